@@ -1,0 +1,62 @@
+//! Cookie dates (§5.1.1).
+
+use std::ops::RangeInclusive;
+
+use time::{Date, Month};
+
+use super::Timestamp;
+
+/// Reads a cookie-date, or `None` where the algorithm fails.
+pub(super) fn parse(text: &[u8]) -> Option<Timestamp> {
+    let (mut time, mut day, mut month, mut year) = (None, None, None, None);
+    for token in text.split(|&byte| is_delimiter(byte)) {
+        if let (None, Some(found)) = (time, hms_time(token)) {
+            time = Some(found);
+        } else if let (None, Some((found, _))) = (day, digits(token, 1..=2)) {
+            day = Some(u8::try_from(found).ok()?);
+        } else if let (None, Some(found)) = (month, month_name(token)) {
+            month = Some(found);
+        } else if let (None, Some((found, _))) = (year, digits(token, 2..=4)) {
+            year = Some(found);
+        }
+    }
+    let year = match year? {
+        year @ 0..=69 => year + 2000,
+        year @ 70..=99 => year + 1900,
+        year @ 1601.. => year,
+        _ => return None,
+    };
+    let [hour, minute, second] = time?;
+    let date = Date::from_calendar_date(year.into(), month?, day?).ok()?;
+    let seconds = date.with_hms(hour, minute, second).ok()?.assume_utc().unix_timestamp();
+    Some(Timestamp::from_unix_millis(seconds * 1000))
+}
+
+fn is_delimiter(byte: u8) -> bool {
+    matches!(byte, 0x09 | 0x20..=0x2F | 0x3B..=0x40 | 0x5B..=0x60 | 0x7B..=0x7E)
+}
+
+fn hms_time(token: &[u8]) -> Option<[u8; 3]> {
+    let (hour, rest) = digits(token, 1..=2)?;
+    let (minute, rest) = digits(rest.strip_prefix(b":")?, 1..=2)?;
+    let (second, _) = digits(rest.strip_prefix(b":")?, 1..=2)?;
+    Some([hour.try_into().ok()?, minute.try_into().ok()?, second.try_into().ok()?])
+}
+
+/// The number that `token` starts with, if it has an allowed count of digits, and what follows.
+fn digits(token: &[u8], allowed: RangeInclusive<usize>) -> Option<(u16, &[u8])> {
+    let count = token.iter().take_while(|byte| byte.is_ascii_digit()).count();
+    let (number, rest) = token.split_at(count);
+    allowed
+        .contains(&count)
+        .then(|| (number.iter().fold(0, |sum, digit| sum * 10 + u16::from(digit - b'0')), rest))
+}
+
+fn month_name(token: &[u8]) -> Option<Month> {
+    const NAMES: [&str; 12] =
+        ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
+    let start = token.get(..3)?;
+    let (_, number) =
+        NAMES.iter().zip(1..).find(|(name, _)| start.eq_ignore_ascii_case(name.as_bytes()))?;
+    Month::try_from(number).ok()
+}

@@ -1,0 +1,183 @@
+//! The jar's index by domain, and its record of changes. The rules that act on it are in
+//! `storage`, `retrieval` and `eviction`.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+use super::{Cookie, Host, Timestamp, host};
+
+/// One user's cookies. A lookup visits only the domains that the request's host lies within.
+#[derive(Clone, Debug)]
+pub struct Jar {
+    /// Each domain's cookies, under its [`Key`]. No list is empty.
+    domains: BTreeMap<Box<[u8]>, Vec<Cookie>>,
+    len: usize,
+    next_sequence: i64,
+    /// No cookie expires before this.
+    pub(super) next_expiry: Timestamp,
+    /// The sequence numbers changed since the last save. `None` for a jar that nobody saves.
+    unsaved: Option<BTreeMap<i64, Host>>,
+}
+
+/// What a store must write to catch up with a jar.
+#[derive(Debug)]
+pub(crate) enum Change {
+    Put(Cookie),
+    Delete { sequence: i64 },
+}
+
+impl Jar {
+    /// An empty jar.
+    pub fn new() -> Self {
+        Self {
+            domains: BTreeMap::new(),
+            len: 0,
+            next_sequence: 1,
+            next_expiry: Timestamp::LATEST,
+            unsaved: None,
+        }
+    }
+
+    /// How many cookies it holds, counting expired ones that it has yet to drop.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether it holds no cookie.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Every cookie, grouped by domain. It may include expired ones.
+    pub fn iter(&self) -> impl Iterator<Item = &Cookie> {
+        self.domains.values().flatten()
+    }
+
+    /// Keeps the cookies that `keep` approves, and returns the others.
+    pub fn retain(&mut self, mut keep: impl FnMut(&Cookie) -> bool) -> Vec<Cookie> {
+        let mut removed = Vec::new();
+        self.domains.retain(|_, cookies| {
+            removed.extend(cookies.extract_if(.., |cookie| !keep(cookie)));
+            !cookies.is_empty()
+        });
+        self.len -= removed.len();
+        removed.iter().for_each(|cookie| self.note_change(cookie));
+        removed
+    }
+
+    /// A jar as a store saved it, which from now on records its changes.
+    pub(crate) fn restore(cookies: impl IntoIterator<Item = Cookie>) -> Self {
+        let mut jar = Self::new();
+        cookies.into_iter().for_each(|cookie| jar.put(cookie));
+        Self { unsaved: Some(BTreeMap::new()), ..jar }
+    }
+
+    /// What has changed since the last call, one entry for each cookie.
+    pub(crate) fn take_changes(&mut self) -> Vec<Change> {
+        let unsaved = self.unsaved.as_mut().map(std::mem::take).unwrap_or_default();
+        let change = |(sequence, domain)| {
+            let cookie = self.of_domain(&domain).iter().find(|c| c.sequence == sequence);
+            cookie.map_or(Change::Delete { sequence }, |cookie| Change::Put(cookie.clone()))
+        };
+        unsaved.into_iter().map(change).collect()
+    }
+
+    pub(super) fn next_sequence(&self) -> i64 {
+        self.next_sequence
+    }
+
+    /// Adds `cookie`, in place of any with its sequence number.
+    pub(super) fn put(&mut self, cookie: Cookie) {
+        self.note_change(&cookie);
+        self.put_quietly(cookie);
+    }
+
+    /// Like `put`, for a difference that is not worth saving.
+    pub(super) fn put_quietly(&mut self, cookie: Cookie) {
+        self.next_sequence = self.next_sequence.max(cookie.sequence.saturating_add(1));
+        self.next_expiry = self.next_expiry.min(cookie.expires.unwrap_or(Timestamp::LATEST));
+        let cookies = self.domains.entry(Key::of(&cookie.domain).bytes().into()).or_default();
+        match cookies.iter_mut().find(|old| old.sequence == cookie.sequence) {
+            Some(old) => *old = cookie,
+            None => {
+                cookies.push(cookie);
+                self.len += 1;
+            }
+        }
+    }
+
+    pub(super) fn remove(&mut self, domain: &Host, sequence: i64) -> Option<Cookie> {
+        let key = Key::of(domain);
+        let cookies = self.domains.get_mut(key.bytes())?;
+        let cookie = cookies.remove(cookies.iter().position(|c| c.sequence == sequence)?);
+        if cookies.is_empty() {
+            self.domains.remove(key.bytes());
+        }
+        self.len -= 1;
+        self.note_change(&cookie);
+        Some(cookie)
+    }
+
+    fn note_change(&mut self, cookie: &Cookie) {
+        if let Some(unsaved) = &mut self.unsaved {
+            unsaved.insert(cookie.sequence, cookie.domain.clone());
+        }
+    }
+
+    /// The cookies, a slice for each domain.
+    pub(super) fn by_domain(&self) -> impl Iterator<Item = &[Cookie]> {
+        self.domains.values().map(Vec::as_slice)
+    }
+
+    /// The cookies whose domain is `domain`.
+    pub(super) fn of_domain(&self, domain: &Host) -> &[Cookie] {
+        self.domains.get(Key::of(domain).bytes()).map_or(&[], Vec::as_slice)
+    }
+
+    /// The cookies whose domain is `host` or a parent of it.
+    pub(super) fn at_or_above(&self, host: &Host) -> impl Iterator<Item = &Cookie> {
+        let key = Key::of(host);
+        (0..key.len)
+            .filter_map(move |end| match key.bytes[end] {
+                b'.' => self.domains.get(&key.bytes[..=end]),
+                _ => None,
+            })
+            .flatten()
+    }
+
+    /// The cookies whose domain is `domain` or lies below it.
+    pub(super) fn at_or_below(&self, domain: &Host) -> impl Iterator<Item = &Cookie> {
+        let key = Key::of(domain);
+        self.domains
+            .range::<[u8], _>((Bound::Included(key.bytes()), Bound::Unbounded))
+            .take_while(move |(other, _)| other.starts_with(key.bytes()))
+            .flat_map(|(_, cookies)| cookies)
+    }
+}
+
+impl Default for Jar {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// A domain spelled backwards and closed with a dot. A parent's key is then a prefix of its
+/// children's, whatever the suffix list says, so the index outlives a change of list.
+struct Key {
+    bytes: [u8; host::MAX_LENGTH + 1],
+    len: usize,
+}
+
+impl Key {
+    fn of(domain: &Host) -> Self {
+        let mut bytes = [b'.'; host::MAX_LENGTH + 1];
+        for (slot, byte) in bytes.iter_mut().zip(domain.as_str().bytes().rev()) {
+            *slot = byte;
+        }
+        Self { bytes, len: domain.as_str().len() + 1 }
+    }
+
+    fn bytes(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+}

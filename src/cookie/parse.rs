@@ -1,0 +1,149 @@
+//! The Set-Cookie header field (§5.6).
+
+use std::fmt;
+use std::time::Duration;
+
+use super::{Access, Reason, Rules, SameSite, Timestamp, date, path};
+
+const MAX_NAME_AND_VALUE: usize = 4096;
+const MAX_ATTRIBUTE_VALUE: usize = 1024;
+
+/// A parsed `Set-Cookie` line, not yet judged. [`Jar::store`](super::Jar::store) takes it.
+#[derive(Clone)]
+pub struct SetCookie<'a> {
+    pub(crate) name: &'a [u8],
+    pub(crate) value: &'a [u8],
+    pub(crate) max_age: Option<Timestamp>,
+    pub(crate) expires: Option<Timestamp>,
+    /// Without its leading dot, in the server's letter case. Empty if there is none.
+    pub(crate) domain: &'a [u8],
+    pub(crate) path: &'a [u8],
+    pub(crate) has_path_attribute: bool,
+    pub(crate) secure: bool,
+    pub(crate) http_only: bool,
+    pub(crate) same_site: SameSite,
+    pub(crate) partitioned: bool,
+}
+
+impl<'a> SetCookie<'a> {
+    /// "Parse a Cookie": reads the value of one `Set-Cookie` header.
+    ///
+    /// # Errors
+    ///
+    /// The reason why the whole line is to be ignored.
+    pub fn parse(line: &'a [u8], access: &Access<'a>, rules: &Rules) -> Result<Self, Reason> {
+        if line.iter().any(|&byte| byte.is_ascii_control() && byte != b'\t') {
+            return Err(Reason::ControlCharacter);
+        }
+        let (name, value) = split_pair(line);
+        if name.len() + value.len() > MAX_NAME_AND_VALUE {
+            return Err(Reason::TooLarge);
+        }
+        let default_path = path::default_path(access.path.as_bytes());
+        let mut cookie = Self {
+            name,
+            value,
+            max_age: None,
+            expires: None,
+            domain: b"",
+            path: default_path,
+            has_path_attribute: false,
+            secure: false,
+            http_only: false,
+            same_site: SameSite::Unset,
+            partitioned: false,
+        };
+        // RFC 6265 sets no limit on an attribute, but a jar's size must stay bounded.
+        let limit = if rules.bis() { MAX_ATTRIBUTE_VALUE } else { MAX_NAME_AND_VALUE };
+        for attribute in line.split(|&byte| byte == b';').skip(1) {
+            let (name, value) = split_at_equals(attribute).unwrap_or((trim(attribute), b""));
+            if value.len() <= limit {
+                cookie.read_attribute(name, value, default_path, access.now, rules);
+            }
+        }
+        Ok(cookie)
+    }
+
+    /// The cookie's name, which may be empty.
+    pub fn name(&self) -> &'a [u8] {
+        self.name
+    }
+
+    /// The cookie's value.
+    pub fn value(&self) -> &'a [u8] {
+        self.value
+    }
+
+    /// §5.6.1 to §5.6.7. The last valid attribute of a name wins.
+    fn read_attribute(
+        &mut self,
+        name: &[u8],
+        value: &'a [u8],
+        default_path: &'a [u8],
+        now: Timestamp,
+        rules: &Rules,
+    ) {
+        let is = |known: &str| name.eq_ignore_ascii_case(known.as_bytes());
+        if is("expires") {
+            self.expires = date::parse(value).or(self.expires);
+        } else if is("max-age") {
+            self.max_age = max_age(value, now).or(self.max_age);
+        } else if is("domain") && (rules.bis() || !value.is_empty()) {
+            self.domain = value.strip_prefix(b".").unwrap_or(value);
+        } else if is("path") {
+            self.path = if value.starts_with(b"/") { value } else { default_path };
+            self.has_path_attribute = true;
+        } else if is("secure") {
+            self.secure = true;
+        } else if is("httponly") {
+            self.http_only = true;
+        } else if is("samesite") && rules.bis() {
+            self.same_site = SameSite::from_attribute(value);
+        } else if is("partitioned") && rules.bis() {
+            self.partitioned = true;
+        }
+    }
+}
+
+/// Leaves the value out, since it may be a login.
+impl fmt::Debug for SetCookie<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = String::from_utf8_lossy(self.name);
+        f.debug_struct("SetCookie").field("name", &name).finish_non_exhaustive()
+    }
+}
+
+/// The name and value that `line` starts with (§5.6 steps 2 to 4). With no `=`, all is value.
+pub(crate) fn split_pair(line: &[u8]) -> (&[u8], &[u8]) {
+    let pair = line.split(|&byte| byte == b';').next().unwrap_or_default();
+    split_at_equals(pair).unwrap_or((b"", trim(pair)))
+}
+
+fn split_at_equals(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    let equals = text.iter().position(|&byte| byte == b'=')?;
+    Some((trim(&text[..equals]), trim(&text[equals + 1..])))
+}
+
+/// Of the ASCII white space that this trims, only WSP survives the check for control characters.
+fn trim(text: &[u8]) -> &[u8] {
+    text.trim_ascii()
+}
+
+/// §5.6.2.
+fn max_age(value: &[u8], now: Timestamp) -> Option<Timestamp> {
+    let digits = value.strip_prefix(b"-").unwrap_or(value);
+    if digits.is_empty() || !digits.iter().all(u8::is_ascii_digit) {
+        return None;
+    }
+    let seconds = digits
+        .iter()
+        .fold(0u64, |sum, digit| sum.saturating_mul(10).saturating_add((digit - b'0').into()));
+    if seconds == 0 || value.starts_with(b"-") {
+        return Some(Timestamp::EARLIEST);
+    }
+    Some(now + Duration::from_secs(seconds))
+}
+
+pub(super) fn starts_with_ignore_case(text: &[u8], prefix: &str) -> bool {
+    text.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
+}

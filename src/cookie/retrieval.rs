@@ -1,0 +1,130 @@
+//! The retrieval model (§5.8): which cookies go with a request.
+
+use std::cell::OnceCell;
+use std::cmp::Reverse;
+
+use super::path::path_matches;
+use super::verdict::refuse;
+use super::{
+    Access, Cookie, Jar, Outcome, Reason, Rules, SameSite, SameSiteMode, Site, ThirdParty, Verdict,
+};
+
+impl Jar {
+    /// "Retrieve Cookies": the cookies to send, in order. It updates their last-access time.
+    pub fn retrieve(&self, access: &Access, rules: &Rules) -> Vec<&Cookie> {
+        let retrieval = Retrieval::new(access, rules);
+        let mut cookies = Vec::with_capacity(self.len().min(16));
+        cookies.extend(self.at_or_above(access.host).filter(|c| retrieval.judge(c).is_ok()));
+        cookies.sort_unstable_by_key(|cookie| order(cookie));
+        cookies.iter().for_each(|cookie| cookie.last_access.set(access.now));
+        cookies
+    }
+
+    /// A verdict on every cookie of the host's site: first those that
+    /// [`retrieve`](Self::retrieve) would return, in order, then the withheld. It changes nothing.
+    pub fn explain(&self, access: &Access, rules: &Rules) -> Vec<(&Cookie, Verdict)> {
+        let retrieval = Retrieval::new(access, rules);
+        let site = access.host.enclosing(rules.suffixes.registrable_domain(access.host));
+        let site = site.as_ref().unwrap_or(access.host);
+        let above = self.at_or_above(site).filter(|cookie| cookie.domain != *site);
+        let mut verdicts: Vec<_> = (above.chain(self.at_or_below(site)))
+            .map(|cookie| match retrieval.judge(cookie) {
+                Ok(reason) => (cookie, Outcome::Sent.because(reason)),
+                Err(reason) => (cookie, Outcome::Withheld.because(reason)),
+            })
+            .collect();
+        verdicts.sort_by_key(|(cookie, verdict)| (verdict.outcome != Outcome::Sent, order(cookie)));
+        verdicts
+    }
+}
+
+/// The value of a `Cookie` header that carries `cookies` (§5.8.3 step 6).
+pub fn cookie_string(cookies: &[&Cookie]) -> Vec<u8> {
+    let size = cookies.iter().map(|cookie| cookie.name.len() + cookie.value.len() + 3).sum();
+    let mut text = Vec::with_capacity(size);
+    for cookie in cookies {
+        if !text.is_empty() {
+            text.extend_from_slice(b"; ");
+        }
+        if !cookie.name.is_empty() {
+            text.extend_from_slice(&cookie.name);
+            text.push(b'=');
+        }
+        text.extend_from_slice(&cookie.value);
+    }
+    text
+}
+
+/// Longer paths first, then older cookies (§5.8.3 step 4).
+fn order(cookie: &Cookie) -> (Reverse<usize>, i64) {
+    (Reverse(cookie.path.len()), cookie.sequence)
+}
+
+/// One retrieval. The suffix list is consulted only if a cookie calls for it, and then once.
+struct Retrieval<'a> {
+    access: &'a Access<'a>,
+    rules: &'a Rules,
+    suffix_length: OnceCell<usize>,
+    partition: OnceCell<Option<Site>>,
+}
+
+impl<'a> Retrieval<'a> {
+    fn new(access: &'a Access, rules: &'a Rules) -> Self {
+        Self { access, rules, suffix_length: OnceCell::new(), partition: OnceCell::new() }
+    }
+
+    /// Why the cookie is sent, or as an error why it is not (§5.8.3 step 3).
+    fn judge(&self, cookie: &Cookie) -> Result<Reason, Reason> {
+        let access = self.access;
+        access.veto.map_or(Ok(()), Err)?;
+        self.check_domain(cookie)?;
+        refuse(cookie.is_expired(access.now), Reason::Expired)?;
+        refuse(!path_matches(access.path.as_bytes(), &cookie.path), Reason::PathMismatch)?;
+        refuse(cookie.secure && !access.is_secure, Reason::SecureOnly)?;
+        refuse(cookie.http_only && !access.http_only_allowed, Reason::HttpOnly)?;
+        let reason = self.check_same_site(cookie)?;
+        self.check_partition(cookie)?;
+        Ok(reason)
+    }
+
+    fn check_domain(&self, cookie: &Cookie) -> Result<(), Reason> {
+        let (host, domain) = (self.access.host, cookie.domain.as_str());
+        if cookie.host_only {
+            return refuse(cookie.domain != *host, Reason::HostOnly);
+        }
+        refuse(!host.domain_matches(domain), Reason::DomainMismatch)?;
+        // The list may have changed since the cookie was stored.
+        let public = self.suffix_length.get_or_init(|| self.access.public_length(self.rules));
+        refuse(domain.len() <= *public, Reason::PublicSuffix)
+    }
+
+    fn check_same_site(&self, cookie: &Cookie) -> Result<Reason, Reason> {
+        use SameSiteMode::{LaxOrLess, StrictOrLess, UnsetOrLess};
+        let window = self.rules.lax_allowing_unsafe;
+        let is_young = || !window.is_zero() && self.access.now <= cookie.created + window;
+        match (cookie.same_site, self.access.same_site) {
+            _ if !self.rules.bis() => Ok(Reason::Matches),
+            (SameSite::None, _) | (_, StrictOrLess) => Ok(Reason::Matches),
+            (SameSite::Strict, _) => Err(Reason::SameSiteStrict),
+            (_, LaxOrLess) => Ok(Reason::Matches),
+            (SameSite::Lax, _) => Err(Reason::SameSiteLax),
+            (SameSite::Unset, UnsetOrLess) if is_young() => Ok(Reason::LaxAllowingUnsafe),
+            (SameSite::Unset, _) => Err(Reason::SameSiteDefault),
+        }
+    }
+
+    fn check_partition(&self, cookie: &Cookie) -> Result<(), Reason> {
+        let Some(partition) = &cookie.partition else {
+            return match self.rules.third_party {
+                _ if !self.access.is_third_party() => Ok(()),
+                ThirdParty::Allow => Ok(()),
+                ThirdParty::Block => Err(Reason::ThirdPartyBlocked),
+                ThirdParty::Partition => Err(Reason::OtherPartition),
+            };
+        };
+        match self.partition.get_or_init(|| self.access.partition(&self.rules.suffixes)) {
+            Some(current) => refuse(current != partition, Reason::OtherPartition),
+            None => Err(Reason::UnknownPartition),
+        }
+    }
+}

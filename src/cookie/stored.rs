@@ -1,0 +1,135 @@
+//! A cookie as a jar holds it.
+
+use std::fmt;
+
+use super::{Host, SharedTimestamp, Site, Timestamp};
+
+/// A stored cookie, with the fields of §5.7. Its name, value and path are the server's bytes.
+#[derive(Clone, PartialEq)]
+pub struct Cookie {
+    pub(crate) name: Box<[u8]>,
+    pub(crate) value: Box<[u8]>,
+    pub(crate) domain: Host,
+    pub(crate) host_only: bool,
+    pub(crate) path: Box<[u8]>,
+    pub(crate) partition: Option<Site>,
+    pub(crate) secure: bool,
+    pub(crate) http_only: bool,
+    pub(crate) same_site: SameSite,
+    pub(crate) expires: Option<Timestamp>,
+    pub(crate) created: Timestamp,
+    /// When the server last changed it.
+    pub(crate) updated: Timestamp,
+    pub(crate) last_access: SharedTimestamp,
+    /// Its place in the jar's order of creation, and its key in a store. Unlike a time, it has
+    /// no ties and never runs backwards.
+    pub(crate) sequence: i64,
+}
+
+/// A cookie's SameSite attribute (§5.6.7).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SameSite {
+    /// Sent only with same-site requests.
+    Strict,
+    /// Also sent with cross-site navigations that use a safe method.
+    Lax,
+    /// Sent with any request.
+    None,
+    /// Absent or unknown, which the specification calls "Default". It is enforced as `Lax`.
+    Unset,
+}
+
+impl Cookie {
+    /// The name, which may be empty.
+    pub fn name(&self) -> &[u8] {
+        &self.name
+    }
+
+    /// The value.
+    pub fn value(&self) -> &[u8] {
+        &self.value
+    }
+
+    /// The host that set it, or its Domain attribute.
+    pub fn domain(&self) -> &Host {
+        &self.domain
+    }
+
+    /// Whether it goes to its domain alone, and not to hosts below it.
+    pub fn host_only(&self) -> bool {
+        self.host_only
+    }
+
+    /// The path that a request's must lie within.
+    pub fn path(&self) -> &[u8] {
+        &self.path
+    }
+
+    /// The top-level site that it is kept under, if it is partitioned.
+    pub fn partition(&self) -> Option<&Site> {
+        self.partition.as_ref()
+    }
+
+    /// Whether it goes over secure connections only.
+    pub fn secure(&self) -> bool {
+        self.secure
+    }
+
+    /// Whether it is hidden from non-HTTP APIs.
+    pub fn http_only(&self) -> bool {
+        self.http_only
+    }
+
+    /// Its SameSite attribute.
+    pub fn same_site(&self) -> SameSite {
+        self.same_site
+    }
+
+    /// When it expires; `None` for a session cookie.
+    pub fn expires(&self) -> Option<Timestamp> {
+        self.expires
+    }
+
+    /// When it was first stored. A replacement keeps this time.
+    pub fn created(&self) -> Timestamp {
+        self.created
+    }
+
+    /// When it was last stored or retrieved.
+    pub fn last_access(&self) -> Timestamp {
+        self.last_access.get()
+    }
+
+    pub(crate) fn is_expired(&self, now: Timestamp) -> bool {
+        self.expires.is_some_and(|expires| expires <= now)
+    }
+}
+
+/// Leaves the value out, since it may be a login.
+impl fmt::Debug for Cookie {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cookie")
+            .field("name", &String::from_utf8_lossy(&self.name))
+            .field("domain", &self.domain.as_str())
+            .field("path", &String::from_utf8_lossy(&self.path))
+            .finish_non_exhaustive()
+    }
+}
+
+impl SameSite {
+    pub(crate) fn from_attribute(value: &[u8]) -> Self {
+        [Self::Strict, Self::Lax, Self::None]
+            .into_iter()
+            .find(|known| value.eq_ignore_ascii_case(known.as_str().as_bytes()))
+            .unwrap_or(Self::Unset)
+    }
+
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::Strict => "Strict",
+            Self::Lax => "Lax",
+            Self::None => "None",
+            Self::Unset => "Default",
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! What holds for a jar after any run of requests.
+
+use std::collections::{BTreeMap, HashSet};
+
+use proptest::prelude::*;
+use proptest::sample::{select, subsequence};
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+#[derive(Clone, Debug)]
+enum Step {
+    Set(String, String),
+    Get(String),
+    Wait(u64),
+    EndSession,
+}
+
+fn request() -> impl Strategy<Value = String> {
+    let hosts = &["a.test", "x.a.test", "y.x.a.test", "xa.test", "b.test", "test", "127.0.0.1"];
+    let headers = &["", "", "\nReferer: https://b.test/", "\nOrigin: https://b.test"];
+    (select(&["http", "https"]), select(hosts), select(&["/", "/p", "/p/q"]), select(headers))
+        .prop_map(|(scheme, host, path, header)| format!("{scheme}://{host}{path}{header}"))
+}
+
+fn line() -> impl Strategy<Value = String> {
+    let attributes = vec![
+        "Secure",
+        "HttpOnly",
+        "Max-Age=0",
+        "Max-Age=3",
+        "Path=/",
+        "Path=/p",
+        "Domain=a.test",
+        "Domain=x.a.test",
+        "Domain=test",
+        "SameSite=None",
+        "SameSite=Strict",
+        "Partitioned",
+    ];
+    (select(&["a", "b", "c", "", "__Host-a"]), 0..3, subsequence(attributes, 0..4))
+        .prop_map(|(name, value, attributes)| format!("{name}={value}; {}", attributes.join("; ")))
+}
+
+fn steps() -> impl Strategy<Value = Vec<Step>> {
+    let step = prop_oneof![
+        12 => (request(), line()).prop_map(|(request, line)| Step::Set(request, line)),
+        6 => request().prop_map(Step::Get),
+        2 => (0..3u64).prop_map(Step::Wait),
+        1 => Just(Step::EndSession),
+    ];
+    prop::collection::vec(step, 1..80)
+}
+
+fn check_shape(agent: &Agent) {
+    let Agent { jar, rules, .. } = agent;
+    let identities: HashSet<_> =
+        jar.iter().map(|c| (&c.name, &c.domain, c.host_only, &c.path, &c.partition)).collect();
+    let sequences: HashSet<_> = jar.iter().map(|cookie| cookie.sequence).collect();
+    assert_eq!([identities.len(), sequences.len(), jar.iter().count()], [jar.len(); 3]);
+    assert!(jar.len() <= rules.max_per_jar);
+    assert!(jar.by_domain().all(|cookies| (1..=rules.max_per_domain).contains(&cookies.len())));
+}
+
+/// Holds the indexed lookup against a scan of the whole jar.
+fn check_retrieval(jar: &mut Jar, access: &Access, rules: &Rules) {
+    let sent = jar.retrieve(access, rules);
+    for cookie in jar.iter() {
+        let below = access.host.as_str().ends_with(&format!(".{}", cookie.domain));
+        let fits = (cookie.domain == *access.host || (below && !cookie.host_only))
+            && path::path_matches(access.path.as_bytes(), &cookie.path)
+            && (access.is_secure || !cookie.secure)
+            && !cookie.is_expired(access.now);
+        let unrestricted =
+            access.same_site == SameSiteMode::StrictOrLess && cookie.partition.is_none();
+        if unrestricted || !fits {
+            assert_eq!(sent.contains(&cookie), fits, "{cookie:?}");
+        }
+    }
+    assert!(sent.is_sorted_by_key(|c| (std::cmp::Reverse(c.path.len()), c.created)));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 200,
+        rng_seed: RngSeed::Fixed(6265),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn a_jar_keeps_its_invariants_and_its_changes_rebuild_it(steps in steps(), bis: bool) {
+        let rules = if bis { Rules::default() } else { rfc6265() };
+        let mut agent = Agent::with(Rules { max_per_domain: 4, max_per_jar: 9, ..rules });
+        let mut saved = BTreeMap::new();
+        for step in steps {
+            match step {
+                Step::Set(request, line) => drop(agent.set(&request, &line)),
+                Step::Get(request) => {
+                    agent.get(&request);
+                    agent.access(&request, check_retrieval);
+                }
+                Step::Wait(seconds) => agent.wait(seconds),
+                Step::EndSession => drop(agent.jar.end_session()),
+            }
+            check_shape(&agent);
+            for change in agent.jar.take_changes() {
+                match change {
+                    Change::Put(cookie) => saved.insert(cookie.sequence, cookie),
+                    Change::Delete { sequence } => saved.remove(&sequence),
+                };
+            }
+            let restored = Jar::restore(saved.values().cloned());
+            let plain = |jar: &Jar| -> Vec<Cookie> {
+                jar.iter().map(|c| Cookie { last_access: START.into(), ..c.clone() }).collect()
+            };
+            prop_assert_eq!(plain(&restored), plain(&agent.jar));
+        }
+    }
+
+    #[test]
+    fn plain_http_never_changes_a_secure_cookie(steps in steps()) {
+        let mut agent = Agent::new();
+        let secure = |jar: &Jar| jar.iter().filter(|c| c.secure).cloned().collect::<Vec<_>>();
+        for step in steps {
+            if let Step::Set(request, line) = step {
+                let before = secure(&agent.jar);
+                agent.set(&request, &line);
+                prop_assert!(request.starts_with("https") || secure(&agent.jar) == before);
+            }
+        }
+    }
+
+    #[test]
+    fn any_line_leaves_a_valid_header_with_one_cookie_at_most(
+        line in "(a=|;|=| |Expires=|Max-Age=|Domain=|Path=/|[0-9]{1,5}|:|-|\\.|jan|(?s:.)){0,24}",
+    ) {
+        let mut agent = Agent::new();
+        agent.set(HTTPS, &line);
+        let header = agent.get(HTTPS);
+        prop_assert!(http::HeaderValue::from_bytes(header.as_bytes()).is_ok());
+        prop_assert!(!header.contains(';'));
+    }
+}

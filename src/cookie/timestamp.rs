@@ -1,0 +1,80 @@
+//! Points in time, as the engine compares and stores them.
+
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+/// Milliseconds since 1970-01-01T00:00:00Z. Arithmetic saturates.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Timestamp(i64);
+
+impl Timestamp {
+    pub(crate) const EARLIEST: Self = Self(i64::MIN);
+    pub(crate) const LATEST: Self = Self(i64::MAX);
+
+    /// The time that many milliseconds after 1970 began.
+    pub const fn from_unix_millis(millis: i64) -> Self {
+        Self(millis)
+    }
+
+    /// Milliseconds since 1970 began; negative before then.
+    pub const fn unix_millis(self) -> i64 {
+        self.0
+    }
+
+    pub(crate) const fn unix_seconds(self) -> i64 {
+        self.0.div_euclid(1000)
+    }
+}
+
+impl std::ops::Add<Duration> for Timestamp {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(millis(duration)))
+    }
+}
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => Self(millis(after)),
+            Err(before) => Self(-millis(before.duration())),
+        }
+    }
+}
+
+fn millis(duration: Duration) -> i64 {
+    i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)
+}
+
+/// A time that moves through a shared reference, so that readers of a jar need no exclusive lock.
+#[derive(Debug)]
+pub(crate) struct SharedTimestamp(AtomicI64);
+
+impl SharedTimestamp {
+    pub(crate) fn get(&self) -> Timestamp {
+        Timestamp(self.0.load(Relaxed))
+    }
+
+    pub(crate) fn set(&self, time: Timestamp) {
+        self.0.store(time.0, Relaxed);
+    }
+}
+
+impl From<Timestamp> for SharedTimestamp {
+    fn from(time: Timestamp) -> Self {
+        Self(AtomicI64::new(time.0))
+    }
+}
+
+impl Clone for SharedTimestamp {
+    fn clone(&self) -> Self {
+        self.get().into()
+    }
+}
+
+impl PartialEq for SharedTimestamp {
+    fn eq(&self, other: &Self) -> bool {
+        self.get() == other.get()
+    }
+}
