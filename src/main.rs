@@ -1,3 +1,5 @@
-fn main() {
-    println!("Hello, world!");
+//! The `jarkeeper` command.
+
+fn main() -> std::process::ExitCode {
+    jarkeeper::main()
 }

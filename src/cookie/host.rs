@@ -35,6 +35,10 @@ impl Host {
         self.is_ip.then(|| self.text.trim_matches(['[', ']']).parse().ok()).flatten()
     }
 
+    pub(crate) fn shared(&self) -> Arc<str> {
+        self.text.clone()
+    }
+
     /// Whether this host is `domain`, or a name below it (§5.1.3).
     pub(crate) fn domain_matches(&self, domain: &str) -> bool {
         match self.text.strip_suffix(domain) {

@@ -12,6 +12,13 @@ pub struct Verdict {
     pub reason: Reason,
 }
 
+impl Verdict {
+    /// Whether storing with this verdict leaves the jar different in a way worth saving.
+    pub(crate) fn changes_jar(self) -> bool {
+        matches!(self.reason, Reason::New | Reason::Updated | Reason::ExpiredByServer)
+    }
+}
+
 /// What became of a cookie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]

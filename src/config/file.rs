@@ -1,0 +1,94 @@
+//! The TOML file.
+
+use std::path::Path;
+
+use super::{ConfigError, Options};
+
+const TEXT_VARIABLE: &str = "JARKEEPER_CONFIG_TOML";
+
+/// The settings in the file at `path`, else those in the variable that holds a file's text.
+pub(super) fn load(path: Option<&Path>) -> Result<Options, ConfigError> {
+    if let Some(path) = path {
+        return super::read(path, |text| parse(text, path.parent().unwrap_or(Path::new(""))));
+    }
+    let text = std::env::var_os(TEXT_VARIABLE).unwrap_or_default();
+    let text = crate::text::decode(text.as_encoded_bytes()).map_err(|error| error.to_string());
+    text.and_then(|text| parse(&text, Path::new("")))
+        .map_err(|problem| ConfigError::File { source_name: TEXT_VARIABLE.into(), problem })
+}
+
+/// Paths in the file start from `folder`. An error gives the line, but does not quote it.
+fn parse(text: &str, folder: &Path) -> Result<Options, String> {
+    let mut options: Options = toml::from_str(text).map_err(|error| {
+        let before = text.bytes().take(error.span().map_or(0, |span| span.start));
+        format!("line {}: {}", before.filter(|&byte| byte == b'\n').count() + 1, error.message())
+    })?;
+    for path in options.paths() {
+        *path = match (path.strip_prefix("~"), dirs::home_dir()) {
+            (Ok(rest), Some(home)) => home.join(rest),
+            _ => folder.join(&path),
+        };
+    }
+    Ok(options)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{Args, Command};
+
+    use super::*;
+
+    #[test]
+    fn errors_give_the_line_and_the_cause() {
+        for (text, expected) in [
+            ("store = 'memory'\n\nlisen = 'x'", "line 3: unknown field `lisen`"),
+            ("\nlisten = '3128'", "line 2: expected an address and a port"),
+            ("allow = [\n'private',\n'10.0.0/8',\n]", "line 3: expected a network"),
+            ("resolve = ['a.test:80=127.0.0.1']", "line 1: expected a host name with no port"),
+            ("connect_timeout = '0s'", "line 1: expected a time with a unit"),
+            ("profile = 'rfc2109'", "line 1: expected one of: rfc6265bis, rfc6265"),
+            ("max_cookies_per_jar = 0", "line 1: invalid value"),
+            ("config = 'other.toml'", "line 1: unknown field `config`"),
+            ("\nstore = memory", "line 2: "),
+        ] {
+            let error = parse(text, Path::new("")).unwrap_err();
+            assert!(error.starts_with(expected), "{error}");
+        }
+    }
+
+    #[test]
+    fn paths_start_from_the_file() {
+        let options = parse("users = 'users'\nstate_dir = '/var/x'", Path::new("/etc/j")).unwrap();
+        assert_eq!(options.users.unwrap(), Path::new("/etc/j/users"));
+        assert_eq!(options.state_dir.unwrap(), Path::new("/var/x"));
+    }
+
+    #[test]
+    fn every_example_loads() {
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("config");
+        let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
+        let examples: Vec<_> =
+            paths.filter(|path| path.extension().is_some_and(|e| e == "toml")).collect();
+        assert!(examples.len() >= 3);
+        for path in examples {
+            let config = crate::config::Config(load(Some(&path)).unwrap());
+            config.listen().unwrap();
+            config.cookies().unwrap();
+        }
+    }
+
+    #[test]
+    fn the_full_example_and_the_manual_have_every_setting() {
+        let example = include_str!("../../config/jarkeeper.toml");
+        let manual = include_str!("../../docs/settings.md");
+        let settings = example.lines().filter_map(|line| line.strip_prefix("# "));
+        let settings: Vec<_> = settings.filter(|line| line.contains(" = ")).collect();
+        parse(&settings.join("\n"), Path::new("")).unwrap();
+        for argument in Options::augment_args(Command::new("")).get_arguments() {
+            let (key, flag) = (argument.get_id().as_str(), argument.get_long().unwrap());
+            assert!(manual.contains(&format!("| `--{flag}")), "{flag} is not in the manual");
+            let in_example = settings.iter().any(|line| line.starts_with(&format!("{key} = ")));
+            assert!(in_example || key == "config", "{key} is not in the example");
+        }
+    }
+}

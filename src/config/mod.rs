@@ -1,0 +1,139 @@
+//! Settings in: from a flag, else its variable, else the TOML file, else the default. Each part
+//! of the program gets its own typed settings from here.
+
+mod file;
+mod options;
+mod values;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use options::Options;
+pub(crate) use values::{LogFormat, LogLevel};
+
+use crate::cookie::{Rules, SuffixList};
+use crate::proxy::{self, Admission, CookieSettings, Users};
+use crate::store::StoreKind;
+use crate::tls::{self, OwnCa, TlsError, Trust};
+use crate::upstream;
+
+const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 3128);
+const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const DEFAULT_RESPONSE_TIMEOUT: Duration = Duration::from_mins(5);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ConfigError {
+    #[error("{source_name}: {problem}")]
+    File { source_name: String, problem: String },
+    #[error(
+        "listening on {0} would offer the jars, which hold logins, to the network. \
+         Say who may connect, with --users FILE or --allow CIDR"
+    )]
+    Exposed(SocketAddr),
+    #[error("--ca-cert and --ca-key go together; one file that holds both may be given twice")]
+    HalfCa,
+    #[error("this account has no data folder. Give --state-dir")]
+    NoStateDir,
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+}
+
+/// The options from every source, merged.
+pub(crate) struct Config(Options);
+
+impl Config {
+    /// `options` holds the flags and variables. This adds the file that they name.
+    pub(crate) fn load(options: Options) -> Result<Self, ConfigError> {
+        let from_file = file::load(options.config.as_deref())?;
+        Ok(Self(options.or(from_file)))
+    }
+
+    pub(crate) fn logging(&self) -> (LogFormat, LogLevel) {
+        (self.0.log_format(), self.0.log_level.unwrap_or_default())
+    }
+
+    pub(crate) fn state_dir(&self) -> Result<PathBuf, ConfigError> {
+        let default = || Some(dirs::data_local_dir()?.join("jarkeeper"));
+        let dir = self.0.state_dir.clone().or_else(default).ok_or(ConfigError::NoStateDir)?;
+        std::path::absolute(&dir).map_err(|error| file_error(&dir, error))
+    }
+
+    pub(crate) fn store(&self) -> StoreKind {
+        self.0.store.clone().unwrap_or_default()
+    }
+
+    pub(crate) fn own_ca(&self) -> Result<Option<OwnCa>, ConfigError> {
+        match (self.0.ca_cert.clone(), self.0.ca_key.clone()) {
+            (Some(certificate), Some(key)) => Ok(Some(OwnCa { certificate, key })),
+            (None, None) => Ok(None),
+            _ => Err(ConfigError::HalfCa),
+        }
+    }
+
+    pub(crate) fn listen(&self) -> Result<SocketAddr, ConfigError> {
+        let address = self.0.listen.unwrap_or(DEFAULT_LISTEN);
+        let guarded = self.0.users.is_some() || self.0.allow.iter().flatten().next().is_some();
+        if guarded || address.ip().to_canonical().is_loopback() {
+            Ok(address)
+        } else {
+            Err(ConfigError::Exposed(address))
+        }
+    }
+
+    pub(crate) fn proxy(&self) -> Result<proxy::Settings, ConfigError> {
+        let options = &self.0;
+        Ok(proxy::Settings {
+            admission: Admission {
+                jar_by: options.jar_by.unwrap_or_default(),
+                users: options.users.as_deref().map(|path| read(path, Users::parse)).transpose()?,
+                allow: options.allow.iter().flatten().flat_map(|allow| allow.0.clone()).collect(),
+            },
+            cookies: self.cookies()?,
+            upstream: upstream::Settings {
+                resolve: options.resolve.clone().unwrap_or_default(),
+                connect_timeout: options.connect_timeout.map_or(DEFAULT_CONNECT_TIMEOUT, |t| t.0),
+                response_timeout: options
+                    .response_timeout
+                    .map_or(DEFAULT_RESPONSE_TIMEOUT, |t| t.0),
+            },
+            trust: Trust::new(options.upstream_ca.as_deref())?,
+            ca_file: self.state_dir()?.join(tls::CERTIFICATE_FILE),
+        })
+    }
+
+    pub(crate) fn cookies(&self) -> Result<Arc<CookieSettings>, ConfigError> {
+        let (options, default) = (&self.0, Rules::default());
+        let suffixes =
+            options.suffix_list.as_deref().map(|path| read(path, str::parse::<SuffixList>));
+        let rules = Rules {
+            profile: options.profile.unwrap_or(default.profile),
+            third_party: options.third_party.unwrap_or(default.third_party),
+            max_lifetime: options.max_cookie_lifetime.map_or(default.max_lifetime, |time| time.0),
+            max_per_domain: options
+                .max_cookies_per_domain
+                .map_or(default.max_per_domain, Into::into),
+            max_per_jar: options.max_cookies_per_jar.map_or(default.max_per_jar, Into::into),
+            suffixes: suffixes.transpose()?.unwrap_or_default(),
+            ..default
+        };
+        Ok(Arc::new(CookieSettings {
+            rules,
+            client_cookies: options.client_cookies.unwrap_or_default(),
+            pass_set_cookie: options.pass_set_cookie.unwrap_or_default(),
+        }))
+    }
+}
+
+fn read<T, E: ToString>(
+    path: &Path,
+    parse: impl FnOnce(&str) -> Result<T, E>,
+) -> Result<T, ConfigError> {
+    let text = crate::text::read(path).map_err(|error| file_error(path, error))?;
+    parse(&text).map_err(|error| file_error(path, error))
+}
+
+fn file_error(path: &Path, problem: impl ToString) -> ConfigError {
+    ConfigError::File { source_name: path.display().to_string(), problem: problem.to_string() }
+}

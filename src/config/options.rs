@@ -1,0 +1,164 @@
+//! Every setting, declared once. `name` is the TOML key, `--name` the flag and `JARKEEPER_NAME`
+//! the variable.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use clap::builder::BoolishValueParser;
+
+use super::values::{self, Allow, LogFormat, LogLevel, Period, Value};
+use crate::cookie::{Profile, ThirdParty};
+use crate::proxy::{ClientCookies, JarBy};
+use crate::store::StoreKind;
+use crate::upstream::ResolveRule;
+
+macro_rules! options {
+    ($($heading:literal { $($(#[$meta:meta])* $name:ident: $kind:ty,)* })*) => {
+        /// The settings from one source. `None` leaves a setting to the next source.
+        #[derive(Clone, Debug, Default, clap::Args, serde::Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        #[command(about = None, long_about = None)]
+        pub(crate) struct Options {
+            $($(
+                $(#[$meta])*
+                #[arg(long, global = true, help_heading = $heading)]
+                pub(super) $name: Option<$kind>,
+            )*)*
+        }
+
+        impl Options {
+            pub(super) fn or(self, next: Self) -> Self {
+                Self { $($($name: self.$name.or(next.$name),)*)* }
+            }
+        }
+    };
+}
+
+options! {
+    "State" {
+        /// TOML settings
+        #[arg(value_name = "FILE")]
+        #[serde(skip)]
+        config: PathBuf,
+
+        /// Where the CA and the jars are kept [default: the platform's data folder]
+        #[arg(value_name = "DIR")]
+        state_dir: PathBuf,
+
+        /// Where jars are kept [default: sqlite]
+        #[arg(value_name = "sqlite|memory", value_parser = StoreKind::parse)]
+        #[serde(deserialize_with = "values::one")]
+        store: StoreKind,
+    }
+    "Clients" {
+        /// The proxy's address [default: 127.0.0.1:3128]
+        #[arg(value_name = "ADDR", value_parser = SocketAddr::parse)]
+        #[serde(deserialize_with = "values::one")]
+        listen: SocketAddr,
+
+        /// What names a client's jar: its proxy user name if it has one, that name on demand, or
+        /// its address [default: auto]
+        #[arg(value_name = "auto|user|ip", value_parser = JarBy::parse)]
+        #[serde(deserialize_with = "values::one")]
+        jar_by: JarBy,
+
+        /// An htpasswd file with bcrypt or Argon2 hashes; makes a password required
+        #[arg(value_name = "FILE")]
+        users: PathBuf,
+
+        /// Admit this network beside loopback; `private` names the private ranges. Repeatable
+        #[arg(value_name = "CIDR", value_parser = Allow::parse, value_delimiter = ',')]
+        #[serde(deserialize_with = "values::many")]
+        allow: Vec<Allow>,
+
+        /// Your own CA's certificate, in PEM
+        #[arg(value_name = "FILE")]
+        ca_cert: PathBuf,
+
+        /// Your own CA's key, in PEM
+        #[arg(value_name = "FILE")]
+        ca_key: PathBuf,
+    }
+    "Cookies" {
+        /// Which specification to follow [default: rfc6265bis]
+        #[arg(value_name = "rfc6265bis|rfc6265", value_parser = Profile::parse)]
+        #[serde(deserialize_with = "values::one")]
+        profile: Profile,
+
+        /// For cross-site requests that are not top-level [default: allow]
+        #[arg(value_name = "allow|block|partition", value_parser = ThirdParty::parse)]
+        #[serde(deserialize_with = "values::one")]
+        third_party: ThirdParty,
+
+        /// A Public Suffix List to use in place of the built-in one
+        #[arg(value_name = "FILE")]
+        suffix_list: PathBuf,
+
+        /// What becomes of a client's own Cookie header [default: jar-wins]
+        #[arg(value_name = "jar-wins|client-wins|drop", value_parser = ClientCookies::parse)]
+        #[serde(deserialize_with = "values::one")]
+        client_cookies: ClientCookies,
+
+        /// Let Set-Cookie through to the client, as well as storing it
+        #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new())]
+        #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        pass_set_cookie: bool,
+
+        /// The longest that a cookie may live [default: 400d]
+        #[arg(value_name = "TIME", value_parser = Period::parse)]
+        #[serde(deserialize_with = "values::one")]
+        max_cookie_lifetime: Period,
+
+        /// How many cookies may share a domain [default: 180]
+        #[arg(value_name = "N")]
+        max_cookies_per_domain: NonZeroUsize,
+
+        /// How many cookies a jar may hold [default: 3000]
+        #[arg(value_name = "N")]
+        max_cookies_per_jar: NonZeroUsize,
+    }
+    "Origins" {
+        /// Connect to IP for HOST, which may be `*` or `*.suffix`. Repeatable
+        #[arg(value_name = "HOST=IP", value_parser = ResolveRule::parse, value_delimiter = ',')]
+        #[serde(deserialize_with = "values::many")]
+        resolve: Vec<ResolveRule>,
+
+        /// CA certificates to trust beside the system's roots, in PEM
+        #[arg(value_name = "FILE")]
+        upstream_ca: PathBuf,
+
+        /// How long DNS, TCP and TLS may take together [default: 10s]
+        #[arg(value_name = "TIME", value_parser = Period::parse)]
+        #[serde(deserialize_with = "values::one")]
+        connect_timeout: Period,
+
+        /// How long an origin may take to start its response [default: 5m]
+        #[arg(value_name = "TIME", value_parser = Period::parse)]
+        #[serde(deserialize_with = "values::one")]
+        response_timeout: Period,
+    }
+    "Logging" {
+        /// The form of the log, on stderr [default: text]
+        #[arg(value_name = "text|json", value_parser = LogFormat::parse)]
+        #[serde(deserialize_with = "values::one")]
+        log_format: LogFormat,
+
+        /// `debug` adds a line for each request and each cookie stored [default: info]
+        #[arg(value_name = "error|warn|info|debug", value_parser = LogLevel::parse)]
+        #[serde(deserialize_with = "values::one")]
+        log_level: LogLevel,
+    }
+}
+
+impl Options {
+    pub(crate) fn log_format(&self) -> LogFormat {
+        self.log_format.unwrap_or_default()
+    }
+
+    /// The settings that name a file or folder.
+    pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let Self { state_dir, users, ca_cert, ca_key, suffix_list, upstream_ca, .. } = self;
+        [state_dir, users, ca_cert, ca_key, suffix_list, upstream_ca].into_iter().flatten()
+    }
+}

@@ -1,0 +1,156 @@
+//! How each kind of value is written, alike in a flag, a variable and the TOML file.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, de};
+
+use crate::cookie::{Host, Profile, ThirdParty};
+use crate::proxy::{ClientCookies, JarBy};
+use crate::store::StoreKind;
+use crate::upstream::{HostPattern, ResolveRule};
+
+pub(super) trait Value: Sized {
+    /// The error says what was expected.
+    fn parse(text: &str) -> Result<Self, String>;
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+/// A length of time above zero.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Period(pub Duration);
+
+/// The networks that one `--allow` names.
+#[derive(Clone, Debug)]
+pub(super) struct Allow(pub Vec<IpNet>);
+
+macro_rules! words {
+    ($($kind:ident { $($word:literal => $variant:ident),* })*) => {$(
+        impl Value for $kind {
+            fn parse(text: &str) -> Result<Self, String> {
+                match text.trim().to_ascii_lowercase().as_str() {
+                    $($word => Ok(Self::$variant),)*
+                    _ => Err(format!("expected one of: {}", [$($word),*].join(", "))),
+                }
+            }
+        }
+    )*};
+}
+
+words! {
+    ClientCookies { "jar-wins" => JarWins, "client-wins" => ClientWins, "drop" => Drop }
+    JarBy { "auto" => Auto, "user" => User, "ip" => Ip }
+    LogFormat { "text" => Text, "json" => Json }
+    LogLevel { "error" => Error, "warn" => Warn, "info" => Info, "debug" => Debug }
+    Profile { "rfc6265bis" => Rfc6265bis, "rfc6265" => Rfc6265 }
+    StoreKind { "sqlite" => Sqlite, "memory" => Memory }
+    ThirdParty { "allow" => Allow, "block" => Block, "partition" => Partition }
+}
+
+impl Value for SocketAddr {
+    fn parse(text: &str) -> Result<Self, String> {
+        let address = text.trim().replacen("localhost:", "127.0.0.1:", 1).parse();
+        address.map_err(|_| {
+            "expected an address and a port, such as 127.0.0.1:3128 or [::1]:3128".into()
+        })
+    }
+}
+
+impl Value for Period {
+    fn parse(text: &str) -> Result<Self, String> {
+        const CENTURY: Duration = Duration::from_hours(100 * 366 * 24);
+        match humantime::parse_duration(text.trim()) {
+            Ok(time) if !time.is_zero() && time <= CENTURY => Ok(Self(time)),
+            _ => Err("expected a time with a unit, such as 30s, 5m or 7d: above zero, and 100 years at most".into()),
+        }
+    }
+}
+
+impl Value for Allow {
+    fn parse(text: &str) -> Result<Self, String> {
+        let networks = match text.trim() {
+            "private" => vec!["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7"],
+            network => vec![network],
+        };
+        let parse =
+            |text: &str| text.parse().ok().or_else(|| Some(text.parse::<IpAddr>().ok()?.into()));
+        let networks = networks.into_iter().map(parse).collect::<Option<_>>();
+        networks
+            .map(Self)
+            .ok_or("expected a network such as 192.168.1.0/24, an address, or `private`".into())
+    }
+}
+
+impl Value for HostPattern {
+    fn parse(text: &str) -> Result<Self, String> {
+        let host = |text: &str| {
+            let host = text.parse::<IpAddr>().map(Host::from).or_else(|_| text.parse());
+            host.map_err(|_| "expected a host name with no port, `*.suffix` or `*`".to_owned())
+        };
+        match (text.trim(), text.trim().strip_prefix("*.")) {
+            ("*", _) => Ok(Self::Any),
+            (_, Some(suffix)) => Ok(Self::Below(format!(".{}", host(suffix)?))),
+            (name, None) => Ok(Self::Exact(host(name)?.to_string())),
+        }
+    }
+}
+
+impl Value for ResolveRule {
+    fn parse(text: &str) -> Result<Self, String> {
+        let (pattern, address) = text.split_once('=').ok_or("expected HOST=IP")?;
+        let address = address.trim().trim_matches(['[', ']']).parse();
+        let address = address.map_err(|_| "expected an IP address, with no port, after the =")?;
+        Ok(Self { pattern: HostPattern::parse(pattern)?, address })
+    }
+}
+
+/// A TOML string, parsed where it stands so that an error has its line.
+struct Parsed<T>(T);
+
+impl<'de, T: Value> Deserialize<'de> for Parsed<T> {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        source.deserialize_str(Parser(PhantomData))
+    }
+}
+
+struct Parser<T>(PhantomData<T>);
+
+impl<T: Value> de::Visitor<'_> for Parser<T> {
+    type Value = Parsed<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("text in quotes")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Parsed<T>, E> {
+        T::parse(text).map(Parsed).map_err(E::custom)
+    }
+}
+
+pub(super) fn one<'de, D: Deserializer<'de>, T: Value>(source: D) -> Result<Option<T>, D::Error> {
+    Ok(Some(Parsed::deserialize(source)?.0))
+}
+
+pub(super) fn many<'de, D: Deserializer<'de>, T: Value>(
+    source: D,
+) -> Result<Option<Vec<T>>, D::Error> {
+    Ok(Some(Vec::<Parsed<T>>::deserialize(source)?.into_iter().map(|parsed| parsed.0).collect()))
+}

@@ -1,0 +1,48 @@
+//! Files in the state directory: private by default, and never seen half written.
+
+use std::fs::{DirBuilder, File, OpenOptions};
+use std::io::{self, Write};
+use std::path::Path;
+
+use tempfile::NamedTempFile;
+
+/// Creates the directory, and its parents, for the owner alone.
+pub(crate) fn create_private_dir(path: &Path) -> io::Result<()> {
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(path)
+}
+
+/// Options that read and write, and that create a file for the owner alone.
+pub(crate) fn private() -> OpenOptions {
+    let mut options = File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.read(true).write(true);
+    options
+}
+
+/// Writes a secret unless the file exists. Of several processes that race, one wins.
+pub(crate) fn create_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
+    match staged(path, contents)?.persist_noclobber(path) {
+        Err(lost) if lost.error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        outcome => outcome.map(drop).map_err(Into::into),
+    }
+}
+
+/// Writes, or replaces, a file that anyone may read.
+pub(crate) fn publish(path: &Path, contents: &[u8]) -> io::Result<()> {
+    let file = staged(path, contents)?;
+    #[cfg(unix)]
+    file.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o644))?;
+    file.persist(path)?;
+    Ok(())
+}
+
+fn staged(path: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
+    let mut file = NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")))?;
+    file.write_all(contents)?;
+    file.as_file().sync_all()?;
+    Ok(file)
+}

@@ -1,0 +1,194 @@
+//! An HTTP/1 client's connection as hyper sees it, with three things that hyper leaves out:
+//!
+//! - A request that hyper cannot parse gets our explanation, not hyper's empty response.
+//! - A client that closes its sending half is still answered, yet one that leaves a silent
+//!   stream does not hold the origin's connection for ever.
+//! - An HTTP/1.0 client, which has no other way to tell, sees a cut body end in a reset.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use http::Version;
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::Sleep;
+
+use super::failure::Failure;
+use crate::stream::Stream;
+
+/// How long a response body may be silent once the client has closed its half.
+const LINGER: Duration = Duration::from_secs(3);
+
+/// No request is in hand, so whatever hyper writes is its own refusal of one.
+const IDLE: u8 = 0;
+const WAITING: u8 = 1;
+const STREAMING: u8 = 2;
+/// The response is complete, but may still be in hyper's buffer.
+const FINISHED: u8 = 3;
+const CUT: u8 = 4;
+
+/// Where the connection's current exchange stands.
+#[derive(Default)]
+pub(super) struct Activity(AtomicU8);
+
+/// One exchange on the connection. Dropping it marks the response as complete.
+pub(super) struct Turn {
+    activity: Arc<Activity>,
+    version: Version,
+}
+
+impl Activity {
+    pub(super) fn begin(self: &Arc<Self>, version: Version) -> Turn {
+        self.0.store(WAITING, Relaxed);
+        Turn { activity: self.clone(), version }
+    }
+
+    fn is(&self, state: u8) -> bool {
+        self.0.load(Relaxed) == state
+    }
+
+    fn advance(&self, from: u8, to: u8) {
+        if self.is(from) {
+            self.0.store(to, Relaxed);
+        }
+    }
+}
+
+impl Turn {
+    pub(super) fn respond(&self) {
+        self.activity.advance(WAITING, STREAMING);
+    }
+
+    pub(super) fn cut(&self) {
+        if self.version == Version::HTTP_10 {
+            self.activity.advance(STREAMING, CUT);
+        }
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.activity.advance(STREAMING, FINISHED);
+    }
+}
+
+pub(super) struct ClientStream {
+    stream: Stream,
+    activity: Arc<Activity>,
+    /// What is still to be written of our own response to an unparsable request.
+    explanation: Option<Bytes>,
+    linger: Option<Pin<Box<Sleep>>>,
+}
+
+impl ClientStream {
+    pub(super) fn new(stream: Stream, activity: Arc<Activity>) -> Self {
+        Self { stream, activity, explanation: None, linger: None }
+    }
+
+    /// The bare connection, once HTTP has handed it over for a tunnel or a WebSocket.
+    pub(super) fn take_over(upgraded: Upgraded) -> Stream {
+        match upgraded.downcast::<TokioIo<Self>>() {
+            Ok(mut parts) => {
+                let placeholder = Stream::new(tokio::io::empty());
+                let mut stream = std::mem::replace(&mut parts.io.inner_mut().stream, placeholder);
+                stream.unread(&parts.read_buf);
+                stream
+            }
+            Err(http2_stream) => Stream::new(TokioIo::new(http2_stream)),
+        }
+    }
+
+    /// Fails once the client has closed its half and the body has been silent for a while.
+    fn check_client_is_there(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        if self.linger.is_none() && self.stream.ahead().is_empty() {
+            match self.stream.poll_look_ahead(cx) {
+                Poll::Pending => {}
+                // These bytes are hyper's to read.
+                Poll::Ready(Ok(1..)) => cx.waker().wake_by_ref(),
+                Poll::Ready(_) => self.linger = Some(Box::pin(tokio::time::sleep(LINGER))),
+            }
+        }
+        match self.linger.as_mut().map(|linger| linger.as_mut().poll(cx)) {
+            Some(Poll::Ready(())) => Err(io::ErrorKind::ConnectionAborted.into()),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Drop for ClientStream {
+    fn drop(&mut self) {
+        if self.activity.is(CUT) {
+            self.stream.abort();
+        }
+    }
+}
+
+impl AsyncRead for ClientStream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for ClientStream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        if self.activity.is(IDLE) {
+            let status = slices.first().and_then(|head| head.get(9..12));
+            self.explanation.get_or_insert_with(|| match status {
+                Some(b"414") => Failure::TargetTooLong.on_the_wire(),
+                Some(b"431") => Failure::HeadTooLarge.on_the_wire(),
+                _ => Failure::Malformed.on_the_wire(),
+            });
+            return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
+        }
+        self.linger = None;
+        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    /// hyper calls this whenever it is polled with nothing left in its own buffer.
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        while let Some(rest) = this.explanation.as_mut().filter(|rest| !rest.is_empty()) {
+            match ready!(Pin::new(&mut this.stream).poll_write(cx, rest))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => rest.advance(written),
+            }
+        }
+        this.activity.advance(FINISHED, IDLE);
+        ready!(Pin::new(&mut this.stream).poll_flush(cx))?;
+        if this.activity.is(STREAMING) {
+            this.check_client_is_there(cx)?;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.as_mut().poll_flush(cx))?;
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,141 @@
+//! Our own error responses: a status, one line with the cause and
+//! the fix, and `Proxy-Status` (RFC 9209). No message holds a path, a query or a secret.
+
+use std::net::IpAddr;
+
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, PROXY_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderName, HeaderValue, Response, StatusCode};
+
+use crate::cookie::Host;
+use crate::store::{InvalidName, StoreError};
+use crate::text::Printable;
+use crate::upstream::{MAX_HEAD_BYTES, MAX_HEADERS, Origin, UpstreamError};
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error(
+        "the request is not valid HTTP. Check its first line, its header syntax and its \
+         Content-Length or Transfer-Encoding, and percent-encode any space, \", < or > in the URL"
+    )]
+    Malformed,
+    #[error("the URL is longer than 65534 bytes. Shorten it")]
+    TargetTooLong,
+    #[error("the request has over {MAX_HEADERS} headers or {} KiB of them. Send fewer", MAX_HEAD_BYTES >> 10)]
+    HeadTooLarge,
+    #[error("{0}")]
+    BadRequest(&'static str),
+    #[error("{0}. Check the proxy user name and the X-Cookie-Jar header")]
+    BadName(#[from] InvalidName),
+    #[error("the request has a transfer coding other than chunked. Use Content-Encoding instead")]
+    UnknownCoding,
+    #[error("{0} may not use this proxy. To admit it, add its address with --allow")]
+    NotAllowed(IpAddr),
+    #[error(
+        "this proxy needs a user name and password. Give them as in http://USER:PASSWORD@proxy"
+    )]
+    NoCredentials,
+    #[error("the proxy user name or password is wrong. Check them against the --users file")]
+    WrongCredentials,
+    #[error("this tunnel leads to {tunnel}, not to {named}. Open a tunnel to that host")]
+    Misdirected { tunnel: Host, named: Host },
+    #[error("{0} {1}")]
+    Upstream(Origin, UpstreamError),
+    #[error("the cookie store is unavailable: {0}")]
+    Store(#[from] StoreError),
+    #[error("the origin has answered, but its cookies could not be stored: {0}")]
+    NotStored(StoreError),
+    #[error("a stored cookie holds a control character, so the store was altered. Clear that jar")]
+    UnsendableCookie,
+}
+
+impl Failure {
+    pub(super) fn status(&self) -> StatusCode {
+        self.classify().0
+    }
+
+    /// A challenge is the normal first step for many clients.
+    pub(super) fn is_worth_logging(&self) -> bool {
+        !matches!(self, Self::NoCredentials)
+    }
+
+    pub(super) fn response(&self) -> Response<Bytes> {
+        let (status, proxy_error) = self.classify();
+        let line = format!("{} {}.\n", status.as_u16(), Printable(self.to_string().as_bytes()));
+        let mut response = plain_text(status, line.into());
+        let headers = response.headers_mut();
+        if let Ok(value) = HeaderValue::try_from(format!("jarkeeper; error={proxy_error}")) {
+            headers.insert(HeaderName::from_static("proxy-status"), value);
+        }
+        if status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
+            let challenge = r#"Basic realm="jarkeeper", charset="UTF-8""#;
+            headers.insert(PROXY_AUTHENTICATE, HeaderValue::from_static(challenge));
+        }
+        response
+    }
+
+    /// The response as the last bytes of an HTTP/1 connection.
+    pub(super) fn on_the_wire(&self) -> Bytes {
+        let (head, body) = self.response().into_parts();
+        let start = format!(
+            "HTTP/1.1 {}\r\nconnection: close\r\ncontent-length: {}\r\n",
+            head.status,
+            body.len()
+        );
+        let mut bytes = start.into_bytes();
+        for (name, value) in &head.headers {
+            bytes.extend([name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"].concat());
+        }
+        [&bytes[..], b"\r\n", &body].concat().into()
+    }
+
+    /// The status, and the error type of RFC 9209 §2.3.
+    fn classify(&self) -> (StatusCode, &'static str) {
+        use StatusCode as S;
+        match self {
+            Self::Malformed | Self::BadRequest(_) | Self::BadName(_) => {
+                (S::BAD_REQUEST, "http_request_error")
+            }
+            Self::TargetTooLong => (S::URI_TOO_LONG, "http_request_error"),
+            Self::HeadTooLarge => (S::REQUEST_HEADER_FIELDS_TOO_LARGE, "http_request_error"),
+            Self::UnknownCoding => (S::NOT_IMPLEMENTED, "http_request_error"),
+            Self::Misdirected { .. } => (S::MISDIRECTED_REQUEST, "http_request_error"),
+            Self::NotAllowed(_) => (S::FORBIDDEN, "http_request_denied"),
+            Self::NoCredentials | Self::WrongCredentials => {
+                (S::PROXY_AUTHENTICATION_REQUIRED, "http_request_denied")
+            }
+            Self::Store(_) | Self::NotStored(_) | Self::UnsendableCookie => {
+                (S::SERVICE_UNAVAILABLE, "proxy_internal_error")
+            }
+            Self::Upstream(_, error) => classify_upstream(error),
+        }
+    }
+}
+
+fn classify_upstream(error: &UpstreamError) -> (StatusCode, &'static str) {
+    use {StatusCode as S, UpstreamError as E};
+    match error {
+        E::Dns(_) => (S::BAD_GATEWAY, "dns_error"),
+        E::Loop => (S::BAD_GATEWAY, "proxy_loop_detected"),
+        E::Refused => (S::BAD_GATEWAY, "connection_refused"),
+        E::Unreachable(_) => (S::BAD_GATEWAY, "destination_ip_unroutable"),
+        E::ConnectTimeout(_) => (S::GATEWAY_TIMEOUT, "connection_timeout"),
+        E::Certificate(_) => (S::BAD_GATEWAY, "tls_certificate_error"),
+        E::Tls(_) => (S::BAD_GATEWAY, "tls_protocol_error"),
+        E::ResponseTimeout(_) => (S::GATEWAY_TIMEOUT, "http_response_timeout"),
+        E::NotSent | E::Closed(_) => (S::BAD_GATEWAY, "connection_terminated"),
+        E::Malformed(_) => (S::BAD_GATEWAY, "http_protocol_error"),
+        E::Upload => (S::BAD_REQUEST, "http_request_error"),
+    }
+}
+
+pub(super) fn plain_text(status: StatusCode, text: Bytes) -> Response<Bytes> {
+    let mut response = Response::new(text);
+    *response.status_mut() = status;
+    response.headers_mut().extend([
+        (CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8")),
+        (X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
+        (CACHE_CONTROL, HeaderValue::from_static("no-store")),
+    ]);
+    response
+}

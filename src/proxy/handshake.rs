@@ -1,0 +1,111 @@
+//! A client's TLS handshake inside a tunnel: intercept it, unless it is not for HTTP.
+
+use std::io;
+
+use rustls::server::{Accepted, Acceptor, ClientHello};
+use tokio::io::AsyncWriteExt;
+use tokio_rustls::StartHandshake;
+
+use super::connection::{Client, IDLE_TIME};
+use super::sniff::Protocol;
+use super::throttle::Topic;
+use crate::cookie::Host;
+use crate::stream::Stream;
+use crate::tls::HTTP_PROTOCOLS;
+
+/// Registered for something else over TLS: SMTP, LDAP, DNS, FTP, IMAP, POP3, SIP, XMPP, AMQP,
+/// syslog, IRC and MQTT. Their clients seldom use ALPN, and often trust only their server's CA.
+const OTHER_TLS_PORTS: [u16; 12] =
+    [465, 636, 853, 990, 993, 995, 5061, 5223, 5671, 6514, 6697, 8883];
+
+pub(super) enum Handshake {
+    /// The connection with nothing consumed, to be relayed.
+    NotHttp(Stream),
+    /// The decrypted connection, the name that we answered to, and the protocol if ALPN gave one.
+    Done { stream: Stream, name: Host, protocol: Option<Protocol> },
+}
+
+/// `None` if the handshake failed, which the log then explains.
+pub(super) async fn accept(
+    client: &Client,
+    host: &Host,
+    port: u16,
+    stream: Stream,
+) -> Option<Handshake> {
+    let result = tokio::time::timeout(IDLE_TIME, Box::pin(shake(client, host, port, stream))).await;
+    result.ok()?.map_err(|error| report(client, host, &error)).ok()
+}
+
+async fn shake(
+    client: &Client,
+    host: &Host,
+    port: u16,
+    mut stream: Stream,
+) -> io::Result<Handshake> {
+    let (accepted, length) = read_hello(&mut stream).await?;
+    let hello = accepted.client_hello();
+    if !may_be_http(&hello, port) {
+        return Ok(Handshake::NotHttp(stream));
+    }
+    let name: Host = hello.server_name().and_then(|name| name.parse().ok()).unwrap_or(host.clone());
+    let config = client.proxy.interceptor.config(name.as_str(), &hello).await;
+    stream.skip(length);
+    let tls = StartHandshake::from_parts(accepted, stream);
+    let tls = tls.into_stream(config.map_err(io::Error::other)?).await?;
+    let protocol = tls.get_ref().1.alpn_protocol();
+    let protocol =
+        protocol.map(|name| if name == b"h2" { Protocol::Http2 } else { Protocol::Http1 });
+    Ok(Handshake::Done { stream: Stream::new(tls), name, protocol })
+}
+
+/// Reads the ClientHello by looking ahead. Returns it with the count of bytes that it took.
+async fn read_hello(stream: &mut Stream) -> io::Result<(Accepted, usize)> {
+    let (mut acceptor, mut length) = (Acceptor::default(), 0);
+    loop {
+        if length == stream.ahead().len() && stream.look_ahead().await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        length += acceptor.read_tls(&mut &stream.ahead()[length..])?;
+        match acceptor.accept() {
+            Ok(Some(accepted)) => return Ok((accepted, length)),
+            Ok(None) => {}
+            Err((error, mut alert)) => {
+                let mut bytes = Vec::new();
+                alert.write_all(&mut bytes)?;
+                stream.write_all(&bytes).await?;
+                return Err(io::Error::other(error));
+            }
+        }
+    }
+}
+
+fn may_be_http(hello: &ClientHello, port: u16) -> bool {
+    match hello.alpn() {
+        Some(mut offered) => offered.any(|protocol| HTTP_PROTOCOLS.contains(&protocol)),
+        None => !OTHER_TLS_PORTS.contains(&port),
+    }
+}
+
+fn report(client: &Client, host: &Host, error: &io::Error) {
+    use rustls::Error::{AlertReceived, DecryptError, PeerIncompatible};
+    let (proxy, address) = (&client.proxy, client.address);
+    if !proxy.throttle.allows(Topic::Handshake, (address, host, error.to_string())) {
+        return;
+    }
+    match error.get_ref().map(|cause| cause.downcast_ref()) {
+        // Clients refuse a certificate with an alert, with one that is wrongly encrypted, or by
+        // hanging up.
+        None | Some(Some(AlertReceived(_) | DecryptError)) => tracing::warn!(
+            client = %address, %host,
+            "the client gave up the TLS handshake ({error}); most likely it does not trust our CA. \
+             Have it trust {:?}, which the proxy also serves as /ca.pem (for curl: --cacert)",
+            proxy.ca_file
+        ),
+        Some(Some(PeerIncompatible(_))) => tracing::warn!(
+            client = %address, %host,
+            "the TLS handshake failed ({error}). A client needs TLS 1.2 or 1.3, with ECDHE and \
+             AES-GCM or ChaCha20"
+        ),
+        Some(_) => tracing::warn!(client = %address, %host, "the TLS handshake failed: {error}"),
+    }
+}

@@ -1,0 +1,141 @@
+//! Who may use the proxy, and whose jar a request gets.
+
+use std::net::IpAddr;
+
+use base64::Engine;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use http::header::PROXY_AUTHORIZATION;
+use http::{HeaderMap, HeaderName};
+use ipnet::IpNet;
+
+use super::Users;
+use super::failure::Failure;
+use super::headers::single;
+use crate::store::JarName;
+
+pub(super) const X_COOKIE_JAR: HeaderName = HeaderName::from_static("x-cookie-jar");
+
+const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &base64::alphabet::STANDARD,
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
+
+/// What names a caller.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum JarBy {
+    /// The proxy user name, if there is one.
+    #[default]
+    Auto,
+    /// The proxy user name, asked for if need be.
+    User,
+    /// The client's address.
+    Ip,
+}
+
+#[derive(Default)]
+pub(crate) struct Admission {
+    pub jar_by: JarBy,
+    pub users: Option<Users>,
+    /// Admitted beside loopback. With none and with `users`, any address is.
+    pub allow: Vec<IpNet>,
+}
+
+/// An admitted client, and the jar that it has asked for.
+#[derive(Clone)]
+pub(super) struct Caller {
+    name: Option<JarName>,
+    chosen: Option<JarName>,
+}
+
+struct Credentials {
+    user: Vec<u8>,
+    password: Vec<u8>,
+}
+
+impl Admission {
+    pub(super) async fn admit(
+        &self,
+        address: IpAddr,
+        headers: &HeaderMap,
+    ) -> Result<Caller, Failure> {
+        if !self.allows(address) {
+            return Err(Failure::NotAllowed(address));
+        }
+        let name = match (self.jar_by, &self.users) {
+            (JarBy::Ip, None) => Some(address.into()),
+            (JarBy::Auto, None) if !headers.contains_key(PROXY_AUTHORIZATION) => None,
+            (jar_by, users) => {
+                let Credentials { user, password } = credentials(headers)?;
+                let user = JarName::new(&user)?;
+                if let Some(users) = users
+                    && !users.verify(&user, password).await
+                {
+                    return Err(Failure::WrongCredentials);
+                }
+                Some(if jar_by == JarBy::Ip { address.into() } else { user })
+            }
+        };
+        Caller { name, chosen: None }.choosing(headers)
+    }
+
+    fn allows(&self, address: IpAddr) -> bool {
+        address.is_loopback()
+            || self.allow.iter().any(|network| network.contains(&address))
+            || (self.allow.is_empty() && self.users.is_some())
+    }
+}
+
+impl Caller {
+    /// The same caller, with the jar that an `X-Cookie-Jar` among `headers` picks.
+    pub(super) fn choosing(self, headers: &HeaderMap) -> Result<Self, Failure> {
+        match single(headers, X_COOKIE_JAR, "there are several X-Cookie-Jar headers. Send one")? {
+            Some(value) => Ok(Self { chosen: Some(JarName::new(value.as_bytes())?), ..self }),
+            None => Ok(self),
+        }
+    }
+
+    pub(super) fn jar(self) -> JarName {
+        match (self.name, self.chosen) {
+            (Some(name), Some(chosen)) => name.join(&chosen),
+            (name, chosen) => name.or(chosen).unwrap_or_default(),
+        }
+    }
+}
+
+/// Another scheme than Basic gets a challenge, lest its user land in the default jar.
+fn credentials(headers: &HeaderMap) -> Result<Credentials, Failure> {
+    const MALFORMED: &str =
+        "Proxy-Authorization is malformed. Send one, with Basic and USER:PASSWORD in Base64";
+    let value = single(headers, PROXY_AUTHORIZATION, MALFORMED)?.ok_or(Failure::NoCredentials)?;
+    let encoded = match value.as_bytes().split_at_checked(6) {
+        Some((scheme, encoded)) if scheme.eq_ignore_ascii_case(b"basic ") => encoded.trim_ascii(),
+        _ => return Err(Failure::NoCredentials),
+    };
+    let mut user = BASE64.decode(encoded).map_err(|_| Failure::BadRequest(MALFORMED))?;
+    // With no colon it may be a token, which must not become a jar's name and reach the log.
+    let colon = user.iter().position(|&byte| byte == b':').ok_or(Failure::BadRequest(MALFORMED))?;
+    let password = user.split_off(colon + 1);
+    user.pop();
+    Ok(Credentials { user, password })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_are_admitted_by_allow_and_users() {
+        let users = || Users::parse(&format!("a:{}", bcrypt::hash("x", 4).unwrap())).ok();
+        let lan = || vec!["192.0.2.0/24".parse().unwrap()];
+        for (users, allow, expected) in [
+            (None, vec![], [true, true, false, false]),
+            (None, lan(), [true, true, true, false]),
+            (users(), vec![], [true, true, true, true]),
+            (users(), lan(), [true, true, true, false]),
+        ] {
+            let admission = Admission { jar_by: JarBy::Auto, users, allow };
+            let addresses = ["127.0.0.2", "::1", "192.0.2.7", "198.51.100.7"];
+            assert_eq!(addresses.map(|ip| admission.allows(ip.parse().unwrap())), expected);
+        }
+    }
+}

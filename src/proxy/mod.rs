@@ -1,0 +1,88 @@
+//! The proxy: listeners, who is asking, and the one exchange that every request ends in.
+//!
+//! A request goes one way. `listener` accepts its connection and `connection` speaks HTTP on it.
+//! `forward` finds its `identity` and `target`, or opens a `tunnel` whose requests come round
+//! again. `exchange` then reads the jar, asks the origin, writes the jar and answers.
+
+mod body;
+mod client_stream;
+mod connection;
+mod cookies;
+mod exchange;
+mod failure;
+mod forward;
+mod handshake;
+mod headers;
+mod identity;
+mod listener;
+mod sniff;
+mod target;
+mod throttle;
+mod tunnel;
+mod users;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+pub(crate) use cookies::{ClientCookies, CookieSettings};
+pub(crate) use identity::{Admission, JarBy};
+pub(crate) use listener::serve;
+pub(crate) use users::Users;
+
+use crate::store::Store;
+use crate::tls::{Authority, Interceptor, TlsError, Trust};
+use crate::upstream::{self, Upstream};
+use throttle::Throttle;
+
+pub(crate) struct Settings {
+    pub admission: Admission,
+    pub cookies: Arc<CookieSettings>,
+    pub upstream: upstream::Settings,
+    pub trust: Trust,
+    /// Where clients can read the CA's certificate, for messages.
+    pub ca_file: PathBuf,
+}
+
+/// What all connections share.
+pub(crate) struct Proxy {
+    admission: Admission,
+    cookies: Arc<CookieSettings>,
+    store: Arc<Store>,
+    upstream: Upstream,
+    interceptor: Interceptor,
+    ca_pem: Bytes,
+    ca_file: PathBuf,
+    throttle: Throttle,
+    /// Tells connections to finish the request in hand, and close.
+    stopping: CancellationToken,
+    /// The HTTP connections and abandoned exchanges that a clean stop waits for.
+    tasks: TaskTracker,
+}
+
+impl Proxy {
+    /// `own` are all the addresses that this process listens on. It must be called on the runtime.
+    pub(crate) fn new(
+        settings: Settings,
+        authority: Authority,
+        store: Arc<Store>,
+        own: Vec<SocketAddr>,
+    ) -> Result<Arc<Self>, TlsError> {
+        Ok(Arc::new(Self {
+            admission: settings.admission,
+            cookies: settings.cookies,
+            store,
+            upstream: Upstream::new(settings.upstream, settings.trust, own),
+            ca_pem: authority.pem().into(),
+            ca_file: settings.ca_file,
+            interceptor: Interceptor::new(authority)?,
+            throttle: Throttle::default(),
+            stopping: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        }))
+    }
+}

@@ -1,0 +1,80 @@
+//! Which origin a request is for. Cookies are chosen for the very host that we then dial or
+//! verify, never for what a Host header merely claims.
+
+use http::header::HOST;
+use http::uri::Authority;
+use http::{HeaderMap, HeaderValue, Uri};
+
+use super::failure::Failure;
+use super::headers::single;
+use crate::cookie::Host;
+use crate::upstream::{Origin, Scheme};
+
+const BAD_HOST: Failure = Failure::BadRequest(
+    "the host or port is not valid. Write a name in ASCII, and an IPv6 address in brackets",
+);
+
+pub(super) struct Target {
+    pub host: Host,
+    pub origin: Origin,
+    /// The Host header for the origin, in the client's spelling.
+    pub authority: HeaderValue,
+}
+
+/// A host and perhaps a port, as a request names them.
+pub(super) struct Named {
+    pub host: Host,
+    pub port: Option<u16>,
+    pub text: HeaderValue,
+}
+
+impl Target {
+    /// For a request in absolute form. The URL decides; a Host that disagrees is replaced
+    /// (RFC 9112 §3.2.2).
+    pub(super) fn of_url(url: &Uri, headers: &HeaderMap) -> Result<Self, Failure> {
+        let (scheme, default_port) = match url.scheme_str() {
+            Some("http" | "ws") => (Scheme::Http, 80),
+            Some("https" | "wss") => (Scheme::Https, 443),
+            _ => {
+                return Err(Failure::BadRequest(
+                    "the URL's scheme is not supported. Use http or https",
+                ));
+            }
+        };
+        let Named { host, port, text } = Named::in_url(url)?.ok_or(BAD_HOST)?;
+        let port = port.unwrap_or(default_port);
+        let agrees =
+            |named: &Named| named.host == host && named.port.unwrap_or(default_port) == port;
+        let authority = match host_header(headers)? {
+            Some(header) if *header != text => Named::in_header(header).ok().filter(agrees),
+            _ => None,
+        };
+        let origin = Origin { scheme, host: host.shared(), port, address: None };
+        Ok(Self { host, origin, authority: authority.map_or(text, |named| named.text) })
+    }
+}
+
+impl Named {
+    pub(super) fn in_url(url: &Uri) -> Result<Option<Self>, Failure> {
+        url.authority().map(Self::parse).transpose()
+    }
+
+    pub(super) fn in_header(value: &HeaderValue) -> Result<Self, Failure> {
+        Self::parse(&Authority::try_from(value.as_bytes()).map_err(|_| BAD_HOST)?)
+    }
+
+    fn parse(authority: &Authority) -> Result<Self, Failure> {
+        let text = authority.as_str().rsplit('@').next().unwrap_or_default();
+        let port = match text.strip_prefix(authority.host()).ok_or(BAD_HOST)? {
+            "" | ":" => None,
+            _ => Some(authority.port_u16().filter(|&port| port != 0).ok_or(BAD_HOST)?),
+        };
+        let host = authority.host().parse().map_err(|_| BAD_HOST)?;
+        Ok(Self { host, port, text: text.try_into().map_err(|_| BAD_HOST)? })
+    }
+}
+
+pub(super) fn host_header(headers: &HeaderMap) -> Result<Option<&HeaderValue>, Failure> {
+    let header = single(headers, HOST, "there are several Host headers. Send one")?;
+    Ok(header.filter(|value| !value.is_empty()))
+}

@@ -1,0 +1,190 @@
+//! CONNECT: see what a tunnel carries, then serve it as HTTP or relay it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Method, Request, Response, Version};
+use hyper::body::Incoming;
+use tokio::time::{sleep, timeout};
+
+use super::body::Body;
+use super::client_stream::ClientStream;
+use super::connection::{Client, Door, IDLE_TIME};
+use super::exchange::exchange;
+use super::failure::Failure;
+use super::handshake::{self, Handshake};
+use super::identity::Caller;
+use super::sniff::{Protocol, sniff};
+use super::target::{Named, Target, host_header};
+use crate::cookie::Host;
+use crate::stream::Stream;
+use crate::upstream::{Origin, Scheme};
+
+/// How long a client may be silent before we ask whether the server speaks first. Most clients
+/// speak sooner, and their requests can then use a pooled connection.
+const CLIENT_HEAD_START: Duration = Duration::from_millis(200);
+/// How long a silent client still has when the server has turned out to be away.
+const LAST_WAIT: Duration = Duration::from_secs(15);
+
+/// What the requests inside a tunnel have in common.
+pub(super) struct Tunnel {
+    caller: Caller,
+    host: Host,
+    origin: Origin,
+}
+
+/// Answers a CONNECT. The origin is dialled later, when it is known what for.
+pub(super) async fn open(
+    client: &Arc<Client>,
+    caller: Caller,
+    request: Request<Incoming>,
+) -> Result<Response<Body>, Failure> {
+    let Some(Named { host, port: Some(port), .. }) = Named::in_url(request.uri())? else {
+        return Err(Failure::BadRequest("CONNECT names no port. Send CONNECT HOST:PORT"));
+    };
+    let origin = Origin { scheme: Scheme::Http, host: host.shared(), port, address: None };
+    let looped = client.proxy.upstream.refuse_loop(&origin).await;
+    looped.map_err(|error| Failure::Upstream(origin.clone(), error))?;
+
+    let (tunnel, client) = (Tunnel { caller, host, origin }, client.clone());
+    tokio::spawn(async move {
+        if let Ok(upgraded) = hyper::upgrade::on(request).await {
+            tunnel.run(&client, ClientStream::take_over(upgraded)).await;
+        }
+    });
+    Ok(Response::new(Body::own(Bytes::new())))
+}
+
+impl Tunnel {
+    /// Goes round once for the tunnel's own bytes, and once more for those inside its TLS.
+    async fn run(mut self, client: &Client, mut stream: Stream) -> Option<()> {
+        loop {
+            let (protocol, server) = self.first_words(client, &mut stream).await?;
+            match protocol {
+                Protocol::Http1 | Protocol::Http2 => {
+                    return self.serve(client, stream, protocol == Protocol::Http2);
+                }
+                Protocol::Tls if self.origin.scheme != Scheme::Https => {}
+                Protocol::Tls | Protocol::Other => return self.relay(client, stream, server).await,
+            }
+            // Some devices take one connection at a time.
+            drop(server);
+            match handshake::accept(client, &self.host, self.origin.port, stream).await? {
+                Handshake::NotHttp(stream) => return self.relay(client, stream, None).await,
+                Handshake::Done { stream: inner, name, protocol } => {
+                    self.secure(name);
+                    match protocol {
+                        Some(known) => return self.serve(client, inner, known == Protocol::Http2),
+                        None => stream = inner,
+                    }
+                }
+            }
+        }
+    }
+
+    /// Waits for either side to speak. Returns the origin's connection too, if one was opened.
+    async fn first_words(
+        &self,
+        client: &Client,
+        stream: &mut Stream,
+    ) -> Option<(Protocol, Option<Stream>)> {
+        let mut server = None;
+        let server_speaks = async {
+            sleep(CLIENT_HEAD_START).await;
+            let failure = match client.proxy.upstream.open(&self.origin).await {
+                Ok(opened) => match server.insert(opened).look_ahead().await {
+                    Ok(1..) => return Some(Protocol::Other),
+                    _ => None,
+                },
+                Err(error) => Some(Failure::Upstream(self.origin.clone(), error)),
+            };
+            server = None;
+            sleep(LAST_WAIT).await;
+            client.report(&failure?);
+            None
+        };
+        let either = async {
+            tokio::select! {
+                biased;
+                protocol = sniff(stream) => protocol.ok(),
+                protocol = server_speaks => protocol,
+            }
+        };
+        let protocol = timeout(IDLE_TIME, either).await.ok()??;
+        Some((protocol, server))
+    }
+
+    /// A tunnel to a bare address takes its name from SNI. The origin must then prove that name.
+    fn secure(&mut self, name: Host) {
+        self.origin.scheme = Scheme::Https;
+        if self.host.ip().is_some() && name != self.host {
+            self.origin.address = Some(std::mem::replace(&mut self.origin.host, name.shared()));
+            self.host = name;
+        }
+    }
+
+    fn serve(self, client: &Client, stream: Stream, http2: bool) -> Option<()> {
+        Client::new(client.proxy.clone(), client.address, Door::Tunnel(self)).serve(stream, http2);
+        Some(())
+    }
+
+    async fn relay(
+        self,
+        client: &Client,
+        mut stream: Stream,
+        server: Option<Stream>,
+    ) -> Option<()> {
+        tracing::debug!(client = %client.address, origin = %self.origin, "relaying what is not HTTP");
+        let mut server = match server {
+            Some(server) => server,
+            None => {
+                let opened = client.proxy.upstream.open(&self.origin).await;
+                opened
+                    .map_err(|error| client.report(&Failure::Upstream(self.origin, error)))
+                    .ok()?
+            }
+        };
+        tokio::io::copy_bidirectional(&mut stream, &mut server).await.ok().map(drop)
+    }
+
+    /// Answers a request that came through the tunnel.
+    pub(super) async fn handle(
+        &self,
+        client: &Client,
+        request: Request<Incoming>,
+    ) -> Result<Response<Body>, Failure> {
+        if request.method() == Method::CONNECT {
+            return Err(Failure::BadRequest(
+                "CONNECT came inside a tunnel. Use one proxy at a time",
+            ));
+        }
+        let jar = self.caller.clone().choosing(request.headers())?.jar();
+        exchange(client, jar, self.target(&request)?, request).await
+    }
+
+    fn target(&self, request: &Request<Incoming>) -> Result<Target, Failure> {
+        let in_header = host_header(request.headers())?.map(Named::in_header).transpose()?;
+        let in_url = Named::in_url(request.uri())?;
+        let named = in_url.as_ref().or(in_header.as_ref());
+
+        let (mut host, mut origin) = (&self.host, self.origin.clone());
+        if origin.scheme == Scheme::Http {
+            // Plain HTTP can prove nothing. So where only Host names the origin, we dial that name.
+            if let Some(named) = named.filter(|n| host.ip().is_some() && n.host.ip().is_none()) {
+                (host, origin.host) = (&named.host, named.host.shared());
+            }
+            if request.version() == Version::HTTP_2 {
+                origin.scheme = Scheme::H2c;
+            }
+        }
+        if let Some(other) = in_url.iter().chain(&in_header).find(|named| named.host != *host) {
+            return Err(Failure::Misdirected { tunnel: host.clone(), named: other.host.clone() });
+        }
+        let authority = match named {
+            Some(named) => named.text.clone(),
+            None => origin.to_string().try_into().map_err(|_| Failure::Malformed)?,
+        };
+        Ok(Target { host: host.clone(), origin, authority })
+    }
+}

@@ -1,0 +1,161 @@
+//! The users file: htpasswd lines with bcrypt or Argon2 hashes.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+
+use argon2::{Argon2, PasswordHash, PasswordVerifier};
+use aws_lc_rs::hmac;
+use tokio::sync::Semaphore;
+
+use crate::store::JarName;
+
+/// Hashing is slow on purpose, and Argon2 takes memory too.
+const HASHES_AT_ONCE: usize = 2;
+
+pub(crate) struct Users {
+    users: HashMap<JarName, User>,
+    /// Hashed against for an unknown name, which then takes as long to refuse as a known one.
+    decoy: Arc<Hash>,
+    /// Random, so that what we remember of a password is of no use outside this process.
+    key: hmac::Key,
+    hashing: Arc<Semaphore>,
+}
+
+struct User {
+    hash: Arc<Hash>,
+    /// The keyed digest of the password, once it has been verified.
+    verified: OnceLock<hmac::Tag>,
+}
+
+enum Hash {
+    Bcrypt(String),
+    Argon2(Box<PasswordHash>),
+}
+
+impl Users {
+    /// Errors name the line, and never quote it.
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        let mut users = HashMap::new();
+        for (line, number) in text.lines().map(str::trim).zip(1..) {
+            if line.is_empty() || line.starts_with('#') {
+                continue;
+            }
+            let (name, hash) =
+                parse_line(line).map_err(|problem| format!("line {number}: {problem}"))?;
+            let user = User { hash: Arc::new(hash), verified: OnceLock::new() };
+            if users.insert(name.clone(), user).is_some() {
+                return Err(format!("line {number}: {name} is listed twice"));
+            }
+        }
+        let first = users.values().next();
+        let decoy =
+            first.ok_or("it lists no users. Add one with `htpasswd -B FILE NAME`")?.hash.clone();
+        let key = hmac::Key::generate(hmac::HMAC_SHA256, &aws_lc_rs::rand::SystemRandom::new());
+        let key = key.map_err(|_| "the system has no random numbers")?;
+        Ok(Self { users, decoy, key, hashing: Arc::new(Semaphore::new(HASHES_AT_ONCE)) })
+    }
+
+    pub(super) async fn verify(&self, name: &JarName, password: Vec<u8>) -> bool {
+        let user = self.users.get(name);
+        let is_known = || {
+            let tag = user.and_then(|user| user.verified.get());
+            tag.is_some_and(|tag| hmac::verify(&self.key, &password, tag.as_ref()).is_ok())
+        };
+        if is_known() {
+            return true;
+        }
+        let Ok(permit) = self.hashing.clone().acquire_owned().await else { return false };
+        // Of many first requests at once, the later ones find the work done.
+        if is_known() {
+            return true;
+        }
+        let hash = user.map_or(&self.decoy, |user| &user.hash).clone();
+        let tag = hmac::sign(&self.key, &password);
+        let hashed = tokio::task::spawn_blocking(move || (hash.matches(&password), permit)).await;
+        match (user, hashed) {
+            (Some(user), Ok((true, _permit))) => {
+                user.verified.set(tag).ok();
+                true
+            }
+            _ => false,
+        }
+    }
+}
+
+fn parse_line(line: &str) -> Result<(JarName, Hash), String> {
+    // A third field is a comment.
+    let mut fields = line.split(':').map(str::trim);
+    let (Some(name), Some(hash)) = (fields.next(), fields.next()) else {
+        return Err("expected NAME:HASH".into());
+    };
+    let name = JarName::new(name.as_bytes()).map_err(|error| error.to_string())?;
+    let hash =
+        Hash::parse(hash).ok_or("not a bcrypt or Argon2 hash. Make one with `htpasswd -B`")?;
+    Ok((name, hash))
+}
+
+impl Hash {
+    fn parse(text: &str) -> Option<Self> {
+        if text.parse::<bcrypt::HashParts>().is_ok() {
+            return Some(Self::Bcrypt(text.into()));
+        }
+        let hash = PasswordHash::new(text).ok()?;
+        let usable = argon2::Algorithm::try_from(hash.algorithm.as_str()).is_ok()
+            && argon2::Params::try_from(&hash).is_ok()
+            && hash.hash.is_some();
+        usable.then(|| Self::Argon2(Box::new(hash)))
+    }
+
+    fn matches(&self, password: &[u8]) -> bool {
+        match self {
+            Self::Bcrypt(hash) => bcrypt::verify(password, hash).unwrap_or(false),
+            Self::Argon2(hash) => Argon2::default().verify_password(password, &**hash).is_ok(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use argon2::PasswordHasher;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn both_kinds_of_hash_verify_and_are_remembered() {
+        let bcrypt = bcrypt::hash("pw:a", 4).unwrap().replace("$2b$", "$2y$");
+        let argon2 = Argon2::default().hash_password(b"pw b").unwrap();
+        let users = Users::parse(&format!("# staff\n\n a : {bcrypt}:Ann \nb:{argon2}")).unwrap();
+        let verify = async |name: &str, password: &str| {
+            users.verify(&name.parse().unwrap(), password.into()).await
+        };
+        for (name, password, expected) in [
+            ("a", "pw:a", true),
+            ("a", "pw b", false),
+            ("b", "pw b", true),
+            ("b", "", false),
+            ("c", "pw:a", false),
+            ("c", "pw b", false),
+        ] {
+            assert_eq!(verify(name, password).await, expected, "{name} {password}");
+        }
+        users.hashing.close();
+        assert!(verify("a", "pw:a").await, "a verified password needs no hashing");
+    }
+
+    #[test]
+    fn errors_name_the_line_and_keep_the_secret() {
+        let good = format!("a:{}", bcrypt::hash("x", 4).unwrap());
+        for (line, problem) in [
+            ("hunter2", "line 2: expected NAME:HASH"),
+            ("b:hunter2", "line 2: not a bcrypt"),
+            ("b:$apr1$hunter2$abcdefghijklmnopqrstuv", "line 2: not a bcrypt"),
+            ("b:$argon2id$hunter2", "line 2: not a bcrypt"),
+            ("a/b:hunter2", "line 2: a jar name"),
+            (&good, "line 2: a is listed twice"),
+        ] {
+            let error = Users::parse(&format!("{good}\n{line}")).err().unwrap();
+            assert!(error.starts_with(problem) && !error.contains("hunter2"), "{error}");
+        }
+        assert!(Users::parse("# nobody").err().unwrap().contains("no users"));
+    }
+}

@@ -1,0 +1,72 @@
+//! The names of jars.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+const MAX_LENGTH: usize = 128;
+
+/// `OWNER`, or `OWNER/NAME` for a jar inside a caller's own. Neither part can hold a `/`, so no
+/// spelling reaches into another owner's jars. Cloning is cheap.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct JarName(Arc<str>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("a jar name is 1 to 128 bytes of UTF-8, with no / and no control character")]
+pub(crate) struct InvalidName;
+
+impl JarName {
+    /// A name of one part.
+    pub(crate) fn new(name: &[u8]) -> Result<Self, InvalidName> {
+        match str::from_utf8(name) {
+            Ok(name)
+                if (1..=MAX_LENGTH).contains(&name.len())
+                    && !name.contains(|c: char| c == '/' || c.is_control()) =>
+            {
+                Ok(Self(name.into()))
+            }
+            _ => Err(InvalidName),
+        }
+    }
+
+    /// The jar called `name` inside this one.
+    pub(crate) fn join(&self, name: &Self) -> Self {
+        Self(format!("{}/{}", self.0, name.0).into())
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Default for JarName {
+    fn default() -> Self {
+        Self("default".into())
+    }
+}
+
+impl From<std::net::IpAddr> for JarName {
+    fn from(address: std::net::IpAddr) -> Self {
+        Self(address.to_canonical().to_string().into())
+    }
+}
+
+/// Reads a full name, of one part or two.
+impl FromStr for JarName {
+    type Err = InvalidName;
+
+    fn from_str(text: &str) -> Result<Self, InvalidName> {
+        match text.split_once('/') {
+            Some((owner, name)) => {
+                Ok(Self::new(owner.as_bytes())?.join(&Self::new(name.as_bytes())?))
+            }
+            None => Self::new(text.as_bytes()),
+        }
+    }
+}
+
+impl fmt::Display for JarName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        crate::text::Printable(self.0.as_bytes()).fmt(f)
+    }
+}

@@ -1,0 +1,98 @@
+//! Jars in a SQLite file that several processes may share.
+//!
+//! Requests read from a [`Cache`]. One thread, the [`Worker`], owns the database: it loads jars,
+//! and applies edits in groups, one transaction a group. The [`Stamp`] tells a request, for the
+//! price of one small read, whether another process has written since.
+
+mod cache;
+mod database;
+mod rows;
+mod stamp;
+mod worker;
+
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+
+use tokio::sync::oneshot;
+
+use super::{Edit, JarName, StoreError};
+use crate::cookie::Jar;
+use cache::{Cache, Entry};
+use database::Database;
+use stamp::Stamp;
+use worker::{Command, Pending, Worker};
+
+pub(super) const DATABASE_FILE: &str = "jars.sqlite";
+const STAMP_FILE: &str = "jars.stamp";
+
+pub(crate) struct Sqlite {
+    cache: Arc<Cache>,
+    commands: mpsc::Sender<Command>,
+}
+
+impl Sqlite {
+    pub(super) fn open(state_dir: &Path) -> Result<Self, StoreError> {
+        let path = state_dir.join(STAMP_FILE);
+        let unusable = |error: std::io::Error| StoreError::Unusable {
+            path: path.clone(),
+            detail: error.to_string(),
+        };
+        let stamp = Stamp::open(&path).map_err(unusable)?;
+        // SQLite fails, rather than waits, when two processes set up a new file at once.
+        let open = || Database::open(&state_dir.join(DATABASE_FILE));
+        let database = stamp.exclusively(open).map_err(unusable)??;
+
+        let cache = Arc::new(Cache::new(stamp));
+        let (commands, inbox) = mpsc::channel();
+        let worker = Worker::new(database, cache.clone());
+        let thread = std::thread::Builder::new().name("sqlite".into());
+        thread.spawn(move || worker.run(&inbox)).map_err(unusable)?;
+        Ok(Self { cache, commands })
+    }
+
+    pub(super) async fn read<T>(
+        &self,
+        name: &JarName,
+        look: impl FnOnce(&Jar) -> T,
+    ) -> Result<T, StoreError> {
+        let entry: Arc<Entry> = match self.cache.current(name) {
+            Some(entry) => entry,
+            None => self.ask(|reply| Command::Load(name.clone(), reply)).await??,
+        };
+        entry.mark_used();
+        Ok(look(&entry.state.read().jar))
+    }
+
+    pub(super) async fn update<E: Edit>(
+        &self,
+        name: &JarName,
+        edit: E,
+    ) -> Result<E::Output, StoreError> {
+        if let Some(entry) = self.cache.current(name) {
+            let mut state = entry.state.write();
+            // An edit that repeats an uncommitted one must wait for the disk as well.
+            if !state.uncommitted && !edit.changes(&state.jar) {
+                return Ok(edit.apply(&mut state.jar));
+            }
+        }
+        self.ask(|reply| Command::Edit(name.clone(), Pending::boxed(edit, reply))).await?
+    }
+
+    pub(super) async fn check(&self) -> Result<(), StoreError> {
+        self.ask(Command::Check).await?
+    }
+
+    pub(super) async fn close(&self) {
+        // An error means that the worker has stopped already.
+        self.ask(Command::Close).await.ok();
+    }
+
+    async fn ask<T>(
+        &self,
+        command: impl FnOnce(oneshot::Sender<T>) -> Command,
+    ) -> Result<T, StoreError> {
+        let (reply, answer) = oneshot::channel();
+        self.commands.send(command(reply)).map_err(|_| StoreError::Closed)?;
+        answer.await.map_err(|_| StoreError::Closed)
+    }
+}

@@ -1,0 +1,149 @@
+//! The schema, format 1, and jars as its rows.
+
+use rusqlite::{Connection, OptionalExtension, Row, params};
+
+use super::database::Fault;
+use crate::cookie::{Change, Cookie, SameSite, Site, Timestamp};
+use crate::store::JarName;
+
+/// Times are milliseconds since 1970.
+pub(super) const SCHEMA: &str = "
+CREATE TABLE jar (
+    id      INTEGER PRIMARY KEY,
+    name    TEXT NOT NULL UNIQUE,
+    version INTEGER NOT NULL  -- another value after every change
+) STRICT;
+CREATE TABLE cookie (
+    jar           INTEGER NOT NULL,
+    sequence      INTEGER NOT NULL,  -- order of creation within the jar
+    name          BLOB NOT NULL,
+    value         BLOB NOT NULL,
+    domain        TEXT NOT NULL,
+    host_only     INTEGER NOT NULL,
+    path          BLOB NOT NULL,
+    partition_key TEXT,              -- a site such as https://example.com, or NULL
+    secure        INTEGER NOT NULL,
+    http_only     INTEGER NOT NULL,
+    same_site     TEXT NOT NULL,     -- Strict, Lax, None or Default
+    expires       INTEGER,           -- NULL for a session cookie
+    created       INTEGER NOT NULL,
+    updated       INTEGER NOT NULL,
+    last_access   INTEGER NOT NULL,
+    PRIMARY KEY (jar, sequence)
+) STRICT, WITHOUT ROWID;";
+
+const SELECT_JAR: &str = "SELECT id, version FROM jar WHERE name = ?";
+const SELECT_COOKIES: &str = "
+    SELECT sequence, name, value, domain, host_only, path, partition_key, secure, http_only,
+           same_site, expires, created, updated, last_access
+    FROM cookie WHERE jar = ? ORDER BY sequence";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct JarRow {
+    id: i64,
+    version: i64,
+}
+
+pub(super) fn check_tables(connection: &Connection) -> rusqlite::Result<()> {
+    [SELECT_JAR, SELECT_COOKIES].iter().try_for_each(|sql| connection.prepare_cached(sql).map(drop))
+}
+
+pub(super) fn find_jar(connection: &Connection, name: &JarName) -> Result<Option<JarRow>, Fault> {
+    let row = |row: &Row| Ok(JarRow { id: row.get(0)?, version: row.get(1)? });
+    Ok(connection.prepare_cached(SELECT_JAR)?.query_row([name.as_str()], row).optional()?)
+}
+
+pub(super) fn load(connection: &Connection, jar: JarRow) -> Result<Vec<Cookie>, Fault> {
+    connection.prepare_cached(SELECT_COOKIES)?.query_and_then([jar.id], read_cookie)?.collect()
+}
+
+fn read_cookie(row: &Row) -> Result<Cookie, Fault> {
+    let time = |column| row.get(column).map(Timestamp::from_unix_millis);
+    let bad = |column: &str| Fault::Damaged(format!("a cookie has an invalid {column}"));
+    let partition: Option<String> = row.get(6)?;
+    Ok(Cookie {
+        sequence: row.get(0)?,
+        name: row.get::<_, Vec<u8>>(1)?.into(),
+        value: row.get::<_, Vec<u8>>(2)?.into(),
+        domain: row.get::<_, String>(3)?.parse().map_err(|_| bad("domain"))?,
+        host_only: row.get(4)?,
+        path: row.get::<_, Vec<u8>>(5)?.into(),
+        partition: partition
+            .map(|site| Site::parse(&site).ok_or_else(|| bad("partition")))
+            .transpose()?,
+        secure: row.get(7)?,
+        http_only: row.get(8)?,
+        same_site: SameSite::from_attribute(row.get::<_, String>(9)?.as_bytes()),
+        expires: row.get::<_, Option<i64>>(10)?.map(Timestamp::from_unix_millis),
+        created: time(11)?,
+        updated: time(12)?,
+        last_access: time(13)?.into(),
+    })
+}
+
+/// Writes a jar's changes under a new `version`. `row` is `None` for a jar that is new.
+pub(super) fn save(
+    connection: &Connection,
+    name: &JarName,
+    row: Option<JarRow>,
+    version: i64,
+    changes: &[Change],
+) -> Result<JarRow, Fault> {
+    let id = match row {
+        Some(JarRow { id, .. }) => {
+            let sql = "UPDATE jar SET version = ? WHERE id = ?";
+            connection.prepare_cached(sql)?.execute([version, id])?;
+            id
+        }
+        None => {
+            let sql = "INSERT INTO jar (name, version) VALUES (?, ?)";
+            connection.prepare_cached(sql)?.insert(params![name.as_str(), version])?
+        }
+    };
+    for change in changes {
+        match change {
+            Change::Put(cookie) => put(connection, id, cookie)?,
+            Change::Delete { sequence } => {
+                let sql = "DELETE FROM cookie WHERE jar = ? AND sequence = ?";
+                connection.prepare_cached(sql)?.execute([id, *sequence])?;
+            }
+        }
+    }
+    Ok(JarRow { id, version })
+}
+
+fn put(connection: &Connection, jar: i64, cookie: &Cookie) -> Result<(), Fault> {
+    let sql = "INSERT OR REPLACE INTO cookie VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+    connection.prepare_cached(sql)?.execute(params![
+        jar,
+        cookie.sequence,
+        cookie.name(),
+        cookie.value(),
+        cookie.domain.as_str(),
+        cookie.host_only,
+        cookie.path(),
+        cookie.partition().map(Site::to_string),
+        cookie.secure,
+        cookie.http_only,
+        cookie.same_site.as_str(),
+        cookie.expires.map(Timestamp::unix_millis),
+        cookie.created.unix_millis(),
+        cookie.updated.unix_millis(),
+        cookie.last_access().unix_millis(),
+    ])?;
+    Ok(())
+}
+
+/// Moves last-access times forward. It leaves the version alone: nobody need reload for this.
+pub(super) fn save_accesses(
+    connection: &Connection,
+    jar: JarRow,
+    accesses: &[(i64, Timestamp)],
+) -> Result<(), Fault> {
+    let sql = "UPDATE cookie SET last_access = max(last_access, ?) WHERE jar = ? AND sequence = ?";
+    let mut statement = connection.prepare_cached(sql)?;
+    for (sequence, time) in accesses {
+        statement.execute([time.unix_millis(), jar.id, *sequence])?;
+    }
+    Ok(())
+}

@@ -1,0 +1,249 @@
+//! The thread that owns the database.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use rusqlite::Connection;
+use tokio::sync::oneshot;
+
+use super::cache::{Cache, Entry, State};
+use super::database::{Database, Fault, check_format};
+use super::rows;
+use crate::cookie::{Cookie, Jar, Timestamp};
+use crate::store::{Edit, JarName, StoreError};
+
+const MAX_GROUP: usize = 1024;
+/// How long a commit may stay in the kernel's cache, where a power cut would lose it.
+const FLUSH_AFTER: Duration = Duration::from_secs(1);
+/// How often last-access times are saved, and jars unused since the last time leave memory.
+const SWEEP_EVERY: Duration = Duration::from_mins(1);
+/// More jars than this in memory bring the sweep forward.
+const MAX_CACHED: usize = 20_000;
+
+type Reply<T> = oneshot::Sender<Result<T, StoreError>>;
+
+pub(super) enum Command {
+    Load(JarName, Reply<Arc<Entry>>),
+    Edit(JarName, Box<dyn Job>),
+    Check(Reply<()>),
+    Close(oneshot::Sender<()>),
+}
+
+/// An [`Edit`] of any type, and the task that waits for it.
+pub(super) trait Job: Send {
+    fn apply(&mut self, jar: &mut Jar);
+    fn finish(self: Box<Self>, committed: Result<(), StoreError>);
+}
+
+pub(super) struct Pending<E: Edit> {
+    edit: E,
+    output: Option<E::Output>,
+    reply: Reply<E::Output>,
+}
+
+impl<E: Edit> Pending<E> {
+    pub(super) fn boxed(edit: E, reply: Reply<E::Output>) -> Box<dyn Job> {
+        Box::new(Self { edit, output: None, reply })
+    }
+}
+
+impl<E: Edit> Job for Pending<E> {
+    fn apply(&mut self, jar: &mut Jar) {
+        self.output = Some(self.edit.apply(jar));
+    }
+
+    fn finish(self: Box<Self>, committed: Result<(), StoreError>) {
+        self.reply.send(committed.and(self.output.ok_or(StoreError::Closed))).ok();
+    }
+}
+
+pub(super) struct Worker {
+    database: Database,
+    cache: Arc<Cache>,
+    /// The stamp and jar version of the next commit. It counts from a random start, so that no
+    /// two processes use the same.
+    next_version: i64,
+    flush_at: Option<Instant>,
+    sweep_at: Instant,
+}
+
+impl Worker {
+    pub(super) fn new(database: Database, cache: Arc<Cache>) -> Self {
+        let next_version = RandomState::new().hash_one(std::process::id()).cast_signed();
+        let sweep_at = Instant::now() + SWEEP_EVERY;
+        Self { database, cache, next_version, flush_at: None, sweep_at }
+    }
+
+    pub(super) fn run(mut self, inbox: &Receiver<Command>) {
+        let mut closers = Vec::new();
+        while closers.is_empty() {
+            let wake_at = self.flush_at.map_or(self.sweep_at, |at| at.min(self.sweep_at));
+            let first = match inbox.recv_timeout(wake_at.saturating_duration_since(Instant::now()))
+            {
+                Err(RecvTimeoutError::Disconnected) => break,
+                received => received.ok(),
+            };
+            // All that arrived during the last commit goes into the next.
+            let (mut loads, mut edits) = (Vec::new(), Vec::new());
+            for command in first.into_iter().chain(inbox.try_iter()).take(MAX_GROUP) {
+                match command {
+                    Command::Load(name, reply) => loads.push((name, reply)),
+                    Command::Edit(name, job) => edits.push((name, job)),
+                    Command::Check(reply) => drop(reply.send(self.database.read(check_format))),
+                    Command::Close(reply) => closers.push(reply),
+                }
+            }
+            self.load(loads);
+            self.commit(edits);
+            self.do_chores();
+        }
+        self.sweep();
+        self.cache.entries.write().clear();
+        drop(self);
+        for closer in closers {
+            closer.send(()).ok();
+        }
+    }
+
+    fn load(&self, loads: Vec<(JarName, Reply<Arc<Entry>>)>) {
+        let caught_up = if loads.is_empty() || self.cache.is_in_step() {
+            Ok(())
+        } else {
+            self.database.write(|connection| self.catch_up(connection))
+        };
+        for (name, reply) in loads {
+            let read = |()| self.database.read(|connection| self.refresh(connection, &name));
+            reply.send(caught_up.clone().and_then(read)).ok();
+        }
+    }
+
+    /// Casts doubt on every cached jar if another process has written. It needs the write lock.
+    fn catch_up(&self, connection: &Connection) -> Result<(), Fault> {
+        let stamp = self.cache.stamp.read()?;
+        if stamp != self.cache.known_stamp.load(Acquire) {
+            self.cache.epoch.fetch_add(1, AcqRel);
+            check_format(connection)?;
+            self.cache.known_stamp.store(stamp, Release);
+        }
+        Ok(())
+    }
+
+    /// The jar as the database has it: the cached one if its version agrees, else read afresh.
+    fn refresh(&self, connection: &Connection, name: &JarName) -> Result<Arc<Entry>, Fault> {
+        let epoch = self.cache.epoch.load(Acquire);
+        let row = rows::find_jar(connection, name)?;
+        if let Some(entry) = self.cache.get(name).filter(|entry| entry.state.read().row == row) {
+            entry.epoch.store(epoch, Release);
+            return Ok(entry);
+        }
+        let jar = Jar::restore(row.map_or(Ok(Vec::new()), |row| rows::load(connection, row))?);
+        let accesses_saved = jar.iter().map(Cookie::last_access).max();
+        let accesses_saved = accesses_saved.unwrap_or(Timestamp::EARLIEST);
+        let state = State { jar, row, uncommitted: false, accesses_saved }.into();
+        let entry = Arc::new(Entry { state, epoch: epoch.into(), used: true.into() });
+        self.cache.entries.write().insert(name.clone(), entry.clone());
+        Ok(entry)
+    }
+
+    /// Applies a group of edits in one transaction, and then answers them all.
+    fn commit(&mut self, mut edits: Vec<(JarName, Box<dyn Job>)>) {
+        if edits.is_empty() {
+            return;
+        }
+        let mut edited: HashMap<JarName, Arc<Entry>> = HashMap::new();
+        let committed = self.database.write(|connection| {
+            self.catch_up(connection)?;
+            for (name, job) in &mut edits {
+                if !edited.contains_key(name) {
+                    edited.insert(name.clone(), self.refresh(connection, name)?);
+                }
+                let mut state = edited[name].state.write();
+                state.uncommitted = true;
+                job.apply(&mut state.jar);
+            }
+            self.save(connection, &edited)
+        });
+        self.next_version = self.next_version.wrapping_add(1);
+        for (name, entry) in edited {
+            match committed {
+                Ok(()) => entry.state.write().uncommitted = false,
+                // Memory is ahead of the disk now. The next request reads the disk again.
+                Err(_) => drop(self.cache.entries.write().remove(&name)),
+            }
+        }
+        self.flush_at.get_or_insert_with(|| Instant::now() + FLUSH_AFTER);
+        edits.into_iter().for_each(|(_, job)| job.finish(committed.clone()));
+    }
+
+    fn save(
+        &self,
+        connection: &Connection,
+        edited: &HashMap<JarName, Arc<Entry>>,
+    ) -> Result<(), Fault> {
+        let mut wrote = false;
+        for (name, entry) in edited {
+            let (row, changes) = {
+                let mut state = entry.state.write();
+                (state.row, state.jar.take_changes())
+            };
+            if !changes.is_empty() {
+                let row = rows::save(connection, name, row, self.next_version, &changes)?;
+                entry.state.write().row = Some(row);
+                wrote = true;
+            }
+        }
+        if wrote {
+            self.cache.stamp.write(self.next_version)?;
+            self.cache.known_stamp.store(self.next_version, Release);
+        }
+        Ok(())
+    }
+
+    fn do_chores(&mut self) {
+        let now = Instant::now();
+        if now >= self.sweep_at || self.cache.entries.read().len() > MAX_CACHED {
+            self.sweep();
+            self.sweep_at = now + SWEEP_EVERY;
+        }
+        if self.flush_at.take_if(|at| now >= *at).is_some() {
+            let flush = |c: &Connection| Ok(c.execute_batch("PRAGMA wal_checkpoint(PASSIVE)")?);
+            if let Err(error) = self.database.run(flush) {
+                tracing::warn!("could not flush the database: {error}");
+            }
+        }
+    }
+
+    /// Saves last-access times, and lets go of the jars that no request has read lately.
+    fn sweep(&self) {
+        let entries: Vec<_> = self.cache.entries.read().values().cloned().collect();
+        let mut accesses = Vec::new();
+        for entry in entries {
+            let mut state = entry.state.write();
+            let times = state.jar.iter().map(|cookie| (cookie.sequence, cookie.last_access()));
+            let newer: Vec<_> = times.filter(|&(_, time)| time > state.accesses_saved).collect();
+            if let (Some(row), Some(latest)) = (state.row, newer.iter().map(|&(_, t)| t).max()) {
+                state.accesses_saved = latest;
+                accesses.push((row, newer));
+            }
+        }
+        let save = |connection: &Connection| {
+            self.catch_up(connection)?;
+            accesses
+                .iter()
+                .try_for_each(|(row, times)| rows::save_accesses(connection, *row, times))
+        };
+        if !accesses.is_empty()
+            && let Err(error) = self.database.write(save)
+        {
+            tracing::warn!("could not save when cookies were last used: {error}");
+        }
+        let unused = |_: &JarName, entry: &mut Arc<Entry>| !entry.used.swap(false, Relaxed);
+        let dropped: Vec<_> = self.cache.entries.write().extract_if(unused).collect();
+        // Freed here, outside the lock.
+        drop(dropped);
+    }
+}

@@ -1,0 +1,113 @@
+//! Text from outside: reading files as people save them, and showing bytes safely.
+
+use std::fmt::{self, Write};
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+/// Far above any settings, users, certificate or suffix-list file.
+const MAX_FILE_SIZE: u64 = 16 << 20;
+
+/// Reads a text file in UTF-8 or UTF-16, with any line ends. The result has `\n` alone.
+pub(crate) fn read(path: &Path) -> io::Result<String> {
+    decode(&read_limited(File::open(path)?, MAX_FILE_SIZE)?)
+}
+
+pub(crate) fn read_limited(source: impl Read, limit: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    source.take(limit + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > limit {
+        return Err(io::Error::other(format!(
+            "it is larger than the limit of {} MiB",
+            limit >> 20
+        )));
+    }
+    Ok(bytes)
+}
+
+pub(crate) fn decode(bytes: &[u8]) -> io::Result<String> {
+    // Without a byte-order mark, UTF-16 shows in the zero half of its first character.
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [0, 1..=255, ..] => (UTF_16BE, 0),
+        [1..=255, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let text = text.trim_start_matches('\u{feff}').replace("\r\r\n", "\n");
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let is_bad = |line: &str| line.contains('\0') || (malformed && line.contains('\u{fffd}'));
+    match text.lines().position(is_bad) {
+        None => Ok(text),
+        Some(index) => Err(io::Error::other(format!(
+            "line {} is not {} text; save the file as UTF-8",
+            index + 1,
+            encoding.name()
+        ))),
+    }
+}
+
+/// Shows bytes on one line that a terminal or a log cannot mistake for anything but text.
+pub(crate) struct Printable<'a>(pub &'a [u8]);
+
+impl fmt::Display for Printable<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for chunk in self.0.utf8_chunks() {
+            for character in chunk.valid().chars() {
+                match character {
+                    '"' | '\'' | '\\' => f.write_char(character)?,
+                    _ => write!(f, "{}", character.escape_debug())?,
+                }
+            }
+            write!(f, "{}", chunk.invalid().escape_ascii())?;
+        }
+        Ok(())
+    }
+}
+
+/// `text` as one word of a POSIX shell.
+pub(crate) fn shell_word(text: &str) -> String {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-:@=+,".contains(c);
+    if !text.is_empty() && text.chars().all(is_plain) {
+        return text.to_owned();
+    }
+    format!("'{}'", text.replace('\'', r"'\''"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn files_as_people_save_them_read_alike() {
+        let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| -> Vec<u8> {
+            text.encode_utf16().flat_map(order).collect()
+        };
+        for bytes in [
+            "a=é\nb\n".into(),
+            "\u{feff}a=é\r\nb\r\n".into(),
+            "a=é\rb\r".into(),
+            utf16("\u{feff}a=é\r\nb\r\n", u16::to_le_bytes),
+            utf16("\u{feff}a=é\nb\n", u16::to_be_bytes),
+            utf16("a=é\nb\n", u16::to_le_bytes),
+            utf16("a=é\nb\n", u16::to_be_bytes),
+        ] {
+            assert_eq!(decode(&bytes).unwrap(), "a=é\nb\n", "{bytes:?}");
+        }
+    }
+
+    #[test]
+    fn a_code_page_is_not_guessed_and_size_is_limited() {
+        assert!(decode(b"a\nb=\xe9\n").unwrap_err().to_string().starts_with("line 2 is not UTF-8"));
+        assert!(read_limited(io::repeat(b'a'), 1 << 20).unwrap_err().to_string().contains("1 MiB"));
+    }
+
+    #[test]
+    fn hostile_text_stays_text() {
+        let shown = Printable(b"\"caf\xc3\xa9\"\n\x1b[2J\xe2\x80\xae\xff").to_string();
+        assert_eq!(shown, r#""café"\n\u{1b}[2J\u{202e}\xff"#);
+        assert_eq!(shell_word("/a/b.pem"), "/a/b.pem");
+        assert_eq!(shell_word("it's $(x)"), r"'it'\''s $(x)'");
+    }
+}

@@ -1,0 +1,158 @@
+//! The certificate authority: a certificate and its key, checked once and ready to sign.
+
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyIdMethod,
+    KeyPair, KeyUsagePurpose, PublicKeyData, SerialNumber, SigningKey,
+};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use time::{Duration, OffsetDateTime};
+use x509_parser::prelude::{ParsedExtension, X509Certificate, parse_x509_certificate};
+
+use super::{PemFile, TlsError, random};
+
+const LIFETIME: Duration = Duration::days(3650);
+/// Allows for clients whose clock is behind.
+pub(super) const BACKDATED: Duration = Duration::days(2);
+
+pub(crate) struct Authority {
+    issuer: Issuer<'static, KeyPair>,
+    /// The CA's subject, as encoded in its certificate.
+    subject: Vec<u8>,
+    /// The CA's certificate first, then any others from its file.
+    certificates: Vec<CertificateDer<'static>>,
+    is_root: bool,
+}
+
+impl Authority {
+    /// Makes a new CA: its key and then its certificate, in PEM.
+    pub(super) fn generate() -> Result<String, TlsError> {
+        let now = OffsetDateTime::now_utc();
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+        // Clients look a CA up by name, so no two may share one.
+        let name = format!("jarkeeper CA {:08x}", u32::from_be_bytes(random()?));
+        let mut params = base_params(Some(&name), now, LIFETIME)?;
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+        Ok(key.serialize_pem() + &params.self_signed(&key)?.pem())
+    }
+
+    pub(super) fn load(certificate_file: &PemFile, key_file: &PemFile) -> Result<Self, TlsError> {
+        let key = read_key(key_file)?;
+        let mut certificates = certificate_file.certificates()?;
+        let invalid = |_| certificate_file.error("not a valid X.509 certificate");
+        let parsed = certificates.iter().map(|der| parse_x509_certificate(der).map_err(invalid));
+        let parsed = parsed.collect::<Result<Vec<_>, _>>()?;
+        let (index, (_, ours)) = (parsed.iter().enumerate())
+            .find(|(_, (_, ca))| *ca.public_key().subject_public_key.data == *key.der_bytes())
+            .ok_or_else(|| {
+                key_file.error(format!("not the key of {}", certificate_file.path.display()))
+            })?;
+        check_can_sign(ours).map_err(|problem| certificate_file.error(problem))?;
+
+        let mut params = CertificateParams::default();
+        for extension in ours.iter_extensions() {
+            if let ParsedExtension::SubjectKeyIdentifier(id) = extension.parsed_extension() {
+                params.key_identifier_method = KeyIdMethod::PreSpecified(id.0.into());
+            }
+        }
+        let subject = ours.subject().as_raw().to_vec();
+        let is_root = subject == ours.issuer().as_raw();
+        certificates[..=index].rotate_right(1);
+        Ok(Self { issuer: Issuer::new(params, key), subject, certificates, is_root })
+    }
+
+    /// The certificates that clients should trust, in PEM.
+    pub(crate) fn pem(&self) -> String {
+        let blocks = self.certificates.iter().map(|der| pem::Pem::new("CERTIFICATE", der.to_vec()));
+        let style = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
+        blocks.map(|block| pem::encode_config(&block, style)).collect()
+    }
+
+    pub(super) fn certificates(&self) -> &[CertificateDer<'static>] {
+        &self.certificates
+    }
+
+    /// Signs a certificate for `key`, and returns the chain to send with it.
+    pub(super) fn sign(
+        &self,
+        params: &CertificateParams,
+        key: &KeyPair,
+    ) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+        let leaf = self.with_exact_issuer(params.signed_by(key, &self.issuer)?.der())?;
+        let intermediates = if self.is_root { &[][..] } else { &self.certificates };
+        Ok([leaf].into_iter().chain(intermediates.iter().cloned()).collect())
+    }
+
+    /// Puts the CA's subject in as the issuer, byte for byte, and signs again. rcgen cannot write
+    /// every name: it collapses repeated parts such as `DC=corp,DC=example`.
+    fn with_exact_issuer(&self, certificate: &[u8]) -> Result<CertificateDer<'static>, TlsError> {
+        let mut parts = fields(certificate)?;
+        let [body, algorithm, _] = &mut parts[..] else { return Err(malformed()) };
+        let mut body = fields(body)?;
+        // Version, serial number, signature algorithm, issuer (RFC 5280 §4.1).
+        body.get_mut(3).ok_or_else(malformed)?.clone_from(&self.subject);
+        let body = sequence(&body);
+        let signature = self.issuer.key().sign(&body)?;
+        let signature =
+            yasna::construct_der(|out| out.write_bitvec_bytes(&signature, signature.len() * 8));
+        Ok(sequence(&[body, algorithm.clone(), signature]).into())
+    }
+}
+
+/// What all our certificates have in common: a name, a validity and a random serial number.
+pub(super) fn base_params(
+    common_name: Option<&str>,
+    now: OffsetDateTime,
+    lifetime: Duration,
+) -> Result<CertificateParams, TlsError> {
+    let mut params = CertificateParams::default();
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::OrganizationName, "jarkeeper");
+    if let Some(name) = common_name {
+        params.distinguished_name.push(DnType::CommonName, name);
+    }
+    (params.not_before, params.not_after) = (now - BACKDATED, now + lifetime);
+    params.serial_number = Some(SerialNumber::from_slice(&random::<16>()?));
+    Ok(params)
+}
+
+fn read_key(file: &PemFile) -> Result<KeyPair, TlsError> {
+    if file.text.contains("ENCRYPTED PRIVATE KEY-") || file.text.contains("Proc-Type: 4,ENCRYPTED")
+    {
+        return Err(file.error("the key has a passphrase; remove it with `openssl pkey`"));
+    }
+    let der = PrivateKeyDer::from_pem_slice(file.text.as_bytes())
+        .map_err(|_| file.error("no readable private key in it; expected PEM"))?;
+    KeyPair::try_from(&der).map_err(|_| {
+        file.error("unsupported key; use RSA of 2048 bits or more, P-256, P-384, P-521 or Ed25519")
+    })
+}
+
+fn check_can_sign(ca: &X509Certificate) -> Result<(), String> {
+    let forbids_signing = matches!(ca.key_usage(), Ok(Some(usage)) if !usage.value.key_cert_sign());
+    if !ca.is_ca() || forbids_signing {
+        return Err(
+            "not a CA certificate: it needs CA:TRUE, and keyCertSign if it lists usages".into()
+        );
+    }
+    if ca.validity().not_after.to_datetime() < OffsetDateTime::now_utc() {
+        return Err(format!("the CA expired on {}; replace it", ca.validity().not_after));
+    }
+    Ok(())
+}
+
+fn fields(der: &[u8]) -> Result<Vec<Vec<u8>>, TlsError> {
+    yasna::parse_der(der, |reader| reader.collect_sequence_of(|field| field.read_der()))
+        .map_err(|_| malformed())
+}
+
+fn sequence(fields: &[Vec<u8>]) -> Vec<u8> {
+    yasna::construct_der(|out| {
+        out.write_sequence(|out| fields.iter().for_each(|field| out.next().write_der(field)));
+    })
+}
+
+fn malformed() -> TlsError {
+    TlsError::Issue("the certificate came out malformed".into())
+}

@@ -1,0 +1,81 @@
+//! TLS on both sides: our CA, the certificates that it issues to clients, and trust in origins.
+
+mod authority;
+mod interceptor;
+mod leaf;
+mod state;
+mod trust;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+
+pub(crate) use authority::Authority;
+pub(crate) use interceptor::{HTTP_PROTOCOLS, Interceptor};
+pub(crate) use state::{CERTIFICATE_FILE, OwnCa, open_authority};
+pub(crate) use trust::{Alpn, Trust};
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum TlsError {
+    #[error("{path}: {problem}")]
+    File { path: PathBuf, problem: String },
+    #[error("cannot make a certificate: {0}")]
+    Issue(String),
+    #[error("cannot set up TLS: {0}")]
+    Setup(#[from] rustls::Error),
+}
+
+impl From<rcgen::Error> for TlsError {
+    fn from(error: rcgen::Error) -> Self {
+        Self::Issue(error.to_string())
+    }
+}
+
+/// The text of a PEM file, with its path for error messages.
+struct PemFile {
+    path: PathBuf,
+    text: String,
+}
+
+impl PemFile {
+    fn read(path: impl Into<PathBuf>) -> Result<Self, TlsError> {
+        let mut file = Self { path: path.into(), text: String::new() };
+        let text = crate::text::read(&file.path).map_err(|error| match error.kind() {
+            std::io::ErrorKind::Other => file.error(format!("not a PEM file: {error}")),
+            _ => file.error(error),
+        })?;
+        // Pasting from YAML or a web page leaves the lines indented.
+        file.text = text.lines().flat_map(|line| [line.trim(), "\n"]).collect();
+        Ok(file)
+    }
+
+    fn has_certificate(&self) -> bool {
+        self.text.contains("-----BEGIN CERTIFICATE-----")
+    }
+
+    /// One certificate or more.
+    fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+        match CertificateDer::pem_slice_iter(self.text.as_bytes()).collect::<Result<Vec<_>, _>>() {
+            Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+            Ok(_) => Err(self.error("no certificate in it; expected -----BEGIN CERTIFICATE-----")),
+            Err(_) => Err(self.error("its PEM text is damaged or cut short")),
+        }
+    }
+
+    fn error(&self, problem: impl ToString) -> TlsError {
+        TlsError::File { path: self.path.clone(), problem: problem.to_string() }
+    }
+}
+
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+fn random<const N: usize>() -> Result<[u8; N], TlsError> {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).map_err(|_| rustls::Error::FailedToGetRandomBytes)?;
+    Ok(bytes)
+}

@@ -1,0 +1,115 @@
+//! The CA's files in the state directory.
+
+use std::path::{Path, PathBuf};
+
+use super::{Authority, PemFile, TlsError};
+use crate::files;
+
+/// What clients trust: the certificate of whichever CA is in use.
+pub(crate) const CERTIFICATE_FILE: &str = "ca.pem";
+/// The CA that we made. Key and certificate share a file, so that they appear in one step.
+const KEY_FILE: &str = "ca-key.pem";
+const FORMAT_LINE: &str = "jarkeeper CA, format ";
+const FORMAT: &str = "1";
+
+/// A CA that the user brings.
+#[derive(Clone, Debug)]
+pub(crate) struct OwnCa {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+}
+
+impl OwnCa {
+    pub(crate) fn load(&self) -> Result<Authority, TlsError> {
+        Authority::load(&PemFile::read(&self.certificate)?, &PemFile::read(&self.key)?)
+    }
+}
+
+/// Loads the user's CA, else the state directory's, which it makes on first use.
+pub(crate) fn open_authority(state_dir: &Path, own: Option<&OwnCa>) -> Result<Authority, TlsError> {
+    let published = state_dir.join(CERTIFICATE_FILE);
+    let authority = match own {
+        Some(own) => own.load()?,
+        None => open_ours(&state_dir.join(KEY_FILE), &published)?,
+    };
+    publish(&authority, &published).map_err(|error| file_error(&published, error))?;
+    Ok(authority)
+}
+
+fn open_ours(key_path: &Path, published: &Path) -> Result<Authority, TlsError> {
+    // In this order, since a process that races with us writes the key first.
+    match (published.exists(), key_path.exists()) {
+        (_, true) => {}
+        (false, false) => {
+            let text = format!("{FORMAT_LINE}{FORMAT}\n{}", Authority::generate()?);
+            files::create_secret(key_path, text.as_bytes()).map_err(|e| file_error(key_path, e))?;
+        }
+        (true, false) => {
+            let problem = format!(
+                "its key, {KEY_FILE}, is missing. Restore the key, or give --ca-cert and \
+                 --ca-key, or delete {CERTIFICATE_FILE} to have a new CA made"
+            );
+            return Err(file_error(published, problem));
+        }
+    }
+    let key = PemFile::read(key_path)?;
+    match key.text.lines().next().and_then(|line| line.strip_prefix(FORMAT_LINE)) {
+        Some(format) if format != FORMAT => Err(key.error("it comes from a newer jarkeeper")),
+        _ if key.has_certificate() => Authority::load(&key, &key),
+        _ => Authority::load(&PemFile::read(published)?, &key),
+    }
+}
+
+fn publish(authority: &Authority, path: &Path) -> std::io::Result<()> {
+    match PemFile::read(path).and_then(|file| file.certificates()) {
+        Ok(current) if current == authority.certificates() => return Ok(()),
+        Ok(_) => {
+            let previous = path.with_extension("pem.old");
+            std::fs::copy(path, &previous)?;
+            tracing::warn!("the CA has changed; the last one's certificate is now {previous:?}");
+        }
+        Err(_) => {}
+    }
+    files::publish(path, authority.pem().as_bytes())
+}
+
+fn file_error(path: &Path, problem: impl ToString) -> TlsError {
+    TlsError::File { path: path.into(), problem: problem.to_string() }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    fn open(dir: &tempfile::TempDir) -> Result<String, String> {
+        open_authority(dir.path(), None).map(|ca| ca.pem()).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn racing_starts_agree_on_one_ca() {
+        let dir = tempfile::tempdir().unwrap();
+        let found = std::thread::scope(|scope| {
+            [(); 8].map(|()| scope.spawn(|| open(&dir).unwrap())).map(|t| t.join().unwrap())
+        });
+        let published = fs::read_to_string(dir.path().join(CERTIFICATE_FILE)).unwrap();
+        assert!(found.iter().all(|pem| *pem == published) && !published.contains("KEY"));
+    }
+
+    #[test]
+    fn a_ca_is_never_replaced_silently() {
+        let dir = tempfile::tempdir().unwrap();
+        let (first, key) = (open(&dir), dir.path().join(KEY_FILE));
+        fs::remove_file(dir.path().join(CERTIFICATE_FILE)).unwrap();
+        assert_eq!(open(&dir), first);
+
+        let text = fs::read_to_string(&key).unwrap();
+        fs::write(&key, text.replace("format 1", "format 2")).unwrap();
+        assert!(open(&dir).unwrap_err().contains("newer"));
+        fs::write(&key, &text[..100]).unwrap();
+        assert!(open(&dir).unwrap_err().contains("no readable private key"));
+        fs::remove_file(&key).unwrap();
+        assert!(open(&dir).unwrap_err().contains("is missing"));
+    }
+}

@@ -1,0 +1,181 @@
+//! The way to origins: resolve, connect, pool, retry.
+
+mod connection;
+mod dial;
+mod error;
+mod pool;
+mod resolve;
+mod upload;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::{AUTHORIZATION, UPGRADE, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderName, Request, Response, request};
+use hyper::body::Incoming;
+
+pub(crate) use error::UpstreamError;
+pub(crate) use pool::{Download, PrivatePool};
+pub(crate) use resolve::{HostPattern, ResolveRule};
+
+use crate::stream::Stream;
+use crate::tls::{Alpn, Trust};
+use connection::Connection;
+use dial::Dialer;
+use pool::{Lease, Pool};
+use upload::Upload;
+
+/// The most that an HTTP head may take, in either direction: room for a hundred full-size cookies.
+pub(crate) const MAX_HEAD_BYTES: u32 = 408 << 10;
+pub(crate) const MAX_HEADERS: usize = 512;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub resolve: Vec<ResolveRule>,
+    pub connect_timeout: Duration,
+    /// How long an origin may take over its response head, once it has the whole request.
+    pub response_timeout: Duration,
+}
+
+/// Where a request goes. Connections are interchangeable exactly when their origins are equal,
+/// unless one has carried NTLM or Negotiate.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Origin {
+    pub scheme: Scheme,
+    /// The canonical host, which TLS has the origin prove.
+    pub host: Arc<str>,
+    pub port: u16,
+    /// The host to dial in its place: that of a tunnel to a bare address. Only with TLS.
+    pub address: Option<Arc<str>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Scheme {
+    Http,
+    /// HTTP/2 without TLS, for a client that knows the origin to speak it.
+    H2c,
+    Https,
+}
+
+/// The one client that may use a connection after it has carried NTLM or Negotiate.
+#[derive(Clone, Copy)]
+pub(crate) struct Borrower<'a> {
+    pub pool: &'a Arc<PrivatePool>,
+    /// Who is asking, since one client connection may speak for several.
+    pub name: &'a str,
+}
+
+pub(crate) struct Upstream {
+    dialer: Dialer,
+    pool: Arc<Pool>,
+    response_timeout: Duration,
+}
+
+impl Upstream {
+    /// `own` are the addresses that we listen on. It must be called on the runtime.
+    pub(crate) fn new(settings: Settings, trust: Trust, own: Vec<SocketAddr>) -> Self {
+        let Settings { resolve, connect_timeout, response_timeout } = settings;
+        let dialer = Dialer::new(resolve, trust, own, connect_timeout);
+        Self { dialer, pool: Pool::start(), response_timeout }
+    }
+
+    /// Sends a request whose target is in origin form, with a Host header, and returns the
+    /// response as soon as its head is in.
+    pub(crate) async fn send(
+        &self,
+        origin: &Origin,
+        request: Request<Incoming>,
+        borrower: Borrower<'_>,
+    ) -> Result<Response<Download>, UpstreamError> {
+        let (head, body) = request.into_parts();
+        let authenticates = names_connection_auth(&head.headers, AUTHORIZATION);
+        let needs_http1 = authenticates || head.headers.contains_key(UPGRADE);
+        let idempotent = head.method.is_idempotent();
+        let upload = Upload::new(body, idempotent);
+
+        let private = borrower.pool.take(origin, borrower.name).await;
+        let is_private = authenticates || private.is_some();
+        let lend = |connection, response: Response<Incoming>| {
+            let challenged = names_connection_auth(response.headers(), WWW_AUTHENTICATE);
+            let owner = (is_private || challenged).then_some(borrower);
+            let lease = Lease::new(connection, origin.clone(), &self.pool, owner);
+            response.map(|body| Download::new(body, lease))
+        };
+        if let Some(mut connection) = private.or_else(|| self.pool.take(origin, needs_http1)) {
+            match self.attempt(&mut connection, head.clone(), &upload).await {
+                Ok(response) => return Ok(lend(connection, response)),
+                Err(UpstreamError::NotSent) => {}
+                // The origin had closed the connection before our request got there, or so it seems.
+                Err(UpstreamError::Closed(_)) if idempotent && upload.can_replay() => {}
+                Err(error) => return Err(error),
+            }
+        }
+        // Boxed, so that the usual request does not carry the room that a handshake needs.
+        let mut connection = Box::pin(self.connect(origin, needs_http1)).await?;
+        let response = self.attempt(&mut connection, head, &upload).await?;
+        Ok(lend(connection, response))
+    }
+
+    /// A connection of its own for bytes that are not HTTP, with TLS if the scheme has it.
+    pub(crate) async fn open(&self, origin: &Origin) -> Result<Stream, UpstreamError> {
+        Ok(self.dialer.dial(origin, Alpn::Nothing).await?.0)
+    }
+
+    /// Refuses, without connecting, an origin that is this proxy.
+    pub(crate) async fn refuse_loop(&self, origin: &Origin) -> Result<(), UpstreamError> {
+        self.dialer.refuse_loop(origin).await
+    }
+
+    /// Whether the host is `localhost` or the like, and we do connect to loopback for it.
+    pub(crate) fn is_loopback(&self, origin: &Origin) -> bool {
+        origin.address.is_none() && self.dialer.resolver.is_loopback(&origin.host)
+    }
+
+    async fn connect(
+        &self,
+        origin: &Origin,
+        needs_http1: bool,
+    ) -> Result<Connection, UpstreamError> {
+        let alpn = if needs_http1 { Alpn::Http1 } else { Alpn::Http2OrHttp1 };
+        let (stream, http2) = self.dialer.dial(origin, alpn).await?;
+        let connection = Connection::handshake(stream, origin.scheme, http2).await?;
+        self.pool.share(origin, &connection);
+        Ok(connection)
+    }
+
+    async fn attempt(
+        &self,
+        connection: &mut Connection,
+        head: request::Parts,
+        upload: &Upload,
+    ) -> Result<Response<Incoming>, UpstreamError> {
+        let mut response = std::pin::pin!(connection.send(head, upload.body()));
+        let mut patience = self.response_timeout;
+        // The wait starts afresh with each piece of the upload.
+        while !patience.is_zero() {
+            if let Ok(result) = tokio::time::timeout(patience, &mut response).await {
+                return result;
+            }
+            let idle = upload.idle_for().unwrap_or(Duration::MAX);
+            patience = self.response_timeout.saturating_sub(idle);
+        }
+        Err(UpstreamError::ResponseTimeout(self.response_timeout))
+    }
+}
+
+/// NTLM and Negotiate log in the connection, not the request.
+fn names_connection_auth(headers: &HeaderMap, name: HeaderName) -> bool {
+    let challenges =
+        headers.get_all(name).into_iter().flat_map(|v| v.as_bytes().split(|&b| b == b','));
+    challenges.filter_map(|text| text.trim_ascii().split(u8::is_ascii_whitespace).next()).any(
+        |scheme| scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate"),
+    )
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.host, self.port)
+    }
+}
