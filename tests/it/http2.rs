@@ -1,0 +1,172 @@
+//! HTTP/2 on either side, whatever the other speaks.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use bytes::Bytes;
+use http::{HeaderMap, Request, Response};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+
+use crate::support::{Jarkeeper, Message, Origin, eventually, server_config};
+
+/// An origin that speaks HTTP/2 alone, and echoes like `Origin::echo`, with trailers. A request
+/// for `/hold` notifies `arrived` and waits for `release`.
+#[derive(Default)]
+struct Http2Origin {
+    connections: AtomicUsize,
+    arrived: Notify,
+    release: Notify,
+}
+
+impl Http2Origin {
+    async fn start(tls: bool) -> (Arc<Self>, String) {
+        let (origin, listener) =
+            (Arc::<Self>::default(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let authority = format!("www.shop.test:{}", listener.local_addr().unwrap().port());
+        let (this, acceptor) =
+            (origin.clone(), tokio_rustls::TlsAcceptor::from(server_config(&["h2"])));
+        tokio::spawn(async move {
+            while let Ok((tcp, _)) = listener.accept().await {
+                this.connections.fetch_add(1, SeqCst);
+                match tls {
+                    true => this.serve(acceptor.accept(tcp).await.unwrap()),
+                    false => this.serve(tcp),
+                }
+            }
+        });
+        (origin, authority)
+    }
+
+    fn serve(self: &Arc<Self>, io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) {
+        let this = self.clone();
+        let service = service_fn(move |request| this.clone().answer(request));
+        let mut builder = hyper::server::conn::http2::Builder::new(TokioExecutor::new());
+        builder.max_header_list_size(1 << 20).max_concurrent_streams(4);
+        tokio::spawn(builder.serve_connection(TokioIo::new(io), service));
+    }
+
+    async fn answer(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+    ) -> http::Result<Response<impl hyper::body::Body<Data = Bytes, Error = Infallible>>> {
+        let (head, body) = request.into_parts();
+        if head.uri.path() == "/hold" {
+            let released = self.release.notified();
+            self.arrived.notify_one();
+            released.await;
+        }
+        let fields = head
+            .headers
+            .iter()
+            .map(|(name, value)| format!("{name}: {}\n", value.to_str().unwrap()));
+        let body = String::from_utf8(body.collect().await.unwrap().to_bytes().into()).unwrap();
+        let text =
+            format!("{} {}\n{}\0{body}\0", head.method, head.uri, fields.collect::<String>());
+        let mut response =
+            Response::builder().header("trailer", "sum").header("content-length", text.len());
+        for line in head.headers.get_all("x-set") {
+            response = response.header("set-cookie", line);
+        }
+        let trailers = [("sum", "7"), ("set-cookie", "late=1")];
+        let trailers: HeaderMap =
+            trailers.iter().map(|(n, v)| (n.parse().unwrap(), v.parse().unwrap())).collect();
+        response.body(Full::from(text).with_trailers(std::future::ready(Some(Ok(trailers)))))
+    }
+}
+
+type Sender = hyper::client::conn::http2::SendRequest<Full<Bytes>>;
+
+/// An HTTP/2 client without TLS, inside a tunnel.
+async fn h2c_client(proxy: &Jarkeeper, authority: &str) -> Sender {
+    let tcp = proxy.tunnel(authority, &[]).tcp;
+    tcp.set_nonblocking(true).unwrap();
+    let io = TokioIo::new(TcpStream::from_std(tcp).unwrap());
+    let (sender, driver) =
+        hyper::client::conn::http2::handshake(TokioExecutor::new(), io).await.unwrap();
+    tokio::spawn(driver);
+    sender
+}
+
+fn get(url: String, headers: &[(&str, &str)]) -> Request<Full<Bytes>> {
+    let request = headers
+        .iter()
+        .fold(Request::get(url), |request, &(name, value)| request.header(name, value));
+    request.body(Full::default()).unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_client_version_keeps_a_session_with_every_origin_version() {
+    let (proxy, (h2, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(true).await);
+    for url in [format!("https://{authority}/"), Origin::https(Origin::echo).url()] {
+        for (flag, version) in [("--http1.0", "1"), ("--http1.1", "1.1"), ("--http2", "2")] {
+            let jar = format!("{version}-{}", &url[22..url.len() - 1]);
+            proxy.curl(&jar, &[flag, "-H", "X-Set: a=1; Secure", &url]);
+            let text = proxy.curl(&jar, &[flag, "-d", "up", "-w", "%{http_version}", &url]);
+            let seen = Message::echoed(&text);
+            assert_eq!([seen.header("cookie"), seen.body, seen.trailers], ["a=1", "up", version]);
+        }
+    }
+    assert_eq!(h2.connections.load(SeqCst), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_http_2_origin_may_send_large_heads_and_trailers() {
+    let (proxy, (_, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(true).await);
+    let url = format!("https://{authority}/a//b?c");
+    let lines: Vec<_> =
+        (0..150).map(|n| format!("X-Set: c{n}={}; Path=/", "v".repeat(300))).collect();
+    proxy.get(&url, &lines.iter().map(String::as_str).collect::<Vec<_>>());
+    let response = proxy.get(&url, &["TE: trailers"]);
+    let seen = response.echo();
+    assert!(seen.head.starts_with(&format!("GET {url}\n")) && seen.header("host").is_empty());
+    assert_eq!((seen.header("cookie").split("; ").count(), &*response.trailers), (150, "Sum: 7\n"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn split_cookie_fields_are_joined_and_trailers_lose_set_cookie() {
+    let (proxy, (_, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(false).await);
+    let (mut client, url) = (h2c_client(&proxy, &authority).await, format!("http://{authority}/"));
+    client.send_request(get(url.clone(), &[("x-set", "a=jar")])).await.unwrap();
+    let request = get(url, &[("cookie", "a=own"), ("cookie", "b=1"), ("cookie", "c=2")]);
+    let body = client.send_request(request).await.unwrap().collect().await.unwrap();
+    assert_eq!(body.trailers().unwrap().keys().collect::<Vec<_>>(), ["sum"]);
+    let seen = Message::echoed(str::from_utf8(&body.to_bytes()).unwrap());
+    assert_eq!(seen.header("cookie"), "a=jar; b=1; c=2");
+    let misdirected = client.send_request(get("http://bank.shop.test/".into(), &[])).await;
+    assert_eq!(misdirected.unwrap().status(), 421);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cancelled_stream_still_stores_its_cookie() {
+    let (proxy, (origin, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(false).await);
+    let mut client = h2c_client(&proxy, &authority).await;
+    let pending = client.send_request(get(format!("http://{authority}/hold"), &[("x-set", "a=1")]));
+    origin.arrived.notified().await;
+    drop(pending);
+    // This round trip follows the reset on the same connection.
+    client.send_request(get(format!("http://{authority}/"), &[])).await.unwrap();
+    origin.release.notify_waiters();
+    let other = Origin::http(Origin::echo);
+    eventually("the cookie", || (proxy.cookies(&other.url(), &[]) == "a=1").then_some(()));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn more_streams_than_an_origin_allows_open_more_connections() {
+    let (proxy, (origin, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(false).await);
+    let (mut client, mut held) = (h2c_client(&proxy, &authority).await, JoinSet::new());
+    for _ in 0..10 {
+        held.spawn(client.send_request(get(format!("http://{authority}/hold"), &[])));
+        tokio::time::timeout(crate::support::PATIENCE, origin.arrived.notified()).await.unwrap();
+    }
+    origin.release.notify_waiters();
+    assert!(held.join_all().await.into_iter().all(|response| response.unwrap().status() == 200));
+    assert_eq!(origin.connections.load(SeqCst), 3);
+}

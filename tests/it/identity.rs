@@ -1,0 +1,111 @@
+//! Whose jar a request gets.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use socket2::{Domain, Socket, Type};
+
+use crate::support::{Jarkeeper, Origin, Wire};
+
+fn with_users(flags: &[&str]) -> Jarkeeper {
+    let dir = Arc::new(tempfile::tempdir().unwrap());
+    let [a, b] = ["pw-a", "pw-b"].map(|password| bcrypt::hash(password, 4).unwrap());
+    std::fs::write(dir.path().join("users"), format!("\u{feff}alice:{a}\r\nbob:{b}\r\n")).unwrap();
+    Jarkeeper::start_in(dir, &[&["--users", "users"], flags].concat())
+}
+
+fn from_address(proxy: &Jarkeeper, source: &str) -> Wire {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.bind(&SocketAddr::new(source.parse().unwrap(), 0).into()).unwrap();
+    socket.connect(&proxy.address.into()).unwrap();
+    Wire::new(socket.into())
+}
+
+#[test]
+fn a_header_picks_a_jar_inside_the_callers_own() {
+    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let [alice, default] = ["alice:x", "default:"].map(Jarkeeper::login);
+    let callers: [&[&str]; 4] =
+        [&[], &[&alice], &[&alice, "X-Cookie-Jar: work"], &["X-Cookie-Jar: work"]];
+    for (number, caller) in callers.iter().enumerate() {
+        let set = format!("X-Set: n={number}");
+        assert_eq!(proxy.cookies(&origin.url(), &[caller, &[&*set][..]].concat()), "");
+    }
+    assert_eq!(
+        callers.map(|caller| proxy.cookies(&origin.url(), caller)),
+        ["n=0", "n=1", "n=2", "n=3"]
+    );
+    assert_eq!(proxy.cookies(&origin.url(), &[&default]), "n=0");
+
+    let mut tunnel = proxy.tunnel(&origin.authority(), callers[2]);
+    let seen = tunnel.request("GET / HTTP/1.1", &[&default]).echo();
+    assert_eq!([seen.header("cookie"), seen.header("proxy-authorization")], ["n=2", ""]);
+    let seen = tunnel.request("GET / HTTP/1.1", &["X-Cookie-Jar: alice"]).echo();
+    assert_eq!([seen.header("cookie"), seen.header("x-cookie-jar")], ["", ""]);
+}
+
+#[test]
+fn a_bad_name_is_a_400() {
+    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let logins = ["a/b:x", ":x", "a\tb:x", &("a".repeat(129) + ":x")].map(Jarkeeper::login);
+    for header in logins.iter().map(String::as_str).chain(["X-Cookie-Jar: ../a", "X-Cookie-Jar:"]) {
+        proxy.get(&origin.url(), &[header]).assert_failure(400, "http_request_error", "a jar name");
+    }
+    for headers in [&["Proxy-Authorization: Basic !"][..], &["X-Cookie-Jar: a", "X-Cookie-Jar: b"]]
+    {
+        proxy.get(&origin.url(), headers).assert_failure(400, "http_request_error", "Send one");
+    }
+    assert_eq!(origin.connections(), 0);
+}
+
+#[test]
+fn a_challenge_leaves_the_connection_open() {
+    let (proxy, origin) = (Jarkeeper::start(&["--jar-by", "user"]), Origin::http(Origin::echo));
+    let (mut wire, connect) = (proxy.connect(), format!("CONNECT {} HTTP/1.1", origin.authority()));
+    wire.send_head(&format!("POST {} HTTP/1.1", origin.url()), &["Content-Length: 1000000"]);
+    wire.send("x".repeat(1_000_000));
+    for challenge in
+        [wire.message().unwrap(), wire.request(&connect, &["Proxy-Authorization: NTLM x"])]
+    {
+        challenge.assert_failure(407, "http_request_denied", "user name and password");
+        assert!(challenge.header("proxy-authenticate").starts_with("Basic realm="));
+    }
+    assert_eq!(wire.request(&connect, &[&Jarkeeper::login("alice:")]).status(), 200);
+    assert_eq!(wire.request("GET / HTTP/1.1", &[]).status(), 200);
+}
+
+#[test]
+fn with_users_nobody_reaches_anothers_jar() {
+    let (proxy, origin) = (with_users(&[]), Origin::http(Origin::echo));
+    let [alice, bob] = ["alice:pw-a", "bob:pw-b"].map(Jarkeeper::login);
+    proxy.get(&origin.url(), &[&alice, "X-Set: sid=alice"]);
+    assert_eq!(proxy.cookies(&origin.url(), &[&alice]), "sid=alice");
+    assert_eq!(proxy.cookies(&origin.url(), &[&bob, "X-Cookie-Jar: alice"]), "");
+    for wrong in ["alice:pw-b", "alice:", "Alice:pw-a", "carol:pw-a"].map(Jarkeeper::login) {
+        proxy.get(&origin.url(), &[&wrong]).assert_failure(407, "http_request_denied", "wrong");
+    }
+    assert_eq!(proxy.get(&origin.url(), &["X-Cookie-Jar: alice"]).status(), 407);
+    for page in ["/healthz", "/readyz", "/ca.pem"] {
+        assert_eq!(proxy.get(page, &[]).status(), 200);
+    }
+}
+
+#[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs all of 127.0.0.0/8")]
+fn by_address_the_password_admits_and_the_address_names() {
+    let origin = Origin::http(Origin::echo);
+    let [alice, bob] = ["alice:pw-a", "bob:pw-b"].map(Jarkeeper::login);
+    let flags = ["--jar-by", "ip"];
+    for (proxy, anonymous) in [(Jarkeeper::start(&flags), 200), (with_users(&flags), 407)] {
+        let start = format!("GET {} HTTP/1.1", origin.url());
+        let ask = |source, headers: &[&str]| from_address(&proxy, source).request(&start, headers);
+        ask("127.0.0.2", &[&alice, "X-Set: device=2"]);
+        assert_eq!(ask("127.0.0.2", &[&bob]).echo().header("cookie"), "device=2");
+        assert_eq!(ask("127.0.0.3", &[&alice]).echo().header("cookie"), "");
+        assert_eq!(
+            ask("127.0.0.3", &[&alice, "X-Cookie-Jar: 127.0.0.2"]).echo().header("cookie"),
+            ""
+        );
+        assert_eq!(ask("127.0.0.2", &[]).status(), anonymous);
+    }
+}

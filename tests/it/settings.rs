@@ -1,0 +1,85 @@
+//! Where settings come from, and start-up's refusals.
+
+use std::fs;
+use std::sync::Arc;
+
+use crate::support::{Jarkeeper, Origin, command, failure_of};
+
+#[test]
+fn a_flag_beats_a_variable_which_beats_the_file() {
+    let origin = Origin::http(Origin::echo);
+    let lines: Vec<_> = (1..=5).map(|number| format!("X-Set: c{number}=1")).collect();
+    for (flags, variable, kept) in [
+        (&[][..], "", 1),
+        (&["--config", "two.toml"], "", 2),
+        (&["--config", "two.toml"], "3", 3),
+        (&["serve", "--config", "two.toml", "--max-cookies-per-jar", "4"], "3", 4),
+    ] {
+        let dir = Arc::new(tempfile::tempdir().unwrap());
+        fs::write(dir.path().join("two.toml"), "\u{feff}max_cookies_per_jar = 2\r\n").unwrap();
+        let mut command = command(dir.path());
+        command.args(flags).envs([
+            ("JARKEEPER_CONFIG_TOML", "max_cookies_per_jar = 1"),
+            ("JARKEEPER_MAX_COOKIES_PER_JAR", variable),
+            ("JARKEEPER_RESOLVE", "other.test=::1, *=127.0.0.1"),
+            ("JARKEEPER_PORT", "tcp://from.kubernetes:3128"),
+            ("HTTP_PROXY", "http://127.0.0.1:1"),
+        ]);
+        let proxy = Jarkeeper::spawn(&mut command, dir);
+        proxy.get(&origin.url(), &lines.iter().map(String::as_str).collect::<Vec<_>>());
+        assert_eq!(proxy.cookies(&origin.url(), &[]).split("; ").count(), kept);
+    }
+}
+
+#[test]
+fn start_up_prints_a_curl_line_and_warns_of_open_jars() {
+    let proxy = Jarkeeper::start(&["--allow", "private"]);
+    let ca = proxy.state("ca.pem").canonicalize().unwrap();
+    proxy.logged(&format!(
+        "curl -x http://alice:x@{} --cacert {} https://",
+        proxy.address,
+        ca.display()
+    ));
+    proxy.logged("any allowed client can name any jar");
+}
+
+#[test]
+fn a_suffix_list_replaces_the_built_in_one() {
+    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    proxy.get(&origin.url(), &["X-Set: wide=1; Domain=shop.test", "X-Set: own=1"]);
+    fs::write(proxy.dir.path().join("list.dat"), "// ours\nshop.test\n").unwrap();
+    let newer = Jarkeeper::start_in(proxy.dir.clone(), &["--suffix-list", "list.dat"]);
+    assert_eq!([&proxy, &newer].map(|p| p.cookies(&origin.url(), &[])), ["wide=1; own=1", "own=1"]);
+}
+
+#[test]
+fn bad_settings_stop_start_up_before_anything_is_written() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("bad"), "# a comment\nlisen = 1\n").unwrap();
+    for (flags, status, words) in [
+        (&["--listen", "0.0.0.0:0"][..], 1, "--users FILE or --allow CIDR"),
+        (&["--config", "bad"], 1, "bad: line 2: unknown field `lisen`"),
+        (&["--users", "bad"], 1, "bad: line 2: expected NAME:HASH"),
+        (&["--suffix-list", "bad"], 1, "not a Public Suffix List"),
+        (&["--upstream-ca", "bad"], 1, "no certificate"),
+        (&["--config", "missing"], 1, "missing: No such file"),
+        (&["--ca-key", "bad"], 1, "go together"),
+        (&["--store", "disk"], 2, "sqlite, memory"),
+        (&["--no-such-flag"], 2, "unexpected argument"),
+    ] {
+        let (found, message) = failure_of(command(dir.path()).args(flags));
+        assert!(found == status && message.contains(words), "{flags:?}: {found} {message}");
+        assert!(!dir.path().join("state").exists(), "{flags:?}");
+    }
+}
+
+#[test]
+fn a_busy_port_and_a_damaged_database_are_explained() {
+    let proxy = Jarkeeper::start(&["--store", "memory"]);
+    let taken = ["--store", "memory", "--listen", &proxy.address.to_string()];
+    assert!(failure_of(command(proxy.dir.path()).args(taken)).1.contains("another --listen"));
+
+    fs::write(proxy.state("jars.sqlite"), "not a database").unwrap();
+    assert!(failure_of(&mut command(proxy.dir.path())).1.contains("jars.sqlite is damaged"));
+    assert_eq!(fs::read(proxy.state("jars.sqlite")).unwrap(), b"not a database");
+}

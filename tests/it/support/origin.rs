@@ -1,0 +1,105 @@
+use std::io;
+use std::net::TcpListener;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock};
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::ServerConfig;
+
+use super::{Message, Wire, provider};
+
+/// Signs the origins' certificate, which is for `*.shop.test` and 127.0.0.1.
+pub static TEST_CA: LazyLock<CertifiedIssuer<KeyPair>> = LazyLock::new(|| {
+    let mut params = CertificateParams::default();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.distinguished_name.push(DnType::CommonName, "origin CA");
+    CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
+});
+
+pub fn server_config(alpn: &[&str]) -> Arc<ServerConfig> {
+    let key = KeyPair::generate().unwrap();
+    let params = CertificateParams::new(["*.shop.test".into(), "127.0.0.1".into()]).unwrap();
+    let chain = vec![params.signed_by(&key, &TEST_CA).unwrap().into()];
+    let config = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(chain, key.into());
+    let mut config = config.unwrap();
+    config.alpn_protocols = alpn.iter().map(|name| name.as_bytes().into()).collect();
+    Arc::new(config)
+}
+
+/// A server on loopback that runs a script on each connection.
+pub struct Origin {
+    pub port: u16,
+    scheme: &'static str,
+    accepted: Arc<AtomicUsize>,
+}
+
+/// Gets the connection and its number, from 1.
+pub trait Script: Fn(&mut Wire, usize) -> io::Result<()> + Send + Sync + 'static {}
+impl<F: Fn(&mut Wire, usize) -> io::Result<()> + Send + Sync + 'static> Script for F {}
+
+impl Origin {
+    pub fn http(script: impl Script) -> Self {
+        Self::on("127.0.0.1:0", None, script)
+    }
+
+    pub fn https(script: impl Script) -> Self {
+        Self::on("127.0.0.1:0", Some(server_config(&[])), script)
+    }
+
+    pub fn on(address: &str, tls: Option<Arc<ServerConfig>>, script: impl Script) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
+        let (port, accepted) =
+            (listener.local_addr().unwrap().port(), Arc::<AtomicUsize>::default());
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let (count, script) = (accepted.clone(), Arc::new(script));
+        std::thread::spawn(move || {
+            for tcp in listener.incoming().flatten() {
+                let (number, script) = (count.fetch_add(1, SeqCst) + 1, script.clone());
+                let mut wire = tls.iter().cloned().fold(Wire::new(tcp), Wire::into_tls_server);
+                std::thread::spawn(move || script(&mut wire, number));
+            }
+        });
+        Self { port, scheme, accepted }
+    }
+
+    /// Answers one request with `raw`, and hangs up.
+    pub fn canned(raw: impl Into<Vec<u8>>) -> Self {
+        let raw = raw.into();
+        Self::http(move |wire, _| wire.message().map(|_| wire.send(&raw)))
+    }
+
+    /// The script of an origin that answers every request with `reply`.
+    pub fn echo(wire: &mut Wire, number: usize) -> io::Result<()> {
+        loop {
+            let request = wire.message()?;
+            Self::reply(wire, number, &request);
+        }
+    }
+
+    /// Sends a request back as the body, and sets a cookie for each of its `X-Set` headers.
+    pub fn reply(wire: &mut Wire, number: usize, request: &Message) {
+        let body = [&*request.head, &request.body, &request.trailers].join("\0");
+        let cookies: String =
+            request.all("x-set").map(|l| format!("Set-Cookie: {l}\r\n")).collect();
+        let length = body.len();
+        wire.send(format!(
+            "HTTP/1.1 200 OK\r\nX-Connection: {number}\r\n{cookies}Content-Length: {length}\r\n\r\n{body}"
+        ));
+    }
+
+    pub fn authority(&self) -> String {
+        format!("www.shop.test:{}", self.port)
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}://{}/", self.scheme, self.authority())
+    }
+
+    pub fn connections(&self) -> usize {
+        self.accepted.load(SeqCst)
+    }
+}
