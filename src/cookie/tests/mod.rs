@@ -89,3 +89,12 @@ fn classify(request: &str, rules: &Rules) -> (Uri, RequestContext) {
 fn rfc6265() -> Rules {
     Rules { profile: Profile::Rfc6265, ..Rules::default() }
 }
+
+#[test]
+fn the_manual_has_every_reason() {
+    let manual = include_str!("../../../docs/reasons.md").replace('\\', "");
+    for reason in Reason::ALL {
+        let row = format!("| `{}` | {} | {} |", reason.code(), reason.section(), reason.sentence());
+        assert!(manual.contains(&row), "docs/reasons.md lacks {row}");
+    }
+}
