@@ -1,9 +1,11 @@
 //! A client's TLS handshake inside a tunnel: intercept it, unless it is not for HTTP.
 
 use std::io;
+use std::time::Duration;
 
 use rustls::server::{Accepted, Acceptor, ClientHello};
 use tokio::io::AsyncWriteExt;
+use tokio::time::timeout;
 use tokio_rustls::StartHandshake;
 
 use super::connection::{Client, IDLE_TIME};
@@ -11,12 +13,14 @@ use super::sniff::Protocol;
 use super::throttle::Topic;
 use crate::cookie::Host;
 use crate::stream::Stream;
-use crate::tls::HTTP_PROTOCOLS;
+use crate::tls::{HTTP_PROTOCOLS, TlsError};
 
 /// Registered for something else over TLS: SMTP, LDAP, DNS, FTP, IMAP, POP3, SIP, XMPP, AMQP,
 /// syslog, IRC and MQTT. Their clients seldom use ALPN, and often trust only their server's CA.
 const OTHER_TLS_PORTS: [u16; 12] =
     [465, 636, 853, 990, 993, 995, 5061, 5223, 5671, 6514, 6697, 8883];
+/// A client that leaves this soon after the handshake has checked the certificate late, as wget does.
+const SECOND_THOUGHTS: Duration = Duration::from_millis(250);
 
 pub(super) enum Handshake {
     /// The connection with nothing consumed, to be relayed.
@@ -32,7 +36,7 @@ pub(super) async fn accept(
     port: u16,
     stream: Stream,
 ) -> Option<Handshake> {
-    let result = tokio::time::timeout(IDLE_TIME, Box::pin(shake(client, host, port, stream))).await;
+    let result = timeout(IDLE_TIME, Box::pin(shake(client, host, port, stream))).await;
     result.ok()?.map_err(|error| report(client, host, &error)).ok()
 }
 
@@ -55,7 +59,11 @@ async fn shake(
     let protocol = tls.get_ref().1.alpn_protocol();
     let protocol =
         protocol.map(|name| if name == b"h2" { Protocol::Http2 } else { Protocol::Http1 });
-    Ok(Handshake::Done { stream: Stream::new(tls), name, protocol })
+    let mut stream = Stream::new(tls);
+    match timeout(SECOND_THOUGHTS, stream.look_ahead()).await {
+        Ok(Ok(0) | Err(_)) => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it sent nothing")),
+        _ => Ok(Handshake::Done { stream, name, protocol }),
+    }
 }
 
 /// Reads the ClientHello by looking ahead. Returns it with the count of bytes that it took.
@@ -92,20 +100,21 @@ fn report(client: &Client, host: &Host, error: &io::Error) {
     if !proxy.throttle.allows(Topic::Handshake, (address, host, error.to_string())) {
         return;
     }
-    match error.get_ref().map(|cause| cause.downcast_ref()) {
+    let is_ours = error.get_ref().is_some_and(|cause| cause.is::<TlsError>());
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
         // Clients refuse a certificate with an alert, with one that is wrongly encrypted, or by
         // hanging up.
-        None | Some(Some(AlertReceived(_) | DecryptError)) => tracing::warn!(
+        None | Some(AlertReceived(_) | DecryptError) if !is_ours => tracing::warn!(
             client = %address, %host,
             "the client gave up the TLS handshake ({error}); most likely it does not trust our CA. \
              Have it trust {:?}, which the proxy also serves as /ca.pem (for curl: --cacert)",
             proxy.ca_file
         ),
-        Some(Some(PeerIncompatible(_))) => tracing::warn!(
+        Some(PeerIncompatible(_)) => tracing::warn!(
             client = %address, %host,
             "the TLS handshake failed ({error}). A client needs TLS 1.2 or 1.3, with ECDHE and \
              AES-GCM or ChaCha20"
         ),
-        Some(_) => tracing::warn!(client = %address, %host, "the TLS handshake failed: {error}"),
+        _ => tracing::warn!(client = %address, %host, "the TLS handshake failed: {error}"),
     }
 }

@@ -9,6 +9,7 @@ import re
 import subprocess
 import sys
 from contextlib import contextmanager
+from copy import copy
 from pathlib import Path
 
 import pytest
@@ -53,8 +54,13 @@ def site(folder):
 
 
 class Proxy:
-    def __init__(self, address, state):
-        self.address, self.ca, self.truststore = address, state / "ca.pem", state / "trust.p12"
+    def __init__(self, log, state):
+        self.log, self.address = log, json.loads(log.readline())["address"]
+        self.trust(state / "ca.pem")
+
+    def trust(self, ca):
+        self.ca, self.truststore = ca, ca.with_suffix(".p12")
+        self.truststore.unlink(missing_ok=True)
         keytool = [
             "keytool",
             "-importcert",
@@ -88,7 +94,7 @@ def proxy(folder, site):
     paths = ["--state-dir", folder / "state", "--upstream-ca", folder / "ca.pem"]
     binary, env = os.environ["JARKEEPER"], {"JARKEEPER_ADMIN": "off"}
     with running(binary, *flags, *paths, stderr=subprocess.PIPE, env=env) as process:
-        yield Proxy(json.loads(process.stderr.readline())["address"], folder / "state")
+        yield Proxy(process.stderr, folder / "state")
 
 
 def curl(proxy, user, url, *form):
@@ -134,3 +140,12 @@ def test_a_login_lasts_and_is_the_users_alone(client, scheme, proxy, site):
 
     assert "Site administration" in client(proxy, user, admin)
     assert 'id="login-form"' in client(proxy, "bob", admin)
+
+
+@pytest.mark.parametrize("client", [curl, wget, python, node, java])
+def test_the_log_says_how_to_trust_the_ca(client, proxy, folder):
+    wary, host = copy(proxy), f"{client.__name__}.wary.test"
+    wary.trust(folder / "ca.pem")
+    with pytest.raises(AssertionError):
+        client(wary, "alice", f"https://{host}/")
+    assert "does not trust our CA" in next(line for line in proxy.log if host in line)
