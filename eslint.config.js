@@ -5,4 +5,5 @@ export default [
   { ignores: ["target/"] },
   js.configs.recommended,
   { files: ["tests/**"], languageOptions: { globals: globals.node } },
+  { files: ["src/admin/page/**"], languageOptions: { globals: globals.browser } },
 ];
