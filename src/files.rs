@@ -31,6 +31,12 @@ pub(crate) fn create_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
     }
 }
 
+/// Writes, or replaces, a file for the owner alone.
+pub(crate) fn replace_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
+    staged(path, contents)?.persist(path)?;
+    Ok(())
+}
+
 /// Writes, or replaces, a file that anyone may read.
 pub(crate) fn publish(path: &Path, contents: &[u8]) -> io::Result<()> {
     let file = staged(path, contents)?;

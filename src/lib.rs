@@ -5,15 +5,18 @@
 
 pub mod cookie;
 
+mod admin;
 mod cli;
 mod config;
 mod files;
+mod formats;
 mod proxy;
 mod store;
 mod stream;
 mod text;
 mod tls;
 mod upstream;
+mod variables;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -28,24 +28,48 @@ pub(crate) fn read_limited(source: impl Read, limit: u64) -> io::Result<Vec<u8>>
 }
 
 pub(crate) fn decode(bytes: &[u8]) -> io::Result<String> {
+    as_utf8(&normalise(bytes)).map(Into::into)
+}
+
+/// Turns UTF-16 into UTF-8, drops byte-order marks and ends lines with `\n`. Other bytes stay.
+pub(crate) fn normalise(bytes: &[u8]) -> Vec<u8> {
     // Without a byte-order mark, UTF-16 shows in the zero half of its first character.
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [0, 1..=255, ..] => (UTF_16BE, 0),
-        [1..=255, 0, ..] => (UTF_16LE, 0),
-        _ => (UTF_8, 0),
-    });
-    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    let text = text.trim_start_matches('\u{feff}').replace("\r\r\n", "\n");
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    let is_bad = |line: &str| line.contains('\0') || (malformed && line.contains('\u{fffd}'));
-    match text.lines().position(is_bad) {
-        None => Ok(text),
-        Some(index) => Err(io::Error::other(format!(
-            "line {} is not {} text; save the file as UTF-8",
-            index + 1,
-            encoding.name()
-        ))),
+    let encoding = match (Encoding::for_bom(bytes), bytes) {
+        (Some((encoding, _)), _) => encoding,
+        (None, [0, 1..=255, ..]) => UTF_16BE,
+        (None, [1..=255, 0, ..]) => UTF_16LE,
+        _ => UTF_8,
+    };
+    // Damaged UTF-16 is left as it is, and so fails as text.
+    let decoded = (encoding != UTF_8)
+        .then(|| encoding.decode_without_bom_handling_and_without_replacement(bytes));
+    let mut rest = decoded.as_ref().and_then(Option::as_deref).map_or(bytes, str::as_bytes);
+    let mut text = Vec::with_capacity(rest.len());
+    while !rest.is_empty() {
+        // Files that were joined have a mark at the start of each.
+        while let Some(after) = rest.strip_prefix("\u{feff}".as_bytes()) {
+            rest = after;
+        }
+        let (line, after) =
+            rest.split_at(rest.iter().position(|b| b"\r\n".contains(b)).unwrap_or(rest.len()));
+        text.extend_from_slice(line);
+        let end = ["\r\r\n", "\r\n", "\r", "\n"]
+            .iter()
+            .find_map(|end| after.strip_prefix(end.as_bytes()));
+        text.extend(end.map(|_| b'\n'));
+        rest = end.unwrap_or_default();
     }
+    text
+}
+
+pub(crate) fn as_utf8(bytes: &[u8]) -> io::Result<&str> {
+    let valid = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+    let text = valid.split('\0').next().unwrap_or_default();
+    if text.len() == bytes.len() {
+        return Ok(text);
+    }
+    let line = text.matches('\n').count() + 1;
+    Err(io::Error::other(format!("line {line} is not UTF-8 text; save the file as UTF-8")))
 }
 
 /// Shows bytes on one line that a terminal or a log cannot mistake for anything but text.
@@ -64,6 +88,10 @@ impl fmt::Display for Printable<'_> {
         }
         Ok(())
     }
+}
+
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// `text` as one word of a POSIX shell.

@@ -1,17 +1,33 @@
 //! Commands out: the command line, and what each command does.
 
+mod child;
+mod connect;
+mod environment;
+mod explain;
+mod jars;
+mod lint;
 mod logging;
+mod output;
+mod run;
 mod serve;
+mod setup;
+mod startup;
+mod transfer;
+mod watch;
 
 use std::error::Error;
+use std::ffi::OsString;
+use std::io;
 use std::process::ExitCode;
 
 use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::config::{Config, LogFormat, Options};
+use crate::admin::{Filter, Question};
+use crate::config::{Config, LogFormat, LogLevel, Options};
 use crate::text::Printable;
+use output::Output;
 
-type Outcome<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
+type Outcome<T = ExitCode> = Result<T, Box<dyn Error + Send + Sync>>;
 
 /// A forward HTTP proxy that keeps the cookies of clients that have no cookie jar.
 #[derive(Parser)]
@@ -21,6 +37,9 @@ type Outcome<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
+    /// Print JSON, for scripts
+    #[arg(long, global = true)]
+    json: bool,
     #[command(flatten)]
     options: Options,
 }
@@ -29,45 +48,157 @@ struct Cli {
 enum Command {
     /// Run the proxy. This is the default
     Serve,
+    /// Run a program behind a proxy of its own, with nothing to set up
+    Run {
+        /// The program and its arguments
+        #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
+        command: Vec<OsString>,
+    },
+    /// Print the variables that send a shell's programs through a server
+    Env(environment::Arguments),
+    /// List the jars
+    Jars,
+    /// List a jar's cookies
+    List {
+        /// Show the values, which may be logins
+        #[arg(long, alias = "values")]
+        show_values: bool,
+        #[command(flatten)]
+        filter: Filter,
+    },
+    /// Store a cookie as if URL had set it
+    Set {
+        url: String,
+        /// A Set-Cookie line, such as 'sid=abc; Path=/; Secure'
+        line: String,
+    },
+    /// Remove a jar's cookies: all, or those that match
+    Clear {
+        /// In every jar
+        #[arg(long)]
+        all_jars: bool,
+        #[command(flatten)]
+        filter: Filter,
+    },
+    /// Remove a jar's session cookies, as closing a browser does
+    EndSession {
+        /// In every jar
+        #[arg(long)]
+        all_jars: bool,
+    },
+    /// Say which cookies a request would carry, and why. It changes nothing
+    Explain(Question),
+    /// Print requests and their verdicts as they happen
+    Watch(watch::Arguments),
+    /// Read a cookies.txt, cookie JSON or HAR file into a jar
+    Import(transfer::Import),
+    /// Print a jar as a cookie file
+    Export(transfer::Export),
+    /// Check Set-Cookie lines against the rules for servers
+    Lint(lint::Arguments),
+    /// Print the CA's certificate and its fingerprint
+    Ca(setup::Ca),
+    /// Check the settings and the files that they name. It writes nothing
+    Check,
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the `jarkeeper` command. Exit status: 0 done, 1 failed, 2 wrong usage.
 pub fn main() -> ExitCode {
-    let matches = Cli::command().mut_args(with_variable).get_matches();
-    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let early = cli.options.log_format();
+    let cli =
+        Cli::from_arg_matches(&definition().get_matches()).unwrap_or_else(|error| error.exit());
+    let (command, early) = (cli.command.unwrap_or(Command::Serve), cli.options.log_format());
     let config = Config::load(cli.options);
-    let (format, level) = config.as_ref().map_or((early, Default::default()), Config::logging);
-    logging::start(format, level);
+    let (format, level) = config.as_ref().map_or((early, None), Config::logging);
+    let usual = if matches!(command, Command::Serve) { LogLevel::Info } else { LogLevel::Warn };
+    logging::start(format, level.unwrap_or(usual));
 
-    let outcome = config.map_err(Into::into).and_then(|config| match cli.command {
-        None | Some(Command::Serve) => serve::run(&config),
-    });
-    match (outcome, format) {
-        (Ok(()), _) => return ExitCode::SUCCESS,
-        (Err(error), LogFormat::Json) => tracing::error!("{error}"),
-        (Err(error), LogFormat::Text) => {
-            eprintln!("error: {}", Printable(error.to_string().as_bytes()))
+    let error =
+        match config.map_err(Into::into).and_then(|config| execute(command, &config, cli.json)) {
+            Ok(status) => return status,
+            Err(error) => error,
+        };
+    match (error.downcast_ref::<io::Error>().map(io::Error::kind), format) {
+        // The reader, such as `head`, has all that it wants.
+        (Some(io::ErrorKind::BrokenPipe), _) => return ExitCode::SUCCESS,
+        (_, LogFormat::Json) => tracing::error!("{error}"),
+        (_, LogFormat::Text) => {
+            output::note(format_args!("error: {}", Printable(error.to_string().as_bytes())))
         }
     }
     ExitCode::FAILURE
 }
 
-/// Lets `--some-flag` come from `JARKEEPER_SOME_FLAG`. An empty variable counts as unset, since
-/// that is what Compose makes of a missing one.
+fn execute(command: Command, config: &Config, json: bool) -> Outcome {
+    let (runtime, out) = (runtime()?, Output { json });
+    let outcome = runtime.block_on(async {
+        match command {
+            Command::Serve => serve::serve(config).await,
+            Command::Run { command } => run::run(config, &command).await,
+            Command::Env(arguments) => environment::env(config, out, arguments).await,
+            Command::Jars => jars::jars(config, out).await,
+            Command::List { show_values, filter } => {
+                jars::list(config, out, &filter, show_values).await
+            }
+            Command::Set { url, line } => jars::set(config, out, &url, &line).await,
+            Command::Clear { all_jars, filter } => {
+                jars::remove(config, out, all_jars, Some(&filter)).await
+            }
+            Command::EndSession { all_jars } => jars::remove(config, out, all_jars, None).await,
+            Command::Explain(question) => explain::explain(config, out, &question).await,
+            Command::Watch(arguments) => watch::watch(config, out, arguments).await,
+            Command::Import(arguments) => transfer::import(config, out, arguments).await,
+            Command::Export(arguments) => transfer::export(config, arguments).await,
+            Command::Lint(arguments) => lint::lint(config, out, arguments).await,
+            Command::Ca(arguments) => setup::ca(config, out, arguments),
+            Command::Check => setup::check(config, out),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "jarkeeper", &mut script);
+                output::print(&script)
+            }
+        }
+    });
+    // A DNS lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Every command takes every setting, but only those that run a proxy list them all in their help.
+fn definition() -> clap::Command {
+    let mut definition = Cli::command().mut_args(with_variable);
+    definition.build();
+    definition.mut_subcommands(|command| {
+        let lists_all = ["serve", "run", "check"].contains(&command.get_name());
+        command.mut_args(|argument| {
+            let is_far = argument.get_help_heading().is_some_and(|heading| heading != "State");
+            argument.hide(is_far && !lists_all)
+        })
+    })
+}
+
+/// Lets a setting's `--some-flag` come from `JARKEEPER_SOME_FLAG`. An empty variable counts as
+/// unset, since that is what Compose makes of a missing one.
 fn with_variable(argument: Arg) -> Arg {
     let name = format!("JARKEEPER_{}", argument.get_id().as_str().to_ascii_uppercase());
     match std::env::var_os(&name) {
-        Some(value) if !value.is_empty() => argument.env(name).hide_env(true),
+        Some(value) if !value.is_empty() && argument.get_help_heading().is_some() => {
+            argument.env(name).hide_env(true)
+        }
         _ => argument,
     }
 }
 
-fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+fn runtime() -> io::Result<tokio::runtime::Runtime> {
     // On one core, handing tasks between threads only costs.
     let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
     builder.enable_all().build()
+}
+
+fn status(succeeded: bool) -> Outcome {
+    Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

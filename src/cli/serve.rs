@@ -1,79 +1,106 @@
-//! `jarkeeper serve`.
+//! `serve`.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal};
 use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::Arc;
+use std::path::Path;
+use std::process::ExitCode;
 
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::TcpListener;
 
-use super::Outcome;
+use super::startup::{self, Started, bind};
+use super::{Outcome, output};
+use crate::admin::{self, Role, Token};
 use crate::config::{Config, LogFormat};
-use crate::proxy::{self, JarBy, Proxy};
-use crate::store::Store;
+use crate::proxy::{self, JarBy};
 use crate::text::shell_word;
-use crate::{files, tls};
+use crate::tls;
 
-pub(super) fn run(config: &Config) -> Outcome {
-    // Every setting is checked before anything is written, and the CA exists before the port opens.
+pub(super) async fn serve(config: &Config) -> Outcome {
+    // Every setting is checked before anything is written, and the CA exists before a port opens.
     let (listen, settings, own_ca) = (config.listen()?, config.proxy()?, config.own_ca()?);
-    let state_dir = config.state_dir()?;
-    files::create_private_dir(&state_dir)
-        .map_err(|error| format!("cannot create {}: {error}", state_dir.display()))?;
+    let state_dir = startup::state_dir(config)?;
     let authority = tls::open_authority(&state_dir, own_ca.as_ref())?;
-    let store = Arc::new(Store::open(&config.store(), &state_dir)?);
+    let token = config.admin().map(|_| Token::open(&state_dir.join(Token::FILE))).transpose()?;
+    let jars = startup::open_jars(config, &settings).await?;
     raise_file_limit();
 
-    let runtime = super::runtime()?;
-    let outcome = runtime.block_on(async {
-        let stop = stop_signal()?;
-        let listener = bind(listen).map_err(|error| {
-            format!("cannot listen on {listen}: {error}. Choose another --listen")
-        })?;
-        let address = listener.local_addr()?;
-        announce(address, &settings, config.logging().0);
-        proxy::serve(
-            Proxy::new(settings, authority, store.clone(), vec![address])?,
-            listener,
-            stop,
-        )
-        .await;
-        Ok(())
-    });
-    runtime.block_on(store.close());
-    // A DNS lookup that hangs must not hold up the exit.
-    runtime.shutdown_background();
-    outcome
-}
+    let stop = stop_signal()?;
+    let listener = bind(listen, "--listen")?;
+    let admin_listener =
+        config.admin().map(|address| bind(address, "--admin, or off")).transpose()?;
+    let address = listener.local_addr()?;
+    let admin_address = admin_listener.as_ref().map(TcpListener::local_addr).transpose()?;
+    let is_open = !settings.admission.allow.is_empty()
+        && settings.admission.users.is_none()
+        && settings.admission.jar_by != JarBy::Ip;
+    let started = Started::new(settings, authority, jars, address, admin_address)?;
+    let control = started.control(&state_dir, Role::Serve);
+    let Started { proxy, admin, live } = started;
 
-fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(cfg!(unix))?;
-    socket.bind(address)?;
-    socket.listen(4096)
-}
-
-fn announce(address: SocketAddr, settings: &proxy::Settings, format: LogFormat) {
-    let proxy::Settings { admission, ca_file, .. } = settings;
-    tracing::info!(%address, ca = %ca_file.display(), version = env!("CARGO_PKG_VERSION"), "listening");
-    if !admission.allow.is_empty() && admission.users.is_none() && admission.jar_by != JarBy::Ip {
+    let ca = state_dir.join(tls::CERTIFICATE_FILE);
+    let (shown, version) = (admin_address.map(tracing::field::display), env!("CARGO_PKG_VERSION"));
+    tracing::info!(%address, admin = shown, ca = %ca.display(), version, "listening");
+    if is_open {
         tracing::warn!(
             "any allowed client can name any jar. Keep them apart with --users or --jar-by ip"
         );
     }
-    if format == LogFormat::Text {
-        let local = SocketAddr::new(Ipv4Addr::LOCALHOST.into(), address.port());
-        let proxy = if address.ip().is_unspecified() { local } else { address };
-        let user = if admission.users.is_some() { "USER:PASSWORD" } else { "alice:x" };
-        let url = shell_word(&format!("http://{user}@{proxy}"));
-        let ca = shell_word(&ca_file.to_string_lossy());
-        // Nobody may be reading, and that is no reason to stop.
-        writeln!(
-            io::stdout(),
-            "jarkeeper is listening on {address}. Each proxy user has a cookie jar. Try:\n\n  \
-             curl -x {url} --cacert {ca} https://example.com/\n"
+    if config.logging().0 == LogFormat::Text {
+        let page =
+            admin_address.zip(token.as_ref()).map(|(at, token)| page_hint(at, token, &state_dir));
+        output::print(
+            (curl_hint(address, live.needs_password, &ca) + &page.unwrap_or_default()).as_bytes(),
         )
         .ok();
     }
+
+    tokio::spawn(admin.policy.idle.reap(admin.store.clone()));
+    let page = async {
+        if let Some((listener, token)) = admin_listener.zip(token) {
+            admin::serve(admin.clone().public_router(live, token), || listener.accept()).await;
+        }
+    };
+    tokio::select! {
+        () = proxy::serve(proxy, listener, stop) => {}
+        _ = async { tokio::join!(control, page) } => {}
+    }
+    admin.store.close().await;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Where a client on this machine reaches a listener.
+pub(super) fn reachable(address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        (Ipv4Addr::LOCALHOST, address.port()).into()
+    } else {
+        address
+    }
+}
+
+fn curl_hint(address: SocketAddr, needs_password: bool, ca: &Path) -> String {
+    let user = if needs_password { "USER:PASSWORD" } else { "alice:x" };
+    let url = shell_word(&format!("http://{user}@{}", reachable(address)));
+    format!(
+        "jarkeeper is listening on {address}. Each proxy user has a cookie jar. Try:\n\n  \
+         curl -x {url} --cacert {} https://example.com/\n\n",
+        shell_word(&ca.to_string_lossy())
+    )
+}
+
+/// Output that is not a terminal's may be a log, which must not hold the token.
+fn page_hint(address: SocketAddr, token: &Token, state_dir: &Path) -> String {
+    let url = format!("http://{}/", reachable(address));
+    if io::stdout().is_terminal() {
+        let token = percent_encoding::utf8_percent_encode(
+            token.reveal(),
+            percent_encoding::NON_ALPHANUMERIC,
+        );
+        return format!("To see the jars and the traffic, open:\n\n  {url}#token={token}\n\n");
+    }
+    let file = shell_word(&state_dir.join(Token::FILE).to_string_lossy());
+    format!(
+        "To see the jars and the traffic, open {url} and paste the token from:\n\n  cat {file}\n\n"
+    )
 }
 
 /// Ready once SIGTERM or SIGINT has come.

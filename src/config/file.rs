@@ -73,7 +73,7 @@ mod tests {
         for path in examples {
             let config = crate::config::Config(load(Some(&path)).unwrap());
             config.listen().unwrap();
-            config.cookies().unwrap();
+            config.policy().unwrap();
         }
     }
 

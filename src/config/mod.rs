@@ -3,6 +3,7 @@
 
 mod file;
 mod options;
+mod site;
 mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -14,12 +15,13 @@ pub(crate) use options::Options;
 pub(crate) use values::{LogFormat, LogLevel};
 
 use crate::cookie::{Rules, SuffixList};
-use crate::proxy::{self, Admission, CookieSettings, Users};
-use crate::store::StoreKind;
+use crate::proxy::{self, Admission, Policy, Sites, Users};
+use crate::store::{Idle, JarName, StoreKind};
 use crate::tls::{self, OwnCa, TlsError, Trust};
-use crate::upstream;
+use crate::upstream::{self, Resolver};
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 3128);
+const DEFAULT_ADMIN: SocketAddr = SocketAddr::new(DEFAULT_LISTEN.ip(), 3129);
 const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_RESPONSE_TIMEOUT: Duration = Duration::from_mins(5);
 
@@ -50,8 +52,8 @@ impl Config {
         Ok(Self(options.or(from_file)))
     }
 
-    pub(crate) fn logging(&self) -> (LogFormat, LogLevel) {
-        (self.0.log_format(), self.0.log_level.unwrap_or_default())
+    pub(crate) fn logging(&self) -> (LogFormat, Option<LogLevel>) {
+        (self.0.log_format(), self.0.log_level)
     }
 
     pub(crate) fn state_dir(&self) -> Result<PathBuf, ConfigError> {
@@ -60,8 +62,25 @@ impl Config {
         std::path::absolute(&dir).map_err(|error| file_error(&dir, error))
     }
 
-    pub(crate) fn store(&self) -> StoreKind {
-        self.0.store.clone().unwrap_or_default()
+    /// `None` leaves the choice to a running server, or to the default.
+    pub(crate) fn store(&self) -> Option<StoreKind> {
+        self.0.store.clone()
+    }
+
+    pub(crate) fn jar(&self) -> Option<JarName> {
+        self.0.jar.clone()
+    }
+
+    pub(crate) fn import(&self) -> Option<&Path> {
+        self.0.import.as_deref()
+    }
+
+    pub(crate) fn admin(&self) -> Option<SocketAddr> {
+        self.0.admin.map_or(Some(DEFAULT_ADMIN), |admin| admin.0)
+    }
+
+    pub(crate) fn has_policy(&self) -> bool {
+        self.0.has_policy()
     }
 
     pub(crate) fn own_ca(&self) -> Result<Option<OwnCa>, ConfigError> {
@@ -83,27 +102,28 @@ impl Config {
     }
 
     pub(crate) fn proxy(&self) -> Result<proxy::Settings, ConfigError> {
-        let options = &self.0;
+        let (options, policy) = (&self.0, self.policy()?);
         Ok(proxy::Settings {
             admission: Admission {
                 jar_by: options.jar_by.unwrap_or_default(),
                 users: options.users.as_deref().map(|path| read(path, Users::parse)).transpose()?,
                 allow: options.allow.iter().flatten().flat_map(|allow| allow.0.clone()).collect(),
+                fixed: None,
             },
-            cookies: self.cookies()?,
             upstream: upstream::Settings {
-                resolve: options.resolve.clone().unwrap_or_default(),
+                resolver: policy.resolver.clone(),
                 connect_timeout: options.connect_timeout.map_or(DEFAULT_CONNECT_TIMEOUT, |t| t.0),
                 response_timeout: options
                     .response_timeout
                     .map_or(DEFAULT_RESPONSE_TIMEOUT, |t| t.0),
             },
+            policy,
             trust: Trust::new(options.upstream_ca.as_deref())?,
             ca_file: self.state_dir()?.join(tls::CERTIFICATE_FILE),
         })
     }
 
-    pub(crate) fn cookies(&self) -> Result<Arc<CookieSettings>, ConfigError> {
+    pub(crate) fn policy(&self) -> Result<Arc<Policy>, ConfigError> {
         let (options, default) = (&self.0, Rules::default());
         let suffixes =
             options.suffix_list.as_deref().map(|path| read(path, str::parse::<SuffixList>));
@@ -118,10 +138,16 @@ impl Config {
             suffixes: suffixes.transpose()?.unwrap_or_default(),
             ..default
         };
-        Ok(Arc::new(CookieSettings {
+        Ok(Arc::new(Policy {
             rules,
             client_cookies: options.client_cookies.unwrap_or_default(),
             pass_set_cookie: options.pass_set_cookie.unwrap_or_default(),
+            idle: Idle {
+                session: options.session_idle.map(|time| time.0),
+                jar: options.jar_idle.map(|time| time.0),
+            },
+            sites: Sites::new(options.site.iter().flatten().map(site::SiteTable::rule).collect()),
+            resolver: Resolver::new(options.resolve.clone().unwrap_or_default()),
         }))
     }
 }

@@ -7,10 +7,11 @@ use std::path::PathBuf;
 
 use clap::builder::BoolishValueParser;
 
-use super::values::{self, Allow, LogFormat, LogLevel, Period, Value};
+use super::site::SiteTable;
+use super::values::{self, Admin, Allow, LogFormat, LogLevel, Period, Value};
 use crate::cookie::{Profile, ThirdParty};
 use crate::proxy::{ClientCookies, JarBy};
-use crate::store::StoreKind;
+use crate::store::{JarName, StoreKind};
 use crate::upstream::ResolveRule;
 
 macro_rules! options {
@@ -25,11 +26,13 @@ macro_rules! options {
                 #[arg(long, global = true, help_heading = $heading)]
                 pub(super) $name: Option<$kind>,
             )*)*
+            #[arg(skip)]
+            pub(super) site: Option<Vec<SiteTable>>,
         }
 
         impl Options {
             pub(super) fn or(self, next: Self) -> Self {
-                Self { $($($name: self.$name.or(next.$name),)*)* }
+                Self { $($($name: self.$name.or(next.$name),)*)* site: next.site }
             }
         }
     };
@@ -50,12 +53,22 @@ options! {
         #[arg(value_name = "sqlite|memory", value_parser = StoreKind::parse)]
         #[serde(deserialize_with = "values::one")]
         store: StoreKind,
+
+        /// The jar that a command works on [default: default]
+        #[arg(value_name = "NAME", value_parser = JarName::parse)]
+        #[serde(deserialize_with = "values::one")]
+        jar: JarName,
     }
     "Clients" {
         /// The proxy's address [default: 127.0.0.1:3128]
         #[arg(value_name = "ADDR", value_parser = SocketAddr::parse)]
         #[serde(deserialize_with = "values::one")]
         listen: SocketAddr,
+
+        /// The address of the API and the web page [default: 127.0.0.1:3129]
+        #[arg(value_name = "ADDR|off", value_parser = Admin::parse)]
+        #[serde(deserialize_with = "values::one")]
+        admin: Admin,
 
         /// What names a client's jar: its proxy user name if it has one, that name on demand, or
         /// its address [default: auto]
@@ -117,6 +130,20 @@ options! {
         /// How many cookies a jar may hold [default: 3000]
         #[arg(value_name = "N")]
         max_cookies_per_jar: NonZeroUsize,
+
+        /// End a jar's session once it has been unused for this long [default: never]
+        #[arg(value_name = "TIME", value_parser = Period::parse)]
+        #[serde(deserialize_with = "values::one")]
+        session_idle: Period,
+
+        /// Delete a jar once it has been unused for this long [default: never]
+        #[arg(value_name = "TIME", value_parser = Period::parse)]
+        #[serde(deserialize_with = "values::one")]
+        jar_idle: Period,
+
+        /// A cookie file that seeds --jar at start-up; the jar's newer values stay
+        #[arg(value_name = "FILE")]
+        import: PathBuf,
     }
     "Origins" {
         /// Connect to IP for HOST, which may be `*` or `*.suffix`. Repeatable
@@ -144,7 +171,8 @@ options! {
         #[serde(deserialize_with = "values::one")]
         log_format: LogFormat,
 
-        /// `debug` adds a line for each request and each cookie stored [default: info]
+        /// `debug` adds a line for each request and each cookie stored [default: info for
+        /// serve, else warn]
         #[arg(value_name = "error|warn|info|debug", value_parser = LogLevel::parse)]
         #[serde(deserialize_with = "values::one")]
         log_level: LogLevel,
@@ -156,9 +184,23 @@ impl Options {
         self.log_format.unwrap_or_default()
     }
 
+    /// Whether any setting bears on what becomes of a cookie.
+    pub(super) fn has_policy(&self) -> bool {
+        self.profile.is_some()
+            || self.third_party.is_some()
+            || self.suffix_list.is_some()
+            || self.client_cookies.is_some()
+            || self.max_cookie_lifetime.is_some()
+            || self.max_cookies_per_domain.is_some()
+            || self.max_cookies_per_jar.is_some()
+            || self.session_idle.is_some()
+            || self.jar_idle.is_some()
+            || self.site.is_some()
+    }
+
     /// The settings that name a file or folder.
     pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let Self { state_dir, users, ca_cert, ca_key, suffix_list, upstream_ca, .. } = self;
-        [state_dir, users, ca_cert, ca_key, suffix_list, upstream_ca].into_iter().flatten()
+        let Self { state_dir, users, ca_cert, ca_key, suffix_list, upstream_ca, import, .. } = self;
+        [state_dir, users, ca_cert, ca_key, suffix_list, upstream_ca, import].into_iter().flatten()
     }
 }

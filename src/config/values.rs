@@ -9,8 +9,8 @@ use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 
 use crate::cookie::{Host, Profile, ThirdParty};
-use crate::proxy::{ClientCookies, JarBy};
-use crate::store::StoreKind;
+use crate::proxy::{ClientCookies, CookieUse, JarBy};
+use crate::store::{JarName, StoreKind};
 use crate::upstream::{HostPattern, ResolveRule};
 
 pub(super) trait Value: Sized {
@@ -25,11 +25,10 @@ pub(crate) enum LogFormat {
     Json,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum LogLevel {
     Error,
     Warn,
-    #[default]
     Info,
     Debug,
 }
@@ -41,6 +40,17 @@ pub(super) struct Period(pub Duration);
 /// The networks that one `--allow` names.
 #[derive(Clone, Debug)]
 pub(super) struct Allow(pub Vec<IpNet>);
+
+/// Where the API listens, if anywhere.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Admin(pub Option<SocketAddr>);
+
+/// Whether a site's requests are classed by their headers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum SameSiteUse {
+    Enforce,
+    Ignore,
+}
 
 macro_rules! words {
     ($($kind:ident { $($word:literal => $variant:ident),* })*) => {$(
@@ -57,10 +67,12 @@ macro_rules! words {
 
 words! {
     ClientCookies { "jar-wins" => JarWins, "client-wins" => ClientWins, "drop" => Drop }
+    CookieUse { "on" => On, "session" => Session, "off" => Off }
     JarBy { "auto" => Auto, "user" => User, "ip" => Ip }
     LogFormat { "text" => Text, "json" => Json }
     LogLevel { "error" => Error, "warn" => Warn, "info" => Info, "debug" => Debug }
     Profile { "rfc6265bis" => Rfc6265bis, "rfc6265" => Rfc6265 }
+    SameSiteUse { "enforce" => Enforce, "ignore" => Ignore }
     StoreKind { "sqlite" => Sqlite, "memory" => Memory }
     ThirdParty { "allow" => Allow, "block" => Block, "partition" => Partition }
 }
@@ -71,6 +83,21 @@ impl Value for SocketAddr {
         address.map_err(|_| {
             "expected an address and a port, such as 127.0.0.1:3128 or [::1]:3128".into()
         })
+    }
+}
+
+impl Value for Admin {
+    fn parse(text: &str) -> Result<Self, String> {
+        if text.trim().eq_ignore_ascii_case("off") {
+            return Ok(Self(None));
+        }
+        SocketAddr::parse(text).map(Some).map(Self).map_err(|expected| expected + ", or `off`")
+    }
+}
+
+impl Value for JarName {
+    fn parse(text: &str) -> Result<Self, String> {
+        text.parse().map_err(|error| format!("expected NAME or OWNER/NAME: {error}"))
     }
 }
 
@@ -152,5 +179,30 @@ pub(super) fn one<'de, D: Deserializer<'de>, T: Value>(source: D) -> Result<Opti
 pub(super) fn many<'de, D: Deserializer<'de>, T: Value>(
     source: D,
 ) -> Result<Option<Vec<T>>, D::Error> {
-    Ok(Some(Vec::<Parsed<T>>::deserialize(source)?.into_iter().map(|parsed| parsed.0).collect()))
+    list(source).map(Some)
+}
+
+/// An array of strings, or one string.
+pub(super) fn list<'de, D: Deserializer<'de>, T: Value>(source: D) -> Result<Vec<T>, D::Error> {
+    source.deserialize_any(ListParser(PhantomData))
+}
+
+struct ListParser<T>(PhantomData<T>);
+
+impl<'de, T: Value> de::Visitor<'de> for ListParser<T> {
+    type Value = Vec<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("text in quotes, or an array of such")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
+        Ok(vec![T::parse(text).map_err(E::custom)?])
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
+        std::iter::from_fn(|| items.next_element().transpose())
+            .map(|item| item.map(|Parsed(value)| value))
+            .collect()
+    }
 }

@@ -28,6 +28,8 @@ pub struct Access<'a> {
     pub top_level_site: TopLevelSite<'a>,
     /// A reason to store and send nothing at all (§5.3, §5.8.1).
     pub veto: Option<Reason>,
+    /// True stores every cookie as a session cookie (§7.3).
+    pub session_only: bool,
     /// The current time.
     pub now: Timestamp,
 }
@@ -71,6 +73,7 @@ impl<'a> Access<'a> {
             same_site: SameSiteMode::StrictOrLess,
             top_level_site: TopLevelSite::Own { https: is_secure },
             veto: None,
+            session_only: false,
             now,
         }
     }

@@ -44,6 +44,8 @@ pub enum Evidence {
     Origin,
     Referer,
     Accept,
+    /// A setting overruled the headers.
+    Setting,
     /// No header had a say.
     None,
 }
@@ -72,6 +74,11 @@ impl RequestContext {
         }
     }
 
+    /// Classes the request as same-site, whatever its headers say.
+    pub(crate) fn overruled(self) -> Self {
+        Self { cross_site: false, cross_site_evidence: Evidence::Setting, ..self }
+    }
+
     /// Narrows `access` to what this request may store (§5.7 step 18) and send (§5.8.3).
     pub fn apply<'a>(&'a self, access: Access<'a>) -> Access<'a> {
         let first_party = !self.cross_site || self.top_level;
@@ -91,6 +98,22 @@ impl RequestContext {
             veto: self.veto.or(access.veto),
             ..access
         }
+    }
+}
+
+impl Evidence {
+    pub(crate) fn name(self) -> Option<&'static str> {
+        Some(match self {
+            Self::SecFetchStorageAccess => "Sec-Fetch-Storage-Access",
+            Self::SecFetchSite => "Sec-Fetch-Site",
+            Self::SecFetchDest => "Sec-Fetch-Dest",
+            Self::SecFetchMode => "Sec-Fetch-Mode",
+            Self::Origin => "Origin",
+            Self::Referer => "Referer",
+            Self::Accept => "Accept",
+            Self::Setting => "same_site = \"ignore\"",
+            Self::None => return None,
+        })
     }
 }
 

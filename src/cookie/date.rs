@@ -7,7 +7,7 @@ use time::{Date, Month};
 use super::Timestamp;
 
 /// Reads a cookie-date, or `None` where the algorithm fails.
-pub(super) fn parse(text: &[u8]) -> Option<Timestamp> {
+pub(crate) fn parse(text: &[u8]) -> Option<Timestamp> {
     let (mut time, mut day, mut month, mut year) = (None, None, None, None);
     for token in text.split(|&byte| is_delimiter(byte)) {
         if let (None, Some(found)) = (time, hms_time(token)) {

@@ -5,7 +5,7 @@ use super::{Cookie, Host, Jar, Outcome, Reason, Rules, Timestamp, Verdict};
 impl Jar {
     /// Removes the session cookies, and returns them.
     pub fn end_session(&mut self) -> Vec<Cookie> {
-        self.retain(|cookie| cookie.expires.is_some())
+        self.retain(|cookie| cookie.persistent)
     }
 
     /// Removes the cookies that have expired by `now`. Storing does this too, and a retrieval

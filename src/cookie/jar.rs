@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use super::{Cookie, Host, Timestamp, host};
+use super::{Cookie, Host, SharedTimestamp, Timestamp, host};
 
 /// One user's cookies. A lookup visits only the domains that the request's host lies within.
 #[derive(Clone, Debug)]
@@ -17,13 +17,20 @@ pub struct Jar {
     pub(super) next_expiry: Timestamp,
     /// The sequence numbers changed since the last save. `None` for a jar that nobody saves.
     unsaved: Option<BTreeMap<i64, Host>>,
+    last_used: SharedTimestamp,
+    /// Whether `last_used` is to be saved even though no cookie has changed.
+    use_unsaved: bool,
 }
 
 /// What a store must write to catch up with a jar.
 #[derive(Debug)]
 pub(crate) enum Change {
     Put(Cookie),
-    Delete { sequence: i64 },
+    Delete {
+        sequence: i64,
+    },
+    /// A field of the jar itself.
+    Jar,
 }
 
 impl Jar {
@@ -35,6 +42,8 @@ impl Jar {
             next_sequence: 1,
             next_expiry: Timestamp::LATEST,
             unsaved: None,
+            last_used: Timestamp::EARLIEST.into(),
+            use_unsaved: false,
         }
     }
 
@@ -72,14 +81,30 @@ impl Jar {
         Self { unsaved: Some(BTreeMap::new()), ..jar }
     }
 
+    pub(crate) fn last_used(&self) -> Timestamp {
+        self.last_used.get()
+    }
+
+    /// Records a use, which a store may save at its leisure.
+    pub(crate) fn note_use(&self, now: Timestamp) {
+        self.last_used.set(now.max(self.last_used()));
+    }
+
+    /// Records a use that counts as a change.
+    pub(crate) fn save_use(&mut self, now: Timestamp) {
+        self.note_use(now);
+        self.use_unsaved = true;
+    }
+
     /// What has changed since the last call, one entry for each cookie.
     pub(crate) fn take_changes(&mut self) -> Vec<Change> {
+        let own = std::mem::take(&mut self.use_unsaved).then_some(Change::Jar);
         let unsaved = self.unsaved.as_mut().map(std::mem::take).unwrap_or_default();
         let change = |(sequence, domain)| {
             let cookie = self.of_domain(&domain).iter().find(|c| c.sequence == sequence);
             cookie.map_or(Change::Delete { sequence }, |cookie| Change::Put(cookie.clone()))
         };
-        unsaved.into_iter().map(change).collect()
+        unsaved.into_iter().map(change).chain(own).collect()
     }
 
     pub(super) fn next_sequence(&self) -> i64 {

@@ -25,7 +25,9 @@ mod context;
 mod date;
 mod eviction;
 mod host;
+mod import;
 mod jar;
+mod lint;
 mod parse;
 mod path;
 mod retrieval;
@@ -49,8 +51,11 @@ pub use suffix::{InvalidSuffixList, Site, SuffixList};
 pub use timestamp::Timestamp;
 pub use verdict::{Outcome, Reason, Verdict};
 
+pub(crate) use date::parse as parse_date;
+pub(crate) use import::Precedence;
 pub(crate) use jar::Change;
-pub(crate) use parse::split_pair;
+pub(crate) use lint::{Finding, Linter};
+pub(crate) use parse::{split_pair, starts_with_ignore_case};
 pub(crate) use timestamp::SharedTimestamp;
 
 #[cfg(test)]

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::{Access, Reason, Rules, SameSite, Timestamp, date, path};
 
-const MAX_NAME_AND_VALUE: usize = 4096;
-const MAX_ATTRIBUTE_VALUE: usize = 1024;
+pub(super) const MAX_NAME_AND_VALUE: usize = 4096;
+pub(super) const MAX_ATTRIBUTE_VALUE: usize = 1024;
 
 /// A parsed `Set-Cookie` line, not yet judged. [`Jar::store`](super::Jar::store) takes it.
 #[derive(Clone)]
@@ -32,7 +32,7 @@ impl<'a> SetCookie<'a> {
     ///
     /// The reason why the whole line is to be ignored.
     pub fn parse(line: &'a [u8], access: &Access<'a>, rules: &Rules) -> Result<Self, Reason> {
-        if line.iter().any(|&byte| byte.is_ascii_control() && byte != b'\t') {
+        if has_control(line) {
             return Err(Reason::ControlCharacter);
         }
         let (name, value) = split_pair(line);
@@ -119,9 +119,13 @@ pub(crate) fn split_pair(line: &[u8]) -> (&[u8], &[u8]) {
     split_at_equals(pair).unwrap_or((b"", trim(pair)))
 }
 
-fn split_at_equals(text: &[u8]) -> Option<(&[u8], &[u8])> {
+pub(super) fn split_at_equals(text: &[u8]) -> Option<(&[u8], &[u8])> {
     let equals = text.iter().position(|&byte| byte == b'=')?;
     Some((trim(&text[..equals]), trim(&text[equals + 1..])))
+}
+
+pub(super) fn has_control(text: &[u8]) -> bool {
+    text.iter().any(|&byte| byte.is_ascii_control() && byte != b'\t')
 }
 
 /// Of the ASCII white space that this trims, only WSP survives the check for control characters.
@@ -144,6 +148,6 @@ fn max_age(value: &[u8], now: Timestamp) -> Option<Timestamp> {
     Some(now + Duration::from_secs(seconds))
 }
 
-pub(super) fn starts_with_ignore_case(text: &[u8], prefix: &str) -> bool {
+pub(crate) fn starts_with_ignore_case(text: &[u8], prefix: &str) -> bool {
     text.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
 }

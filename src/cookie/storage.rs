@@ -17,35 +17,48 @@ pub struct Receipt {
     /// The cookies that the jar dropped on this occasion. In a full domain the new cookie may be
     /// one of them.
     pub evicted: Vec<(Cookie, Verdict)>,
+    /// The cookie's domain and path, unless it was refused.
+    pub(crate) scope: Option<(Host, Box<[u8]>)>,
 }
+
+/// The cookie as it would be stored, or why it is ignored.
+pub(super) type Admitted = Result<(Verdict, Cookie), Reason>;
 
 impl Jar {
     /// "Parse and Store a Cookie": takes the value of one `Set-Cookie` header.
     pub fn parse_and_store(&mut self, line: &[u8], access: &Access, rules: &Rules) -> Receipt {
         match SetCookie::parse(line, access, rules) {
             Ok(cookie) => self.store(&cookie, access, rules),
-            Err(reason) => Receipt { verdict: Outcome::Refused.because(reason), evicted: vec![] },
+            Err(reason) => self.act_on(Err(reason), access.now, rules),
         }
     }
 
     /// "Store a Cookie": judges a parsed cookie, acts on that, and evicts what must go.
     pub fn store(&mut self, cookie: &SetCookie, access: &Access, rules: &Rules) -> Receipt {
-        let mut evicted = self.evict_expired(access.now);
-        let (verdict, cookie) = match self.admit(cookie, access, rules) {
+        let admitted = self.admit(cookie, access, rules);
+        self.act_on(admitted, access.now, rules)
+    }
+
+    pub(super) fn act_on(&mut self, admitted: Admitted, now: Timestamp, rules: &Rules) -> Receipt {
+        let mut evicted = self.evict_expired(now);
+        let (verdict, cookie) = match admitted {
             Ok(admitted) => admitted,
-            Err(reason) => return Receipt { verdict: Outcome::Refused.because(reason), evicted },
+            Err(reason) => {
+                return Receipt { verdict: Outcome::Refused.because(reason), evicted, scope: None };
+            }
         };
-        let domain = cookie.domain.clone();
+        let (domain, path) = (cookie.domain.clone(), cookie.path.clone());
         match verdict.reason {
             Reason::Unchanged => self.put_quietly(cookie),
             Reason::ExpiredByServer => drop(self.remove(&domain, cookie.sequence)),
             Reason::NothingToDelete => {}
             _ => {
                 self.put(cookie);
+                self.note_use(now);
                 self.evict_excess(&domain, rules, &mut evicted);
             }
         }
-        Receipt { verdict, evicted }
+        Receipt { verdict, evicted, scope: Some((domain, path)) }
     }
 
     /// The verdict that [`parse_and_store`](Self::parse_and_store) would give. It changes nothing.
@@ -55,14 +68,18 @@ impl Jar {
             .map_or_else(|reason| Outcome::Refused.because(reason), |(verdict, _)| verdict)
     }
 
-    /// Steps 1 to 23: the cookie as it would be stored, or why it is ignored.
-    fn admit(
+    fn admit(&self, set: &SetCookie, access: &Access, rules: &Rules) -> Admitted {
+        self.judge(self.create(set, access, rules)?, set, access, rules)
+    }
+
+    /// Steps 13 to 23.
+    pub(super) fn judge(
         &self,
+        mut new: Cookie,
         set: &SetCookie,
         access: &Access,
         rules: &Rules,
-    ) -> Result<(Verdict, Cookie), Reason> {
-        let mut new = self.create(set, access, rules)?;
+    ) -> Admitted {
         refuse(new.secure && !access.is_secure && rules.bis(), Reason::SecureFromInsecure)?;
         refuse(new.http_only && !access.http_only_allowed, Reason::HttpOnly)?;
         if rules.bis() {
@@ -94,13 +111,19 @@ impl Jar {
     }
 
     /// Steps 1 to 12.
-    fn create(&self, set: &SetCookie, access: &Access, rules: &Rules) -> Result<Cookie, Reason> {
+    pub(super) fn create(
+        &self,
+        set: &SetCookie,
+        access: &Access,
+        rules: &Rules,
+    ) -> Result<Cookie, Reason> {
         access.veto.map_or(Ok(()), Err)?;
         refuse(set.name.is_empty() && set.value.is_empty(), Reason::Empty)?;
         refuse(set.name.is_empty() && !rules.bis(), Reason::Nameless)?;
         let partition = partition(set, access, rules)?;
         let (domain, host_only) = scope(set.domain, access, rules)?;
         let latest = if rules.bis() { access.now + rules.max_lifetime } else { Timestamp::LATEST };
+        let expires = set.max_age.or(set.expires).map(|expires| expires.min(latest));
         Ok(Cookie {
             name: set.name.into(),
             value: set.value.into(),
@@ -111,7 +134,8 @@ impl Jar {
             secure: set.secure,
             http_only: set.http_only,
             same_site: set.same_site,
-            expires: set.max_age.or(set.expires).map(|expires| expires.min(latest)),
+            expires,
+            persistent: expires.is_some() && !access.session_only,
             created: access.now,
             updated: access.now,
             last_access: access.now.into(),
@@ -130,7 +154,12 @@ impl Jar {
     }
 
     /// The cookie that `new` replaces (step 23). RFC 6265 leaves host-only out of the comparison.
-    fn predecessor(&self, new: &Cookie, now: Timestamp, rules: &Rules) -> Option<&Cookie> {
+    pub(super) fn predecessor(
+        &self,
+        new: &Cookie,
+        now: Timestamp,
+        rules: &Rules,
+    ) -> Option<&Cookie> {
         self.of_domain(&new.domain)
             .iter()
             .filter(|old| old.name == new.name && old.path == new.path)
@@ -189,7 +218,7 @@ fn check_prefixes(new: &Cookie, has_path_attribute: bool) -> Result<(), Reason> 
 /// server that repeats a Max-Age on every response causes one write a second at most.
 fn is_repeat(old: &Cookie, new: &Cookie) -> bool {
     let attributes = |cookie: &Cookie| {
-        let expires = cookie.expires.map(Timestamp::unix_seconds);
+        let expires = (cookie.expires.map(Timestamp::unix_seconds), cookie.persistent);
         (cookie.host_only, cookie.secure, cookie.http_only, cookie.same_site, expires)
     };
     old.value == new.value && attributes(old) == attributes(new)

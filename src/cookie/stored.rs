@@ -17,6 +17,8 @@ pub struct Cookie {
     pub(crate) http_only: bool,
     pub(crate) same_site: SameSite,
     pub(crate) expires: Option<Timestamp>,
+    /// False if it goes when the session ends. Always false where `expires` is `None`.
+    pub(crate) persistent: bool,
     pub(crate) created: Timestamp,
     /// When the server last changed it.
     pub(crate) updated: Timestamp,
@@ -85,7 +87,12 @@ impl Cookie {
         self.same_site
     }
 
-    /// When it expires; `None` for a session cookie.
+    /// Whether it outlives the session.
+    pub fn persistent(&self) -> bool {
+        self.persistent
+    }
+
+    /// When it expires; `None` if only the end of the session removes it.
     pub fn expires(&self) -> Option<Timestamp> {
         self.expires
     }

@@ -46,12 +46,19 @@ impl SuffixList {
         if host.ip().is_some() {
             return 0;
         }
-        let name = host.as_str().as_bytes();
-        let suffix = match &self.0 {
-            Some(list) => list.suffix(name),
-            None => psl::List.suffix(name),
-        };
-        suffix.map_or(name.len(), |suffix| suffix.as_bytes().len())
+        self.suffix(host).map_or(host.as_str().len(), |suffix| suffix.as_bytes().len())
+    }
+
+    /// Whether the list names this very host, as it does `com` but not `localhost`.
+    pub(super) fn lists(&self, host: &Host) -> bool {
+        self.suffix(host).is_some_and(|suffix| suffix.is_known() && suffix == host.as_str())
+    }
+
+    fn suffix<'a>(&self, host: &'a Host) -> Option<psl::Suffix<'a>> {
+        match &self.0 {
+            Some(list) => list.suffix(host.as_str().as_bytes()),
+            None => psl::List.suffix(host.as_str().as_bytes()),
+        }
     }
 }
 

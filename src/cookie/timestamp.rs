@@ -24,6 +24,12 @@ impl Timestamp {
     pub(crate) const fn unix_seconds(self) -> i64 {
         self.0.div_euclid(1000)
     }
+
+    /// In UTC, to the millisecond, and held within the years 1970 to 9999.
+    pub(crate) fn rfc3339(self) -> String {
+        let millis = self.0.clamp(0, 253_402_300_799_999).unsigned_abs();
+        humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(millis)).to_string()
+    }
 }
 
 impl std::ops::Add<Duration> for Timestamp {
@@ -31,6 +37,14 @@ impl std::ops::Add<Duration> for Timestamp {
 
     fn add(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(millis(duration)))
+    }
+}
+
+impl std::ops::Sub<Duration> for Timestamp {
+    type Output = Self;
+
+    fn sub(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(millis(duration)))
     }
 }
 

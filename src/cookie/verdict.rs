@@ -98,6 +98,7 @@ reasons! {
     AlreadyExpired, "already-expired", "5.6.1", "Its Expires date has already passed; the server's clock may be wrong.";
     ControlCharacter, "control-character", "5.6 step 1", "It contains a control character.";
     TooLarge, "too-large", "5.6 step 5", "Its name and value together are longer than 4096 bytes.";
+    Delimiter, "delimiter", "5.6 step 2", "Its name or value has a semicolon, or its name an equals sign, which a Cookie header cannot carry.";
     Empty, "empty", "5.7 step 2", "It has neither a name nor a value.";
     Nameless, "nameless", "5.6 step 3", "It has no name, and the rfc6265 profile needs one.";
     DomainNotAscii, "domain-not-ascii", "5.7 step 8", "Its Domain is not ASCII; it must be written in the xn-- form.";
@@ -113,6 +114,8 @@ reasons! {
     HttpPrefix, "http-prefix", "5.4", "A name that starts with __Http- or __Host-Http- needs Secure and HttpOnly.";
     NamelessPrefix, "nameless-prefix", "5.7 step 22", "It has no name, and its value imitates a prefixed name.";
     OverwritesHttpOnly, "overwrites-http-only", "5.7 step 23", "It would replace an HttpOnly cookie, and this access is not by HTTP.";
+    JarIsNewer, "jar-is-newer", "7.3", "The jar has this cookie already, and the file's is not known to be newer.";
+    CookiesOff, "cookies-off", "7.3", "A site rule turns cookies off for this host.";
     CorsPreflight, "cors-preflight", "5.3", "A CORS preflight neither sends nor stores cookies.";
     TraceRequest, "trace-request", "5.8.1", "A TRACE request is echoed to the client, so it neither sends nor stores cookies.";
     ThirdPartyBlocked, "third-party-blocked", "7.1", "This is a third-party request, and only Partitioned cookies are allowed there.";
@@ -123,6 +126,7 @@ reasons! {
     JarFull, "jar-full", "5.7", "The jar has too many cookies, and it was the first in line to go.";
     Matches, "matches", "5.8.3", "Its domain, path and attributes all fit the request.";
     LaxAllowingUnsafe, "lax-allowing-unsafe", "5.6.7.2", "It has no SameSite and is young enough to go with a cross-site POST navigation.";
+    ClientWins, "client-wins", "5.8.1", "The client sent a cookie of the same name, and --client-cookies lets it win.";
     HostOnly, "host-only", "5.8.3", "It was set without a Domain, so it goes only to the host that set it.";
     PathMismatch, "path-mismatch", "5.1.4", "The request's path is not within the cookie's path.";
     SecureOnly, "secure-only", "5.8.3", "It is marked Secure, and the request goes over plain HTTP.";

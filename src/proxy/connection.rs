@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::{Request, Response};
 use hyper::body::Incoming;
@@ -93,6 +93,7 @@ impl Client {
         // Waiting on a token locks it at every poll. A token of our own keeps that uncontended.
         let stopping = self.proxy.stopping.child_token();
         let mut connection = pin!(connection);
+        self.proxy.stats.connections.inc();
         let result = tokio::select! {
             biased;
             result = &mut connection => result,
@@ -101,6 +102,7 @@ impl Client {
                 connection.await
             }
         };
+        self.proxy.stats.connections.dec();
         if let Err(error) = result {
             tracing::debug!(client = %self.address, "connection ended: {error}");
         }
@@ -114,6 +116,7 @@ impl Client {
         let turn = activity.map(|activity| activity.begin(request.version()));
         let tasks = self.proxy.tasks.clone();
         let future = Box::pin(async move {
+            let start = Instant::now();
             let result = match &self.door {
                 Door::Forward => forward::handle(&self, request).await,
                 Door::Tunnel(tunnel) => tunnel.handle(&self, request).await,
@@ -122,12 +125,14 @@ impl Client {
                 self.report(&failure);
                 failure.response().map(Body::own)
             });
+            self.proxy.stats.count_response(response.status(), start.elapsed());
             response.map(|body| body.during(turn))
         });
         Answer { future: Some(future), tasks }
     }
 
     pub(super) fn report(&self, failure: &Failure) {
+        self.proxy.stats.count_failure(failure.proxy_error());
         if failure.is_worth_logging() {
             let message = failure.to_string();
             if self.proxy.throttle.allows(Topic::Request, (self.address, &message)) {

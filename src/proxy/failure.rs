@@ -54,6 +54,10 @@ impl Failure {
         self.classify().0
     }
 
+    pub(super) fn proxy_error(&self) -> &'static str {
+        self.classify().1
+    }
+
     /// A challenge is the normal first step for many clients.
     pub(super) fn is_worth_logging(&self) -> bool {
         !matches!(self, Self::NoCredentials)

@@ -39,7 +39,7 @@ pub(super) async fn handle(
         return Box::pin(tunnel::open(client, caller, request)).await;
     }
     let target = Target::of_url(request.uri(), request.headers())?;
-    exchange(client, caller.jar(), target, request).await
+    exchange(client, caller.jar()?, target, request).await
 }
 
 async fn own_page(proxy: &Proxy, request: &Request<Incoming>) -> Result<Response<Bytes>, Failure> {

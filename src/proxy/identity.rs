@@ -38,6 +38,8 @@ pub(crate) struct Admission {
     pub users: Option<Users>,
     /// Admitted beside loopback. With none and with `users`, any address is.
     pub allow: Vec<IpNet>,
+    /// Every admitted caller's name, whatever `jar_by` says.
+    pub fixed: Option<JarName>,
 }
 
 /// An admitted client, and the jar that it has asked for.
@@ -75,7 +77,7 @@ impl Admission {
                 Some(if jar_by == JarBy::Ip { address.into() } else { user })
             }
         };
-        Caller { name, chosen: None }.choosing(headers)
+        Caller { name: self.fixed.clone().or(name), chosen: None }.choosing(headers)
     }
 
     fn allows(&self, address: IpAddr) -> bool {
@@ -94,10 +96,10 @@ impl Caller {
         }
     }
 
-    pub(super) fn jar(self) -> JarName {
+    pub(super) fn jar(self) -> Result<JarName, Failure> {
         match (self.name, self.chosen) {
-            (Some(name), Some(chosen)) => name.join(&chosen),
-            (name, chosen) => name.or(chosen).unwrap_or_default(),
+            (Some(name), Some(chosen)) => Ok(name.join(&chosen)?),
+            (name, chosen) => Ok(name.or(chosen).unwrap_or_default()),
         }
     }
 }
@@ -133,7 +135,7 @@ mod tests {
             (users(), vec![], [true, true, true, true]),
             (users(), lan(), [true, true, true, false]),
         ] {
-            let admission = Admission { jar_by: JarBy::Auto, users, allow };
+            let admission = Admission { jar_by: JarBy::Auto, users, allow, fixed: None };
             let addresses = ["127.0.0.2", "::1", "192.0.2.7", "198.51.100.7"];
             assert_eq!(addresses.map(|ip| admission.allows(ip.parse().unwrap())), expected);
         }

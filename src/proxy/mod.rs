@@ -8,6 +8,7 @@ mod body;
 mod client_stream;
 mod connection;
 mod cookies;
+mod events;
 mod exchange;
 mod failure;
 mod forward;
@@ -15,11 +16,15 @@ mod handshake;
 mod headers;
 mod identity;
 mod listener;
+mod policy;
+mod site;
 mod sniff;
+mod stats;
 mod target;
 mod throttle;
 mod tunnel;
 mod users;
+mod visit;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -29,10 +34,14 @@ use bytes::Bytes;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub(crate) use cookies::{ClientCookies, CookieSettings};
+pub(crate) use events::{Context, Event, Events, RequestEvent, Ruling, Watcher};
 pub(crate) use identity::{Admission, JarBy};
 pub(crate) use listener::serve;
+pub(crate) use policy::{ClientCookies, Policy};
+pub(crate) use site::{CookieUse, SiteRule, Sites};
+pub(crate) use stats::Stats;
 pub(crate) use users::Users;
+pub(crate) use visit::Visit;
 
 use crate::store::Store;
 use crate::tls::{Authority, Interceptor, TlsError, Trust};
@@ -41,7 +50,7 @@ use throttle::Throttle;
 
 pub(crate) struct Settings {
     pub admission: Admission,
-    pub cookies: Arc<CookieSettings>,
+    pub policy: Arc<Policy>,
     pub upstream: upstream::Settings,
     pub trust: Trust,
     /// Where clients can read the CA's certificate, for messages.
@@ -51,7 +60,9 @@ pub(crate) struct Settings {
 /// What all connections share.
 pub(crate) struct Proxy {
     admission: Admission,
-    cookies: Arc<CookieSettings>,
+    pub events: Events,
+    pub stats: Stats,
+    policy: Arc<Policy>,
     store: Arc<Store>,
     upstream: Upstream,
     interceptor: Interceptor,
@@ -74,7 +85,9 @@ impl Proxy {
     ) -> Result<Arc<Self>, TlsError> {
         Ok(Arc::new(Self {
             admission: settings.admission,
-            cookies: settings.cookies,
+            policy: settings.policy,
+            events: Events::new(),
+            stats: Stats::new(),
             store,
             upstream: Upstream::new(settings.upstream, settings.trust, own),
             ca_pem: authority.pem().into(),

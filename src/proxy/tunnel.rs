@@ -159,7 +159,7 @@ impl Tunnel {
                 "CONNECT came inside a tunnel. Use one proxy at a time",
             ));
         }
-        let jar = self.caller.clone().choosing(request.headers())?.jar();
+        let jar = self.caller.clone().choosing(request.headers())?.jar()?;
         exchange(client, jar, self.target(&request)?, request).await
     }
 

@@ -55,6 +55,12 @@ impl Users {
         Ok(Self { users, decoy, key, hashing: Arc::new(Semaphore::new(HASHES_AT_ONCE)) })
     }
 
+    /// One user, whose password is too random to need a slow hash.
+    pub(crate) fn one(name: &str, password: &str) -> Result<Self, String> {
+        let hash = bcrypt::hash(password, 4).map_err(|error| error.to_string())?;
+        Self::parse(&format!("{name}:{hash}"))
+    }
+
     pub(super) async fn verify(&self, name: &JarName, password: Vec<u8>) -> bool {
         let user = self.users.get(name);
         let is_known = || {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::{Edit, JarName};
+use super::{Edit, JarName, Listing};
 use crate::cookie::Jar;
 
 #[derive(Default)]
@@ -24,7 +24,29 @@ impl Memory {
     pub(super) fn update<E: Edit>(&self, name: &JarName, edit: &E) -> E::Output {
         let jar = self.find(name);
         let jar = jar.unwrap_or_else(|| self.jars.write().entry(name.clone()).or_default().clone());
-        edit.apply(&mut jar.write())
+        let output = edit.apply(&mut jar.write());
+        if jar.read().is_empty() {
+            drop(jar);
+            // Whoever else holds the jar may be about to fill it.
+            let is_spent =
+                |jar: &Arc<RwLock<Jar>>| Arc::strong_count(jar) == 1 && jar.read().is_empty();
+            let mut jars = self.jars.write();
+            if jars.get(name).is_some_and(is_spent) {
+                jars.remove(name);
+            }
+        }
+        output
+    }
+
+    pub(super) fn names(&self, listing: &Listing) -> Vec<JarName> {
+        let fits = |jar: &Jar| !jar.is_empty() && jar.last_used() < listing.last_used_before;
+        let mut names: Vec<_> = (self.jars.read().iter())
+            .filter(|(name, jar)| Some(*name) > listing.after.as_ref() && fits(&jar.read()))
+            .map(|(name, _)| name.clone())
+            .collect();
+        names.sort_unstable();
+        names.truncate(listing.limit);
+        names
     }
 
     fn find(&self, name: &JarName) -> Option<Arc<RwLock<Jar>>> {

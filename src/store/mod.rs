@@ -3,15 +3,17 @@
 //! The rules stay in the cookie engine: a store lends out a [`Jar`] to read, or runs an [`Edit`]
 //! on one and saves what that changed.
 
+mod idle;
 mod memory;
 mod name;
 mod sqlite;
 
 use std::path::{Path, PathBuf};
 
+pub(crate) use idle::Idle;
 pub(crate) use name::{InvalidName, JarName};
 
-use crate::cookie::Jar;
+use crate::cookie::{Jar, Timestamp};
 use memory::Memory;
 use sqlite::Sqlite;
 
@@ -23,9 +25,26 @@ pub(crate) enum StoreKind {
     Memory,
 }
 
+impl StoreKind {
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::Sqlite => "sqlite",
+            Self::Memory => "memory",
+        }
+    }
+}
+
 pub(crate) enum Store {
     Memory(Memory),
     Sqlite(Sqlite),
+}
+
+/// Which jars to name. A jar exists while it holds a cookie.
+#[derive(Clone)]
+pub(crate) struct Listing {
+    pub after: Option<JarName>,
+    pub last_used_before: Timestamp,
+    pub limit: usize,
 }
 
 /// A change to one jar. It runs on the jar's latest state, with no other edit between its reads
@@ -78,6 +97,13 @@ impl Store {
         }
     }
 
+    pub(crate) fn kind(&self) -> StoreKind {
+        match self {
+            Self::Memory(_) => StoreKind::Memory,
+            Self::Sqlite(_) => StoreKind::Sqlite,
+        }
+    }
+
     /// Lends `look` the jar, with every update that any process has finished. A jar that was
     /// never written is empty.
     pub(crate) async fn read<T>(
@@ -100,6 +126,14 @@ impl Store {
         match self {
             Self::Memory(store) => Ok(store.update(name, &edit)),
             Self::Sqlite(store) => store.update(name, edit).await,
+        }
+    }
+
+    /// The first jars that fit `listing`, in order of name.
+    pub(crate) async fn names(&self, listing: Listing) -> Result<Vec<JarName>, StoreError> {
+        match self {
+            Self::Memory(store) => Ok(store.names(&listing)),
+            Self::Sqlite(store) => store.names(listing).await,
         }
     }
 

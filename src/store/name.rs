@@ -29,9 +29,17 @@ impl JarName {
         }
     }
 
-    /// The jar called `name` inside this one.
-    pub(crate) fn join(&self, name: &Self) -> Self {
-        Self(format!("{}/{}", self.0, name.0).into())
+    /// The jar called `name` inside this one. A jar that is itself inside another has none.
+    pub(crate) fn join(&self, name: &Self) -> Result<Self, InvalidName> {
+        if self.0.contains('/') {
+            return Err(InvalidName);
+        }
+        Ok(Self(format!("{}/{}", self.0, name.0).into()))
+    }
+
+    /// Whether `name` is this jar, or one inside it.
+    pub(crate) fn encloses(&self, name: &str) -> bool {
+        name.strip_prefix(&*self.0).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 
     pub(crate) fn as_str(&self) -> &str {
@@ -57,9 +65,7 @@ impl FromStr for JarName {
 
     fn from_str(text: &str) -> Result<Self, InvalidName> {
         match text.split_once('/') {
-            Some((owner, name)) => {
-                Ok(Self::new(owner.as_bytes())?.join(&Self::new(name.as_bytes())?))
-            }
+            Some((owner, name)) => Self::new(owner.as_bytes())?.join(&Self::new(name.as_bytes())?),
             None => Self::new(text.as_bytes()),
         }
     }

@@ -212,3 +212,49 @@ async fn a_damaged_or_newer_file_is_reported_and_untouched() {
         assert!(std::fs::read(&path).unwrap() == bytes, "{error}");
     }
 }
+
+async fn names_after(store: &Store, after: Option<&str>, limit: usize) -> Vec<String> {
+    let after = after.map(|name| name.parse().unwrap());
+    let names = store.names(Listing { after, last_used_before: Timestamp::LATEST, limit }).await;
+    names.unwrap().iter().map(JarName::to_string).collect()
+}
+
+#[tokio::test]
+async fn a_jar_is_listed_while_it_holds_a_cookie() {
+    let dir = tempdir().unwrap();
+    for store in every_store(&dir) {
+        for jar in ["é", "b", "a/x", "a", "gone"] {
+            set(&store, jar, "n=1").await;
+        }
+        set(&store, "gone", "n=; Max-Age=0").await;
+        set(&store, "never", "n=1; Domain=test").await;
+        assert_eq!(names_after(&store, None, 2).await, ["a", "a/x"]);
+        assert_eq!(names_after(&store, Some("a/x"), 9).await, ["b", "é"]);
+        set(&store, "gone", "back=1").await;
+        assert_eq!(get(&store, "gone").await, "back=1");
+    }
+}
+
+#[tokio::test]
+async fn idleness_counts_from_the_last_use_by_any_process() {
+    let dir = tempdir().unwrap();
+    let hours = |count| std::time::Duration::from_hours(count);
+    let idle = Idle { session: Some(hours(2)), jar: Some(hours(10)) };
+    let (stores, name, start) =
+        ([sqlite(&dir), sqlite(&dir)], "a".parse().unwrap(), Timestamp::from(SystemTime::now()));
+    set(&stores[0], "a", "session=1").await;
+    set(&stores[0], "a", "lasting=1; Max-Age=9999999").await;
+    let both = "session=1; lasting=1";
+    for (turn, (hour, expected)) in
+        [(2, both), (4, both), (7, "lasting=1"), (17, "lasting=1"), (28, "")]
+            .into_iter()
+            .enumerate()
+    {
+        let (store, now) = (&stores[turn % 2], start + hours(hour));
+        assert!(!store.read(&name, |jar| idle.try_use(jar, now)).await.unwrap());
+        store.update(&name, move |jar: &mut Jar| idle.resume(jar, now)).await.unwrap();
+        assert!(store.read(&name, |jar| idle.try_use(jar, now)).await.unwrap());
+        assert_eq!(get(store, "a").await, expected, "at hour {hour}");
+    }
+    assert!(names_after(&stores[1], None, 1).await.is_empty());
+}

@@ -64,12 +64,10 @@ impl Authority {
 
     /// The certificates that clients should trust, in PEM.
     pub(crate) fn pem(&self) -> String {
-        let blocks = self.certificates.iter().map(|der| pem::Pem::new("CERTIFICATE", der.to_vec()));
-        let style = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
-        blocks.map(|block| pem::encode_config(&block, style)).collect()
+        super::to_pem(&self.certificates)
     }
 
-    pub(super) fn certificates(&self) -> &[CertificateDer<'static>] {
+    pub(crate) fn certificates(&self) -> &[CertificateDer<'static>] {
         &self.certificates
     }
 

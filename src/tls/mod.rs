@@ -15,8 +15,10 @@ use rustls::pki_types::pem::PemObject;
 
 pub(crate) use authority::Authority;
 pub(crate) use interceptor::{HTTP_PROTOCOLS, Interceptor};
-pub(crate) use state::{CERTIFICATE_FILE, OwnCa, open_authority};
-pub(crate) use trust::{Alpn, Trust};
+pub(crate) use state::{
+    CERTIFICATE_FILE, OwnCa, borrow_authority, open_authority, published_certificates,
+};
+pub(crate) use trust::{Alpn, Trust, bundle};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum TlsError {
@@ -68,6 +70,23 @@ impl PemFile {
     fn error(&self, problem: impl ToString) -> TlsError {
         TlsError::File { path: self.path.clone(), problem: problem.to_string() }
     }
+}
+
+pub(crate) fn to_pem(certificates: &[CertificateDer]) -> String {
+    let blocks = certificates.iter().map(|der| pem::Pem::new("CERTIFICATE", der.to_vec()));
+    let style = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
+    blocks.map(|block| pem::encode_config(&block, style)).collect()
+}
+
+/// `sha256:` and the digest of the whole certificate, as `openssl x509 -fingerprint -sha256` takes it.
+pub(crate) fn fingerprint(certificate: &[u8]) -> String {
+    let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, certificate);
+    format!("sha256:{}", crate::text::hex(digest.as_ref()))
+}
+
+/// 256 random bits, in hex.
+pub(crate) fn secret() -> Result<String, TlsError> {
+    Ok(crate::text::hex(&random::<32>()?))
 }
 
 fn provider() -> Arc<CryptoProvider> {

@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use rustls::pki_types::CertificateDer;
+
 use super::{Authority, PemFile, TlsError};
 use crate::files;
 
@@ -27,13 +29,39 @@ impl OwnCa {
 
 /// Loads the user's CA, else the state directory's, which it makes on first use.
 pub(crate) fn open_authority(state_dir: &Path, own: Option<&OwnCa>) -> Result<Authority, TlsError> {
-    let published = state_dir.join(CERTIFICATE_FILE);
-    let authority = match own {
-        Some(own) => own.load()?,
-        None => open_ours(&state_dir.join(KEY_FILE), &published)?,
-    };
+    let (authority, published) = (load(state_dir, own)?, state_dir.join(CERTIFICATE_FILE));
     publish(&authority, &published).map_err(|error| file_error(&published, error))?;
     Ok(authority)
+}
+
+/// The same, but it leaves a published certificate alone: a server may be using another CA.
+pub(crate) fn borrow_authority(
+    state_dir: &Path,
+    own: Option<&OwnCa>,
+) -> Result<Authority, TlsError> {
+    if state_dir.join(CERTIFICATE_FILE).exists() {
+        load(state_dir, own)
+    } else {
+        open_authority(state_dir, own)
+    }
+}
+
+/// What a client must trust: the user's CA, else the one that was last served. It needs no key.
+pub(crate) fn published_certificates(
+    state_dir: &Path,
+    own: Option<&OwnCa>,
+) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+    match (state_dir.join(CERTIFICATE_FILE), own) {
+        (published, None) if published.exists() => PemFile::read(published)?.certificates(),
+        _ => Ok(borrow_authority(state_dir, own)?.certificates().into()),
+    }
+}
+
+fn load(state_dir: &Path, own: Option<&OwnCa>) -> Result<Authority, TlsError> {
+    match own {
+        Some(own) => own.load(),
+        None => open_ours(&state_dir.join(KEY_FILE), &state_dir.join(CERTIFICATE_FILE)),
+    }
 }
 
 fn open_ours(key_path: &Path, published: &Path) -> Result<Authority, TlsError> {

@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use rustls::pki_types::ServerName;
+use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio::net::TcpStream;
@@ -64,6 +64,13 @@ impl Trust {
         let connector = self.connector.with_alpn(protocols);
         connector.connect(name.map_err(io::Error::other)?, tcp).await.map(OriginTls)
     }
+}
+
+/// For a client that takes one file of roots: `ours`, and then the system's.
+pub(crate) fn bundle(ours: &[CertificateDer]) -> String {
+    let mut system = rustls_native_certs::load_native_certs().certs;
+    system.retain(|certificate| !ours.contains(certificate));
+    super::to_pem(ours) + &super::to_pem(&system)
 }
 
 /// A TLS connection to an origin. Many hang up without saying so in TLS; like a browser, we take

@@ -9,7 +9,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::resolve::Resolver;
-use super::{Origin, ResolveRule, Scheme, UpstreamError};
+use super::{Origin, Scheme, UpstreamError};
 use crate::stream::{self, Stream};
 use crate::tls::{Alpn, Trust};
 
@@ -17,7 +17,7 @@ use crate::tls::{Alpn, Trust};
 const HEAD_START: Duration = Duration::from_millis(250);
 
 pub(super) struct Dialer {
-    pub(super) resolver: Resolver,
+    resolver: Resolver,
     trust: Trust,
     own: Vec<SocketAddr>,
     timeout: Duration,
@@ -25,12 +25,12 @@ pub(super) struct Dialer {
 
 impl Dialer {
     pub(super) fn new(
-        rules: Vec<ResolveRule>,
+        resolver: Resolver,
         trust: Trust,
         own: Vec<SocketAddr>,
         timeout: Duration,
     ) -> Self {
-        Self { resolver: Resolver::new(rules), trust, own, timeout }
+        Self { resolver, trust, own, timeout }
     }
 
     /// The connection, and whether it speaks HTTP/2.

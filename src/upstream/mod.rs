@@ -18,7 +18,7 @@ use hyper::body::Incoming;
 
 pub(crate) use error::UpstreamError;
 pub(crate) use pool::{Download, PrivatePool};
-pub(crate) use resolve::{HostPattern, ResolveRule};
+pub(crate) use resolve::{HostPattern, ResolveRule, Resolver};
 
 use crate::stream::Stream;
 use crate::tls::{Alpn, Trust};
@@ -33,7 +33,7 @@ pub(crate) const MAX_HEADERS: usize = 512;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
-    pub resolve: Vec<ResolveRule>,
+    pub resolver: Resolver,
     pub connect_timeout: Duration,
     /// How long an origin may take over its response head, once it has the whole request.
     pub response_timeout: Duration,
@@ -76,8 +76,8 @@ pub(crate) struct Upstream {
 impl Upstream {
     /// `own` are the addresses that we listen on. It must be called on the runtime.
     pub(crate) fn new(settings: Settings, trust: Trust, own: Vec<SocketAddr>) -> Self {
-        let Settings { resolve, connect_timeout, response_timeout } = settings;
-        let dialer = Dialer::new(resolve, trust, own, connect_timeout);
+        let Settings { resolver, connect_timeout, response_timeout } = settings;
+        let dialer = Dialer::new(resolver, trust, own, connect_timeout);
         Self { dialer, pool: Pool::start(), response_timeout }
     }
 
@@ -128,11 +128,6 @@ impl Upstream {
         self.dialer.refuse_loop(origin).await
     }
 
-    /// Whether the host is `localhost` or the like, and we do connect to loopback for it.
-    pub(crate) fn is_loopback(&self, origin: &Origin) -> bool {
-        origin.address.is_none() && self.dialer.resolver.is_loopback(&origin.host)
-    }
-
     async fn connect(
         &self,
         origin: &Origin,
@@ -172,6 +167,18 @@ fn names_connection_auth(headers: &HeaderMap, name: HeaderName) -> bool {
     challenges.filter_map(|text| text.trim_ascii().split(u8::is_ascii_whitespace).next()).any(
         |scheme| scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate"),
     )
+}
+
+impl Origin {
+    /// The start of its URLs, with no default port.
+    pub(crate) fn url(&self) -> String {
+        match (self.scheme, self.port) {
+            (Scheme::Https, 443) => format!("https://{}", self.host),
+            (Scheme::Https, _) => format!("https://{self}"),
+            (_, 80) => format!("http://{}", self.host),
+            _ => format!("http://{self}"),
+        }
+    }
 }
 
 impl fmt::Display for Origin {

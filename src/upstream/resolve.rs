@@ -36,13 +36,14 @@ pub(crate) struct ResolveRule {
     pub address: IpAddr,
 }
 
-pub(super) struct Resolver {
+#[derive(Clone, Debug)]
+pub(crate) struct Resolver {
     /// The most specific first.
     rules: Vec<ResolveRule>,
 }
 
 impl Resolver {
-    pub(super) fn new(mut rules: Vec<ResolveRule>) -> Self {
+    pub(crate) fn new(mut rules: Vec<ResolveRule>) -> Self {
         rules.sort_by_key(|rule| std::cmp::Reverse(rule.pattern.specificity()));
         Self { rules }
     }
@@ -59,7 +60,8 @@ impl Resolver {
         Ok(known.into_iter().map(|address| SocketAddr::new(address, port)).collect())
     }
 
-    pub(super) fn is_loopback(&self, host: &str) -> bool {
+    /// Whether the host is `localhost` or the like, and we do connect to loopback for it.
+    pub(crate) fn is_loopback(&self, host: &str) -> bool {
         (is_localhost(host) || is_loopback_literal(host))
             && self.mapped(host).is_none_or(|address| address.to_canonical().is_loopback())
     }

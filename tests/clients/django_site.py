@@ -11,6 +11,7 @@ import django
 from django.conf import settings
 from django.core.management import call_command
 from django.core.wsgi import get_wsgi_application
+from django.http import HttpResponse
 
 FOLDER = Path(sys.argv[1])
 APPS = ["admin", "auth", "contenttypes", "sessions", "messages"]
@@ -49,12 +50,19 @@ class Server(ThreadingMixIn, WSGIServer):
     daemon_threads = True
 
 
+def git_refs(request):
+    allowed = request.COOKIES.get("git") == "yes"
+    refs = f"{'1' * 40}\trefs/heads/main\n"
+    return HttpResponse(refs, "text/plain") if allowed else HttpResponse(status=403)
+
+
 def main():
     from django.contrib import admin
     from django.contrib.auth.models import User
     from django.urls import path
 
     urlpatterns.append(path("admin/", admin.site.urls))
+    urlpatterns.append(path("repo/info/refs", git_refs))
     call_command("migrate", verbosity=0)
     User.objects.create_superuser("admin", password="secret")
 

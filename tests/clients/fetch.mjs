@@ -1,7 +1,8 @@
 // fetch.mjs URL [FORM]: prints the page, with Node's fetch.
-import { EnvHttpProxyAgent, setGlobalDispatcher } from "undici";
-
-setGlobalDispatcher(new EnvHttpProxyAgent());
+if (!process.env.NODE_USE_ENV_PROXY) {
+  const { EnvHttpProxyAgent, setGlobalDispatcher } = await import("undici");
+  setGlobalDispatcher(new EnvHttpProxyAgent());
+}
 
 const [url, body] = process.argv.slice(2);
 const headers = { Referer: url, "Content-Type": "application/x-www-form-urlencoded" };

@@ -10,11 +10,13 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from copy import copy
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 HERE = Path(__file__).parent
+NODE_24 = HERE / "../../node_modules/node/bin/node"
 HOST = "admin.shop.test"
 NEW_KEY = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
 
@@ -130,16 +132,59 @@ def java(proxy, user, *request):
     return run("java", *properties, "Fetch.java", *request)
 
 
+def check_login(fetch, user, origin):
+    admin = f"{origin}/admin/"
+    login = f"{admin}login/?next=/admin/"
+    token = re.search(r'name="csrfmiddlewaretoken" value="(\w+)"', fetch(user, login))[1]
+    fetch(user, login, f"csrfmiddlewaretoken={token}&username=admin&password=secret")
+
+    assert "Site administration" in fetch(user, admin)
+    assert 'id="login-form"' in fetch("bob", admin)
+
+
 @pytest.mark.parametrize("scheme", ["http", "https"])
 @pytest.mark.parametrize("client", [curl, wget, python, node, java])
 def test_a_login_lasts_and_is_the_users_alone(client, scheme, proxy, site):
-    user, admin = f"{client.__name__}-{scheme}", f"{scheme}://{HOST}:{site[scheme]}/admin/"
-    login = f"{admin}login/?next=/admin/"
-    token = re.search(r'name="csrfmiddlewaretoken" value="(\w+)"', client(proxy, user, login))[1]
-    client(proxy, user, login, f"csrfmiddlewaretoken={token}&username=admin&password=secret")
+    origin = f"{scheme}://{HOST}:{site[scheme]}"
+    check_login(partial(client, proxy), f"{client.__name__}-{scheme}", origin)
 
-    assert "Site administration" in client(proxy, user, admin)
-    assert 'id="login-form"' in client(proxy, "bob", admin)
+
+@pytest.fixture(scope="module")
+def jarkeeper(folder, site):
+    paths = ["--state-dir", folder / "state", "--upstream-ca", folder / "ca.pem"]
+    return [os.environ["JARKEEPER"], "--resolve", "*=127.0.0.1", *paths]
+
+
+@pytest.mark.parametrize("scheme", ["http", "https"])
+@pytest.mark.parametrize("client", ["curl", "wget", "python", "node", "go"])
+def test_run_needs_no_set_up(client, scheme, jarkeeper, site):
+    def fetch(jar, url, *form):
+        post = {"curl": ["-d"], "wget": ["--post-data"]}.get(client, []) if form else []
+        command = {
+            "curl": ["curl", "-sSL", "-e", url, url],
+            "wget": ["wget", "-O-", "--no-cookies", "--referer", url, url],
+            "python": [sys.executable, "fetch.py", url],
+            "node": [NODE_24, "fetch.mjs", url],
+            "go": ["go", "run", "fetch.go", url],
+        }[client]
+        return run(*jarkeeper, "run", "--jar", jar, "--", *command, *post, *form, no_proxy="*")
+
+    check_login(fetch, f"run-{client}-{scheme}", f"{scheme}://{HOST}:{site[scheme]}")
+
+
+def test_run_serves_git(jarkeeper, site):
+    url = f"https://{HOST}:{site['https']}/repo"
+    with pytest.raises(AssertionError, match="403"):
+        run(*jarkeeper, "run", "--jar", "git", "--", "git", "ls-remote", url)
+    run(*jarkeeper, "set", url, "git=yes", "--jar", "git")
+    assert "refs/heads/main" in run(*jarkeeper, "run", "--jar", "git", "git", "ls-remote", url)
+
+
+def test_env_in_fish(jarkeeper, proxy, site):
+    run(*jarkeeper, "set", f"https://{HOST}/", "git=yes", "--jar", "it's")
+    lines = run(*jarkeeper, "env", "--shell", "fish", "--jar", "it's")
+    url = f"https://{HOST}:{site['https']}/repo/info/refs"
+    assert "refs/heads/main" in run("fish", "-Nc", f"{lines} curl -sS {url}", no_proxy="*")
 
 
 @pytest.mark.parametrize("client", [curl, wget, python, node, java])

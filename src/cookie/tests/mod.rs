@@ -2,7 +2,9 @@
 
 mod algorithms;
 mod context;
+mod controls;
 mod eviction;
+mod lint;
 mod properties;
 mod retrieval;
 mod storage;

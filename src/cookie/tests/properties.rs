@@ -108,6 +108,7 @@ proptest! {
                 match change {
                     Change::Put(cookie) => saved.insert(cookie.sequence, cookie),
                     Change::Delete { sequence } => saved.remove(&sequence),
+Change::Jar => None,
                 };
             }
             let restored = Jar::restore(saved.values().cloned());

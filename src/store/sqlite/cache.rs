@@ -34,7 +34,7 @@ pub(super) struct State {
     pub(super) row: Option<super::rows::JarRow>,
     /// Whether `jar` holds changes whose transaction has not been committed.
     pub(super) uncommitted: bool,
-    /// Last-access times up to this one are in the database.
+    /// Times of use up to this one are in the database.
     pub(super) accesses_saved: Timestamp,
 }
 

@@ -15,7 +15,7 @@ use std::sync::{Arc, mpsc};
 
 use tokio::sync::oneshot;
 
-use super::{Edit, JarName, StoreError};
+use super::{Edit, JarName, Listing, StoreError};
 use crate::cookie::Jar;
 use cache::{Cache, Entry};
 use database::Database;
@@ -76,6 +76,10 @@ impl Sqlite {
             }
         }
         self.ask(|reply| Command::Edit(name.clone(), Pending::boxed(edit, reply))).await?
+    }
+
+    pub(super) async fn names(&self, listing: Listing) -> Result<Vec<JarName>, StoreError> {
+        self.ask(|reply| Command::Names(listing, reply)).await?
     }
 
     pub(super) async fn check(&self) -> Result<(), StoreError> {

@@ -4,14 +4,15 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use super::database::Fault;
 use crate::cookie::{Change, Cookie, SameSite, Site, Timestamp};
-use crate::store::JarName;
+use crate::store::{JarName, Listing};
 
 /// Times are milliseconds since 1970.
 pub(super) const SCHEMA: &str = "
 CREATE TABLE jar (
-    id      INTEGER PRIMARY KEY,
-    name    TEXT NOT NULL UNIQUE,
-    version INTEGER NOT NULL  -- another value after every change
+    id        INTEGER PRIMARY KEY AUTOINCREMENT,
+    name      TEXT NOT NULL UNIQUE,
+    version   INTEGER NOT NULL,  -- another value after every change
+    last_used INTEGER NOT NULL
 ) STRICT;
 CREATE TABLE cookie (
     jar           INTEGER NOT NULL,
@@ -25,17 +26,18 @@ CREATE TABLE cookie (
     secure        INTEGER NOT NULL,
     http_only     INTEGER NOT NULL,
     same_site     TEXT NOT NULL,     -- Strict, Lax, None or Default
-    expires       INTEGER,           -- NULL for a session cookie
+    expires       INTEGER,
+    persistent    INTEGER NOT NULL,  -- 0 for a session cookie
     created       INTEGER NOT NULL,
     updated       INTEGER NOT NULL,
     last_access   INTEGER NOT NULL,
     PRIMARY KEY (jar, sequence)
 ) STRICT, WITHOUT ROWID;";
 
-const SELECT_JAR: &str = "SELECT id, version FROM jar WHERE name = ?";
+const SELECT_JAR: &str = "SELECT id, version, last_used FROM jar WHERE name = ?";
 const SELECT_COOKIES: &str = "
     SELECT sequence, name, value, domain, host_only, path, partition_key, secure, http_only,
-           same_site, expires, created, updated, last_access
+           same_site, expires, created, updated, last_access, persistent
     FROM cookie WHERE jar = ? ORDER BY sequence";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,9 +50,32 @@ pub(super) fn check_tables(connection: &Connection) -> rusqlite::Result<()> {
     [SELECT_JAR, SELECT_COOKIES].iter().try_for_each(|sql| connection.prepare_cached(sql).map(drop))
 }
 
-pub(super) fn find_jar(connection: &Connection, name: &JarName) -> Result<Option<JarRow>, Fault> {
-    let row = |row: &Row| Ok(JarRow { id: row.get(0)?, version: row.get(1)? });
+/// The jar's row, and when it was last used.
+pub(super) fn find_jar(
+    connection: &Connection,
+    name: &JarName,
+) -> Result<Option<(JarRow, Timestamp)>, Fault> {
+    let row = |row: &Row| {
+        Ok((
+            JarRow { id: row.get(0)?, version: row.get(1)? },
+            Timestamp::from_unix_millis(row.get(2)?),
+        ))
+    };
     Ok(connection.prepare_cached(SELECT_JAR)?.query_row([name.as_str()], row).optional()?)
+}
+
+pub(super) fn names(connection: &Connection, listing: &Listing) -> Result<Vec<JarName>, Fault> {
+    let sql = "SELECT name FROM jar WHERE name > ? AND last_used < ? ORDER BY name";
+    let after = listing.after.as_ref().map_or("", JarName::as_str);
+    let name = |row: &Row| {
+        row.get::<_, String>(0)?
+            .parse()
+            .map_err(|_| Fault::Damaged("a jar has an invalid name".into()))
+    };
+    let mut statement = connection.prepare_cached(sql)?;
+    let names =
+        statement.query_and_then(params![after, listing.last_used_before.unix_millis()], name)?;
+    names.take(listing.limit).collect()
 }
 
 pub(super) fn load(connection: &Connection, jar: JarRow) -> Result<Vec<Cookie>, Fault> {
@@ -75,6 +100,7 @@ fn read_cookie(row: &Row) -> Result<Cookie, Fault> {
         http_only: row.get(8)?,
         same_site: SameSite::from_attribute(row.get::<_, String>(9)?.as_bytes()),
         expires: row.get::<_, Option<i64>>(10)?.map(Timestamp::from_unix_millis),
+        persistent: row.get(14)?,
         created: time(11)?,
         updated: time(12)?,
         last_access: time(13)?.into(),
@@ -87,17 +113,19 @@ pub(super) fn save(
     name: &JarName,
     row: Option<JarRow>,
     version: i64,
+    last_used: Timestamp,
     changes: &[Change],
 ) -> Result<JarRow, Fault> {
+    let last_used = last_used.unix_millis();
     let id = match row {
         Some(JarRow { id, .. }) => {
-            let sql = "UPDATE jar SET version = ? WHERE id = ?";
-            connection.prepare_cached(sql)?.execute([version, id])?;
+            let sql = "UPDATE jar SET version = ?, last_used = max(last_used, ?) WHERE id = ?";
+            connection.prepare_cached(sql)?.execute([version, last_used, id])?;
             id
         }
         None => {
-            let sql = "INSERT INTO jar (name, version) VALUES (?, ?)";
-            connection.prepare_cached(sql)?.insert(params![name.as_str(), version])?
+            let sql = "INSERT INTO jar (name, version, last_used) VALUES (?, ?, ?)";
+            connection.prepare_cached(sql)?.insert(params![name.as_str(), version, last_used])?
         }
     };
     for change in changes {
@@ -107,13 +135,21 @@ pub(super) fn save(
                 let sql = "DELETE FROM cookie WHERE jar = ? AND sequence = ?";
                 connection.prepare_cached(sql)?.execute([id, *sequence])?;
             }
+            Change::Jar => {}
         }
     }
     Ok(JarRow { id, version })
 }
 
+pub(super) fn delete(connection: &Connection, jar: JarRow) -> Result<(), Fault> {
+    for sql in ["DELETE FROM cookie WHERE jar = ?", "DELETE FROM jar WHERE id = ?"] {
+        connection.prepare_cached(sql)?.execute([jar.id])?;
+    }
+    Ok(())
+}
+
 fn put(connection: &Connection, jar: i64, cookie: &Cookie) -> Result<(), Fault> {
-    let sql = "INSERT OR REPLACE INTO cookie VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+    let sql = "INSERT OR REPLACE INTO cookie VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)";
     connection.prepare_cached(sql)?.execute(params![
         jar,
         cookie.sequence,
@@ -127,6 +163,7 @@ fn put(connection: &Connection, jar: i64, cookie: &Cookie) -> Result<(), Fault> 
         cookie.http_only,
         cookie.same_site.as_str(),
         cookie.expires.map(Timestamp::unix_millis),
+        cookie.persistent,
         cookie.created.unix_millis(),
         cookie.updated.unix_millis(),
         cookie.last_access().unix_millis(),
@@ -134,12 +171,15 @@ fn put(connection: &Connection, jar: i64, cookie: &Cookie) -> Result<(), Fault> 
     Ok(())
 }
 
-/// Moves last-access times forward. It leaves the version alone: nobody need reload for this.
+/// Moves times of use forward. It leaves the version alone: nobody need reload for this.
 pub(super) fn save_accesses(
     connection: &Connection,
     jar: JarRow,
+    last_used: Timestamp,
     accesses: &[(i64, Timestamp)],
 ) -> Result<(), Fault> {
+    let sql = "UPDATE jar SET last_used = max(last_used, ?) WHERE id = ?";
+    connection.prepare_cached(sql)?.execute([last_used.unix_millis(), jar.id])?;
     let sql = "UPDATE cookie SET last_access = max(last_access, ?) WHERE jar = ? AND sequence = ?";
     let mut statement = connection.prepare_cached(sql)?;
     for (sequence, time) in accesses {

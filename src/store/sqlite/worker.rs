@@ -14,7 +14,7 @@ use super::cache::{Cache, Entry, State};
 use super::database::{Database, Fault, check_format};
 use super::rows;
 use crate::cookie::{Cookie, Jar, Timestamp};
-use crate::store::{Edit, JarName, StoreError};
+use crate::store::{Edit, JarName, Listing, StoreError};
 
 const MAX_GROUP: usize = 1024;
 /// How long a commit may stay in the kernel's cache, where a power cut would lose it.
@@ -29,6 +29,7 @@ type Reply<T> = oneshot::Sender<Result<T, StoreError>>;
 pub(super) enum Command {
     Load(JarName, Reply<Arc<Entry>>),
     Edit(JarName, Box<dyn Job>),
+    Names(Listing, Reply<Vec<JarName>>),
     Check(Reply<()>),
     Close(oneshot::Sender<()>),
 }
@@ -93,6 +94,9 @@ impl Worker {
                 match command {
                     Command::Load(name, reply) => loads.push((name, reply)),
                     Command::Edit(name, job) => edits.push((name, job)),
+                    Command::Names(listing, reply) => {
+                        reply.send(self.database.read(|db| rows::names(db, &listing))).ok();
+                    }
                     Command::Check(reply) => drop(reply.send(self.database.read(check_format))),
                     Command::Close(reply) => closers.push(reply),
                 }
@@ -135,14 +139,16 @@ impl Worker {
     /// The jar as the database has it: the cached one if its version agrees, else read afresh.
     fn refresh(&self, connection: &Connection, name: &JarName) -> Result<Arc<Entry>, Fault> {
         let epoch = self.cache.epoch.load(Acquire);
-        let row = rows::find_jar(connection, name)?;
+        let (row, last_used) = rows::find_jar(connection, name)?.unzip();
+        let last_used = last_used.unwrap_or(Timestamp::EARLIEST);
         if let Some(entry) = self.cache.get(name).filter(|entry| entry.state.read().row == row) {
+            entry.state.read().jar.note_use(last_used);
             entry.epoch.store(epoch, Release);
             return Ok(entry);
         }
         let jar = Jar::restore(row.map_or(Ok(Vec::new()), |row| rows::load(connection, row))?);
-        let accesses_saved = jar.iter().map(Cookie::last_access).max();
-        let accesses_saved = accesses_saved.unwrap_or(Timestamp::EARLIEST);
+        jar.note_use(last_used);
+        let accesses_saved = jar.iter().map(Cookie::last_access).fold(last_used, Ord::max);
         let state = State { jar, row, uncommitted: false, accesses_saved }.into();
         let entry = Arc::new(Entry { state, epoch: epoch.into(), used: true.into() });
         self.cache.entries.write().insert(name.clone(), entry.clone());
@@ -186,15 +192,20 @@ impl Worker {
     ) -> Result<(), Fault> {
         let mut wrote = false;
         for (name, entry) in edited {
-            let (row, changes) = {
-                let mut state = entry.state.write();
-                (state.row, state.jar.take_changes())
+            let mut state = entry.state.write();
+            let (row, changes) = (state.row, state.jar.take_changes());
+            let (is_empty, last_used) = (state.jar.is_empty(), state.jar.last_used());
+            drop(state);
+            let row = match row {
+                _ if changes.is_empty() => continue,
+                None if is_empty => continue,
+                Some(row) if is_empty => rows::delete(connection, row).map(|()| None)?,
+                _ => {
+                    Some(rows::save(connection, name, row, self.next_version, last_used, &changes)?)
+                }
             };
-            if !changes.is_empty() {
-                let row = rows::save(connection, name, row, self.next_version, &changes)?;
-                entry.state.write().row = Some(row);
-                wrote = true;
-            }
+            entry.state.write().row = row;
+            wrote = true;
         }
         if wrote {
             self.cache.stamp.write(self.next_version)?;
@@ -225,16 +236,17 @@ impl Worker {
             let mut state = entry.state.write();
             let times = state.jar.iter().map(|cookie| (cookie.sequence, cookie.last_access()));
             let newer: Vec<_> = times.filter(|&(_, time)| time > state.accesses_saved).collect();
-            if let (Some(row), Some(latest)) = (state.row, newer.iter().map(|&(_, t)| t).max()) {
+            let latest = newer.iter().map(|&(_, time)| time).fold(state.jar.last_used(), Ord::max);
+            if let Some(row) = state.row.filter(|_| latest > state.accesses_saved) {
                 state.accesses_saved = latest;
-                accesses.push((row, newer));
+                accesses.push((row, latest, newer));
             }
         }
         let save = |connection: &Connection| {
             self.catch_up(connection)?;
-            accesses
-                .iter()
-                .try_for_each(|(row, times)| rows::save_accesses(connection, *row, times))
+            accesses.iter().try_for_each(|(row, latest, times)| {
+                rows::save_accesses(connection, *row, *latest, times)
+            })
         };
         if !accesses.is_empty()
             && let Err(error) = self.database.write(save)

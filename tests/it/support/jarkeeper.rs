@@ -8,7 +8,7 @@ use base64::prelude::*;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::{NamedTempFile, TempDir};
 
-use super::{Message, TEST_CA, Wire, eventually, output_of};
+use super::{Cli, Message, TEST_CA, Wire, eventually, output_of};
 
 /// `jarkeeper serve` on a free port. Dropping it is a `kill -9`.
 pub struct Jarkeeper {
@@ -25,7 +25,8 @@ pub fn command(dir: &Path) -> Command {
         fs::write(&origin_ca, TEST_CA.pem()).unwrap();
     }
     let mut command = Command::new(env!("CARGO_BIN_EXE_jarkeeper"));
-    command.env_clear().current_dir(dir).envs([
+    command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+    command.current_dir(dir).envs([
         ("JARKEEPER_STATE_DIR", "state"),
         ("JARKEEPER_LISTEN", "127.0.0.1:0"),
         ("JARKEEPER_ADMIN", "off"),
@@ -57,6 +58,11 @@ impl Jarkeeper {
         Self::start_in(Arc::new(TempDir::new().unwrap()), flags)
     }
 
+    pub fn with_settings(toml: &str) -> Self {
+        let dir = Arc::new(TempDir::new().unwrap());
+        Self::spawn(command(dir.path()).env("JARKEEPER_CONFIG_TOML", toml), dir)
+    }
+
     pub fn start_in(dir: Arc<TempDir>, flags: &[&str]) -> Self {
         Self::spawn(command(dir.path()).args(flags), dir)
     }
@@ -76,6 +82,10 @@ impl Jarkeeper {
 
     pub fn state(&self, file: &str) -> PathBuf {
         self.dir.path().join("state").join(file)
+    }
+
+    pub fn cli(&self) -> Cli {
+        Cli(self.dir.clone())
     }
 
     pub fn log(&self) -> String {

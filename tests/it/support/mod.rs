@@ -1,9 +1,11 @@
 //! A jarkeeper process, scripted origins, and a client that knows nothing of cookies.
 
+mod cli;
 mod jarkeeper;
 mod origin;
 mod wire;
 
+pub use cli::Cli;
 pub use jarkeeper::{Jarkeeper, command, failure_of};
 pub use origin::{Origin, TEST_CA, server_config};
 pub use wire::{Message, Wire};

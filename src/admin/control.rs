@@ -1,0 +1,143 @@
+//! Control sockets: how a command finds the proxies that run on its state directory.
+//!
+//! Each is `control/ROLE-STORE-RANDOM`, in a folder that only its owner can enter.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use axum::Router;
+
+use crate::{files, tls};
+
+const FOLDER: &str = "control";
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Role {
+    Serve,
+    Run,
+}
+
+/// Ours. Dropping it removes its file.
+pub(crate) struct ControlSocket {
+    listener: socket::Listener,
+    path: PathBuf,
+}
+
+/// A connection to another process's.
+pub(crate) struct Peer {
+    pub role: Role,
+    pub store: String,
+    pub(super) stream: socket::Stream,
+}
+
+impl ControlSocket {
+    pub(crate) fn bind(state_dir: &Path, role: Role, store: &str) -> io::Result<Self> {
+        let (folder, random) = (state_dir.join(FOLDER), tls::secret().map_err(io::Error::other)?);
+        files::create_private_dir(&folder)?;
+        // A socket that refuses is taken for a dead one's, so it gets its name once it listens.
+        let draft = format!("{random:.12}");
+        let path = folder.join(format!("{}-{store}-{draft}", role.name()));
+        let listener = socket::bind(&folder, &draft)?;
+        std::fs::rename(folder.join(draft), &path)?;
+        Ok(Self { listener, path })
+    }
+
+    pub(crate) async fn serve(&self, router: Router) {
+        super::serve(router, || self.listener.accept()).await;
+    }
+}
+
+impl Drop for ControlSocket {
+    fn drop(&mut self) {
+        std::fs::remove_file(&self.path).ok();
+    }
+}
+
+impl Peer {
+    pub(crate) async fn server(state_dir: &Path) -> Option<Self> {
+        Self::all(state_dir).await.into_iter().find(|peer| peer.role == Role::Serve)
+    }
+
+    /// The living ones, servers first. It clears away the sockets of those that were killed.
+    pub(crate) async fn all(state_dir: &Path) -> Vec<Self> {
+        let (folder, mut peers) = (state_dir.join(FOLDER), Vec::new());
+        for entry in folder.read_dir().into_iter().flatten().flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            let [role, store, _] = name.split('-').collect::<Vec<_>>()[..] else { continue };
+            let role = if role == Role::Serve.name() { Role::Serve } else { Role::Run };
+            match socket::connect(&folder, &name).await {
+                Ok(stream) => peers.push(Self { role, store: store.into(), stream }),
+                Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
+                    drop(std::fs::remove_file(entry.path()))
+                }
+                Err(_) => {}
+            }
+        }
+        peers.sort_by_key(|peer| peer.role);
+        peers
+    }
+}
+
+impl Role {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Serve => "serve",
+            Self::Run => "run",
+        }
+    }
+}
+
+#[cfg(unix)]
+mod socket {
+    use std::fs::File;
+    use std::os::fd::AsRawFd;
+    use std::os::unix::fs::PermissionsExt;
+
+    pub(super) use tokio::net::{UnixListener as Listener, UnixStream as Stream};
+
+    use super::*;
+
+    /// The most that every system's socket address holds.
+    const MAX_PATH: usize = 100;
+
+    pub(super) fn bind(folder: &Path, name: &str) -> io::Result<Listener> {
+        let listener = Listener::bind(address(&File::open(folder)?, folder, name))?;
+        std::fs::set_permissions(folder.join(name), PermissionsExt::from_mode(0o600))?;
+        Ok(listener)
+    }
+
+    pub(super) async fn connect(folder: &Path, name: &str) -> io::Result<Stream> {
+        let handle = File::open(folder)?;
+        Stream::connect(address(&handle, folder, name)).await
+    }
+
+    /// Linux reaches a deep folder by way of an open `handle` to it.
+    fn address(handle: &File, folder: &Path, name: &str) -> PathBuf {
+        match folder.join(name) {
+            path if path.as_os_str().len() <= MAX_PATH || !cfg!(target_os = "linux") => path,
+            _ => format!("/proc/self/fd/{}/{name}", handle.as_raw_fd()).into(),
+        }
+    }
+}
+
+#[cfg(not(unix))]
+mod socket {
+    use super::*;
+
+    pub(super) enum Listener {}
+    pub(super) type Stream = tokio::io::Empty;
+
+    pub(super) fn bind(_: &Path, _: &str) -> io::Result<Listener> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    impl Listener {
+        pub(super) async fn accept(&self) -> io::Result<(Stream, ())> {
+            match *self {}
+        }
+    }
+
+    pub(super) async fn connect(_: &Path, _: &str) -> io::Result<Stream> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}

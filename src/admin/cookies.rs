@@ -1,0 +1,200 @@
+//! Showing a jar's cookies, and removing them (rfc6265bis-22 §7.3).
+
+use std::time::SystemTime;
+
+use aws_lc_rs::digest;
+use axum::Json;
+use axum::extract::{Path, Query, State};
+use serde::{Deserialize, Serialize};
+
+use super::Admin;
+use super::error::ApiError;
+use super::jars::page_size;
+use crate::cookie::{Cookie, Host, Site, Timestamp};
+use crate::{formats, text};
+
+/// Which cookies to take. A misspelt field is an error, or `clear` would take them all.
+#[derive(Serialize, Deserialize, clap::Args)]
+#[serde(deny_unknown_fields)]
+#[command(about = None, long_about = None)]
+pub(crate) struct Filter {
+    /// Only cookies of this domain and those below it
+    #[arg(long)]
+    domain: Option<String>,
+    /// Only cookies with this name
+    #[arg(long)]
+    name: Option<String>,
+    /// Only cookies received at or after this: an age such as 2h, or a date or time in ISO 8601
+    #[arg(long, value_name = "WHEN")]
+    since: Option<String>,
+    /// Only cookies received before this
+    #[arg(long, value_name = "WHEN", alias = "before")]
+    until: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ListQuery {
+    #[serde(flatten)]
+    filter: Filter,
+    #[serde(default)]
+    values: bool,
+    limit: Option<usize>,
+    after: Option<i64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CookiePage {
+    pub cookies: Vec<CookieView>,
+    total: usize,
+    pub next: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CookieView {
+    id: String,
+    pub name: String,
+    pub value: Option<String>,
+    pub size: usize,
+    pub domain: String,
+    pub host_only: bool,
+    pub path: String,
+    pub partition: Option<String>,
+    pub secure: bool,
+    pub http_only: bool,
+    pub same_site: String,
+    pub session: bool,
+    pub expires: Option<String>,
+    created: String,
+    updated: String,
+    last_access: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Removed {
+    pub removed: usize,
+}
+
+pub(super) async fn list(
+    State(admin): State<Admin>,
+    Path(jar): Path<String>,
+    Query(query): Query<ListQuery>,
+) -> Result<Json<CookiePage>, ApiError> {
+    let (fits, limit) = (query.filter.compile()?, page_size(query.limit)?);
+    let (jar, _) = admin.view(&jar.parse()?).await?;
+    let mut cookies: Vec<_> = jar.iter().filter(|cookie| fits(cookie)).collect();
+    let total = cookies.len();
+    cookies.retain(|cookie| Some(cookie.sequence) > query.after);
+    cookies.sort_by_key(|cookie| cookie.sequence);
+    let next = cookies.get(limit).and(cookies.get(limit - 1)).map(|last| last.sequence.to_string());
+    let cookies = cookies.iter().take(limit).map(|cookie| CookieView::new(cookie, query.values));
+    Ok(Json(CookiePage { cookies: cookies.collect(), total, next }))
+}
+
+pub(super) async fn show(
+    State(admin): State<Admin>,
+    Path((jar, id)): Path<(String, String)>,
+) -> Result<Json<CookieView>, ApiError> {
+    let (jar, _) = admin.view(&jar.parse()?).await?;
+    let cookie = jar.iter().find(|cookie| id_of(cookie) == id).ok_or(ApiError::NoSuchCookie)?;
+    Ok(Json(CookieView::new(cookie, true)))
+}
+
+pub(super) async fn clear(
+    State(admin): State<Admin>,
+    Path(jar): Path<String>,
+    Query(filter): Query<Filter>,
+) -> Result<Json<Removed>, ApiError> {
+    Ok(Json(admin.remove(&jar, filter.compile()?).await?))
+}
+
+pub(super) async fn delete(
+    State(admin): State<Admin>,
+    Path((jar, id)): Path<(String, String)>,
+) -> Result<Json<Removed>, ApiError> {
+    let removed = admin.remove(&jar, move |cookie| id_of(cookie) == id).await?;
+    (removed.removed > 0).then_some(Json(removed)).ok_or(ApiError::NoSuchCookie)
+}
+
+pub(super) async fn end_session(
+    State(admin): State<Admin>,
+    Path(jar): Path<String>,
+) -> Result<Json<Removed>, ApiError> {
+    let removed = admin.change(&jar.parse()?, |jar, _, _| jar.end_session().len()).await?;
+    Ok(Json(Removed { removed }))
+}
+
+impl Admin {
+    async fn remove(
+        &self,
+        jar: &str,
+        goes: impl Fn(&Cookie) -> bool + Send + 'static,
+    ) -> Result<Removed, ApiError> {
+        let removed =
+            self.change(&jar.parse()?, move |jar, _, _| jar.retain(|c| !goes(c)).len()).await?;
+        Ok(Removed { removed })
+    }
+}
+
+impl Filter {
+    fn compile(self) -> Result<impl Fn(&Cookie) -> bool + Send + 'static, ApiError> {
+        let domain = |text: String| {
+            let problem = |_| ApiError::BadInput("the domain is not a host name".into());
+            formats::parse_domain(text.trim_start_matches('*'))
+                .map(|(host, _)| host)
+                .map_err(problem)
+        };
+        let domain: Option<Host> = self.domain.map(domain).transpose()?;
+        let since = self.since.map_or(Ok(Timestamp::EARLIEST), |text| when("since", &text))?;
+        let until = self.until.map_or(Ok(Timestamp::LATEST), |text| when("until", &text))?;
+        Ok(move |cookie: &Cookie| {
+            domain.as_ref().is_none_or(|domain| cookie.domain.domain_matches(domain.as_str()))
+                && self
+                    .name
+                    .as_ref()
+                    .is_none_or(|name| *name == String::from_utf8_lossy(cookie.name()))
+                && (since..until).contains(&cookie.updated)
+        })
+    }
+}
+
+fn when(field: &str, text: &str) -> Result<Timestamp, ApiError> {
+    let age = humantime::parse_duration(text.trim())
+        .ok()
+        .map(|age| Timestamp::from(SystemTime::now()) - age);
+    age.or_else(|| formats::parse_time(text)).ok_or_else(|| {
+        ApiError::BadInput(format!("`{field}` must be an age such as 2h or 7d, a date such as 2027-01-31, or a time such as 2027-01-31T09:30:00Z"))
+    })
+}
+
+/// Names the cookie's place in a jar. Unlike its sequence number, it never passes to another.
+pub(super) fn id_of(cookie: &Cookie) -> String {
+    let partition = cookie.partition().map(Site::to_string).unwrap_or_default();
+    let scope = format!("{} {} {partition}", cookie.domain, cookie.host_only);
+    let place = [cookie.name(), cookie.path(), scope.as_bytes()].join(&0);
+    text::hex(&digest::digest(&digest::SHA256, &place).as_ref()[..12])
+}
+
+impl CookieView {
+    fn new(cookie: &Cookie, with_value: bool) -> Self {
+        let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+        Self {
+            id: id_of(cookie),
+            name: text(cookie.name()),
+            value: with_value.then(|| text(cookie.value())),
+            size: cookie.value.len(),
+            domain: cookie.domain.to_string(),
+            host_only: cookie.host_only,
+            path: text(cookie.path()),
+            partition: cookie.partition().map(Site::to_string),
+            secure: cookie.secure,
+            http_only: cookie.http_only,
+            same_site: cookie.same_site.as_str().into(),
+            session: !cookie.persistent,
+            expires: cookie.expires.map(Timestamp::rfc3339),
+            created: cookie.created.rfc3339(),
+            updated: cookie.updated.rfc3339(),
+            last_access: cookie.last_access().rfc3339(),
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Adding a cookie and changing one. The engine judges both.
+
+use axum::Json;
+use axum::extract::{Path, State};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use super::Admin;
+use super::cookies::id_of;
+use super::error::ApiError;
+use super::explain::{Question, header_value};
+use crate::cookie::{Cookie, Precedence, SameSite, Timestamp};
+use crate::formats;
+use crate::proxy::Ruling;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NewCookie {
+    url: String,
+    line: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Changes {
+    value: Option<String>,
+    /// `Some(None)` makes it a session cookie.
+    #[serde(default, deserialize_with = "present")]
+    expires: Option<Option<String>>,
+    secure: Option<bool>,
+    http_only: Option<bool>,
+    same_site: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Rulings {
+    pub verdicts: Vec<Ruling>,
+}
+
+pub(super) async fn set(
+    State(admin): State<Admin>,
+    Path(jar): Path<String>,
+    Json(NewCookie { url, line }): Json<NewCookie>,
+) -> Result<Json<Rulings>, ApiError> {
+    let (visit, _) = Question { url, ..Question::default() }.visit(&admin.policy)?;
+    let verdicts = admin
+        .change(&jar.parse()?, move |jar, _, now| {
+            let line = header_value(line.as_bytes());
+            visit.rulings(line, &visit.store(jar, line, now))
+        })
+        .await?;
+    Ok(Json(Rulings { verdicts }))
+}
+
+pub(super) async fn edit(
+    State(admin): State<Admin>,
+    Path((jar, id)): Path<(String, String)>,
+    Json(changes): Json<Changes>,
+) -> Result<Json<Rulings>, ApiError> {
+    let apply = changes.compile()?;
+    let verdicts = admin
+        .change(&jar.parse()?, move |jar, policy, now| {
+            let mut cookie = jar.iter().find(|cookie| id_of(cookie) == id)?.clone();
+            apply(&mut cookie);
+            cookie.updated = now;
+            let access = policy.direct_access(&cookie.domain, now);
+            let receipt = jar.adopt(&cookie, Precedence::Offered, &access, &policy.rules);
+            Some(Ruling::all(cookie.name(), &cookie.domain, &receipt))
+        })
+        .await?;
+    Ok(Json(Rulings { verdicts: verdicts.ok_or(ApiError::NoSuchCookie)? }))
+}
+
+impl Changes {
+    fn compile(self) -> Result<impl Fn(&mut Cookie) + Send + 'static, ApiError> {
+        let bad = |problem: &str| ApiError::BadInput(problem.into());
+        let time = |text: String| {
+            formats::parse_time(&text).ok_or_else(|| bad("expires is not an RFC 3339 time"))
+        };
+        let expires: Option<Option<Timestamp>> =
+            self.expires.map(|text| text.map(time).transpose()).transpose()?;
+        let same_site = |text: String| {
+            let known = SameSite::from_attribute(text.as_bytes());
+            let is_named = known.as_str().eq_ignore_ascii_case(&text);
+            is_named
+                .then_some(known)
+                .ok_or_else(|| bad("same_site is not Strict, Lax, None or Default"))
+        };
+        let same_site = self.same_site.map(same_site).transpose()?;
+        Ok(move |cookie: &mut Cookie| {
+            if let Some(value) = &self.value {
+                cookie.value = value.as_bytes().into();
+            }
+            if let Some(expires) = expires {
+                cookie.set_expiry(expires);
+            }
+            cookie.secure = self.secure.unwrap_or(cookie.secure);
+            cookie.http_only = self.http_only.unwrap_or(cookie.http_only);
+            cookie.same_site = same_site.unwrap_or(cookie.same_site);
+        })
+    }
+}
+
+fn present<'de, D: Deserializer<'de>>(source: D) -> Result<Option<Option<String>>, D::Error> {
+    Option::deserialize(source).map(Some)
+}

@@ -1,0 +1,71 @@
+//! The API's errors: a status, and `{"error": "the cause, and the fix"}`.
+
+use axum::Json;
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use http::header::CONTENT_TYPE;
+use serde::{Deserialize, Serialize};
+
+use crate::store::{InvalidName, StoreError};
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ApiError {
+    #[error("{0}")]
+    BadInput(String),
+    #[error("{0}")]
+    BadName(#[from] InvalidName),
+    #[error(
+        "this needs the token in admin-token, in the state directory. Send it as Authorization: Bearer TOKEN"
+    )]
+    NoToken,
+    #[error("the jar has no such cookie; it may have expired or been removed")]
+    NoSuchCookie,
+    #[error("the cookie store is unavailable: {0}")]
+    Store(#[from] StoreError),
+    #[error("the work was cut short: {0}")]
+    Interrupted(#[from] tokio::task::JoinError),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct ErrorBody {
+    pub error: String,
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        let status = match self {
+            Self::BadInput(_) | Self::BadName(_) => StatusCode::BAD_REQUEST,
+            Self::NoToken => StatusCode::UNAUTHORIZED,
+            Self::NoSuchCookie => StatusCode::NOT_FOUND,
+            Self::Store(_) | Self::Interrupted(_) => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        (status, Json(ErrorBody { error: self.to_string() })).into_response()
+    }
+}
+
+/// Gives axum's own refusals the same form as ours.
+pub(super) async fn as_json(response: Response) -> Response {
+    let is_json =
+        response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind == "application/json");
+    if is_json || !response.status().is_client_error() {
+        return response;
+    }
+    let (mut head, body) = response.into_parts();
+    let text = axum::body::to_bytes(body, 1 << 16).await.unwrap_or_default();
+    let error = match head.status {
+        StatusCode::PAYLOAD_TOO_LARGE => {
+            format!(
+                "the body is too large. The limit is {} MiB for an import, else 2 MiB",
+                crate::formats::MAX_BYTES >> 20
+            )
+        }
+        status if text.is_empty() => format!("{status}. /api/v1/openapi.json lists the routes"),
+        _ => String::from_utf8_lossy(&text).into(),
+    };
+    if head.status == StatusCode::UNPROCESSABLE_ENTITY {
+        head.status = StatusCode::BAD_REQUEST;
+    }
+    head.headers.remove(CONTENT_TYPE);
+    head.headers.remove(http::header::CONTENT_LENGTH);
+    (head, Json(ErrorBody { error })).into_response()
+}

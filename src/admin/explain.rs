@@ -1,0 +1,101 @@
+//! What a request would do, worked out on a copy of the jar by the proxy's own code.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, State};
+use http::{HeaderMap, HeaderValue, Request};
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::Admin;
+use super::error::ApiError;
+use crate::cookie::starts_with_ignore_case;
+use crate::proxy::{Context, Policy, Ruling, Visit};
+
+pub(super) const SET_COOKIE: &str = "set-cookie:";
+
+#[derive(Default, Serialize, Deserialize, clap::Args)]
+#[serde(deny_unknown_fields)]
+#[command(about = None, long_about = None)]
+pub(crate) struct Question {
+    /// The request's URL
+    pub url: String,
+    /// The request's method [default: GET]
+    #[arg(long, short = 'X')]
+    pub method: Option<String>,
+    /// A header of the request, as 'Name: value'. Repeatable
+    #[arg(long = "header", short = 'H', value_name = "HEADER")]
+    #[serde(default)]
+    pub headers: Vec<String>,
+    /// A Set-Cookie line of the response, to see what would become of it. Repeatable
+    #[arg(long = "set-cookie", value_name = "LINE")]
+    #[serde(default)]
+    pub set_cookies: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Explanation {
+    pub context: Context,
+    pub cookies: Vec<Ruling>,
+    pub set_cookies: Vec<Ruling>,
+}
+
+pub(super) async fn explain(
+    State(admin): State<Admin>,
+    Path(jar): Path<String>,
+    Json(question): Json<Question>,
+) -> Result<Json<Explanation>, ApiError> {
+    let (visit, headers) = question.visit(&admin.policy)?;
+    let (mut jar, now) = admin.view(&jar.parse()?).await?;
+    let cookies = visit.explain(&jar, &headers, now);
+    let lines = question.set_cookies.iter().map(|line| header_value(line.as_bytes()));
+    let set_cookies =
+        lines.flat_map(|line| visit.rulings(line, &visit.store(&mut jar, line, now))).collect();
+    Ok(Json(Explanation { context: visit.context(), cookies, set_cookies }))
+}
+
+impl Question {
+    pub(super) fn visit(&self, policy: &Arc<Policy>) -> Result<(Visit, HeaderMap), ApiError> {
+        let bad = |problem: &str| ApiError::BadInput(problem.into());
+        let bad_url =
+            || bad("the URL is not valid. Give a whole one, such as https://example.com/path");
+        let url = Url::parse(&self.url).map_err(|_| bad_url())?;
+        let https = match url.scheme() {
+            "https" | "wss" => true,
+            "http" | "ws" => false,
+            _ => return Err(bad_url()),
+        };
+        let host = url.host_str().and_then(|host| host.parse().ok()).ok_or_else(bad_url)?;
+
+        let (mut head, ()) = Request::new(()).into_parts();
+        head.uri = url.path().parse().map_err(|_| bad_url())?;
+        if let Some(method) = &self.method {
+            head.method = method
+                .trim()
+                .to_ascii_uppercase()
+                .parse()
+                .map_err(|_| bad("the method is not valid"))?;
+        }
+        for (header, number) in self.headers.iter().zip(1..) {
+            let field = header.split_once(':').and_then(|(name, value)| {
+                let value = HeaderValue::from_bytes(value.trim().as_bytes()).ok()?;
+                head.headers.try_append(name.trim().parse::<http::HeaderName>().ok()?, value).ok()
+            });
+            field.ok_or_else(|| {
+                bad(&format!("header {number} is not valid. Write it as Name: value"))
+            })?;
+        }
+        Ok((Visit::new(policy, host, https, &head), head.headers))
+    }
+}
+
+/// People paste a line with its header's name.
+pub(super) fn header_value(line: &[u8]) -> &[u8] {
+    let line = line.trim_ascii();
+    if starts_with_ignore_case(line, SET_COOKIE) {
+        line[SET_COOKIE.len()..].trim_ascii()
+    } else {
+        line
+    }
+}

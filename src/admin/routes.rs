@@ -1,0 +1,108 @@
+//! Which handler answers what. `openapi.json` describes the same, and a test compares the two.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{DefaultBodyLimit, State};
+use axum::middleware::{from_fn_with_state, map_response};
+use axum::routing::{MethodRouter, get, post};
+use http::header::CONTENT_TYPE;
+
+use super::error::{self, ApiError};
+use super::{
+    Admin, Live, Token, cookies, edit, explain, jars, lint, live, metrics, page, token, transfer,
+};
+use crate::formats;
+
+const OPENAPI: &str = include_str!("openapi.json");
+/// Where `run` hands its events to a server. It is on the control socket alone.
+pub(super) const RELAY: &str = "/relay";
+
+impl Admin {
+    /// For a command's own process, which has no proxy.
+    pub(crate) fn local_router(self) -> Router {
+        finish(mount(stored_routes(), self))
+    }
+
+    /// For the control socket, which only the owner of the state directory can reach.
+    pub(crate) fn control_router(self, live: Arc<Live>) -> Router {
+        let relay = post(live::relay).layer(DefaultBodyLimit::disable()).with_state(live.clone());
+        finish(self.full_router(live).route(RELAY, relay))
+    }
+
+    /// For the admin address.
+    pub(crate) fn public_router(self, live: Arc<Live>, token: Token) -> Router {
+        let router = self.full_router(live).merge(page::router());
+        finish(router.layer(from_fn_with_state(token, token::guard)))
+    }
+
+    fn full_router(self, live: Arc<Live>) -> Router {
+        mount(stored_routes(), self).merge(mount(live_routes(), live))
+    }
+}
+
+fn stored_routes() -> Vec<(&'static str, MethodRouter<Admin>)> {
+    let large = DefaultBodyLimit::max(formats::MAX_BYTES as usize);
+    vec![
+        ("/api/v1/jars", get(jars::list)),
+        ("/api/v1/jars/{jar}/cookies", get(cookies::list).post(edit::set).delete(cookies::clear)),
+        (
+            "/api/v1/jars/{jar}/cookies/{id}",
+            get(cookies::show).patch(edit::edit).delete(cookies::delete),
+        ),
+        ("/api/v1/jars/{jar}/end-session", post(cookies::end_session)),
+        ("/api/v1/jars/{jar}/explain", post(explain::explain)),
+        ("/api/v1/jars/{jar}/import", post(transfer::import).layer(large)),
+        ("/api/v1/jars/{jar}/export", get(transfer::export)),
+        ("/api/v1/lint", post(lint::lint)),
+        ("/api/v1/openapi.json", get(([(CONTENT_TYPE, "application/json")], OPENAPI))),
+        ("/healthz", get("ok\n")),
+        ("/readyz", get(ready)),
+    ]
+}
+
+fn live_routes() -> Vec<(&'static str, MethodRouter<Arc<Live>>)> {
+    vec![
+        ("/api/v1/server", get(live::server)),
+        ("/api/v1/events", get(live::events)),
+        ("/api/v1/ca", get(live::ca)),
+        ("/metrics", get(metrics::metrics)),
+    ]
+}
+
+fn mount<S: Clone + Send + Sync + 'static>(
+    routes: Vec<(&str, MethodRouter<S>)>,
+    state: S,
+) -> Router {
+    routes
+        .into_iter()
+        .fold(Router::new(), |router, (path, methods)| router.route(path, methods))
+        .with_state(state)
+}
+
+fn finish(router: Router) -> Router {
+    router.layer(map_response(error::as_json)).layer(map_response(page::harden))
+}
+
+async fn ready(State(admin): State<Admin>) -> Result<&'static str, ApiError> {
+    admin.store.check().await?;
+    Ok("ready\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    /// tests/clients/test_api.py holds the methods and the bodies against the file.
+    #[test]
+    fn the_openapi_file_has_exactly_these_paths() {
+        let file: serde_json::Value = serde_json::from_str(OPENAPI).unwrap();
+        let described: BTreeSet<_> =
+            file["paths"].as_object().unwrap().keys().map(String::as_str).collect();
+        let (stored, live) = (stored_routes(), live_routes());
+        let served = stored.iter().map(|route| route.0).chain(live.iter().map(|route| route.0));
+        assert_eq!(described, served.collect());
+    }
+}

@@ -1,0 +1,61 @@
+//! The token that the admin address asks for, from loopback too.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
+
+use super::error::ApiError;
+use crate::cookie::starts_with_ignore_case;
+use crate::{files, text, tls};
+
+const MIN_LENGTH: usize = 16;
+
+#[derive(Clone)]
+pub(crate) struct Token(Arc<str>);
+
+impl Token {
+    pub(crate) const FILE: &str = "admin-token";
+
+    /// Reads the token's file, which it makes on first use.
+    pub(crate) fn open(path: &Path) -> Result<Self, String> {
+        let problem =
+            |problem: &dyn ToString| format!("{}: {}", path.display(), problem.to_string());
+        if !path.exists() {
+            let token = tls::secret().map_err(|error| problem(&error))? + "\n";
+            files::create_secret(path, token.as_bytes()).map_err(|error| problem(&error))?;
+        }
+        let token = text::read(path).map_err(|error| problem(&error))?;
+        match token.trim() {
+            token
+                if token.len() >= MIN_LENGTH
+                    && token.bytes().all(|byte| byte.is_ascii_graphic()) =>
+            {
+                Ok(Self(token.into()))
+            }
+            _ => Err(problem(&format!(
+                "a token is {MIN_LENGTH} or more ASCII characters, with no space. Delete the file to have one made"
+            ))),
+        }
+    }
+
+    pub(crate) fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+/// Guards all of `/api`, routes that do not exist included.
+pub(super) async fn guard(State(token): State<Token>, request: Request, next: Next) -> Response {
+    let header = request.headers().get(AUTHORIZATION).map_or(&[][..], |value| value.as_bytes());
+    let offered =
+        header.get(7..).filter(|_| starts_with_ignore_case(header, "bearer ")).unwrap_or_default();
+    let is_right =
+        aws_lc_rs::constant_time::verify_slices_are_equal(offered.trim_ascii(), token.0.as_bytes());
+    if is_right.is_ok() || !request.uri().path().starts_with("/api") {
+        return next.run(request).await;
+    }
+    ([(WWW_AUTHENTICATE, r#"Bearer realm="jarkeeper""#)], ApiError::NoToken).into_response()
+}

@@ -1,0 +1,147 @@
+//! Import and export.
+
+use axum::Json;
+use axum::extract::{Path, Query, State};
+use axum::response::IntoResponse;
+use bytes::Bytes;
+use http::HeaderName;
+use http::header::CONTENT_TYPE;
+use serde::{Deserialize, Serialize};
+
+use super::Admin;
+use super::error::ApiError;
+use crate::cookie::{Jar, Outcome, Precedence, Reason, Timestamp};
+use crate::formats::{self, CookieFile, Entry, Export, Flaw};
+use crate::proxy::Policy;
+use crate::store::JarName;
+
+pub(crate) const LEFT_OUT: HeaderName = HeaderName::from_static("jarkeeper-left-out");
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Mode {
+    /// The file's cookies win.
+    #[default]
+    Merge,
+    /// The jar's cookies win, unless the file's are known to be newer.
+    Seed,
+    /// The jar is emptied first.
+    Replace,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ImportQuery {
+    #[serde(default)]
+    mode: Mode,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ExportQuery {
+    format: Export,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Imported {
+    pub format: String,
+    pub imported: usize,
+    pub kept: usize,
+    pub evicted: usize,
+    pub skipped: Vec<Skipped>,
+    pub hint: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Skipped {
+    pub line: usize,
+    pub name: Option<String>,
+    pub reason: String,
+    pub sentence: String,
+}
+
+pub(super) async fn import(
+    State(admin): State<Admin>,
+    Path(jar): Path<String>,
+    Query(query): Query<ImportQuery>,
+    body: Bytes,
+) -> Result<Json<Imported>, ApiError> {
+    admin.import(&jar.parse()?, body, query.mode).await.map(Json)
+}
+
+pub(super) async fn export(
+    State(admin): State<Admin>,
+    Path(jar): Path<String>,
+    Query(ExportQuery { format }): Query<ExportQuery>,
+) -> Result<impl IntoResponse, ApiError> {
+    let (file, left_out) = formats::write(&admin.view(&jar.parse()?).await?.0, format);
+    let kind = if format == Export::Netscape { "text/plain" } else { "application/json" };
+    Ok(([(CONTENT_TYPE, kind.to_owned()), (LEFT_OUT, left_out.to_string())], file))
+}
+
+impl Admin {
+    /// The whole file goes in as one change.
+    pub(crate) async fn import(
+        &self,
+        jar: &JarName,
+        bytes: Bytes,
+        mode: Mode,
+    ) -> Result<Imported, ApiError> {
+        let policy = self.policy.clone();
+        let file =
+            tokio::task::spawn_blocking(move || formats::read(&bytes, &policy.rules)).await?;
+        let file =
+            file.map_err(|problem| ApiError::BadInput(format!("nothing was imported: {problem}")))?;
+        self.change(jar, move |jar, policy, now| pour(&file, mode, jar, policy, now)).await
+    }
+}
+
+fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Timestamp) -> Imported {
+    let mut report = Imported {
+        format: file.format.into(),
+        hint: file.hint.map(Into::into),
+        ..Imported::default()
+    };
+    // A file that was stripped of its cookies is no reason to lose the jar's.
+    if mode == Mode::Replace && (file.hint.is_none() || !file.entries.is_empty()) {
+        jar.retain(|_| false);
+    }
+    let precedence = if mode == Mode::Seed { Precedence::Newer } else { Precedence::Offered };
+    for &Entry { line, ref cookie } in &file.entries {
+        let refused = |name: &[u8], reason: Reason| Skipped {
+            line,
+            name: Some(String::from_utf8_lossy(name).into()),
+            reason: reason.code().into(),
+            sentence: reason.sentence().into(),
+        };
+        match cookie {
+            Ok(cookie) => {
+                let receipt = jar.adopt(
+                    cookie,
+                    precedence,
+                    &policy.direct_access(&cookie.domain, now),
+                    &policy.rules,
+                );
+                report.evicted += receipt.evicted.len();
+                match (receipt.verdict.outcome, receipt.verdict.reason) {
+                    (_, Reason::JarIsNewer) => report.kept += 1,
+                    (Outcome::Refused, reason) => {
+                        report.skipped.push(refused(cookie.name(), reason))
+                    }
+                    _ => report.imported += 1,
+                }
+            }
+            Err(Flaw::Refused { name, reason }) => report.skipped.push(refused(name, *reason)),
+            Err(Flaw::Unreadable(sentence)) => {
+                report.skipped.push(Skipped {
+                    line,
+                    name: None,
+                    reason: "unreadable".into(),
+                    sentence: sentence.clone(),
+                });
+            }
+        }
+    }
+    report.skipped.sort_by_key(|skipped| skipped.line);
+    report
+}

@@ -1,0 +1,126 @@
+//! `jars`, `list`, `set`, `clear` and `end-session`.
+
+use http::Method;
+use serde_json::json;
+
+use super::connect::with_api;
+use super::explain::rulings;
+use super::output::{Output, count, minute, note, table};
+use super::{Outcome, status};
+use crate::admin::{Api, Call, CookiePage, CookieView, Filter, JarPage, JarView, Removed, Rulings};
+use crate::config::Config;
+
+pub(super) async fn jars(config: &Config, out: Output) -> Outcome {
+    out.show(&with_api(config, all_jars).await?, |jars| {
+        if jars.is_empty() {
+            note("There are no jars yet. A jar exists from its first cookie.");
+            return String::new();
+        }
+        let rows = jars
+            .iter()
+            .map(|jar| [jar.name.clone(), jar.cookies.to_string(), minute(&jar.last_used)]);
+        table("", [["JAR", "COOKIES", "LAST USED"].map(String::from)].into_iter().chain(rows))
+    })
+}
+
+pub(super) async fn list(config: &Config, out: Output, filter: &Filter, values: bool) -> Outcome {
+    let jar = config.jar().unwrap_or_default();
+    let mut cookies = with_api(config, async |api| {
+        let (mut cookies, mut after) = (Vec::new(), None);
+        loop {
+            let call = Call::on_jar(Method::GET, &jar, "cookies").query(filter)?;
+            let call = call.query([("values", values)])?.query([("after", after)])?;
+            let page: CookiePage = api.ask(call).await?;
+            cookies.extend(page.cookies);
+            after = page.next;
+            if after.is_none() {
+                return Ok(cookies);
+            }
+        }
+    })
+    .await?;
+    cookies.sort_by(|a, b| a.domain.rsplit('.').cmp(b.domain.rsplit('.')));
+    out.show(&cookies, |cookies| {
+        if cookies.is_empty() {
+            note(format_args!(
+                "No cookies to show in the jar {jar}. `jarkeeper jars` lists the jars."
+            ));
+            return String::new();
+        }
+        let head = ["DOMAIN", "PATH", "NAME", "EXPIRES", "ATTRIBUTES", "VALUE"].map(String::from);
+        table("", [head].into_iter().chain(cookies.iter().map(row)))
+    })
+}
+
+pub(super) async fn set(config: &Config, out: Output, url: &str, line: &str) -> Outcome {
+    let call = Call::on_jar(Method::POST, &config.jar().unwrap_or_default(), "cookies");
+    let call = call.json(json!({"url": url, "line": line}))?;
+    let answer: Rulings = with_api(config, async |api| api.ask(call).await).await?;
+    out.show(&answer, |answer| rulings("", &answer.verdicts))?;
+    status(answer.verdicts.iter().all(|ruling| ruling.outcome != "refused"))
+}
+
+/// With no filter, it ends the session.
+pub(super) async fn remove(
+    config: &Config,
+    out: Output,
+    everywhere: bool,
+    filter: Option<&Filter>,
+) -> Outcome {
+    let jar = config.jar().unwrap_or_default();
+    let removed = with_api(config, async |api| {
+        let mut jars = vec![jar.clone()];
+        if everywhere {
+            jars = all_jars(api)
+                .await?
+                .iter()
+                .map(|jar| jar.name.parse())
+                .collect::<Result<_, _>>()?;
+        }
+        let mut removed = 0;
+        for jar in jars {
+            let call = match filter {
+                Some(filter) => Call::on_jar(Method::DELETE, &jar, "cookies").query(filter)?,
+                None => Call::on_jar(Method::POST, &jar, "end-session"),
+            };
+            removed += api.ask::<Removed>(call).await?.removed;
+        }
+        Ok(removed)
+    })
+    .await?;
+    let place = if everywhere { "all jars".into() } else { format!("the jar {jar}") };
+    out.show(&Removed { removed }, |_| {
+        format!("Removed {} from {place}.\n", count(removed, "cookie"))
+    })
+}
+
+async fn all_jars(api: &mut Api) -> Outcome<Vec<JarView>> {
+    let (mut jars, mut after) = (Vec::new(), None);
+    loop {
+        let page: JarPage =
+            api.ask(Call::new(Method::GET, "jars").query([("after", after)])?).await?;
+        jars.extend(page.jars);
+        after = page.next;
+        if after.is_none() {
+            return Ok(jars);
+        }
+    }
+}
+
+fn row(cookie: &CookieView) -> [String; 6] {
+    let attributes = [
+        cookie.secure.then(|| "Secure".into()),
+        cookie.http_only.then(|| "HttpOnly".into()),
+        (cookie.same_site != "Default").then(|| format!("SameSite={}", cookie.same_site)),
+        cookie.partition.as_ref().map(|site| format!("Partitioned({site})")),
+    ];
+    let attributes = attributes.into_iter().flatten().collect::<Vec<_>>().join(" ");
+    [
+        format!("{}{}", if cookie.host_only { "" } else { "." }, cookie.domain),
+        cookie.path.clone(),
+        cookie.name.clone(),
+        cookie.expires.as_deref().filter(|_| !cookie.session).map_or("session".into(), minute),
+        if attributes.is_empty() { "-".into() } else { attributes },
+        cookie.value.clone().unwrap_or_else(|| format!("({})", count(cookie.size, "byte"))),
+    ]
+}

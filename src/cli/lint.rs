@@ -1,0 +1,53 @@
+//! `lint`.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::sync::Arc;
+
+use http::Method;
+
+use super::output::{Output, count, note, safe};
+use super::transfer::read_input;
+use super::{Outcome, status};
+use crate::admin::{Admin, Api, Call, Findings};
+use crate::config::Config;
+use crate::store::{Store, StoreKind};
+use crate::text;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// The Set-Cookie lines of one response, or a file of lines or of response heads; `-` is stdin
+    #[arg(value_name = "LINE|FILE", default_value = "-")]
+    inputs: Vec<OsString>,
+    /// The URL that sends them, to check Domain and Secure against
+    #[arg(long)]
+    url: Option<String>,
+}
+
+pub(super) async fn lint(
+    config: &Config,
+    out: Output,
+    Arguments { inputs, url }: Arguments,
+) -> Outcome {
+    let mut parts = Vec::new();
+    for input in inputs {
+        let (path, line) = (Path::new(&input), input.as_encoded_bytes());
+        let is_file = input == "-" || (path.exists() && !line.contains(&b';'));
+        parts.push(if is_file { text::normalise(&read_input(path)?) } else { line.into() });
+    }
+    let store = Arc::new(Store::open(&StoreKind::Memory, Path::new(""))?);
+    let mut api = Api::Local(Admin { store, policy: config.policy()? }.local_router());
+    let call = Call::new(Method::POST, "lint").query([("url", url)])?.bytes(parts.join(&b'\n'));
+    let report: Findings = api.ask(call).await?;
+    if report.checked == 0 {
+        return Err("there is no Set-Cookie line to check".into());
+    }
+    out.show(&report, |Findings { checked, findings }| {
+        note(format_args!("{} in {}.", count(findings.len(), "finding"), count(*checked, "line")));
+        let lines = findings.iter().map(|f| {
+            format!("line {}: {} ({}, §{})\n", f.line, safe(&f.message), f.code, f.section)
+        });
+        lines.collect()
+    })?;
+    status(report.findings.is_empty())
+}

@@ -1,0 +1,88 @@
+//! Data on stdout, as JSON or as text for people, and remarks on stderr.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use serde::Serialize;
+
+use super::Outcome;
+use crate::text::Printable;
+
+/// A wider cell pushes its own row along, not the whole column.
+const MAX_WIDTH: usize = 40;
+
+#[derive(Clone, Copy)]
+pub(super) struct Output {
+    pub json: bool,
+}
+
+impl Output {
+    /// `text` must have put all that came from outside through [`safe`] or [`table`].
+    pub(super) fn show<T: Serialize + ?Sized>(
+        self,
+        data: &T,
+        text: impl FnOnce(&T) -> String,
+    ) -> Outcome {
+        if self.json {
+            return print((inert(&serde_json::to_string_pretty(data)?) + "\n").as_bytes());
+        }
+        print(text(data).as_bytes())
+    }
+}
+
+pub(super) fn print(bytes: &[u8]) -> Outcome {
+    let mut stdout = io::stdout().lock();
+    stdout.write_all(bytes).and_then(|()| stdout.flush())?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Nobody may be reading, and that is no reason to stop.
+pub(super) fn note(text: impl Display) {
+    writeln!(io::stderr(), "{text}").ok();
+}
+
+pub(super) fn safe(text: &str) -> Printable<'_> {
+    Printable(text.as_bytes())
+}
+
+/// The same JSON with the control characters escaped that JSON allows but a terminal obeys.
+pub(super) fn inert(json: &str) -> String {
+    let mut text = String::with_capacity(json.len());
+    for character in json.chars() {
+        match character {
+            '\u{7f}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                text += &format!("\\u{:04x}", u32::from(character));
+            }
+            _ => text.push(character),
+        }
+    }
+    text
+}
+
+/// Aligned columns, each line after `indent`.
+pub(super) fn table<const N: usize>(
+    indent: &str,
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<_> =
+        rows.into_iter().map(|row| row.map(|cell| safe(&cell).to_string())).collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(MAX_WIDTH)
+    });
+    let line = |row: &[String; N]| {
+        let cells: String =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        format!("{indent}{}\n", cells.trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+/// An RFC 3339 time in UTC, to the minute.
+pub(super) fn minute(time: &str) -> String {
+    format!("{:.16}Z", time.replacen('T', " ", 1))
+}
+
+pub(super) fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}

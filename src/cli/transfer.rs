@@ -1,0 +1,113 @@
+//! `import` and `export`.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use http::Method;
+
+use super::connect::with_api;
+use super::output::{Output, count, note, print, safe};
+use super::{Outcome, status};
+use crate::admin::{Call, Imported, LEFT_OUT, Mode, Skipped};
+use crate::config::Config;
+use crate::{files, formats, text};
+
+#[derive(clap::Args)]
+pub(super) struct Import {
+    /// The file, in any known format; `-` is stdin
+    file: PathBuf,
+    /// Empty the jar first
+    #[arg(long)]
+    replace: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Export {
+    #[arg(long, value_enum, default_value = "json", ignore_case = true)]
+    format: formats::Export,
+    /// Write to this file, for its owner alone, and not to stdout
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+/// It fails if the file should have given cookies, and gave none.
+pub(super) async fn import(
+    config: &Config,
+    out: Output,
+    Import { file, replace }: Import,
+) -> Outcome {
+    let (jar, mode) =
+        (config.jar().unwrap_or_default(), if replace { Mode::Replace } else { Mode::Merge });
+    let call = Call::on_jar(Method::POST, &jar, "import")
+        .query([("mode", mode)])?
+        .bytes(read_input(&file)?);
+    let report: Imported =
+        with_api(config, async |api| api.ask(call).await.map_err(|error| about(&file, error)))
+            .await?;
+    out.show(&report, |report| {
+        remarks(report).for_each(note);
+        let (imported, skipped) = (count(report.imported, "cookie"), report.skipped.len());
+        format!("Imported {imported} ({}) into the jar {jar}; skipped {skipped}.\n", report.format)
+    })?;
+    status(report.imported > 0 || (report.skipped.is_empty() && report.hint.is_none()))
+}
+
+pub(super) async fn export(config: &Config, Export { format, output }: Export) -> Outcome {
+    let call = Call::on_jar(Method::GET, &config.jar().unwrap_or_default(), "export")
+        .query([("format", format)])?;
+    let (left_out, file) = with_api(config, async |api| {
+        let (head, body) = api.send(call).await?.into_parts();
+        let left_out =
+            head.headers.get(LEFT_OUT).and_then(|value| value.to_str().ok()?.parse().ok());
+        Ok((left_out, axum::body::to_bytes(body, usize::MAX).await?))
+    })
+    .await?;
+    if let Some(left_out @ 1..) = left_out {
+        note(format_args!(
+            "Left out {} that this format cannot hold. --format json holds all.",
+            count(left_out, "cookie")
+        ));
+    }
+    match output.filter(|path| path != Path::new("-")) {
+        // A device or a pipe is written to, not replaced.
+        Some(path) if path.symlink_metadata().is_ok_and(|found| !found.is_file()) => {
+            std::fs::write(&path, &file).map_err(|error| about(&path, error))?;
+        }
+        Some(path) => files::replace_secret(&path, &file).map_err(|error| about(&path, error))?,
+        None => return print(&file),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// A line for each thing that the user should know of an import.
+pub(super) fn remarks(report: &Imported) -> impl Iterator<Item = String> {
+    let skipped = report.skipped.iter().map(|Skipped { line, name, reason, sentence }| {
+        let name = name.as_deref().map_or("it".into(), |name| format!("\"{name:.64}\""));
+        safe(&format!("line {line}: skipped {name}. {sentence} ({reason})")).to_string()
+    });
+    let evicted = (report.evicted > 0).then(|| {
+        let evicted = count(report.evicted, "cookie");
+        format!(
+            "{evicted} had to make room. Raise --max-cookies-per-domain or --max-cookies-per-jar."
+        )
+    });
+    skipped.chain(evicted).chain(report.hint.clone())
+}
+
+/// `-` is stdin.
+pub(super) fn read_input(path: &Path) -> Outcome<Vec<u8>> {
+    let bytes = match path.to_str() {
+        Some("-") => text::read_limited(std::io::stdin(), formats::MAX_BYTES),
+        _ => File::open(path).and_then(|file| text::read_limited(file, formats::MAX_BYTES)),
+    };
+    bytes.map_err(|error| about(path, error))
+}
+
+pub(super) fn about(
+    path: &Path,
+    problem: impl std::fmt::Display,
+) -> Box<dyn std::error::Error + Send + Sync> {
+    let name = if path == Path::new("-") { Path::new("stdin") } else { path };
+    format!("{}: {problem}", name.display()).into()
+}

@@ -1,0 +1,88 @@
+//! cookies.txt, as curl, wget, Python and browser extensions write it: domain, subdomains, path,
+//! secure, expiry, name and value. Names and values are bytes, in whatever encoding they came.
+
+use super::{CookieFile, Entry, Flaw, MAX_ENTRIES, fields};
+use crate::cookie::{Cookie, starts_with_ignore_case};
+
+pub(super) const HTTP_ONLY: &str = "#HttpOnly_";
+const NOT_UTF8: &str = "The file is not UTF-8, and its bytes were taken as they are. If an editor \
+    changed them, save it as UTF-8 and import it again.";
+const NO_BREAK_SPACE: &str = "\u{a0}";
+
+pub(super) fn read(bytes: &[u8]) -> Result<CookieFile, String> {
+    if bytes.starts_with(b"SQLite format 3") {
+        return Err(
+            "it is a browser's own database. Export the cookies as cookies.txt or JSON".into()
+        );
+    }
+    let lines = bytes.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).zip(1..);
+    let entries = lines
+        .filter(|(text, _)| !text.is_empty())
+        .filter(|(text, _)| !text.starts_with(b"#") || starts_with_ignore_case(text, HTTP_ONLY))
+        .map(|(text, line)| Entry { line, cookie: cookie(text) });
+    Ok(CookieFile {
+        format: "netscape",
+        entries: entries.take(MAX_ENTRIES + 1).collect(),
+        hint: str::from_utf8(bytes).is_err().then_some(NOT_UTF8),
+    })
+}
+
+/// A line for an IPv6 host starts like JSON.
+pub(super) fn starts_with_cookie(bytes: &[u8]) -> bool {
+    bytes
+        .trim_ascii_start()
+        .split(|&byte| byte == b'\n')
+        .next()
+        .is_some_and(|line| cookie(line).is_ok())
+}
+
+fn cookie(line: &[u8]) -> Result<Cookie, Flaw> {
+    let http_only = starts_with_ignore_case(line, HTTP_ONLY);
+    let line = if http_only { &line[HTTP_ONLY.len()..] } else { line };
+    // Only tabs can mark an empty field. Pasting turns them into spaces, and aligning adds more.
+    let by_tabs: Vec<_> = line.splitn(7, |&byte| byte == b'\t').map(<[u8]>::trim_ascii).collect();
+    let is_flag = |field: &[u8]| str::from_utf8(field).ok().and_then(fields::flag).is_some();
+    let fits =
+        matches!(by_tabs[..], [_, wide, _, secure, _, _, ..] if is_flag(wide) && is_flag(secure));
+    let cookie = from_fields(if fits { by_tabs } else { by_spaces(line) })?;
+    Ok(Cookie { http_only, ..cookie })
+}
+
+fn by_spaces(line: &[u8]) -> Vec<&[u8]> {
+    let space = |text: &[u8]| match text {
+        [b' ' | b'\t', ..] => 1,
+        _ if text.starts_with(NO_BREAK_SPACE.as_bytes()) => NO_BREAK_SPACE.len(),
+        _ => 0,
+    };
+    let (mut fields, mut rest) = (Vec::new(), line);
+    while !rest.is_empty() {
+        let end = (0..rest.len()).find(|&at| space(&rest[at..]) > 0).filter(|_| fields.len() < 6);
+        let (field, after) =
+            rest.split_at(if space(rest) > 0 { 0 } else { end.unwrap_or(rest.len()) });
+        fields.extend((!field.is_empty()).then_some(field));
+        rest = &after[space(after)..];
+    }
+    fields
+}
+
+fn from_fields(mut fields: Vec<&[u8]>) -> Result<Cookie, Flaw> {
+    // An empty value takes its tab with it.
+    if fields.len() == 6 {
+        fields.push(b"");
+    }
+    let [domain, subdomains, path, secure, expiry, name, value] = fields[..] else {
+        return Err("It does not have the seven fields of a cookies.txt line.".into());
+    };
+    let text = String::from_utf8_lossy;
+    let flag = |field, place| {
+        fields::flag(&text(field)).ok_or(format!("Its {place} field is not TRUE or FALSE."))
+    };
+    let mut cookie = Cookie {
+        host_only: !flag(subdomains, "second")?,
+        secure: flag(secure, "fourth")?,
+        path: path.into(),
+        ..Cookie::offer(name, value, fields::domain(&text(domain))?.0)
+    };
+    cookie.set_expiry(fields::expiry(&text(expiry))?);
+    Ok(cookie)
+}

@@ -1,0 +1,230 @@
+use super::*;
+use crate::cookie::{Access, Jar, Precedence, Timestamp};
+
+/// 2030-01-01T00:00:00Z.
+const NOW: Timestamp = Timestamp::from_unix_millis(1_893_456_000_000);
+
+/// Each entry as one line: its place, and then the cookie or its flaw.
+fn entries(file: impl AsRef<[u8]>) -> Vec<String> {
+    let describe = |Entry { line, cookie }: Entry| match cookie {
+        Ok(c) => {
+            let flags = [(c.secure, " secure"), (c.http_only, " http")]
+                .map(|(on, flag)| if on { flag } else { "" });
+            let same_site = format!(" {}", c.same_site.as_str()).replace(" Default", "");
+            let expires =
+                c.expires.map(|time| format!(" {:.10}", time.rfc3339())).unwrap_or_default();
+            let partition = c.partition().map(|site| format!(" in {site}")).unwrap_or_default();
+            format!(
+                "{line} {}={} {}{}{}{}{same_site}{expires}{partition}",
+                c.name.escape_ascii(),
+                c.value.escape_ascii(),
+                if c.host_only { "" } else { "." },
+                c.domain,
+                c.path.escape_ascii(),
+                flags.concat()
+            )
+        }
+        Err(Flaw::Unreadable(problem)) => format!("{line} {problem}"),
+        Err(Flaw::Refused { name, reason }) => {
+            format!("{line} {} {}", name.escape_ascii(), reason.code())
+        }
+    };
+    read(file.as_ref(), &Rules::default()).unwrap().entries.into_iter().map(describe).collect()
+}
+
+#[test]
+fn netscape_lines_as_tools_write_and_people_paste_them() {
+    for (line, expected) in [
+        (&b"a.test\tFALSE\t/\tFALSE\t0\tn\tv"[..], "n=v a.test/"),
+        (
+            b"#HttpOnly_.a.test\tTRUE\t/p\tTRUE\t2000000000\tn\tv w",
+            "n=v w .a.test/p secure http 2033-05-18",
+        ),
+        (b"#httponly_A.Test\ttrue\t/\tfalse\t\tn\t", "n= .a.test/ http"),
+        (b"  a.test   FALSE  /  FALSE  0  n  v  w  ", "n=v  w a.test/"),
+        (b"a.test\t\tFALSE\t/\t\tFALSE\t0\tn\tv", "n=v a.test/"),
+        (b"a.test \t FALSE \t / \t FALSE \t 0 \t n \t v\t\t", "n=v a.test/"),
+        ("a.test\u{a0} FALSE\u{a0}/ FALSE 0 n\u{a0}v".as_bytes(), "n=v a.test/"),
+        (b"a.test:8080\tFALSE\t/\tFALSE\t0\tn\t\xe9\tx", "n=\\xe9\\tx a.test/"),
+        (b"::1\tFALSE\t/\tFALSE\t0\t\tv", "=v [::1]/"),
+        (b"[::1]:80\tFALSE\t/\tFALSE\t0\tn\tv", "n=v [::1]/"),
+        ("bücher.test\tFALSE\t/\tFALSE\t0\tn\tv".as_bytes(), "n=v xn--bcher-kva.test/"),
+    ] {
+        assert_eq!(entries(line), [format!("1 {expected}")]);
+    }
+}
+
+#[test]
+fn a_bad_line_is_named_and_never_quoted() {
+    let file = "# x\r\n\r\na.test\tFALSE\t/\tFALSE\t0\tn\tv\r\nsecret\r\na.test\tsecret\t/\tFALSE\t0\tn\tv\r\n\
+                a.test\tFALSE\t/\tFALSE\tsecret\tn\tv\r\nsec^ret\tFALSE\t/\tFALSE\t0\tn\tv";
+    let utf16: Vec<_> = file.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    assert_eq!(
+        entries(utf16),
+        [
+            "3 n=v a.test/",
+            "4 It does not have the seven fields of a cookies.txt line.",
+            "5 Its second field is not TRUE or FALSE.",
+            "6 Its expiry is neither a number nor a date.",
+            "7 Its domain is not a host name.",
+        ]
+    );
+}
+
+#[test]
+fn an_expiry_in_any_unit() {
+    for text in [
+        "2000000000",
+        "2000000000.25",
+        "2000000000,25",
+        "2e9",
+        "2000000000000",
+        "2000000000000000",
+        "2000000000000000000",
+        "13644473600000000",
+        "2033-05-18T03:33:20Z",
+        "2033-05-18T05:33:20.0+02:00",
+        "2033-05-18 03:33:20",
+        "Wed, 18 May 2033 03:33:20 GMT",
+    ] {
+        assert_eq!(fields::expiry(text).unwrap().unwrap().unix_seconds(), 2_000_000_000, "{text}");
+    }
+    for text in ["", "0", "-1", "Session", "1969-12-31T23:59:59.000Z"] {
+        assert_eq!(fields::expiry(text), Ok(None), "{text}");
+    }
+    assert_eq!(parse_time("2030-01-01"), Some(NOW));
+    assert!(fields::expiry("NaN").is_err() && fields::expiry("01/02/2033").is_err());
+}
+
+#[test]
+fn json_from_each_tool() {
+    for (file, expected) in [
+        (
+            r#"[{"name":"n","value":"v","domain":".a.test","path":"/","expiry":2000000000,"sameSite":"Strict"}]"#,
+            "n=v .a.test/ Strict 2033-05-18",
+        ),
+        (
+            r#"{"cookies":[{"name":"n","value":"v","domain":"a.test","path":"/","expires":-1,"httpOnly":true}],"origins":[]}"#,
+            "n=v a.test/ http",
+        ),
+        (
+            r#"[{"Name":"n","Value":7,"Domain":"a.test","Path":"/","HostOnly":"False","Secure":1,"sameSite":"no_restriction","x":[{}]}]"#,
+            "n=7 .a.test/ secure None",
+        ),
+        (
+            r#"{"id":1,"result":{"cookies":[{"name":"n","value":"v","domain":"a.test","path":"/","partitionKey":{"topLevelSite":"https://www.top.test"}}]}}"#,
+            "n=v a.test/ in https://top.test",
+        ),
+        (
+            r#"{"value":[{"name":"n","value":{"type":"base64","value":"/w=="},"domain":"a.test","path":"/"}]}"#,
+            "n=\\xff a.test/",
+        ),
+        (
+            r#"{"name":"n","value":"v","url":"https://a.test/x","path":"/","expirationDate":null}"#,
+            "n=v a.test/ secure",
+        ),
+        (
+            r#"[{"Host raw":"https://.a.test/","Name raw":"n","Path raw":"/","Content raw":"v","Expires":"18-05-2033","Expires raw":"2000000000","Send for raw":"true","This domain only raw":"false"}]"#,
+            "n=v .a.test/ secure 2033-05-18",
+        ),
+    ] {
+        assert_eq!(entries(file), [format!("1 {expected}")]);
+    }
+    let file = "[\n{\"name\":\"n\",\"domain\":\"a.test\",\"path\":\"/\"},\n7,\n{\"name\":\"n\"},\n\n{\"name\":[]}]";
+    assert_eq!(
+        entries(file),
+        [
+            "2 n= a.test/",
+            "3 It is not a JSON object.",
+            "4 It has no domain field.",
+            "6 Its name, value or path is not text.",
+        ]
+    );
+}
+
+fn har(exchanges: &[(&str, &str, &str)]) -> String {
+    let entries = exchanges.iter().map(|(second, cookie, set_cookie)| {
+        serde_json::json!({
+            "startedDateTime": format!("2030-01-01T00:00:{second}Z"),
+            "request": {"url": "https://www.a.test/p/q", "headers": [{"name": "cookie", "value": cookie}]},
+            "response": {"headers": [{"name": "Set-Cookie", "value": set_cookie}]},
+        }).to_string()
+    });
+    format!("{{\"log\":{{\"entries\":[\n{}]}}}}", entries.collect::<Vec<_>>().join(",\n"))
+}
+
+#[test]
+fn a_har_is_played_in_order_of_time() {
+    let file = har(&[
+        ("03", "sid=2; before=1", "sid=3; Domain=a.test; Max-Age=86400\ngone=; Max-Age=0"),
+        ("01", "sid=1; before=1; gone=1", "sid=2; Domain=a.test\nbad=1; Domain=b.test"),
+    ]);
+    assert_eq!(
+        entries(file),
+        ["2 sid=3 .a.test/p 2030-01-02", "2 before=1 www.a.test/ secure", "3 bad domain-mismatch"]
+    );
+    let stripped = read(har(&[("01", "", "")]).as_bytes(), &Rules::default()).unwrap();
+    assert!(stripped.entries.is_empty() && stripped.hint.unwrap().contains("strip"));
+}
+
+#[test]
+fn an_unreadable_file_says_why() {
+    let too_many = "a.test\tFALSE\t/\tFALSE\t0\tn\tv\n".repeat(MAX_ENTRIES + 1);
+    for (file, words) in [
+        (&b" \n"[..], "empty"),
+        (b"<html>\nsecret", "Line 1: It does not have the seven fields"),
+        (
+            b"[{\"name\":\"n\",\n\"value\":\"secret",
+            "not valid JSON: EOF while parsing a string at line 2",
+        ),
+        (b"[\n\"\xe9\"]", "line 2 is not UTF-8"),
+        (b"{\"jarkeeper\":2,\"cookies\":[]}", "newer jarkeeper"),
+        (b"{\"secret\":1}", "no name field"),
+        (b"SQLite format 3\0", "browser's own database"),
+        (too_many.as_bytes(), "limit of 50000"),
+    ] {
+        let error = read(file, &Rules::default()).err().unwrap();
+        assert!(error.contains(words) && !error.contains("secret"), "{error}");
+    }
+    assert!(
+        entries("# Netscape HTTP Cookie File\n").is_empty()
+            && entries("```json\n// none\n[]\n```").is_empty()
+    );
+}
+
+#[test]
+fn our_json_loses_nothing_and_the_others_count_what_they_leave_out() {
+    let (rules, mut jar, host) = (Rules::default(), Jar::new(), "www.a.test".parse().unwrap());
+    let mut access = Access::new(&host, "/", true, NOW);
+    for line in [
+        &b"z=1; Domain=a.test; Max-Age=600; SameSite=Strict; HttpOnly"[..],
+        b"\xff=\xfe; Path=/\xe9",
+        b"nameless",
+        b"tab=a\tb",
+        b"chips=1; Secure; Partitioned; SameSite=None",
+        b"brief=1; Max-Age=600",
+    ] {
+        access.session_only = line.starts_with(b"brief");
+        access.now = access.now + std::time::Duration::from_millis(1234);
+        jar.parse_and_store(line, &access, &rules);
+    }
+    let restore = |format| {
+        let ((file, left_out), mut copy) = (write(&jar, format), Jar::new());
+        for cookie in
+            read(&file, &rules).unwrap().entries.into_iter().map(|entry| entry.cookie.ok().unwrap())
+        {
+            copy.adopt(
+                &cookie,
+                Precedence::Offered,
+                &Access::new(&cookie.domain, "/", true, access.now),
+                &rules,
+            );
+        }
+        (copy, left_out)
+    };
+    assert!(restore(Export::Json).0.iter().eq(jar.iter()) && jar.len() == 6);
+    for (format, kept) in [(Export::Json, 6), (Export::Netscape, 3), (Export::Playwright, 4)] {
+        let (copy, left_out) = restore(format);
+        assert_eq!((copy.len(), left_out), (kept, 6 - kept));
+    }
+}

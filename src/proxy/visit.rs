@@ -1,0 +1,120 @@
+//! One request, as the cookie rules see it.
+
+use std::sync::Arc;
+
+use http::header::COOKIE;
+use http::{HeaderMap, HeaderValue, Uri, request};
+
+use super::events::{Context, Ruling};
+use super::policy::{ClientCookies, Policy};
+use super::site::{CookieUse, SiteRule};
+use crate::cookie::{
+    Access, Host, Jar, Outcome, Reason, Receipt, RequestContext, Timestamp, cookie_string,
+    split_pair,
+};
+
+pub(crate) struct Visit {
+    pub(super) policy: Arc<Policy>,
+    pub(super) rule: Arc<SiteRule>,
+    pub(super) host: Host,
+    uri: Uri,
+    is_secure: bool,
+    context: RequestContext,
+}
+
+impl Visit {
+    pub(crate) fn new(
+        policy: &Arc<Policy>,
+        host: Host,
+        https: bool,
+        head: &request::Parts,
+    ) -> Self {
+        let (rule, suffixes) =
+            (policy.sites.rule_for(host.as_str()).clone(), &policy.rules.suffixes);
+        let context = RequestContext::classify(&head.method, https, &host, &head.headers, suffixes);
+        Self {
+            context: if rule.ignore_same_site { context.overruled() } else { context },
+            is_secure: https || policy.resolver.is_loopback(host.as_str()),
+            uri: head.uri.clone(),
+            policy: policy.clone(),
+            rule,
+            host,
+        }
+    }
+
+    pub(crate) fn access(&self, now: Timestamp) -> Access<'_> {
+        let access = Access::new(&self.host, self.uri.path(), self.is_secure, now);
+        self.rule.cookies.narrow(self.context.apply(access))
+    }
+
+    pub(crate) fn context(&self) -> Context {
+        Context {
+            secure: self.is_secure,
+            cross_site: self.context.cross_site,
+            cross_site_evidence: self.context.cross_site_evidence.name().map(Into::into),
+            top_level: self.context.top_level,
+            top_level_evidence: self.context.top_level_evidence.name().map(Into::into),
+        }
+    }
+
+    /// The jar's cookies and then the client's. Returns the count of the jar's too.
+    pub(super) fn cookie_header(
+        &self,
+        jar: &Jar,
+        headers: &HeaderMap,
+        now: Timestamp,
+    ) -> (Vec<u8>, usize) {
+        let mut stored = jar.retrieve(&self.access(now), &self.policy.rules);
+        let mut own = self.own_pairs(headers);
+        stored.retain(|cookie| !self.is_displaced(cookie.name(), &own));
+        own.retain(|(name, _)| stored.iter().all(|cookie| cookie.name() != *name));
+        let mut header = cookie_string(&stored);
+        for (_, pair) in own {
+            if !header.is_empty() {
+                header.extend_from_slice(b"; ");
+            }
+            header.extend_from_slice(pair);
+        }
+        (header, stored.len())
+    }
+
+    /// Why each cookie of the site is in that header, or is not.
+    pub(crate) fn explain(&self, jar: &Jar, headers: &HeaderMap, now: Timestamp) -> Vec<Ruling> {
+        let (own, mut verdicts) =
+            (self.own_pairs(headers), jar.explain(&self.access(now), &self.policy.rules));
+        for (cookie, verdict) in &mut verdicts {
+            if verdict.outcome == Outcome::Sent && self.is_displaced(cookie.name(), &own) {
+                *verdict = Outcome::Withheld.because(Reason::ClientWins);
+            }
+        }
+        verdicts.sort_by_key(|(_, verdict)| verdict.outcome != Outcome::Sent);
+        verdicts.into_iter().map(|(cookie, verdict)| Ruling::on(cookie, verdict)).collect()
+    }
+
+    /// Stores one Set-Cookie line of the response.
+    pub(crate) fn store(&self, jar: &mut Jar, line: &[u8], now: Timestamp) -> Receipt {
+        jar.parse_and_store(line, &self.access(now), &self.policy.rules)
+    }
+
+    /// What storing `line` did, for people.
+    pub(crate) fn rulings(&self, line: &[u8], receipt: &Receipt) -> Vec<Ruling> {
+        Ruling::all(split_pair(line).0, &self.host, receipt)
+    }
+
+    /// The client's names and pairs, from all its Cookie fields: HTTP/2 splits them.
+    fn own_pairs<'a>(&self, headers: &'a HeaderMap) -> Vec<(&'a [u8], &'a [u8])> {
+        if self.policy.client_cookies == ClientCookies::Drop || self.rule.cookies == CookieUse::Off
+        {
+            return Vec::new();
+        }
+        let fields = headers.get_all(COOKIE).into_iter().map(HeaderValue::as_bytes);
+        let pairs =
+            fields.flat_map(|field| field.split(|&byte| byte == b';')).map(<[u8]>::trim_ascii);
+        pairs.filter(|pair| !pair.is_empty()).map(|pair| (split_pair(pair).0, pair)).collect()
+    }
+
+    fn is_displaced(&self, name: &[u8], own: &[(&[u8], &[u8])]) -> bool {
+        self.policy.client_cookies == ClientCookies::ClientWins
+            && own.iter().any(|own| own.0 == name)
+    }
+}

@@ -1,0 +1,79 @@
+//! What a jar loses by lying unused: its session, and later all.
+//!
+//! Other processes, and this one after a crash, know only of the uses that were saved. So a use is
+//! saved at once if the last saved one is more than a grain old, and the limits are a grain longer
+//! than they say. Nothing then ends early.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use super::{JarName, Listing, Store, StoreError};
+use crate::cookie::{Jar, Timestamp};
+
+const MAX_GRAIN: Duration = Duration::from_mins(1);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Idle {
+    pub session: Option<Duration>,
+    pub jar: Option<Duration>,
+}
+
+impl Idle {
+    /// Records a request's use of `jar`, or returns false if that takes [`resume`](Self::resume).
+    pub(crate) fn try_use(self, jar: &Jar, now: Timestamp) -> bool {
+        match self.grain() {
+            Some(grain) => jar.is_empty() || now <= jar.last_used() + grain,
+            None => {
+                jar.note_use(now);
+                true
+            }
+        }
+    }
+
+    /// Removes what the time unused has cost, and records a use.
+    pub(crate) fn resume(self, jar: &mut Jar, now: Timestamp) {
+        self.expire(jar, now);
+        jar.save_use(now);
+    }
+
+    pub(crate) fn expire(self, jar: &mut Jar, now: Timestamp) {
+        let since = jar.last_used() + self.grain().unwrap_or_default();
+        let is_over = |limit: Option<Duration>| limit.is_some_and(|limit| now > since + limit);
+        if is_over(self.jar) {
+            jar.retain(|_| false);
+        } else if is_over(self.session) {
+            jar.end_session();
+        }
+    }
+
+    /// Deletes idle jars for as long as it is polled, so that those nobody comes back for go too.
+    pub(crate) async fn reap(self, store: Arc<Store>) {
+        let Some(limit) = self.jar else { return };
+        loop {
+            if let Err(error) = self.reap_once(&store, limit).await {
+                tracing::warn!("could not delete idle jars: {error}");
+            }
+            tokio::time::sleep(limit.min(MAX_GRAIN)).await;
+        }
+    }
+
+    async fn reap_once(self, store: &Store, limit: Duration) -> Result<(), StoreError> {
+        let now = Timestamp::from(SystemTime::now());
+        let mut after: Option<JarName> = None;
+        loop {
+            let listing =
+                Listing { after: after.take(), last_used_before: now - limit, limit: 1000 };
+            for name in store.names(listing).await? {
+                store.update(&name, move |jar: &mut Jar| self.expire(jar, now)).await?;
+                after = Some(name);
+            }
+            if after.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    fn grain(self) -> Option<Duration> {
+        Some((self.session.into_iter().chain(self.jar).min()? / 20).min(MAX_GRAIN))
+    }
+}

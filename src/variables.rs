@@ -1,0 +1,72 @@
+//! The environment variables that send a program through a proxy, and have it trust the CA.
+
+use std::ffi::OsString;
+use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use rustls::pki_types::CertificateDer;
+use tokio::process::Command;
+
+use crate::{files, tls};
+
+const PROXY: [&str; 4] = ["http_proxy", "https_proxy", "HTTP_PROXY", "HTTPS_PROXY"];
+/// Cleared, so that loopback origins go through the proxy too.
+const BYPASS: [&str; 2] = ["no_proxy", "NO_PROXY"];
+const TRUST: [&str; 9] = [
+    // OpenSSL, and so Python's own clients; and Go.
+    "SSL_CERT_FILE",
+    "CURL_CA_BUNDLE",
+    "GIT_SSL_CAINFO",
+    "NODE_EXTRA_CA_CERTS",
+    "REQUESTS_CA_BUNDLE",
+    "PIP_CERT",
+    "AWS_CA_BUNDLE",
+    "HTTPLIB2_CA_CERTS",
+    "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
+];
+const WGETRC: &str = "SYSTEM_WGETRC";
+const IN_USER_NAME: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
+
+/// Each name with its value, or with `None` to be removed.
+pub(crate) struct Variables(pub Vec<(&'static str, Option<OsString>)>);
+
+impl Variables {
+    /// Writes the two files that they name into `folder`.
+    pub(crate) fn write(
+        folder: &Path,
+        proxy: SocketAddr,
+        login: Option<(&str, &str)>,
+        ca: &[CertificateDer],
+    ) -> io::Result<Self> {
+        let (bundle, wgetrc) = (folder.join("ca-bundle.pem"), folder.join("wgetrc"));
+        files::publish(&bundle, tls::bundle(ca).as_bytes())?;
+        // wget on GnuTLS reads no variable for this. The user's own .wgetrc still applies.
+        let system = std::env::var_os(WGETRC).filter(|path| *path != wgetrc);
+        let mut settings =
+            std::fs::read(system.unwrap_or("/etc/wgetrc".into())).unwrap_or_default();
+        settings.extend(
+            [b"\nca_certificate = ", bundle.as_os_str().as_encoded_bytes(), b"\n"].concat(),
+        );
+        files::replace_secret(&wgetrc, &settings)?;
+
+        let login = login.map(|(user, password)| {
+            format!("{}:{password}@", utf8_percent_encode(user, IN_USER_NAME))
+        });
+        let url = format!("http://{}{proxy}", login.unwrap_or_default());
+        let mut variables = Vec::from(PROXY.map(|name| (name, Some(url.clone().into()))));
+        variables.extend(BYPASS.map(|name| (name, None)));
+        variables.push(("NODE_USE_ENV_PROXY", Some("1".into())));
+        variables.extend(TRUST.map(|name| (name, Some(bundle.clone().into()))));
+        variables.push((WGETRC, Some(wgetrc.into())));
+        Ok(Self(variables))
+    }
+
+    pub(crate) fn apply<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        self.0.iter().fold(command, |command, (name, value)| match value {
+            Some(value) => command.env(name, value),
+            None => command.env_remove(name),
+        })
+    }
+}

@@ -1,0 +1,56 @@
+//! Site rules for cookies, and idle times.
+
+use crate::support::{Jarkeeper, Origin, eventually};
+
+#[test]
+fn the_first_matching_site_rule_decides() {
+    let origin = Origin::http(Origin::echo);
+    let proxy = Jarkeeper::with_settings(
+        "[[site]]\nhost = 'off.shop.test'\ncookies = 'off'\n\
+         [[site]]\nhost = 'lax.shop.test'\nsame_site = 'ignore'\n\
+         [[site]]\nhost = ['shop.test', '*.shop.test']\ncookies = 'session'",
+    );
+    let url = |host: &str| format!("http://{host}.test:{}/", origin.port);
+    proxy.get(&url("lax.shop"), &["X-Set: wide=1; Domain=shop.test; Max-Age=600; SameSite=Strict"]);
+    proxy.get(&url("shop"), &["X-Set: brief=1; Max-Age=600"]);
+    assert_eq!(
+        proxy.get(&url("off.shop"), &["X-Set: no=1; Domain=shop.test"]).header("set-cookie"),
+        ""
+    );
+    assert_eq!(proxy.cookies(&url("off.shop"), &["Cookie: own=1"]), "");
+
+    let foreign = ["Origin: https://other.test"];
+    assert_eq!(
+        [proxy.cookies(&url("lax.shop"), &foreign), proxy.cookies(&url("shop"), &foreign)],
+        ["wide=1", ""]
+    );
+    assert_eq!(proxy.cookies(&url("shop"), &[]), "wide=1; brief=1");
+    proxy.cli().ok(&["end-session"]);
+    assert_eq!(proxy.cookies(&url("shop"), &[]), "wide=1");
+}
+
+#[test]
+fn an_idle_session_ends_though_the_server_was_down() {
+    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    proxy.get(&origin.url(), &["X-Set: session=1", "X-Set: lasting=1; Max-Age=600"]);
+    let cli = proxy.cli();
+    drop(proxy);
+    let idle = ["--session-idle", "100ms"];
+    eventually("the session to end", || {
+        (!cli.ok(&["list", idle[0], idle[1]]).contains("session")).then_some(())
+    });
+    assert!(cli.ok(&["list"]).contains("session"), "looking changes nothing");
+    assert_eq!(Jarkeeper::start_in(cli.0.clone(), &idle).cookies(&origin.url(), &[]), "lasting=1");
+    assert!(!cli.ok(&["list"]).contains("session"));
+}
+
+#[test]
+fn an_idle_jar_is_deleted_with_no_request_for_it() {
+    let (proxy, origin) = (Jarkeeper::start(&["--jar-idle", "100ms"]), Origin::http(Origin::echo));
+    proxy.get(&origin.url(), &["X-Set: lasting=1; Max-Age=600"]);
+    let database = rusqlite::Connection::open(proxy.state("jars.sqlite")).unwrap();
+    let count = |sql| database.query_row(sql, [], |row| row.get::<_, i64>(0)).unwrap();
+    assert_eq!(count("SELECT seq FROM sqlite_sequence"), 1);
+    let rows = "SELECT (SELECT count(*) FROM jar) + (SELECT count(*) FROM cookie)";
+    eventually("the jar to go", || (count(rows) == 0).then_some(()));
+}

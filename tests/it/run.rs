@@ -1,0 +1,113 @@
+//! `run` and `env`. tests/clients tries them with more programs.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::support::{Cli, Jarkeeper, Message, Origin, command, output_of};
+
+fn cookie(echo: &str) -> String {
+    Message::echoed(echo).header("cookie")
+}
+
+#[test]
+fn a_program_keeps_its_session_from_run_to_run() {
+    let (cli, origin) = (Cli::new(), Origin::https(Origin::echo));
+    let loopback = format!("https://127.0.0.1:{}/", origin.port);
+    let curl = |jar: &str, arguments: &[&str]| {
+        let mut run = command(cli.0.path());
+        run.env("no_proxy", "127.0.0.1").env("NO_PROXY", "*");
+        cookie(&output_of(
+            run.args(["run", "--jar", jar, "curl", "-qsS", &loopback]).args(arguments),
+        ))
+    };
+    curl("alice/work", &["-H", "X-Set: sid=1; Secure"]);
+    assert_eq!(
+        [curl("alice/work", &[]), curl("alice", &[]), curl("alice", &["-H", "X-Cookie-Jar: work"])],
+        ["sid=1", "", "sid=1"]
+    );
+}
+
+#[test]
+fn runs_beside_each_other_and_a_server_lose_nothing() {
+    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let script =
+        r#"for n in 1 2 3 4 5 6 7 8 9 10; do curl -qsSf -H "X-Set: $0$n=1" "$1" || exit; done"#;
+    std::thread::scope(|scope| {
+        for name in ["a", "b"] {
+            let (cli, url) = (proxy.cli(), origin.url());
+            scope.spawn(move || cli.ok(&["run", "--", "sh", "-c", script, name, &url]));
+        }
+        (0..10)
+            .for_each(|number| drop(proxy.get(&origin.url(), &[&format!("X-Set: c{number}=1")])));
+    });
+    assert_eq!(proxy.cookies(&origin.url(), &[]).split("; ").count(), 30);
+}
+
+#[test]
+fn the_exit_status_and_the_streams_are_the_programs() {
+    let cli = Cli::new();
+    assert_eq!(
+        cli.run(&["run", "--", "sh", "-c", "cat; echo e >&2; exit 7"], b"in"),
+        (7, "in".into(), "e\n".into())
+    );
+    assert_eq!(cli.run(&["run", "--", "sh", "-c", "kill -9 $$"], b"").0, 137);
+    assert_eq!(cli.run(&["run", "--", "no-such-program"], b"").0, 127);
+    assert_eq!(cli.run(&["run", "--", "/"], b"").0, 126);
+    assert_eq!(cli.run(&["run"], b"").0, 2);
+    let left: Vec<_> =
+        cli.path("state").read_dir().unwrap().map(|entry| entry.unwrap().file_name()).collect();
+    assert!(left.iter().all(|name| !name.to_string_lossy().starts_with('.')), "{left:?}");
+}
+
+#[test]
+fn a_signal_goes_to_the_program_which_can_still_use_the_proxy() {
+    let (cli, origin) = (Cli::new(), Origin::http(Origin::echo));
+    for signal in [Signal::TERM, Signal::INT, Signal::USR1] {
+        let script =
+            r#"trap 'curl -qsSf "$0" >/dev/null && exit 9' TERM INT USR1; echo ready; read line"#;
+        let mut run = command(cli.0.path());
+        run.args(["run", "--", "sh", "-c", script, &origin.url()])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped());
+        let mut run = run.spawn().unwrap();
+        let _open = run.stdin.take();
+        BufReader::new(run.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
+        kill_process(Pid::from_child(&run), signal).unwrap();
+        assert_eq!(
+            crate::support::eventually("an exit", || run.try_wait().unwrap()).code(),
+            Some(9)
+        );
+    }
+}
+
+#[test]
+fn with_users_only_the_program_gets_in() {
+    let (cli, origin) = (Cli::new(), Origin::http(Origin::echo));
+    fs::write(cli.path("users"), format!("a:{}", bcrypt::hash("x", 4).unwrap())).unwrap();
+    let script = r#"for p in "$http_proxy" "${http_proxy#*@}"; do curl -qs -o /dev/null -w '%{http_code} ' -x "$p" "$0"; done"#;
+    assert_eq!(
+        cli.ok(&["run", "--users", "users", "--", "sh", "-c", script, &origin.url()]),
+        "200 407 "
+    );
+}
+
+#[test]
+fn env_points_a_shell_at_the_server_and_keeps_the_systems_roots() {
+    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::https(Origin::echo));
+    proxy.cli().ok(&["set", &origin.url(), "sid=1", "--jar", "o'hara b"]);
+    let lines = output_of(
+        command(proxy.dir.path())
+            .env("SSL_CERT_FILE", "origin-ca.pem")
+            .args(["env", "--jar", "o'hara b"]),
+    );
+    let mut shell = std::process::Command::new("sh");
+    shell.args(["-c", &format!("{lines} curl -qsS {}", origin.url())]).env("no_proxy", "*");
+    assert_eq!(cookie(&output_of(&mut shell)), "sid=1");
+    assert_eq!(
+        fs::read_to_string(proxy.state("ca-bundle.pem")).unwrap(),
+        proxy.ca() + &crate::support::TEST_CA.pem()
+    );
+}
