@@ -1,6 +1,7 @@
 //! Requests and their verdicts, for whoever watches. An event holds no cookie value and no query.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
@@ -13,13 +14,13 @@ const BACKLOG: usize = 1024;
 #[derive(Clone)]
 pub(crate) struct Events {
     sender: broadcast::Sender<Arc<Event>>,
-    /// Each [`Watcher`] holds a reference. Counting these takes no lock, as asking `sender` would.
-    watchers: Arc<Arc<()>>,
+    /// `sender` knows this too, but takes a lock to tell.
+    watchers: Arc<AtomicUsize>,
 }
 
 pub(crate) struct Watcher {
     receiver: broadcast::Receiver<Arc<Event>>,
-    _counted: Arc<()>,
+    watchers: Arc<AtomicUsize>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -72,7 +73,7 @@ impl Events {
     }
 
     pub(super) fn is_watched(&self) -> bool {
-        Arc::strong_count(&*self.watchers) > 1
+        self.watchers.load(SeqCst) > 0
     }
 
     /// It never waits: a slow watcher loses the oldest events.
@@ -81,7 +82,8 @@ impl Events {
     }
 
     pub(crate) fn watch(&self) -> Watcher {
-        Watcher { receiver: self.sender.subscribe(), _counted: Arc::clone(&*self.watchers) }
+        self.watchers.fetch_add(1, SeqCst);
+        Watcher { receiver: self.sender.subscribe(), watchers: self.watchers.clone() }
     }
 }
 
@@ -98,6 +100,12 @@ impl Watcher {
 
     pub(crate) fn is_behind(&self) -> bool {
         !self.receiver.is_empty()
+    }
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        self.watchers.fetch_sub(1, SeqCst);
     }
 }
 

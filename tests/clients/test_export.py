@@ -67,4 +67,5 @@ def test_playwright(command, keeper, browser, tmp_path):
     command("import", tmp_path / "state.json", "--jar", "back")
     expected = essentials(keeper.cookies())
     del expected["tab"], expected[""]
+    expected["ip"][2] = True  # An address has no hosts below it.
     assert essentials(keeper.cookies("back")) == expected
