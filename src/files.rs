@@ -2,9 +2,17 @@
 
 use std::fs::{DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
+
+/// A path as a settings file in `folder` means it: from there, or from the home folder with `~`.
+pub(crate) fn beside(folder: &Path, path: &Path) -> PathBuf {
+    match (path.strip_prefix("~"), dirs::home_dir()) {
+        (Ok(rest), Some(home)) => home.join(rest),
+        _ => folder.join(path),
+    }
+}
 
 /// Creates the directory, and its parents, for the owner alone.
 pub(crate) fn create_private_dir(path: &Path) -> io::Result<()> {

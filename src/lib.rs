@@ -11,6 +11,7 @@ mod config;
 mod files;
 mod formats;
 mod proxy;
+mod secrets;
 mod store;
 mod stream;
 mod text;

@@ -5,8 +5,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use rustls::pki_types::CertificateDer;
+use tempfile::TempDir;
 use tokio::process::Command;
 
 use crate::{files, tls};
@@ -27,17 +27,27 @@ const TRUST: [&str; 9] = [
     "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
 ];
 const WGETRC: &str = "SYSTEM_WGETRC";
-const IN_USER_NAME: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
 /// Each name with its value, or with `None` to be removed.
 pub(crate) struct Variables(pub Vec<(&'static str, Option<OsString>)>);
 
 impl Variables {
-    /// Writes the two files that they name into `folder`.
+    /// With their files in a folder inside `state_dir`, which goes when it is dropped.
+    pub(crate) fn in_scratch(
+        state_dir: &Path,
+        proxy: SocketAddr,
+        login: Option<&str>,
+        ca: &[CertificateDer],
+    ) -> io::Result<(TempDir, Self)> {
+        let scratch = tempfile::tempdir_in(state_dir)?;
+        Self::write(scratch.path(), proxy, login, ca).map(|variables| (scratch, variables))
+    }
+
+    /// Writes the two files that they name into `folder`. `login` is as it stands in a URL.
     pub(crate) fn write(
         folder: &Path,
         proxy: SocketAddr,
-        login: Option<(&str, &str)>,
+        login: Option<&str>,
         ca: &[CertificateDer],
     ) -> io::Result<Self> {
         let (bundle, wgetrc) = (folder.join("ca-bundle.pem"), folder.join("wgetrc"));
@@ -51,9 +61,7 @@ impl Variables {
         );
         files::replace_secret(&wgetrc, &settings)?;
 
-        let login = login.map(|(user, password)| {
-            format!("{}:{password}@", utf8_percent_encode(user, IN_USER_NAME))
-        });
+        let login = login.map(|login| format!("{login}@"));
         let url = format!("http://{}{proxy}", login.unwrap_or_default());
         let mut variables = Vec::from(PROXY.map(|name| (name, Some(url.clone().into()))));
         variables.extend(BYPASS.map(|name| (name, None)));

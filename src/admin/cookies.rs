@@ -1,6 +1,6 @@
 //! Showing a jar's cookies, and removing them (rfc6265bis-22 §7.3).
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use aws_lc_rs::digest;
 use axum::Json;
@@ -12,6 +12,8 @@ use super::error::ApiError;
 use super::jars::page_size;
 use crate::cookie::{Cookie, Host, Site, Timestamp};
 use crate::{formats, text};
+
+const CENTURY: Duration = Duration::from_hours(100 * 366 * 24);
 
 /// Which cookies to take. A misspelt field is an error, or `clear` would take them all.
 #[derive(Serialize, Deserialize, clap::Args)]
@@ -41,6 +43,12 @@ pub(super) struct ListQuery {
     values: bool,
     limit: Option<usize>,
     after: Option<i64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Advance {
+    by: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -121,6 +129,33 @@ pub(super) async fn end_session(
     Path(jar): Path<String>,
 ) -> Result<Json<Removed>, ApiError> {
     let removed = admin.change(&jar.parse()?, |jar, _, _| jar.end_session().len()).await?;
+    Ok(Json(Removed { removed }))
+}
+
+/// The jar's cookies grow older, so that a cookie set afterwards needs no allowance for it.
+pub(super) async fn advance_clock(
+    State(admin): State<Admin>,
+    Path(jar): Path<String>,
+    Json(Advance { by }): Json<Advance>,
+) -> Result<Json<Removed>, ApiError> {
+    let problem = || {
+        ApiError::BadInput(
+            "the time must have a unit, as in 90s, 2h or 30d, and be 100 years at most".into(),
+        )
+    };
+    let by = humantime::parse_duration(by.trim().trim_start_matches('+'))
+        .ok()
+        .filter(|&by| by <= CENTURY)
+        .ok_or_else(problem)?;
+    let removed = admin
+        .change(&jar.parse()?, move |jar, policy, now| {
+            let before = jar.len();
+            policy.idle.expire(jar, now + by);
+            jar.age(by);
+            jar.evict_expired(now);
+            before - jar.len()
+        })
+        .await?;
     Ok(Json(Removed { removed }))
 }
 

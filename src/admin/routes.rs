@@ -51,6 +51,7 @@ fn stored_routes() -> Vec<(&'static str, MethodRouter<Admin>)> {
             get(cookies::show).patch(edit::edit).delete(cookies::delete),
         ),
         ("/api/v1/jars/{jar}/end-session", post(cookies::end_session)),
+        ("/api/v1/jars/{jar}/advance-clock", post(cookies::advance_clock)),
         ("/api/v1/jars/{jar}/explain", post(explain::explain)),
         ("/api/v1/jars/{jar}/import", post(transfer::import).layer(large)),
         ("/api/v1/jars/{jar}/export", get(transfer::export)),

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use http::Method;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::output::{Output, note};
 use super::serve::reachable;
@@ -12,6 +13,8 @@ use crate::config::Config;
 use crate::text::shell_word;
 use crate::tls;
 use crate::variables::Variables;
+
+const IN_USER_NAME: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -40,7 +43,7 @@ pub(super) async fn env(config: &Config, out: Output, arguments: Arguments) -> O
         )
         .into());
     }
-    let (own_ca, state_dir) = (config.own_ca()?, startup::state_dir(config)?);
+    let (ca, state_dir) = (config.ca()?, startup::state_dir(config)?);
     let address = match Peer::server(&state_dir).await {
         Some(peer) => {
             let server: ServerInfo =
@@ -57,9 +60,9 @@ pub(super) async fn env(config: &Config, out: Output, arguments: Arguments) -> O
             config.listen()?
         }
     };
-    let ca = tls::published_certificates(&state_dir, own_ca.as_ref())?;
-    let Variables(variables) =
-        Variables::write(&state_dir, reachable(address), Some((jar.as_str(), "x")), &ca)?;
+    let ca = tls::published_certificates(&state_dir, &ca)?;
+    let login = format!("{}:x", utf8_percent_encode(jar.as_str(), IN_USER_NAME));
+    let Variables(variables) = Variables::write(&state_dir, reachable(address), Some(&login), &ca)?;
     let variables: BTreeMap<_, _> = variables
         .iter()
         .map(|(name, value)| (*name, value.as_ref().map(|value| value.to_string_lossy())))

@@ -1,4 +1,4 @@
-//! `jars`, `list`, `set`, `clear` and `end-session`.
+//! `jars`, `list`, `set`, `clear`, `end-session` and `advance-clock`.
 
 use http::Method;
 use serde_json::json;
@@ -91,6 +91,15 @@ pub(super) async fn remove(
     let place = if everywhere { "all jars".into() } else { format!("the jar {jar}") };
     out.show(&Removed { removed }, |_| {
         format!("Removed {} from {place}.\n", count(removed, "cookie"))
+    })
+}
+
+pub(super) async fn advance_clock(config: &Config, out: Output, time: &str) -> Outcome {
+    let jar = config.jar().unwrap_or_default();
+    let call = Call::on_jar(Method::POST, &jar, "advance-clock").json(json!({"by": time}))?;
+    let answer: Removed = with_api(config, async |api| api.ask(call).await).await?;
+    out.show(&answer, |answer| {
+        format!("The jar {jar} has aged, and lost {}.\n", count(answer.removed, "cookie"))
     })
 }
 

@@ -86,6 +86,11 @@ enum Command {
         #[arg(long)]
         all_jars: bool,
     },
+    /// Move a jar's clock forward, to test expiry without waiting
+    AdvanceClock {
+        /// How far, such as 90s, 2h or 30d
+        time: String,
+    },
     /// Say which cookies a request would carry, and why. It changes nothing
     Explain(Question),
     /// Print requests and their verdicts as they happen
@@ -146,6 +151,7 @@ fn execute(command: Command, config: &Config, json: bool) -> Outcome {
                 jars::remove(config, out, all_jars, Some(&filter)).await
             }
             Command::EndSession { all_jars } => jars::remove(config, out, all_jars, None).await,
+            Command::AdvanceClock { time } => jars::advance_clock(config, out, &time).await,
             Command::Explain(question) => explain::explain(config, out, &question).await,
             Command::Watch(arguments) => watch::watch(config, out, arguments).await,
             Command::Import(arguments) => transfer::import(config, out, arguments).await,

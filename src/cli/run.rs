@@ -13,29 +13,25 @@ use super::startup::{self, Started};
 use super::{Outcome, child};
 use crate::admin::{self, Peer, Role};
 use crate::config::Config;
-use crate::proxy::{self, Admission, Users};
+use crate::proxy::{self, Purpose};
 use crate::tls;
 use crate::variables::Variables;
 
-const USER: &str = "run";
 /// How long a server may take over the last events.
 const RELAY_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(super) async fn run(config: &Config, command: &[OsString]) -> Outcome {
-    let (mut settings, own_ca) = (config.proxy()?, config.own_ca()?);
-    // Where jars are guarded by passwords, so is this way to one.
-    let password = settings.admission.users.as_ref().map(|_| tls::secret()).transpose()?;
-    let users = password.as_deref().map(|password| Users::one(USER, password)).transpose()?;
-    let fixed = config.jar().or(users.as_ref().map(|_| Default::default()));
-    settings.admission = Admission { users, fixed, ..Admission::default() };
+    let (mut settings, ca) = (config.proxy()?, config.ca()?);
+    let (admission, login) = settings.admission.private(config.jar())?;
+    settings.admission = admission;
 
     let state_dir = startup::state_dir(config)?;
-    let authority = tls::borrow_authority(&state_dir, own_ca.as_ref())?;
+    let authority = tls::borrow_authority(&state_dir, &ca)?;
     let jars = startup::open_jars(config, &settings).await?;
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-    let (address, scratch) = (listener.local_addr()?, tempfile::tempdir_in(&state_dir)?);
-    let login = password.as_deref().map(|password| (USER, password));
-    let variables = Variables::write(scratch.path(), address, login, authority.certificates())?;
+    let address = listener.local_addr()?;
+    let (_scratch, variables) =
+        Variables::in_scratch(&state_dir, address, login.as_deref(), authority.certificates())?;
     let started = Started::new(settings, authority, jars, address, config.admin())?;
 
     // A server's watchers get our events from it. With no server, they come to us.
@@ -55,7 +51,7 @@ pub(super) async fn run(config: &Config, command: &[OsString]) -> Outcome {
         }
     };
     let mut status = Ok(ExitCode::FAILURE);
-    proxy::serve(started.proxy, listener, async {
+    proxy::serve(started.proxy, vec![(listener, Purpose::Forward)], async {
         status = child::supervise(command, &variables).await
     })
     .await;

@@ -11,21 +11,29 @@ use super::startup::{self, Started, bind};
 use super::{Outcome, output};
 use crate::admin::{self, Role, Token};
 use crate::config::{Config, LogFormat};
-use crate::proxy::{self, JarBy};
+use crate::proxy::{self, JarBy, Purpose};
 use crate::text::shell_word;
 use crate::tls;
 
 pub(super) async fn serve(config: &Config) -> Outcome {
     // Every setting is checked before anything is written, and the CA exists before a port opens.
-    let (listen, settings, own_ca) = (config.listen()?, config.proxy()?, config.own_ca()?);
+    let (listen, others) = (config.listen()?, config.listeners()?);
+    let (settings, ca) = (config.proxy()?, config.ca()?);
     let state_dir = startup::state_dir(config)?;
-    let authority = tls::open_authority(&state_dir, own_ca.as_ref())?;
+    let authority = tls::open_authority(&state_dir, &ca)?;
     let token = config.admin().map(|_| Token::open(&state_dir.join(Token::FILE))).transpose()?;
     let jars = startup::open_jars(config, &settings).await?;
     raise_file_limit();
 
     let stop = stop_signal()?;
     let listener = bind(listen, "--listen")?;
+    let others = others.into_iter().map(|(address, purpose)| {
+        let flag =
+            if matches!(purpose, Purpose::Transparent) { "--transparent" } else { "--reverse" };
+        let listener = bind(address, flag)?;
+        Ok((listener.local_addr()?, (listener, purpose)))
+    });
+    let (other_addresses, mut listeners): (Vec<_>, Vec<_>) = others.collect::<Outcome<_>>()?;
     let admin_listener =
         config.admin().map(|address| bind(address, "--admin, or off")).transpose()?;
     let address = listener.local_addr()?;
@@ -33,13 +41,28 @@ pub(super) async fn serve(config: &Config) -> Outcome {
     let is_open = !settings.admission.allow.is_empty()
         && settings.admission.users.is_none()
         && settings.admission.jar_by != JarBy::Ip;
-    let started = Started::new(settings, authority, jars, address, admin_address)?;
+    let started = Started::new(
+        settings,
+        authority,
+        jars,
+        address,
+        other_addresses.iter().copied().chain(admin_address),
+    )?;
     let control = started.control(&state_dir, Role::Serve);
     let Started { proxy, admin, live } = started;
 
     let ca = state_dir.join(tls::CERTIFICATE_FILE);
     let (shown, version) = (admin_address.map(tracing::field::display), env!("CARGO_PKG_VERSION"));
     tracing::info!(%address, admin = shown, ca = %ca.display(), version, "listening");
+    for (address, (_, purpose)) in other_addresses.iter().zip(&listeners) {
+        match purpose {
+            Purpose::Reverse(reverse) => {
+                tracing::info!(%address, origin = %reverse.url, "reverse listener")
+            }
+            _ => tracing::info!(%address, "transparent listener"),
+        }
+    }
+    listeners.push((listener, Purpose::Forward));
     if is_open {
         tracing::warn!(
             "any allowed client can name any jar. Keep them apart with --users or --jar-by ip"
@@ -61,7 +84,7 @@ pub(super) async fn serve(config: &Config) -> Outcome {
         }
     };
     tokio::select! {
-        () = proxy::serve(proxy, listener, stop) => {}
+        () = proxy::serve(proxy, listeners, stop) => {}
         _ = async { tokio::join!(control, page) } => {}
     }
     admin.store.close().await;

@@ -27,8 +27,8 @@ enum Format {
 }
 
 pub(super) fn check(config: &Config, out: Output) -> Outcome {
-    let (_, settings) = (config.listen()?, config.proxy()?);
-    config.own_ca()?.map(|ca| ca.load()).transpose()?;
+    let (_, settings, ca) = (config.listeners()?, config.proxy()?, config.ca()?);
+    ca.own.map(|own| own.load(&ca.shape)).transpose()?;
     if let Some(path) = config.import() {
         formats::read(&read_input(path)?, &settings.policy.rules)
             .map_err(|problem| about(path, problem))?;
@@ -37,8 +37,8 @@ pub(super) fn check(config: &Config, out: Output) -> Outcome {
 }
 
 pub(super) fn ca(config: &Config, out: Output, arguments: Ca) -> Outcome {
-    let own = config.own_ca()?;
-    let certificates = tls::published_certificates(&startup::state_dir(config)?, own.as_ref())?;
+    let settings = config.ca()?;
+    let certificates = tls::published_certificates(&startup::state_dir(config)?, &settings)?;
     let first = certificates.first().ok_or("the CA has no certificate")?;
     let (fingerprint, pem) = (tls::fingerprint(first), tls::to_pem(&certificates));
     if out.json || arguments.fingerprint {

@@ -94,7 +94,9 @@ fn describe(request: &RequestEvent) -> String {
         (true, true) => ", cross-site",
         (true, false) => ", third-party",
     };
-    let line = format!("{time}Z {jar} {method} {url} {status} ({duration_ms:.0} ms{class})");
+    let cause =
+        if request.cause == "client" { String::new() } else { format!(", {}", request.cause) };
+    let line = format!("{time}Z {jar} {method} {url} {status} ({duration_ms:.0} ms{class}{cause})");
     let error = request.error.as_deref().map(|error| format!("  {}\n", safe(error)));
     let verdicts = rulings("  ", request.cookies.iter().chain(&request.set_cookies));
     format!("{}\n{}{verdicts}", safe(&line), error.unwrap_or_default())

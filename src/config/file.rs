@@ -24,11 +24,9 @@ fn parse(text: &str, folder: &Path) -> Result<Options, String> {
         format!("line {}: {}", before.filter(|&byte| byte == b'\n').count() + 1, error.message())
     })?;
     for path in options.paths() {
-        *path = match (path.strip_prefix("~"), dirs::home_dir()) {
-            (Ok(rest), Some(home)) => home.join(rest),
-            _ => folder.join(&path),
-        };
+        *path = crate::files::beside(folder, path);
     }
+    options.folder = folder.into();
     Ok(options)
 }
 
@@ -73,6 +71,7 @@ mod tests {
         for path in examples {
             let config = crate::config::Config(load(Some(&path)).unwrap());
             config.listen().unwrap();
+            config.listeners().unwrap();
             config.policy().unwrap();
         }
     }

@@ -2,7 +2,9 @@
 //! of the program gets its own typed settings from here.
 
 mod file;
+mod login;
 mod options;
+mod reverse;
 mod site;
 mod values;
 
@@ -15,10 +17,10 @@ pub(crate) use options::Options;
 pub(crate) use values::{LogFormat, LogLevel};
 
 use crate::cookie::{Rules, SuffixList};
-use crate::proxy::{self, Admission, Policy, Sites, Users};
+use crate::proxy::{self, Admission, Policy, Purpose, Sites, Users};
 use crate::store::{Idle, JarName, StoreKind};
-use crate::tls::{self, OwnCa, TlsError, Trust};
-use crate::upstream::{self, Resolver};
+use crate::tls::{self, Belief, CaSettings, CaShape, LeafShape, OwnCa, TlsError, Trust};
+use crate::upstream::{self, Parent, Resolver};
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 3128);
 const DEFAULT_ADMIN: SocketAddr = SocketAddr::new(DEFAULT_LISTEN.ip(), 3129);
@@ -34,8 +36,13 @@ pub(crate) enum ConfigError {
          Say who may connect, with --users FILE or --allow CIDR"
     )]
     Exposed(SocketAddr),
-    #[error("--ca-cert and --ca-key go together; one file that holds both may be given twice")]
-    HalfCa,
+    #[error(
+        "listening on {0} would offer a jar to the network, and its clients cannot give a password. \
+         Say who may connect, with --allow CIDR"
+    )]
+    Unguarded(SocketAddr),
+    #[error("{0}")]
+    Invalid(&'static str),
     #[error("this account has no data folder. Give --state-dir")]
     NoStateDir,
     #[error(transparent)]
@@ -83,12 +90,22 @@ impl Config {
         self.0.has_policy()
     }
 
-    pub(crate) fn own_ca(&self) -> Result<Option<OwnCa>, ConfigError> {
-        match (self.0.ca_cert.clone(), self.0.ca_key.clone()) {
-            (Some(certificate), Some(key)) => Ok(Some(OwnCa { certificate, key })),
-            (None, None) => Ok(None),
-            _ => Err(ConfigError::HalfCa),
-        }
+    pub(crate) fn ca(&self) -> Result<CaSettings, ConfigError> {
+        let own = match (self.0.ca_cert.clone(), self.0.ca_key.clone()) {
+            (Some(certificate), Some(key)) => Some(OwnCa { certificate, key }),
+            (None, None) => None,
+            _ => {
+                return Err(ConfigError::Invalid(
+                    "--ca-cert and --ca-key go together; one file that holds both may be given twice",
+                ));
+            }
+        };
+        let shape = CaShape {
+            key: self.0.ca_type,
+            domains: self.0.ca_domain.clone().unwrap_or_default(),
+            from_1970: self.0.valid_from_1970.unwrap_or_default(),
+        };
+        Ok(CaSettings { own, shape })
     }
 
     pub(crate) fn listen(&self) -> Result<SocketAddr, ConfigError> {
@@ -101,8 +118,31 @@ impl Config {
         }
     }
 
+    /// The reverse and transparent listeners.
+    pub(crate) fn listeners(&self) -> Result<Vec<(SocketAddr, Purpose)>, ConfigError> {
+        let options = &self.0;
+        if options.transparent.is_some() && !cfg!(target_os = "linux") {
+            return Err(ConfigError::Invalid("--transparent needs Linux"));
+        }
+        let reverse = options.reverse.iter().flatten().map(|table| table.listener(&options.folder));
+        let mut listeners = reverse.collect::<Result<Vec<_>, _>>()?;
+        listeners.extend(options.transparent.map(|address| (address, Purpose::Transparent)));
+        match listeners.iter().find(|(address, _)| !address.ip().to_canonical().is_loopback()) {
+            Some((address, _)) if options.allow.iter().flatten().next().is_none() => {
+                Err(ConfigError::Unguarded(*address))
+            }
+            _ => Ok(listeners),
+        }
+    }
+
     pub(crate) fn proxy(&self) -> Result<proxy::Settings, ConfigError> {
-        let (options, policy) = (&self.0, self.policy()?);
+        let (options, trust) = (&self.0, Trust::new(self.0.upstream_ca.as_deref())?);
+        let rules =
+            options.site.iter().flatten().map(|table| table.whole_rule(&trust, &options.folder));
+        let policy = self.policy_with(Sites::new(rules.collect::<Result<_, _>>()?))?;
+        if options.tls_record_size.is_some_and(|size| !(512..=16384).contains(&size)) {
+            return Err(ConfigError::Invalid("--tls-record-size must be from 512 to 16384"));
+        }
         Ok(proxy::Settings {
             admission: Admission {
                 jar_by: options.jar_by.unwrap_or_default(),
@@ -111,6 +151,8 @@ impl Config {
                 fixed: None,
             },
             upstream: upstream::Settings {
+                tls: trust.connector(Belief::Roots, None)?,
+                parent: self.parent()?,
                 resolver: policy.resolver.clone(),
                 connect_timeout: options.connect_timeout.map_or(DEFAULT_CONNECT_TIMEOUT, |t| t.0),
                 response_timeout: options
@@ -118,12 +160,35 @@ impl Config {
                     .map_or(DEFAULT_RESPONSE_TIMEOUT, |t| t.0),
             },
             policy,
-            trust: Trust::new(options.upstream_ca.as_deref())?,
+            leaves: LeafShape {
+                from_1970: options.valid_from_1970.unwrap_or_default(),
+                ip_as_dns_name: options.ip_as_dns_name.unwrap_or_default(),
+                record_size: options.tls_record_size,
+            },
             ca_file: self.state_dir()?.join(tls::CERTIFICATE_FILE),
         })
     }
 
+    /// For a command that sends no request, and so needs no site's keys or secrets.
     pub(crate) fn policy(&self) -> Result<Arc<Policy>, ConfigError> {
+        self.policy_with(Sites::new(
+            self.0.site.iter().flatten().map(site::SiteTable::cookie_rule).collect(),
+        ))
+    }
+
+    fn parent(&self) -> Result<Option<Parent>, ConfigError> {
+        let Some(template) = &self.0.upstream_proxy else { return Ok(None) };
+        let url = crate::secrets::expand(template.trim(), &self.0.folder);
+        let url = url.map_err(|problem| ConfigError::File {
+            source_name: "--upstream-proxy".into(),
+            problem,
+        })?;
+        Parent::new(&url, self.0.upstream_bypass.clone().unwrap_or_default()).map(Some).ok_or(ConfigError::Invalid(
+            "--upstream-proxy must be http://HOST:PORT or https://HOST:PORT, with any USER:PASSWORD@ percent-encoded",
+        ))
+    }
+
+    fn policy_with(&self, sites: Sites) -> Result<Arc<Policy>, ConfigError> {
         let (options, default) = (&self.0, Rules::default());
         let suffixes =
             options.suffix_list.as_deref().map(|path| read(path, str::parse::<SuffixList>));
@@ -146,7 +211,7 @@ impl Config {
                 session: options.session_idle.map(|time| time.0),
                 jar: options.jar_idle.map(|time| time.0),
             },
-            sites: Sites::new(options.site.iter().flatten().map(site::SiteTable::rule).collect()),
+            sites,
             resolver: Resolver::new(options.resolve.clone().unwrap_or_default()),
         }))
     }

@@ -7,12 +7,14 @@ use std::path::PathBuf;
 
 use clap::builder::BoolishValueParser;
 
+use super::reverse::ReverseTable;
 use super::site::SiteTable;
 use super::values::{self, Admin, Allow, LogFormat, LogLevel, Period, Value};
 use crate::cookie::{Profile, ThirdParty};
 use crate::proxy::{ClientCookies, JarBy};
 use crate::store::{JarName, StoreKind};
-use crate::upstream::ResolveRule;
+use crate::tls::{KeyKind, Subtree};
+use crate::upstream::{Bypass, ResolveRule};
 
 macro_rules! options {
     ($($heading:literal { $($(#[$meta:meta])* $name:ident: $kind:ty,)* })*) => {
@@ -28,11 +30,15 @@ macro_rules! options {
             )*)*
             #[arg(skip)]
             pub(super) site: Option<Vec<SiteTable>>,
+            /// The TOML file's, where the paths in its tables start.
+            #[arg(skip)]
+            #[serde(skip)]
+            pub(super) folder: PathBuf,
         }
 
         impl Options {
             pub(super) fn or(self, next: Self) -> Self {
-                Self { $($($name: self.$name.or(next.$name),)*)* site: next.site }
+                Self { $($($name: self.$name.or(next.$name),)*)* site: next.site, folder: next.folder }
             }
         }
     };
@@ -65,6 +71,16 @@ options! {
         #[serde(deserialize_with = "values::one")]
         listen: SocketAddr,
 
+        /// A listener that stands for one origin, for clients that cannot use a proxy. Repeatable
+        #[arg(value_name = "ADDR=URL", value_parser = ReverseTable::parse, value_delimiter = ',')]
+        #[serde(deserialize_with = "super::reverse::many")]
+        reverse: Vec<ReverseTable>,
+
+        /// A listener for connections that nftables redirects to it, on Linux
+        #[arg(value_name = "ADDR", value_parser = SocketAddr::parse)]
+        #[serde(deserialize_with = "values::one")]
+        transparent: SocketAddr,
+
         /// The address of the API and the web page [default: 127.0.0.1:3129]
         #[arg(value_name = "ADDR|off", value_parser = Admin::parse)]
         #[serde(deserialize_with = "values::one")]
@@ -84,7 +100,8 @@ options! {
         #[arg(value_name = "CIDR", value_parser = Allow::parse, value_delimiter = ',')]
         #[serde(deserialize_with = "values::many")]
         allow: Vec<Allow>,
-
+    }
+    "TLS to clients" {
         /// Your own CA's certificate, in PEM
         #[arg(value_name = "FILE")]
         ca_cert: PathBuf,
@@ -92,6 +109,30 @@ options! {
         /// Your own CA's key, in PEM
         #[arg(value_name = "FILE")]
         ca_key: PathBuf,
+
+        /// The key of the CA that is made on first start [default: ecdsa]
+        #[arg(value_name = "ecdsa|rsa", value_parser = KeyKind::parse)]
+        #[serde(deserialize_with = "values::one")]
+        ca_type: KeyKind,
+
+        /// Limit that CA to this domain or network; other hosts are not intercepted. Repeatable
+        #[arg(value_name = "DOMAIN|CIDR", value_parser = Subtree::parse, value_delimiter = ',')]
+        #[serde(deserialize_with = "values::many")]
+        ca_domain: Vec<Subtree>,
+
+        /// Make that CA and all certificates valid from 1970, for devices whose clock is not set
+        #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new())]
+        #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        valid_from_1970: bool,
+
+        /// List an IP address as a DNS name too, for old mbedTLS
+        #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new())]
+        #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        ip_as_dns_name: bool,
+
+        /// The most data in a TLS record, from 512 [default: 16384]
+        #[arg(value_name = "BYTES")]
+        tls_record_size: usize,
     }
     "Cookies" {
         /// Which specification to follow [default: rfc6265bis]
@@ -154,6 +195,15 @@ options! {
         /// CA certificates to trust beside the system's roots, in PEM
         #[arg(value_name = "FILE")]
         upstream_ca: PathBuf,
+
+        /// Reach origins through this proxy: http[s]://[USER:PASSWORD@]HOST:PORT
+        #[arg(value_name = "URL")]
+        upstream_proxy: String,
+
+        /// Reach this host, `*.suffix` or network directly, as loopback is. Repeatable
+        #[arg(value_name = "HOST|CIDR", value_parser = Bypass::parse, value_delimiter = ',')]
+        #[serde(deserialize_with = "values::many")]
+        upstream_bypass: Vec<Bypass>,
 
         /// How long DNS, TCP and TLS may take together [default: 10s]
         #[arg(value_name = "TIME", value_parser = Period::parse)]

@@ -1,12 +1,21 @@
 //! The `[[site]]` tables of the TOML file.
 
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
 
+use http::HeaderName;
 use serde::Deserialize;
 
-use super::values::{self, SameSiteUse};
-use crate::proxy::{CookieUse, SiteRule};
+use super::ConfigError;
+use super::login::LoginTable;
+use super::values::{self, Fingerprint, SameSiteUse};
+use crate::files;
+use crate::proxy::{CookieUse, Csrf, JarPatterns, SiteRule, SiteTls};
+use crate::store::JarName;
+use crate::tls::{Belief, Trust};
 use crate::upstream::HostPattern;
+
+const DEFAULT_MAX_REDIRECTS: u8 = 10;
+const DEFAULT_MAX_REPLAY: u32 = 1 << 20;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -17,14 +26,118 @@ pub(super) struct SiteTable {
     cookies: Option<CookieUse>,
     #[serde(default, deserialize_with = "values::one")]
     same_site: Option<SameSiteUse>,
+    #[serde(default)]
+    expires_from_date: bool,
+    intercept: Option<bool>,
+    #[serde(default, deserialize_with = "values::list")]
+    fingerprint: Vec<Fingerprint>,
+    #[serde(default)]
+    insecure: bool,
+    client_cert: Option<PathBuf>,
+    client_key: Option<PathBuf>,
+    #[serde(default, deserialize_with = "values::many")]
+    jars: Option<Vec<String>>,
+    csrf: Option<CsrfTable>,
+    login: Option<LoginTable>,
+    #[serde(default)]
+    follow_redirects: bool,
+    max_redirects: Option<u8>,
+    max_replay: Option<u32>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct CsrfTable {
+    cookie: String,
+    #[serde(deserialize_with = "values::required")]
+    header: HeaderName,
+    #[serde(default)]
+    decode: bool,
+    #[serde(default)]
+    origin: bool,
 }
 
 impl SiteTable {
-    pub(super) fn rule(&self) -> (Vec<HostPattern>, Arc<SiteRule>) {
+    /// Only what bears on cookies.
+    pub(super) fn cookie_rule(&self) -> (Vec<HostPattern>, SiteRule) {
         let rule = SiteRule {
             cookies: self.cookies.unwrap_or_default(),
             ignore_same_site: self.same_site == Some(SameSiteUse::Ignore),
+            expires_from_date: self.expires_from_date,
+            ..SiteRule::default()
         };
-        (self.host.clone(), Arc::new(rule))
+        (self.host.clone(), rule)
+    }
+
+    /// It reads the files and checks the secrets that the table names.
+    pub(super) fn whole_rule(
+        &self,
+        trust: &Trust,
+        folder: &Path,
+    ) -> Result<(Vec<HostPattern>, SiteRule), ConfigError> {
+        let invalid = |problem| {
+            let host = self.host.first().map_or("no host".into(), HostPattern::to_string);
+            ConfigError::File { source_name: format!("the [[site]] rule for {host}"), problem }
+        };
+        self.check().map_err(|problem| invalid(problem.into()))?;
+        let login = self.login.as_ref().map(|login| login.build(self.csrf.is_some(), folder));
+        let (hosts, rule) = self.cookie_rule();
+        let rule = SiteRule {
+            untouched: self.intercept == Some(false),
+            tls: self.tls(trust, folder)?,
+            jars: JarPatterns(self.jars.clone().unwrap_or(vec![JarName::default().to_string()])),
+            csrf: self.csrf.clone().map(|CsrfTable { cookie, header, decode, origin }| Csrf {
+                cookie,
+                header,
+                decode,
+                origin,
+            }),
+            login: login.transpose().map_err(|problem| invalid(format!("its login: {problem}")))?,
+            max_redirects: self
+                .follow_redirects
+                .then(|| self.max_redirects.unwrap_or(DEFAULT_MAX_REDIRECTS).into()),
+            max_replay: self.max_replay.unwrap_or(DEFAULT_MAX_REPLAY) as usize,
+            ..rule
+        };
+        Ok((hosts, rule))
+    }
+
+    fn check(&self) -> Result<(), &'static str> {
+        let faults = [
+            (self.host.is_empty(), "`host` is empty"),
+            (
+                self.insecure && !self.fingerprint.is_empty(),
+                "give `fingerprint` or `insecure`, not both",
+            ),
+            (
+                self.client_key.is_some() && self.client_cert.is_none(),
+                "`client_key` needs `client_cert`",
+            ),
+            (
+                self.max_redirects.is_some() && !self.follow_redirects,
+                "`max_redirects` needs `follow_redirects = true`",
+            ),
+        ];
+        faults.into_iter().find(|(is_there, _)| *is_there).map_or(Ok(()), |(_, fault)| Err(fault))
+    }
+
+    fn tls(&self, trust: &Trust, folder: &Path) -> Result<SiteTls, ConfigError> {
+        let belief = match &self.fingerprint[..] {
+            [] if self.insecure => Belief::Anything,
+            [] => Belief::Roots,
+            pins => Belief::Pinned(pins.iter().map(|pin| pin.0.clone()).collect()),
+        };
+        let identified = self.client_cert.as_ref().map(|certificate| {
+            let [certificate, key] = [certificate, self.client_key.as_ref().unwrap_or(certificate)]
+                .map(|path| files::beside(folder, path));
+            trust.connector(belief.clone(), Some([&certificate, &key]))
+        });
+        Ok(SiteTls {
+            identified: identified.transpose()?,
+            anonymous: (belief != Belief::Roots)
+                .then(|| trust.connector(belief, None))
+                .transpose()?,
+            insecure: self.insecure,
+        })
     }
 }

@@ -5,13 +5,16 @@ use std::marker::PhantomData;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use http::{HeaderName, Method};
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
+use url::Url;
 
 use crate::cookie::{Host, Profile, ThirdParty};
-use crate::proxy::{ClientCookies, CookieUse, JarBy};
+use crate::proxy::{ClientCookies, CookieUse, JarBy, LoginPage};
 use crate::store::{JarName, StoreKind};
-use crate::upstream::{HostPattern, ResolveRule};
+use crate::tls::{KeyKind, Subtree};
+use crate::upstream::{Bypass, HostPattern, ResolveRule};
 
 pub(super) trait Value: Sized {
     /// The error says what was expected.
@@ -41,6 +44,10 @@ pub(super) struct Period(pub Duration);
 #[derive(Clone, Debug)]
 pub(super) struct Allow(pub Vec<IpNet>);
 
+/// A certificate's SHA-256 digest, spelt as we print it.
+#[derive(Clone, Debug)]
+pub(super) struct Fingerprint(pub String);
+
 /// Where the API listens, if anywhere.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Admin(pub Option<SocketAddr>);
@@ -69,6 +76,7 @@ words! {
     ClientCookies { "jar-wins" => JarWins, "client-wins" => ClientWins, "drop" => Drop }
     CookieUse { "on" => On, "session" => Session, "off" => Off }
     JarBy { "auto" => Auto, "user" => User, "ip" => Ip }
+    KeyKind { "ecdsa" => Ecdsa, "rsa" => Rsa }
     LogFormat { "text" => Text, "json" => Json }
     LogLevel { "error" => Error, "warn" => Warn, "info" => Info, "debug" => Debug }
     Profile { "rfc6265bis" => Rfc6265bis, "rfc6265" => Rfc6265 }
@@ -149,6 +157,99 @@ impl Value for ResolveRule {
     }
 }
 
+/// As in NO_PROXY, a leading dot means the names below.
+impl Value for Bypass {
+    fn parse(text: &str) -> Result<Self, String> {
+        let pattern =
+            if text.trim().starts_with('.') { format!("*{}", text.trim()) } else { text.into() };
+        let networks = Allow::parse(text).map(|allow| Self::Networks(allow.0));
+        networks.or_else(|_| HostPattern::parse(&pattern).map(Self::Host)).map_err(|_| {
+            "expected a host name with no port, `*.suffix`, a network such as 10.0.0.0/8, or `private`".into()
+        })
+    }
+}
+
+impl Value for Subtree {
+    fn parse(text: &str) -> Result<Self, String> {
+        match (Allow::parse(text), HostPattern::parse(text)) {
+            (Ok(Allow(networks)), _) if networks.len() == 1 => Ok(Self::Network(networks[0].trunc())),
+            (Err(_), Ok(HostPattern::Exact(name))) => Ok(Self::Domain(name.trim_end_matches('.').into())),
+            _ => Err("expected a domain such as example.com, which covers the names below it, or a network such as 192.168.1.0/24".into()),
+        }
+    }
+}
+
+/// As we print it, or as OpenSSL and browsers do.
+impl Value for Fingerprint {
+    fn parse(text: &str) -> Result<Self, String> {
+        let text = text.to_ascii_lowercase().replace([':', ' '], "");
+        let digits = text.rsplit('=').next().unwrap_or_default().trim_start_matches("sha256");
+        if digits.len() != 64 || !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            return Err("expected sha256: and 64 hexadecimal digits".into());
+        }
+        Ok(Self(format!("sha256:{digits}")))
+    }
+}
+
+impl Value for Url {
+    fn parse(text: &str) -> Result<Self, String> {
+        let is_usable = |url: &Self| {
+            ["http", "https"].contains(&url.scheme())
+                && url.host_str().is_some_and(|host| host.parse::<Host>().is_ok())
+                && url.port() != Some(0)
+                && url.username().is_empty()
+                && url.password().is_none()
+        };
+        let url = text.trim().parse().ok().filter(is_usable).filter(|_| !text.contains("${"));
+        url.ok_or(
+            "expected a URL such as https://example.com/, with no user name, password or ${secret}"
+                .into(),
+        )
+    }
+}
+
+impl Value for LoginPage {
+    fn parse(text: &str) -> Result<Self, String> {
+        match text.trim() {
+            path if path.starts_with('/') && !path.contains('?') => {
+                Ok(Self { origin: None, path: path.into() })
+            }
+            url => match <Url as Value>::parse(url) {
+                Ok(url) if url.query().is_none() => {
+                    Ok(Self { origin: Some(url.origin()), path: url.path().into() })
+                }
+                _ => Err("expected a path such as /login, or a whole URL, with no query".into()),
+            },
+        }
+    }
+}
+
+/// Those that frame a message or choose its host are ours to set.
+impl Value for HeaderName {
+    fn parse(text: &str) -> Result<Self, String> {
+        let is_ours = |name: &Self| {
+            ["host", "content-length", "transfer-encoding", "connection"].contains(&name.as_str())
+        };
+        let name = text.trim().parse().ok().filter(|name| !is_ours(name));
+        name.ok_or("expected the name of a header, such as X-XSRF-TOKEN".into())
+    }
+}
+
+impl Value for Method {
+    fn parse(text: &str) -> Result<Self, String> {
+        let mut known = [Self::GET, Self::POST, Self::PUT, Self::PATCH].into_iter();
+        known
+            .find(|method| text.trim().eq_ignore_ascii_case(method.as_str()))
+            .ok_or("expected one of: GET, POST, PUT, PATCH".into())
+    }
+}
+
+impl Value for String {
+    fn parse(text: &str) -> Result<Self, String> {
+        Ok(text.into())
+    }
+}
+
 /// A TOML string, parsed where it stands so that an error has its line.
 struct Parsed<T>(T);
 
@@ -173,7 +274,11 @@ impl<T: Value> de::Visitor<'_> for Parser<T> {
 }
 
 pub(super) fn one<'de, D: Deserializer<'de>, T: Value>(source: D) -> Result<Option<T>, D::Error> {
-    Ok(Some(Parsed::deserialize(source)?.0))
+    required(source).map(Some)
+}
+
+pub(super) fn required<'de, D: Deserializer<'de>, T: Value>(source: D) -> Result<T, D::Error> {
+    Ok(Parsed::deserialize(source)?.0)
 }
 
 pub(super) fn many<'de, D: Deserializer<'de>, T: Value>(

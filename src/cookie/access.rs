@@ -30,6 +30,10 @@ pub struct Access<'a> {
     pub veto: Option<Reason>,
     /// True stores every cookie as a session cookie (§7.3).
     pub session_only: bool,
+    /// The time by the origin's clock, from the response's Date header.
+    pub origin_time: Option<Timestamp>,
+    /// True reads Expires against `origin_time`, as draft-ietf-httpstate-cookie-02 did.
+    pub expires_from_date: bool,
     /// The current time.
     pub now: Timestamp,
 }
@@ -74,6 +78,8 @@ impl<'a> Access<'a> {
             top_level_site: TopLevelSite::Own { https: is_secure },
             veto: None,
             session_only: false,
+            origin_time: None,
+            expires_from_date: false,
             now,
         }
     }

@@ -1,5 +1,7 @@
 //! What leaves a jar unasked: expired cookies, excess cookies and ended sessions (§5.7).
 
+use std::time::Duration;
+
 use super::{Cookie, Host, Jar, Outcome, Reason, Rules, Timestamp, Verdict};
 
 impl Jar {
@@ -18,6 +20,19 @@ impl Jar {
         self.next_expiry = self.iter().filter_map(|c| c.expires).min().unwrap_or(Timestamp::LATEST);
         let verdict = Outcome::Evicted.because(Reason::Expired);
         expired.into_iter().map(|cookie| (cookie, verdict)).collect()
+    }
+
+    /// Makes every cookie older by `time`, which to the rules is the clock moving forward.
+    pub(crate) fn age(&mut self, time: Duration) {
+        for cookie in self.iter().cloned().collect::<Vec<_>>() {
+            self.put(Cookie {
+                expires: cookie.expires.map(|expires| expires - time),
+                created: cookie.created - time,
+                updated: cookie.updated - time,
+                last_access: (cookie.last_access() - time).into(),
+                ..cookie
+            });
+        }
     }
 
     /// Brings `domain`, and then the whole jar, back within their limits.

@@ -8,6 +8,9 @@ use super::{Access, Reason, Rules, SameSite, Timestamp, date, path};
 pub(super) const MAX_NAME_AND_VALUE: usize = 4096;
 pub(super) const MAX_ATTRIBUTE_VALUE: usize = 1024;
 
+/// Ten seconds into 1970: the latest of the dates that common servers delete cookies with.
+const FIXED_DELETION: Timestamp = Timestamp::from_unix_millis(10_000);
+
 /// A parsed `Set-Cookie` line, not yet judged. [`Jar::store`](super::Jar::store) takes it.
 #[derive(Clone)]
 pub struct SetCookie<'a> {
@@ -61,7 +64,23 @@ impl<'a> SetCookie<'a> {
                 cookie.read_attribute(name, value, default_path, access.now, rules);
             }
         }
+        if access.expires_from_date
+            && let Some(left) = cookie.lifetime_by_origin(access)
+        {
+            cookie.expires = Some(access.now + left);
+        }
         Ok(cookie)
+    }
+
+    /// How long Expires gives the cookie by the origin's own clock, if the response tells its time.
+    pub(super) fn lifetime_by_origin(&self, access: &Access) -> Option<Duration> {
+        let (expires, origin_time) = (self.expires?, access.origin_time?);
+        // Servers delete with a fixed date, which a clock that starts in 1970 may not have reached.
+        let is_blank = matches!(self.value, b"" | b"\"\"" | b"deleted");
+        if expires <= FIXED_DELETION || (is_blank && expires <= access.now) {
+            return Some(Duration::ZERO);
+        }
+        Some(expires.since(origin_time))
     }
 
     /// The cookie's name, which may be empty.

@@ -50,7 +50,9 @@ impl Jar {
         let (domain, path) = (cookie.domain.clone(), cookie.path.clone());
         match verdict.reason {
             Reason::Unchanged => self.put_quietly(cookie),
-            Reason::ExpiredByServer => drop(self.remove(&domain, cookie.sequence)),
+            Reason::ExpiredByServer | Reason::OriginClock => {
+                drop(self.remove(&domain, cookie.sequence))
+            }
             Reason::NothingToDelete => {}
             _ => {
                 self.put(cookie);
@@ -93,6 +95,10 @@ impl Jar {
             refuse(old.http_only && !access.http_only_allowed, Reason::OverwritesHttpOnly)?;
             (new.created, new.sequence) = (old.created, old.sequence);
         }
+        let is_skewed = || {
+            let meant_to_live = set.lifetime_by_origin(access).is_some_and(|left| !left.is_zero());
+            meant_to_live && set.max_age.is_none() && !access.expires_from_date
+        };
         let verdict = match (old, new.is_expired(access.now)) {
             (None, false) => Outcome::Stored.because(Reason::New),
             (Some(old), false) if is_repeat(old, &new) => {
@@ -100,6 +106,8 @@ impl Jar {
                 Outcome::Replaced.because(Reason::Unchanged)
             }
             (Some(_), false) => Outcome::Replaced.because(Reason::Updated),
+            (Some(_), true) if is_skewed() => Outcome::Deleted.because(Reason::OriginClock),
+            (None, true) if is_skewed() => return Err(Reason::OriginClock),
             (Some(_), true) => Outcome::Deleted.because(Reason::ExpiredByServer),
             // A value with only a date to kill it looks like a wrong clock, not a deletion.
             (None, true) if set.max_age.is_none() && !set.value.is_empty() => {

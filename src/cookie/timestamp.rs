@@ -25,6 +25,11 @@ impl Timestamp {
         self.0.div_euclid(1000)
     }
 
+    /// Zero if `earlier` is not.
+    pub(crate) fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0).max(0).unsigned_abs())
+    }
+
     /// In UTC, to the millisecond, and held within the years 1970 to 9999.
     pub(crate) fn rfc3339(self) -> String {
         let millis = self.0.clamp(0, 253_402_300_799_999).unsigned_abs();

@@ -15,7 +15,8 @@ pub struct Verdict {
 impl Verdict {
     /// Whether storing with this verdict leaves the jar different in a way worth saving.
     pub(crate) fn changes_jar(self) -> bool {
-        matches!(self.reason, Reason::New | Reason::Updated | Reason::ExpiredByServer)
+        self.outcome != Outcome::Refused
+            && !matches!(self.reason, Reason::Unchanged | Reason::NothingToDelete)
     }
 }
 
@@ -96,6 +97,7 @@ reasons! {
     ExpiredByServer, "expired-by-server", "5.7", "The server removed it with an expiry in the past.";
     NothingToDelete, "nothing-to-delete", "5.7", "The server removed a cookie that the jar does not hold; name, domain and path must all match.";
     AlreadyExpired, "already-expired", "5.6.1", "Its Expires date has already passed; the server's clock may be wrong.";
+    OriginClock, "origin-clock", "5.6.1", "Its Expires has passed here, but not by the response's Date header. To go by the origin's clock, set expires_from_date in a site rule.";
     ControlCharacter, "control-character", "5.6 step 1", "It contains a control character.";
     TooLarge, "too-large", "5.6 step 5", "Its name and value together are longer than 4096 bytes.";
     Delimiter, "delimiter", "5.6 step 2", "Its name or value has a semicolon, or its name an equals sign, which a Cookie header cannot carry.";
@@ -116,6 +118,8 @@ reasons! {
     OverwritesHttpOnly, "overwrites-http-only", "5.7 step 23", "It would replace an HttpOnly cookie, and this access is not by HTTP.";
     JarIsNewer, "jar-is-newer", "7.3", "The jar has this cookie already, and the file's is not known to be newer.";
     CookiesOff, "cookies-off", "7.3", "A site rule turns cookies off for this host.";
+    Superseded, "superseded", "5.3", "It came with the refusal of an old session, and a login has renewed that session since.";
+    BeforeLogin, "before-login", "5.8.1", "It is from before this login, which leaves out the old cookies.";
     CorsPreflight, "cors-preflight", "5.3", "A CORS preflight neither sends nor stores cookies.";
     TraceRequest, "trace-request", "5.8.1", "A TRACE request is echoed to the client, so it neither sends nor stores cookies.";
     ThirdPartyBlocked, "third-party-blocked", "7.1", "This is a third-party request, and only Partitioned cookies are allowed there.";

@@ -1,7 +1,7 @@
 //! Speaking HTTP with one client, whichever way it came in.
 
 use std::convert::Infallible;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -17,9 +17,10 @@ use tokio_util::task::TaskTracker;
 use super::body::Body;
 use super::client_stream::{Activity, ClientStream};
 use super::failure::Failure;
+use super::login::Attempt;
 use super::throttle::Topic;
 use super::tunnel::Tunnel;
-use super::{Proxy, forward};
+use super::{Admission, Proxy, Reverse, forward};
 use crate::stream::Stream;
 use crate::upstream::{MAX_HEAD_BYTES, MAX_HEADERS, PrivatePool};
 
@@ -31,27 +32,45 @@ pub(super) struct Client {
     pub proxy: Arc<Proxy>,
     pub address: IpAddr,
     pub private_pool: Arc<PrivatePool>,
-    door: Door,
+    pub door: Door,
+    /// The login that its requests are part of.
+    pub login: Option<Arc<Attempt>>,
 }
 
 /// How requests arrive, which decides who is asking and for what origin.
 pub(super) enum Door {
-    Forward,
+    Forward(Arc<Admission>),
     Tunnel(Tunnel),
+    /// With the address that the client connected to.
+    Reverse(Arc<Reverse>, SocketAddr),
 }
 
 impl Client {
-    pub(super) fn new(proxy: Arc<Proxy>, address: IpAddr, door: Door) -> Arc<Self> {
-        Arc::new(Self { proxy, address, door, private_pool: Arc::default() })
+    /// A client of the forward listener.
+    pub(super) fn new(proxy: Arc<Proxy>, address: IpAddr) -> Self {
+        let door = Door::Forward(proxy.admission.clone());
+        Self { proxy, address, door, login: None, private_pool: Arc::default() }
+    }
+
+    pub(super) fn inside(&self, tunnel: Tunnel) -> Self {
+        Self {
+            door: Door::Tunnel(tunnel),
+            login: self.login.clone(),
+            ..Self::new(self.proxy.clone(), self.address)
+        }
+    }
+
+    pub(super) fn for_login(&self, attempt: Arc<Attempt>) -> Self {
+        Self { login: Some(attempt), ..Self::new(self.proxy.clone(), self.address) }
     }
 
     /// Serves the connection on a task of its own.
-    pub(super) fn serve(self: Arc<Self>, stream: Stream, http2: bool) {
+    pub(super) fn serve(self, stream: Stream, http2: bool) {
         let tasks = self.proxy.tasks.clone();
         if http2 {
-            tasks.spawn(self.serve_http2(stream));
+            tasks.spawn(Arc::new(self).serve_http2(stream));
         } else {
-            tasks.spawn(self.serve_http1(stream));
+            tasks.spawn(Arc::new(self).serve_http1(stream));
         }
     }
 
@@ -118,7 +137,10 @@ impl Client {
         let future = Box::pin(async move {
             let start = Instant::now();
             let result = match &self.door {
-                Door::Forward => forward::handle(&self, request).await,
+                Door::Forward(admission) => forward::handle(&self, admission, request).await,
+                Door::Reverse(reverse, local) => {
+                    Box::pin(reverse.handle(&self, *local, request)).await
+                }
                 Door::Tunnel(tunnel) => tunnel.handle(&self, request).await,
             };
             let response = result.unwrap_or_else(|failure| {

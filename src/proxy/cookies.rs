@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use http::header::{COOKIE, SET_COOKIE};
+use http::header::{COOKIE, DATE, SET_COOKIE};
 use http::{HeaderMap, HeaderValue};
 
 use super::Proxy;
@@ -12,7 +12,9 @@ use super::events::RequestEvent;
 use super::failure::Failure;
 use super::throttle::Topic;
 use super::visit::Visit;
-use crate::cookie::{Host, Jar, Outcome, Reason, Receipt, Timestamp, Verdict, split_pair};
+use crate::cookie::{
+    Host, Jar, Outcome, Reason, Receipt, Timestamp, Verdict, parse_date, split_pair,
+};
 use crate::store::{Edit, JarName};
 use crate::text::Printable;
 
@@ -55,7 +57,7 @@ pub(super) async fn add(
 pub(super) async fn keep(
     proxy: &Proxy,
     jar: &JarName,
-    visit: Visit,
+    mut visit: Visit,
     headers: &mut HeaderMap,
     mut event: Option<&mut RequestEvent>,
 ) -> Result<(), Failure> {
@@ -66,6 +68,7 @@ pub(super) async fn keep(
     if !visit.policy.pass_set_cookie {
         headers.remove(SET_COOKIE);
     }
+    visit.origin_time = headers.get(DATE).and_then(|date| parse_date(date.as_bytes()));
     let visit = Arc::new(visit);
     let delivery = Delivery { visit: visit.clone(), lines, now: SystemTime::now().into() };
     for (line, receipt) in proxy.store.update(jar, delivery).await.map_err(Failure::NotStored)? {
@@ -107,8 +110,11 @@ fn note(proxy: &Proxy, jar: &JarName, host: &Host, name: &[u8], verdict: Verdict
     proxy.stats.count_verdict(verdict);
     let Verdict { outcome, reason, .. } = verdict;
     let cookie = Printable(&name[..name.len().min(LOGGED_NAME)]);
-    let is_loss = matches!(outcome, Outcome::Refused | Outcome::Evicted)
-        && !matches!(reason, Reason::Expired | Reason::CookiesOff);
+    let is_loss = match reason {
+        Reason::OriginClock => true,
+        Reason::Expired | Reason::CookiesOff | Reason::Superseded => false,
+        _ => matches!(outcome, Outcome::Refused | Outcome::Evicted),
+    };
     if !is_loss {
         tracing::debug!(%jar, %host, %cookie, reason = reason.code(), "cookie {verdict}");
     } else if proxy.throttle.allows(Topic::Cookie, (jar, host, name, reason)) {

@@ -35,6 +35,8 @@ pub(crate) struct RequestEvent {
     pub time: String,
     pub jar: String,
     pub client: String,
+    /// `client`, `login`, `replay` or `redirect`.
+    pub cause: String,
     pub method: String,
     pub url: String,
     pub status: u16,

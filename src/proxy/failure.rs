@@ -39,6 +39,25 @@ pub(super) enum Failure {
     WrongCredentials,
     #[error("this tunnel leads to {tunnel}, not to {named}. Open a tunnel to that host")]
     Misdirected { tunnel: Host, named: Host },
+    #[error(
+        "{0} is not a name of this listener. If it should be, add it to `hosts` in its [[reverse]] table"
+    )]
+    ForeignHost(Host),
+    #[error(
+        "the request comes from a web page elsewhere, which may not use this jar. To let it, add \
+         its origin to `allow_origins` in the [[reverse]] table"
+    )]
+    ForeignPage,
+    #[error("the path lacks this listener's secret prefix. Put that first")]
+    NoPrefix,
+    #[error(
+        "a connection came straight to the transparent listener. It takes only those that nftables redirects to it"
+    )]
+    NotRedirected,
+    #[error(
+        "{0} redirected more than {1} times. Raise max_redirects in its [[site]] rule if that is no loop"
+    )]
+    TooManyRedirects(Origin, usize),
     #[error("{0} {1}")]
     Upstream(Origin, UpstreamError),
     #[error("the cookie store is unavailable: {0}")]
@@ -103,8 +122,12 @@ impl Failure {
             Self::TargetTooLong => (S::URI_TOO_LONG, "http_request_error"),
             Self::HeadTooLarge => (S::REQUEST_HEADER_FIELDS_TOO_LARGE, "http_request_error"),
             Self::UnknownCoding => (S::NOT_IMPLEMENTED, "http_request_error"),
-            Self::Misdirected { .. } => (S::MISDIRECTED_REQUEST, "http_request_error"),
-            Self::NotAllowed(_) => (S::FORBIDDEN, "http_request_denied"),
+            Self::Misdirected { .. } | Self::ForeignHost(_) | Self::NotRedirected => {
+                (S::MISDIRECTED_REQUEST, "http_request_error")
+            }
+            Self::NotAllowed(_) | Self::ForeignPage => (S::FORBIDDEN, "http_request_denied"),
+            Self::NoPrefix => (S::NOT_FOUND, "http_request_denied"),
+            Self::TooManyRedirects(..) => (S::BAD_GATEWAY, "http_protocol_error"),
             Self::NoCredentials | Self::WrongCredentials => {
                 (S::PROXY_AUTHENTICATION_REQUIRED, "http_request_denied")
             }
@@ -124,7 +147,10 @@ fn classify_upstream(error: &UpstreamError) -> (StatusCode, &'static str) {
         E::Refused => (S::BAD_GATEWAY, "connection_refused"),
         E::Unreachable(_) => (S::BAD_GATEWAY, "destination_ip_unroutable"),
         E::ConnectTimeout(_) => (S::GATEWAY_TIMEOUT, "connection_timeout"),
-        E::Certificate(_) => (S::BAD_GATEWAY, "tls_certificate_error"),
+        E::Certificate(_) | E::Unproven => (S::BAD_GATEWAY, "tls_certificate_error"),
+        E::ClientCertificate => (S::BAD_GATEWAY, "tls_alert_received"),
+        E::Parent(_, error) => classify_upstream(error),
+        E::ParentRefused(_) => (S::BAD_GATEWAY, "destination_unavailable"),
         E::Tls(_) => (S::BAD_GATEWAY, "tls_protocol_error"),
         E::ResponseTimeout(_) => (S::GATEWAY_TIMEOUT, "http_response_timeout"),
         E::NotSent | E::Closed(_) => (S::BAD_GATEWAY, "connection_terminated"),

@@ -1,4 +1,4 @@
-//! A client's TLS handshake inside a tunnel: intercept it, unless it is not for HTTP.
+//! A client's TLS handshake, with a certificate from our CA.
 
 use std::io;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use super::sniff::Protocol;
 use super::throttle::Topic;
 use crate::cookie::Host;
 use crate::stream::Stream;
-use crate::tls::{HTTP_PROTOCOLS, TlsError};
+use crate::tls::{HTTP_PROTOCOLS, TlsError, describe_offer};
 
 /// Registered for something else over TLS: SMTP, LDAP, DNS, FTP, IMAP, POP3, SIP, XMPP, AMQP,
 /// syslog, IRC and MQTT. Their clients seldom use ALPN, and often trust only their server's CA.
@@ -24,34 +24,39 @@ const SECOND_THOUGHTS: Duration = Duration::from_millis(250);
 
 pub(super) enum Handshake {
     /// The connection with nothing consumed, to be relayed.
-    NotHttp(Stream),
+    Declined(Stream),
     /// The decrypted connection, the name that we answered to, and the protocol if ALPN gave one.
     Done { stream: Stream, name: Host, protocol: Option<Protocol> },
 }
 
-/// `None` if the handshake failed, which the log then explains.
+/// `answer_as` gets the name in SNI, else `host`, and gives the name to answer to or declines.
+/// The result is `None` if the handshake failed, which the log then explains.
 pub(super) async fn accept(
     client: &Client,
     host: &Host,
-    port: u16,
     stream: Stream,
+    answer_as: impl FnOnce(Host, &ClientHello) -> Option<Host>,
 ) -> Option<Handshake> {
-    let result = timeout(IDLE_TIME, Box::pin(shake(client, host, port, stream))).await;
-    result.ok()?.map_err(|error| report(client, host, &error)).ok()
+    let mut hello = Vec::new();
+    let result =
+        timeout(IDLE_TIME, Box::pin(shake(client, host, stream, answer_as, &mut hello))).await;
+    result.ok()?.map_err(|error| report(client, host, &error, &hello)).ok()
 }
 
+/// It leaves the client's first bytes in `first`.
 async fn shake(
     client: &Client,
     host: &Host,
-    port: u16,
     mut stream: Stream,
+    answer_as: impl FnOnce(Host, &ClientHello) -> Option<Host>,
+    first: &mut Vec<u8>,
 ) -> io::Result<Handshake> {
-    let (accepted, length) = read_hello(&mut stream).await?;
+    let read = read_hello(&mut stream).await;
+    first.extend_from_slice(stream.ahead());
+    let (accepted, length) = read?;
     let hello = accepted.client_hello();
-    if !may_be_http(&hello, port) {
-        return Ok(Handshake::NotHttp(stream));
-    }
-    let name: Host = hello.server_name().and_then(|name| name.parse().ok()).unwrap_or(host.clone());
+    let asked = hello.server_name().and_then(|name| name.parse().ok()).unwrap_or(host.clone());
+    let Some(name) = answer_as(asked, &hello) else { return Ok(Handshake::Declined(stream)) };
     let config = client.proxy.interceptor.config(name.as_str(), &hello).await;
     stream.skip(length);
     let tls = StartHandshake::from_parts(accepted, stream);
@@ -87,17 +92,20 @@ async fn read_hello(stream: &mut Stream) -> io::Result<(Accepted, usize)> {
     }
 }
 
-fn may_be_http(hello: &ClientHello, port: u16) -> bool {
+pub(super) fn may_be_http(hello: &ClientHello, port: u16) -> bool {
     match hello.alpn() {
         Some(mut offered) => offered.any(|protocol| HTTP_PROTOCOLS.contains(&protocol)),
         None => !OTHER_TLS_PORTS.contains(&port),
     }
 }
 
-fn report(client: &Client, host: &Host, error: &io::Error) {
+fn report(client: &Client, host: &Host, error: &io::Error, hello: &[u8]) {
     use rustls::Error::{AlertReceived, DecryptError, PeerIncompatible};
     let (proxy, address) = (&client.proxy, client.address);
-    if !proxy.throttle.allows(Topic::Handshake, (address, host, error.to_string())) {
+    // A port check says nothing at all.
+    if hello.is_empty()
+        || !proxy.throttle.allows(Topic::Handshake, (address, host, error.to_string()))
+    {
         return;
     }
     let is_ours = error.get_ref().is_some_and(|cause| cause.is::<TlsError>());
@@ -113,7 +121,8 @@ fn report(client: &Client, host: &Host, error: &io::Error) {
         Some(PeerIncompatible(_)) => tracing::warn!(
             client = %address, %host,
             "the TLS handshake failed ({error}). A client needs TLS 1.2 or 1.3, with ECDHE and \
-             AES-GCM or ChaCha20"
+             AES-GCM or ChaCha20. This one offered {}",
+            describe_offer(hello).unwrap_or("what we cannot read".into())
         ),
         _ => tracing::warn!(client = %address, %host, "the TLS handshake failed: {error}"),
     }

@@ -1,8 +1,8 @@
 //! Message heads on their way through: what belongs to one hop stays behind (RFC 9110 §7.6.1).
 
 use http::header::{
-    CONNECTION, CONTENT_LENGTH, HOST, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRAILER,
-    TRANSFER_ENCODING, UPGRADE,
+    CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE,
+    TRAILER, TRANSFER_ENCODING, UPGRADE,
 };
 use http::uri::PathAndQuery;
 use http::{
@@ -71,6 +71,19 @@ pub(super) fn for_client(
     // The origin's version says nothing of whether our own connection stays open.
     head.version = Version::HTTP_11;
     Ok(!needs_chunks)
+}
+
+/// gRPC needs HTTP/2 all the way, so without TLS its origin must speak that unasked.
+pub(super) fn is_grpc(head: &request::Parts) -> bool {
+    let rest = || head.headers.get(CONTENT_TYPE)?.as_bytes().strip_prefix(b"application/grpc");
+    head.version == Version::HTTP_2 && matches!(rest(), Some([] | [b'+' | b';', ..]))
+}
+
+/// Replaces a header, unless `text` cannot be one.
+pub(super) fn set(headers: &mut HeaderMap, name: HeaderName, text: &str) {
+    if let Ok(value) = text.parse() {
+        headers.insert(name, value);
+    }
 }
 
 /// The value of a header that a request may have once at most.

@@ -80,10 +80,37 @@ impl Admission {
         Caller { name: self.fixed.clone().or(name), chosen: None }.choosing(headers)
     }
 
+    /// For a reverse or transparent client, which cannot answer a challenge.
+    pub(super) fn admit_unasked(
+        &self,
+        address: IpAddr,
+        fixed: Option<JarName>,
+    ) -> Result<Caller, Failure> {
+        if !self.lists(address) {
+            return Err(Failure::NotAllowed(address));
+        }
+        let name = fixed.or((self.jar_by == JarBy::Ip).then(|| address.into()));
+        Ok(Caller { name: name.or(self.users.as_ref().map(|_| JarName::default())), chosen: None })
+    }
+
+    /// For a loopback port that one program is to use, with `jar`. Where callers are kept apart,
+    /// that program gets a `USER:PASSWORD`, so that the port is no way round.
+    pub(crate) fn private(&self, jar: Option<JarName>) -> Result<(Self, Option<String>), String> {
+        const USER: &str = "private";
+        if self.users.is_none() && self.jar_by != JarBy::Ip {
+            return Ok((Self { fixed: jar, ..Self::default() }, None));
+        }
+        let password = crate::tls::secret().map_err(|error| error.to_string())?;
+        let (users, fixed) = (Some(Users::one(USER, &password)?), Some(jar.unwrap_or_default()));
+        Ok((Self { users, fixed, ..Self::default() }, Some(format!("{USER}:{password}"))))
+    }
+
     fn allows(&self, address: IpAddr) -> bool {
-        address.is_loopback()
-            || self.allow.iter().any(|network| network.contains(&address))
-            || (self.allow.is_empty() && self.users.is_some())
+        self.lists(address) || (self.allow.is_empty() && self.users.is_some())
+    }
+
+    fn lists(&self, address: IpAddr) -> bool {
+        address.is_loopback() || self.allow.iter().any(|network| network.contains(&address))
     }
 }
 

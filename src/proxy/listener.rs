@@ -1,31 +1,53 @@
-//! Accepting connections, and stopping cleanly.
+//! Accepting connections, whatever they are for, and stopping cleanly.
 
-use std::net::IpAddr;
+use std::convert::Infallible;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::server::ClientHello;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::Proxy;
 use super::connection::{Client, Door, IDLE_TIME};
+use super::handshake::{self, Handshake};
+use super::login::Attempt;
 use super::sniff::{Protocol, sniff};
 use super::throttle::Topic;
+use super::{Admission, Proxy, Reverse, transparent};
+use crate::cookie::Host;
 use crate::stream::{self, Stream};
 
 /// How long a stop waits for requests in flight: within the ten seconds that Docker allows.
 const DRAIN_TIME: Duration = Duration::from_secs(8);
 
+/// What a listener is for.
+#[derive(Clone)]
+pub(crate) enum Purpose {
+    Forward,
+    Reverse(Arc<Reverse>),
+    Transparent,
+}
+
+#[derive(Clone)]
+pub(super) enum Entrance {
+    Public(Purpose),
+    /// A forward listener for one login's command.
+    Login(Arc<Admission>, Arc<Attempt>),
+}
+
 /// Serves until `stop` is ready, and then until the requests in flight are done.
 pub(crate) async fn serve(
     proxy: Arc<Proxy>,
-    listener: TcpListener,
+    listeners: Vec<(TcpListener, Purpose)>,
     stop: impl Future<Output = ()>,
 ) {
-    tokio::select! {
-        () = accept_all(&proxy, listener) => {}
-        () = stop => {}
-    }
+    let accept =
+        |(listener, purpose)| accept_all(proxy.clone(), listener, Entrance::Public(purpose));
+    let mut accepting: JoinSet<_> = listeners.into_iter().map(accept).collect();
+    stop.await;
+    accepting.shutdown().await;
     proxy.stopping.cancel();
     proxy.tasks.close();
     if timeout(DRAIN_TIME, proxy.tasks.wait()).await.is_err() {
@@ -33,10 +55,21 @@ pub(crate) async fn serve(
     }
 }
 
-async fn accept_all(proxy: &Arc<Proxy>, listener: TcpListener) {
+pub(super) async fn accept_all(
+    proxy: Arc<Proxy>,
+    listener: TcpListener,
+    entrance: Entrance,
+) -> Infallible {
     loop {
         match listener.accept().await {
-            Ok((tcp, peer)) => drop(tokio::spawn(welcome(proxy.clone(), tcp, peer.ip()))),
+            Ok((tcp, peer)) => {
+                tokio::spawn(welcome(
+                    proxy.clone(),
+                    tcp,
+                    peer.ip().to_canonical(),
+                    entrance.clone(),
+                ));
+            }
             Err(error) => {
                 if proxy.throttle.allows(Topic::Listener, error.kind()) {
                     tracing::warn!("cannot accept a connection: {error}");
@@ -48,12 +81,55 @@ async fn accept_all(proxy: &Arc<Proxy>, listener: TcpListener) {
     }
 }
 
-async fn welcome(proxy: Arc<Proxy>, tcp: TcpStream, address: IpAddr) {
+async fn welcome(
+    proxy: Arc<Proxy>,
+    tcp: TcpStream,
+    address: IpAddr,
+    entrance: Entrance,
+) -> Option<()> {
     stream::tune(&tcp);
-    let mut stream = Stream::new(tcp);
-    // What is not HTTP at all gets its 400 from the HTTP/1 server.
-    if let Ok(Ok(protocol)) = timeout(IDLE_TIME, sniff(&mut stream)).await {
-        let client = Client::new(proxy, address.to_canonical(), Door::Forward);
-        client.serve(stream, protocol == Protocol::Http2);
+    let mut client = Client::new(proxy, address);
+    match entrance {
+        Entrance::Public(Purpose::Forward) => {}
+        Entrance::Login(admission, attempt) => {
+            (client.door, client.login) = (Door::Forward(admission), Some(attempt))
+        }
+        Entrance::Public(Purpose::Transparent) => {
+            return Box::pin(transparent::welcome(&client, tcp)).await;
+        }
+        Entrance::Public(Purpose::Reverse(reverse)) => {
+            let local = tcp.local_addr().ok()?;
+            client.door = Door::Reverse(reverse.clone(), local);
+            if reverse.tls {
+                let stream =
+                    Box::pin(as_ourselves(&client, &reverse, local, Stream::new(tcp))).await?;
+                return speak_http(client, stream).await;
+            }
+        }
     }
+    speak_http(client, Stream::new(tcp)).await
+}
+
+/// Shakes hands under the name that the client asks for, if that is ours, else under our address.
+async fn as_ourselves(
+    client: &Client,
+    reverse: &Reverse,
+    local: SocketAddr,
+    stream: Stream,
+) -> Option<Stream> {
+    let address = Host::from(local.ip().to_canonical());
+    let name = |name: Host, _: &ClientHello| {
+        Some(if reverse.is_own(&name, local) { name } else { address.clone() })
+    };
+    match handshake::accept(client, &address, stream, name).await? {
+        Handshake::Done { stream, .. } => Some(stream),
+        Handshake::Declined(_) => None,
+    }
+}
+
+/// What is not HTTP at all gets its 400 from the HTTP/1 server.
+async fn speak_http(client: Client, mut stream: Stream) -> Option<()> {
+    let protocol = timeout(IDLE_TIME, sniff(&mut stream)).await.ok()?.ok()?;
+    client.serve(stream, protocol == Protocol::Http2);
+    Some(())
 }

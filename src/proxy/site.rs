@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::upstream::HostPattern;
+use super::{Csrf, Login};
+use crate::store::JarName;
+use crate::tls::Connector;
+use crate::upstream::{HostPattern, Origin, Scheme};
 
 #[derive(Default)]
 pub(crate) struct Sites {
@@ -16,7 +19,31 @@ pub(crate) struct SiteRule {
     pub cookies: CookieUse,
     /// Whether every request counts as same-site.
     pub ignore_same_site: bool,
+    pub expires_from_date: bool,
+    /// Whether tunnels are relayed, not intercepted.
+    pub untouched: bool,
+    pub tls: SiteTls,
+    /// Who may use the client certificate and the login.
+    pub jars: JarPatterns,
+    pub csrf: Option<Csrf>,
+    pub login: Option<Login>,
+    /// `None` leaves redirects to the client.
+    pub max_redirects: Option<usize>,
+    /// The largest body to keep, if a request may have to be repeated.
+    pub max_replay: usize,
 }
+
+#[derive(Default)]
+pub(crate) struct SiteTls {
+    pub anonymous: Option<Connector>,
+    /// With the client certificate.
+    pub identified: Option<Connector>,
+    pub insecure: bool,
+}
+
+/// Names of jars, in which `*` stands for any text.
+#[derive(Default)]
+pub(crate) struct JarPatterns(pub Vec<String>);
 
 /// The user controls of rfc6265bis-22 §7.3.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,7 +55,8 @@ pub(crate) enum CookieUse {
 }
 
 impl Sites {
-    pub(crate) fn new(rules: Vec<(Vec<HostPattern>, Arc<SiteRule>)>) -> Self {
+    pub(crate) fn new(rules: Vec<(Vec<HostPattern>, SiteRule)>) -> Self {
+        let rules = rules.into_iter().map(|(hosts, rule)| (hosts, Arc::new(rule))).collect();
         Self { rules, usual: Arc::default() }
     }
 
@@ -37,5 +65,59 @@ impl Sites {
         let found =
             self.rules.iter().find(|(hosts, _)| hosts.iter().any(|pattern| pattern.matches(host)));
         found.map_or(&self.usual, |(_, rule)| rule)
+    }
+}
+
+impl SiteRule {
+    pub(super) fn may_repeat(&self) -> bool {
+        self.login.is_some() || self.max_redirects.is_some()
+    }
+
+    /// Sets how `jar` shakes hands with the origin.
+    pub(super) fn secure(&self, origin: &mut Origin, jar: &JarName) {
+        if origin.scheme == Scheme::Https {
+            let identified = self.tls.identified.as_ref().filter(|_| self.jars.includes(jar));
+            origin.tls = identified.or(self.tls.anonymous.as_ref()).cloned();
+            // It will prove nothing, so its cookies go only where its name leads.
+            origin.address.take_if(|_| self.tls.insecure);
+        }
+    }
+}
+
+impl JarPatterns {
+    pub(super) fn includes(&self, jar: &JarName) -> bool {
+        let matches = |pattern: &String| {
+            let mut parts = pattern.split('*');
+            let rest = jar.as_str().strip_prefix(parts.next()?)?;
+            let Some(last) = parts.next_back() else { return Some(rest.is_empty()) };
+            let rest = parts.try_fold(rest, |rest, part| Some(rest.split_once(part)?.1))?;
+            Some(rest.ends_with(last))
+        };
+        self.0.iter().any(|pattern| matches(pattern) == Some(true))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_star_stands_for_any_text_and_all_else_for_itself() {
+        let jars = ["a", "ab", "a/b", "aba", "b"].map(|name| name.parse().unwrap());
+        for (pattern, expected) in [
+            ("a", "10000"),
+            ("*", "11111"),
+            ("a/*", "00100"),
+            ("a*a", "00010"),
+            ("*b*", "01111"),
+            ("?", "00000"),
+        ] {
+            let patterns = JarPatterns(vec![pattern.into()]);
+            assert_eq!(
+                jars.each_ref().map(|jar| u8::from(patterns.includes(jar)).to_string()).concat(),
+                expected,
+                "{pattern}"
+            );
+        }
     }
 }

@@ -29,6 +29,12 @@ pub(super) struct Named {
 }
 
 impl Target {
+    /// For a request of our own making.
+    pub(super) fn at(url: &url::Url) -> Option<Self> {
+        let origin = url.origin().ascii_serialization().parse().ok()?;
+        Self::of_url(&origin, &HeaderMap::new()).ok().filter(|_| url.scheme().starts_with("http"))
+    }
+
     /// For a request in absolute form. The URL decides; a Host that disagrees is replaced
     /// (RFC 9112 §3.2.2).
     pub(super) fn of_url(url: &Uri, headers: &HeaderMap) -> Result<Self, Failure> {
@@ -49,7 +55,7 @@ impl Target {
             Some(header) if *header != text => Named::in_header(header).ok().filter(agrees),
             _ => None,
         };
-        let origin = Origin { scheme, host: host.shared(), port, address: None };
+        let origin = Origin::new(scheme, host.shared(), port);
         Ok(Self { host, origin, authority: authority.map_or(text, |named| named.text) })
     }
 }

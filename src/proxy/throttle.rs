@@ -24,6 +24,7 @@ pub(super) enum Topic {
     Request,
     Handshake,
     Listener,
+    Login,
 }
 
 struct Window {

@@ -6,17 +6,19 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{Method, Request, Response, Version};
 use hyper::body::Incoming;
+use rustls::server::ClientHello;
 use tokio::time::{sleep, timeout};
 
 use super::body::Body;
 use super::client_stream::ClientStream;
-use super::connection::{Client, Door, IDLE_TIME};
+use super::connection::{Client, IDLE_TIME};
 use super::exchange::exchange;
 use super::failure::Failure;
 use super::handshake::{self, Handshake};
 use super::identity::Caller;
 use super::sniff::{Protocol, sniff};
 use super::target::{Named, Target, host_header};
+use super::throttle::Topic;
 use crate::cookie::Host;
 use crate::stream::Stream;
 use crate::upstream::{Origin, Scheme};
@@ -43,11 +45,10 @@ pub(super) async fn open(
     let Some(Named { host, port: Some(port), .. }) = Named::in_url(request.uri())? else {
         return Err(Failure::BadRequest("CONNECT names no port. Send CONNECT HOST:PORT"));
     };
-    let origin = Origin { scheme: Scheme::Http, host: host.shared(), port, address: None };
-    let looped = client.proxy.upstream.refuse_loop(&origin).await;
-    looped.map_err(|error| Failure::Upstream(origin.clone(), error))?;
+    let (tunnel, client) = (Tunnel::new(caller, host, port), client.clone());
+    let looped = client.proxy.upstream.refuse_loop(&tunnel.origin).await;
+    looped.map_err(|error| Failure::Upstream(tunnel.origin.clone(), error))?;
 
-    let (tunnel, client) = (Tunnel { caller, host, origin }, client.clone());
     tokio::spawn(async move {
         if let Ok(upgraded) = hyper::upgrade::on(request).await {
             tunnel.run(&client, ClientStream::take_over(upgraded)).await;
@@ -57,8 +58,17 @@ pub(super) async fn open(
 }
 
 impl Tunnel {
+    pub(super) fn new(caller: Caller, host: Host, port: u16) -> Self {
+        Self { caller, origin: Origin::new(Scheme::Http, host.shared(), port), host }
+    }
+
     /// Goes round once for the tunnel's own bytes, and once more for those inside its TLS.
-    async fn run(mut self, client: &Client, mut stream: Stream) -> Option<()> {
+    pub(super) async fn run(mut self, client: &Client, mut stream: Stream) -> Option<()> {
+        let sites = &client.proxy.policy.sites;
+        // A tunnel to a bare address may yet name a host with a rule of its own.
+        if self.host.ip().is_none() && sites.rule_for(self.host.as_str()).untouched {
+            return self.relay(client, stream, None).await;
+        }
         loop {
             let (protocol, server) = self.first_words(client, &mut stream).await?;
             match protocol {
@@ -70,10 +80,14 @@ impl Tunnel {
             }
             // Some devices take one connection at a time.
             drop(server);
-            match handshake::accept(client, &self.host, self.origin.port, stream).await? {
-                Handshake::NotHttp(stream) => return self.relay(client, stream, None).await,
+            let answer_as =
+                |name, hello: &ClientHello| self.intercepts(client, &name, hello).then_some(name);
+            match handshake::accept(client, &self.host, stream, answer_as).await? {
+                Handshake::Declined(stream) => return self.relay(client, stream, None).await,
                 Handshake::Done { stream: inner, name, protocol } => {
                     self.secure(name);
+                    let jar = self.caller.clone().jar().ok()?;
+                    sites.rule_for(self.host.as_str()).secure(&mut self.origin, &jar);
                     match protocol {
                         Some(known) => return self.serve(client, inner, known == Protocol::Http2),
                         None => stream = inner,
@@ -115,6 +129,20 @@ impl Tunnel {
         Some((protocol, server))
     }
 
+    fn intercepts(&self, client: &Client, name: &Host, hello: &ClientHello) -> bool {
+        let proxy = &client.proxy;
+        if !handshake::may_be_http(hello, self.origin.port)
+            || proxy.policy.sites.rule_for(name.as_str()).untouched
+        {
+            return false;
+        }
+        let may = proxy.interceptor.may_pose_as(name.as_str());
+        if !may && proxy.throttle.allows(Topic::Handshake, name) {
+            tracing::warn!(host = %name, "relaying TLS without cookies: our CA is limited to other domains");
+        }
+        may
+    }
+
     /// A tunnel to a bare address takes its name from SNI. The origin must then prove that name.
     fn secure(&mut self, name: Host) {
         self.origin.scheme = Scheme::Https;
@@ -125,7 +153,7 @@ impl Tunnel {
     }
 
     fn serve(self, client: &Client, stream: Stream, http2: bool) -> Option<()> {
-        Client::new(client.proxy.clone(), client.address, Door::Tunnel(self)).serve(stream, http2);
+        client.inside(self).serve(stream, http2);
         Some(())
     }
 
@@ -135,7 +163,7 @@ impl Tunnel {
         mut stream: Stream,
         server: Option<Stream>,
     ) -> Option<()> {
-        tracing::debug!(client = %client.address, origin = %self.origin, "relaying what is not HTTP");
+        tracing::debug!(client = %client.address, origin = %self.origin, "relaying untouched");
         let mut server = match server {
             Some(server) => server,
             None => {

@@ -56,7 +56,7 @@ impl Users {
     }
 
     /// One user, whose password is too random to need a slow hash.
-    pub(crate) fn one(name: &str, password: &str) -> Result<Self, String> {
+    pub(super) fn one(name: &str, password: &str) -> Result<Self, String> {
         let hash = bcrypt::hash(password, 4).map_err(|error| error.to_string())?;
         Self::parse(&format!("{name}:{hash}"))
     }

@@ -6,10 +6,11 @@ use http::header::COOKIE;
 use http::{HeaderMap, HeaderValue, Uri, request};
 
 use super::events::{Context, Ruling};
+use super::login::Attempt;
 use super::policy::{ClientCookies, Policy};
 use super::site::{CookieUse, SiteRule};
 use crate::cookie::{
-    Access, Host, Jar, Outcome, Reason, Receipt, RequestContext, Timestamp, cookie_string,
+    Access, Cookie, Host, Jar, Outcome, Reason, Receipt, RequestContext, Timestamp, cookie_string,
     split_pair,
 };
 
@@ -17,6 +18,11 @@ pub(crate) struct Visit {
     pub(super) policy: Arc<Policy>,
     pub(super) rule: Arc<SiteRule>,
     pub(super) host: Host,
+    /// The login that the request is part of.
+    pub(super) login: Option<Arc<Attempt>>,
+    /// What the response's Date header says, once there is one.
+    pub(super) origin_time: Option<Timestamp>,
+    veto: Option<Reason>,
     uri: Uri,
     is_secure: bool,
     context: RequestContext,
@@ -37,14 +43,35 @@ impl Visit {
             is_secure: https || policy.resolver.is_loopback(host.as_str()),
             uri: head.uri.clone(),
             policy: policy.clone(),
+            login: None,
+            origin_time: None,
+            veto: None,
             rule,
             host,
         }
     }
 
     pub(crate) fn access(&self, now: Timestamp) -> Access<'_> {
-        let access = Access::new(&self.host, self.uri.path(), self.is_secure, now);
+        let access = Access {
+            origin_time: self.origin_time,
+            expires_from_date: self.rule.expires_from_date,
+            veto: self.veto,
+            ..Access::new(&self.host, self.uri.path(), self.is_secure, now)
+        };
         self.rule.cookies.narrow(self.context.apply(access))
+    }
+
+    pub(super) fn is_cross_site(&self) -> bool {
+        self.context.cross_site
+    }
+
+    pub(super) fn takes_cookies(&self) -> bool {
+        self.access(Timestamp::EARLIEST).veto.is_none()
+    }
+
+    /// Has the response's cookies refused.
+    pub(super) fn supersede(&mut self) {
+        self.veto = Some(Reason::Superseded);
     }
 
     pub(crate) fn context(&self) -> Context {
@@ -66,7 +93,7 @@ impl Visit {
     ) -> (Vec<u8>, usize) {
         let mut stored = jar.retrieve(&self.access(now), &self.policy.rules);
         let mut own = self.own_pairs(headers);
-        stored.retain(|cookie| !self.is_displaced(cookie.name(), &own));
+        stored.retain(|cookie| self.withholds(cookie, &own).is_none());
         own.retain(|(name, _)| stored.iter().all(|cookie| cookie.name() != *name));
         let mut header = cookie_string(&stored);
         for (_, pair) in own {
@@ -83,8 +110,10 @@ impl Visit {
         let (own, mut verdicts) =
             (self.own_pairs(headers), jar.explain(&self.access(now), &self.policy.rules));
         for (cookie, verdict) in &mut verdicts {
-            if verdict.outcome == Outcome::Sent && self.is_displaced(cookie.name(), &own) {
-                *verdict = Outcome::Withheld.because(Reason::ClientWins);
+            if verdict.outcome == Outcome::Sent
+                && let Some(reason) = self.withholds(cookie, &own)
+            {
+                *verdict = Outcome::Withheld.because(reason);
             }
         }
         verdicts.sort_by_key(|(_, verdict)| verdict.outcome != Outcome::Sent);
@@ -93,7 +122,11 @@ impl Visit {
 
     /// Stores one Set-Cookie line of the response.
     pub(crate) fn store(&self, jar: &mut Jar, line: &[u8], now: Timestamp) -> Receipt {
-        jar.parse_and_store(line, &self.access(now), &self.policy.rules)
+        let receipt = jar.parse_and_store(line, &self.access(now), &self.policy.rules);
+        if let Some((login, (domain, _))) = self.login.as_ref().zip(receipt.scope.as_ref()) {
+            login.note_set(domain, split_pair(line).0);
+        }
+        receipt
     }
 
     /// What storing `line` did, for people.
@@ -113,8 +146,12 @@ impl Visit {
         pairs.filter(|pair| !pair.is_empty()).map(|pair| (split_pair(pair).0, pair)).collect()
     }
 
-    fn is_displaced(&self, name: &[u8], own: &[(&[u8], &[u8])]) -> bool {
-        self.policy.client_cookies == ClientCookies::ClientWins
-            && own.iter().any(|own| own.0 == name)
+    /// Why a cookie stays behind that the engine would send.
+    fn withholds(&self, cookie: &Cookie, own: &[(&[u8], &[u8])]) -> Option<Reason> {
+        let client_wins = self.policy.client_cookies == ClientCookies::ClientWins;
+        if client_wins && own.iter().any(|own| own.0 == cookie.name()) {
+            return Some(Reason::ClientWins);
+        }
+        self.login.as_ref()?.leaves_out(cookie).then_some(Reason::BeforeLogin)
     }
 }

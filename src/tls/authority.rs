@@ -4,16 +4,27 @@ use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyIdMethod,
     KeyPair, KeyUsagePurpose, PublicKeyData, SerialNumber, SigningKey,
 };
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::CertificateDer;
 use time::{Duration, OffsetDateTime};
 use x509_parser::prelude::{ParsedExtension, X509Certificate, parse_x509_certificate};
 
-use super::{PemFile, TlsError, random};
+use x509_parser::public_key::PublicKey;
+
+use super::scope::Scope;
+use super::{KeyKind, PemFile, Subtree, TlsError, random};
 
 const LIFETIME: Duration = Duration::days(3650);
 /// Allows for clients whose clock is behind.
 pub(super) const BACKDATED: Duration = Duration::days(2);
+
+/// What a CA must be like. What is not given is free.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct CaShape {
+    pub key: Option<KeyKind>,
+    /// It may sign for these alone.
+    pub domains: Vec<Subtree>,
+    pub from_1970: bool,
+}
 
 pub(crate) struct Authority {
     issuer: Issuer<'static, KeyPair>,
@@ -22,23 +33,31 @@ pub(crate) struct Authority {
     /// The CA's certificate first, then any others from its file.
     certificates: Vec<CertificateDer<'static>>,
     is_root: bool,
+    pub(super) scope: Scope,
 }
 
 impl Authority {
     /// Makes a new CA: its key and then its certificate, in PEM.
-    pub(super) fn generate() -> Result<String, TlsError> {
+    pub(super) fn generate(shape: &CaShape) -> Result<String, TlsError> {
         let now = OffsetDateTime::now_utc();
-        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+        let key = shape.key.unwrap_or(KeyKind::Ecdsa).generate()?;
         // Clients look a CA up by name, so no two may share one.
         let name = format!("jarkeeper CA {:08x}", u32::from_be_bytes(random()?));
-        let mut params = base_params(Some(&name), now, LIFETIME)?;
+        let mut params = base_params(Some(&name), now, LIFETIME, shape.from_1970)?;
+        params.name_constraints =
+            (!shape.domains.is_empty()).then(|| Scope::only(&shape.domains).constraints());
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         Ok(key.serialize_pem() + &params.self_signed(&key)?.pem())
     }
 
-    pub(super) fn load(certificate_file: &PemFile, key_file: &PemFile) -> Result<Self, TlsError> {
-        let key = read_key(key_file)?;
+    pub(super) fn load(
+        certificate_file: &PemFile,
+        key_file: &PemFile,
+        shape: &CaShape,
+    ) -> Result<Self, TlsError> {
+        let key =
+            KeyPair::try_from(&key_file.private_key()?).map_err(|_| key_file.unsupported_key())?;
         let mut certificates = certificate_file.certificates()?;
         let invalid = |_| certificate_file.error("not a valid X.509 certificate");
         let parsed = certificates.iter().map(|der| parse_x509_certificate(der).map_err(invalid));
@@ -48,7 +67,9 @@ impl Authority {
             .ok_or_else(|| {
                 key_file.error(format!("not the key of {}", certificate_file.path.display()))
             })?;
-        check_can_sign(ours).map_err(|problem| certificate_file.error(problem))?;
+        let scope = Scope::of(ours);
+        let checked = check_can_sign(ours).and_then(|()| check_shape(ours, &scope, shape));
+        checked.map_err(|problem| certificate_file.error(problem))?;
 
         let mut params = CertificateParams::default();
         for extension in ours.iter_extensions() {
@@ -59,7 +80,7 @@ impl Authority {
         let subject = ours.subject().as_raw().to_vec();
         let is_root = subject == ours.issuer().as_raw();
         certificates[..=index].rotate_right(1);
-        Ok(Self { issuer: Issuer::new(params, key), subject, certificates, is_root })
+        Ok(Self { issuer: Issuer::new(params, key), subject, certificates, is_root, scope })
     }
 
     /// The certificates that clients should trust, in PEM.
@@ -103,6 +124,7 @@ pub(super) fn base_params(
     common_name: Option<&str>,
     now: OffsetDateTime,
     lifetime: Duration,
+    from_1970: bool,
 ) -> Result<CertificateParams, TlsError> {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
@@ -110,21 +132,28 @@ pub(super) fn base_params(
     if let Some(name) = common_name {
         params.distinguished_name.push(DnType::CommonName, name);
     }
-    (params.not_before, params.not_after) = (now - BACKDATED, now + lifetime);
+    params.not_before = if from_1970 { OffsetDateTime::UNIX_EPOCH } else { now - BACKDATED };
+    params.not_after = now + lifetime;
     params.serial_number = Some(SerialNumber::from_slice(&random::<16>()?));
     Ok(params)
 }
 
-fn read_key(file: &PemFile) -> Result<KeyPair, TlsError> {
-    if file.text.contains("ENCRYPTED PRIVATE KEY-") || file.text.contains("Proc-Type: 4,ENCRYPTED")
-    {
-        return Err(file.error("the key has a passphrase; remove it with `openssl pkey`"));
-    }
-    let der = PrivateKeyDer::from_pem_slice(file.text.as_bytes())
-        .map_err(|_| file.error("no readable private key in it; expected PEM"))?;
-    KeyPair::try_from(&der).map_err(|_| {
-        file.error("unsupported key; use RSA of 2048 bits or more, P-256, P-384, P-521 or Ed25519")
-    })
+/// A CA's key, names and validity are fixed when it is made, so a setting cannot change them.
+fn check_shape(ca: &X509Certificate, scope: &Scope, shape: &CaShape) -> Result<(), String> {
+    let is_rsa = matches!(ca.public_key().parsed(), Ok(PublicKey::RSA(_)));
+    let flag = if shape.key.is_some_and(|kind| (kind == KeyKind::Rsa) != is_rsa) {
+        "--ca-type"
+    } else if !shape.domains.is_empty() && *scope != Scope::only(&shape.domains) {
+        "--ca-domain"
+    } else if shape.from_1970 && ca.validity().not_before.timestamp() > 0 {
+        "--valid-from-1970"
+    } else {
+        return Ok(());
+    };
+    Err(format!(
+        "this CA was not made as {flag} asks. To have a new one made, which clients must then trust, \
+         use another --state-dir, or delete ca.pem and ca-key.pem in this one"
+    ))
 }
 
 fn check_can_sign(ca: &X509Certificate) -> Result<(), String> {

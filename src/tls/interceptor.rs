@@ -10,7 +10,7 @@ use rustls::server::{ClientHello, ResolvesServerCertUsingSni};
 use rustls::sign::SingleCertAndKey;
 use time::OffsetDateTime;
 
-use super::leaf::{self, KeyKind, Mint};
+use super::leaf::{self, KeyKind, LeafShape, Mint};
 use super::{Authority, TlsError, provider};
 
 /// The ALPN names that we speak to clients, best first.
@@ -30,14 +30,25 @@ struct Leaf {
 }
 
 impl Interceptor {
-    pub(crate) fn new(authority: Authority) -> Result<Self, TlsError> {
+    pub(crate) fn new(authority: Authority, shape: LeafShape) -> Result<Self, TlsError> {
         let mut template = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_cert_resolver(Arc::new(ResolvesServerCertUsingSni::new()));
         template.alpn_protocols = HTTP_PROTOCOLS.map(Vec::from).into();
+        // rustls counts a record's header too.
+        template.max_fragment_size = shape.record_size.map(|size| size + 5);
         let leaves = Mutex::new(LruCache::new(CACHED_LEAVES));
-        Ok(Self { mint: Arc::new(Mint::new(authority)), template, leaves })
+        Ok(Self { mint: Arc::new(Mint::new(authority, shape)), template, leaves })
+    }
+
+    pub(crate) fn authority(&self) -> &Authority {
+        &self.mint.authority
+    }
+
+    /// Whether the CA's name constraints let it sign for `host`, given as it stands in a URL.
+    pub(crate) fn may_pose_as(&self, host: &str) -> bool {
+        self.mint.authority.scope.permits(host.trim_matches(['[', ']', '.']))
     }
 
     /// The configuration with which to answer `hello` as `host`, given as it stands in a URL.
@@ -81,8 +92,11 @@ mod tests {
     #[tokio::test]
     async fn leaves_are_reused_then_renewed_and_the_cache_is_bounded() {
         let dir = tempfile::tempdir().unwrap();
-        let interceptor =
-            Interceptor::new(crate::tls::open_authority(dir.path(), None).unwrap()).unwrap();
+        let interceptor = Interceptor::new(
+            crate::tls::open_authority(dir.path(), &Default::default()).unwrap(),
+            LeafShape::default(),
+        )
+        .unwrap();
         let start = OffsetDateTime::now_utc();
         let config = async |name: &str, days| {
             let now = start + Duration::days(days);

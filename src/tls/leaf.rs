@@ -17,13 +17,30 @@ pub(super) const LIFETIME: Duration = Duration::days(30);
 /// RFC 5280's bound. A longer name stands among the alternative names alone.
 const MAX_COMMON_NAME: usize = 64;
 
+/// Allowances for small and old clients.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct LeafShape {
+    pub from_1970: bool,
+    /// Old mbedTLS compares an address with the DNS names alone.
+    pub ip_as_dns_name: bool,
+    /// The most bytes of plain text in a TLS record.
+    pub record_size: Option<usize>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum KeyKind {
+pub(crate) enum KeyKind {
     Ecdsa,
     Rsa,
 }
 
 impl KeyKind {
+    pub(super) fn generate(self) -> Result<KeyPair, rcgen::Error> {
+        match self {
+            Self::Ecdsa => KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256),
+            Self::Rsa => KeyPair::generate_rsa_for(&rcgen::PKCS_RSA_SHA256, RsaKeySize::_2048),
+        }
+    }
+
     /// ECDSA, which is far cheaper to sign with, unless the client cannot use it.
     pub(super) fn for_client(hello: &ClientHello) -> Self {
         use CipherSuite as C;
@@ -51,14 +68,15 @@ impl KeyKind {
 
 /// Issues leaves. It blocks for as long as making a key takes.
 pub(super) struct Mint {
-    authority: Authority,
+    pub(super) authority: Authority,
+    shape: LeafShape,
     /// Making an RSA key takes a tenth of a second or more, so one serves all leaves.
     rsa_key: OnceLock<Result<KeyPair, rcgen::Error>>,
 }
 
 impl Mint {
-    pub(super) fn new(authority: Authority) -> Self {
-        Self { authority, rsa_key: OnceLock::new() }
+    pub(super) fn new(authority: Authority, shape: LeafShape) -> Self {
+        Self { authority, shape, rsa_key: OnceLock::new() }
     }
 
     /// `name` is a DNS name or an IP address without brackets.
@@ -68,24 +86,24 @@ impl Mint {
         kind: KeyKind,
         now: OffsetDateTime,
     ) -> Result<CertifiedKey, TlsError> {
-        let mut params =
-            base_params((name.len() <= MAX_COMMON_NAME).then_some(name), now, LIFETIME)?;
-        params.subject_alt_names = vec![match name.parse() {
-            Ok(address) => rcgen::SanType::IpAddress(address),
-            Err(_) => rcgen::SanType::DnsName(name.try_into()?),
-        }];
+        // A client may take a common name for a DNS name, and hold it against the CA's constraints.
+        let (address, may_be_dns) = (name.parse().ok(), self.authority.scope.permits_name(name));
+        let common_name = (may_be_dns && name.len() <= MAX_COMMON_NAME).then_some(name);
+        let mut params = base_params(common_name, now, LIFETIME, self.shape.from_1970)?;
+        params.subject_alt_names.extend(address.map(rcgen::SanType::IpAddress));
+        if address.is_none() || (self.shape.ip_as_dns_name && may_be_dns) {
+            params.subject_alt_names.push(rcgen::SanType::DnsName(name.try_into()?));
+        }
         params.is_ca = IsCa::ExplicitNoCa;
         params.use_authority_key_identifier_extension = true;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
 
         let key = match kind {
-            KeyKind::Ecdsa => &KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?,
+            KeyKind::Ecdsa => &kind.generate()?,
             KeyKind::Rsa => {
                 params.key_usages.push(KeyUsagePurpose::KeyEncipherment);
-                let generate =
-                    || KeyPair::generate_rsa_for(&rcgen::PKCS_RSA_SHA256, RsaKeySize::_2048);
-                self.rsa_key.get_or_init(generate).as_ref().map_err(Clone::clone)?
+                self.rsa_key.get_or_init(|| kind.generate()).as_ref().map_err(Clone::clone)?
             }
         };
         let private = PrivateKeyDer::Pkcs8(key.serialize_der().into());

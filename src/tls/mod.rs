@@ -3,22 +3,29 @@
 mod authority;
 mod interceptor;
 mod leaf;
+mod offer;
+mod scope;
 mod state;
 mod trust;
+mod verifier;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use rustls::crypto::CryptoProvider;
-use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-pub(crate) use authority::Authority;
+pub(crate) use authority::{Authority, CaShape};
 pub(crate) use interceptor::{HTTP_PROTOCOLS, Interceptor};
+pub(crate) use leaf::{KeyKind, LeafShape};
+pub(crate) use offer::describe_offer;
+pub(crate) use scope::Subtree;
 pub(crate) use state::{
-    CERTIFICATE_FILE, OwnCa, borrow_authority, open_authority, published_certificates,
+    CERTIFICATE_FILE, CaSettings, OwnCa, borrow_authority, open_authority, published_certificates,
 };
-pub(crate) use trust::{Alpn, Trust, bundle};
+pub(crate) use trust::{Alpn, Connector, Trust, bundle};
+pub(crate) use verifier::{Belief, Untrusted};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum TlsError {
@@ -65,6 +72,20 @@ impl PemFile {
             Ok(_) => Err(self.error("no certificate in it; expected -----BEGIN CERTIFICATE-----")),
             Err(_) => Err(self.error("its PEM text is damaged or cut short")),
         }
+    }
+
+    fn private_key(&self) -> Result<PrivateKeyDer<'static>, TlsError> {
+        if self.text.contains("ENCRYPTED PRIVATE KEY-")
+            || self.text.contains("Proc-Type: 4,ENCRYPTED")
+        {
+            return Err(self.error("the key has a passphrase; remove it with `openssl pkey`"));
+        }
+        PrivateKeyDer::from_pem_slice(self.text.as_bytes())
+            .map_err(|_| self.error("no readable private key in it; expected PEM"))
+    }
+
+    fn unsupported_key(&self) -> TlsError {
+        self.error("unsupported key; use RSA of 2048 bits or more, P-256, P-384, P-521 or Ed25519")
     }
 
     fn error(&self, problem: impl ToString) -> TlsError {

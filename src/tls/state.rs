@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use rustls::pki_types::CertificateDer;
 
-use super::{Authority, PemFile, TlsError};
+use super::{Authority, CaShape, PemFile, TlsError};
 use crate::files;
 
 /// What clients trust: the certificate of whichever CA is in use.
@@ -14,6 +14,12 @@ const KEY_FILE: &str = "ca-key.pem";
 const FORMAT_LINE: &str = "jarkeeper CA, format ";
 const FORMAT: &str = "1";
 
+#[derive(Default)]
+pub(crate) struct CaSettings {
+    pub own: Option<OwnCa>,
+    pub shape: CaShape,
+}
+
 /// A CA that the user brings.
 #[derive(Clone, Debug)]
 pub(crate) struct OwnCa {
@@ -22,14 +28,17 @@ pub(crate) struct OwnCa {
 }
 
 impl OwnCa {
-    pub(crate) fn load(&self) -> Result<Authority, TlsError> {
-        Authority::load(&PemFile::read(&self.certificate)?, &PemFile::read(&self.key)?)
+    pub(crate) fn load(&self, shape: &CaShape) -> Result<Authority, TlsError> {
+        Authority::load(&PemFile::read(&self.certificate)?, &PemFile::read(&self.key)?, shape)
     }
 }
 
 /// Loads the user's CA, else the state directory's, which it makes on first use.
-pub(crate) fn open_authority(state_dir: &Path, own: Option<&OwnCa>) -> Result<Authority, TlsError> {
-    let (authority, published) = (load(state_dir, own)?, state_dir.join(CERTIFICATE_FILE));
+pub(crate) fn open_authority(
+    state_dir: &Path,
+    settings: &CaSettings,
+) -> Result<Authority, TlsError> {
+    let (authority, published) = (load(state_dir, settings)?, state_dir.join(CERTIFICATE_FILE));
     publish(&authority, &published).map_err(|error| file_error(&published, error))?;
     Ok(authority)
 }
@@ -37,39 +46,41 @@ pub(crate) fn open_authority(state_dir: &Path, own: Option<&OwnCa>) -> Result<Au
 /// The same, but it leaves a published certificate alone: a server may be using another CA.
 pub(crate) fn borrow_authority(
     state_dir: &Path,
-    own: Option<&OwnCa>,
+    settings: &CaSettings,
 ) -> Result<Authority, TlsError> {
     if state_dir.join(CERTIFICATE_FILE).exists() {
-        load(state_dir, own)
+        load(state_dir, settings)
     } else {
-        open_authority(state_dir, own)
+        open_authority(state_dir, settings)
     }
 }
 
 /// What a client must trust: the user's CA, else the one that was last served. It needs no key.
 pub(crate) fn published_certificates(
     state_dir: &Path,
-    own: Option<&OwnCa>,
+    settings: &CaSettings,
 ) -> Result<Vec<CertificateDer<'static>>, TlsError> {
-    match (state_dir.join(CERTIFICATE_FILE), own) {
+    match (state_dir.join(CERTIFICATE_FILE), &settings.own) {
         (published, None) if published.exists() => PemFile::read(published)?.certificates(),
-        _ => Ok(borrow_authority(state_dir, own)?.certificates().into()),
+        _ => Ok(borrow_authority(state_dir, settings)?.certificates().into()),
     }
 }
 
-fn load(state_dir: &Path, own: Option<&OwnCa>) -> Result<Authority, TlsError> {
-    match own {
-        Some(own) => own.load(),
-        None => open_ours(&state_dir.join(KEY_FILE), &state_dir.join(CERTIFICATE_FILE)),
+fn load(state_dir: &Path, settings: &CaSettings) -> Result<Authority, TlsError> {
+    match &settings.own {
+        Some(own) => own.load(&settings.shape),
+        None => {
+            open_ours(&state_dir.join(KEY_FILE), &state_dir.join(CERTIFICATE_FILE), &settings.shape)
+        }
     }
 }
 
-fn open_ours(key_path: &Path, published: &Path) -> Result<Authority, TlsError> {
+fn open_ours(key_path: &Path, published: &Path, shape: &CaShape) -> Result<Authority, TlsError> {
     // In this order, since a process that races with us writes the key first.
     match (published.exists(), key_path.exists()) {
         (_, true) => {}
         (false, false) => {
-            let text = format!("{FORMAT_LINE}{FORMAT}\n{}", Authority::generate()?);
+            let text = format!("{FORMAT_LINE}{FORMAT}\n{}", Authority::generate(shape)?);
             files::create_secret(key_path, text.as_bytes()).map_err(|e| file_error(key_path, e))?;
         }
         (true, false) => {
@@ -83,8 +94,8 @@ fn open_ours(key_path: &Path, published: &Path) -> Result<Authority, TlsError> {
     let key = PemFile::read(key_path)?;
     match key.text.lines().next().and_then(|line| line.strip_prefix(FORMAT_LINE)) {
         Some(format) if format != FORMAT => Err(key.error("it comes from a newer jarkeeper")),
-        _ if key.has_certificate() => Authority::load(&key, &key),
-        _ => Authority::load(&PemFile::read(published)?, &key),
+        _ if key.has_certificate() => Authority::load(&key, &key, shape),
+        _ => Authority::load(&PemFile::read(published)?, &key, shape),
     }
 }
 
@@ -112,7 +123,9 @@ mod tests {
     use super::*;
 
     fn open(dir: &tempfile::TempDir) -> Result<String, String> {
-        open_authority(dir.path(), None).map(|ca| ca.pem()).map_err(|error| error.to_string())
+        open_authority(dir.path(), &CaSettings::default())
+            .map(|ca| ca.pem())
+            .map_err(|error| error.to_string())
     }
 
     #[test]

@@ -8,29 +8,22 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::resolve::Resolver;
-use super::{Origin, Scheme, UpstreamError};
+use super::resolve::is_loopback_name;
+use super::{Origin, Parent, Scheme, Settings, UpstreamError};
 use crate::stream::{self, Stream};
-use crate::tls::{Alpn, Trust};
+use crate::tls::Alpn;
 
 /// How long one address has before the next is tried beside it (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
 
 pub(super) struct Dialer {
-    resolver: Resolver,
-    trust: Trust,
+    settings: Settings,
     own: Vec<SocketAddr>,
-    timeout: Duration,
 }
 
 impl Dialer {
-    pub(super) fn new(
-        resolver: Resolver,
-        trust: Trust,
-        own: Vec<SocketAddr>,
-        timeout: Duration,
-    ) -> Self {
-        Self { resolver, trust, own, timeout }
+    pub(super) fn new(settings: Settings, own: Vec<SocketAddr>) -> Self {
+        Self { settings, own }
     }
 
     /// The connection, and whether it speaks HTTP/2.
@@ -40,19 +33,51 @@ impl Dialer {
         alpn: Alpn,
     ) -> Result<(Stream, bool), UpstreamError> {
         self.in_time(async {
-            let tcp = connect(self.addresses(origin).await?).await;
-            let tcp = tcp.map_err(UpstreamError::from_connect)?;
-            stream::tune(&tcp);
-            if origin.scheme != Scheme::Https {
-                let http2 = origin.scheme == Scheme::H2c && alpn == Alpn::Http2OrHttp1;
-                return Ok((Stream::new(tcp), http2));
+            let Some(parent) = self.parent_for(origin) else {
+                return self.shake(self.tcp(origin).await?, origin, alpn).await;
+            };
+            let reach = async {
+                self.shake(self.tcp(&parent.origin).await?, &parent.origin, Alpn::Http1).await
+            };
+            let (stream, _) = reach.await.map_err(|error| parent.failed(error))?;
+            match origin.scheme {
+                Scheme::Forwarded => Ok((stream, false)),
+                _ => self.shake(parent.tunnel(stream, origin).await?, origin, alpn).await,
             }
-            let tls = self.trust.connect(&origin.host, alpn, tcp).await;
-            let tls = tls.map_err(UpstreamError::from_handshake)?;
-            let http2 = tls.is_http2();
-            Ok((Stream::new(tls), http2))
         })
         .await
+    }
+
+    /// Loopback is ours, not the upstream proxy's, and so never goes through it.
+    pub(super) fn parent_for(&self, origin: &Origin) -> Option<&Parent> {
+        let mut hosts = origin.address.iter().chain([&origin.host]);
+        let parent = self.settings.parent.as_ref()?;
+        hosts.all(|host| !is_loopback_name(host) && !parent.is_bypassed_for(host)).then_some(parent)
+    }
+
+    async fn tcp(&self, origin: &Origin) -> Result<Stream, UpstreamError> {
+        let tcp =
+            connect(self.addresses(origin).await?).await.map_err(UpstreamError::from_connect)?;
+        stream::tune(&tcp);
+        Ok(Stream::new(tcp))
+    }
+
+    async fn shake(
+        &self,
+        stream: Stream,
+        origin: &Origin,
+        alpn: Alpn,
+    ) -> Result<(Stream, bool), UpstreamError> {
+        if origin.scheme != Scheme::Https {
+            return Ok((stream, origin.scheme == Scheme::H2c && alpn == Alpn::Http2OrHttp1));
+        }
+        let connector = origin.tls.as_ref().unwrap_or(&self.settings.tls);
+        let tls = connector
+            .connect(&origin.host, alpn, stream)
+            .await
+            .map_err(UpstreamError::from_handshake)?;
+        let http2 = tls.is_http2();
+        Ok((Stream::new(tls), http2))
     }
 
     /// Other failures are left for whoever dials, who has a client to explain them to.
@@ -66,9 +91,10 @@ impl Dialer {
     }
 
     async fn addresses(&self, origin: &Origin) -> Result<Vec<SocketAddr>, UpstreamError> {
-        let host = origin.address.as_ref().unwrap_or(&origin.host);
-        let addresses =
-            self.resolver.resolve(host, origin.port).await.map_err(UpstreamError::Dns)?;
+        let resolver = &self.settings.resolver;
+        let address = origin.address.as_ref().filter(|_| !resolver.singles_out(&origin.host));
+        let host = address.unwrap_or(&origin.host);
+        let addresses = resolver.resolve(host, origin.port).await.map_err(UpstreamError::Dns)?;
         let is_ours = |&address| self.own.iter().any(|&own| reaches(address, own, is_local));
         if addresses.iter().any(is_ours) {
             return Err(UpstreamError::Loop);
@@ -80,9 +106,8 @@ impl Dialer {
         &self,
         work: impl Future<Output = Result<T, UpstreamError>>,
     ) -> Result<T, UpstreamError> {
-        timeout(self.timeout, work)
-            .await
-            .unwrap_or(Err(UpstreamError::ConnectTimeout(self.timeout)))
+        let limit = self.settings.connect_timeout;
+        timeout(limit, work).await.unwrap_or(Err(UpstreamError::ConnectTimeout(limit)))
     }
 }
 

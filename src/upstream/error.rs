@@ -5,7 +5,10 @@ use std::io;
 use std::time::Duration;
 
 use humantime::format_duration;
-use rustls::CertificateError;
+use rustls::{AlertDescription, CertificateError};
+
+use super::Origin;
+use crate::tls::Untrusted;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum UpstreamError {
@@ -23,10 +26,27 @@ pub(crate) enum UpstreamError {
     )]
     ConnectTimeout(Duration),
     #[error("{}", certificate_problem(.0))]
-    Certificate(CertificateError),
+    Certificate(Untrusted),
+    #[error(
+        "did not prove that it has its certificate's key. Either it is an impostor, or the key is \
+         RSA under 2048 bits, which needs `insecure = true` in a [[site]] rule"
+    )]
+    Unproven,
+    #[error(
+        "wants a client certificate, or refused ours. Give one as client_cert in a [[site]] rule \
+         whose `jars` has this jar"
+    )]
+    ClientCertificate,
+    #[error("cannot be reached, since the upstream proxy {0} {1}")]
+    Parent(Origin, Box<Self>),
+    #[error(
+        "was answered with {0} by the upstream proxy. Check the credentials in --upstream-proxy, or \
+         list the host in --upstream-bypass"
+    )]
+    ParentRefused(http::StatusCode),
     #[error(
         "failed the TLS handshake ({0}). It must speak TLS 1.2 or 1.3 with ECDHE and AES-GCM or \
-         ChaCha20, and have no RSA key under 2048 bits"
+         ChaCha20, and have no RSA key under 2048 bits. It may also want a client_cert"
     )]
     Tls(io::Error),
     #[error(
@@ -53,9 +73,25 @@ impl UpstreamError {
     }
 
     pub(super) fn from_handshake(error: io::Error) -> Self {
-        match error.get_ref().and_then(|inner| inner.downcast_ref()) {
-            Some(rustls::Error::InvalidCertificate(problem)) => Self::Certificate(problem.clone()),
-            _ => Self::Tls(error),
+        Self::from_tls(&error).unwrap_or(Self::Tls(error))
+    }
+
+    fn from_tls(error: &io::Error) -> Option<Self> {
+        use AlertDescription::{
+            BadCertificate, CertificateExpired, CertificateRequired, CertificateUnknown, UnknownCA,
+        };
+        match error.get_ref()?.downcast_ref()? {
+            rustls::Error::InvalidCertificate(CertificateError::Other(other)) => {
+                other.0.downcast_ref().cloned().map(Self::Certificate)
+            }
+            rustls::Error::InvalidCertificate(CertificateError::BadSignature) => {
+                Some(Self::Unproven)
+            }
+            rustls::Error::AlertReceived(
+                CertificateRequired | BadCertificate | CertificateExpired | CertificateUnknown
+                | UnknownCA,
+            ) => Some(Self::ClientCertificate),
+            _ => None,
         }
     }
 }
@@ -69,7 +105,10 @@ impl From<hyper::Error> for UpstreamError {
             Some(reason) => reason.to_string(),
             None => causes().last().map(ToString::to_string).unwrap_or_default(),
         };
-        if error.is_user() {
+        // In TLS 1.3, an origin judges our certificate after we count the handshake as done.
+        if let Some(alert) = causes().find_map(|cause| Self::from_tls(cause.downcast_ref()?)) {
+            alert
+        } else if error.is_user() {
             Self::Upload
         } else if error.is_parse() || http2.is_some_and(h2::Error::is_library) {
             Self::Malformed(detail)
@@ -79,28 +118,33 @@ impl From<hyper::Error> for UpstreamError {
     }
 }
 
-fn certificate_problem(problem: &CertificateError) -> String {
+fn certificate_problem(Untrusted { problem, fingerprint }: &Untrusted) -> String {
     use CertificateError as E;
-    match problem {
-        E::UnknownIssuer | E::BadSignature => {
-            "has a certificate from an unknown authority. To trust it, give that authority's \
-             certificate with --upstream-ca"
-        }
-        E::NotValidForName | E::NotValidForNameContext { .. } => {
-            "has a certificate for another name. Use a name that the certificate lists"
-        }
-        E::Expired | E::ExpiredContext { .. } => {
-            "has a certificate that has expired. Renew it, or check the proxy's clock"
-        }
-        E::NotValidYet | E::NotValidYetContext { .. } => {
-            "has a certificate that is not valid yet. Check the clocks"
-        }
-        other => {
+    let (fault, fix) = match problem {
+        None => {
             return format!(
-                "has a certificate that cannot be verified ({other}). It needs an X.509 version 3 \
-                 server certificate that is not itself a CA"
+                "has another certificate ({fingerprint}) than its [[site]] rule names. If you expect \
+                 that, change the rule's fingerprint"
             );
         }
-    }
-    .into()
+        Some(E::UnknownIssuer | E::BadSignature) => {
+            ("from an unknown authority", "Give that authority's certificate with --upstream-ca")
+        }
+        Some(E::NotValidForName | E::NotValidForNameContext { .. }) => {
+            ("for another name", "Use a name that the certificate lists")
+        }
+        Some(E::Expired | E::ExpiredContext { .. }) => {
+            ("that has expired", "Renew it, check the proxy's clock")
+        }
+        Some(E::NotValidYet | E::NotValidYetContext { .. }) => {
+            ("that is not valid yet", "Check the clocks")
+        }
+        Some(_) => (
+            "that cannot be verified",
+            "Give it an X.509 version 3 server certificate that is not itself a CA",
+        ),
+    };
+    format!(
+        "has a certificate {fault} ({fingerprint}). {fix}, or add that fingerprint to a [[site]] rule"
+    )
 }

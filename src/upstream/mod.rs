@@ -3,6 +3,7 @@
 mod connection;
 mod dial;
 mod error;
+mod parent;
 mod pool;
 mod resolve;
 mod upload;
@@ -13,26 +14,29 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{AUTHORIZATION, UPGRADE, WWW_AUTHENTICATE};
-use http::{HeaderMap, HeaderName, Request, Response, request};
+use http::{HeaderMap, HeaderName, Response, StatusCode, request};
 use hyper::body::Incoming;
 
 pub(crate) use error::UpstreamError;
+pub(crate) use parent::{Bypass, Parent};
 pub(crate) use pool::{Download, PrivatePool};
-pub(crate) use resolve::{HostPattern, ResolveRule, Resolver};
+pub(crate) use resolve::{HostPattern, ResolveRule, Resolver, is_loopback_name};
+pub(crate) use upload::Upload;
 
 use crate::stream::Stream;
-use crate::tls::{Alpn, Trust};
+use crate::tls::{Alpn, Connector};
 use connection::Connection;
 use dial::Dialer;
 use pool::{Lease, Pool};
-use upload::Upload;
 
 /// The most that an HTTP head may take, in either direction: room for a hundred full-size cookies.
 pub(crate) const MAX_HEAD_BYTES: u32 = 408 << 10;
 pub(crate) const MAX_HEADERS: usize = 512;
 
-#[derive(Clone, Debug)]
 pub(crate) struct Settings {
+    /// For an origin that names no other.
+    pub tls: Connector,
+    pub parent: Option<Parent>,
     pub resolver: Resolver,
     pub connect_timeout: Duration,
     /// How long an origin may take over its response head, once it has the whole request.
@@ -49,6 +53,8 @@ pub(crate) struct Origin {
     pub port: u16,
     /// The host to dial in its place: that of a tunnel to a bare address. Only with TLS.
     pub address: Option<Arc<str>>,
+    /// How to shake hands, where a site rule departs from the usual.
+    pub tls: Option<Connector>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -57,6 +63,8 @@ pub(crate) enum Scheme {
     /// HTTP/2 without TLS, for a client that knows the origin to speak it.
     H2c,
     Https,
+    /// Plain HTTP that the upstream proxy forwards. Only this module gives it to an origin.
+    Forwarded,
 }
 
 /// The one client that may use a connection after it has carried NTLM or Negotiate.
@@ -75,10 +83,9 @@ pub(crate) struct Upstream {
 
 impl Upstream {
     /// `own` are the addresses that we listen on. It must be called on the runtime.
-    pub(crate) fn new(settings: Settings, trust: Trust, own: Vec<SocketAddr>) -> Self {
-        let Settings { resolver, connect_timeout, response_timeout } = settings;
-        let dialer = Dialer::new(resolver, trust, own, connect_timeout);
-        Self { dialer, pool: Pool::start(), response_timeout }
+    pub(crate) fn new(settings: Settings, own: Vec<SocketAddr>) -> Self {
+        let response_timeout = settings.response_timeout;
+        Self { dialer: Dialer::new(settings, own), pool: Pool::start(), response_timeout }
     }
 
     /// Sends a request whose target is in origin form, with a Host header, and returns the
@@ -86,26 +93,41 @@ impl Upstream {
     pub(crate) async fn send(
         &self,
         origin: &Origin,
-        request: Request<Incoming>,
+        mut head: request::Parts,
+        upload: &Upload,
         borrower: Borrower<'_>,
     ) -> Result<Response<Download>, UpstreamError> {
-        let (head, body) = request.into_parts();
+        // As in browsers, all else goes through the upstream proxy in a tunnel.
+        let is_plain = origin.scheme == Scheme::Http && !head.headers.contains_key(UPGRADE);
+        let forwarded;
+        let origin = match self.dialer.parent_for(origin).filter(|_| is_plain) {
+            Some(parent) => {
+                parent.address(&mut head, origin)?;
+                forwarded = Origin { scheme: Scheme::Forwarded, ..origin.clone() };
+                &forwarded
+            }
+            None => origin,
+        };
         let authenticates = names_connection_auth(&head.headers, AUTHORIZATION);
         let needs_http1 = authenticates || head.headers.contains_key(UPGRADE);
         let idempotent = head.method.is_idempotent();
-        let upload = Upload::new(body, idempotent);
 
         let private = borrower.pool.take(origin, borrower.name).await;
         let is_private = authenticates || private.is_some();
         let lend = |connection, response: Response<Incoming>| {
+            if origin.scheme == Scheme::Forwarded
+                && response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED
+            {
+                return Err(UpstreamError::ParentRefused(response.status()));
+            }
             let challenged = names_connection_auth(response.headers(), WWW_AUTHENTICATE);
             let owner = (is_private || challenged).then_some(borrower);
             let lease = Lease::new(connection, origin.clone(), &self.pool, owner);
-            response.map(|body| Download::new(body, lease))
+            Ok(response.map(|body| Download::new(body, lease)))
         };
         if let Some(mut connection) = private.or_else(|| self.pool.take(origin, needs_http1)) {
-            match self.attempt(&mut connection, head.clone(), &upload).await {
-                Ok(response) => return Ok(lend(connection, response)),
+            match self.attempt(&mut connection, head.clone(), upload).await {
+                Ok(response) => return lend(connection, response),
                 Err(UpstreamError::NotSent) => {}
                 // The origin had closed the connection before our request got there, or so it seems.
                 Err(UpstreamError::Closed(_)) if idempotent && upload.can_replay() => {}
@@ -114,8 +136,8 @@ impl Upstream {
         }
         // Boxed, so that the usual request does not carry the room that a handshake needs.
         let mut connection = Box::pin(self.connect(origin, needs_http1)).await?;
-        let response = self.attempt(&mut connection, head, &upload).await?;
-        Ok(lend(connection, response))
+        let response = self.attempt(&mut connection, head, upload).await?;
+        lend(connection, response)
     }
 
     /// A connection of its own for bytes that are not HTTP, with TLS if the scheme has it.
@@ -170,6 +192,10 @@ fn names_connection_auth(headers: &HeaderMap, name: HeaderName) -> bool {
 }
 
 impl Origin {
+    pub(crate) fn new(scheme: Scheme, host: Arc<str>, port: u16) -> Self {
+        Self { scheme, host, port, address: None, tls: None }
+    }
+
     /// The start of its URLs, with no default port.
     pub(crate) fn url(&self) -> String {
         match (self.scheme, self.port) {

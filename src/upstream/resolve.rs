@@ -1,7 +1,7 @@
 //! From a host to addresses: `--resolve` rules, then the names that mean loopback, then DNS.
 
-use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::{fmt, io};
 
 /// One host, every name below a suffix, or every host. Hosts are canonical.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,6 +26,16 @@ impl HostPattern {
             Self::Exact(_) => usize::MAX,
             Self::Below(suffix) => suffix.len(),
             Self::Any => 0,
+        }
+    }
+}
+
+impl fmt::Display for HostPattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Exact(host) => f.write_str(host),
+            Self::Below(suffix) => write!(f, "*{suffix}"),
+            Self::Any => f.write_str("*"),
         }
     }
 }
@@ -62,8 +72,13 @@ impl Resolver {
 
     /// Whether the host is `localhost` or the like, and we do connect to loopback for it.
     pub(crate) fn is_loopback(&self, host: &str) -> bool {
-        (is_localhost(host) || is_loopback_literal(host))
+        is_loopback_name(host)
             && self.mapped(host).is_none_or(|address| address.to_canonical().is_loopback())
+    }
+
+    /// Whether a rule other than `*` maps the host.
+    pub(super) fn singles_out(&self, host: &str) -> bool {
+        self.rules.iter().any(|rule| rule.pattern != HostPattern::Any && rule.pattern.matches(host))
     }
 
     /// `*` leaves loopback addresses alone: whoever writes one means that very address.
@@ -73,7 +88,11 @@ impl Resolver {
     }
 }
 
-fn literal(host: &str) -> Option<IpAddr> {
+pub(crate) fn is_loopback_name(host: &str) -> bool {
+    is_localhost(host) || is_loopback_literal(host)
+}
+
+pub(super) fn literal(host: &str) -> Option<IpAddr> {
     host.trim_matches(['[', ']']).parse().ok()
 }
 

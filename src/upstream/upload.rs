@@ -4,7 +4,7 @@
 use std::error::Error;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,27 +19,46 @@ const MAX_REPLAY: usize = 64 << 10;
 const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The client's body, shared by the attempts to send it. `None` if it is empty.
-pub(super) struct Upload(Option<Arc<Mutex<Source>>>);
+#[derive(Default)]
+pub(crate) struct Upload(Option<Arc<Mutex<Source>>>);
 
 struct Source {
-    body: Incoming,
+    /// `None` once it has ended.
+    body: Option<Incoming>,
+    /// The most to keep.
+    limit: usize,
     /// All that was read so far, or `None` once that is too much to keep.
     kept: Option<Vec<u8>>,
     started: bool,
-    finished: bool,
     /// The number of the one attempt that may read.
     attempt: u32,
+    /// Of the attempt that is waiting for the client.
+    waker: Option<Waker>,
     last_read: Instant,
 }
 
 impl Upload {
-    pub(super) fn new(body: Incoming, keep: bool) -> Self {
-        Self((!body.is_end_stream()).then(|| {
-            let (kept, last_read) = (keep.then(Vec::new), Instant::now());
-            let source =
-                Source { body, kept, started: false, finished: false, attempt: 0, last_read };
-            Arc::new(Mutex::new(source))
-        }))
+    /// Keeps a body of up to `limit` bytes for a replay, and a small idempotent one in any case.
+    pub(crate) fn new(body: Incoming, method: &http::Method, limit: usize) -> Self {
+        let limit = limit.max(if method.is_idempotent() { MAX_REPLAY } else { 0 });
+        let fits = limit > 0 && body.size_hint().lower() <= limit as u64;
+        Self(
+            (!body.is_end_stream()).then(|| Source::shared(Some(body), limit, fits.then(Vec::new))),
+        )
+    }
+
+    pub(crate) fn of_bytes(bytes: Vec<u8>) -> Self {
+        Self((!bytes.is_empty()).then(|| Source::shared(None, bytes.len(), Some(bytes))))
+    }
+
+    /// Takes the body away from the last attempt, if it can be sent again.
+    pub(crate) fn reclaim(&self) -> bool {
+        let Some(mut source) = self.0.as_ref().map(|source| source.lock()) else { return true };
+        let is_whole = source.kept.is_some();
+        if is_whole {
+            source.next_attempt();
+        }
+        is_whole
     }
 
     pub(super) fn can_replay(&self) -> bool {
@@ -58,8 +77,7 @@ impl Upload {
             let mut source = source.lock();
             // With a gap in the body, the new attempt gets no number, and so fails.
             if !source.started || source.kept.is_some() {
-                source.attempt += 1;
-                body.attempt = source.attempt;
+                body.attempt = source.next_attempt();
             }
             body.replay = source.kept.clone().filter(|kept| !kept.is_empty()).map(Bytes::from);
         }
@@ -88,16 +106,37 @@ impl UploadBody {
 }
 
 impl Source {
+    fn shared(body: Option<Incoming>, limit: usize, kept: Option<Vec<u8>>) -> Arc<Mutex<Self>> {
+        let last_read = Instant::now();
+        Arc::new(Mutex::new(Self {
+            body,
+            limit,
+            kept,
+            started: false,
+            attempt: 0,
+            waker: None,
+            last_read,
+        }))
+    }
+
+    /// The last attempt wakes, and fails.
+    fn next_attempt(&mut self) -> u32 {
+        self.waker.take().into_iter().for_each(Waker::wake);
+        self.attempt += 1;
+        self.attempt
+    }
+
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        if self.finished {
-            return Poll::Ready(None);
-        }
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        let Some(body) = &mut self.body else { return Poll::Ready(None) };
+        let Poll::Ready(frame) = Pin::new(body).poll_frame(cx) else {
+            self.waker = Some(cx.waker().clone());
+            return Poll::Pending;
+        };
         (self.started, self.last_read) = (true, Instant::now());
         match (&frame, &mut self.kept) {
-            (None, _) => self.finished = true,
+            (None, _) => self.body = None,
             (Some(Ok(frame)), Some(kept)) => match frame.data_ref() {
-                Some(data) if kept.len() + data.len() <= MAX_REPLAY => kept.extend_from_slice(data),
+                Some(data) if kept.len() + data.len() <= self.limit => kept.extend_from_slice(data),
                 _ => self.kept = None,
             },
             _ => self.kept = None,

@@ -1,7 +1,6 @@
-"""A running jarkeeper, an origin and Chromium. JARKEEPER names the binary."""
+"""A running jarkeeper, an origin and Chromium."""
 
 import json
-import os
 import shutil
 import subprocess
 import threading
@@ -11,6 +10,7 @@ from urllib.parse import parse_qs, quote, urlencode, urlsplit
 
 import pytest
 from playwright.sync_api import sync_playwright
+from support import BINARY
 
 CHROMIUM_FLAGS = [
     "--disable-gpu",
@@ -56,7 +56,7 @@ class Keeper:
         self.state, self.origin_port, self.admin = state, origin_port, "127.0.0.1:0"
 
     def start(self):
-        command = [os.environ["JARKEEPER"], "serve", "--state-dir", self.state]
+        command = [BINARY, "serve", "--state-dir", self.state]
         command += ["--listen", "127.0.0.1:0", "--admin", self.admin]
         command += ["--resolve", "*=127.0.0.1", "--log-format", "json"]
         self.process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env={})

@@ -56,13 +56,21 @@ def git_refs(request):
     return HttpResponse(refs, "text/plain") if allowed else HttpResponse(status=403)
 
 
+def notes(request):
+    return HttpResponse(f"{request.user} noted {request.POST['text']}", "text/plain")
+
+
 def main():
     from django.contrib import admin
+    from django.contrib.auth.decorators import login_required
     from django.contrib.auth.models import User
+    from django.contrib.auth.views import LoginView
     from django.urls import path
 
     urlpatterns.append(path("admin/", admin.site.urls))
     urlpatterns.append(path("repo/info/refs", git_refs))
+    urlpatterns.append(path("accounts/login/", LoginView.as_view(template_name="admin/login.html")))
+    urlpatterns.append(path("notes/", login_required(notes)))
     call_command("migrate", verbosity=0)
     User.objects.create_superuser("admin", password="secret")
 

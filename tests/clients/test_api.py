@@ -15,6 +15,7 @@ BODIES = {
     "editCookie": json.dumps({"value": "2", "expires": None, "same_site": "Lax"}),
     "explain": json.dumps({"url": URL, "headers": ["Origin: null"], "set_cookies": ["", "c=1"]}),
     "import": "a.test FALSE / FALSE 0 n v\na.test FALSE / FALSE 1 old v\nnonsense",
+    "advanceClock": json.dumps({"by": "1s"}),
     "lint": "a=1;",
 }
 QUERIES = {"export": "?format=json"}

@@ -1,43 +1,19 @@
 """Real clients log in to Django's admin through jarkeeper, with the lines of docs/clients.md.
 
-Each request is a new process with no cookie jar. JARKEEPER names the binary.
+Each request is a new process with no cookie jar.
 """
 
-import json
-import os
 import re
 import subprocess
 import sys
-from contextlib import contextmanager
 from copy import copy
 from functools import partial
-from pathlib import Path
 
 import pytest
+from support import BINARY, CONFIG, HERE, certify, run, running, serving
 
-HERE = Path(__file__).parent
 NODE_24 = HERE / "../../node_modules/node/bin/node"
 HOST = "admin.shop.test"
-NEW_KEY = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
-
-
-def run(*command, cwd=HERE, **variables):
-    inherited = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    env = inherited | {name: str(value) for name, value in variables.items()}
-    done = subprocess.run(
-        command, cwd=cwd, env=env, capture_output=True, text=True, timeout=60, check=False
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-@contextmanager
-def running(*command, **options):
-    with subprocess.Popen(command, text=True, **options) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
 
 
 @pytest.fixture(scope="module")
@@ -47,17 +23,14 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def site(folder):
-    run(*f"{NEW_KEY} -subj /CN=CA -keyout ca.key -out ca.pem".split(), cwd=folder)
-    leaf = f"-subj /CN=site -addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:{HOST}"
-    files = "-CA ca.pem -CAkey ca.key -keyout site.key -out site.pem"
-    run(*f"{NEW_KEY} {leaf} {files}".split(), cwd=folder)
+    certify(folder, HOST, "app.example.com")
     with running(sys.executable, HERE / "django_site.py", folder, stdout=subprocess.PIPE) as django:
         yield dict(zip(["http", "https"], django.stdout.readline().split(), strict=True))
 
 
 class Proxy:
-    def __init__(self, log, state):
-        self.log, self.address = log, json.loads(log.readline())["address"]
+    def __init__(self, server, state):
+        self.log, self.address = server.log, server.address()
         self.trust(state / "ca.pem")
 
     def trust(self, ca):
@@ -83,20 +56,9 @@ class Proxy:
 
 @pytest.fixture(scope="module")
 def proxy(folder, site):
-    flags = [
-        "--listen",
-        "127.0.0.1:0",
-        "--resolve",
-        "*=127.0.0.1",
-        "--log-format",
-        "json",
-        "--jar-by",
-        "user",
-    ]
     paths = ["--state-dir", folder / "state", "--upstream-ca", folder / "ca.pem"]
-    binary, env = os.environ["JARKEEPER"], {"JARKEEPER_ADMIN": "off"}
-    with running(binary, *flags, *paths, stderr=subprocess.PIPE, env=env) as process:
-        yield Proxy(process.stderr, folder / "state")
+    with serving(BINARY, "--resolve", "*=127.0.0.1", "--jar-by", "user", *paths) as server:
+        yield Proxy(server, folder / "state")
 
 
 def curl(proxy, user, url, *form):
@@ -152,7 +114,7 @@ def test_a_login_lasts_and_is_the_users_alone(client, scheme, proxy, site):
 @pytest.fixture(scope="module")
 def jarkeeper(folder, site):
     paths = ["--state-dir", folder / "state", "--upstream-ca", folder / "ca.pem"]
-    return [os.environ["JARKEEPER"], "--resolve", "*=127.0.0.1", *paths]
+    return [BINARY, "--resolve", "*=127.0.0.1", *paths]
 
 
 @pytest.mark.parametrize("scheme", ["http", "https"])
@@ -194,3 +156,26 @@ def test_the_log_says_how_to_trust_the_ca(client, proxy, folder):
     with pytest.raises(AssertionError):
         client(wary, "alice", f"https://{host}/")
     assert "does not trust our CA" in next(line for line in proxy.log if host in line)
+
+
+def test_the_api_client_guide(jarkeeper, site, tmp_path):
+    """A client that knows nothing of cookies posts to a view behind login and CSRF."""
+    origin, settings = f"https://app.example.com:{site['https']}", tmp_path / "api-client.toml"
+    text = (CONFIG / "api-client.toml").read_text().replace(":8080", ":0")
+    settings.write_text(text.replace("https://app.example.com", origin))
+    command, account = [*jarkeeper, "--config", settings], {"APP_USER": "admin"}
+    post = "curl", "-sS", "-d", "text=hello"
+
+    refused = run(*command, "run", "--", *post, f"{origin}/notes/", **account, APP_PASSWORD="no")
+    assert "/accounts/login/" in run(
+        *command, "run", "curl", "-si", f"{origin}/notes/", **account, APP_PASSWORD="no"
+    )
+    assert "noted" not in refused
+
+    account["APP_PASSWORD"] = "secret"
+    assert run(*command, "run", "--", *post, f"{origin}/notes/", **account) == "admin noted hello"
+    with serving(*command, **account) as server:
+        notes = f"http://{server.address('reverse listener')}/notes/"
+        for loss in [["jars"], ["clear", "--name", "sessionid"], ["clear"]]:
+            run(*command, *loss)
+            assert run(*post, notes) == "admin noted hello"

@@ -1,12 +1,12 @@
 """The tools that exports are for load them, and what they save is imported."""
 
 import json
-import os
 import subprocess
 from http.cookiejar import MozillaCookieJar
 from urllib.request import Request
 
 import pytest
+from support import BINARY
 
 LINES = [
     "sid=abc; Secure; HttpOnly; SameSite=Strict",
@@ -21,7 +21,7 @@ ODD = ["nameless", "name=less=", "=a=b", "tab=a\tb", "é=ü", "chips=1; Secure; 
 @pytest.fixture
 def command(keeper):
     def command(*arguments):
-        line = [os.environ["JARKEEPER"], *arguments, "--state-dir", keeper.state]
+        line = [BINARY, *arguments, "--state-dir", keeper.state]
         return subprocess.run(line, check=True, stdout=subprocess.PIPE).stdout
 
     keeper.set(*LINES)

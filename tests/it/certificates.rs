@@ -1,18 +1,12 @@
 //! The CA: the user's own, and what clients make of its leaves.
 
 use std::fs;
-use std::path::Path;
-use std::process::Command;
 use std::sync::Arc;
 
-use crate::support::{Jarkeeper, Origin, TEST_CA, command, failure_of, output_of};
+use crate::support::{Jarkeeper, Origin, TEST_CA, command, failure_of, openssl};
 
 const OWN_CA: [&str; 4] = ["--ca-cert", "cert.pem", "--ca-key", "key.pem"];
 const CA_USAGE: &str = "-addext keyUsage=critical,keyCertSign -days 2";
-
-fn openssl(dir: &Path, arguments: &str) -> String {
-    output_of(Command::new("openssl").current_dir(dir).args(arguments.split(' ')))
-}
 
 /// Has OpenSSL verify, strictly, the leaf that the proxy shows for a name.
 fn verify_strictly(proxy: &Jarkeeper, root: &str, name: &str, options: &str) -> String {

@@ -54,3 +54,41 @@ fn an_idle_jar_is_deleted_with_no_request_for_it() {
     let rows = "SELECT (SELECT count(*) FROM jar) + (SELECT count(*) FROM cookie)";
     eventually("the jar to go", || (count(rows) == 0).then_some(()));
 }
+
+#[test]
+fn expires_can_be_read_against_the_origins_clock() {
+    let origin = Origin::canned(
+        "HTTP/1.1 200 OK\r\nDate: Thu, 01 Jan 1970 00:05:00 GMT\r\nContent-Length: 0\r\n\
+         Set-Cookie: a=1; Expires=Thu, 01 Jan 1970 01:05:00 GMT\r\n\r\n",
+    );
+    let (usual, echo) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    usual.get(&origin.url(), &[]);
+    usual.logged("set expires_from_date");
+
+    let proxy = Jarkeeper::with_settings("[[site]]\nhost = '*'\nexpires_from_date = true");
+    proxy.get(&origin.url(), &[]);
+    for (time, expected) in [("59m", "a=1"), ("1m", "")] {
+        proxy.cli().ok(&["advance-clock", time]);
+        assert_eq!(proxy.cookies(&echo.url(), &[]), expected);
+    }
+}
+
+#[test]
+fn one_jars_clock_moves_and_a_snapshot_moves_it_back() {
+    let (proxy, origin) = (Jarkeeper::start(&["--session-idle", "1d"]), Origin::http(Origin::echo));
+    let (cli, lines) = (
+        proxy.cli(),
+        ["X-Set: session=1", "X-Set: hour=1; Max-Age=3600", "X-Set: year=1; Max-Age=31536000"],
+    );
+    proxy.get(&origin.url(), &lines);
+    proxy.get(&origin.url(), &[lines[1], "X-Cookie-Jar: other"]);
+    cli.ok(&["export", "-o", "snapshot"]);
+    for (time, expected) in [("2h", "session=1; year=1"), ("2d", "year=1")] {
+        assert_eq!(cli.json(&["advance-clock", time])["removed"], 1);
+        assert_eq!(proxy.cookies(&origin.url(), &[]), expected);
+    }
+    assert!(cli.fails(&["advance-clock", "5"]).contains("must have a unit"));
+    assert_eq!(proxy.cookies(&origin.url(), &["X-Cookie-Jar: other"]), "hour=1");
+    cli.ok(&["import", "--replace", "snapshot"]);
+    assert_eq!(proxy.cookies(&origin.url(), &[]), "session=1; hour=1; year=1");
+}

@@ -198,3 +198,38 @@ fn debug_output_holds_no_value() {
     let text = format!("{:?}", agent.jar);
     assert!(text.contains("sid") && !text.contains("hunter2"), "{text}");
 }
+
+#[test]
+fn expires_against_the_origins_clock() {
+    use Reason::{ExpiredByServer, OriginClock, Updated};
+    // Our clock says 2030. Each row gives the reason without the setting, and with it.
+    for (date, line, expected) in [
+        ("1 Jan 1970 00:00:00", "a=2; Expires=1 Jan 1970 01:00:00", [OriginClock, Updated]),
+        ("1 Jan 1970 00:00:00", "a=2; Expires=1 Jan 1970 00:00:10", [ExpiredByServer; 2]),
+        ("1 Jan 1970 00:00:00", "a=; Expires=31 Dec 1999 00:00:00", [ExpiredByServer; 2]),
+        (
+            "1 Jan 1970 00:00:00",
+            "a=2; Expires=1 Jan 1971 00:00:00; Max-Age=0",
+            [ExpiredByServer; 2],
+        ),
+        ("1 Jan 2020 00:00:00", "a=2; Expires=1 Jan 2020 00:00:00", [ExpiredByServer; 2]),
+        ("1 Jan 2040 00:00:00", "a=2; Expires=1 Jan 2039 00:00:00", [Updated, ExpiredByServer]),
+        ("no date", "a=2; Expires=1 Jan 2020 00:00:00", [ExpiredByServer; 2]),
+    ] {
+        let reasons = [false, true].map(|expires_from_date| {
+            let mut agent = Agent::new();
+            agent.set(HTTPS, "a=1");
+            let reason = agent.access(HTTPS, |jar, access, rules| {
+                let access = Access {
+                    origin_time: parse_date(date.as_bytes()),
+                    expires_from_date,
+                    ..access.clone()
+                };
+                jar.parse_and_store(line.as_bytes(), &access, rules).verdict.reason
+            });
+            assert_eq!(agent.get(HTTPS), if reason == Updated { "a=2" } else { "" });
+            reason
+        });
+        assert_eq!(reasons, expected, "{line}");
+    }
+}

@@ -84,6 +84,12 @@ impl Jarkeeper {
         self.dir.path().join("state").join(file)
     }
 
+    /// The address of the `reverse` or `transparent` listener.
+    pub fn listener(&self, kind: &str) -> SocketAddr {
+        let line = self.logged(&format!("{kind} listener address="));
+        line.split(' ').find_map(|word| word.strip_prefix("address=")).unwrap().parse().unwrap()
+    }
+
     pub fn cli(&self) -> Cli {
         Cli(self.dir.clone())
     }

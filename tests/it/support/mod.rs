@@ -32,6 +32,10 @@ pub fn output_of(command: &mut std::process::Command) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-fn provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
+pub fn openssl(dir: &std::path::Path, arguments: &str) -> String {
+    output_of(std::process::Command::new("openssl").current_dir(dir).args(arguments.split(' ')))
+}
+
+pub fn provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::aws_lc_rs::default_provider().into()
 }

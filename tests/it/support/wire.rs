@@ -92,6 +92,25 @@ impl Wire {
         io::read_to_string(&mut self.io)
     }
 
+    /// Passes bytes both ways until a side closes. TLS cannot be split between threads, so it polls.
+    pub fn splice(&mut self, mut other: Self) -> io::Result<()> {
+        let pass = |from: &mut Self, to: &mut Self| {
+            from.tcp.set_read_timeout(Some(std::time::Duration::from_millis(2)))?;
+            let mut bytes = [0; 4096];
+            match from.io.read(&mut bytes) {
+                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Ok(count) => to.send(&bytes[..count]),
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+                Err(_) => {}
+            }
+            Ok(())
+        };
+        loop {
+            pass(self, &mut other)?;
+            pass(&mut other, self)?;
+        }
+    }
+
     pub fn head(&mut self) -> io::Result<Message> {
         Ok(Message { head: self.fields()?, ..Message::default() })
     }

@@ -1,0 +1,135 @@
+//! Reverse listeners: `ADDR=URL`, or a `[[reverse]]` table with more to it.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::de::value::MapAccessDeserializer;
+use serde::{Deserialize, Deserializer, de};
+use url::Url;
+
+use super::ConfigError;
+use super::values::{self, Value};
+use crate::proxy::{Purpose, Reverse};
+use crate::secrets;
+use crate::store::JarName;
+use crate::upstream::HostPattern;
+
+const MIN_SECRET: usize = 16;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ReverseTable {
+    #[serde(deserialize_with = "values::required")]
+    listen: SocketAddr,
+    #[serde(deserialize_with = "values::required")]
+    url: Url,
+    #[serde(default, deserialize_with = "values::one")]
+    jar: Option<JarName>,
+    #[serde(default)]
+    tls: bool,
+    secret_prefix: Option<String>,
+    #[serde(default, deserialize_with = "values::list")]
+    hosts: Vec<HostPattern>,
+    #[serde(default, deserialize_with = "values::list")]
+    allow_origins: Vec<AllowedOrigin>,
+}
+
+/// As a browser spells it, or `*`.
+#[derive(Clone, Debug)]
+struct AllowedOrigin(String);
+
+/// A table, or the text of the flag.
+struct Entry(ReverseTable);
+
+impl ReverseTable {
+    pub(super) fn listener(&self, folder: &Path) -> Result<(SocketAddr, Purpose), ConfigError> {
+        let invalid = |problem| ConfigError::File {
+            source_name: format!("the reverse listener on {}", self.listen),
+            problem,
+        };
+        if self.url.query().or(self.url.fragment()).is_some() {
+            return Err(invalid("its URL may have a path, but no query".into()));
+        }
+        let prefix =
+            self.secret_prefix.as_ref().map(|template| prefix(&secrets::expand(template, folder)?));
+        let reverse = Reverse {
+            url: self.url.clone(),
+            jar: self.jar.clone(),
+            tls: self.tls,
+            prefix: prefix.transpose().map_err(invalid)?.unwrap_or_default(),
+            hosts: self.hosts.clone(),
+            allow_origins: self.allow_origins.iter().map(|origin| origin.0.clone()).collect(),
+        };
+        Ok((self.listen, Purpose::Reverse(Arc::new(reverse))))
+    }
+}
+
+fn prefix(secret: &str) -> Result<String, String> {
+    let secret = secret.trim().trim_matches('/');
+    if secret.len() < MIN_SECRET
+        || !secret.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    {
+        return Err(format!(
+            "`secret_prefix` must be {MIN_SECRET} or more letters, digits, - or _. Make one with `openssl rand -hex 16`"
+        ));
+    }
+    Ok(format!("/{secret}"))
+}
+
+impl Value for ReverseTable {
+    fn parse(text: &str) -> Result<Self, String> {
+        let (listen, url) = text
+            .split_once('=')
+            .ok_or("expected ADDR=URL, such as 127.0.0.1:8080=https://example.com")?;
+        Ok(Self {
+            listen: Value::parse(listen)?,
+            url: Value::parse(url)?,
+            jar: None,
+            tls: false,
+            secret_prefix: None,
+            hosts: Vec::new(),
+            allow_origins: Vec::new(),
+        })
+    }
+}
+
+impl Value for AllowedOrigin {
+    fn parse(text: &str) -> Result<Self, String> {
+        match text.trim() {
+            "*" => Ok(Self("*".into())),
+            url => <Url as Value>::parse(url).map(|url| Self(url.origin().ascii_serialization())),
+        }
+    }
+}
+
+pub(super) fn many<'de, D: Deserializer<'de>>(
+    source: D,
+) -> Result<Option<Vec<ReverseTable>>, D::Error> {
+    Ok(Some(Vec::<Entry>::deserialize(source)?.into_iter().map(|entry| entry.0).collect()))
+}
+
+impl<'de> Deserialize<'de> for Entry {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        source.deserialize_any(EntryParser).map(Self)
+    }
+}
+
+struct EntryParser;
+
+impl<'de> de::Visitor<'de> for EntryParser {
+    type Value = ReverseTable;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a table, or \"ADDR=URL\"")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<ReverseTable, E> {
+        ReverseTable::parse(text).map_err(E::custom)
+    }
+
+    fn visit_map<A: de::MapAccess<'de>>(self, table: A) -> Result<ReverseTable, A::Error> {
+        ReverseTable::deserialize(MapAccessDeserializer::new(table))
+    }
+}

@@ -1,0 +1,39 @@
+//! A connection that the kernel redirected to us. It is a tunnel to the address that it was for.
+
+use std::net::SocketAddr;
+
+use tokio::net::TcpStream;
+
+use super::connection::Client;
+use super::failure::Failure;
+use super::tunnel::Tunnel;
+use crate::stream::Stream;
+
+/// Its protocol is not known yet, so a refusal is a line in the log and a closed connection.
+pub(super) async fn welcome(client: &Client, tcp: TcpStream) -> Option<()> {
+    let tunnel =
+        client.proxy.admission.admit_unasked(client.address, Some(client.address.into())).and_then(
+            |caller| {
+                let destination = destination(&tcp).ok_or(Failure::NotRedirected)?;
+                Ok(Tunnel::new(caller, destination.ip().to_canonical().into(), destination.port()))
+            },
+        );
+    tunnel.map_err(|failure| client.report(&failure)).ok()?.run(client, Stream::new(tcp)).await
+}
+
+/// `None` for a connection that was made to this very listener.
+#[cfg(target_os = "linux")]
+fn destination(tcp: &TcpStream) -> Option<SocketAddr> {
+    let (socket, local) = (socket2::SockRef::from(tcp), tcp.local_addr().ok()?);
+    let ip = local.ip().to_canonical();
+    let original = if ip.is_ipv4() { socket.original_dst_v4() } else { socket.original_dst_v6() };
+    original
+        .ok()?
+        .as_socket()
+        .filter(|original| (original.ip(), original.port()) != (ip, local.port()))
+}
+
+#[cfg(not(target_os = "linux"))]
+fn destination(_: &TcpStream) -> Option<SocketAddr> {
+    None
+}

@@ -1,0 +1,101 @@
+//! The upstream proxy of a company network.
+
+use base64::prelude::*;
+use bytes::Bytes;
+use http::header::{HOST, PROXY_AUTHORIZATION};
+use http::{HeaderValue, Request, request};
+use http_body_util::Empty;
+use hyper::client::conn::http1;
+use hyper_util::rt::TokioIo;
+use ipnet::IpNet;
+use percent_encoding::percent_decode_str;
+
+use super::resolve::literal;
+use super::{HostPattern, Origin, Scheme, UpstreamError};
+use crate::stream::Stream;
+
+pub(crate) struct Parent {
+    pub(super) origin: Origin,
+    authorization: Option<HeaderValue>,
+    bypass: Vec<Bypass>,
+}
+
+/// Hosts that we reach directly.
+#[derive(Clone, Debug)]
+pub(crate) enum Bypass {
+    Host(HostPattern),
+    /// For hosts that are written as an address.
+    Networks(Vec<IpNet>),
+}
+
+impl Parent {
+    /// `None` if `url` is not that of a proxy. It may hold a password, so no error can quote it.
+    pub(crate) fn new(url: &str, bypass: Vec<Bypass>) -> Option<Self> {
+        let url: url::Url =
+            if url.contains("://") { url.parse() } else { format!("http://{url}").parse() }.ok()?;
+        let scheme = match (url.scheme(), url.path(), url.query().or(url.fragment())) {
+            ("http", "/", None) => Scheme::Http,
+            ("https", "/", None) => Scheme::Https,
+            _ => return None,
+        };
+        let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+        let basic =
+            format!("Basic {}", BASE64_STANDARD.encode(Vec::from_iter(percent_decode_str(&login))));
+        Some(Self {
+            origin: Origin::new(scheme, url.host_str()?.into(), url.port_or_known_default()?),
+            authorization: basic.try_into().ok().filter(|_| login != ":"),
+            bypass,
+        })
+    }
+
+    pub(super) fn is_bypassed_for(&self, host: &str) -> bool {
+        self.bypass.iter().any(|bypass| match bypass {
+            Bypass::Host(pattern) => pattern.matches(host),
+            Bypass::Networks(networks) => {
+                literal(host).is_some_and(|ip| networks.iter().any(|net| net.contains(&ip)))
+            }
+        })
+    }
+
+    /// Readies a plain request for the proxy to forward.
+    pub(super) fn address(
+        &self,
+        head: &mut request::Parts,
+        origin: &Origin,
+    ) -> Result<(), UpstreamError> {
+        head.uri =
+            format!("{}{}", origin.url(), head.uri).parse().map_err(|_| UpstreamError::Upload)?;
+        head.headers.extend(self.authorization.clone().map(|value| (PROXY_AUTHORIZATION, value)));
+        Ok(())
+    }
+
+    /// Turns a connection to the proxy into one to `origin`.
+    pub(super) async fn tunnel(
+        &self,
+        stream: Stream,
+        origin: &Origin,
+    ) -> Result<Stream, UpstreamError> {
+        let failed = |error: hyper::Error| self.failed(error.into());
+        let request = Request::connect(origin.to_string())
+            .header(HOST, origin.to_string())
+            .body(Empty::<Bytes>::new());
+        let mut request = request.map_err(|_| UpstreamError::Upload)?;
+        request
+            .headers_mut()
+            .extend(self.authorization.clone().map(|value| (PROXY_AUTHORIZATION, value)));
+
+        let handshake =
+            http1::Builder::new().title_case_headers(true).handshake(TokioIo::new(stream));
+        let (mut sender, connection) = handshake.await.map_err(failed)?;
+        tokio::spawn(connection.with_upgrades());
+        let response = sender.send_request(request).await.map_err(failed)?;
+        if !response.status().is_success() {
+            return Err(UpstreamError::ParentRefused(response.status()));
+        }
+        Ok(Stream::new(TokioIo::new(hyper::upgrade::on(response).await.map_err(failed)?)))
+    }
+
+    pub(super) fn failed(&self, error: UpstreamError) -> UpstreamError {
+        UpstreamError::Parent(self.origin.clone(), Box::new(error))
+    }
+}

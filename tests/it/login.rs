@@ -1,0 +1,339 @@
+//! `[site.login]` and `csrf`.
+
+use std::fs;
+use std::sync::{Arc, Barrier, Mutex};
+
+use crate::support::{Cli, Jarkeeper, Message, Origin, Wire, command, eventually};
+
+const FORM: &str = "url = 'ORIGIN/login'\nform = { user = 'ann', password = '${PASSWORD}' }";
+
+/// A site whose password is `s&cret`. It echoes a request that has the latest session, and refuses
+/// others with `refusal`, deleting their cookie as Django does.
+struct Site {
+    origin: Origin,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+struct State {
+    session: u32,
+    logins: Vec<Message>,
+}
+
+impl Site {
+    fn start(refusal: &'static str, on_wrong_password: &'static str) -> Self {
+        Self::with_hook(refusal, on_wrong_password, |_| {})
+    }
+
+    /// `before_refusing` may hold a refusal back.
+    fn with_hook(
+        refusal: &'static str,
+        wrong: &'static str,
+        before_refusing: impl Fn(&Message) + Send + Sync + 'static,
+    ) -> Self {
+        let state = Arc::<Mutex<State>>::default();
+        let shared = state.clone();
+        let origin = Origin::http(move |wire, number| {
+            loop {
+                let request = wire.message()?;
+                let session = format!("sid={}", shared.lock().unwrap().session);
+                let head = if request.head.contains(" /login") {
+                    let mut state = shared.lock().unwrap();
+                    let text = format!("{}{}", request.head, request.body);
+                    state.logins.push(request);
+                    if text.contains("s%26cret") || text.contains("s&cret") {
+                        state.session += 1;
+                        format!(
+                            "303 See\r\nLocation: /landing\r\nSet-Cookie: sid={}",
+                            state.session
+                        )
+                    } else {
+                        wrong.into()
+                    }
+                } else if request.head.contains(" /landing") {
+                    "404 None\r\nSet-Cookie: landed=1".into()
+                } else if request.header("cookie").split("; ").any(|pair| pair == session) {
+                    Origin::reply(wire, number, &request);
+                    continue;
+                } else {
+                    before_refusing(&request);
+                    format!("{refusal}\r\nSet-Cookie: sid=; Max-Age=0")
+                };
+                wire.send(format!("HTTP/1.1 {head}\r\nContent-Length: 4\r\n\r\nsite"));
+            }
+        });
+        Self { origin, state }
+    }
+
+    fn proxy(&self, password: &str, rule: &str, login: &str) -> Jarkeeper {
+        let settings = format!("[[site]]\nhost = '*.shop.test'\n{rule}\n[site.login]\n{login}");
+        let (cli, settings) = (Cli::new(), settings.replace("ORIGIN/", &self.origin.url()));
+        fs::write(cli.path("password"), format!("{password}\n")).unwrap();
+        let mut serve = command(cli.0.path());
+        serve
+            .env("JARKEEPER_CONFIG_TOML", settings)
+            .env("PASSWORD", password)
+            .args(["--log-level", "debug"]);
+        Jarkeeper::spawn(&mut serve, cli.0)
+    }
+
+    fn logins(&self) -> usize {
+        self.state.lock().unwrap().logins.len()
+    }
+
+    fn expire(&self) {
+        self.state.lock().unwrap().session += 1;
+    }
+
+    fn post(&self, proxy: &Jarkeeper, headers: &[&str], body: &str) -> Message {
+        let (mut wire, length) = (proxy.connect(), format!("Content-Length: {}", body.len()));
+        wire.send_head(
+            &format!("POST {} HTTP/1.1", self.origin.url()),
+            &[headers, &[&length]].concat(),
+        );
+        wire.send(body);
+        wire.message().unwrap()
+    }
+}
+
+fn at_once<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..count)
+            .map(|number| {
+                let work = &work;
+                scope.spawn(move || work(number))
+            })
+            .collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    })
+}
+
+#[test]
+fn twenty_requests_on_an_expired_session_make_one_login_and_twenty_answers() {
+    let all_in = Barrier::new(20);
+    let site = Site::with_hook("401 No", "401 No", move |_| drop(all_in.wait()));
+    let proxy = site.proxy("s&cret", "", FORM);
+    for round in 1..=3 {
+        let bodies = at_once(20, |number| site.post(&proxy, &[], &number.to_string()).echo().body);
+        assert_eq!(bodies, (0..20).map(|number| number.to_string()).collect::<Vec<_>>());
+        assert_eq!(site.logins(), round);
+        site.expire();
+    }
+    assert!(!proxy.log().contains("cret"));
+}
+
+#[test]
+fn a_late_refusal_does_not_undo_the_new_session() {
+    let steps = Arc::new(Barrier::new(2));
+    let theirs = steps.clone();
+    let site = Site::with_hook("401 No", "401 No", move |request| {
+        (0..2).filter(|_| request.header("x-slow") == "1").for_each(|_| drop(theirs.wait()));
+    });
+    let proxy = site.proxy("s&cret", "", FORM);
+    let mut slow = proxy.connect();
+    slow.send_head(&format!("GET {} HTTP/1.1", site.origin.url()), &["X-Slow: 1"]);
+    steps.wait();
+    assert_eq!(proxy.cookies(&site.origin.url(), &[]), "sid=1; landed=1");
+    steps.wait();
+    assert_eq!(slow.message().unwrap().echo().header("cookie"), "sid=1; landed=1");
+    assert_eq!(site.logins(), 1);
+}
+
+#[test]
+fn a_wrong_password_is_tried_once_and_the_client_gets_the_origins_answer() {
+    for (answer, warning) in [
+        ("403 No", "the login failed: the origin answered 403"),
+        ("200 OK", "the login did not help"),
+    ] {
+        let site = Site::start("401 No", answer);
+        let proxy = site.proxy("hunter2", "jars = ['*']", &format!("{FORM}\nbackoff = '1h'"));
+        for _ in 0..2 {
+            let answers = at_once(10, |number| {
+                proxy.get(&site.origin.url(), &[&format!("X-Cookie-Jar: {}", number % 5)])
+            });
+            assert!(
+                answers.iter().all(|answer| answer.status() == 401 && answer.body == "site"),
+                "{answers:?}"
+            );
+        }
+        assert_eq!(site.logins(), 1);
+        proxy.logged(warning);
+        assert!(!proxy.log().contains("hunter2"));
+    }
+}
+
+#[test]
+fn after_its_pause_a_login_reads_its_secret_again() {
+    let site = Site::start("401 No", "401 No");
+    let proxy = site.proxy(
+        "old",
+        "",
+        "url = 'ORIGIN/login'\njson = { a = { b = ['${file:password}', 1] } }\nbackoff = '10ms'",
+    );
+    assert_eq!(proxy.get(&site.origin.url(), &[]).status(), 401);
+    fs::write(proxy.dir.path().join("password"), "\"s&cret").unwrap();
+    eventually("a good login", || {
+        (proxy.get(&site.origin.url(), &["User-Agent: agent"]).status() == 200).then_some(())
+    });
+    let login = site.state.lock().unwrap().logins.pop().unwrap();
+    assert_eq!(
+        [&login.body, &login.header("content-type"), &login.header("user-agent")],
+        [r#"{"a":{"b":["\"s&cret",1]}}"#, "application/json", "agent"]
+    );
+}
+
+#[test]
+fn other_jars_and_cross_site_requests_get_no_login() {
+    let site = Site::start("401 No", "401 No");
+    let proxy = site.proxy("s&cret", "", FORM);
+    for (header, why) in [
+        ("X-Cookie-Jar: bob", "not among the site rule's `jars`"),
+        ("Referer: https://other.test/", "is cross-site"),
+    ] {
+        assert_eq!(proxy.get(&site.origin.url(), &[header]).status(), 401);
+        proxy.logged(why);
+    }
+    assert_eq!(site.logins(), 0);
+    assert_eq!(
+        (proxy.get(&format!("{}login", site.origin.url()), &[]).status(), site.logins()),
+        (401, 1)
+    );
+}
+
+#[test]
+fn a_redirect_to_the_login_page_counts_and_old_cookies_can_stay_out() {
+    for (old_cookies, expected) in [(true, "old=1"), (false, "")] {
+        let site = Site::start("302 Found\r\nLocation: ../login/?next=/", "200 OK");
+        let login = format!(
+            "{FORM}\nmethod = 'get'\nwhen_redirected_to = '/login'\nold_cookies = {old_cookies}"
+        );
+        let proxy = site.proxy("s&cret", "follow_redirects = true", &login);
+        proxy.cli().ok(&["set", &site.origin.url(), "old=1"]);
+        assert_eq!(proxy.cookies(&site.origin.url(), &[]), "old=1; sid=1; landed=1");
+        let login = site.state.lock().unwrap().logins.pop().unwrap();
+        assert!(
+            login.head.starts_with("GET /login?password=s%26cret&user=ann ") && site.logins() == 0,
+            "{login:?}"
+        );
+        assert_eq!(login.header("cookie"), expected);
+    }
+}
+
+#[test]
+fn a_body_past_the_limit_streams_and_is_not_replayed() {
+    let site = Site::start("401 No", "401 No");
+    let (proxy, body) = (site.proxy("s&cret", "max_replay = 100_000", FORM), "x".repeat(100_001));
+    assert_eq!((site.post(&proxy, &[], &body).status(), site.logins()), (401, 1));
+    proxy.logged("larger than max_replay");
+    assert_eq!(site.post(&proxy, &[], &body).echo().body, body);
+    site.expire();
+    assert_eq!(site.post(&proxy, &[], &body[1..]).echo().body, body[1..]);
+}
+
+#[test]
+fn a_request_refused_before_its_body_has_come_is_replayed_whole() {
+    let (sender, replaying) = std::sync::mpsc::channel();
+    let origin = Origin::http(move |wire: &mut Wire, number| {
+        loop {
+            let head = wire.head()?;
+            if head.head.starts_with("POST / ") && head.header("cookie").is_empty() {
+                wire.send("HTTP/1.1 401 No\r\nContent-Length: 0\r\n\r\n");
+                return wire.rest().map(drop);
+            }
+            sender.send(head.header("cookie")).ok();
+            let request = wire.body(head)?;
+            Origin::reply(wire, number, &request);
+        }
+    });
+    let rule = format!(
+        "[[site]]\nhost = '*'\nlogin = {{ url = '{}in', headers = {{ X-Set = 'a=1' }} }}",
+        origin.url()
+    );
+    let proxy = Jarkeeper::with_settings(&rule);
+    let mut wire = proxy.connect();
+    wire.send(format!(
+        "POST {} HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n",
+        origin.url()
+    ));
+    assert!(replaying.iter().any(|cookie| cookie == "a=1"));
+    wire.send("2\r\ncd\r\n0\r\n\r\n");
+    assert_eq!(wire.message().unwrap().echo().body, "abcd");
+}
+
+#[test]
+fn credentials_follow_no_redirect_to_another_origin() {
+    let elsewhere = Origin::http(Origin::echo);
+    let location = format!("307 Moved\r\nLocation: {}", elsewhere.url()).leak();
+    let site = Site::start("401 No", location);
+    let proxy = site.proxy("hunter2", "", FORM);
+    assert_eq!((proxy.get(&site.origin.url(), &[]).status(), elsewhere.connections()), (401, 0));
+    proxy.logged("must not get the credentials");
+}
+
+#[test]
+fn a_command_logs_in_through_the_jar_and_its_output_goes_nowhere() {
+    let site = Site::start("401 No", "401 No");
+    // Its first request is refused too, which must not wait for the login that it is part of.
+    let script = r#"curl -qs "$0"; echo "$PASSWORD" >&2; curl -qsL --data-urlencode "p=$PASSWORD" "$0login""#;
+    let proxy = site.proxy(
+        "s&cret",
+        "jars = ['a/b']",
+        &format!("command = ['sh', '-c', '{script}', 'ORIGIN/']"),
+    );
+    let caller = [&*Jarkeeper::login("a:x"), "X-Cookie-Jar: b"];
+    assert_eq!(at_once(5, |_| proxy.cookies(&site.origin.url(), &caller)), ["sid=1; landed=1"; 5]);
+    assert!(site.logins() == 1 && !proxy.log().contains("cret"));
+
+    for (login, warning) in [
+        ("command = ['sh', '-c', 'exit 3']", "sh ended with exit status: 3"),
+        ("command = ['./missing']", "cannot run ./missing"),
+        ("command = ['sleep', '600']\ntimeout = '100ms'", "longer than its timeout of 100ms"),
+    ] {
+        let proxy = site.proxy("x", "", login);
+        assert_eq!(proxy.get(&site.origin.url(), &[]).status(), 401);
+        proxy.logged(warning);
+    }
+}
+
+#[test]
+fn a_bad_login_rule_is_explained_without_its_secret() {
+    let cli = Cli::new();
+    for (login, words) in [
+        ("url = 'http://a.test/'\nform = 'password=hunter2'", "`form` must be a table"),
+        (
+            "url = 'http://a.test/'\njson = { p = '${UNSET}' }",
+            "rule for a.test: its login: the variable UNSET is not set",
+        ),
+        ("url = 'http://ann:hunter2@a.test/'", "line 4: expected a URL"),
+        ("command = 'login hunter2'", "`command` must be an array"),
+        ("form = { p = 'hunter2' }", "needs a `url` or a `command`"),
+    ] {
+        fs::write(cli.path("c"), format!("[[site]]\nhost = 'a.test'\n[site.login]\n{login}"))
+            .unwrap();
+        let error = cli.fails(&["check", "--config", "c"]);
+        assert!(error.contains(words) && !error.contains("hunter2"), "{error}");
+    }
+    cli.ok(&["list", "--config", "c"]);
+}
+
+#[test]
+fn a_csrf_token_is_copied_but_never_for_another_site() {
+    let origin = Origin::https(Origin::echo);
+    let proxy = Jarkeeper::with_settings(
+        "[[site]]\nhost = 'www.shop.test'\ncsrf = { cookie = 'T', header = 'X-T', decode = true, origin = true }\n\
+         [[site]]\nhost = '*'\ncsrf = { cookie = 'T', header = 'X-T' }",
+    );
+    let post = |url: &str, headers: &[&str]| {
+        let seen = proxy.connect().request(&format!("POST {url} HTTP/1.1"), headers).echo();
+        ["x-t", "origin", "referer"].map(|name| seen.header(name))
+    };
+    let (url, set) = (origin.url(), |value| {
+        format!("X-Set: T={value}; Domain=shop.test; Secure; SameSite=None")
+    });
+    assert_eq!(post(&url, &[&set("a%3D+"), "X-T: own"]), ["own", url.trim_end_matches('/'), &url]);
+    assert_eq!(post(&url, &["X-T: stale"])[0], "a=+");
+    assert_eq!(post(&url.replace("www", "api"), &[]), ["a%3D+", "", ""]);
+    assert_eq!(post(&url, &["Origin: https://other.test"]), ["", "https://other.test", ""]);
+    assert_eq!(post(&url, &["Sec-Fetch-Site: cross-site", &set("%0D%0AX-T:1")]), ["", "", ""]);
+    assert_eq!(post(&url, &[])[0], "");
+}
