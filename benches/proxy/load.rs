@@ -38,8 +38,8 @@ impl Plan {
             authority: format!("{HOST}:{}", rig.ports[usize::from(tls)]),
             tls: tls.then(|| Arc::new(config.with_no_client_auth()).into()),
             cookie_header: match proxy.kind {
-                Kind::Jarkeeper => String::new(),
-                _ => format!("Cookie: {}\r\n", cookies().join("; ")),
+                Kind::Squid => format!("Cookie: {}\r\n", cookies().join("; ")),
+                _ => String::new(),
             },
         })
     }

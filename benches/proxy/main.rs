@@ -12,9 +12,9 @@ use rig::{Kind, Rig, Server};
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 const CONNECTIONS: usize = 64;
-const ROUNDS: usize = 5;
-const RUN: Duration = Duration::from_secs(3);
-const PROXIES: [Kind; 2] = [Kind::Jarkeeper, Kind::Squid];
+const ROUNDS: usize = 15;
+const RUN: Duration = Duration::from_secs(1);
+const PROXIES: [Kind; 3] = [Kind::Jarkeeper, Kind::WithRules, Kind::Squid];
 /// What the slow reader takes, in bytes a second.
 const READ_RATE: u64 = 40 << 20;
 
@@ -45,7 +45,7 @@ async fn main() -> Result {
 /// The proxies take turns, so that a noisy minute hits them alike.
 async fn compare(rig: &Rig, title: &str, tls: bool) -> Result {
     let mut entrants = Vec::new();
-    for kind in PROXIES {
+    for kind in PROXIES.into_iter().chain(std::env::var_os("BASELINE").map(|_| Kind::Baseline)) {
         let proxy = rig.proxy(kind)?;
         let plan = Plan::new(rig, &proxy, tls)?;
         load::log_in(&plan).await?;

@@ -26,6 +26,10 @@ pub fn cookies() -> Vec<String> {
 pub enum Kind {
     Origin,
     Jarkeeper,
+    /// With site rules, for hosts other than the one requested.
+    WithRules,
+    /// The other build of jarkeeper that `BASELINE` names.
+    Baseline,
     Squid,
 }
 
@@ -75,9 +79,14 @@ impl Rig {
         let mut command = Command::new("taskset");
         command.current_dir(dir).args(["-c", &self.proxy_core.to_string()]);
         let mut ca = dir.join("ca.pem");
-        if kind == Kind::Jarkeeper {
+        if kind != Kind::Squid {
             let state = format!("state-{port}");
-            command.arg(env!("CARGO_BIN_EXE_jarkeeper")).env("JARKEEPER_ADMIN", "off");
+            let baseline = std::env::var_os("BASELINE").filter(|_| kind == Kind::Baseline);
+            command.arg(baseline.unwrap_or(env!("CARGO_BIN_EXE_jarkeeper").into()));
+            command.env("JARKEEPER_ADMIN", "127.0.0.1:0");
+            if kind == Kind::WithRules {
+                command.env("JARKEEPER_CONFIG_TOML", other_sites());
+            }
             command.args(["--listen", &format!("127.0.0.1:{port}"), "--state-dir", &state]);
             command.args([
                 "--resolve",
@@ -170,6 +179,13 @@ fn origin_config([plain, tls]: [u16; 2]) -> String {
             }}
         }}"#
     )
+}
+
+fn other_sites() -> String {
+    let rule = |number| {
+        format!("[[site]]\nhost = '*.other{number}.test'\nlogin.url = 'http://localhost/'\n")
+    };
+    (0..10).map(rule).collect()
 }
 
 /// No cache and no log, so that Squid does as little as it can.

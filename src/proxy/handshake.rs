@@ -120,8 +120,8 @@ fn report(client: &Client, host: &Host, error: &io::Error, hello: &[u8]) {
         ),
         Some(PeerIncompatible(_)) => tracing::warn!(
             client = %address, %host,
-            "the TLS handshake failed ({error}). A client needs TLS 1.2 or 1.3, with ECDHE and \
-             AES-GCM or ChaCha20. This one offered {}",
+            "the TLS handshake failed ({error}). A client needs TLS 1.2 or 1.3, with ECDHE, \
+             AES-GCM or ChaCha20, and a list of signature algorithms. This one offered {}",
             describe_offer(hello).unwrap_or("what we cannot read".into())
         ),
         _ => tracing::warn!(client = %address, %host, "the TLS handshake failed: {error}"),

@@ -36,6 +36,8 @@ impl Interceptor {
             .with_no_client_auth()
             .with_cert_resolver(Arc::new(ResolvesServerCertUsingSni::new()));
         template.alpn_protocols = HTTP_PROTOCOLS.map(Vec::from).into();
+        // wolfSSL 5.5 hangs up on rustls's tickets. They would save no more than a signature.
+        template.send_tls13_tickets = 0;
         // rustls counts a record's header too.
         template.max_fragment_size = shape.record_size.map(|size| size + 5);
         let leaves = Mutex::new(LruCache::new(CACHED_LEAVES));

@@ -7,7 +7,6 @@ use std::time::Duration;
 use humantime::format_duration;
 use rustls::{AlertDescription, CertificateError};
 
-use super::Origin;
 use crate::tls::Untrusted;
 
 #[derive(Debug, thiserror::Error)]
@@ -26,7 +25,7 @@ pub(crate) enum UpstreamError {
     )]
     ConnectTimeout(Duration),
     #[error("{}", certificate_problem(.0))]
-    Certificate(Untrusted),
+    Certificate(Box<Untrusted>),
     #[error(
         "did not prove that it has its certificate's key. Either it is an impostor, or the key is \
          RSA under 2048 bits, which needs `insecure = true` in a [[site]] rule"
@@ -38,7 +37,7 @@ pub(crate) enum UpstreamError {
     )]
     ClientCertificate,
     #[error("cannot be reached, since the upstream proxy {0} {1}")]
-    Parent(Origin, Box<Self>),
+    Parent(String, Box<Self>),
     #[error(
         "was answered with {0} by the upstream proxy. Check the credentials in --upstream-proxy, or \
          list the host in --upstream-bypass"
@@ -82,7 +81,7 @@ impl UpstreamError {
         };
         match error.get_ref()?.downcast_ref()? {
             rustls::Error::InvalidCertificate(CertificateError::Other(other)) => {
-                other.0.downcast_ref().cloned().map(Self::Certificate)
+                other.0.downcast_ref().cloned().map(Box::new).map(Self::Certificate)
             }
             rustls::Error::InvalidCertificate(CertificateError::BadSignature) => {
                 Some(Self::Unproven)

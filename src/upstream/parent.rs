@@ -96,6 +96,6 @@ impl Parent {
     }
 
     pub(super) fn failed(&self, error: UpstreamError) -> UpstreamError {
-        UpstreamError::Parent(self.origin.clone(), Box::new(error))
+        UpstreamError::Parent(self.origin.to_string(), Box::new(error))
     }
 }

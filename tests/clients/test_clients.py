@@ -142,6 +142,12 @@ def test_run_serves_git(jarkeeper, site):
     assert "refs/heads/main" in run(*jarkeeper, "run", "--jar", "git", "git", "ls-remote", url)
 
 
+def test_run_does_the_tls_for_busybox(jarkeeper, site):
+    url, jar = f"https://{HOST}:{site['https']}/repo/info/refs", ("--jar", "busybox")
+    run(*jarkeeper, "set", url, "git=yes; Secure", *jar)
+    assert "refs/heads/main" in run(*jarkeeper, "run", *jar, "busybox", "wget", "-O-", url)
+
+
 def test_env_in_fish(jarkeeper, proxy, site):
     run(*jarkeeper, "set", f"https://{HOST}/", "git=yes", "--jar", "it's")
     lines = run(*jarkeeper, "env", "--shell", "fish", "--jar", "it's")

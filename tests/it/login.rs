@@ -111,7 +111,7 @@ fn at_once<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
 #[test]
 fn twenty_requests_on_an_expired_session_make_one_login_and_twenty_answers() {
     let all_in = Barrier::new(20);
-    let site = Site::with_hook("401 No", "401 No", move |_| drop(all_in.wait()));
+    let site = Site::with_hook("401 No", "401 No", move |_| _ = all_in.wait());
     let proxy = site.proxy("s&cret", "", FORM);
     for round in 1..=3 {
         let bodies = at_once(20, |number| site.post(&proxy, &[], &number.to_string()).echo().body);
@@ -127,7 +127,7 @@ fn a_late_refusal_does_not_undo_the_new_session() {
     let steps = Arc::new(Barrier::new(2));
     let theirs = steps.clone();
     let site = Site::with_hook("401 No", "401 No", move |request| {
-        (0..2).filter(|_| request.header("x-slow") == "1").for_each(|_| drop(theirs.wait()));
+        (0..2).filter(|_| request.header("x-slow") == "1").for_each(|_| _ = theirs.wait());
     });
     let proxy = site.proxy("s&cret", "", FORM);
     let mut slow = proxy.connect();
