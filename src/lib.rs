@@ -5,6 +5,10 @@
 
 pub mod cookie;
 
+#[cfg(any(fuzzing, test))]
+#[doc(hidden)]
+pub mod fuzzing;
+
 mod admin;
 mod cli;
 mod config;

@@ -51,6 +51,8 @@ pub(crate) use login::{Gate, Login, LoginPage, LoginRequest, Payload, Way};
 pub(crate) use policy::{ClientCookies, Policy};
 pub(crate) use reverse::Reverse;
 pub(crate) use site::{CookieUse, JarPatterns, SiteRule, SiteTls, Sites};
+#[cfg(any(fuzzing, test))]
+pub(crate) use sniff::identify;
 pub(crate) use stats::Stats;
 pub(crate) use users::Users;
 pub(crate) use visit::Visit;

@@ -12,7 +12,7 @@ const MAX_LINE: usize = 66 << 10;
 const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Protocol {
+pub(crate) enum Protocol {
     Tls,
     Http1,
     Http2,
@@ -40,7 +40,7 @@ pub(super) async fn sniff(stream: &mut Stream) -> io::Result<Protocol> {
 }
 
 /// `None` while the bytes could still become more than one protocol.
-fn identify(bytes: &[u8]) -> Option<Protocol> {
+pub(crate) fn identify(bytes: &[u8]) -> Option<Protocol> {
     match bytes {
         [] | [0x16] => return None,
         [0x16, 0x03, ..] => return Some(Protocol::Tls),

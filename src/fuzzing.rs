@@ -1,0 +1,83 @@
+//! What `fuzz/` runs: each parser of our own, with the properties that must hold on any input.
+
+use crate::cookie::{Access, Jar, Linter, Precedence, Profile, Rules, Timestamp, cookie_string, parse_date};
+use crate::formats::{self, Export};
+
+const NOW: Timestamp = Timestamp::from_unix_millis(1_893_456_000_000);
+
+/// Lines of one response. What they store can be sent, and stays within the limits.
+pub fn set_cookie(data: &[u8]) {
+    let Ok(host) = "www.shop.co.uk".parse() else { return };
+    for profile in [Profile::Rfc6265bis, Profile::Rfc6265] {
+        let rules = Rules { profile, max_per_domain: 3, max_per_jar: 5, ..Rules::default() };
+        let (mut jar, mut linter) = (Jar::new(), Linter::new(None, &rules, NOW));
+        for (number, line) in data.split(|&byte| byte == b'\n').enumerate() {
+            let access = Access::new(&host, "/a/b", number % 2 == 0, NOW);
+            let expected = jar.preview(line, &access, &rules);
+            assert_eq!(jar.parse_and_store(line, &access, &rules).verdict, expected);
+            linter.check(line);
+            assert!(jar.len() <= rules.max_per_jar);
+            assert_sendable(&jar, &access, &rules);
+        }
+    }
+}
+
+/// A cookie date lies within the years 1601 to 9999, and any time that we print reads back.
+pub fn date(data: &[u8]) {
+    if let Some(time) = parse_date(data) {
+        assert!((-11_644_473_600..=253_402_300_799).contains(&time.unix_seconds()));
+    }
+    if let Some(time) = formats::parse_time(&String::from_utf8_lossy(data)) {
+        assert_eq!(formats::parse_time(&time.rfc3339()).map(Timestamp::rfc3339), Some(time.rfc3339()));
+    }
+}
+
+/// Whatever a file gives can be sent, and comes back whole from an export.
+pub fn import(data: &[u8]) {
+    let rules = Rules::default();
+    let Some(jar) = imported(data, &rules) else { return };
+    for format in [Export::Json, Export::Netscape, Export::Playwright] {
+        let (file, left_out) = formats::write(&jar, format);
+        let Some(copy) = imported(&file, &rules) else { unreachable!("our own export is unreadable") };
+        assert!(copy.len() <= jar.len() - left_out);
+        assert!(format != Export::Json || copy.iter().map(|c| c.value()).eq(jar.iter().map(|c| c.value())));
+    }
+}
+
+/// However a tunnel's bytes are split, they are taken for the same protocol.
+pub fn sniff(data: &[u8]) {
+    let whole = crate::proxy::identify(data);
+    for end in 0..data.len().min(256) {
+        assert!(crate::proxy::identify(&data[..end]).is_none_or(|early| Some(early) == whole));
+    }
+    crate::tls::describe_offer(data);
+}
+
+fn imported(file: &[u8], rules: &Rules) -> Option<Jar> {
+    let mut jar = Jar::new();
+    for cookie in formats::read(file, rules).ok()?.entries.into_iter().filter_map(|entry| entry.cookie.ok()) {
+        let path = String::from_utf8_lossy(cookie.path());
+        let access = Access::new(cookie.domain(), &path, true, NOW);
+        jar.adopt(&cookie, Precedence::Offered, &access, rules);
+        assert_sendable(&jar, &access, rules);
+    }
+    Some(jar)
+}
+
+fn assert_sendable(jar: &Jar, access: &Access, rules: &Rules) {
+    let cookies = jar.retrieve(access, rules);
+    let header = cookie_string(&cookies);
+    assert!(http::HeaderValue::from_bytes(&header).is_ok());
+    assert_eq!(header.iter().filter(|&&byte| byte == b';').count(), cookies.len().saturating_sub(1));
+}
+
+/// The seeds hold each input that a fuzzer has found a fault with.
+#[test]
+fn every_seed_passes() {
+    let seeds = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/seeds");
+    for (name, target) in [("set_cookie", set_cookie as fn(&[u8])), ("date", date), ("import", import), ("sniff", sniff)] {
+        let files: Vec<_> = seeds.join(name).read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+        assert!(!files.is_empty());
+        files.iter().for_each(|path| target(&std::fs::read(path).unwrap()));
+    }
+}
