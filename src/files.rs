@@ -45,6 +45,16 @@ pub(crate) fn replace_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
+/// Writes a secret to whatever `path` leads to. If that is a file, it is then the owner's alone.
+pub(crate) fn write_through(path: &Path, contents: &[u8]) -> io::Result<()> {
+    let mut file = private().read(false).create(true).truncate(true).open(path)?;
+    #[cfg(unix)]
+    if file.metadata()?.is_file() {
+        file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o600))?;
+    }
+    file.write_all(contents)
+}
+
 /// Writes, or replaces, a file that anyone may read.
 pub(crate) fn publish(path: &Path, contents: &[u8]) -> io::Result<()> {
     let file = staged(path, contents)?;

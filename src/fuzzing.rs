@@ -1,6 +1,8 @@
 //! What `fuzz/` runs: each parser of our own, with the properties that must hold on any input.
 
-use crate::cookie::{Access, Jar, Linter, Precedence, Profile, Rules, Timestamp, cookie_string, parse_date};
+use crate::cookie::{
+    Access, Jar, Linter, Precedence, Profile, Rules, Timestamp, cookie_string, parse_date,
+};
 use crate::formats::{self, Export};
 
 const NOW: Timestamp = Timestamp::from_unix_millis(1_893_456_000_000);
@@ -28,7 +30,10 @@ pub fn date(data: &[u8]) {
         assert!((-11_644_473_600..=253_402_300_799).contains(&time.unix_seconds()));
     }
     if let Some(time) = formats::parse_time(&String::from_utf8_lossy(data)) {
-        assert_eq!(formats::parse_time(&time.rfc3339()).map(Timestamp::rfc3339), Some(time.rfc3339()));
+        assert_eq!(
+            formats::parse_time(&time.rfc3339()).map(Timestamp::rfc3339),
+            Some(time.rfc3339())
+        );
     }
 }
 
@@ -38,9 +43,14 @@ pub fn import(data: &[u8]) {
     let Some(jar) = imported(data, &rules) else { return };
     for format in [Export::Json, Export::Netscape, Export::Playwright] {
         let (file, left_out) = formats::write(&jar, format);
-        let Some(copy) = imported(&file, &rules) else { unreachable!("our own export is unreadable") };
+        let Some(copy) = imported(&file, &rules) else {
+            unreachable!("our own export is unreadable")
+        };
         assert!(copy.len() <= jar.len() - left_out);
-        assert!(format != Export::Json || copy.iter().map(|c| c.value()).eq(jar.iter().map(|c| c.value())));
+        assert!(
+            format != Export::Json
+                || copy.iter().map(|c| c.value()).eq(jar.iter().map(|c| c.value()))
+        );
     }
 }
 
@@ -55,7 +65,9 @@ pub fn sniff(data: &[u8]) {
 
 fn imported(file: &[u8], rules: &Rules) -> Option<Jar> {
     let mut jar = Jar::new();
-    for cookie in formats::read(file, rules).ok()?.entries.into_iter().filter_map(|entry| entry.cookie.ok()) {
+    for cookie in
+        formats::read(file, rules).ok()?.entries.into_iter().filter_map(|entry| entry.cookie.ok())
+    {
         let path = String::from_utf8_lossy(cookie.path());
         let access = Access::new(cookie.domain(), &path, true, NOW);
         jar.adopt(&cookie, Precedence::Offered, &access, rules);
@@ -68,15 +80,24 @@ fn assert_sendable(jar: &Jar, access: &Access, rules: &Rules) {
     let cookies = jar.retrieve(access, rules);
     let header = cookie_string(&cookies);
     assert!(http::HeaderValue::from_bytes(&header).is_ok());
-    assert_eq!(header.iter().filter(|&&byte| byte == b';').count(), cookies.len().saturating_sub(1));
+    assert_eq!(
+        header.iter().filter(|&&byte| byte == b';').count(),
+        cookies.len().saturating_sub(1)
+    );
 }
 
 /// The seeds hold each input that a fuzzer has found a fault with.
 #[test]
 fn every_seed_passes() {
     let seeds = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/seeds");
-    for (name, target) in [("set_cookie", set_cookie as fn(&[u8])), ("date", date), ("import", import), ("sniff", sniff)] {
-        let files: Vec<_> = seeds.join(name).read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    for (name, target) in [
+        ("set_cookie", set_cookie as fn(&[u8])),
+        ("date", date),
+        ("import", import),
+        ("sniff", sniff),
+    ] {
+        let files: Vec<_> =
+            seeds.join(name).read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
         assert!(!files.is_empty());
         files.iter().for_each(|path| target(&std::fs::read(path).unwrap()));
     }

@@ -15,6 +15,7 @@ mod config;
 mod files;
 mod formats;
 mod proxy;
+mod reloadable;
 mod secrets;
 mod store;
 mod stream;

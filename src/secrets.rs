@@ -1,6 +1,35 @@
 //! Secrets in settings: `${NAME}` is a variable, and `${file:PATH}` a file's text.
 
+use std::collections::BTreeSet;
 use std::path::Path;
+
+use parking_lot::Mutex;
+
+/// The variables that settings have named.
+static NAMED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+const OUR_OWN: [&str; 4] = [
+    "JARKEEPER_ADMIN_TOKEN",
+    "JARKEEPER_CONFIG_TOML",
+    "JARKEEPER_ENCRYPTION_KEY",
+    "JARKEEPER_UPSTREAM_PROXY",
+];
+/// No secrets, and programs need them.
+const PUBLIC: [&str; 4] = ["HOME", "HOSTNAME", "LOGNAME", "USER"];
+
+/// The variables that may hold a secret of ours, and that a client must not inherit.
+pub(crate) fn variables() -> Vec<String> {
+    let store = "JARKEEPER_STORE";
+    let has_password =
+        std::env::var(store).is_ok_and(|url| url.contains('@') || url.contains("password"));
+    let ours = OUR_OWN.into_iter().chain(has_password.then_some(store)).map(String::from);
+    NAMED
+        .lock()
+        .iter()
+        .filter(|name| !PUBLIC.contains(&name.as_str()))
+        .cloned()
+        .chain(ours)
+        .collect()
+}
 
 /// Paths start from `folder`, and `$${` is a plain `${`. An error holds no secret.
 pub(crate) fn expand(template: &str, folder: &Path) -> Result<String, String> {
@@ -36,6 +65,7 @@ fn look_up(name: &str, folder: &Path) -> Result<String, String> {
             "a ${…} holds neither a variable's name nor file:PATH. Write $${ for a plain ${".into(),
         );
     }
+    NAMED.lock().insert(name.into());
     std::env::var(name)
         .ok()
         .filter(|value| !value.is_empty())

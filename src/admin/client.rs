@@ -13,6 +13,7 @@ use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tower_service::Service;
 
 use super::Peer;
@@ -39,7 +40,13 @@ pub(crate) struct Call {
 
 impl Api {
     pub(crate) async fn remote(peer: Peer) -> Result<Self> {
-        let (sender, connection) = http1::handshake(TokioIo::new(peer.stream)).await?;
+        Self::over(peer.stream).await
+    }
+
+    pub(crate) async fn over(
+        stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    ) -> Result<Self> {
+        let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
         Ok(Self::Remote(sender))
     }
@@ -71,13 +78,18 @@ impl Api {
             return Ok(response);
         }
         let body = axum::body::to_bytes(response.into_body(), usize::MAX).await?;
-        Err(serde_json::from_slice::<ErrorBody>(&body)?.error.into())
+        let text = |_| String::from_utf8_lossy(&body).trim_end().into();
+        Err(serde_json::from_slice(&body).map_or_else(text, |ErrorBody { error }| error).into())
     }
 }
 
 impl Call {
     pub(crate) fn new(method: Method, route: &str) -> Self {
-        Self { method, target: format!("/api/v1/{route}?"), body: Bytes::new() }
+        Self::at(method, &format!("/api/v1/{route}"))
+    }
+
+    pub(crate) fn at(method: Method, path: &str) -> Self {
+        Self { method, target: format!("{path}?"), body: Bytes::new() }
     }
 
     pub(crate) fn on_jar(method: Method, jar: &JarName, route: &str) -> Self {
@@ -120,7 +132,5 @@ pub(crate) async fn relay(state_dir: &Path, mut watcher: Watcher, done: impl Fut
 
 async fn hand_over(state_dir: &Path, events: Vec<&Event>) -> Result<Response<Body>> {
     let mut server = Api::remote(Peer::server(state_dir).await.ok_or("no server")?).await?;
-    server
-        .send(Call { method: Method::POST, target: RELAY.into(), body: Bytes::new() }.json(events)?)
-        .await
+    server.send(Call::at(Method::POST, RELAY).json(events)?).await
 }

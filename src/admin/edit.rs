@@ -41,7 +41,7 @@ pub(super) async fn set(
     Path(jar): Path<String>,
     Json(NewCookie { url, line }): Json<NewCookie>,
 ) -> Result<Json<Rulings>, ApiError> {
-    let (visit, _) = Question { url, ..Question::default() }.visit(&admin.policy)?;
+    let (visit, _) = Question { url, ..Question::default() }.visit(&admin.policy.get())?;
     let verdicts = admin
         .change(&jar.parse()?, move |jar, _, now| {
             let line = header_value(line.as_bytes());

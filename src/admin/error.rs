@@ -22,6 +22,8 @@ pub(crate) enum ApiError {
     NoSuchCookie,
     #[error("the cookie store is unavailable: {0}")]
     Store(#[from] StoreError),
+    #[error("the proxy is stopping")]
+    Stopping,
     #[error("the work was cut short: {0}")]
     Interrupted(#[from] tokio::task::JoinError),
 }
@@ -37,7 +39,9 @@ impl IntoResponse for ApiError {
             Self::BadInput(_) | Self::BadName(_) => StatusCode::BAD_REQUEST,
             Self::NoToken => StatusCode::UNAUTHORIZED,
             Self::NoSuchCookie => StatusCode::NOT_FOUND,
-            Self::Store(_) | Self::Interrupted(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Store(_) | Self::Stopping | Self::Interrupted(_) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
         };
         (status, Json(ErrorBody { error: self.to_string() })).into_response()
     }

@@ -46,7 +46,7 @@ pub(super) async fn explain(
     Path(jar): Path<String>,
     Json(question): Json<Question>,
 ) -> Result<Json<Explanation>, ApiError> {
-    let (visit, headers) = question.visit(&admin.policy)?;
+    let (visit, headers) = question.visit(&admin.policy.get())?;
     let (mut jar, now) = admin.view(&jar.parse()?).await?;
     let cookies = visit.explain(&jar, &headers, now);
     let lines = question.set_cookies.iter().map(|line| header_value(line.as_bytes()));

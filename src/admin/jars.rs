@@ -6,7 +6,6 @@ use serde::{Deserialize, Serialize};
 
 use super::Admin;
 use super::error::ApiError;
-use crate::cookie::Timestamp;
 use crate::store::Listing;
 
 const DEFAULT_PAGE: usize = 1000;
@@ -38,7 +37,7 @@ pub(super) async fn list(
 ) -> Result<Json<JarPage>, ApiError> {
     let (limit, after) =
         (page_size(paging.limit)?, paging.after.as_deref().map(str::parse).transpose()?);
-    let listing = Listing { after, last_used_before: Timestamp::LATEST, limit: limit + 1 };
+    let listing = Listing { after, last_used_before: None, limit: limit + 1 };
     let names = admin.store.names(listing).await?;
     let next = names.get(limit).and(names.get(limit - 1)).map(|last| last.as_str().into());
     let mut jars = Vec::new();

@@ -42,7 +42,7 @@ pub(super) async fn lint(
 ) -> Result<Json<Findings>, ApiError> {
     let visit = query
         .url
-        .map(|url| Question { url, ..Question::default() }.visit(&admin.policy))
+        .map(|url| Question { url, ..Question::default() }.visit(&admin.policy.get()))
         .transpose()?;
     let (text, now) = (text::normalise(&body), SystemTime::now().into());
     let access = visit.as_ref().map(|(visit, _)| visit.access(now));
@@ -51,7 +51,8 @@ pub(super) async fn lint(
     let is_status = |line: &[u8]| line.starts_with(b"HTTP/");
     let has_heads = lines.clone().any(is_status);
 
-    let fresh = || Linter::new(access.as_ref(), &admin.policy.rules, now);
+    let policy = admin.policy.get();
+    let fresh = || Linter::new(access.as_ref(), &policy.rules, now);
     let (mut linter, mut report) = (fresh(), Findings { checked: 0, findings: Vec::new() });
     for (text, line) in lines.zip(1..) {
         if text.is_empty() || is_status(text) {

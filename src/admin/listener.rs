@@ -1,6 +1,7 @@
 //! Serving a router on the admin address or on a control socket.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
@@ -8,6 +9,10 @@ use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::Semaphore;
+
+/// More wait until one has closed.
+const MAX_CONNECTIONS: usize = 256;
 
 /// Serves each connection that `accept` gives, for as long as it is polled.
 pub(crate) async fn serve<S, A, F>(router: Router, accept: impl Fn() -> F)
@@ -15,15 +20,15 @@ where
     S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     F: Future<Output = io::Result<(S, A)>>,
 {
-    loop {
+    let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(seat) = seats.clone().acquire_owned().await {
         match accept().await {
             Ok((stream, _)) => {
                 let service = TowerToHyperService::new(router.clone());
-                tokio::spawn(
-                    http1::Builder::new()
-                        .timer(TokioTimer::new())
-                        .serve_connection(TokioIo::new(stream), service),
-                );
+                let connection = http1::Builder::new()
+                    .timer(TokioTimer::new())
+                    .serve_connection(TokioIo::new(stream), service);
+                tokio::spawn(async { (connection.await, seat) });
             }
             // Most likely no file descriptor is left, which the proxy's own listener reports.
             Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,

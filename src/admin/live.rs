@@ -52,10 +52,18 @@ pub(super) async fn server(State(live): State<Arc<Live>>) -> Json<ServerInfo> {
     Json(ServerInfo {
         version: env!("CARGO_PKG_VERSION").into(),
         proxy: live.address,
-        store: live.store.into(),
+        store: live.proxy.store.kind().into(),
         ca_fingerprint: live.ca.first().map(|certificate| tls::fingerprint(certificate)),
-        needs_password: live.needs_password,
+        needs_password: live.proxy.needs_password(),
     })
+}
+
+pub(super) async fn ready(State(live): State<Arc<Live>>) -> Result<&'static str, ApiError> {
+    if live.proxy.stopping.is_cancelled() {
+        return Err(ApiError::Stopping);
+    }
+    live.proxy.store.check().await?;
+    Ok("ready\n")
 }
 
 pub(super) async fn ca(State(live): State<Arc<Live>>, Query(query): Query<CaQuery>) -> Response {
@@ -72,7 +80,7 @@ pub(super) async fn events(
     Query(query): Query<EventsQuery>,
 ) -> Result<Response, ApiError> {
     let jar: Option<JarName> = query.jar.as_deref().map(str::parse).transpose()?;
-    let frames = stream::unfold((live.events.watch(), jar), async |(mut watcher, jar)| {
+    let frames = stream::unfold((live.proxy.events.watch(), jar), async |(mut watcher, jar)| {
         let frame = match tokio::time::timeout(HEARTBEAT, next(&mut watcher, jar.as_ref())).await {
             Ok(event) => serde_json::to_string(&*event?).map(|json| format!("data: {json}\n\n")),
             Err(_) => Ok(":\n\n".into()),
@@ -94,5 +102,5 @@ async fn next(watcher: &mut Watcher, jar: Option<&JarName>) -> Option<Arc<Event>
 }
 
 pub(super) async fn relay(State(live): State<Arc<Live>>, Json(events): Json<Vec<Event>>) {
-    events.into_iter().for_each(|event| live.events.publish(event));
+    events.into_iter().for_each(|event| live.proxy.events.publish(event));
 }

@@ -14,7 +14,7 @@ use super::Live;
 pub(super) async fn metrics(
     State(live): State<Arc<Live>>,
 ) -> Result<impl IntoResponse, StatusCode> {
-    let (mut all, stats) = (Registry::with_prefix("jarkeeper"), live.stats.clone());
+    let (mut all, stats) = (Registry::with_prefix("jarkeeper"), live.proxy.stats.clone());
     all.register("build", "The release", Info::new([("version", env!("CARGO_PKG_VERSION"))]));
     all.register("responses", "Responses to clients, by class of status", stats.responses);
     all.register(
@@ -29,7 +29,7 @@ pub(super) async fn metrics(
         "Cookies stored, replaced, deleted, refused or evicted",
         stats.verdicts,
     );
-    all.register("connections", "Open HTTP connections from clients", stats.connections);
+    all.register("connections", "Open connections from clients", stats.connections);
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &all)
         .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;

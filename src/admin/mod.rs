@@ -36,31 +36,29 @@ pub(crate) use token::Token;
 pub(crate) use transfer::{Imported, LEFT_OUT, Mode, Skipped};
 
 use crate::cookie::{Jar, Timestamp};
-use crate::proxy::{Events, Policy, Stats};
+use crate::proxy::{Policy, Proxy};
+use crate::reloadable::Reloadable;
 use crate::store::{JarName, Store};
 use error::ApiError;
 
 #[derive(Clone)]
 pub(crate) struct Admin {
     pub store: Arc<Store>,
-    pub policy: Arc<Policy>,
+    pub policy: Arc<Reloadable<Policy>>,
 }
 
 /// What only a process with a proxy has.
 pub(crate) struct Live {
     pub address: SocketAddr,
-    pub needs_password: bool,
-    pub store: &'static str,
     pub ca: Vec<CertificateDer<'static>>,
-    pub events: Events,
-    pub stats: Stats,
+    pub proxy: Arc<Proxy>,
 }
 
 impl Admin {
     /// A copy of the jar as the next request would find it, and the time. Looking is not a use.
     async fn view(&self, name: &JarName) -> Result<(Jar, Timestamp), ApiError> {
         let (mut jar, now) = (self.store.read(name, Jar::clone).await?, SystemTime::now().into());
-        self.policy.idle.expire(&mut jar, now);
+        self.policy.get().idle.expire(&mut jar, now);
         jar.evict_expired(now);
         Ok((jar, now))
     }
@@ -71,7 +69,7 @@ impl Admin {
         name: &JarName,
         change: impl Fn(&mut Jar, &Policy, Timestamp) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
-        let (policy, now) = (self.policy.clone(), SystemTime::now().into());
+        let (policy, now) = (self.policy.get(), SystemTime::now().into());
         let edit = move |jar: &mut Jar| {
             policy.idle.resume(jar, now);
             jar.evict_expired(now);

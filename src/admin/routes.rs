@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::{DefaultBodyLimit, State};
+use axum::extract::DefaultBodyLimit;
 use axum::middleware::{from_fn_with_state, map_response};
 use axum::routing::{MethodRouter, get, post};
 use http::header::CONTENT_TYPE;
 
-use super::error::{self, ApiError};
+use super::error;
 use super::{
     Admin, Live, Token, cookies, edit, explain, jars, lint, live, metrics, page, token, transfer,
 };
@@ -58,7 +58,6 @@ fn stored_routes() -> Vec<(&'static str, MethodRouter<Admin>)> {
         ("/api/v1/lint", post(lint::lint)),
         ("/api/v1/openapi.json", get(([(CONTENT_TYPE, "application/json")], OPENAPI))),
         ("/healthz", get("ok\n")),
-        ("/readyz", get(ready)),
     ]
 }
 
@@ -67,6 +66,7 @@ fn live_routes() -> Vec<(&'static str, MethodRouter<Arc<Live>>)> {
         ("/api/v1/server", get(live::server)),
         ("/api/v1/events", get(live::events)),
         ("/api/v1/ca", get(live::ca)),
+        ("/readyz", get(live::ready)),
         ("/metrics", get(metrics::metrics)),
     ]
 }
@@ -83,11 +83,6 @@ fn mount<S: Clone + Send + Sync + 'static>(
 
 fn finish(router: Router) -> Router {
     router.layer(map_response(error::as_json)).layer(map_response(page::harden))
-}
-
-async fn ready(State(admin): State<Admin>) -> Result<&'static str, ApiError> {
-    admin.store.check().await?;
-    Ok("ready\n")
 }
 
 #[cfg(test)]

@@ -29,16 +29,21 @@ impl Token {
             files::create_secret(path, token.as_bytes()).map_err(|error| problem(&error))?;
         }
         let token = text::read(path).map_err(|error| problem(&error))?;
-        match token.trim() {
+        Self::new(&token)
+            .map_err(|rule| problem(&format!("{rule}. Delete the file to have one made")))
+    }
+
+    pub(crate) fn new(text: &str) -> Result<Self, String> {
+        match text.trim() {
             token
                 if token.len() >= MIN_LENGTH
                     && token.bytes().all(|byte| byte.is_ascii_graphic()) =>
             {
                 Ok(Self(token.into()))
             }
-            _ => Err(problem(&format!(
-                "a token is {MIN_LENGTH} or more ASCII characters, with no space. Delete the file to have one made"
-            ))),
+            _ => Err(format!(
+                "an admin token is {MIN_LENGTH} or more ASCII characters, with no space"
+            )),
         }
     }
 

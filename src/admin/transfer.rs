@@ -10,12 +10,14 @@ use serde::{Deserialize, Serialize};
 
 use super::Admin;
 use super::error::ApiError;
-use crate::cookie::{Jar, Outcome, Precedence, Reason, Timestamp};
+use crate::cookie::{Cookie, Jar, Outcome, Precedence, Reason, Timestamp};
 use crate::formats::{self, CookieFile, Entry, Export, Flaw};
 use crate::proxy::Policy;
 use crate::store::JarName;
 
 pub(crate) const LEFT_OUT: HeaderName = HeaderName::from_static("jarkeeper-left-out");
+
+const NOT_REPLACED: &str = "The file gave no cookie, so the jar was left as it was.";
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -87,7 +89,7 @@ impl Admin {
         bytes: Bytes,
         mode: Mode,
     ) -> Result<Imported, ApiError> {
-        let policy = self.policy.clone();
+        let policy = self.policy.get();
         let file =
             tokio::task::spawn_blocking(move || formats::read(&bytes, &policy.rules)).await?;
         let file =
@@ -102,10 +104,20 @@ fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Time
         hint: file.hint.map(Into::into),
         ..Imported::default()
     };
-    // A file that was stripped of its cookies is no reason to lose the jar's.
-    if mode == Mode::Replace && (file.hint.is_none() || !file.entries.is_empty()) {
+    // Only our own snapshot of an empty jar may leave a jar empty.
+    if mode == Mode::Replace {
+        let trial = pour(file, Mode::Merge, &mut Jar::new(), policy, now);
+        if trial.imported == 0 && !(file.format == "json" && file.entries.is_empty()) {
+            return Imported { hint: trial.hint.or(Some(NOT_REPLACED.into())), ..trial };
+        }
         jar.retain(|_| false);
     }
+    // A HAR may show a cookie without its scope, and so beside the jar's and not in its place.
+    let earlier = (mode == Mode::Seed && file.format == "har").then(|| jar.clone());
+    let is_outdated = |cookie: &Cookie| {
+        let mut rivals = earlier.iter().flat_map(Jar::iter).filter(|old| old.name == cookie.name);
+        rivals.any(|old| old.updated >= cookie.updated && old.reaches(&cookie.domain))
+    };
     let precedence = if mode == Mode::Seed { Precedence::Newer } else { Precedence::Offered };
     for &Entry { line, ref cookie } in &file.entries {
         let refused = |name: &[u8], reason: Reason| Skipped {
@@ -115,6 +127,7 @@ fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Time
             sentence: reason.sentence().into(),
         };
         match cookie {
+            Ok(cookie) if is_outdated(cookie) => report.kept += 1,
             Ok(cookie) => {
                 let receipt = jar.adopt(
                     cookie,

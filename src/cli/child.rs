@@ -16,7 +16,9 @@ use crate::variables::Variables;
 pub(super) async fn supervise(command: &[OsString], variables: &Variables) -> Outcome {
     let (program, arguments) = command.split_first().ok_or("there is no command to run")?;
     let mut signals = signals::catch()?;
-    let mut child = match variables.apply(Command::new(program).args(arguments)).spawn() {
+    let mut command = Command::new(program);
+    crate::secrets::variables().iter().fold(&mut command, Command::env_remove);
+    let mut child = match variables.apply(command.args(arguments)).spawn() {
         Ok(child) => child,
         Err(error) => {
             note(format_args!(

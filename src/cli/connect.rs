@@ -1,11 +1,9 @@
 //! Which API a command calls: a running server's, or its own on the same database.
 
-use std::sync::Arc;
-
 use super::{Outcome, startup};
 use crate::admin::{Admin, Api, Peer, Role};
-use crate::config::Config;
-use crate::store::{Store, StoreKind};
+use crate::config::{Config, StoreKind};
+use crate::reloadable::Reloadable;
 
 /// A server is asked, so that its settings apply, unless the command brings cookie settings of its
 /// own. Jars in memory are the server's alone.
@@ -13,14 +11,17 @@ pub(super) async fn with_api<T>(
     config: &Config,
     work: impl AsyncFnOnce(&mut Api) -> Outcome<T>,
 ) -> Outcome<T> {
-    let (state_dir, wanted) = (config.state_dir()?, config.store());
-    let in_memory = |peer: &Peer| peer.store == StoreKind::Memory.name();
+    let (state_dir, wanted) = (config.state_dir()?, config.store_kind());
+    let in_memory = |peer: &Peer| peer.store == StoreKind::Memory.tag();
     let mut peers = Peer::all(&state_dir).await;
     peers.retain(|peer| match &wanted {
-        Some(kind) => peer.store == kind.name() && (in_memory(peer) || peer.role == Role::Serve),
+        Some(kind) => peer.store == kind.tag() && (in_memory(peer) || peer.role == Role::Serve),
         None => peer.role == Role::Serve,
     });
-    peers.sort_by_key(in_memory);
+    // Where the server's store is not the one that we would open, we must ask.
+    let is_ours =
+        |peer: &Peer| !in_memory(peer) && peer.store == wanted.clone().unwrap_or_default().tag();
+    peers.sort_by_key(|peer| !is_ours(peer));
     if peers.len() > 1 && peers.iter().all(in_memory) {
         return Err(format!(
             "{} processes keep jars in memory on {}. Give each its own --state-dir",
@@ -30,7 +31,7 @@ pub(super) async fn with_api<T>(
         .into());
     }
     if let Some(peer) =
-        peers.into_iter().next().filter(|peer| in_memory(peer) || !config.has_policy())
+        peers.into_iter().next().filter(|peer| !is_ours(peer) || !config.has_policy())
     {
         return work(&mut Api::remote(peer).await?).await;
     }
@@ -41,8 +42,9 @@ pub(super) async fn with_api<T>(
         )
         .into());
     }
-    let policy = config.policy()?;
-    let store = Arc::new(Store::open(&wanted.unwrap_or_default(), &startup::state_dir(config)?)?);
+    let policy = Reloadable::new(config.policy()?);
+    startup::state_dir(config)?;
+    let store = startup::open_store(config, policy.get().idle).await?;
     let outcome =
         work(&mut Api::Local(Admin { store: store.clone(), policy }.local_router())).await;
     store.close().await;

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use http::Method;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use super::greeting::reachable;
 use super::output::{Output, note};
-use super::serve::reachable;
 use super::{Outcome, startup};
 use crate::admin::{Api, Call, Peer, ServerInfo};
 use crate::config::Config;
@@ -57,7 +57,7 @@ pub(super) async fn env(config: &Config, out: Output, arguments: Arguments) -> O
         }
         None => {
             note("No server is running. Start one with `jarkeeper serve`.");
-            config.listen()?
+            config.address()
         }
     };
     let ca = tls::published_certificates(&state_dir, &ca)?;

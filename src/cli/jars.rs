@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::connect::with_api;
 use super::explain::rulings;
-use super::output::{Output, count, minute, note, table};
+use super::output::{Output, count, minute, note, safe, table};
 use super::{Outcome, status};
 use crate::admin::{Api, Call, CookiePage, CookieView, Filter, JarPage, JarView, Removed, Rulings};
 use crate::config::Config;
@@ -68,6 +68,9 @@ pub(super) async fn remove(
     filter: Option<&Filter>,
 ) -> Outcome {
     let jar = config.jar().unwrap_or_default();
+    if everywhere && config.jar().is_some() {
+        return Err("give --jar or --all-jars, not both".into());
+    }
     let removed = with_api(config, async |api| {
         let mut jars = vec![jar.clone()];
         if everywhere {
@@ -76,6 +79,21 @@ pub(super) async fn remove(
                 .iter()
                 .map(|jar| jar.name.parse())
                 .collect::<Result<_, _>>()?;
+        }
+        let later: JarPage = api
+            .ask(
+                Call::new(Method::GET, "jars")
+                    .query([("after", jar.as_str())])?
+                    .query([("limit", 20)])?,
+            )
+            .await?;
+        if let Some(inner) =
+            later.jars.iter().find(|other| !everywhere && jar.encloses(&other.name))
+        {
+            note(format_args!(
+                "The jars inside {jar}, such as {}, are left as they are.",
+                safe(&inner.name)
+            ));
         }
         let mut removed = 0;
         for jar in jars {

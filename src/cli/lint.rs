@@ -11,7 +11,8 @@ use super::transfer::read_input;
 use super::{Outcome, status};
 use crate::admin::{Admin, Api, Call, Findings};
 use crate::config::Config;
-use crate::store::{Store, StoreKind};
+use crate::reloadable::Reloadable;
+use crate::store::{Place, Store};
 use crate::text;
 
 #[derive(clap::Args)]
@@ -35,8 +36,9 @@ pub(super) async fn lint(
         let is_file = input == "-" || (path.exists() && !line.contains(&b';'));
         parts.push(if is_file { text::normalise(&read_input(path)?) } else { line.into() });
     }
-    let store = Arc::new(Store::open(&StoreKind::Memory, Path::new(""))?);
-    let mut api = Api::Local(Admin { store, policy: config.policy()? }.local_router());
+    let store = Arc::new(Store::open(Place::Memory, Default::default(), Default::default())?);
+    let mut api =
+        Api::Local(Admin { store, policy: Reloadable::new(config.policy()?) }.local_router());
     let call = Call::new(Method::POST, "lint").query([("url", url)])?.bytes(parts.join(&b'\n'));
     let report: Findings = api.ask(call).await?;
     if report.checked == 0 {

@@ -4,13 +4,16 @@ mod child;
 mod connect;
 mod environment;
 mod explain;
+mod greeting;
 mod jars;
 mod lint;
 mod logging;
 mod output;
+mod replicas;
 mod run;
 mod serve;
 mod setup;
+mod signals;
 mod startup;
 mod transfer;
 mod watch;
@@ -105,6 +108,12 @@ enum Command {
     Ca(setup::Ca),
     /// Check the settings and the files that they name. It writes nothing
     Check,
+    /// Exit 0 if the server on --listen is ready, for a container's health check
+    Health {
+        /// Ask only whether it is up, whatever the state of its store
+        #[arg(long)]
+        alive: bool,
+    },
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
@@ -158,6 +167,7 @@ fn execute(command: Command, config: &Config, json: bool) -> Outcome {
             Command::Export(arguments) => transfer::export(config, arguments).await,
             Command::Lint(arguments) => lint::lint(config, out, arguments).await,
             Command::Ca(arguments) => setup::ca(config, out, arguments),
+            Command::Health { alive } => setup::health(config, out, alive).await,
             Command::Check => setup::check(config, out),
             Command::Completions { shell } => {
                 let mut script = Vec::new();

@@ -13,6 +13,7 @@ use super::startup::{self, Started};
 use super::{Outcome, child};
 use crate::admin::{self, Peer, Role};
 use crate::config::Config;
+use crate::cookie::Timestamp;
 use crate::proxy::{self, Purpose};
 use crate::tls;
 use crate::variables::Variables;
@@ -21,37 +22,44 @@ use crate::variables::Variables;
 const RELAY_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(super) async fn run(config: &Config, command: &[OsString]) -> Outcome {
-    let (mut settings, ca) = (config.proxy()?, config.ca()?);
+    let (mut settings, ca) = (config.proxy(Timestamp::EARLIEST)?, config.ca()?);
     let (admission, login) = settings.admission.private(config.jar())?;
     settings.admission = admission;
 
     let state_dir = startup::state_dir(config)?;
     let authority = tls::borrow_authority(&state_dir, &ca)?;
-    let jars = startup::open_jars(config, &settings).await?;
+    let store = startup::open_store(config, settings.policy.idle).await?;
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let address = listener.local_addr()?;
     let (_scratch, variables) =
         Variables::in_scratch(&state_dir, address, login.as_deref(), authority.certificates())?;
-    let started = Started::new(settings, authority, jars, address, config.admin())?;
+    let started = Started::new(
+        config,
+        settings,
+        authority,
+        store,
+        [address].into_iter().chain(config.admin()).collect(),
+    )
+    .await?;
 
     // A server's watchers get our events from it. With no server, they come to us.
     let (finish, finished) = oneshot::channel::<()>();
     let watchers = match Peer::server(&state_dir).await {
         Some(_) => {
-            let watcher = started.live.events.watch();
+            let watcher = started.live.proxy.events.watch();
             tokio::spawn(async move {
                 admin::relay(&state_dir, watcher, async { drop(finished.await) }).await
             })
         }
         None => {
-            let control = started.control(&state_dir, Role::Run);
+            let control = started.control(config, Role::Run)?;
             tokio::spawn(async {
                 tokio::select! { () = control => {}, _ = finished => {} }
             })
         }
     };
     let mut status = Ok(ExitCode::FAILURE);
-    proxy::serve(started.proxy, vec![(listener, Purpose::Forward)], async {
+    proxy::serve(started.live.proxy.clone(), vec![(listener, Purpose::Forward)], async {
         status = child::supervise(command, &variables).await
     })
     .await;

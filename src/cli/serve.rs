@@ -1,148 +1,126 @@
 //! `serve`.
 
-use std::io::{self, IsTerminal};
-use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
+use std::net::SocketAddr;
 use std::process::ExitCode;
+use std::time::SystemTime;
 
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 
-use super::startup::{self, Started, bind};
-use super::{Outcome, output};
+use super::replicas::Presence;
+use super::startup::{self, Started};
+use super::transfer::about;
+use super::{Outcome, greeting, signals};
 use crate::admin::{self, Role, Token};
-use crate::config::{Config, LogFormat};
-use crate::proxy::{self, JarBy, Purpose};
-use crate::text::shell_word;
-use crate::tls;
+use crate::config::Config;
+use crate::proxy::{self, Admission, JarBy, Proxy, Purpose};
+use crate::store::Idle;
+use crate::{files, tls};
 
 pub(super) async fn serve(config: &Config) -> Outcome {
     // Every setting is checked before anything is written, and the CA exists before a port opens.
-    let (listen, others) = (config.listen()?, config.listeners()?);
-    let (settings, ca) = (config.proxy()?, config.ca()?);
+    let (wanted, settings) = (config.listeners()?, config.proxy(SystemTime::now().into())?);
+    let (ca, given_token, _) = (config.ca()?, config.admin_token()?, config.store()?);
     let state_dir = startup::state_dir(config)?;
     let authority = tls::open_authority(&state_dir, &ca)?;
-    let token = config.admin().map(|_| Token::open(&state_dir.join(Token::FILE))).transpose()?;
-    let jars = startup::open_jars(config, &settings).await?;
+    if let Some(path) = config.publish_ca() {
+        files::publish(path, authority.pem().as_bytes()).map_err(|error| about(path, error))?;
+    }
+    let token_file = given_token.is_none().then(|| state_dir.join(Token::FILE));
+    let token = match (config.admin(), &token_file) {
+        (Some(_), Some(path)) => Some(Token::open(path)?),
+        (admin, _) => admin.and(given_token),
+    };
+    let (idle, is_open) = (settings.policy.idle, is_open(&settings.admission));
+    let store = startup::open_store(config, idle).await?;
     raise_file_limit();
 
-    let stop = stop_signal()?;
-    let listener = bind(listen, "--listen")?;
-    let others = others.into_iter().map(|(address, purpose)| {
-        let flag =
-            if matches!(purpose, Purpose::Transparent) { "--transparent" } else { "--reverse" };
-        let listener = bind(address, flag)?;
-        Ok((listener.local_addr()?, (listener, purpose)))
-    });
-    let (other_addresses, mut listeners): (Vec<_>, Vec<_>) = others.collect::<Outcome<_>>()?;
+    let listeners = wanted
+        .into_iter()
+        .map(|(address, purpose)| Ok((bind(address, flag_of(&purpose))?, purpose)));
+    let listeners = listeners.collect::<Outcome<Vec<_>>>()?;
     let admin_listener =
         config.admin().map(|address| bind(address, "--admin, or off")).transpose()?;
-    let address = listener.local_addr()?;
-    let admin_address = admin_listener.as_ref().map(TcpListener::local_addr).transpose()?;
-    let is_open = !settings.admission.allow.is_empty()
-        && settings.admission.users.is_none()
-        && settings.admission.jar_by != JarBy::Ip;
-    let started = Started::new(
-        settings,
-        authority,
-        jars,
-        address,
-        other_addresses.iter().copied().chain(admin_address),
-    )?;
-    let control = started.control(&state_dir, Role::Serve);
-    let Started { proxy, admin, live } = started;
+    let own = listeners
+        .iter()
+        .map(|(listener, _)| listener)
+        .chain(&admin_listener)
+        .map(TcpListener::local_addr);
+    let started =
+        Started::new(config, settings, authority, store.clone(), own.collect::<Result<_, _>>()?)
+            .await?;
+    let control = started.control(config, Role::Serve)?;
+    let Started { admin, live } = started;
+    let stop = signals::until_stop(async || reload(config, &live.proxy).await)?;
 
-    let ca = state_dir.join(tls::CERTIFICATE_FILE);
-    let (shown, version) = (admin_address.map(tracing::field::display), env!("CARGO_PKG_VERSION"));
-    tracing::info!(%address, admin = shown, ca = %ca.display(), version, "listening");
-    for (address, (_, purpose)) in other_addresses.iter().zip(&listeners) {
-        match purpose {
-            Purpose::Reverse(reverse) => {
-                tracing::info!(%address, origin = %reverse.url, "reverse listener")
-            }
-            _ => tracing::info!(%address, "transparent listener"),
-        }
-    }
-    listeners.push((listener, Purpose::Forward));
+    let page =
+        admin_listener.as_ref().map(TcpListener::local_addr).transpose()?.zip(token.as_ref());
+    greeting::greet(config, &live, &listeners, page, token_file.as_deref())?;
     if is_open {
         tracing::warn!(
             "any allowed client can name any jar. Keep them apart with --users or --jar-by ip"
         );
     }
-    if config.logging().0 == LogFormat::Text {
-        let page =
-            admin_address.zip(token.as_ref()).map(|(at, token)| page_hint(at, token, &state_dir));
-        output::print(
-            (curl_hint(address, live.needs_password, &ca) + &page.unwrap_or_default()).as_bytes(),
-        )
-        .ok();
-    }
-
-    tokio::spawn(admin.policy.idle.reap(admin.store.clone()));
-    let page = async {
-        if let Some((listener, token)) = admin_listener.zip(token) {
-            admin::serve(admin.clone().public_router(live, token), || listener.accept()).await;
-        }
+    let presence =
+        live.ca.first().and_then(|ca| Presence::new(&store, ca, token.as_ref().map(Token::reveal)));
+    let background = async {
+        let page = async {
+            let (listener, token) = admin_listener.zip(token)?;
+            admin::serve(admin.public_router(live.clone(), token), || listener.accept()).await;
+            Some(())
+        };
+        let roll = async { Some(presence.as_ref()?.keep().await) };
+        tokio::join!(control, page, roll, Idle::reap(|| live.proxy.policy.get().idle, &store))
     };
     tokio::select! {
-        () = proxy::serve(proxy, listeners, stop) => {}
-        _ = async { tokio::join!(control, page) } => {}
+        () = proxy::serve(live.proxy.clone(), listeners, stop) => {}
+        _ = background => {}
     }
-    admin.store.close().await;
+    if let Some(presence) = presence {
+        presence.leave().await;
+    }
+    store.close().await;
     Ok(ExitCode::SUCCESS)
 }
 
-/// Where a client on this machine reaches a listener.
-pub(super) fn reachable(address: SocketAddr) -> SocketAddr {
-    if address.ip().is_unspecified() {
-        (Ipv4Addr::LOCALHOST, address.port()).into()
-    } else {
-        address
-    }
-}
-
-fn curl_hint(address: SocketAddr, needs_password: bool, ca: &Path) -> String {
-    let user = if needs_password { "USER:PASSWORD" } else { "alice:x" };
-    let url = shell_word(&format!("http://{user}@{}", reachable(address)));
-    format!(
-        "jarkeeper is listening on {address}. Each proxy user has a cookie jar. Try:\n\n  \
-         curl -x {url} --cacert {} https://example.com/\n\n",
-        shell_word(&ca.to_string_lossy())
-    )
-}
-
-/// Output that is not a terminal's may be a log, which must not hold the token.
-fn page_hint(address: SocketAddr, token: &Token, state_dir: &Path) -> String {
-    let url = format!("http://{}/", reachable(address));
-    if io::stdout().is_terminal() {
-        let token = percent_encoding::utf8_percent_encode(
-            token.reveal(),
-            percent_encoding::NON_ALPHANUMERIC,
-        );
-        return format!("To see the jars and the traffic, open:\n\n  {url}#token={token}\n\n");
-    }
-    let file = shell_word(&state_dir.join(Token::FILE).to_string_lossy());
-    format!(
-        "To see the jars and the traffic, open {url} and paste the token from:\n\n  cat {file}\n\n"
-    )
-}
-
-/// Ready once SIGTERM or SIGINT has come.
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    #[cfg(unix)]
-    let (mut terminate, mut interrupt) = {
-        use tokio::signal::unix::{SignalKind, signal};
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?)
+/// All or nothing: one bad file keeps all the old settings.
+async fn reload(config: &Config, proxy: &Proxy) {
+    let given = config.given();
+    let load = move || {
+        let config = Config::load(given)?;
+        config.listeners().and_then(|_| config.proxy(SystemTime::now().into()))
     };
-    #[cfg(windows)]
-    let (mut terminate, mut interrupt) =
-        (tokio::signal::windows::ctrl_close()?, tokio::signal::windows::ctrl_c()?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+    match tokio::task::spawn_blocking(load).await {
+        Ok(Ok(settings)) => {
+            proxy.reload(settings.admission, settings.policy);
+            tracing::info!("reloaded the users, the cookie settings and the site rules");
         }
-        tracing::info!("stopping");
-    })
+        Ok(Err(error)) => tracing::error!("keeping the old settings: {error}"),
+        Err(error) => tracing::error!("keeping the old settings: {error}"),
+    }
+}
+
+fn is_open(admission: &Admission) -> bool {
+    !admission.allow.is_empty() && admission.users.is_none() && admission.jar_by != JarBy::Ip
+}
+
+fn flag_of(purpose: &Purpose) -> &'static str {
+    match purpose {
+        Purpose::Forward => "--listen",
+        Purpose::Reverse(_) => "--reverse",
+        Purpose::Transparent => "--transparent",
+    }
+}
+
+/// `flag` is the setting that chose the address.
+fn bind(address: SocketAddr, flag: &str) -> Outcome<TcpListener> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(cfg!(unix))?;
+        socket.bind(address)?;
+        socket.listen(4096)
+    };
+    Ok(listen()
+        .map_err(|error| format!("cannot listen on {address}: {error}. Choose another {flag}"))?)
 }
 
 /// A request takes two sockets, and the usual soft limit is 1,024.

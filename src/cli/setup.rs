@@ -1,12 +1,21 @@
-//! `check` and `ca`.
+//! `check`, `health` and `ca`.
 
+use std::time::Duration;
+
+use http::Method;
 use serde_json::json;
+use tokio::net::TcpStream;
 
+use super::greeting::reachable;
 use super::output::{Output, note, print};
 use super::transfer::{about, read_input};
 use super::{Outcome, startup};
+use crate::admin::{Api, Call};
 use crate::config::Config;
+use crate::cookie::Timestamp;
 use crate::{formats, tls};
+
+const HEALTH_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub(super) struct Ca {
@@ -27,13 +36,25 @@ enum Format {
 }
 
 pub(super) fn check(config: &Config, out: Output) -> Outcome {
-    let (_, settings, ca) = (config.listeners()?, config.proxy()?, config.ca()?);
-    ca.own.map(|own| own.load(&ca.shape)).transpose()?;
+    let (_, settings, ca) = (config.listeners()?, config.proxy(Timestamp::EARLIEST)?, config.ca()?);
+    config.store().and_then(|_| config.admin_token())?;
+    tls::check_authority(&config.state_dir()?, &ca)?;
     if let Some(path) = config.import() {
         formats::read(&read_input(path)?, &settings.policy.rules)
             .map_err(|problem| about(path, problem))?;
     }
     out.show(&json!({"valid": true}), |_| "The settings are valid.\n".into())
+}
+
+pub(super) async fn health(config: &Config, out: Output, alive: bool) -> Outcome {
+    let (address, path) = (reachable(config.address()), if alive { "/healthz" } else { "/readyz" });
+    let ask = async {
+        Api::over(TcpStream::connect(address).await?).await?.send(Call::at(Method::GET, path)).await
+    };
+    let answer =
+        tokio::time::timeout(HEALTH_PATIENCE, ask).await.unwrap_or_else(|late| Err(late.into()));
+    answer.map_err(|error| format!("{address} is not ready: {error}"))?;
+    out.show(&json!({"healthy": true}), |_| "healthy\n".into())
 }
 
 pub(super) fn ca(config: &Config, out: Output, arguments: Ca) -> Outcome {

@@ -9,7 +9,7 @@ use http::Method;
 use super::connect::with_api;
 use super::output::{Output, count, note, print, safe};
 use super::{Outcome, status};
-use crate::admin::{Call, Imported, LEFT_OUT, Mode, Skipped};
+use crate::admin::{Call, CookiePage, Imported, LEFT_OUT, Mode, Skipped};
 use crate::config::Config;
 use crate::{files, formats, text};
 
@@ -54,9 +54,13 @@ pub(super) async fn import(
 }
 
 pub(super) async fn export(config: &Config, Export { format, output }: Export) -> Outcome {
-    let call = Call::on_jar(Method::GET, &config.jar().unwrap_or_default(), "export")
-        .query([("format", format)])?;
+    let jar = config.jar().unwrap_or_default();
+    let call = Call::on_jar(Method::GET, &jar, "export").query([("format", format)])?;
     let (left_out, file) = with_api(config, async |api| {
+        let first = Call::on_jar(Method::GET, &jar, "cookies").query([("limit", 1)])?;
+        if api.ask::<CookiePage>(first).await?.cookies.is_empty() {
+            note(format_args!("The jar {jar} is empty. `jarkeeper jars` lists the jars."));
+        }
         let (head, body) = api.send(call).await?.into_parts();
         let left_out =
             head.headers.get(LEFT_OUT).and_then(|value| value.to_str().ok()?.parse().ok());
@@ -70,9 +74,9 @@ pub(super) async fn export(config: &Config, Export { format, output }: Export) -
         ));
     }
     match output.filter(|path| path != Path::new("-")) {
-        // A device or a pipe is written to, not replaced.
+        // A link, a device or a pipe is written to, not replaced.
         Some(path) if path.symlink_metadata().is_ok_and(|found| !found.is_file()) => {
-            std::fs::write(&path, &file).map_err(|error| about(&path, error))?;
+            files::write_through(&path, &file).map_err(|error| about(&path, error))?;
         }
         Some(path) => files::replace_secret(&path, &file).map_err(|error| about(&path, error))?,
         None => return print(&file),

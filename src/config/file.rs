@@ -69,8 +69,9 @@ mod tests {
             paths.filter(|path| path.extension().is_some_and(|e| e == "toml")).collect();
         assert!(examples.len() >= 3);
         for path in examples {
-            let config = crate::config::Config(load(Some(&path)).unwrap());
-            config.listen().unwrap();
+            let config =
+                crate::config::Config::load(Options { config: Some(path), ..Options::default() })
+                    .unwrap();
             config.listeners().unwrap();
             config.policy().unwrap();
         }

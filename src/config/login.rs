@@ -8,6 +8,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::values::{self, Period, Value};
+use crate::cookie::Timestamp;
 use crate::proxy::{Gate, Login, LoginPage, LoginRequest, Payload, Way};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_mins(1);
@@ -38,7 +39,14 @@ pub(super) struct LoginTable {
 }
 
 impl LoginTable {
-    pub(super) fn build(&self, has_csrf: bool, folder: &Path) -> Result<Login, String> {
+    pub(super) fn build(
+        &self,
+        name: &str,
+        has_csrf: bool,
+        folder: &Path,
+        amnesty: Timestamp,
+    ) -> Result<Login, String> {
+        let timeout = self.timeout.map_or(DEFAULT_TIMEOUT, |time| time.0);
         let usual = if self.when_redirected_to.is_some() { vec![] } else { vec![401] };
         let status = |code| StatusCode::from_u16(code).ok().filter(|_| (200..600).contains(&code));
         let when =
@@ -51,9 +59,14 @@ impl LoginTable {
                 None => self.request(has_csrf, folder)?,
             },
             old_cookies: self.old_cookies.unwrap_or(true),
-            timeout: self.timeout.map_or(DEFAULT_TIMEOUT, |time| time.0),
+            timeout,
             folder: folder.into(),
-            gate: Gate::new(self.backoff.map_or(DEFAULT_BACKOFF, |time| time.0)),
+            gate: Gate::new(
+                name,
+                self.backoff.map_or(DEFAULT_BACKOFF, |time| time.0),
+                timeout,
+                amnesty,
+            ),
         })
     }
 

@@ -9,10 +9,10 @@ use clap::builder::BoolishValueParser;
 
 use super::reverse::ReverseTable;
 use super::site::SiteTable;
-use super::values::{self, Admin, Allow, LogFormat, LogLevel, Period, Value};
+use super::values::{self, Admin, Allow, LogFormat, LogLevel, Period, StoreKind, Value};
 use crate::cookie::{Profile, ThirdParty};
 use crate::proxy::{ClientCookies, JarBy};
-use crate::store::{JarName, StoreKind};
+use crate::store::JarName;
 use crate::tls::{KeyKind, Subtree};
 use crate::upstream::{Bypass, ResolveRule};
 
@@ -55,10 +55,18 @@ options! {
         #[arg(value_name = "DIR")]
         state_dir: PathBuf,
 
-        /// Where jars are kept [default: sqlite]
-        #[arg(value_name = "sqlite|memory", value_parser = StoreKind::parse)]
+        /// Where jars are kept; a URL is redis:// or rediss:// [default: sqlite]
+        #[arg(value_name = "sqlite|memory|URL", value_parser = StoreKind::parse)]
         #[serde(deserialize_with = "values::one")]
         store: StoreKind,
+
+        /// Encrypt stored cookie values with the key in this file
+        #[arg(value_name = "FILE")]
+        encryption_key_file: PathBuf,
+
+        /// The key itself; give it as JARKEEPER_ENCRYPTION_KEY, since others can see flags
+        #[arg(value_name = "KEY")]
+        encryption_key: String,
 
         /// The jar that a command works on [default: default]
         #[arg(value_name = "NAME", value_parser = JarName::parse)]
@@ -86,6 +94,10 @@ options! {
         #[serde(deserialize_with = "values::one")]
         admin: Admin,
 
+        /// In place of the token in the state directory; give it as JARKEEPER_ADMIN_TOKEN
+        #[arg(value_name = "TOKEN")]
+        admin_token: String,
+
         /// What names a client's jar: its proxy user name if it has one, that name on demand, or
         /// its address [default: auto]
         #[arg(value_name = "auto|user|ip", value_parser = JarBy::parse)]
@@ -109,6 +121,10 @@ options! {
         /// Your own CA's key, in PEM
         #[arg(value_name = "FILE")]
         ca_key: PathBuf,
+
+        /// Copy the CA's certificate, and never its key, to this file at start-up
+        #[arg(value_name = "FILE")]
+        publish_ca: PathBuf,
 
         /// The key of the CA that is made on first start [default: ecdsa]
         #[arg(value_name = "ecdsa|rsa", value_parser = KeyKind::parse)]
@@ -205,6 +221,26 @@ options! {
         #[serde(deserialize_with = "values::many")]
         upstream_bypass: Vec<Bypass>,
 
+        /// Connect to this network and no others. Repeatable
+        #[arg(value_name = "CIDR", value_parser = Allow::parse, value_delimiter = ',')]
+        #[serde(deserialize_with = "values::many")]
+        allow_destination: Vec<Allow>,
+
+        /// Never connect to this network. Repeatable
+        #[arg(value_name = "CIDR", value_parser = Allow::parse, value_delimiter = ',')]
+        #[serde(deserialize_with = "values::many")]
+        deny_destination: Vec<Allow>,
+
+        /// Connect to link-local addresses too
+        #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new())]
+        #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        allow_link_local: bool,
+
+        /// Let clients that are not on this machine's loopback reach it
+        #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new())]
+        #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        allow_remote_loopback: bool,
+
         /// How long DNS, TCP and TLS may take together [default: 10s]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
         #[serde(deserialize_with = "values::one")]
@@ -214,6 +250,39 @@ options! {
         #[arg(value_name = "TIME", value_parser = Period::parse)]
         #[serde(deserialize_with = "values::one")]
         response_timeout: Period,
+    }
+    "Limits" {
+        /// Connections from all clients [default: 16000]
+        #[arg(value_name = "N")]
+        max_connections: NonZeroUsize,
+
+        /// Connections from one address [default: 8000]
+        #[arg(value_name = "N")]
+        max_connections_per_client: NonZeroUsize,
+
+        /// Jars inside one caller's own [default: 1000]
+        #[arg(value_name = "N")]
+        max_jars_per_caller: NonZeroUsize,
+
+        /// For a client's request head or TLS handshake [default: 1m]
+        #[arg(value_name = "TIME", value_parser = Period::parse)]
+        #[serde(deserialize_with = "values::one")]
+        head_timeout: Period,
+
+        /// For a client's connection with no request on it [default: 2m]
+        #[arg(value_name = "TIME", value_parser = Period::parse)]
+        #[serde(deserialize_with = "values::one")]
+        idle_timeout: Period,
+
+        /// For a response's body that does not move [default: 1h]
+        #[arg(value_name = "TIME", value_parser = Period::parse)]
+        #[serde(deserialize_with = "values::one")]
+        stall_timeout: Period,
+
+        /// For the requests in flight after SIGTERM [default: 8s]
+        #[arg(value_name = "TIME", value_parser = Period::parse)]
+        #[serde(deserialize_with = "values::one")]
+        drain_timeout: Period,
     }
     "Logging" {
         /// The form of the log, on stderr [default: text]
@@ -250,7 +319,18 @@ impl Options {
 
     /// The settings that name a file or folder.
     pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let Self { state_dir, users, ca_cert, ca_key, suffix_list, upstream_ca, import, .. } = self;
-        [state_dir, users, ca_cert, ca_key, suffix_list, upstream_ca, import].into_iter().flatten()
+        [
+            &mut self.state_dir,
+            &mut self.encryption_key_file,
+            &mut self.users,
+            &mut self.ca_cert,
+            &mut self.ca_key,
+            &mut self.publish_ca,
+            &mut self.suffix_list,
+            &mut self.upstream_ca,
+            &mut self.import,
+        ]
+        .into_iter()
+        .flatten()
     }
 }

@@ -8,6 +8,7 @@ use serde::Deserialize;
 use super::ConfigError;
 use super::login::LoginTable;
 use super::values::{self, Fingerprint, SameSiteUse};
+use crate::cookie::Timestamp;
 use crate::files;
 use crate::proxy::{CookieUse, Csrf, JarPatterns, SiteRule, SiteTls};
 use crate::store::JarName;
@@ -74,13 +75,20 @@ impl SiteTable {
         &self,
         trust: &Trust,
         folder: &Path,
+        amnesty: Timestamp,
     ) -> Result<(Vec<HostPattern>, SiteRule), ConfigError> {
         let invalid = |problem| {
             let host = self.host.first().map_or("no host".into(), HostPattern::to_string);
             ConfigError::File { source_name: format!("the [[site]] rule for {host}"), problem }
         };
         self.check().map_err(|problem| invalid(problem.into()))?;
-        let login = self.login.as_ref().map(|login| login.build(self.csrf.is_some(), folder));
+        let hosts: Vec<_> = self.host.iter().map(HostPattern::to_string).collect();
+        let name =
+            format!("{} {}", hosts.join(","), self.jars.clone().unwrap_or_default().join(","));
+        let login = self
+            .login
+            .as_ref()
+            .map(|login| login.build(name.trim_end(), self.csrf.is_some(), folder, amnesty));
         let (hosts, rule) = self.cookie_rule();
         let rule = SiteRule {
             untouched: self.intercept == Some(false),

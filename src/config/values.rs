@@ -12,7 +12,7 @@ use url::Url;
 
 use crate::cookie::{Host, Profile, ThirdParty};
 use crate::proxy::{ClientCookies, CookieUse, JarBy, LoginPage};
-use crate::store::{JarName, StoreKind};
+use crate::store::JarName;
 use crate::tls::{KeyKind, Subtree};
 use crate::upstream::{Bypass, HostPattern, ResolveRule};
 
@@ -34,6 +34,16 @@ pub(crate) enum LogLevel {
     Warn,
     Info,
     Debug,
+}
+
+/// The value of `--store`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) enum StoreKind {
+    #[default]
+    Sqlite,
+    Memory,
+    /// Not parsed yet, since clap's error would quote its password.
+    Url(String),
 }
 
 /// A length of time above zero.
@@ -81,7 +91,6 @@ words! {
     LogLevel { "error" => Error, "warn" => Warn, "info" => Info, "debug" => Debug }
     Profile { "rfc6265bis" => Rfc6265bis, "rfc6265" => Rfc6265 }
     SameSiteUse { "enforce" => Enforce, "ignore" => Ignore }
-    StoreKind { "sqlite" => Sqlite, "memory" => Memory }
     ThirdParty { "allow" => Allow, "block" => Block, "partition" => Partition }
 }
 
@@ -91,6 +100,31 @@ impl Value for SocketAddr {
         address.map_err(|_| {
             "expected an address and a port, such as 127.0.0.1:3128 or [::1]:3128".into()
         })
+    }
+}
+
+impl Value for StoreKind {
+    fn parse(text: &str) -> Result<Self, String> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "sqlite" => Ok(Self::Sqlite),
+            "memory" => Ok(Self::Memory),
+            url if url.contains([':', '@']) => Ok(Self::Url(text.trim().into())),
+            _ => Err("expected one of: sqlite, memory, or a redis:// or rediss:// URL".into()),
+        }
+    }
+}
+
+impl StoreKind {
+    /// A word that tells this store from others, in the name of a control socket.
+    pub(crate) fn tag(&self) -> String {
+        match self {
+            Self::Sqlite => "sqlite".into(),
+            Self::Memory => "memory".into(),
+            Self::Url(url) => format!(
+                "{:.14}",
+                crate::tls::fingerprint(url.as_bytes()).replace("sha256:", "redis")
+            ),
+        }
     }
 }
 

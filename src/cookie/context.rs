@@ -74,6 +74,18 @@ impl RequestContext {
         }
     }
 
+    /// Classes the request as a part of another site's page, which its Referer names.
+    pub(crate) fn embedded(self) -> Self {
+        let evidence = Evidence::Referer;
+        Self {
+            cross_site: true,
+            top_level: false,
+            cross_site_evidence: evidence,
+            top_level_evidence: evidence,
+            ..self
+        }
+    }
+
     /// Classes the request as same-site, whatever its headers say.
     pub(crate) fn overruled(self) -> Self {
         Self { cross_site: false, cross_site_evidence: Evidence::Setting, ..self }
@@ -111,7 +123,7 @@ impl Evidence {
             Self::Origin => "Origin",
             Self::Referer => "Referer",
             Self::Accept => "Accept",
-            Self::Setting => "same_site = \"ignore\"",
+            Self::Setting => "a setting",
             Self::None => return None,
         })
     }

@@ -96,6 +96,22 @@ impl Jar {
         self.use_unsaved = true;
     }
 
+    /// If the jar has been used since `saved`: the last use, and each cookie's that is newer.
+    pub(crate) fn uses_after(
+        &self,
+        saved: Timestamp,
+    ) -> Option<(Timestamp, Vec<(i64, Timestamp)>)> {
+        let times = self.iter().map(|cookie| (cookie.sequence, cookie.last_access()));
+        let newer: Vec<_> = times.filter(|&(_, time)| time > saved).collect();
+        let latest = newer.iter().map(|&(_, time)| time).fold(self.last_used(), Ord::max);
+        (latest > saved).then_some((latest, newer))
+    }
+
+    /// Has every cookie saved again.
+    pub(crate) fn mark_all_changed(&mut self) {
+        self.iter().cloned().collect::<Vec<_>>().iter().for_each(|cookie| self.note_change(cookie));
+    }
+
     /// What has changed since the last call, one entry for each cookie.
     pub(crate) fn take_changes(&mut self) -> Vec<Change> {
         let own = std::mem::take(&mut self.use_unsaved).then_some(Change::Jar);

@@ -56,6 +56,7 @@ pub(crate) use import::Precedence;
 pub(crate) use jar::Change;
 pub(crate) use lint::{Finding, Linter};
 pub(crate) use parse::{split_pair, starts_with_ignore_case};
+pub(crate) use path::path_matches;
 pub(crate) use timestamp::SharedTimestamp;
 
 #[cfg(test)]

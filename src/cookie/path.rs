@@ -8,7 +8,7 @@ pub(super) fn default_path(request_path: &[u8]) -> &[u8] {
     }
 }
 
-pub(super) fn path_matches(request_path: &[u8], cookie_path: &[u8]) -> bool {
+pub(crate) fn path_matches(request_path: &[u8], cookie_path: &[u8]) -> bool {
     request_path.strip_prefix(cookie_path).is_some_and(|rest| {
         rest.is_empty() || cookie_path.ends_with(b"/") || rest.starts_with(b"/")
     })

@@ -8,7 +8,7 @@ use super::json::{self, Lines, Object};
 use super::{CookieFile, Entry, Flaw, MAX_ENTRIES};
 use crate::cookie::{
     Access, Cookie, Host, Jar, Outcome, Precedence, Reason, Receipt, Rules, SetCookie, Timestamp,
-    split_pair,
+    path_matches, split_pair,
 };
 
 const STRIPPED: &str = "This HAR has no cookies. Browsers strip them on export: in Chrome or Edge, \
@@ -30,8 +30,8 @@ struct Player<'a> {
     rules: &'a Rules,
     lines: &'a Lines,
     jar: Jar,
-    /// The domains for which responses have set or deleted each name.
-    settled: HashMap<Vec<u8>, Vec<Host>>,
+    /// The scopes in which responses have set or deleted each name, as cookies with no value.
+    settled: HashMap<Vec<u8>, Vec<Cookie>>,
     /// Where each name was last seen.
     places: HashMap<Vec<u8>, usize>,
     flawed: Vec<Entry>,
@@ -95,16 +95,15 @@ impl Player<'_> {
         for (line, text) in &headers {
             // Some tools join a response's lines into one value.
             for text in text.lines().map(str::as_bytes) {
-                let parsed = SetCookie::parse(text, &access, self.rules);
-                let domain =
-                    parsed.ok().and_then(|set| str::from_utf8(set.domain).ok()?.parse().ok());
+                let mut scope = Cookie::offer(split_pair(text).0, b"", exchange.host.clone());
+                if let Ok(set) = SetCookie::parse(text, &access, self.rules) {
+                    let domain: Option<Host> =
+                        str::from_utf8(set.domain).ok().and_then(|text| text.parse().ok());
+                    (scope.host_only, scope.path) = (domain.is_none(), set.path.into());
+                    scope.domain = domain.unwrap_or(scope.domain);
+                }
                 let receipt = self.jar.parse_and_store(text, &access, self.rules);
-                self.note_response(
-                    split_pair(text).0,
-                    domain.unwrap_or(exchange.host.clone()),
-                    *line,
-                    &receipt,
-                );
+                self.note_response(scope, *line, &receipt);
             }
         }
         if headers.is_empty() {
@@ -112,7 +111,7 @@ impl Player<'_> {
                 cookie.host_only = !has_domain;
                 if exchange.host.domain_matches(cookie.domain.as_str()) {
                     let receipt = self.adopt(&cookie, exchange);
-                    self.note_response(cookie.name(), cookie.domain.clone(), line, &receipt);
+                    self.note_response(Cookie { value: Box::default(), ..cookie }, line, &receipt);
                 } else {
                     self.note(cookie.name(), line, Some(Reason::DomainMismatch));
                 }
@@ -134,8 +133,11 @@ impl Player<'_> {
             }
         }
         for (line, mut cookie, has_domain) in cookies {
-            let domains = self.settled.get(cookie.name()).into_iter().flatten();
-            if !domains.into_iter().any(|domain| exchange.host.domain_matches(domain.as_str())) {
+            let covers = |scope: &Cookie| {
+                scope.reaches(&exchange.host)
+                    && path_matches(exchange.path.as_bytes(), scope.path())
+            };
+            if !self.settled.get(cookie.name()).is_some_and(|scopes| scopes.iter().any(covers)) {
                 cookie.secure |= exchange.https && !has_domain;
                 let receipt = self.adopt(&cookie, exchange);
                 self.note(cookie.name(), line, refusal(&receipt));
@@ -148,13 +150,13 @@ impl Player<'_> {
         self.jar.adopt(cookie, Precedence::Offered, &access, self.rules)
     }
 
-    fn note_response(&mut self, name: &[u8], domain: Host, line: usize, receipt: &Receipt) {
+    fn note_response(&mut self, scope: Cookie, line: usize, receipt: &Receipt) {
         let refusal = refusal(receipt);
-        let domains = self.settled.entry(name.into()).or_default();
-        if refusal.is_none() && !domains.contains(&domain) {
-            domains.push(domain);
+        self.note(scope.name(), line, refusal);
+        let scopes = self.settled.entry(scope.name().into()).or_default();
+        if refusal.is_none() && !scopes.contains(&scope) {
+            scopes.push(scope);
         }
-        self.note(name, line, refusal);
     }
 
     fn note(&mut self, name: &[u8], line: usize, refusal: Option<Reason>) {

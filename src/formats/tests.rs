@@ -163,6 +163,11 @@ fn a_har_is_played_in_order_of_time() {
         entries(file),
         ["2 sid=3 .a.test/p 2030-01-02", "2 before=1 www.a.test/ secure", "3 bad domain-mismatch"]
     );
+    let elsewhere = har(&[("01", "sid=login", "sid=other; Path=/wiki")]);
+    assert_eq!(
+        entries(elsewhere),
+        ["2 sid=other www.a.test/wiki", "2 sid=login www.a.test/ secure"]
+    );
     let stripped = read(har(&[("01", "", "")]).as_bytes(), &Rules::default()).unwrap();
     assert!(stripped.entries.is_empty() && stripped.hint.unwrap().contains("strip"));
 }

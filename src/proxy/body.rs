@@ -1,14 +1,21 @@
 //! The body of a response to a client.
 
+use std::error::Error;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::header::SET_COOKIE;
 use hyper::body::{Frame, SizeHint};
+use tokio::time::{Sleep, sleep};
 
+use super::Proxy;
 use super::client_stream::Turn;
+use super::throttle::Topic;
 use crate::upstream::Download;
+
+type Polled = Poll<Option<Result<Frame<Bytes>, Box<dyn Error + Send + Sync>>>>;
 
 pub(super) struct Body {
     source: Source,
@@ -17,11 +24,16 @@ pub(super) struct Body {
 
 enum Source {
     Own(Bytes),
-    /// With `sized` false its length stays unsaid, so that HTTP/1.1 uses chunks.
-    Origin {
-        download: Download,
-        sized: bool,
-    },
+    Origin(Relayed),
+}
+
+struct Relayed {
+    download: Download,
+    /// False leaves its length unsaid, so that HTTP/1.1 uses chunks.
+    sized: bool,
+    proxy: Arc<Proxy>,
+    /// Runs while the origin is silent.
+    stall: Option<Pin<Box<Sleep>>>,
 }
 
 impl Body {
@@ -29,33 +41,61 @@ impl Body {
         Self { source: Source::Own(bytes), turn: None }
     }
 
-    pub(super) fn origin(download: Download, sized: bool) -> Self {
-        Self { source: Source::Origin { download, sized }, turn: None }
+    pub(super) fn origin(download: Download, sized: bool, proxy: Arc<Proxy>) -> Self {
+        Self { source: Source::Origin(Relayed { download, sized, proxy, stall: None }), turn: None }
     }
 
-    /// Ties the end of an HTTP/1 connection's turn to the end of this body.
-    pub(super) fn during(self, turn: Option<Turn>) -> Self {
-        Self { turn: turn.inspect(Turn::respond), ..self }
+    /// Ties the end of the connection's turn to the end of this body.
+    pub(super) fn during(self, turn: Turn) -> Self {
+        turn.respond();
+        Self { turn: Some(turn), ..self }
+    }
+}
+
+impl Relayed {
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
+        let Poll::Ready(frame) = hyper::body::Body::poll_frame(Pin::new(&mut self.download), cx)
+        else {
+            let limit = self.proxy.limits.stall_time;
+            ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(limit))).as_mut().poll(cx));
+            return self.cut("it was silent for longer than --stall-timeout".into());
+        };
+        self.stall = None;
+        match frame {
+            Some(Ok(mut frame)) => {
+                frame.trailers_mut().map(|fields| fields.remove(SET_COOKIE));
+                Poll::Ready(Some(Ok(frame)))
+            }
+            Some(Err(error)) => self.cut(error.into()),
+            None => Poll::Ready(None),
+        }
+    }
+
+    /// The client has the head already, so only the log can say why.
+    fn cut(&self, error: Box<dyn Error + Send + Sync>) -> Polled {
+        if let Some(origin) = self
+            .download
+            .origin()
+            .filter(|&origin| self.proxy.throttle.allows(Topic::Request, origin))
+        {
+            tracing::warn!(%origin, "the origin's response was cut short: {error}");
+        }
+        Poll::Ready(Some(Err(error)))
     }
 }
 
 impl hyper::body::Body for Body {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = Box<dyn Error + Send + Sync>;
 
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        let mut frame = match &mut self.source {
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        let frame = match &mut self.source {
             Source::Own(bytes) if bytes.is_empty() => None,
             Source::Own(bytes) => Some(Ok(Frame::data(std::mem::take(bytes)))),
-            Source::Origin { download, .. } => ready!(Pin::new(download).poll_frame(cx)),
+            Source::Origin(relayed) => ready!(relayed.poll_frame(cx)),
         };
-        match &mut frame {
-            Some(Ok(frame)) => drop(frame.trailers_mut().map(|fields| fields.remove(SET_COOKIE))),
-            Some(Err(_)) => self.turn.iter().for_each(Turn::cut),
-            None => {}
+        if let Some(Err(_)) = frame {
+            self.turn.iter().for_each(Turn::cut);
         }
         Poll::Ready(frame)
     }
@@ -63,15 +103,15 @@ impl hyper::body::Body for Body {
     fn is_end_stream(&self) -> bool {
         match &self.source {
             Source::Own(bytes) => bytes.is_empty(),
-            Source::Origin { download, .. } => download.is_end_stream(),
+            Source::Origin(Relayed { download, .. }) => download.is_end_stream(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match &self.source {
             Source::Own(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Source::Origin { download, sized: true } => download.size_hint(),
-            Source::Origin { sized: false, .. } => SizeHint::default(),
+            Source::Origin(Relayed { download, sized: true, .. }) => download.size_hint(),
+            Source::Origin(_) => SizeHint::default(),
         }
     }
 }

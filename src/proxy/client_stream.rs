@@ -1,8 +1,9 @@
-//! An HTTP/1 client's connection as hyper sees it, with three things that hyper leaves out:
+//! An HTTP/1 client's connection as hyper sees it, with four things that hyper leaves out:
 //!
 //! - A request that hyper cannot parse gets our explanation, not hyper's empty response.
 //! - A client that closes its sending half is still answered, yet one that leaves a silent
 //!   stream does not hold the origin's connection for ever.
+//! - Idleness, a slow head and a client that does not read each have a time limit of their own.
 //! - An HTTP/1.0 client, which has no other way to tell, sees a cut body end in a reset.
 
 use std::io::{self, IoSlice};
@@ -17,8 +18,9 @@ use http::Version;
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::Sleep;
+use tokio::time::{Instant, Sleep, sleep};
 
+use super::Limits;
 use super::failure::Failure;
 use crate::stream::Stream;
 
@@ -47,6 +49,17 @@ impl Activity {
     pub(super) fn begin(self: &Arc<Self>, version: Version) -> Turn {
         self.0.store(WAITING, Relaxed);
         Turn { activity: self.clone(), version }
+    }
+
+    /// For HTTP/2, whose turns overlap: ready once there has been none for one to two `period`s.
+    pub(super) async fn idle_for(self: Arc<Self>, period: Duration) {
+        loop {
+            sleep(period).await;
+            // The service holds one reference, and each turn another.
+            if Arc::strong_count(&self) <= 2 && self.0.swap(IDLE, Relaxed) == IDLE {
+                return;
+            }
+        }
     }
 
     fn is(&self, state: u8) -> bool {
@@ -78,17 +91,35 @@ impl Drop for Turn {
     }
 }
 
+/// What we are waiting for the client to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Wait {
+    Request,
+    RestOfHead,
+    Read,
+}
+
 pub(super) struct ClientStream {
     stream: Stream,
     activity: Arc<Activity>,
     /// What is still to be written of our own response to an unparsable request.
     explanation: Option<Bytes>,
     linger: Option<Pin<Box<Sleep>>>,
+    /// With its deadline.
+    waiting: Option<(Wait, Instant)>,
+    /// The limit for each kind of wait.
+    patience: [Duration; 3],
+    /// Never later than the deadline. It is moved only when it fires, which spares most requests that.
+    timer: Pin<Box<Sleep>>,
 }
 
 impl ClientStream {
-    pub(super) fn new(stream: Stream, activity: Arc<Activity>) -> Self {
-        Self { stream, activity, explanation: None, linger: None }
+    pub(super) fn new(stream: Stream, activity: Arc<Activity>, limits: &Limits) -> Self {
+        let (patience, timer) = (
+            [limits.idle_time, limits.head_time, limits.stall_time],
+            Box::pin(sleep(limits.head_time)),
+        );
+        Self { stream, activity, explanation: None, linger: None, waiting: None, patience, timer }
     }
 
     /// The bare connection, once HTTP has handed it over for a tunnel or a WebSocket.
@@ -104,6 +135,42 @@ impl ClientStream {
         }
     }
 
+    /// Returns the deadline. A wait that has begun goes on.
+    fn wait_for(&mut self, what: Wait) -> Instant {
+        match self.waiting {
+            Some((current, deadline)) if current == what => deadline,
+            _ => self.waiting.insert((what, Instant::now() + self.patience[what as usize])).1,
+        }
+    }
+
+    fn is_overdue(&mut self, what: Wait, cx: &mut Context<'_>) -> bool {
+        let deadline = self.wait_for(what);
+        if deadline < self.timer.deadline() {
+            self.timer.as_mut().reset(deadline);
+        }
+        while self.timer.as_mut().poll(cx).is_ready() {
+            if self.timer.deadline() >= deadline {
+                return true;
+            }
+            self.timer.as_mut().reset(deadline);
+        }
+        false
+    }
+
+    /// Fails a write that the client has left waiting for too long.
+    fn in_time<T>(
+        &mut self,
+        poll: Poll<io::Result<T>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Result<T>> {
+        match poll {
+            Poll::Pending if self.is_overdue(Wait::Read, cx) => {
+                Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+            }
+            poll => poll,
+        }
+    }
+
     /// Fails once the client has closed its half and the body has been silent for a while.
     fn check_client_is_there(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         if self.linger.is_none() && self.stream.ahead().is_empty() {
@@ -111,7 +178,7 @@ impl ClientStream {
                 Poll::Pending => {}
                 // These bytes are hyper's to read.
                 Poll::Ready(Ok(1..)) => cx.waker().wake_by_ref(),
-                Poll::Ready(_) => self.linger = Some(Box::pin(tokio::time::sleep(LINGER))),
+                Poll::Ready(_) => self.linger = Some(Box::pin(sleep(LINGER))),
             }
         }
         match self.linger.as_mut().map(|linger| linger.as_mut().poll(cx)) {
@@ -135,7 +202,12 @@ impl AsyncRead for ClientStream {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        if buffer.filled().len() > before && self.activity.is(IDLE) {
+            self.wait_for(Wait::RestOfHead);
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -163,7 +235,9 @@ impl AsyncWrite for ClientStream {
             return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
         }
         self.linger = None;
-        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
+        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
+        self.waiting.take_if(|_| written.is_ready());
+        self.in_time(written, cx)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -173,14 +247,27 @@ impl AsyncWrite for ClientStream {
     /// hyper calls this whenever it is polled with nothing left in its own buffer.
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = self.get_mut();
+        let has_begun =
+            matches!(this.waiting, Some((Wait::RestOfHead, _))) && this.activity.is(IDLE);
+        let is_late = has_begun && this.is_overdue(Wait::RestOfHead, cx);
+        if is_late {
+            // One try: a client this slow gets no more time for the reason.
+            let _ = Pin::new(&mut this.stream).poll_write(cx, &Failure::SlowHead.on_the_wire());
+            return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+        }
         while let Some(rest) = this.explanation.as_mut().filter(|rest| !rest.is_empty()) {
-            match ready!(Pin::new(&mut this.stream).poll_write(cx, rest))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written => rest.advance(written),
+            match Pin::new(&mut this.stream).poll_write(cx, rest)? {
+                Poll::Pending => return this.in_time(Poll::Pending, cx),
+                Poll::Ready(0) => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                Poll::Ready(written) => rest.advance(written),
             }
         }
         this.activity.advance(FINISHED, IDLE);
-        ready!(Pin::new(&mut this.stream).poll_flush(cx))?;
+        let flushed = Pin::new(&mut this.stream).poll_flush(cx);
+        ready!(this.in_time(flushed, cx))?;
+        if this.activity.is(IDLE) && !has_begun && this.is_overdue(Wait::Request, cx) {
+            return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+        }
         if this.activity.is(STREAMING) {
             this.check_client_is_there(cx)?;
         }

@@ -17,29 +17,34 @@ use tokio_util::task::TaskTracker;
 use super::body::Body;
 use super::client_stream::{Activity, ClientStream};
 use super::failure::Failure;
+use super::limits::{MAX_STREAMS, Seat};
 use super::login::Attempt;
-use super::throttle::Topic;
 use super::tunnel::Tunnel;
 use super::{Admission, Proxy, Reverse, forward};
 use crate::stream::Stream;
 use crate::upstream::{MAX_HEAD_BYTES, MAX_HEADERS, PrivatePool};
 
-/// How long a client may take over its next request head, idle time included.
-pub(super) const IDLE_TIME: Duration = Duration::from_mins(2);
+/// How long an HTTP/2 client may take to answer a ping.
+const PING_PATIENCE: Duration = Duration::from_secs(30);
+/// Streams that a client may reset before we have seen them, or may make us reset.
+const MAX_RESETS: usize = MAX_STREAMS as usize;
 
 /// One client connection, or one tunnel inside it.
 pub(super) struct Client {
     pub proxy: Arc<Proxy>,
     pub address: IpAddr,
     pub private_pool: Arc<PrivatePool>,
+    pub seat: Arc<Seat>,
     pub door: Door,
     /// The login that its requests are part of.
     pub login: Option<Arc<Attempt>>,
+    /// In place of the proxy's, on the port of a login's command.
+    pub own_admission: Option<Arc<Admission>>,
 }
 
 /// How requests arrive, which decides who is asking and for what origin.
 pub(super) enum Door {
-    Forward(Arc<Admission>),
+    Forward,
     Tunnel(Tunnel),
     /// With the address that the client connected to.
     Reverse(Arc<Reverse>, SocketAddr),
@@ -47,21 +52,36 @@ pub(super) enum Door {
 
 impl Client {
     /// A client of the forward listener.
-    pub(super) fn new(proxy: Arc<Proxy>, address: IpAddr) -> Self {
-        let door = Door::Forward(proxy.admission.clone());
-        Self { proxy, address, door, login: None, private_pool: Arc::default() }
-    }
-
-    pub(super) fn inside(&self, tunnel: Tunnel) -> Self {
+    pub(super) fn new(proxy: Arc<Proxy>, address: IpAddr, seat: Seat) -> Self {
+        let (seat, private_pool) = (Arc::new(seat), Arc::default());
         Self {
-            door: Door::Tunnel(tunnel),
-            login: self.login.clone(),
-            ..Self::new(self.proxy.clone(), self.address)
+            proxy,
+            address,
+            seat,
+            private_pool,
+            door: Door::Forward,
+            login: None,
+            own_admission: None,
         }
     }
 
-    pub(super) fn for_login(&self, attempt: Arc<Attempt>) -> Self {
-        Self { login: Some(attempt), ..Self::new(self.proxy.clone(), self.address) }
+    /// The same connection, for other requests.
+    pub(super) fn through(&self, door: Door, login: Option<Arc<Attempt>>) -> Self {
+        let (proxy, seat, own_admission) =
+            (self.proxy.clone(), self.seat.clone(), self.own_admission.clone());
+        Self {
+            proxy,
+            address: self.address,
+            seat,
+            private_pool: Arc::default(),
+            door,
+            login,
+            own_admission,
+        }
+    }
+
+    pub(super) fn admission(&self) -> Arc<Admission> {
+        self.own_admission.clone().unwrap_or_else(|| self.proxy.admission.get())
     }
 
     /// Serves the connection on a task of its own.
@@ -76,9 +96,9 @@ impl Client {
 
     async fn serve_http1(self: Arc<Self>, stream: Stream) {
         let activity = Arc::new(Activity::default());
-        let stream = TokioIo::new(ClientStream::new(stream, activity.clone()));
+        let stream = TokioIo::new(ClientStream::new(stream, activity.clone(), &self.proxy.limits));
         let client = self.clone();
-        let service = service_fn(move |request| client.clone().start(request, Some(&activity)));
+        let service = service_fn(move |request| client.clone().start(request, &activity));
         let connection = http1::Builder::new()
             .preserve_header_case(true)
             .title_case_headers(true)
@@ -86,58 +106,67 @@ impl Client {
             .half_close(true)
             .max_headers(MAX_HEADERS)
             .max_buf_size(MAX_HEAD_BYTES as usize)
-            .timer(TokioTimer::new())
-            .header_read_timeout(IDLE_TIME)
+            .header_read_timeout(None)
             .serve_connection(stream, service)
             .with_upgrades();
-        self.drive(connection, |connection| connection.graceful_shutdown()).await;
+        self.drive(connection, std::future::pending(), |connection| connection.graceful_shutdown())
+            .await;
     }
 
     async fn serve_http2(self: Arc<Self>, stream: Stream) {
-        let client = self.clone();
-        let service = service_fn(move |request| client.clone().start(request, None));
+        let (activity, idle_time) = (Arc::new(Activity::default()), self.proxy.limits.idle_time);
+        let (client, shared) = (self.clone(), activity.clone());
+        let service = service_fn(move |request| client.clone().start(request, &shared));
         let connection = http2::Builder::new(TokioExecutor::new())
             .auto_date_header(false)
             .max_header_list_size(MAX_HEAD_BYTES)
+            .max_concurrent_streams(MAX_STREAMS)
+            .max_pending_accept_reset_streams(MAX_RESETS)
+            .max_local_error_reset_streams(MAX_RESETS)
+            .timer(TokioTimer::new())
+            .keep_alive_interval(idle_time)
+            .keep_alive_timeout(PING_PATIENCE)
             .serve_connection(TokioIo::new(stream), service);
-        self.drive(connection, |connection| connection.graceful_shutdown()).await;
+        self.drive(connection, activity.idle_for(idle_time), |connection| {
+            connection.graceful_shutdown()
+        })
+        .await;
     }
 
-    /// Runs a connection to its end, and has it `wind_down` when the proxy stops.
+    /// Runs a connection to its end. It has it `wind_down` when it is `idle`, or the proxy stops.
     async fn drive<C: Future<Output = hyper::Result<()>>>(
         &self,
         connection: C,
+        idle: impl Future<Output = ()>,
         wind_down: impl FnOnce(Pin<&mut C>),
     ) {
         // Waiting on a token locks it at every poll. A token of our own keeps that uncontended.
         let stopping = self.proxy.stopping.child_token();
         let mut connection = pin!(connection);
-        self.proxy.stats.connections.inc();
         let result = tokio::select! {
             biased;
             result = &mut connection => result,
-            () = stopping.cancelled() => {
+            _ = stopping.run_until_cancelled(idle) => {
                 wind_down(connection.as_mut());
                 connection.await
             }
         };
-        self.proxy.stats.connections.dec();
         if let Err(error) = result {
             tracing::debug!(client = %self.address, "connection ended: {error}");
         }
     }
 
-    fn start(
-        self: Arc<Self>,
-        request: Request<Incoming>,
-        activity: Option<&Arc<Activity>>,
-    ) -> Answer {
-        let turn = activity.map(|activity| activity.begin(request.version()));
+    fn start(self: Arc<Self>, request: Request<Incoming>, activity: &Arc<Activity>) -> Answer {
+        let turn = activity.begin(request.version());
         let tasks = self.proxy.tasks.clone();
         let future = Box::pin(async move {
             let start = Instant::now();
             let result = match &self.door {
-                Door::Forward(admission) => forward::handle(&self, admission, request).await,
+                // Each request holds a reference, even once its client has cancelled it.
+                _ if Arc::strong_count(&self) > 2 * MAX_STREAMS as usize + 2 => {
+                    Err(Failure::TooManyAbandoned)
+                }
+                Door::Forward => forward::handle(&self, request).await,
                 Door::Reverse(reverse, local) => {
                     Box::pin(reverse.handle(&self, *local, request)).await
                 }
@@ -154,13 +183,7 @@ impl Client {
     }
 
     pub(super) fn report(&self, failure: &Failure) {
-        self.proxy.stats.count_failure(failure.proxy_error());
-        if failure.is_worth_logging() {
-            let message = failure.to_string();
-            if self.proxy.throttle.allows(Topic::Request, (self.address, &message)) {
-                tracing::warn!(client = %self.address, status = failure.status().as_u16(), "{message}");
-            }
-        }
+        self.proxy.report(self.address, failure);
     }
 }
 

@@ -30,13 +30,13 @@ pub(super) async fn add(
     mut event: Option<&mut RequestEvent>,
 ) -> Result<(), Failure> {
     let (idle, now) = (visit.policy.idle, SystemTime::now().into());
-    let (header, count) = loop {
+    let ((header, count), is_new) = loop {
         let read = |jar: &Jar| {
             idle.try_use(jar, now).then(|| {
                 if let Some(event) = &mut event {
                     event.cookies = visit.explain(jar, headers, now);
                 }
-                visit.cookie_header(jar, headers, now)
+                (visit.cookie_header(jar, headers, now), jar.is_empty())
             })
         };
         match proxy.store.read(jar, read).await? {
@@ -44,6 +44,13 @@ pub(super) async fn add(
             None => proxy.store.update(jar, move |jar: &mut Jar| idle.resume(jar, now)).await?,
         }
     };
+    let limit = proxy.limits.jars_per_caller;
+    if is_new
+        && let (owner, Some(_)) = jar.split()
+        && proxy.store.count_inside(owner).await? >= limit
+    {
+        return Err(Failure::TooManyJars(limit));
+    }
     proxy.stats.cookies_sent.inc_by(count as u64);
     match HeaderValue::from_maybe_shared(Bytes::from(header)) {
         Ok(header) if header.is_empty() => drop(headers.remove(COOKIE)),

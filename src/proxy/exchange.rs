@@ -1,5 +1,7 @@
 //! The exchange that every listener ends in: from a client's request to its response.
 
+use std::sync::Arc;
+
 use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
@@ -9,6 +11,7 @@ use super::body::Body;
 use super::client_stream::ClientStream;
 use super::connection::Client;
 use super::failure::Failure;
+use super::limits::Seat;
 use super::round::{Cause, Hop, round};
 use super::target::Target;
 use super::{headers, session};
@@ -30,13 +33,14 @@ pub(super) async fn exchange(
     let upgrade = headers::for_origin(&mut head, authority)?;
     let hop = Hop { host, origin: origin.clone(), head };
 
-    let rule = client.proxy.policy.sites.rule_for(hop.host.as_str());
+    let policy = client.proxy.policy.get();
+    let rule = policy.sites.rule_for(hop.host.as_str());
     let response = if rule.may_repeat() {
         let upload = Upload::new(body, &method, rule.max_replay);
         // Boxed, so that other requests do not carry the room that it needs.
-        Box::pin(session::conduct(client, &jar, rule, hop, upload)).await?
+        Box::pin(session::conduct(client, &policy, &jar, rule, hop, upload)).await?
     } else {
-        round(client, &jar, hop, &Upload::new(body, &method, 0), Cause::Client)
+        round(client, &policy, &jar, hop, &Upload::new(body, &method, 0), Cause::Client)
             .await?
             .keep()
             .await?
@@ -48,15 +52,15 @@ pub(super) async fn exchange(
         let unasked = || failed(UpstreamError::Malformed("a 101 that nobody asked for".into()));
         let (client_side, origin_side) =
             upgrade.zip(head.extensions.remove()).ok_or_else(unasked)?;
-        tokio::spawn(splice(client_side, origin_side));
+        tokio::spawn(splice(client_side, origin_side, client.seat.clone()));
     }
     let sized = headers::for_client(&mut head, &method, version).map_err(failed)?;
     tracing::debug!(client = %client.address, %jar, %method, %origin, status = head.status.as_u16(), "request");
-    Ok(Response::from_parts(head, Body::origin(download, sized)))
+    Ok(Response::from_parts(head, Body::origin(download, sized, client.proxy.clone())))
 }
 
 /// Joins the two sides of a WebSocket, or of whatever else they have switched to.
-async fn splice(client: OnUpgrade, origin: OnUpgrade) {
+async fn splice(client: OnUpgrade, origin: OnUpgrade, _seat: Arc<Seat>) {
     if let Ok((client, origin)) = tokio::try_join!(client, origin) {
         let (mut client, mut origin) = (ClientStream::take_over(client), TokioIo::new(origin));
         tokio::io::copy_bidirectional(&mut client, &mut origin).await.ok();

@@ -37,6 +37,24 @@ pub(super) enum Failure {
     NoCredentials,
     #[error("the proxy user name or password is wrong. Check them against the --users file")]
     WrongCredentials,
+    #[error("there have been too many wrong passwords from this address. Wait a minute")]
+    TooManyGuesses,
+    #[error("the proxy's settings have changed, and no longer admit this tunnel. Open a new one")]
+    Revoked,
+    #[error("the proxy has its limit of {0} connections. Try again, or raise --max-connections")]
+    Full(usize),
+    #[error(
+        "this address has its limit of {0} connections. Close some, or raise --max-connections-per-client"
+    )]
+    TooManyConnections(usize),
+    #[error(
+        "this connection has cancelled too many requests that are still with their origins. Wait for them"
+    )]
+    TooManyAbandoned,
+    #[error("this caller has its limit of {0} jars. Clear one, or raise --max-jars-per-caller")]
+    TooManyJars(usize),
+    #[error("the request's head took too long. Send it faster, or raise --head-timeout")]
+    SlowHead,
     #[error("this tunnel leads to {tunnel}, not to {named}. Open a tunnel to that host")]
     Misdirected { tunnel: Host, named: Host },
     #[error(
@@ -125,7 +143,15 @@ impl Failure {
             Self::Misdirected { .. } | Self::ForeignHost(_) | Self::NotRedirected => {
                 (S::MISDIRECTED_REQUEST, "http_request_error")
             }
-            Self::NotAllowed(_) | Self::ForeignPage => (S::FORBIDDEN, "http_request_denied"),
+            Self::NotAllowed(_) | Self::ForeignPage | Self::Revoked => {
+                (S::FORBIDDEN, "http_request_denied")
+            }
+            Self::TooManyGuesses | Self::TooManyAbandoned | Self::TooManyJars(_) => {
+                (S::TOO_MANY_REQUESTS, "http_request_denied")
+            }
+            Self::TooManyConnections(_) => (S::TOO_MANY_REQUESTS, "connection_limit_reached"),
+            Self::Full(_) => (S::SERVICE_UNAVAILABLE, "connection_limit_reached"),
+            Self::SlowHead => (S::REQUEST_TIMEOUT, "http_request_error"),
             Self::NoPrefix => (S::NOT_FOUND, "http_request_denied"),
             Self::TooManyRedirects(..) => (S::BAD_GATEWAY, "http_protocol_error"),
             Self::NoCredentials | Self::WrongCredentials => {
@@ -144,6 +170,8 @@ fn classify_upstream(error: &UpstreamError) -> (StatusCode, &'static str) {
     match error {
         E::Dns(_) => (S::BAD_GATEWAY, "dns_error"),
         E::Loop => (S::BAD_GATEWAY, "proxy_loop_detected"),
+        E::Denied(_) => (S::FORBIDDEN, "destination_ip_prohibited"),
+        E::NoDescriptors => (S::SERVICE_UNAVAILABLE, "proxy_internal_error"),
         E::Refused => (S::BAD_GATEWAY, "connection_refused"),
         E::Unreachable(_) => (S::BAD_GATEWAY, "destination_ip_unroutable"),
         E::ConnectTimeout(_) => (S::GATEWAY_TIMEOUT, "connection_timeout"),

@@ -14,20 +14,19 @@ use super::connection::Client;
 use super::exchange::exchange;
 use super::failure::{Failure, plain_text};
 use super::target::Target;
-use super::{Admission, Proxy, tunnel};
+use super::{Proxy, tunnel};
 
 /// How long to keep reading the body of a request that gets a challenge.
 const DISCARD_TIME: Duration = Duration::from_secs(10);
 
 pub(super) async fn handle(
     client: &Arc<Client>,
-    admission: &Admission,
     mut request: Request<Incoming>,
 ) -> Result<Response<Body>, Failure> {
     if request.uri().authority().is_none() {
         return Ok(own_page(&client.proxy, &request).await?.map(Body::own));
     }
-    let caller = match admission.admit(client.address, request.headers()).await {
+    let caller = match client.admission().admit(client.address, request.headers()).await {
         Ok(caller) => caller,
         Err(failure) => {
             if failure.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED {

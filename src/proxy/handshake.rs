@@ -8,7 +8,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 use tokio_rustls::StartHandshake;
 
-use super::connection::{Client, IDLE_TIME};
+use super::connection::Client;
 use super::sniff::Protocol;
 use super::throttle::Topic;
 use crate::cookie::Host;
@@ -38,9 +38,13 @@ pub(super) async fn accept(
     answer_as: impl FnOnce(Host, &ClientHello) -> Option<Host>,
 ) -> Option<Handshake> {
     let mut hello = Vec::new();
-    let result =
-        timeout(IDLE_TIME, Box::pin(shake(client, host, stream, answer_as, &mut hello))).await;
-    result.ok()?.map_err(|error| report(client, host, &error, &hello)).ok()
+    let result = timeout(
+        client.proxy.limits.head_time,
+        Box::pin(shake(client, host, stream, answer_as, &mut hello)),
+    )
+    .await;
+    let result = result.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
+    result.map_err(|error| report(client, host, &error, &hello)).ok()
 }
 
 /// It leaves the client's first bytes in `first`.
@@ -103,13 +107,17 @@ fn report(client: &Client, host: &Host, error: &io::Error, hello: &[u8]) {
     use rustls::Error::{AlertReceived, DecryptError, PeerIncompatible};
     let (proxy, address) = (&client.proxy, client.address);
     // A port check says nothing at all.
-    if hello.is_empty()
+    let is_late = error.kind() == io::ErrorKind::TimedOut;
+    if (hello.is_empty() && !is_late)
         || !proxy.throttle.allows(Topic::Handshake, (address, host, error.to_string()))
     {
         return;
     }
     let is_ours = error.get_ref().is_some_and(|cause| cause.is::<TlsError>());
     match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        _ if is_late => {
+            tracing::warn!(client = %address, %host, "the TLS handshake took longer than --head-timeout")
+        }
         // Clients refuse a certificate with an alert, with one that is wrongly encrypted, or by
         // hanging up.
         None | Some(AlertReceived(_) | DecryptError) if !is_ours => tracing::warn!(

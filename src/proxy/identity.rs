@@ -1,6 +1,7 @@
 //! Who may use the proxy, and whose jar a request gets.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
@@ -11,6 +12,7 @@ use ipnet::IpNet;
 use super::Users;
 use super::failure::Failure;
 use super::headers::single;
+use super::users::Hash;
 use crate::store::JarName;
 
 pub(super) const X_COOKIE_JAR: HeaderName = HeaderName::from_static("x-cookie-jar");
@@ -47,6 +49,10 @@ pub(crate) struct Admission {
 pub(super) struct Caller {
     name: Option<JarName>,
     chosen: Option<JarName>,
+    /// False for one that could not have answered a challenge.
+    was_asked: bool,
+    /// The line of the users file that admitted it.
+    user: Option<(JarName, Arc<Hash>)>,
 }
 
 struct Credentials {
@@ -63,21 +69,21 @@ impl Admission {
         if !self.allows(address) {
             return Err(Failure::NotAllowed(address));
         }
+        let mut verified = None;
         let name = match (self.jar_by, &self.users) {
             (JarBy::Ip, None) => Some(address.into()),
             (JarBy::Auto, None) if !headers.contains_key(PROXY_AUTHORIZATION) => None,
             (jar_by, users) => {
                 let Credentials { user, password } = credentials(headers)?;
                 let user = JarName::new(&user)?;
-                if let Some(users) = users
-                    && !users.verify(&user, password).await
-                {
-                    return Err(Failure::WrongCredentials);
+                if let Some(users) = users {
+                    verified = Some((user.clone(), users.verify(address, &user, password).await?));
                 }
                 Some(if jar_by == JarBy::Ip { address.into() } else { user })
             }
         };
-        Caller { name: self.fixed.clone().or(name), chosen: None }.choosing(headers)
+        Caller { name: self.fixed.clone().or(name), chosen: None, was_asked: true, user: verified }
+            .choosing(headers)
     }
 
     /// For a reverse or transparent client, which cannot answer a challenge.
@@ -90,7 +96,23 @@ impl Admission {
             return Err(Failure::NotAllowed(address));
         }
         let name = fixed.or((self.jar_by == JarBy::Ip).then(|| address.into()));
-        Ok(Caller { name: name.or(self.users.as_ref().map(|_| JarName::default())), chosen: None })
+        Ok(Caller {
+            name: name.or(self.users.as_ref().map(|_| JarName::default())),
+            chosen: None,
+            was_asked: false,
+            user: None,
+        })
+    }
+
+    /// Whether a tunnel's caller, admitted under earlier settings, would be under these.
+    pub(super) fn still_admits(&self, address: IpAddr, caller: &Caller) -> bool {
+        let is_user =
+            |users: &Users| caller.user.as_ref().is_some_and(|(name, hash)| users.has(name, hash));
+        if caller.was_asked {
+            self.allows(address) && self.users.as_ref().is_none_or(is_user)
+        } else {
+            self.lists(address)
+        }
     }
 
     /// For a loopback port that one program is to use, with `jar`. Where callers are kept apart,

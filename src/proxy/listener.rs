@@ -6,21 +6,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::server::ClientHello;
+use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::connection::{Client, Door, IDLE_TIME};
+use super::connection::{Client, Door};
+use super::failure::Failure;
 use super::handshake::{self, Handshake};
+use super::limits::Seat;
 use super::login::Attempt;
-use super::sniff::{Protocol, sniff};
+use super::sniff::is_http2;
 use super::throttle::Topic;
 use super::{Admission, Proxy, Reverse, transparent};
 use crate::cookie::Host;
 use crate::stream::{self, Stream};
 
-/// How long a stop waits for requests in flight: within the ten seconds that Docker allows.
-const DRAIN_TIME: Duration = Duration::from_secs(8);
+/// How long a connection that is one too many has to read why.
+const FAREWELL_TIME: Duration = Duration::from_secs(1);
 
 /// What a listener is for.
 #[derive(Clone)]
@@ -50,7 +53,7 @@ pub(crate) async fn serve(
     accepting.shutdown().await;
     proxy.stopping.cancel();
     proxy.tasks.close();
-    if timeout(DRAIN_TIME, proxy.tasks.wait()).await.is_err() {
+    if timeout(proxy.limits.drain_time, proxy.tasks.wait()).await.is_err() {
         tracing::warn!(connections = proxy.tasks.len(), "stopping with requests unfinished");
     }
 }
@@ -88,11 +91,17 @@ async fn welcome(
     entrance: Entrance,
 ) -> Option<()> {
     stream::tune(&tcp);
-    let mut client = Client::new(proxy, address);
+    let mut client = match Seat::take(&proxy, address) {
+        Ok(seat) => Client::new(proxy, address, seat),
+        Err(failure) => {
+            proxy.report(address, &failure);
+            return timeout(FAREWELL_TIME, turn_away(tcp, &failure)).await.ok()?.ok();
+        }
+    };
     match entrance {
         Entrance::Public(Purpose::Forward) => {}
         Entrance::Login(admission, attempt) => {
-            (client.door, client.login) = (Door::Forward(admission), Some(attempt))
+            (client.own_admission, client.login) = (Some(admission), Some(attempt))
         }
         Entrance::Public(Purpose::Transparent) => {
             return Box::pin(transparent::welcome(&client, tcp)).await;
@@ -108,6 +117,13 @@ async fn welcome(
         }
     }
     speak_http(client, Stream::new(tcp)).await
+}
+
+/// Closing with the request unread would reset the connection, and lose the answer.
+async fn turn_away(mut tcp: TcpStream, failure: &Failure) -> std::io::Result<()> {
+    tcp.write_all(&failure.on_the_wire()).await?;
+    tcp.shutdown().await?;
+    tokio::io::copy(&mut tcp, &mut tokio::io::sink()).await.map(drop)
 }
 
 /// Shakes hands under the name that the client asks for, if that is ours, else under our address.
@@ -129,7 +145,7 @@ async fn as_ourselves(
 
 /// What is not HTTP at all gets its 400 from the HTTP/1 server.
 async fn speak_http(client: Client, mut stream: Stream) -> Option<()> {
-    let protocol = timeout(IDLE_TIME, sniff(&mut stream)).await.ok()?.ok()?;
-    client.serve(stream, protocol == Protocol::Http2);
+    let http2 = timeout(client.proxy.limits.idle_time, is_http2(&mut stream)).await.ok()?.ok()?;
+    client.serve(stream, http2);
     Some(())
 }

@@ -15,9 +15,11 @@ mod events;
 mod exchange;
 mod failure;
 mod forward;
+mod guesses;
 mod handshake;
 mod headers;
 mod identity;
+mod limits;
 mod listener;
 mod login;
 mod policy;
@@ -35,7 +37,7 @@ mod tunnel;
 mod users;
 mod visit;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -46,6 +48,7 @@ use tokio_util::task::TaskTracker;
 pub(crate) use csrf::Csrf;
 pub(crate) use events::{Context, Event, Events, RequestEvent, Ruling, Watcher};
 pub(crate) use identity::{Admission, JarBy};
+pub(crate) use limits::Limits;
 pub(crate) use listener::{Purpose, serve};
 pub(crate) use login::{Gate, Login, LoginPage, LoginRequest, Payload, Way};
 pub(crate) use policy::{ClientCookies, Policy};
@@ -57,14 +60,17 @@ pub(crate) use stats::Stats;
 pub(crate) use users::Users;
 pub(crate) use visit::Visit;
 
+use crate::reloadable::Reloadable;
 use crate::store::Store;
 use crate::tls::{Authority, Interceptor, LeafShape, TlsError};
 use crate::upstream::{self, Upstream};
-use throttle::Throttle;
+use failure::Failure;
+use throttle::{Throttle, Topic};
 
 pub(crate) struct Settings {
     pub admission: Admission,
-    pub policy: Arc<Policy>,
+    pub policy: Policy,
+    pub limits: Limits,
     pub upstream: upstream::Settings,
     pub leaves: LeafShape,
     /// Where clients can read the CA's certificate, for messages.
@@ -73,23 +79,45 @@ pub(crate) struct Settings {
 
 /// What all connections share.
 pub(crate) struct Proxy {
-    admission: Arc<Admission>,
+    admission: Arc<Reloadable<Admission>>,
+    limits: Limits,
+    seats: limits::Seats,
     pub events: Events,
     pub stats: Stats,
-    policy: Arc<Policy>,
-    store: Arc<Store>,
+    pub policy: Arc<Reloadable<Policy>>,
+    pub store: Arc<Store>,
     upstream: Upstream,
     interceptor: Interceptor,
     ca_pem: Bytes,
     ca_file: PathBuf,
     throttle: Throttle,
     /// Tells connections to finish the request in hand, and close.
-    stopping: CancellationToken,
+    pub stopping: CancellationToken,
     /// The HTTP connections and abandoned exchanges that a clean stop waits for.
     tasks: TaskTracker,
 }
 
 impl Proxy {
+    /// Later requests get these, on old connections too.
+    pub(crate) fn reload(&self, admission: Admission, policy: Policy) {
+        self.admission.set(admission);
+        self.policy.set(Policy { resolver: self.policy.get().resolver.clone(), ..policy });
+    }
+
+    fn report(&self, client: IpAddr, failure: &Failure) {
+        self.stats.count_failure(failure.proxy_error());
+        if failure.is_worth_logging() {
+            let message = failure.to_string();
+            if self.throttle.allows(Topic::Request, (client, &message)) {
+                tracing::warn!(%client, status = failure.status().as_u16(), "{message}");
+            }
+        }
+    }
+
+    pub(crate) fn needs_password(&self) -> bool {
+        self.admission.get().users.is_some()
+    }
+
     /// `own` are all the addresses that this process listens on. It must be called on the runtime.
     pub(crate) fn new(
         settings: Settings,
@@ -98,8 +126,10 @@ impl Proxy {
         own: Vec<SocketAddr>,
     ) -> Result<Arc<Self>, TlsError> {
         Ok(Arc::new(Self {
-            admission: Arc::new(settings.admission),
-            policy: settings.policy,
+            admission: Reloadable::new(settings.admission),
+            limits: settings.limits,
+            seats: limits::Seats::default(),
+            policy: Reloadable::new(settings.policy),
             events: Events::new(),
             stats: Stats::new(),
             store,

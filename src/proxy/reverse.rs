@@ -34,6 +34,16 @@ pub(crate) struct Reverse {
     pub allow_origins: Vec<String>,
 }
 
+/// The page elsewhere that a request comes from. It rides in the request's extensions.
+#[derive(Clone, Copy)]
+pub(super) enum Page {
+    /// It counts as our own.
+    Allowed,
+    /// Only its Referer shows it. With no Sec-Fetch headers, a script or a frame looks like a link,
+    /// so it is taken for a third party.
+    Foreign,
+}
+
 impl Reverse {
     /// `local` is the address that the client connected to.
     pub(super) async fn handle(
@@ -42,23 +52,28 @@ impl Reverse {
         local: SocketAddr,
         mut request: Request<Incoming>,
     ) -> Result<Response<Body>, Failure> {
-        let caller = client.proxy.admission.admit_unasked(client.address, self.jar.clone())?;
+        let caller = client.admission().admit_unasked(client.address, self.jar.clone())?;
         if request.method() == Method::CONNECT {
             return Err(Failure::BadRequest(
                 "this address stands for one origin, and is no proxy. Request it directly",
             ));
         }
         let own = self.own_origin(&request, local)?;
-        self.refuse_other_pages(request.headers(), &own)?;
+        if let Some(page) = self.page(request.headers(), &own)? {
+            request.extensions_mut().insert(page);
+        }
         let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
         let target =
             self.base().to_owned() + &self.without_prefix(target).ok_or(Failure::NoPrefix)?;
         *request.uri_mut() = target.parse().map_err(|_| Failure::TargetTooLong)?;
         self.map_request(request.headers_mut(), &own);
 
-        let (jar, origin) = (caller.choosing(request.headers())?.jar()?, Target::at(&self.url));
-        let mut response =
-            exchange(client, jar, origin.ok_or(Failure::Malformed)?, request).await?;
+        let (jar, mut theirs) = (
+            caller.choosing(request.headers())?.jar()?,
+            Target::at(&self.url).ok_or(Failure::Malformed)?,
+        );
+        theirs.origin.may_loop_back = true;
+        let mut response = exchange(client, jar, theirs, request).await?;
         for name in [LOCATION, CONTENT_LOCATION] {
             let mapped = response
                 .headers()
@@ -96,24 +111,32 @@ impl Reverse {
     }
 
     /// Another port of the same host is another page's, though a browser calls it same-site.
-    fn refuse_other_pages(&self, headers: &HeaderMap, own: &url::Origin) -> Result<(), Failure> {
+    fn page(&self, headers: &HeaderMap, own: &url::Origin) -> Result<Option<Page>, Failure> {
         let origin = single(headers, ORIGIN, "there are several Origin headers. Send one")?;
-        let origin = origin.map(|value| url_in(value).map(|url| url.origin()));
-        let is_allowed = |allowed: &String| {
-            allowed == "*"
-                || matches!(&origin, Some(Some(origin)) if origin.ascii_serialization() == *allowed)
-        };
+        let origin =
+            origin.map(|value| url_in(value).map_or(url::Origin::new_opaque(), |url| url.origin()));
+        let referer = headers.get(REFERER).and_then(url_in).map(|url| url.origin());
         let is_elsewhere = |site: &HeaderValue| {
             ["cross-site", "same-site"]
                 .iter()
                 .any(|word| site.as_bytes().eq_ignore_ascii_case(word.as_bytes()))
         };
-        let is_foreign = origin.as_ref().is_some_and(|origin| origin.as_ref() != Some(own))
+        let is_certain = origin.as_ref().is_some_and(|origin| origin != own)
             || headers.get_all("sec-fetch-site").iter().any(is_elsewhere);
-        if is_foreign && !self.allow_origins.iter().any(is_allowed) {
-            return Err(Failure::ForeignPage);
+        let is_likely = origin.is_none()
+            && referer.as_ref().is_some_and(|from| from != own && *from != self.url.origin());
+        let from =
+            origin.or(referer).filter(url::Origin::is_tuple).map(|from| from.ascii_serialization());
+        match self
+            .allow_origins
+            .iter()
+            .any(|allowed| allowed == "*" || Some(allowed) == from.as_ref())
+        {
+            _ if !is_certain && !is_likely => Ok(None),
+            true => Ok(Some(Page::Allowed)),
+            false if is_certain => Err(Failure::ForeignPage),
+            false => Ok(Some(Page::Foreign)),
         }
-        Ok(())
     }
 
     /// `target` from its first `/` after the prefix, or `None` if it lacks the prefix.

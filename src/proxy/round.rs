@@ -1,6 +1,7 @@
 //! One request to an origin: jar read, origin, jar write. Most exchanges are one round; a login or
 //! a redirect adds more.
 
+use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use http::header::HOST;
@@ -11,6 +12,7 @@ use super::connection::Client;
 use super::cookies;
 use super::events::{Event, RequestEvent};
 use super::failure::Failure;
+use super::policy::Policy;
 use super::target::Target;
 use super::visit::Visit;
 use crate::cookie::{Host, Timestamp};
@@ -51,13 +53,14 @@ struct Record {
 
 pub(super) async fn round<'a>(
     client: &'a Client,
+    policy: &Arc<Policy>,
     jar: &'a JarName,
     hop: Hop,
     upload: &Upload,
     cause: Cause,
 ) -> Result<Reply<'a>, Failure> {
     let (proxy, https) = (&*client.proxy, hop.origin.scheme == Scheme::Https);
-    let mut visit = Visit::new(&proxy.policy, hop.host.clone(), https, &hop.head);
+    let mut visit = Visit::new(policy, hop.host.clone(), https, &hop.head);
     visit.login.clone_from(&client.login);
     let mut record =
         proxy.events.is_watched().then(|| Record::start(client, jar, &hop, &visit, cause));
@@ -69,6 +72,7 @@ pub(super) async fn round<'a>(
         if let Some(csrf) = visit.rule.csrf.as_ref().filter(|_| !visit.is_cross_site()) {
             csrf.apply(&mut head, &origin);
         }
+        origin.may_loop_back |= client.address.is_loopback();
         visit.rule.secure(&mut origin, jar);
         let borrower = Borrower { pool: &client.private_pool, name: jar.as_str() };
         let response = proxy.upstream.send(&origin, head, upload, borrower).await;

@@ -1,13 +1,16 @@
 //! An exchange of several rounds, for a site whose rule logs in or follows redirects.
 
+use std::sync::Arc;
+use std::time::SystemTime;
+
 use http::Response;
 use http::header::LOCATION;
-use tokio::time::Instant;
 
 use super::connection::Client;
 use super::failure::Failure;
 use super::headers;
-use super::login::{Login, Turn};
+use super::login::{Login, Replay, Turn};
+use super::policy::Policy;
 use super::redirect::{self, Redirect};
 use super::round::{Cause, Hop, round};
 use super::site::SiteRule;
@@ -17,6 +20,7 @@ use crate::upstream::{Download, Upload};
 
 struct Session<'a> {
     client: &'a Client,
+    policy: &'a Arc<Policy>,
     jar: &'a JarName,
     upload: Upload,
     /// An exchange has one login at most, and a login's own requests have none.
@@ -26,18 +30,23 @@ struct Session<'a> {
 /// `rule` is that of the first hop's host.
 pub(super) async fn conduct(
     client: &Client,
+    policy: &Arc<Policy>,
     jar: &JarName,
     rule: &SiteRule,
     mut hop: Hop,
     upload: Upload,
 ) -> Result<Response<Download>, Failure> {
-    let policy = &client.proxy.policy;
-    let mut session = Session { client, jar, upload, may_log_in: client.login.is_none() };
+    let mut session = Session { client, policy, jar, upload, may_log_in: client.login.is_none() };
     let (mut cause, mut followed) = (Cause::Client, 0);
     loop {
         let mut response = match &policy.sites.rule_for(hop.host.as_str()).login {
             Some(login) if session.may_log_in => session.with_login(login, &hop, cause).await?,
-            _ => round(client, jar, hop.clone(), &session.upload, cause).await?.keep().await?,
+            _ => {
+                round(client, policy, jar, hop.clone(), &session.upload, cause)
+                    .await?
+                    .keep()
+                    .await?
+            }
         };
         let Some(limit) = rule.max_redirects else { return Ok(response) };
         let next = Redirect::of(&hop, &response)
@@ -55,6 +64,7 @@ pub(super) async fn conduct(
         if followed == limit {
             return Err(Failure::TooManyRedirects(hop.origin, limit));
         }
+        response.body_mut().settle().await;
         if !next.keeps_body {
             session.upload = Upload::default();
         }
@@ -71,18 +81,21 @@ impl Session<'_> {
         hop: &Hop,
         cause: Cause,
     ) -> Result<Response<Download>, Failure> {
-        let (client, jar, sent) = (self.client, self.jar, Instant::now());
-        let mut reply = round(client, jar, hop.clone(), &self.upload, cause).await?;
+        let (client, jar, sent) = (self.client, self.jar, SystemTime::now().into());
+        let (policy, store, gate) = (self.policy, &*client.proxy.store, &login.gate);
+        let mut reply = round(client, policy, jar, hop.clone(), &self.upload, cause).await?;
         if !login.is_refusal(hop, &reply.response) {
-            login.gate.note_answer(jar, hop, reply.response.status());
-            return reply.keep().await;
+            let response = reply.keep().await?;
+            gate.note_answer(store, (jar, hop), response.status()).await;
+            return Ok(response);
         }
         self.may_log_in = false;
         if let Some(why) = login.obstacle(jar, hop, &reply.visit) {
             self.warn(hop, "no login", why);
             return reply.keep().await;
         }
-        let refusal = match login.gate.enter(jar, hop, sent).await {
+        reply.response.body_mut().settle().await;
+        let refusal = match gate.enter(store, jar, sent, login.credentials_tag()).await? {
             Turn::BackingOff(left) => {
                 if client.proxy.throttle.allows(Topic::Login, (jar, &hop.host)) {
                     let (host, seconds) = (&hop.host, left.as_secs() + 1);
@@ -95,10 +108,10 @@ impl Session<'_> {
                 reply.visit.supersede();
                 reply.keep().await?
             }
-            Turn::Lead(lead) => {
+            Turn::Lead => {
                 let refusal = reply.keep().await?;
                 let outcome = login.perform(client, jar, hop).await;
-                lead.finish(outcome.is_ok());
+                gate.finish(store, jar, outcome.is_ok()).await?;
                 if let Err(problem) = outcome {
                     tracing::warn!(%jar, host = %hop.host, "the login failed: {problem}");
                     return Ok(refusal);
@@ -108,6 +121,7 @@ impl Session<'_> {
             }
         };
         if !self.upload.reclaim() {
+            gate.note_replay(store, (jar, hop), Replay::Impossible).await;
             self.warn(
                 hop,
                 "logged in, but no replay",
@@ -116,18 +130,21 @@ impl Session<'_> {
             return Ok(refusal);
         }
         drop(refusal);
-        let reply = round(client, jar, hop.clone(), &self.upload, Cause::Replay).await?;
-        if login.is_refusal(hop, &reply.response) {
-            login.gate.note_refusal();
+        let response = round(client, policy, jar, hop.clone(), &self.upload, Cause::Replay)
+            .await?
+            .keep()
+            .await?;
+        if login.is_refusal(hop, &response) {
+            gate.note_replay(store, (jar, hop), Replay::Refused).await;
             self.warn(
                 hop,
                 "the login did not help",
                 "the origin refuses the request again. Check the credentials",
             );
         } else {
-            login.gate.note_answer(jar, hop, reply.response.status());
+            gate.note_replay(store, (jar, hop), Replay::Answered(response.status())).await;
         }
-        reply.keep().await
+        Ok(response)
     }
 
     fn warn(&self, hop: &Hop, what: &str, why: &str) {

@@ -20,7 +20,24 @@ pub(crate) enum Protocol {
 }
 
 /// Looks ahead until the protocol is plain. It consumes nothing, and can be cancelled.
-pub(super) async fn sniff(stream: &mut Stream) -> io::Result<Protocol> {
+pub(super) async fn sniff(stream: &mut Stream, head_time: Duration) -> io::Result<Protocol> {
+    if stream.ahead().is_empty() {
+        stream.look_ahead().await?;
+    }
+    tokio::time::timeout(head_time, read_on(stream)).await?
+}
+
+/// Where only HTTP is spoken, a few bytes tell the version.
+pub(super) async fn is_http2(stream: &mut Stream) -> io::Result<bool> {
+    while stream.ahead().len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(stream.ahead()) {
+        if stream.look_ahead().await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+    Ok(stream.ahead().starts_with(HTTP2_PREFACE))
+}
+
+async fn read_on(stream: &mut Stream) -> io::Result<Protocol> {
     loop {
         if let Some(protocol) = identify(stream.ahead()) {
             return Ok(protocol);

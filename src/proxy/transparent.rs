@@ -11,13 +11,18 @@ use crate::stream::Stream;
 
 /// Its protocol is not known yet, so a refusal is a line in the log and a closed connection.
 pub(super) async fn welcome(client: &Client, tcp: TcpStream) -> Option<()> {
-    let tunnel =
-        client.proxy.admission.admit_unasked(client.address, Some(client.address.into())).and_then(
-            |caller| {
-                let destination = destination(&tcp).ok_or(Failure::NotRedirected)?;
-                Ok(Tunnel::new(caller, destination.ip().to_canonical().into(), destination.port()))
-            },
-        );
+    let tunnel = client
+        .admission()
+        .admit_unasked(client.address, Some(client.address.into()))
+        .and_then(|caller| {
+            let destination = destination(&tcp).ok_or(Failure::NotRedirected)?;
+            Ok(Tunnel::new(
+                client,
+                caller,
+                destination.ip().to_canonical().into(),
+                destination.port(),
+            ))
+        });
     tunnel.map_err(|failure| client.report(&failure)).ok()?.run(client, Stream::new(tcp)).await
 }
 

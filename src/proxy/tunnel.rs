@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 
 use super::body::Body;
 use super::client_stream::ClientStream;
-use super::connection::{Client, IDLE_TIME};
+use super::connection::{Client, Door};
 use super::exchange::exchange;
 use super::failure::Failure;
 use super::handshake::{self, Handshake};
@@ -45,9 +45,9 @@ pub(super) async fn open(
     let Some(Named { host, port: Some(port), .. }) = Named::in_url(request.uri())? else {
         return Err(Failure::BadRequest("CONNECT names no port. Send CONNECT HOST:PORT"));
     };
-    let (tunnel, client) = (Tunnel::new(caller, host, port), client.clone());
-    let looped = client.proxy.upstream.refuse_loop(&tunnel.origin).await;
-    looped.map_err(|error| Failure::Upstream(tunnel.origin.clone(), error))?;
+    let (tunnel, client) = (Tunnel::new(client, caller, host, port), client.clone());
+    let screened = client.proxy.upstream.screen(&tunnel.origin).await;
+    screened.map_err(|error| Failure::Upstream(tunnel.origin.clone(), error))?;
 
     tokio::spawn(async move {
         if let Ok(upgraded) = hyper::upgrade::on(request).await {
@@ -58,13 +58,19 @@ pub(super) async fn open(
 }
 
 impl Tunnel {
-    pub(super) fn new(caller: Caller, host: Host, port: u16) -> Self {
-        Self { caller, origin: Origin::new(Scheme::Http, host.shared(), port), host }
+    pub(super) fn new(client: &Client, caller: Caller, host: Host, port: u16) -> Self {
+        let origin = Origin::new(Scheme::Http, host.shared(), port);
+        Self {
+            caller,
+            origin: Origin { may_loop_back: client.address.is_loopback(), ..origin },
+            host,
+        }
     }
 
     /// Goes round once for the tunnel's own bytes, and once more for those inside its TLS.
     pub(super) async fn run(mut self, client: &Client, mut stream: Stream) -> Option<()> {
-        let sites = &client.proxy.policy.sites;
+        let policy = client.proxy.policy.get();
+        let sites = &policy.sites;
         // A tunnel to a bare address may yet name a host with a rule of its own.
         if self.host.ip().is_none() && sites.rule_for(self.host.as_str()).untouched {
             return self.relay(client, stream, None).await;
@@ -121,18 +127,18 @@ impl Tunnel {
         let either = async {
             tokio::select! {
                 biased;
-                protocol = sniff(stream) => protocol.ok(),
+                protocol = sniff(stream, client.proxy.limits.head_time) => protocol.ok(),
                 protocol = server_speaks => protocol,
             }
         };
-        let protocol = timeout(IDLE_TIME, either).await.ok()??;
+        let protocol = timeout(client.proxy.limits.idle_time, either).await.ok()??;
         Some((protocol, server))
     }
 
     fn intercepts(&self, client: &Client, name: &Host, hello: &ClientHello) -> bool {
         let proxy = &client.proxy;
         if !handshake::may_be_http(hello, self.origin.port)
-            || proxy.policy.sites.rule_for(name.as_str()).untouched
+            || proxy.policy.get().sites.rule_for(name.as_str()).untouched
         {
             return false;
         }
@@ -153,7 +159,7 @@ impl Tunnel {
     }
 
     fn serve(self, client: &Client, stream: Stream, http2: bool) -> Option<()> {
-        client.inside(self).serve(stream, http2);
+        client.through(Door::Tunnel(self), client.login.clone()).serve(stream, http2);
         Some(())
     }
 
@@ -186,6 +192,9 @@ impl Tunnel {
             return Err(Failure::BadRequest(
                 "CONNECT came inside a tunnel. Use one proxy at a time",
             ));
+        }
+        if !client.admission().still_admits(client.address, &self.caller) {
+            return Err(Failure::Revoked);
         }
         let jar = self.caller.clone().choosing(request.headers())?.jar()?;
         exchange(client, jar, self.target(&request)?, request).await

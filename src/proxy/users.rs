@@ -1,12 +1,15 @@
 //! The users file: htpasswd lines with bcrypt or Argon2 hashes.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
 use argon2::{Argon2, PasswordHash, PasswordVerifier};
 use aws_lc_rs::hmac;
 use tokio::sync::Semaphore;
 
+use super::failure::Failure;
+use super::guesses::Guesses;
 use crate::store::JarName;
 
 /// Hashing is slow on purpose, and Argon2 takes memory too.
@@ -19,6 +22,7 @@ pub(crate) struct Users {
     /// Random, so that what we remember of a password is of no use outside this process.
     key: hmac::Key,
     hashing: Arc<Semaphore>,
+    guesses: Guesses,
 }
 
 struct User {
@@ -27,7 +31,8 @@ struct User {
     verified: OnceLock<hmac::Tag>,
 }
 
-enum Hash {
+#[derive(PartialEq)]
+pub(super) enum Hash {
     Bcrypt(String),
     Argon2(Box<PasswordHash>),
 }
@@ -52,7 +57,13 @@ impl Users {
             first.ok_or("it lists no users. Add one with `htpasswd -B FILE NAME`")?.hash.clone();
         let key = hmac::Key::generate(hmac::HMAC_SHA256, &aws_lc_rs::rand::SystemRandom::new());
         let key = key.map_err(|_| "the system has no random numbers")?;
-        Ok(Self { users, decoy, key, hashing: Arc::new(Semaphore::new(HASHES_AT_ONCE)) })
+        Ok(Self {
+            users,
+            decoy,
+            key,
+            guesses: Guesses::new(),
+            hashing: Arc::new(Semaphore::new(HASHES_AT_ONCE)),
+        })
     }
 
     /// One user, whose password is too random to need a slow hash.
@@ -61,30 +72,52 @@ impl Users {
         Self::parse(&format!("{name}:{hash}"))
     }
 
-    pub(super) async fn verify(&self, name: &JarName, password: Vec<u8>) -> bool {
+    /// The user's hash, if the password is theirs.
+    pub(super) async fn verify(
+        &self,
+        address: IpAddr,
+        name: &JarName,
+        password: Vec<u8>,
+    ) -> Result<Arc<Hash>, Failure> {
         let user = self.users.get(name);
-        let is_known = || {
-            let tag = user.and_then(|user| user.verified.get());
-            tag.is_some_and(|tag| hmac::verify(&self.key, &password, tag.as_ref()).is_ok())
+        let wrong = || {
+            self.guesses.count(address, name);
+            Err(Failure::WrongCredentials)
         };
-        if is_known() {
-            return true;
+        // Once the tries are spent, even the right password is refused, or guessing could go on.
+        let without_hashing = || match user
+            .and_then(|user| Some((&user.hash, user.verified.get()?)))
+        {
+            _ if self.guesses.are_spent(address, Some(name)) => Some(Err(Failure::TooManyGuesses)),
+            Some((hash, tag)) if hmac::verify(&self.key, &password, tag.as_ref()).is_ok() => {
+                Some(Ok(hash.clone()))
+            }
+            Some(_) => Some(wrong()),
+            None => self.guesses.are_spent(address, None).then_some(Err(Failure::TooManyGuesses)),
+        };
+        if let Some(verdict) = without_hashing() {
+            return verdict;
         }
-        let Ok(permit) = self.hashing.clone().acquire_owned().await else { return false };
+        let permit =
+            self.hashing.clone().acquire_owned().await.map_err(|_| Failure::WrongCredentials)?;
         // Of many first requests at once, the later ones find the work done.
-        if is_known() {
-            return true;
+        if let Some(verdict) = without_hashing() {
+            return verdict;
         }
         let hash = user.map_or(&self.decoy, |user| &user.hash).clone();
         let tag = hmac::sign(&self.key, &password);
         let hashed = tokio::task::spawn_blocking(move || (hash.matches(&password), permit)).await;
-        match (user, hashed) {
+        match (user, &hashed) {
             (Some(user), Ok((true, _permit))) => {
                 user.verified.set(tag).ok();
-                true
+                Ok(user.hash.clone())
             }
-            _ => false,
+            _ => wrong(),
         }
+    }
+
+    pub(super) fn has(&self, name: &JarName, hash: &Hash) -> bool {
+        self.users.get(name).is_some_and(|user| *user.hash == *hash)
     }
 }
 
@@ -132,7 +165,10 @@ mod tests {
         let argon2 = Argon2::default().hash_password(b"pw b").unwrap();
         let users = Users::parse(&format!("# staff\n\n a : {bcrypt}:Ann \nb:{argon2}")).unwrap();
         let verify = async |name: &str, password: &str| {
-            users.verify(&name.parse().unwrap(), password.into()).await
+            users
+                .verify([127, 0, 0, 1].into(), &name.parse().unwrap(), password.into())
+                .await
+                .is_ok()
         };
         for (name, password, expected) in [
             ("a", "pw:a", true),

@@ -8,6 +8,7 @@ use http::{HeaderMap, HeaderValue, Uri, request};
 use super::events::{Context, Ruling};
 use super::login::Attempt;
 use super::policy::{ClientCookies, Policy};
+use super::reverse::Page;
 use super::site::{CookieUse, SiteRule};
 use crate::cookie::{
     Access, Cookie, Host, Jar, Outcome, Reason, Receipt, RequestContext, Timestamp, cookie_string,
@@ -39,7 +40,11 @@ impl Visit {
             (policy.sites.rule_for(host.as_str()).clone(), &policy.rules.suffixes);
         let context = RequestContext::classify(&head.method, https, &host, &head.headers, suffixes);
         Self {
-            context: if rule.ignore_same_site { context.overruled() } else { context },
+            context: match (rule.ignore_same_site, head.extensions.get()) {
+                (true, _) | (_, Some(Page::Allowed)) => context.overruled(),
+                (_, Some(Page::Foreign)) => context.embedded(),
+                _ => context,
+            },
             is_secure: https || policy.resolver.is_loopback(host.as_str()),
             uri: head.uri.clone(),
             policy: policy.clone(),

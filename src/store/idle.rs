@@ -4,7 +4,6 @@
 //! saved at once if the last saved one is more than a grain old, and the limits are a grain longer
 //! than they say. Nothing then ends early.
 
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::{JarName, Listing, Store, StoreError};
@@ -46,14 +45,21 @@ impl Idle {
         }
     }
 
+    /// When the jar is to be deleted, unless it is used before.
+    pub(super) fn deadline(self, jar: &Jar) -> Option<Timestamp> {
+        Some(jar.last_used() + self.jar? + self.grain()?)
+    }
+
     /// Deletes idle jars for as long as it is polled, so that those nobody comes back for go too.
-    pub(crate) async fn reap(self, store: Arc<Store>) {
-        let Some(limit) = self.jar else { return };
+    pub(crate) async fn reap(current: impl Fn() -> Self, store: &Store) {
         loop {
-            if let Err(error) = self.reap_once(&store, limit).await {
+            let idle = current();
+            if let Some(limit) = idle.jar
+                && let Err(error) = idle.reap_once(store, limit).await
+            {
                 tracing::warn!("could not delete idle jars: {error}");
             }
-            tokio::time::sleep(limit.min(MAX_GRAIN)).await;
+            tokio::time::sleep(idle.jar.unwrap_or(MAX_GRAIN).min(MAX_GRAIN)).await;
         }
     }
 
@@ -62,7 +68,7 @@ impl Idle {
         let mut after: Option<JarName> = None;
         loop {
             let listing =
-                Listing { after: after.take(), last_used_before: now - limit, limit: 1000 };
+                Listing { after: after.take(), last_used_before: Some(now - limit), limit: 1000 };
             for name in store.names(listing).await? {
                 store.update(&name, move |jar: &mut Jar| self.expire(jar, now)).await?;
                 after = Some(name);

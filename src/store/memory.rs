@@ -1,16 +1,18 @@
 //! Jars that last as long as the process.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Bound;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::{Edit, JarName, Listing};
 use crate::cookie::Jar;
 
 #[derive(Default)]
-pub(crate) struct Memory {
-    jars: RwLock<HashMap<JarName, Arc<RwLock<Jar>>>>,
+pub(super) struct Memory {
+    jars: RwLock<BTreeMap<JarName, Arc<RwLock<Jar>>>>,
+    notes: Mutex<HashMap<String, String>>,
 }
 
 impl Memory {
@@ -39,14 +41,32 @@ impl Memory {
     }
 
     pub(super) fn names(&self, listing: &Listing) -> Vec<JarName> {
-        let fits = |jar: &Jar| !jar.is_empty() && jar.last_used() < listing.last_used_before;
-        let mut names: Vec<_> = (self.jars.read().iter())
-            .filter(|(name, jar)| Some(*name) > listing.after.as_ref() && fits(&jar.read()))
+        let fits = |jar: &Jar| {
+            !jar.is_empty() && listing.last_used_before.is_none_or(|time| jar.last_used() < time)
+        };
+        let (jars, start) = (self.jars.read(), listing.after.as_ref().map_or("", JarName::as_str));
+        let later = jars.range::<str, _>((Bound::Excluded(start), Bound::Unbounded));
+        later
+            .filter(|(_, jar)| fits(&jar.read()))
             .map(|(name, _)| name.clone())
-            .collect();
-        names.sort_unstable();
-        names.truncate(listing.limit);
-        names
+            .take(listing.limit)
+            .collect()
+    }
+
+    /// `0` is the character after `/`.
+    pub(super) fn count_inside(&self, owner: &str) -> usize {
+        let (start, end) = (format!("{owner}/"), format!("{owner}0"));
+        self.jars.read().range::<str, _>((Bound::Included(&*start), Bound::Excluded(&*end))).count()
+    }
+
+    pub(super) fn note(&self, key: &str) -> String {
+        self.notes.lock().get(key).cloned().unwrap_or_default()
+    }
+
+    pub(super) fn swap_note(&self, key: &str, old: &str, new: String) -> bool {
+        let mut notes = self.notes.lock();
+        let note = notes.entry(key.into()).or_default();
+        (note == old).then(|| *note = new).is_some()
     }
 
     fn find(&self, name: &JarName) -> Option<Arc<RwLock<Jar>>> {

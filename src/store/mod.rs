@@ -1,54 +1,74 @@
-//! Named jars, in memory or in SQLite, behind one interface.
+//! Named jars, in memory, SQLite or Redis, behind one interface.
 //!
 //! The rules stay in the cookie engine: a store lends out a [`Jar`] to read, or runs an [`Edit`]
-//! on one and saves what that changed.
+//! on one and saves what that changed. Beside jars it keeps notes, by which processes agree.
 
+mod encryption;
+mod error;
 mod idle;
 mod memory;
 mod name;
+mod redis;
+mod seal;
 mod sqlite;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::OnceCell;
+
+pub(crate) use self::redis::RedisUrl;
+pub(crate) use error::StoreError;
 pub(crate) use idle::Idle;
 pub(crate) use name::{InvalidName, JarName};
+pub(crate) use seal::Sealer;
 
+use self::redis::Redis;
 use crate::cookie::{Jar, Timestamp};
 use memory::Memory;
 use sqlite::Sqlite;
 
+/// How often times of use are saved, and jars unused since the last time leave memory.
+const SWEEP_EVERY: Duration = Duration::from_mins(1);
+/// More jars than this in memory bring the sweep forward.
+const MAX_CACHED: usize = 20_000;
+
 /// Where jars are kept.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) enum StoreKind {
-    #[default]
-    Sqlite,
+#[derive(Clone)]
+pub(crate) enum Place {
     Memory,
+    /// With the state directory, which must exist.
+    Sqlite(PathBuf),
+    Redis(Box<RedisUrl>),
 }
 
-impl StoreKind {
-    pub(crate) fn name(&self) -> &'static str {
-        match self {
-            Self::Sqlite => "sqlite",
-            Self::Memory => "memory",
-        }
-    }
+pub(crate) struct Store {
+    backend: Backend,
+    sealer: Arc<Sealer>,
+    /// Set once our key, or our having none, is known to fit the store.
+    fits: OnceCell<()>,
 }
 
-pub(crate) enum Store {
+enum Backend {
     Memory(Memory),
     Sqlite(Sqlite),
+    Redis(Arc<Redis>),
 }
 
 /// Which jars to name. A jar exists while it holds a cookie.
 #[derive(Clone)]
 pub(crate) struct Listing {
     pub after: Option<JarName>,
-    pub last_used_before: Timestamp,
+    /// Redis, which drops idle jars by itself, has none for this.
+    pub last_used_before: Option<Timestamp>,
     pub limit: usize,
 }
 
 /// A change to one jar. It runs on the jar's latest state, with no other edit between its reads
-/// and its writes, whichever process made the others.
+/// and its writes, whichever process made the others. It may be run again on a later state.
 pub(crate) trait Edit: Send + 'static {
     type Output: Send + 'static;
 
@@ -68,40 +88,29 @@ impl<T: Send + 'static, F: Fn(&mut Jar) -> T + Send + 'static> Edit for F {
     }
 }
 
-#[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum StoreError {
-    #[error(
-        "{path} is damaged ({detail}) and was left untouched. \
-         Restore it from a backup, or move it away to start with empty jars"
-    )]
-    Damaged { path: PathBuf, detail: String },
-    #[error(
-        "{path} has format {found}, from a newer jarkeeper, and was left untouched. \
-         Upgrade jarkeeper, or use another --state-dir"
-    )]
-    Newer { path: PathBuf, found: i64 },
-    #[error("{path} is locked by another program. Close that program's transaction")]
-    Locked { path: PathBuf },
-    #[error("cannot use {path}: {detail}. Check its permissions and the free disk space")]
-    Unusable { path: PathBuf, detail: String },
-    #[error("the store has been closed. Try again once jarkeeper has restarted")]
-    Closed,
-}
-
 impl Store {
-    /// Opens the store. It blocks, and `state_dir` must exist.
-    pub(crate) fn open(kind: &StoreKind, state_dir: &Path) -> Result<Self, StoreError> {
-        match kind {
-            StoreKind::Memory => Ok(Self::Memory(Memory::default())),
-            StoreKind::Sqlite => Sqlite::open(state_dir).map(Self::Sqlite),
+    /// For SQLite it blocks. Redis is reached when it is first needed, and again after a failure.
+    pub(crate) fn open(place: Place, sealer: Sealer, idle: Idle) -> Result<Self, StoreError> {
+        let sealer = Arc::new(sealer);
+        let backend = match place {
+            Place::Memory => Backend::Memory(Memory::default()),
+            Place::Sqlite(state_dir) => Backend::Sqlite(Sqlite::open(&state_dir, sealer.clone())?),
+            Place::Redis(url) => Backend::Redis(Redis::start(*url, sealer.clone(), idle)),
+        };
+        Ok(Self { backend, sealer, fits: OnceCell::new() })
+    }
+
+    pub(crate) fn kind(&self) -> &'static str {
+        match self.backend {
+            Backend::Memory(_) => "memory",
+            Backend::Sqlite(_) => "sqlite",
+            Backend::Redis(_) => "redis",
         }
     }
 
-    pub(crate) fn kind(&self) -> StoreKind {
-        match self {
-            Self::Memory(_) => StoreKind::Memory,
-            Self::Sqlite(_) => StoreKind::Sqlite,
-        }
+    /// Whether processes on other machines may use it.
+    pub(crate) fn has_replicas(&self) -> bool {
+        matches!(self.backend, Backend::Redis(_))
     }
 
     /// Lends `look` the jar, with every update that any process has finished. A jar that was
@@ -111,9 +120,10 @@ impl Store {
         name: &JarName,
         look: impl FnOnce(&Jar) -> T,
     ) -> Result<T, StoreError> {
-        match self {
-            Self::Memory(store) => Ok(store.read(name, look)),
-            Self::Sqlite(store) => store.read(name, look).await,
+        match self.fitting().await? {
+            Backend::Memory(store) => Ok(store.read(name, look)),
+            Backend::Sqlite(store) => store.read(name, look).await,
+            Backend::Redis(store) => Box::pin(store.read(name, look)).await,
         }
     }
 
@@ -123,34 +133,94 @@ impl Store {
         name: &JarName,
         edit: E,
     ) -> Result<E::Output, StoreError> {
-        match self {
-            Self::Memory(store) => Ok(store.update(name, &edit)),
-            Self::Sqlite(store) => store.update(name, edit).await,
+        match self.fitting().await? {
+            Backend::Memory(store) => Ok(store.update(name, &edit)),
+            Backend::Sqlite(store) => store.update(name, edit).await,
+            Backend::Redis(store) => Box::pin(store.update(name, edit)).await,
         }
     }
 
     /// The first jars that fit `listing`, in order of name.
     pub(crate) async fn names(&self, listing: Listing) -> Result<Vec<JarName>, StoreError> {
-        match self {
-            Self::Memory(store) => Ok(store.names(&listing)),
-            Self::Sqlite(store) => store.names(listing).await,
+        match self.fitting().await? {
+            Backend::Memory(store) => Ok(store.names(&listing)),
+            Backend::Sqlite(store) => store.names(listing).await,
+            Backend::Redis(store) => store.names(&listing).await,
+        }
+    }
+
+    /// How many jars there are inside `owner`.
+    pub(crate) async fn count_inside(&self, owner: &str) -> Result<usize, StoreError> {
+        match &self.backend {
+            Backend::Memory(store) => Ok(store.count_inside(owner)),
+            Backend::Sqlite(store) => store.count_inside(owner).await,
+            Backend::Redis(store) => store.count_inside(owner).await,
+        }
+    }
+
+    /// Changes a note, as one step among all processes. A missing note starts as the default.
+    pub(crate) async fn amend<N, T>(
+        &self,
+        key: &str,
+        change: impl Fn(&mut N) -> T,
+    ) -> Result<T, StoreError>
+    where
+        N: Clone + Default + PartialEq + Serialize + DeserializeOwned,
+    {
+        let unreadable = |_| StoreError::BadNote(key.into());
+        loop {
+            let old = match &self.backend {
+                Backend::Memory(store) => store.note(key),
+                Backend::Sqlite(store) => store.note(key).await?,
+                Backend::Redis(store) => store.note(key).await?,
+            };
+            let before: N = if old.is_empty() {
+                N::default()
+            } else {
+                serde_json::from_str(&old).map_err(unreadable)?
+            };
+            let mut note = before.clone();
+            let output = change(&mut note);
+            if note == before {
+                return Ok(output);
+            }
+            let new = serde_json::to_string(&note).map_err(unreadable)?;
+            let swapped = match &self.backend {
+                Backend::Memory(store) => store.swap_note(key, &old, new),
+                Backend::Sqlite(store) => store.swap_note(key, old, new).await?,
+                Backend::Redis(store) => store.swap_note(key, &old, &new).await?,
+            };
+            if swapped {
+                return Ok(output);
+            }
         }
     }
 
     /// Whether the store can serve requests.
     pub(crate) async fn check(&self) -> Result<(), StoreError> {
-        match self {
-            Self::Memory(_) => Ok(()),
-            Self::Sqlite(store) => store.check().await,
+        match self.fitting().await? {
+            Backend::Memory(_) => Ok(()),
+            Backend::Sqlite(store) => store.check().await,
+            Backend::Redis(store) => store.check().await,
         }
     }
 
-    /// Finishes the writes in hand, and refuses later ones.
+    /// Finishes the writes in hand, and saves the times of use.
     pub(crate) async fn close(&self) {
-        match self {
-            Self::Memory(_) => {}
-            Self::Sqlite(store) => store.close().await,
+        match &self.backend {
+            Backend::Memory(_) => {}
+            Backend::Sqlite(store) => store.close().await,
+            Backend::Redis(store) => store.sweep().await,
         }
+    }
+
+    async fn fitting(&self) -> Result<&Backend, StoreError> {
+        if !self.fits.initialized() {
+            // Not one at a time: with the store away, each caller would wait for all before it.
+            Box::pin(self.check_key()).await?;
+            self.fits.set(()).ok();
+        }
+        Ok(&self.backend)
     }
 }
 

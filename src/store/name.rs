@@ -37,12 +37,23 @@ impl JarName {
         Ok(Self(format!("{}/{}", self.0, name.0).into()))
     }
 
+    /// The owner's name, and this jar's if it is inside the owner's own.
+    pub(crate) fn split(&self) -> (&str, Option<&str>) {
+        self.0.split_once('/').map_or((&self.0, None), |(owner, name)| (owner, Some(name)))
+    }
+
     /// Whether `name` is this jar, or one inside it.
     pub(crate) fn encloses(&self, name: &str) -> bool {
         name.strip_prefix(&*self.0).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }
 
     pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl std::borrow::Borrow<str> for JarName {
+    fn borrow(&self) -> &str {
         &self.0
     }
 }

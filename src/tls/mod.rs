@@ -22,7 +22,8 @@ pub(crate) use leaf::{KeyKind, LeafShape};
 pub(crate) use offer::describe_offer;
 pub(crate) use scope::Subtree;
 pub(crate) use state::{
-    CERTIFICATE_FILE, CaSettings, OwnCa, borrow_authority, open_authority, published_certificates,
+    CERTIFICATE_FILE, CaSettings, OwnCa, borrow_authority, check_authority, open_authority,
+    published_certificates,
 };
 pub(crate) use trust::{Alpn, Connector, Trust, bundle};
 pub(crate) use verifier::{Belief, Untrusted};
@@ -91,6 +92,11 @@ impl PemFile {
     fn error(&self, problem: impl ToString) -> TlsError {
         TlsError::File { path: self.path.clone(), problem: problem.to_string() }
     }
+}
+
+/// The certificates in a PEM file, as clean PEM.
+pub(crate) fn read_certificates(path: &std::path::Path) -> Result<String, TlsError> {
+    Ok(to_pem(&PemFile::read(path)?.certificates()?))
 }
 
 pub(crate) fn to_pem(certificates: &[CertificateDer]) -> String {

@@ -28,7 +28,7 @@ pub(crate) struct OwnCa {
 }
 
 impl OwnCa {
-    pub(crate) fn load(&self, shape: &CaShape) -> Result<Authority, TlsError> {
+    fn load(&self, shape: &CaShape) -> Result<Authority, TlsError> {
         Authority::load(&PemFile::read(&self.certificate)?, &PemFile::read(&self.key)?, shape)
     }
 }
@@ -64,6 +64,14 @@ pub(crate) fn published_certificates(
         (published, None) if published.exists() => PemFile::read(published)?.certificates(),
         _ => Ok(borrow_authority(state_dir, settings)?.certificates().into()),
     }
+}
+
+/// Whether the CA that would be used fits the settings. It makes none.
+pub(crate) fn check_authority(state_dir: &Path, settings: &CaSettings) -> Result<(), TlsError> {
+    if settings.own.is_some() || state_dir.join(KEY_FILE).exists() {
+        load(state_dir, settings)?;
+    }
+    Ok(())
 }
 
 fn load(state_dir: &Path, settings: &CaSettings) -> Result<Authority, TlsError> {

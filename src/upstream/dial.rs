@@ -8,7 +8,7 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::resolve::is_loopback_name;
+use super::resolve::{is_loopback_name, literal};
 use super::{Origin, Parent, Scheme, Settings, UpstreamError};
 use crate::stream::{self, Stream};
 use crate::tls::Alpn;
@@ -34,10 +34,15 @@ impl Dialer {
     ) -> Result<(Stream, bool), UpstreamError> {
         self.in_time(async {
             let Some(parent) = self.parent_for(origin) else {
-                return self.shake(self.tcp(origin).await?, origin, alpn).await;
+                return self.shake(tcp(self.addresses(origin).await?).await?, origin, alpn).await;
             };
+            self.screen_literal(origin)?;
             let reach = async {
-                self.shake(self.tcp(&parent.origin).await?, &parent.origin, Alpn::Http1).await
+                // The settings name it, so the rules for destinations do not apply.
+                let addresses = self.resolve(&parent.origin).await?;
+                self.refuse_own(&addresses)?;
+
+                self.shake(tcp(addresses).await?, &parent.origin, Alpn::Http1).await
             };
             let (stream, _) = reach.await.map_err(|error| parent.failed(error))?;
             match origin.scheme {
@@ -53,13 +58,6 @@ impl Dialer {
         let mut hosts = origin.address.iter().chain([&origin.host]);
         let parent = self.settings.parent.as_ref()?;
         hosts.all(|host| !is_loopback_name(host) && !parent.is_bypassed_for(host)).then_some(parent)
-    }
-
-    async fn tcp(&self, origin: &Origin) -> Result<Stream, UpstreamError> {
-        let tcp =
-            connect(self.addresses(origin).await?).await.map_err(UpstreamError::from_connect)?;
-        stream::tune(&tcp);
-        Ok(Stream::new(tcp))
     }
 
     async fn shake(
@@ -81,25 +79,60 @@ impl Dialer {
     }
 
     /// Other failures are left for whoever dials, who has a client to explain them to.
-    pub(super) async fn refuse_loop(&self, origin: &Origin) -> Result<(), UpstreamError> {
-        if self.own.iter().any(|own| own.port() == origin.port)
-            && let Err(UpstreamError::Loop) = self.in_time(self.addresses(origin)).await
+    pub(super) async fn screen(&self, origin: &Origin) -> Result<(), UpstreamError> {
+        if self.parent_for(origin).is_some() {
+            return self.screen_literal(origin);
+        }
+        let is_cheap = self.settings.resolver.known(&origin.host).is_some();
+        if (is_cheap || self.own.iter().any(|own| own.port() == origin.port))
+            && let Err(error @ (UpstreamError::Loop | UpstreamError::Denied(_))) =
+                self.in_time(self.addresses(origin)).await
         {
-            return Err(UpstreamError::Loop);
+            return Err(error);
         }
         Ok(())
     }
 
+    /// An upstream proxy resolves names itself, so only an address can be judged for it.
+    pub(super) fn screen_literal(&self, origin: &Origin) -> Result<(), UpstreamError> {
+        literal(&origin.host)
+            .map_or(Ok(()), |ip| self.permitted(vec![(ip, origin.port).into()], origin).map(drop))
+    }
+
     async fn addresses(&self, origin: &Origin) -> Result<Vec<SocketAddr>, UpstreamError> {
+        self.permitted(self.resolve(origin).await?, origin)
+    }
+
+    async fn resolve(&self, origin: &Origin) -> Result<Vec<SocketAddr>, UpstreamError> {
         let resolver = &self.settings.resolver;
         let address = origin.address.as_ref().filter(|_| !resolver.singles_out(&origin.host));
-        let host = address.unwrap_or(&origin.host);
-        let addresses = resolver.resolve(host, origin.port).await.map_err(UpstreamError::Dns)?;
+        resolver
+            .resolve(address.unwrap_or(&origin.host), origin.port)
+            .await
+            .map_err(UpstreamError::Dns)
+    }
+
+    /// Those of `addresses` that the rules allow, if there is one.
+    fn permitted(
+        &self,
+        mut addresses: Vec<SocketAddr>,
+        origin: &Origin,
+    ) -> Result<Vec<SocketAddr>, UpstreamError> {
+        self.refuse_own(&addresses)?;
+        let mut denial = None;
+        addresses.retain(|address| {
+            let verdict = self.settings.destinations.judge(address.ip(), origin.may_loop_back);
+            denial = denial.or(verdict.err());
+            verdict.is_ok()
+        });
+        denial
+            .filter(|_| addresses.is_empty())
+            .map_or(Ok(addresses), |denial| Err(UpstreamError::Denied(denial)))
+    }
+
+    fn refuse_own(&self, addresses: &[SocketAddr]) -> Result<(), UpstreamError> {
         let is_ours = |&address| self.own.iter().any(|&own| reaches(address, own, is_local));
-        if addresses.iter().any(is_ours) {
-            return Err(UpstreamError::Loop);
-        }
-        Ok(addresses)
+        if addresses.iter().any(is_ours) { Err(UpstreamError::Loop) } else { Ok(()) }
     }
 
     async fn in_time<T>(
@@ -109,6 +142,12 @@ impl Dialer {
         let limit = self.settings.connect_timeout;
         timeout(limit, work).await.unwrap_or(Err(UpstreamError::ConnectTimeout(limit)))
     }
+}
+
+async fn tcp(addresses: Vec<SocketAddr>) -> Result<Stream, UpstreamError> {
+    let tcp = connect(addresses).await.map_err(UpstreamError::from_connect)?;
+    stream::tune(&tcp);
+    Ok(Stream::new(tcp))
 }
 
 /// Connects to whichever address answers first, giving each a head start on the next.

@@ -15,6 +15,12 @@ pub(crate) enum UpstreamError {
     Dns(io::Error),
     #[error("is this proxy's own address. Ask for it directly, not through the proxy")]
     Loop,
+    #[error("{0}")]
+    Denied(super::Denial),
+    #[error(
+        "cannot be dialled, since the proxy has no file descriptor left. Raise its `ulimit -n`"
+    )]
+    NoDescriptors,
     #[error("refused the connection. Check that the server is running on that port")]
     Refused,
     #[error("cannot be reached ({0}). Check the network between the proxy and it")]
@@ -67,6 +73,8 @@ impl UpstreamError {
     pub(super) fn from_connect(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::ConnectionRefused => Self::Refused,
+            // ENFILE and EMFILE.
+            _ if cfg!(unix) && matches!(error.raw_os_error(), Some(23 | 24)) => Self::NoDescriptors,
             _ => Self::Unreachable(error),
         }
     }

@@ -1,7 +1,9 @@
 //! The way to origins: resolve, connect, pool, retry.
 
 mod connection;
+mod destinations;
 mod dial;
+mod download;
 mod error;
 mod parent;
 mod pool;
@@ -17,9 +19,11 @@ use http::header::{AUTHORIZATION, UPGRADE, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderName, Response, StatusCode, request};
 use hyper::body::Incoming;
 
+pub(crate) use destinations::{Denial, Destinations};
+pub(crate) use download::Download;
 pub(crate) use error::UpstreamError;
 pub(crate) use parent::{Bypass, Parent};
-pub(crate) use pool::{Download, PrivatePool};
+pub(crate) use pool::PrivatePool;
 pub(crate) use resolve::{HostPattern, ResolveRule, Resolver, is_loopback_name};
 pub(crate) use upload::Upload;
 
@@ -37,6 +41,7 @@ pub(crate) struct Settings {
     /// For an origin that names no other.
     pub tls: Connector,
     pub parent: Option<Parent>,
+    pub destinations: Destinations,
     pub resolver: Resolver,
     pub connect_timeout: Duration,
     /// How long an origin may take over its response head, once it has the whole request.
@@ -55,6 +60,8 @@ pub(crate) struct Origin {
     pub address: Option<Arc<str>>,
     /// How to shake hands, where a site rule departs from the usual.
     pub tls: Option<Connector>,
+    /// Whether it may be on our loopback: the client is there too, or the settings name it.
+    pub may_loop_back: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -102,6 +109,7 @@ impl Upstream {
         let forwarded;
         let origin = match self.dialer.parent_for(origin).filter(|_| is_plain) {
             Some(parent) => {
+                self.dialer.screen_literal(origin)?;
                 parent.address(&mut head, origin)?;
                 forwarded = Origin { scheme: Scheme::Forwarded, ..origin.clone() };
                 &forwarded
@@ -145,9 +153,9 @@ impl Upstream {
         Ok(self.dialer.dial(origin, Alpn::Nothing).await?.0)
     }
 
-    /// Refuses, without connecting, an origin that is this proxy.
-    pub(crate) async fn refuse_loop(&self, origin: &Origin) -> Result<(), UpstreamError> {
-        self.dialer.refuse_loop(origin).await
+    /// Refuses, without connecting, an origin that is this proxy or is known to be denied.
+    pub(crate) async fn screen(&self, origin: &Origin) -> Result<(), UpstreamError> {
+        self.dialer.screen(origin).await
     }
 
     async fn connect(
@@ -193,7 +201,7 @@ fn names_connection_auth(headers: &HeaderMap, name: HeaderName) -> bool {
 
 impl Origin {
     pub(crate) fn new(scheme: Scheme, host: Arc<str>, port: u16) -> Self {
-        Self { scheme, host, port, address: None, tls: None }
+        Self { scheme, host, port, address: None, tls: None, may_loop_back: false }
     }
 
     /// The start of its URLs, with no default port.

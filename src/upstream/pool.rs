@@ -1,13 +1,9 @@
 //! Connections between requests: the shared pool, a client's private one, and the way back to them.
 
 use std::collections::HashMap;
-use std::pin::Pin;
 use std::sync::{Arc, Weak};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::Bytes;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::client::conn::http1;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
@@ -127,7 +123,7 @@ impl PrivatePool {
 /// A connection in use, and the pool that it returns to.
 pub(super) struct Lease {
     connection: Connection,
-    origin: Origin,
+    pub(super) origin: Origin,
     home: Home,
 }
 
@@ -150,7 +146,14 @@ impl Lease {
         Self { connection, origin, home }
     }
 
-    fn release(self) {
+    /// Waits until the connection could take another request, or has closed.
+    pub(super) async fn ready(&mut self) {
+        if let Connection::Http1(sender) = &mut self.connection {
+            sender.ready().await.ok();
+        }
+    }
+
+    pub(super) fn release(self) {
         let Self { connection: Connection::Http1(mut sender), origin, home } = self else { return };
         match home {
             _ if sender.is_closed() => {}
@@ -166,46 +169,6 @@ impl Lease {
                     });
                 }
             }
-        }
-    }
-}
-
-/// A response's body. Its connection goes back to the pool when it is dropped.
-pub(crate) struct Download {
-    body: Incoming,
-    lease: Option<Lease>,
-}
-
-impl Download {
-    pub(super) fn new(body: Incoming, lease: Lease) -> Self {
-        Self { body, lease: Some(lease) }
-    }
-}
-
-impl Body for Download {
-    type Data = Bytes;
-    type Error = hyper::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        Pin::new(&mut self.body).poll_frame(cx)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
-    }
-}
-
-impl Drop for Download {
-    fn drop(&mut self) {
-        if let Some(lease) = self.lease.take() {
-            lease.release();
         }
     }
 }

@@ -59,15 +59,20 @@ impl Resolver {
     }
 
     pub(super) async fn resolve(&self, host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
-        let known = match self.mapped(host).or_else(|| literal(host)) {
-            Some(address) => vec![address],
-            // DNS gets no say in these (RFC 6761 §6.3), since they count as secure.
-            None if is_localhost(host) => {
-                vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]
+        match self.known(host) {
+            Some(known) => {
+                Ok(known.into_iter().map(|address| SocketAddr::new(address, port)).collect())
             }
-            None => return Ok(tokio::net::lookup_host((host, port)).await?.collect()),
-        };
-        Ok(known.into_iter().map(|address| SocketAddr::new(address, port)).collect())
+            None => Ok(tokio::net::lookup_host((host, port)).await?.collect()),
+        }
+    }
+
+    /// The addresses that need no DNS. It gets no say in `localhost` (RFC 6761 §6.3), which counts as secure.
+    pub(super) fn known(&self, host: &str) -> Option<Vec<IpAddr>> {
+        let one = self.mapped(host).or_else(|| literal(host)).map(|address| vec![address]);
+        one.or_else(|| {
+            is_localhost(host).then(|| vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()])
+        })
     }
 
     /// Whether the host is `localhost` or the like, and we do connect to loopback for it.

@@ -120,3 +120,16 @@ def test_ipv6_and_a_device_that_is_not_allowed(rig):
         assert "may not use this proxy" in rig.device("192.168.50.11", "http://192.168.50.1:8080/")
         with pytest.raises(AssertionError):
             rig.device("192.168.50.11", f"http://{HOST}/")
+
+
+def test_only_the_gateways_own_clients_reach_its_loopback(rig):
+    """The origin is another jarkeeper's /healthz, on the gateway's loopback."""
+    url, gateway = "http://localhost:9000/healthz", rig.inside("gateway")
+    origin = BINARY, "--state-dir", rig.state / "origin", "--listen", "127.0.0.1:9000"
+    for flags, answer in [([], "--allow-remote-loopback"), (["--allow-remote-loopback"], "ok")]:
+        listen = "--listen", "0.0.0.0:3128", "--resolve", "localhost=127.0.0.1"
+        with serving(*gateway, *origin) as other, rig.serve(*listen, *flags) as server:
+            other.address(), server.address()
+            # This leaves a connection in the pool, which the device must not get.
+            assert run(*gateway, "curl", "-qsS", "-x", "127.0.0.1:3128", url) == "ok\n"
+            assert answer in run(*rig.inside("bench"), "curl", "-qsS", "-x", "192.168.50.1:3128", url)

@@ -75,7 +75,7 @@ fn clear_takes_what_matches_and_no_more() {
         (&["--since", "1h"], "ab"),
         (&["--since", "2020-06-01", "--until", "1h"], "ca"),
         (&["--jar", "other"], "cab"),
-        (&["--jar", "other", "--all-jars"], ""),
+        (&["--all-jars"], ""),
         (&[], ""),
     ] {
         let cli = Cli::new();
@@ -156,9 +156,12 @@ fn an_import_reports_what_it_skips_and_an_unreadable_one_changes_nothing() {
     cli.ok(&["export", "-o", "snapshot"]);
     let snapshot = fs::read_to_string(cli.path("snapshot")).unwrap();
 
-    for (file, words) in
-        [("[{\"name\":", "not valid JSON"), (r#"{"log":{"entries":[]}}"#, "strip them")]
-    {
+    for (file, words) in [
+        ("[{\"name\":", "not valid JSON"),
+        (r#"{"log":{"entries":[]}}"#, "strip them"),
+        ("# nothing yet", "left as it was"),
+        ("a.test FALSE / FALSE 1 old 1", "left as it was"),
+    ] {
         let (status, _, remarks) = cli.run(&["import", "--replace", "-"], file.as_bytes());
         assert!(status == 1 && remarks.contains(words), "{remarks}");
     }

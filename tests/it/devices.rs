@@ -189,6 +189,7 @@ fn a_ca_is_made_as_asked_and_an_existing_one_must_fit() {
     let usual = Jarkeeper::start(&[]);
     for flag in flags {
         let (_, message) = failure_of(command(usual.dir.path()).arg(flag));
+        assert_eq!(usual.cli().fails(&["check", flag]), message);
         assert!(
             message.contains(&format!("not made as {}", flag.split('=').next().unwrap())),
             "{message}"

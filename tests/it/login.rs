@@ -5,12 +5,12 @@ use std::sync::{Arc, Barrier, Mutex};
 
 use crate::support::{Cli, Jarkeeper, Message, Origin, Wire, command, eventually};
 
-const FORM: &str = "url = 'ORIGIN/login'\nform = { user = 'ann', password = '${PASSWORD}' }";
+pub const FORM: &str = "url = 'ORIGIN/login'\nform = { user = 'ann', password = '${PASSWORD}' }";
 
 /// A site whose password is `s&cret`. It echoes a request that has the latest session, and refuses
 /// others with `refusal`, deleting their cookie as Django does.
-struct Site {
-    origin: Origin,
+pub struct Site {
+    pub origin: Origin,
     state: Arc<Mutex<State>>,
 }
 
@@ -26,7 +26,7 @@ impl Site {
     }
 
     /// `before_refusing` may hold a refusal back.
-    fn with_hook(
+    pub fn with_hook(
         refusal: &'static str,
         wrong: &'static str,
         before_refusing: impl Fn(&Message) + Send + Sync + 'static,
@@ -66,18 +66,24 @@ impl Site {
     }
 
     fn proxy(&self, password: &str, rule: &str, login: &str) -> Jarkeeper {
+        self.replica(password, rule, login, "sqlite")
+    }
+
+    pub fn replica(&self, password: &str, rule: &str, login: &str, store: &str) -> Jarkeeper {
         let settings = format!("[[site]]\nhost = '*.shop.test'\n{rule}\n[site.login]\n{login}");
         let (cli, settings) = (Cli::new(), settings.replace("ORIGIN/", &self.origin.url()));
         fs::write(cli.path("password"), format!("{password}\n")).unwrap();
         let mut serve = command(cli.0.path());
-        serve
-            .env("JARKEEPER_CONFIG_TOML", settings)
-            .env("PASSWORD", password)
-            .args(["--log-level", "debug"]);
+        serve.env("JARKEEPER_CONFIG_TOML", settings).env("PASSWORD", password).args([
+            "--log-level",
+            "debug",
+            "--store",
+            store,
+        ]);
         Jarkeeper::spawn(&mut serve, cli.0)
     }
 
-    fn logins(&self) -> usize {
+    pub fn logins(&self) -> usize {
         self.state.lock().unwrap().logins.len()
     }
 
@@ -96,7 +102,7 @@ impl Site {
     }
 }
 
-fn at_once<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
+pub fn at_once<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
     std::thread::scope(|scope| {
         let threads: Vec<_> = (0..count)
             .map(|number| {
@@ -160,6 +166,74 @@ fn a_wrong_password_is_tried_once_and_the_client_gets_the_origins_answer() {
         proxy.logged(warning);
         assert!(!proxy.log().contains("hunter2"));
     }
+}
+
+#[test]
+fn the_pause_outlasts_a_run_but_not_a_change_of_password() {
+    let (site, cli) = (Site::start("401 No", "200 OK"), Cli::new());
+    let rule = format!("[[site]]\nhost = '*'\n[site.login]\nbackoff = '1h'\n{FORM}")
+        .replace("ORIGIN/", &site.origin.url());
+    let run = |password: &str| {
+        let mut run = command(cli.0.path());
+        run.env("JARKEEPER_CONFIG_TOML", &rule).env("PASSWORD", password);
+        crate::support::output_of(run.args([
+            "run",
+            "sh",
+            "-c",
+            r#"curl -qs "$0$PASSWORD""#,
+            &site.origin.url(),
+        ]))
+    };
+    assert_eq!(
+        ([run("wrong"), run("wrong"), run("wrong")], site.logins()),
+        (["site"; 3].map(String::from), 1)
+    );
+    let seen = run("s&cret");
+    assert!(
+        seen.contains("sid=1") && !seen.contains("cret"),
+        "the client inherits no secret: {seen}"
+    );
+}
+
+#[test]
+fn a_url_that_also_answers_without_a_session_does_not_end_the_pause() {
+    let site = Site::start("401 No", "200 OK");
+    let proxy = site.proxy("wrong", "", &format!("{FORM}\nbackoff = '1h'"));
+    for _ in 0..3 {
+        assert_eq!(
+            [&[][..], &["Cookie: sid=0"]]
+                .map(|headers| proxy.get(&site.origin.url(), headers).status()),
+            [401, 200]
+        );
+    }
+    assert_eq!(site.logins(), 1);
+}
+
+#[test]
+fn a_device_that_takes_one_connection_at_a_time_gets_its_login_and_redirects() {
+    let origin = Origin::http(|wire, number| {
+        loop {
+            assert_eq!(number, 1);
+            let request = wire.message()?;
+            let status = match (request.head.split(' ').nth(1), request.header("cookie").is_empty())
+            {
+                (Some("/login"), _) => "200 OK\r\nSet-Cookie: a=1",
+                (_, true) => "401 No",
+                (Some("/"), false) => "302 Found\r\nLocation: /next",
+                _ => "200 OK",
+            };
+            wire.send(format!("HTTP/1.1 {status}\r\nContent-Length: 4\r\n\r\n"));
+            wire.send("body");
+        }
+    });
+    let rule = format!(
+        "[[site]]\nhost = '*'\nfollow_redirects = true\nlogin.url = '{}login'",
+        origin.url()
+    );
+    assert_eq!(
+        (Jarkeeper::with_settings(&rule).get(&origin.url(), &[]).status(), origin.connections()),
+        (200, 1)
+    );
 }
 
 #[test]

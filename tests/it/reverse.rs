@@ -42,8 +42,9 @@ fn a_plain_device_keeps_secure_cookies_and_its_own_pages_are_same_site() {
         [seen.header("origin") + "/", seen.header("referer")],
         [origin.url(), origin.url() + "a?b"]
     );
+    get(at, "/", &["X-Set: lax=1; SameSite=Lax"]);
     assert_eq!(get(at, "/", &["Referer: https://other.test/"]).echo().header("cookie"), "");
-    assert_eq!(proxy.cookies(&origin.url(), &[]), "__Host-a=1");
+    assert_eq!(proxy.cookies(&origin.url(), &[]), "__Host-a=1; lax=1");
 }
 
 #[test]
@@ -72,6 +73,8 @@ fn a_page_elsewhere_cannot_borrow_the_jar_unless_it_is_let() {
             "{headers:?}"
         );
     }
+    get(open, "/", &["X-Set: a=1; SameSite=Strict"]);
+    assert_eq!(get(open, "/", &["Origin: https://app.test"]).echo().header("cookie"), "a=1");
     get(strict, "http://other.test/", &[]).assert_failure(421, "http_request_error", "`hosts`");
     assert_eq!(Wire::connect(strict).request("CONNECT localhost:80 HTTP/1.1", &[]).status(), 400);
 }

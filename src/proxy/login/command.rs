@@ -29,7 +29,7 @@ pub(super) async fn run(
 ) -> Result<(), String> {
     let (program, arguments) = command.split_first().ok_or("its command is empty")?;
     let work = async {
-        let (admission, login) = proxy.admission.private(Some(jar.clone()))?;
+        let (admission, login) = proxy.admission.get().private(Some(jar.clone()))?;
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let (address, owner) = (listener.local_addr()?, proxy.clone());
         let (_scratch, variables) = tokio::task::spawn_blocking(move || {
@@ -51,6 +51,7 @@ pub(super) async fn run(
             .args(arguments)
             .env("JARKEEPER_JAR", jar.as_str())
             .current_dir(folder);
+        command.envs(proxy.ca_file.parent().map(|state_dir| ("JARKEEPER_STATE_DIR", state_dir)));
         #[cfg(unix)]
         command.process_group(0);
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true);

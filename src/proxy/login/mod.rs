@@ -14,10 +14,10 @@ use parking_lot::Mutex;
 use url::Url;
 
 pub(crate) use gate::Gate;
-pub(super) use gate::Turn;
+pub(super) use gate::{Replay, Turn};
 pub(crate) use request::{LoginRequest, Payload};
 
-use super::connection::Client;
+use super::connection::{Client, Door};
 use super::redirect;
 use super::round::Hop;
 use super::visit::Visit;
@@ -84,6 +84,19 @@ impl Login {
         }
     }
 
+    /// Most likely another number once the credentials have changed.
+    pub(super) fn credentials_tag(&self) -> u8 {
+        let text = match &self.way {
+            Way::Request(request) => request.secrets(&self.folder),
+            Way::Command(command) => command.concat().into(),
+        };
+        aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &text)
+            .as_ref()
+            .first()
+            .copied()
+            .unwrap_or_default()
+    }
+
     /// Logs `jar` in, after a refusal of `hop`. An error holds no secret.
     pub(super) async fn perform(
         &self,
@@ -102,7 +115,14 @@ impl Login {
         let work = async {
             match &self.way {
                 Way::Request(request) => {
-                    request.send(&client.for_login(Arc::new(attempt)), jar, hop, &self.folder).await
+                    request
+                        .send(
+                            &client.through(Door::Forward, Some(Arc::new(attempt))),
+                            jar,
+                            hop,
+                            &self.folder,
+                        )
+                        .await
                 }
                 Way::Command(command) => {
                     command::run(command, &client.proxy, jar, attempt, &self.folder).await

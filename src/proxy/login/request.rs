@@ -40,6 +40,13 @@ impl LoginRequest {
         self.build(folder).map(drop)
     }
 
+    /// All that may hold a secret, as it would be sent.
+    pub(super) fn secrets(&self, folder: &Path) -> Vec<u8> {
+        let Ok((Hop { head, .. }, body)) = self.build(folder) else { return Vec::new() };
+        let headers: Vec<_> = head.headers.values().map(HeaderValue::as_bytes).collect();
+        [head.uri.to_string().into(), headers.concat(), body].concat()
+    }
+
     pub(super) fn is_at(&self, url: &Url) -> bool {
         (url.origin(), url.path()) == (self.url.origin(), self.url.path())
     }
@@ -56,6 +63,11 @@ impl LoginRequest {
         let usual: HeaderMap =
             agent.into_iter().chain([(ACCEPT, HeaderValue::from_static("*/*"))]).collect();
         let complete = |mut hop: Hop| {
+            // The settings name this URL. With the refused request's origin, it shares its connection too.
+            hop.origin.may_loop_back = true;
+            if hop.origin.url() == refused.origin.url() {
+                hop.origin = refused.origin.clone();
+            }
             for (name, value) in &usual {
                 hop.head.headers.entry(name).or_insert(value.clone());
             }
@@ -80,17 +92,18 @@ impl LoginRequest {
         mut hop: Hop,
         mut body: Vec<u8>,
     ) -> Result<StatusCode, String> {
-        let mut verdict = None;
+        let (policy, mut verdict) = (client.proxy.policy.get(), None);
         for _ in 0..=MAX_REDIRECTS {
             let upload = Upload::of_bytes(body.clone());
             let response = async {
-                round(client, jar, hop.clone(), &upload, Cause::Client).await?.keep().await
+                round(client, &policy, jar, hop.clone(), &upload, Cause::Client).await?.keep().await
             };
             let response = response.await.map_err(|failure| failure.to_string())?;
             let (status, next) = (response.status(), Redirect::of(&hop, &response));
             // An origin may save the session only once it has sent the whole page.
             let mut page = response.into_body();
             while let Some(Ok(_)) = page.frame().await {}
+            page.settle().await;
 
             let Some(mut next) = next else { return Ok(verdict.unwrap_or(status)) };
             if !next.keeps_body || body.is_empty() {

@@ -35,6 +35,8 @@ pub(super) enum Fault {
     Damaged(String),
     #[error("format {0}")]
     Newer(i64),
+    #[error(transparent)]
+    Key(#[from] StoreError),
 }
 
 impl Database {
@@ -164,6 +166,7 @@ fn pragma(connection: &Connection, name: &str) -> rusqlite::Result<i64> {
 fn explain(fault: Fault, path: &Path) -> StoreError {
     let (path, detail) = (path.to_owned(), fault.to_string());
     match fault {
+        Fault::Key(error) => error,
         Fault::Newer(found) => StoreError::Newer { path, found },
         Fault::Damaged(_) => StoreError::Damaged { path, detail },
         Fault::Io(_) => StoreError::Unusable { path, detail },

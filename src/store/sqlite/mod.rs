@@ -15,7 +15,7 @@ use std::sync::{Arc, mpsc};
 
 use tokio::sync::oneshot;
 
-use super::{Edit, JarName, Listing, StoreError};
+use super::{Edit, JarName, Listing, Sealer, StoreError};
 use crate::cookie::Jar;
 use cache::{Cache, Entry};
 use database::Database;
@@ -25,13 +25,13 @@ use worker::{Command, Pending, Worker};
 pub(super) const DATABASE_FILE: &str = "jars.sqlite";
 const STAMP_FILE: &str = "jars.stamp";
 
-pub(crate) struct Sqlite {
+pub(super) struct Sqlite {
     cache: Arc<Cache>,
     commands: mpsc::Sender<Command>,
 }
 
 impl Sqlite {
-    pub(super) fn open(state_dir: &Path) -> Result<Self, StoreError> {
+    pub(super) fn open(state_dir: &Path, sealer: Arc<Sealer>) -> Result<Self, StoreError> {
         let path = state_dir.join(STAMP_FILE);
         let unusable = |error: std::io::Error| StoreError::Unusable {
             path: path.clone(),
@@ -44,7 +44,7 @@ impl Sqlite {
 
         let cache = Arc::new(Cache::new(stamp));
         let (commands, inbox) = mpsc::channel();
-        let worker = Worker::new(database, cache.clone());
+        let worker = Worker::new(database, cache.clone(), sealer);
         let thread = std::thread::Builder::new().name("sqlite".into());
         thread.spawn(move || worker.run(&inbox)).map_err(unusable)?;
         Ok(Self { cache, commands })
@@ -79,16 +79,52 @@ impl Sqlite {
     }
 
     pub(super) async fn names(&self, listing: Listing) -> Result<Vec<JarName>, StoreError> {
-        self.ask(|reply| Command::Names(listing, reply)).await?
+        self.with(move |database| database.read(|db| rows::names(db, &listing))).await
+    }
+
+    pub(super) async fn count_inside(&self, owner: &str) -> Result<usize, StoreError> {
+        let owner = owner.to_owned();
+        self.with(move |database| database.run(|db| rows::count_inside(db, &owner))).await
+    }
+
+    pub(super) async fn note(&self, key: &str) -> Result<String, StoreError> {
+        let key = key.to_owned();
+        self.with(move |database| database.run(|db| rows::note(db, &key))).await
+    }
+
+    pub(super) async fn swap_note(
+        &self,
+        key: &str,
+        old: String,
+        new: String,
+    ) -> Result<bool, StoreError> {
+        let key = key.to_owned();
+        self.with(move |database| database.write(|db| rows::swap_note(db, &key, &old, &new))).await
+    }
+
+    /// Rewrites the files, so that no earlier value lingers in them.
+    pub(super) async fn scrub(&self) -> Result<(), StoreError> {
+        self.with(|database| {
+            database.run(|db| Ok(db.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")?))
+        })
+        .await
     }
 
     pub(super) async fn check(&self) -> Result<(), StoreError> {
-        self.ask(Command::Check).await?
+        self.with(|database| database.read(database::check_format)).await
     }
 
     pub(super) async fn close(&self) {
         // An error means that the worker has stopped already.
         self.ask(Command::Close).await.ok();
+    }
+
+    async fn with<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        self.ask(|reply| Command::Other(Box::new(move |database| drop(reply.send(work(database))))))
+            .await?
     }
 
     async fn ask<T>(

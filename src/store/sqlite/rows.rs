@@ -4,7 +4,7 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use super::database::Fault;
 use crate::cookie::{Change, Cookie, SameSite, Site, Timestamp};
-use crate::store::{JarName, Listing};
+use crate::store::{JarName, Listing, Sealer};
 
 /// Times are milliseconds since 1970.
 pub(super) const SCHEMA: &str = "
@@ -31,13 +31,19 @@ CREATE TABLE cookie (
     created       INTEGER NOT NULL,
     updated       INTEGER NOT NULL,
     last_access   INTEGER NOT NULL,
+    sealed        INTEGER NOT NULL,  -- 1 if the value is encrypted
     PRIMARY KEY (jar, sequence)
+) STRICT, WITHOUT ROWID;
+CREATE TABLE note (
+    key  TEXT PRIMARY KEY,
+    json TEXT NOT NULL
 ) STRICT, WITHOUT ROWID;";
 
 const SELECT_JAR: &str = "SELECT id, version, last_used FROM jar WHERE name = ?";
+const SELECT_NOTE: &str = "SELECT json FROM note WHERE key = ?";
 const SELECT_COOKIES: &str = "
     SELECT sequence, name, value, domain, host_only, path, partition_key, secure, http_only,
-           same_site, expires, created, updated, last_access, persistent
+           same_site, expires, created, updated, last_access, persistent, sealed
     FROM cookie WHERE jar = ? ORDER BY sequence";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,7 +53,9 @@ pub(super) struct JarRow {
 }
 
 pub(super) fn check_tables(connection: &Connection) -> rusqlite::Result<()> {
-    [SELECT_JAR, SELECT_COOKIES].iter().try_for_each(|sql| connection.prepare_cached(sql).map(drop))
+    [SELECT_JAR, SELECT_COOKIES, SELECT_NOTE]
+        .iter()
+        .try_for_each(|sql| connection.prepare_cached(sql).map(drop))
 }
 
 /// The jar's row, and when it was last used.
@@ -73,13 +81,52 @@ pub(super) fn names(connection: &Connection, listing: &Listing) -> Result<Vec<Ja
             .map_err(|_| Fault::Damaged("a jar has an invalid name".into()))
     };
     let mut statement = connection.prepare_cached(sql)?;
-    let names =
-        statement.query_and_then(params![after, listing.last_used_before.unix_millis()], name)?;
+    let names = statement.query_and_then(
+        params![after, listing.last_used_before.unwrap_or(Timestamp::LATEST).unix_millis()],
+        name,
+    )?;
     names.take(listing.limit).collect()
 }
 
-pub(super) fn load(connection: &Connection, jar: JarRow) -> Result<Vec<Cookie>, Fault> {
-    connection.prepare_cached(SELECT_COOKIES)?.query_and_then([jar.id], read_cookie)?.collect()
+/// `0` is the character after `/`.
+pub(super) fn count_inside(connection: &Connection, owner: &str) -> Result<usize, Fault> {
+    let sql = "SELECT count(*) FROM jar WHERE name > ?1 || '/' AND name < ?1 || '0'";
+    Ok(connection.prepare_cached(sql)?.query_row([owner], |row| row.get::<_, u32>(0))? as usize)
+}
+
+/// Empty if there is none.
+pub(super) fn note(connection: &Connection, key: &str) -> Result<String, Fault> {
+    Ok(connection
+        .prepare_cached(SELECT_NOTE)?
+        .query_row([key], |row| row.get(0))
+        .optional()?
+        .unwrap_or_default())
+}
+
+pub(super) fn swap_note(
+    connection: &Connection,
+    key: &str,
+    old: &str,
+    new: &str,
+) -> Result<bool, Fault> {
+    let sql = "INSERT OR REPLACE INTO note VALUES (?, ?)";
+    Ok(note(connection, key)? == old && connection.prepare_cached(sql)?.execute([key, new])? == 1)
+}
+
+pub(super) fn load(
+    connection: &Connection,
+    jar: JarRow,
+    name: &JarName,
+    sealer: &Sealer,
+) -> Result<Vec<Cookie>, Fault> {
+    let read = |row: &Row| {
+        let mut cookie = read_cookie(row)?;
+        if row.get(15)? {
+            sealer.open(name, &mut cookie)?;
+        }
+        Ok(cookie)
+    };
+    connection.prepare_cached(SELECT_COOKIES)?.query_and_then([jar.id], read)?.collect()
 }
 
 fn read_cookie(row: &Row) -> Result<Cookie, Fault> {
@@ -115,6 +162,7 @@ pub(super) fn save(
     version: i64,
     last_used: Timestamp,
     changes: &[Change],
+    sealer: &Sealer,
 ) -> Result<JarRow, Fault> {
     let last_used = last_used.unix_millis();
     let id = match row {
@@ -130,7 +178,7 @@ pub(super) fn save(
     };
     for change in changes {
         match change {
-            Change::Put(cookie) => put(connection, id, cookie)?,
+            Change::Put(cookie) => put(connection, (id, name), cookie, sealer)?,
             Change::Delete { sequence } => {
                 let sql = "DELETE FROM cookie WHERE jar = ? AND sequence = ?";
                 connection.prepare_cached(sql)?.execute([id, *sequence])?;
@@ -148,13 +196,18 @@ pub(super) fn delete(connection: &Connection, jar: JarRow) -> Result<(), Fault> 
     Ok(())
 }
 
-fn put(connection: &Connection, jar: i64, cookie: &Cookie) -> Result<(), Fault> {
-    let sql = "INSERT OR REPLACE INTO cookie VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)";
+fn put(
+    connection: &Connection,
+    (jar, name): (i64, &JarName),
+    cookie: &Cookie,
+    sealer: &Sealer,
+) -> Result<(), Fault> {
+    let sql = "INSERT OR REPLACE INTO cookie VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)";
     connection.prepare_cached(sql)?.execute(params![
         jar,
         cookie.sequence,
         cookie.name(),
-        cookie.value(),
+        sealer.seal(name, cookie)?,
         cookie.domain.as_str(),
         cookie.host_only,
         cookie.path(),
@@ -167,6 +220,7 @@ fn put(connection: &Connection, jar: i64, cookie: &Cookie) -> Result<(), Fault> 
         cookie.created.unix_millis(),
         cookie.updated.unix_millis(),
         cookie.last_access().unix_millis(),
+        sealer.is_on(),
     ])?;
     Ok(())
 }

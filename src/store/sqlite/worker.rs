@@ -14,23 +14,19 @@ use super::cache::{Cache, Entry, State};
 use super::database::{Database, Fault, check_format};
 use super::rows;
 use crate::cookie::{Cookie, Jar, Timestamp};
-use crate::store::{Edit, JarName, Listing, StoreError};
+use crate::store::{Edit, JarName, MAX_CACHED, SWEEP_EVERY, Sealer, StoreError};
 
 const MAX_GROUP: usize = 1024;
 /// How long a commit may stay in the kernel's cache, where a power cut would lose it.
 const FLUSH_AFTER: Duration = Duration::from_secs(1);
-/// How often last-access times are saved, and jars unused since the last time leave memory.
-const SWEEP_EVERY: Duration = Duration::from_mins(1);
-/// More jars than this in memory bring the sweep forward.
-const MAX_CACHED: usize = 20_000;
 
 type Reply<T> = oneshot::Sender<Result<T, StoreError>>;
 
 pub(super) enum Command {
     Load(JarName, Reply<Arc<Entry>>),
     Edit(JarName, Box<dyn Job>),
-    Names(Listing, Reply<Vec<JarName>>),
-    Check(Reply<()>),
+    /// Work that concerns no cached jar.
+    Other(Box<dyn FnOnce(&Database) + Send>),
     Close(oneshot::Sender<()>),
 }
 
@@ -65,6 +61,7 @@ impl<E: Edit> Job for Pending<E> {
 pub(super) struct Worker {
     database: Database,
     cache: Arc<Cache>,
+    sealer: Arc<Sealer>,
     /// The stamp and jar version of the next commit. It counts from a random start, so that no
     /// two processes use the same.
     next_version: i64,
@@ -73,10 +70,10 @@ pub(super) struct Worker {
 }
 
 impl Worker {
-    pub(super) fn new(database: Database, cache: Arc<Cache>) -> Self {
+    pub(super) fn new(database: Database, cache: Arc<Cache>, sealer: Arc<Sealer>) -> Self {
         let next_version = RandomState::new().hash_one(std::process::id()).cast_signed();
         let sweep_at = Instant::now() + SWEEP_EVERY;
-        Self { database, cache, next_version, flush_at: None, sweep_at }
+        Self { database, cache, sealer, next_version, flush_at: None, sweep_at }
     }
 
     pub(super) fn run(mut self, inbox: &Receiver<Command>) {
@@ -94,10 +91,7 @@ impl Worker {
                 match command {
                     Command::Load(name, reply) => loads.push((name, reply)),
                     Command::Edit(name, job) => edits.push((name, job)),
-                    Command::Names(listing, reply) => {
-                        reply.send(self.database.read(|db| rows::names(db, &listing))).ok();
-                    }
-                    Command::Check(reply) => drop(reply.send(self.database.read(check_format))),
+                    Command::Other(work) => work(&self.database),
                     Command::Close(reply) => closers.push(reply),
                 }
             }
@@ -146,7 +140,9 @@ impl Worker {
             entry.epoch.store(epoch, Release);
             return Ok(entry);
         }
-        let jar = Jar::restore(row.map_or(Ok(Vec::new()), |row| rows::load(connection, row))?);
+        let jar = Jar::restore(
+            row.map_or(Ok(Vec::new()), |row| rows::load(connection, row, name, &self.sealer))?,
+        );
         jar.note_use(last_used);
         let accesses_saved = jar.iter().map(Cookie::last_access).fold(last_used, Ord::max);
         let state = State { jar, row, uncommitted: false, accesses_saved }.into();
@@ -200,9 +196,15 @@ impl Worker {
                 _ if changes.is_empty() => continue,
                 None if is_empty => continue,
                 Some(row) if is_empty => rows::delete(connection, row).map(|()| None)?,
-                _ => {
-                    Some(rows::save(connection, name, row, self.next_version, last_used, &changes)?)
-                }
+                _ => Some(rows::save(
+                    connection,
+                    name,
+                    row,
+                    self.next_version,
+                    last_used,
+                    &changes,
+                    &self.sealer,
+                )?),
             };
             entry.state.write().row = row;
             wrote = true;
@@ -234,10 +236,9 @@ impl Worker {
         let mut accesses = Vec::new();
         for entry in entries {
             let mut state = entry.state.write();
-            let times = state.jar.iter().map(|cookie| (cookie.sequence, cookie.last_access()));
-            let newer: Vec<_> = times.filter(|&(_, time)| time > state.accesses_saved).collect();
-            let latest = newer.iter().map(|&(_, time)| time).fold(state.jar.last_used(), Ord::max);
-            if let Some(row) = state.row.filter(|_| latest > state.accesses_saved) {
+            if let Some((row, (latest, newer))) =
+                state.row.zip(state.jar.uses_after(state.accesses_saved))
+            {
                 state.accesses_saved = latest;
                 accesses.push((row, latest, newer));
             }

@@ -103,8 +103,12 @@ impl Jarkeeper {
         eventually(text, || self.log().lines().find(|line| line.contains(text)).map(Into::into))
     }
 
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(&self.process)
+    }
+
     pub fn terminate(&self) {
-        kill_process(Pid::from_child(&self.process), Signal::TERM).unwrap();
+        kill_process(self.pid(), Signal::TERM).unwrap();
     }
 
     pub fn exit_status(&mut self) -> ExitStatus {

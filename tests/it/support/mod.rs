@@ -3,6 +3,7 @@
 mod cli;
 mod jarkeeper;
 mod origin;
+pub mod redis;
 mod wire;
 
 pub use cli::Cli;

@@ -1,0 +1,68 @@
+# jarkeeper as a native sidecar, for Kubernetes 1.29 or later. docs/deploy.md explains it.
+
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: app
+spec:
+  replicas: 1
+  selector:
+    matchLabels: { app: app }
+  template:
+    metadata:
+      labels: { app: app }
+    spec:
+      initContainers:
+        # It starts before the application, which waits for its startup probe, and stops after it.
+        - name: jarkeeper
+          restartPolicy: Always
+          image: jarkeeper:0.1.0
+          env:
+            # Only this pod can connect.
+            - { name: JARKEEPER_LISTEN, value: "127.0.0.1:3128" }
+            - { name: JARKEEPER_PUBLISH_CA, value: /ca/ca.pem }
+            - { name: JARKEEPER_LOG_FORMAT, value: json }
+            # With a redis:// URL in this secret, jars outlive the pod and replicas share them.
+            - name: JARKEEPER_STORE
+              valueFrom:
+                secretKeyRef: { name: jarkeeper, key: store, optional: true }
+          startupProbe:
+            exec: { command: [/jarkeeper, health] }
+            periodSeconds: 1
+            timeoutSeconds: 6
+            failureThreshold: 60
+          readinessProbe:
+            exec: { command: [/jarkeeper, health] }
+            timeoutSeconds: 6
+          # A restart would not bring Redis back, so this probe leaves the store out.
+          livenessProbe:
+            exec: { command: [/jarkeeper, health, --alive] }
+            timeoutSeconds: 6
+          resources:
+            requests: { cpu: 50m, memory: 32Mi }
+            limits: { memory: 256Mi }
+          securityContext:
+            runAsNonRoot: true
+            readOnlyRootFilesystem: true
+            allowPrivilegeEscalation: false
+            capabilities: { drop: [ALL] }
+            seccompProfile: { type: RuntimeDefault }
+          volumeMounts:
+            - { name: state, mountPath: /state }
+            - { name: ca, mountPath: /ca }
+      containers:
+        - name: app
+          # Your application in place of these two lines.
+          image: curlimages/curl
+          command: [sh, -c, "while sleep 60; do curl -sS https://example.com/; done"]
+          env:
+            - { name: http_proxy, value: "http://127.0.0.1:3128" }
+            - { name: https_proxy, value: "http://127.0.0.1:3128" }
+            - { name: SSL_CERT_FILE, value: /ca/ca.pem }
+            - { name: CURL_CA_BUNDLE, value: /ca/ca.pem }
+          volumeMounts:
+            # The certificate alone. Its key is in the state volume.
+            - { name: ca, mountPath: /ca, readOnly: true }
+      volumes:
+        - { name: state, emptyDir: {} }
+        - { name: ca, emptyDir: {} }

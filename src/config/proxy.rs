@@ -1,0 +1,151 @@
+//! The settings of the proxy itself, with their defaults.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::site::SiteTable;
+use super::values::{Allow, Period};
+use super::{Config, ConfigError, read};
+use crate::cookie::{Rules, SuffixList, Timestamp};
+use crate::proxy::{self, Admission, Limits, Policy, Purpose, Sites, Users};
+use crate::store::Idle;
+use crate::tls::{self, Belief, LeafShape, Trust};
+use crate::upstream::{self, Destinations, Parent, Resolver};
+
+impl Config {
+    /// Where `serve` listens, whether or not it may.
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.options.listen.unwrap_or((Ipv4Addr::LOCALHOST, 3128).into())
+    }
+
+    /// The forward listener, and then the others.
+    pub(crate) fn listeners(&self) -> Result<Vec<(SocketAddr, Purpose)>, ConfigError> {
+        let options = &self.options;
+        if options.transparent.is_some() && !cfg!(target_os = "linux") {
+            return Err(ConfigError::Invalid("--transparent needs Linux"));
+        }
+        let mut listeners = vec![(self.address(), Purpose::Forward)];
+        for table in options.reverse.iter().flatten() {
+            listeners.push(table.listener(&options.folder)?);
+        }
+        listeners.extend(options.transparent.map(|address| (address, Purpose::Transparent)));
+        for (address, purpose) in &listeners {
+            match purpose {
+                _ if address.ip().to_canonical().is_loopback()
+                    || !networks(&options.allow).is_empty() => {}
+                Purpose::Forward if options.users.is_some() => {}
+                Purpose::Forward => return Err(ConfigError::Exposed(*address)),
+                _ => return Err(ConfigError::Unguarded(*address)),
+            }
+        }
+        Ok(listeners)
+    }
+
+    /// Logins that failed before `amnesty` cause no pause.
+    pub(crate) fn proxy(&self, amnesty: Timestamp) -> Result<proxy::Settings, ConfigError> {
+        let (options, trust) = (&self.options, Trust::new(self.options.upstream_ca.as_deref())?);
+        let rules = options
+            .site
+            .iter()
+            .flatten()
+            .map(|table| table.whole_rule(&trust, &options.folder, amnesty));
+        let policy = self.policy_with(Sites::new(rules.collect::<Result<_, _>>()?))?;
+        if options.tls_record_size.is_some_and(|size| !(512..=16384).contains(&size)) {
+            return Err(ConfigError::Invalid("--tls-record-size must be from 512 to 16384"));
+        }
+        Ok(proxy::Settings {
+            admission: Admission {
+                jar_by: options.jar_by.unwrap_or_default(),
+                users: options.users.as_deref().map(|path| read(path, Users::parse)).transpose()?,
+                allow: networks(&options.allow),
+                fixed: None,
+            },
+            limits: Limits {
+                connections: count(options.max_connections, 16_000),
+                connections_per_client: count(options.max_connections_per_client, 8000),
+                jars_per_caller: count(options.max_jars_per_caller, 1000),
+                head_time: seconds(options.head_timeout, 60),
+                idle_time: seconds(options.idle_timeout, 120),
+                stall_time: seconds(options.stall_timeout, 3600),
+                // Within the ten seconds that Docker allows.
+                drain_time: seconds(options.drain_timeout, 8),
+            },
+            upstream: upstream::Settings {
+                tls: trust.connector(Belief::Roots, None)?,
+                parent: self.parent()?,
+                destinations: Destinations {
+                    allow: networks(&options.allow_destination),
+                    deny: networks(&options.deny_destination),
+                    link_local: options.allow_link_local.unwrap_or_default(),
+                    loopback_for_all: options.allow_remote_loopback.unwrap_or_default(),
+                },
+                resolver: policy.resolver.clone(),
+                connect_timeout: seconds(options.connect_timeout, 10),
+                response_timeout: seconds(options.response_timeout, 300),
+            },
+            policy,
+            leaves: LeafShape {
+                from_1970: options.valid_from_1970.unwrap_or_default(),
+                ip_as_dns_name: options.ip_as_dns_name.unwrap_or_default(),
+                record_size: options.tls_record_size,
+            },
+            ca_file: self.state_dir()?.join(tls::CERTIFICATE_FILE),
+        })
+    }
+
+    /// For a command that sends no request, and so needs no site's keys or secrets.
+    pub(crate) fn policy(&self) -> Result<Policy, ConfigError> {
+        self.policy_with(Sites::new(
+            self.options.site.iter().flatten().map(SiteTable::cookie_rule).collect(),
+        ))
+    }
+
+    fn parent(&self) -> Result<Option<Parent>, ConfigError> {
+        const FORM: &str = "--upstream-proxy must be http://HOST:PORT or https://HOST:PORT, with any USER:PASSWORD@ percent-encoded";
+        let Some(template) = &self.options.upstream_proxy else { return Ok(None) };
+        let (url, bypass) =
+            (self.secret("--upstream-proxy", template)?, self.options.upstream_bypass.clone());
+        Parent::new(&url, bypass.unwrap_or_default()).map(Some).ok_or(ConfigError::Invalid(FORM))
+    }
+
+    fn policy_with(&self, sites: Sites) -> Result<Policy, ConfigError> {
+        let (options, default) = (&self.options, Rules::default());
+        let suffixes =
+            options.suffix_list.as_deref().map(|path| read(path, str::parse::<SuffixList>));
+        let rules = Rules {
+            profile: options.profile.unwrap_or(default.profile),
+            third_party: options.third_party.unwrap_or(default.third_party),
+            max_lifetime: options.max_cookie_lifetime.map_or(default.max_lifetime, |time| time.0),
+            max_per_domain: count(options.max_cookies_per_domain, default.max_per_domain),
+            max_per_jar: count(options.max_cookies_per_jar, default.max_per_jar),
+            suffixes: suffixes.transpose()?.unwrap_or_default(),
+            ..default
+        };
+        Ok(Policy {
+            rules,
+            client_cookies: options.client_cookies.unwrap_or_default(),
+            pass_set_cookie: options.pass_set_cookie.unwrap_or_default(),
+            idle: Idle {
+                session: options.session_idle.map(|time| time.0),
+                jar: options.jar_idle.map(|time| time.0),
+            },
+            sites,
+            resolver: Resolver::new(options.resolve.clone().unwrap_or_default()),
+        })
+    }
+}
+
+fn networks(given: &Option<Vec<Allow>>) -> Vec<IpNet> {
+    given.iter().flatten().flat_map(|allow| allow.0.clone()).collect()
+}
+
+fn count(given: Option<NonZeroUsize>, default: usize) -> usize {
+    given.map_or(default, Into::into)
+}
+
+fn seconds(given: Option<Period>, default: u64) -> Duration {
+    given.map_or(Duration::from_secs(default), |time| time.0)
+}

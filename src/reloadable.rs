@@ -1,0 +1,22 @@
+//! Settings that SIGHUP replaces while requests are using them.
+
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+pub(crate) struct Reloadable<T>(RwLock<Arc<T>>);
+
+impl<T> Reloadable<T> {
+    pub(crate) fn new(value: T) -> Arc<Self> {
+        Arc::new(Self(RwLock::new(Arc::new(value))))
+    }
+
+    /// The result stays as it is for whoever holds it.
+    pub(crate) fn get(&self) -> Arc<T> {
+        self.0.read().clone()
+    }
+
+    pub(crate) fn set(&self, value: T) {
+        *self.0.write() = Arc::new(value);
+    }
+}

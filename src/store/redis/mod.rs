@@ -1,0 +1,332 @@
+//! Jars in Redis, for replicas.
+//!
+//! Each jar is one hash with a version. A read sends the version that it has in memory, and gets
+//! the jar back only if that is stale: one round trip either way. An edit runs here, on a copy, and
+//! its changes are applied only if the version still stands. If not, it runs again on the new jar.
+
+mod fields;
+mod link;
+mod url;
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, SystemTime};
+
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use redis::{Cmd, cmd};
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout};
+
+pub(crate) use self::url::RedisUrl;
+use super::{Edit, Idle, JarName, Listing, MAX_CACHED, SWEEP_EVERY, Sealer, StoreError};
+use crate::cookie::{Change, Jar, SharedTimestamp, Timestamp};
+use link::Link;
+
+const FORMAT: &str = "1";
+/// How long an edit may go on losing to those of other replicas, or waiting for ours.
+const PATIENCE: Duration = Duration::from_secs(5);
+const IN_KEY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
+
+const READ: &str =
+    "if (redis.call('HGET', KEYS[1], 'version') or '') == ARGV[1] then return false end
+    return redis.call('HGETALL', KEYS[1])";
+const WRITE: &str = include_str!("write.lua");
+const SAVE_USES: &str = "if redis.call('HGET', KEYS[1], 'version') == ARGV[1] then
+    for i = 2, #ARGV, 2 do
+        if (tonumber(redis.call('HGET', KEYS[1], ARGV[i])) or 0) < tonumber(ARGV[i + 1]) then
+            redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1])
+        end
+    end end";
+const SWAP_NOTE: &str = "local note = redis.call('GET', KEYS[1]) or ''
+    if note == ARGV[1] then redis.call('SET', KEYS[1], ARGV[2]) end
+    return note == ARGV[1]";
+
+type Fields = HashMap<String, String>;
+
+pub(super) struct Redis {
+    link: Link,
+    sealer: Arc<Sealer>,
+    idle: Idle,
+    slots: Mutex<HashMap<JarName, Arc<Slot>>>,
+    crowded: Arc<Notify>,
+}
+
+#[derive(Default)]
+struct Slot {
+    latest: Mutex<Arc<Snapshot>>,
+    /// Our own edits take turns, and so lose only to other replicas'.
+    writing: tokio::sync::Mutex<()>,
+    used: AtomicBool,
+}
+
+/// A jar as Redis had it. One that does not exist has the empty version.
+struct Snapshot {
+    jar: Jar,
+    version: String,
+    uses_saved: SharedTimestamp,
+}
+
+impl Redis {
+    /// It must be called on the runtime.
+    pub(super) fn start(url: RedisUrl, sealer: Arc<Sealer>, idle: Idle) -> Arc<Self> {
+        let redis = Arc::new(Self {
+            link: Link::new(url),
+            sealer,
+            idle,
+            slots: Mutex::default(),
+            crowded: Arc::default(),
+        });
+        tokio::spawn(sweep_often(Arc::downgrade(&redis), redis.crowded.clone()));
+        redis
+    }
+
+    pub(super) async fn read<T>(
+        &self,
+        name: &JarName,
+        look: impl FnOnce(&Jar) -> T,
+    ) -> Result<T, StoreError> {
+        let slot = self.slot(name);
+        let known = slot.latest.lock().clone();
+        let newer = self.link.ask(&self.read_command(name, &known)).await?;
+        Ok(look(&self.catch_up(name, &slot, known, newer)?.jar))
+    }
+
+    pub(super) async fn update<E: Edit>(
+        &self,
+        name: &JarName,
+        edit: E,
+    ) -> Result<E::Output, StoreError> {
+        let (slot, start) = (self.slot(name), Instant::now());
+        let _turn = timeout(PATIENCE, slot.writing.lock()).await.map_err(|_| StoreError::Busy)?;
+        let mut known = slot.latest.lock().clone();
+        while start.elapsed() < PATIENCE {
+            let mut jar = known.jar.clone();
+            let (output, changes) = (edit.apply(&mut jar), jar.take_changes());
+            let version = match changes[..] {
+                _ if jar.is_empty() => String::new(),
+                [] => known.version.clone(),
+                _ => crate::tls::secret().map_err(|_| StoreError::Cipher)?.split_off(48),
+            };
+            let command = if version == known.version {
+                self.read_command(name, &known)
+            } else {
+                self.write_command(name, [&known.version, &version], &jar, &changes)?
+            };
+            match self.link.ask(&command).await? {
+                None => {
+                    let uses_saved = known.uses_saved.clone();
+                    *slot.latest.lock() = Arc::new(Snapshot { jar, version, uses_saved });
+                    return Ok(output);
+                }
+                newer => known = self.catch_up(name, &slot, known, newer)?,
+            }
+        }
+        Err(StoreError::Busy)
+    }
+
+    pub(super) async fn names(&self, listing: &Listing) -> Result<Vec<JarName>, StoreError> {
+        if listing.last_used_before.is_some() {
+            return Ok(Vec::new());
+        }
+        let start = self.key("jar:");
+        let name = |key: String| {
+            percent_decode_str(&key.strip_prefix(&start)?.replace(['{', '}'], ""))
+                .decode_utf8()
+                .ok()?
+                .parse()
+                .ok()
+        };
+        let mut names: Vec<JarName> =
+            self.link.scan(&format!("{start}*")).await?.into_iter().filter_map(name).collect();
+        names.retain(|name| Some(name) > listing.after.as_ref());
+        names.sort_unstable();
+        names.dedup();
+        names.truncate(listing.limit);
+        Ok(names)
+    }
+
+    pub(super) async fn count_inside(&self, owner: &str) -> Result<usize, StoreError> {
+        self.link
+            .ask(cmd("ZCOUNT").arg(self.siblings_key(owner)).arg(now().unix_millis()).arg("inf"))
+            .await
+    }
+
+    pub(super) async fn note(&self, key: &str) -> Result<String, StoreError> {
+        let note: Option<String> =
+            self.link.ask(cmd("GET").arg(self.key(&format!("note:{key}")))).await?;
+        Ok(note.unwrap_or_default())
+    }
+
+    pub(super) async fn swap_note(
+        &self,
+        key: &str,
+        old: &str,
+        new: &str,
+    ) -> Result<bool, StoreError> {
+        self.link
+            .ask(
+                cmd("EVAL")
+                    .arg(SWAP_NOTE)
+                    .arg(1)
+                    .arg(self.key(&format!("note:{key}")))
+                    .arg(old)
+                    .arg(new),
+            )
+            .await
+    }
+
+    pub(super) async fn check(&self) -> Result<(), StoreError> {
+        self.link.ask(&cmd("PING")).await
+    }
+
+    /// Saves times of use, and lets go of the jars that nobody has read lately.
+    pub(super) async fn sweep(&self) {
+        let mut snapshots = Vec::new();
+        self.slots.lock().retain(|name, slot| {
+            snapshots.push((name.clone(), slot.latest.lock().clone()));
+            slot.used.swap(false, Relaxed) || Arc::strong_count(slot) > 1
+        });
+        let commands = snapshots
+            .into_iter()
+            .filter_map(|(name, snapshot)| self.uses_command(&name, &snapshot));
+        let saves: Vec<_> =
+            commands.map(async |command| self.link.ask::<()>(&command).await).collect();
+        let mut answers = stream::iter(saves).buffer_unordered(64);
+        while let Some(answer) = answers.next().await {
+            if let Err(error) = answer {
+                return tracing::warn!("could not save when cookies were last used: {error}");
+            }
+        }
+    }
+
+    fn slot(&self, name: &JarName) -> Arc<Slot> {
+        let mut slots = self.slots.lock();
+        if slots.len() > MAX_CACHED {
+            self.crowded.notify_one();
+        }
+        let slot = slots.entry(name.clone()).or_default();
+        slot.used.store(true, Relaxed);
+        slot.clone()
+    }
+
+    /// `newer` is what Redis gave in place of `known`, if anything.
+    fn catch_up(
+        &self,
+        name: &JarName,
+        slot: &Slot,
+        known: Arc<Snapshot>,
+        newer: Option<Fields>,
+    ) -> Result<Arc<Snapshot>, StoreError> {
+        let Some(mut fields) = newer else { return Ok(known) };
+        let jar = fields::read(name, &fields, &self.sealer)?;
+        let (version, uses_saved) =
+            (fields.remove("version").unwrap_or_default(), jar.last_used().into());
+        let snapshot = Arc::new(Snapshot { jar, version, uses_saved });
+        *slot.latest.lock() = snapshot.clone();
+        Ok(snapshot)
+    }
+
+    fn read_command(&self, name: &JarName, known: &Snapshot) -> Cmd {
+        cmd("EVAL").arg(READ).arg(1).arg(self.jar_key(name)).arg(&known.version).take()
+    }
+
+    fn write_command(
+        &self,
+        name: &JarName,
+        versions: [&String; 2],
+        jar: &Jar,
+        changes: &[Change],
+    ) -> Result<Cmd, StoreError> {
+        let (owner, member) = name.split();
+        let (now, mut command) = (now(), cmd("EVAL"));
+        let lifetime =
+            self.end_of(jar).map(|end| end.since(now).as_millis().clamp(1, 1 << 48).to_string());
+        command
+            .arg(WRITE)
+            .arg(2)
+            .arg(self.jar_key(name))
+            .arg(self.siblings_key(owner))
+            .arg(&versions[..]);
+        command.arg(jar.last_used().unix_millis()).arg(member.unwrap_or_default());
+        command.arg(now.unix_millis()).arg(lifetime.unwrap_or_default());
+        for change in changes {
+            match change {
+                Change::Put(cookie) => {
+                    command.arg(cookie.sequence).arg(fields::write(name, cookie, &self.sealer)?)
+                }
+                Change::Delete { sequence } => command.arg(sequence).arg(""),
+                Change::Jar => continue,
+            };
+        }
+        Ok(command)
+    }
+
+    fn uses_command(&self, name: &JarName, snapshot: &Snapshot) -> Option<Cmd> {
+        let (Snapshot { jar, version, uses_saved }, mut command) = (snapshot, cmd("EVAL"));
+        let (latest, accesses) = jar.uses_after(uses_saved.get()).filter(|_| !jar.is_empty())?;
+        uses_saved.set(latest);
+        command
+            .arg(SAVE_USES)
+            .arg(1)
+            .arg(self.jar_key(name))
+            .arg(version)
+            .arg("used")
+            .arg(latest.unix_millis());
+        for (sequence, time) in accesses {
+            command.arg(format!("access:{sequence}")).arg(time.unix_millis());
+        }
+        Some(command)
+    }
+
+    /// When the jar will be empty, unless it is used or changed.
+    fn end_of(&self, jar: &Jar) -> Option<Timestamp> {
+        let last_expiry = jar
+            .iter()
+            .try_fold(Timestamp::EARLIEST, |last, cookie| Some(last.max(cookie.expires?)));
+        last_expiry.into_iter().chain(self.idle.deadline(jar)).min()
+    }
+
+    /// The braces keep an owner's keys on one node of a cluster.
+    fn jar_key(&self, name: &JarName) -> String {
+        let (owner, member) = name.split();
+        let member = member.map(|member| format!("/{}", utf8_percent_encode(member, IN_KEY)));
+        self.key(&format!(
+            "jar:{{{}}}{}",
+            utf8_percent_encode(owner, IN_KEY),
+            member.unwrap_or_default()
+        ))
+    }
+
+    fn siblings_key(&self, owner: &str) -> String {
+        self.key(&format!("inside:{{{}}}", utf8_percent_encode(owner, IN_KEY)))
+    }
+
+    fn key(&self, rest: &str) -> String {
+        format!("{}:v{FORMAT}:{rest}", self.link.url.prefix)
+    }
+}
+
+impl Default for Snapshot {
+    fn default() -> Self {
+        Self {
+            jar: Jar::restore([]),
+            version: String::new(),
+            uses_saved: Timestamp::EARLIEST.into(),
+        }
+    }
+}
+
+async fn sweep_often(redis: Weak<Redis>, crowded: Arc<Notify>) {
+    loop {
+        timeout(SWEEP_EVERY, crowded.notified()).await.ok();
+        let Some(redis) = redis.upgrade() else { return };
+        redis.sweep().await;
+    }
+}
+
+fn now() -> Timestamp {
+    SystemTime::now().into()
+}

@@ -1,0 +1,124 @@
+//! `redis[s]://[[USER]:PASSWORD@]HOST[:PORT][,HOST…][/DB][?OPTION=VALUE&…]`.
+
+use std::fmt;
+use std::path::Path;
+
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+#[derive(Clone)]
+pub(crate) struct RedisUrl {
+    pub(super) tls: bool,
+    /// The server, some nodes of a cluster, or the sentinels.
+    pub(super) hosts: Vec<(String, u16)>,
+    pub(super) user: Option<String>,
+    pub(super) password: Option<String>,
+    pub(super) database: i64,
+    pub(super) prefix: String,
+    /// The name under which sentinels know the master.
+    pub(super) sentinel: Option<String>,
+    pub(super) sentinel_password: Option<String>,
+    /// PEM, in place of the system's roots.
+    pub(super) ca: Option<Vec<u8>>,
+}
+
+impl RedisUrl {
+    /// Paths start from `folder`. The text may hold a password, so no error quotes it.
+    pub(crate) fn parse(text: &str, folder: &Path) -> Result<Self, String> {
+        const FORM: &str = "expected redis://[USER:PASSWORD@]HOST[:PORT][/DB], or rediss://, with the password percent-encoded";
+        let (scheme, rest) = text
+            .split_once("://")
+            .filter(|(scheme, _)| ["redis", "rediss"].contains(scheme))
+            .ok_or(FORM)?;
+        let (authority, tail) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        let (login, hosts) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
+        let urls = hosts
+            .split(',')
+            .map(|host| Url::parse(&format!("{scheme}://{login}{}{tail}", host.trim())));
+        let urls = urls.collect::<Result<Vec<_>, _>>().map_err(|_| FORM)?;
+        let first = urls.first().filter(|url| url.fragment().is_none()).ok_or(FORM)?;
+
+        let decode = |text: &str| {
+            (!text.is_empty()).then(|| percent_decode_str(text).decode_utf8_lossy().into())
+        };
+        let mut url = Self {
+            tls: scheme == "rediss",
+            hosts: Vec::new(),
+            user: decode(first.username()),
+            password: first.password().and_then(decode),
+            database: match first.path().trim_matches('/') {
+                "" => 0,
+                number => number.parse().map_err(|_| FORM)?,
+            },
+            prefix: "jarkeeper".into(),
+            sentinel: None,
+            sentinel_password: None,
+            ca: None,
+        };
+        first.query_pairs().try_for_each(|(name, value)| url.set(&name, value.into(), folder))?;
+        let usual_port = if url.sentinel.is_some() { 26379 } else { 6379 };
+        for one in &urls {
+            let host = one.host_str().filter(|host| !host.is_empty()).ok_or(FORM)?;
+            url.hosts
+                .push((host.trim_matches(['[', ']']).into(), one.port().unwrap_or(usual_port)));
+        }
+        Ok(url)
+    }
+
+    fn set(&mut self, name: &str, value: String, folder: &Path) -> Result<(), String> {
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.:".contains(c);
+        match name {
+            "prefix" if !value.is_empty() && value.chars().all(is_plain) => self.prefix = value,
+            "prefix" => return Err("a prefix has letters, digits, -, _, . and : alone".into()),
+            "sentinel" => self.sentinel = Some(value),
+            "sentinel_password" => self.sentinel_password = Some(value),
+            "ca" if self.tls => {
+                let pem =
+                    crate::tls::read_certificates(&crate::files::beside(folder, Path::new(&value)));
+                self.ca = Some(pem.map_err(|error| error.to_string())?.into());
+            }
+            _ => {
+                return Err(
+                    "the options are prefix, sentinel, sentinel_password and, with rediss://, ca"
+                        .into(),
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The hosts alone.
+impl fmt::Display for RedisUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let hosts: Vec<_> =
+            self.hosts.iter().map(|(host, port)| format!("{host}:{port}")).collect();
+        f.write_str(&hosts.join(","))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_part_is_read_and_no_error_has_the_password() {
+        let parse = |text| RedisUrl::parse(text, Path::new(""));
+        let url = parse("rediss://me:p%40ss@a,[::1]:7/2?sentinel=main&prefix=x").unwrap();
+        assert_eq!((url.to_string(), url.database, url.tls), ("a:26379,::1:7".into(), 2, true));
+        assert_eq!(
+            [url.user, url.password, url.sentinel, Some(url.prefix)].map(Option::unwrap),
+            ["me", "p@ss", "main", "x"]
+        );
+        for bad in [
+            "valkey://:hunter2@a",
+            "redis://:hunter2/x@a",
+            "redis://:hunter2#@a",
+            "redis://:hunter2@",
+            "redis://a?hunter2",
+            "redis://a?prefix=*",
+        ] {
+            assert!(!parse(bad).err().unwrap().contains("hunter2"), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,38 @@
+-- Applies changes to a jar if it still has the version that they were made on, else returns the jar.
+local jar, siblings = KEYS[1], KEYS[2]
+local old, new, used, member = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
+local now, lifetime = tonumber(ARGV[5]), tonumber(ARGV[6])
+
+local version = redis.call('HGET', jar, 'version') or ''
+if version == new then
+  -- This very call has been made before, and its answer was lost.
+  return false
+elseif version ~= old then
+  return redis.call('HGETALL', jar)
+end
+
+if new == '' then
+  redis.call('DEL', jar)
+else
+  redis.call('HSET', jar, 'version', new, 'used', used)
+  for i = 7, #ARGV, 2 do
+    redis.call('HDEL', jar, 'cookie:' .. ARGV[i], 'access:' .. ARGV[i])
+    if ARGV[i + 1] ~= '' then
+      redis.call('HSET', jar, 'cookie:' .. ARGV[i], ARGV[i + 1])
+    end
+  end
+  if lifetime then redis.call('PEXPIRE', jar, ARGV[6]) else redis.call('PERSIST', jar) end
+end
+
+-- The jars inside one owner's, each scored by when it expires.
+if member ~= '' then
+  redis.call('ZADD', siblings, new == '' and 0 or lifetime and now + lifetime or 'inf', member)
+  redis.call('ZREMRANGEBYSCORE', siblings, 0, ARGV[5])
+  local last = redis.call('ZRANGE', siblings, -1, -1, 'WITHSCORES')[2]
+  if last == 'inf' then
+    redis.call('PERSIST', siblings)
+  elseif last then
+    redis.call('PEXPIRE', siblings, string.format('%.0f', last - now))
+  end
+end
+return false

@@ -1,0 +1,66 @@
+//! One suite for every store, and what SQLite adds: locks and damage.
+
+#[path = "../../../tests/it/support/redis.rs"]
+mod servers;
+mod sqlite_faults;
+mod suite;
+
+use std::time::SystemTime;
+
+use super::*;
+use crate::cookie::{Access, Cookie, Reason, Rules, cookie_string};
+
+struct Set(Vec<u8>, bool);
+
+fn with_access<T>(secure: bool, act: impl FnOnce(&Access, &Rules) -> T) -> T {
+    let host = "www.shop.test".parse().unwrap();
+    act(&Access::new(&host, "/", secure, SystemTime::now().into()), &Rules::default())
+}
+
+impl Edit for Set {
+    type Output = Reason;
+
+    fn apply(&self, jar: &mut Jar) -> Reason {
+        with_access(self.1, |access, rules| {
+            jar.parse_and_store(&self.0, access, rules).verdict.reason
+        })
+    }
+
+    fn changes(&self, jar: &Jar) -> bool {
+        with_access(self.1, |access, rules| jar.preview(&self.0, access, rules).changes_jar())
+    }
+}
+
+async fn set(store: &Store, jar: &str, line: impl AsRef<[u8]>) -> Reason {
+    store.update(&jar.parse().unwrap(), Set(line.as_ref().into(), true)).await.unwrap()
+}
+
+async fn get(store: &Store, jar: &str) -> String {
+    let look =
+        |jar: &Jar| with_access(true, |access, rules| cookie_string(&jar.retrieve(access, rules)));
+    store.read(&jar.parse().unwrap(), look).await.unwrap().escape_ascii().to_string()
+}
+
+async fn cookies(store: &Store) -> Vec<Cookie> {
+    store.read(&"a".parse().unwrap(), |jar| jar.iter().cloned().collect()).await.unwrap()
+}
+
+#[test]
+fn names() {
+    let longest = "é".repeat(64);
+    for good in ["a", "Zoë B", "::1", &longest] {
+        assert_eq!(JarName::new(good.as_bytes()).unwrap().as_str(), good);
+    }
+    for bad in [&b""[..], b"a/b", b"a\n", b"a\xc2\x85", b"\xff", &[b'a'; 129]] {
+        assert_eq!(JarName::new(bad), Err(InvalidName), "{bad:?}");
+    }
+    assert!("a/b".parse::<JarName>().is_ok() && "a/b/c".parse::<JarName>().is_err());
+}
+
+fn open(place: &Place, sealer: Sealer) -> Result<Store, StoreError> {
+    Store::open(place.clone(), sealer, Idle::default())
+}
+
+fn key(letter: char) -> Sealer {
+    Sealer::new(&letter.to_string().repeat(32)).unwrap()
+}

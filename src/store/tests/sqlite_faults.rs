@@ -1,0 +1,104 @@
+use tempfile::{TempDir, tempdir};
+
+use super::*;
+
+fn try_sqlite(dir: &TempDir) -> Result<Store, StoreError> {
+    open(&Place::Sqlite(dir.path().into()), Sealer::default())
+}
+
+fn sqlite(dir: &TempDir) -> Store {
+    try_sqlite(dir).unwrap()
+}
+
+fn outsider(dir: &TempDir) -> rusqlite::Connection {
+    rusqlite::Connection::open(dir.path().join(sqlite::DATABASE_FILE)).unwrap()
+}
+
+#[tokio::test]
+async fn reads_and_idle_edits_need_no_lock_and_write_nothing() {
+    let dir = tempdir().unwrap();
+    let store = sqlite(&dir);
+    set(&store, "a", "n=1").await;
+    let outsider = outsider(&dir);
+    outsider.execute_batch("BEGIN IMMEDIATE").unwrap();
+    assert_eq!(set(&store, "a", "n=1").await, Reason::Unchanged);
+    assert_eq!(set(&store, "a", "x=1; Domain=test").await, Reason::PublicSuffix);
+    assert_eq!(set(&store, "a", "x=; Max-Age=0").await, Reason::NothingToDelete);
+    assert_eq!([get(&store, "a").await, get(&store, "unknown").await], ["n=1", ""]);
+}
+
+#[tokio::test]
+async fn a_failed_write_leaves_the_jar_as_it_was() {
+    let dir = tempdir().unwrap();
+    let store = sqlite(&dir);
+    set(&store, "a", "n=1").await;
+    let trigger = "CREATE TRIGGER t BEFORE INSERT ON cookie BEGIN SELECT raise(ABORT, 'no'); END";
+    outsider(&dir).execute_batch(trigger).unwrap();
+    let failed = store.update(&"a".parse().unwrap(), Set("n=2".into(), true)).await;
+    assert!(matches!(failed, Err(StoreError::Unusable { .. })), "{failed:?}");
+    assert_eq!(get(&store, "a").await, "n=1");
+    outsider(&dir).execute_batch("DROP TRIGGER t").unwrap();
+    assert_eq!(set(&store, "a", "n=2").await, Reason::Updated);
+}
+
+#[tokio::test]
+async fn a_damaged_or_newer_file_is_reported_and_untouched() {
+    type Spoil = fn(&TempDir, &mut Vec<u8>);
+    fn sql(dir: &TempDir, bytes: &mut Vec<u8>, sql: &str) {
+        outsider(dir).execute_batch(sql).unwrap();
+        *bytes = std::fs::read(dir.path().join(sqlite::DATABASE_FILE)).unwrap();
+    }
+    let cases: [(Spoil, &str); 7] = [
+        (|_, bytes| *bytes = b"not a database at all".repeat(20), "damaged"),
+        (|_, bytes| bytes.truncate(1), "damaged"),
+        (|_, bytes| bytes.truncate(6000), "damaged"),
+        (|_, bytes| bytes[4096..].fill(0xAA), "damaged"),
+        (|dir, bytes| sql(dir, bytes, "DROP TABLE cookie"), "damaged"),
+        (|dir, bytes| sql(dir, bytes, "PRAGMA application_id = 7"), "not a jarkeeper database"),
+        (|dir, bytes| sql(dir, bytes, "PRAGMA user_version = 99"), "format 99"),
+    ];
+    for (spoil, message) in cases {
+        let dir = tempdir().unwrap();
+        let (store, path) = (sqlite(&dir), dir.path().join(sqlite::DATABASE_FILE));
+        set(&store, "a", "n=1").await;
+        store.close().await;
+        let mut bytes = std::fs::read(&path).unwrap();
+        spoil(&dir, &mut bytes);
+        std::fs::write(&path, &bytes).unwrap();
+        let error = try_sqlite(&dir).err().unwrap().to_string();
+        assert!(error.contains(message), "{error}");
+        assert!(std::fs::read(&path).unwrap() == bytes, "{error}");
+    }
+}
+
+#[test]
+fn processes_may_set_up_one_file_at_once() {
+    let dir = tempdir().unwrap();
+    let opened = std::thread::scope(|s| {
+        [(); 4].map(|()| s.spawn(|| try_sqlite(&dir))).map(|t| t.join().unwrap())
+    });
+    assert!(opened.iter().all(Result::is_ok));
+}
+
+#[tokio::test]
+async fn no_file_keeps_a_value_from_before_the_key() {
+    let dir = tempdir().unwrap();
+    let store = sqlite(&dir);
+    set(&store, "a", "n=plain-secret").await;
+    store.close().await;
+    let store = Arc::new(open(&Place::Sqlite(dir.path().into()), key('k')).unwrap());
+    store.prepare().await.unwrap();
+    set(&store, "a", "m=new-secret").await;
+    for file in dir.path().read_dir().unwrap().map(|entry| entry.unwrap().path()) {
+        assert!(
+            !String::from_utf8_lossy(&std::fs::read(&file).unwrap()).contains("-secret"),
+            "{file:?}"
+        );
+    }
+    store.close().await;
+
+    // A value that was moved to another host is no use there.
+    outsider(&dir).execute_batch("UPDATE cookie SET domain = 'evil.test'").unwrap();
+    let store = open(&Place::Sqlite(dir.path().into()), key('k')).unwrap();
+    assert!(matches!(store.read(&"a".parse().unwrap(), Jar::len).await, Err(StoreError::WrongKey)));
+}

@@ -1,0 +1,61 @@
+//! SIGHUP, and the time that SIGTERM allows.
+
+use std::fs;
+
+use rustix::process::{Signal, kill_process};
+
+use crate::support::{Cli, Jarkeeper, Origin, eventually};
+
+#[test]
+fn sighup_reloads_on_open_connections_and_a_bad_file_changes_nothing() {
+    let (cli, origin) = (Cli::new(), Origin::https(Origin::echo));
+    let write = |name, text: &str| fs::write(cli.path(name), text).unwrap();
+    let [ann, bob] =
+        ["ann", "bob"].map(|name| format!("{name}:{}\n", bcrypt::hash("x", 4).unwrap()));
+    write("users", &(ann.clone() + &bob));
+    write("list", "test");
+    write("c", "users = 'users'\nsuffix_list = 'list'");
+    let proxy = Jarkeeper::start_in(cli.0.clone(), &["--config", "c"]);
+    let reload = |words: &str, count: usize| {
+        kill_process(proxy.pid(), Signal::HUP).unwrap();
+        eventually(words, || (proxy.log().matches(words).count() == count).then_some(()));
+    };
+    let [mut ann_wire, mut bob_wire] = ["ann:x", "bob:x"].map(|login| {
+        proxy.tls_tunnel(&origin.authority(), "www.shop.test", &[&Jarkeeper::login(login)])
+    });
+    ann_wire.request("GET / HTTP/1.1", &["X-Set: own=1", "X-Set: wide=1; Domain=shop.test"]);
+
+    write("users", &ann);
+    write("list", "shop.test");
+    write(
+        "c",
+        "users = 'users'\nsuffix_list = 'list'\n[[site]]\nhost = '*'\ncsrf = { cookie = 'own', header = 'X-T' }",
+    );
+    reload("reloaded", 1);
+    bob_wire.request("GET / HTTP/1.1", &[]).assert_failure(
+        403,
+        "http_request_denied",
+        "no longer admit",
+    );
+    assert_eq!(proxy.get(&origin.url(), &[&Jarkeeper::login("bob:x")]).status(), 407);
+
+    write("c", "users = 'users'");
+    write("users", "broken");
+    reload("keeping the old settings: users: line 1", 1);
+    let seen = ann_wire.request("GET / HTTP/1.1", &[]).echo();
+    assert_eq!([seen.header("cookie"), seen.header("x-t")], ["own=1", "1"]);
+}
+
+#[test]
+fn a_request_that_outlasts_the_drain_does_not_hold_up_the_exit() {
+    let (mut proxy, origin) = (
+        Jarkeeper::start(&["--drain-timeout=100ms"]),
+        Origin::http(|wire, _| wire.rest().map(drop)),
+    );
+    let mut wire = proxy.connect();
+    wire.send_head(&format!("GET {} HTTP/1.1", origin.url()), &[]);
+    eventually("the request", || (origin.connections() == 1).then_some(()));
+    proxy.terminate();
+    assert!(proxy.exit_status().success());
+    proxy.logged("stopping with requests unfinished");
+}

@@ -1,0 +1,227 @@
+//! Several proxies on one Redis, and Redis going away.
+
+use std::fs;
+use std::sync::Barrier;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::login::{FORM, Site, at_once};
+use crate::support::redis::{PASSWORD, Redis, free_port};
+use crate::support::{
+    Cli, Jarkeeper, Message, Origin, TEST_CA, Wire, command, eventually, failure_of,
+};
+
+fn readiness(proxy: &Jarkeeper) -> u16 {
+    proxy.get("/readyz", &[]).status()
+}
+
+#[test]
+fn replicas_share_jars_and_a_ca_and_one_that_differs_says_so() {
+    let (Some(redis), origin, dir) = (Redis::start(""), Origin::https(Origin::echo), Cli::new())
+    else {
+        return;
+    };
+    let ca = dir.path("ca.pem").display().to_string();
+    fs::write(&ca, TEST_CA.key().serialize_pem() + &TEST_CA.pem()).unwrap();
+    let common = ["--store", &redis.url(), "--admin", "127.0.0.1:0"];
+    let given = ["--ca-cert", &ca, "--ca-key", &ca, "--admin-token", "0123456789abcdef"];
+    let replicas = [(); 2].map(|()| Jarkeeper::start(&[common.as_slice(), &given].concat()));
+    for turn in 0..6 {
+        let mut wire = replicas[turn % 2].tunnel(&origin.authority(), &[]).into_tls(
+            "www.shop.test",
+            &TEST_CA.pem(),
+            &[],
+        );
+        let seen =
+            wire.request("GET / HTTP/1.1", &[&format!("X-Set: n={}; Secure", turn + 1)]).echo();
+        assert_eq!(
+            seen.header("cookie"),
+            if turn == 0 { String::new() } else { format!("n={turn}") }
+        );
+    }
+    // From another machine, and through a replica's control socket.
+    dir.ok(&["set", &origin.url(), "m=1", "--store", &redis.url()]);
+    replicas[0].cli().ok(&["clear", "--name", "n"]);
+    assert_eq!(replicas[1].cookies(&origin.url(), &[]), "m=1");
+
+    for replica in &replicas {
+        replica.logged("joined the replicas");
+        assert!(!replica.log().contains("WARN"), "{}", replica.log());
+    }
+    let odd = Jarkeeper::start(&common);
+    odd.logged("another replica has another CA");
+    odd.logged("another replica has another admin token");
+}
+
+#[test]
+fn one_login_serves_all_replicas() {
+    let (Some(redis), all_in) = (Redis::start(""), Barrier::new(20)) else { return };
+    let site = Site::with_hook("401 No", "401 No", move |_| _ = all_in.wait());
+    let replicas = [(); 2].map(|()| site.replica("s&cret", "", FORM, &redis.url()));
+    let statuses = at_once(20, |number| replicas[number % 2].get(&site.origin.url(), &[]).status());
+    assert_eq!((statuses, site.logins()), (vec![200; 20], 1));
+}
+
+#[test]
+fn with_redis_away_nothing_goes_out_and_it_recovers_by_itself() {
+    let (Some(mut redis), origin) = (Redis::start("--appendonly yes"), Origin::http(Origin::echo))
+    else {
+        return;
+    };
+    redis.kill();
+    let proxy = Jarkeeper::start(&["--store", &redis.url()]);
+    let is_away = |words| {
+        proxy.get(&origin.url(), &[]).assert_failure(503, "proxy_internal_error", words);
+        assert_eq!((readiness(&proxy), proxy.get("/healthz", &[]).status()), (503, 200));
+    };
+    let recovers = || eventually("readiness", || (readiness(&proxy) == 200).then_some(()));
+    is_away("Connection refused");
+    assert!(
+        proxy.cli().fails(&["health", "--listen", &proxy.address.to_string()]).contains("Redis at")
+    );
+    assert_eq!(origin.connections(), 0);
+
+    redis.restart();
+    recovers();
+    proxy.get(&origin.url(), &["X-Set: a=1"]);
+    redis.restart();
+    assert_eq!(proxy.cookies(&origin.url(), &[]), "a=1", "a dead connection is replaced unnoticed");
+
+    kill_process(Pid::from_child(&redis.process), Signal::STOP).unwrap();
+    is_away("timed out");
+    kill_process(Pid::from_child(&redis.process), Signal::CONT).unwrap();
+    recovers();
+
+    redis.cli("config set maxmemory 1");
+    proxy.get(&origin.url(), &["X-Set: a=secret"]).assert_failure(
+        503,
+        "proxy_internal_error",
+        "could not be stored",
+    );
+    assert_eq!(proxy.cookies(&origin.url(), &[]), "a=1");
+    assert!(!proxy.log().contains(PASSWORD) && !proxy.log().contains("secret"));
+}
+
+#[test]
+fn a_read_is_one_command_and_keys_expire_with_their_jar() {
+    let (Some(redis), origin) = (Redis::start(""), Origin::http(Origin::echo)) else { return };
+    let proxy = Jarkeeper::start(&["--store", &format!("{}?prefix=app", redis.url())]);
+    let (alice, lifetime) = (Jarkeeper::login("al ice:x"), |key: &str| {
+        redis.cli(&format!("ttl app:v1:{key}")).parse::<i32>().unwrap()
+    });
+    let get =
+        |line: &str| -> Message { proxy.get(&origin.url(), &[&alice, "X-Cookie-Jar: a", line]) };
+    for (line, expected) in [
+        ("a=1; Max-Age=500", 400..=500),
+        ("b=1", -1..=-1),
+        ("b=; Max-Age=0", 400..=500),
+        ("a=; Max-Age=0", -2..=-2),
+        ("c=1", -1..=-1),
+    ] {
+        get(&format!("X-Set: {line}"));
+        for key in ["jar:{al%20ice}/a", "inside:{al%20ice}"] {
+            assert!(expected.contains(&lifetime(key)), "{key} after {line}: {}", lifetime(key));
+        }
+    }
+    proxy.logged("joined the replicas");
+    redis.cli("config resetstat");
+    (0..10).for_each(|_| drop(get("Accept: */*")));
+    assert!(redis.cli("info commandstats").contains("cmdstat_eval:calls=10,"));
+
+    let idle = Jarkeeper::start(&[
+        "--store",
+        &format!("{}?prefix=app", redis.url()),
+        "--jar-idle",
+        "1000s",
+    ]);
+    idle.get(&origin.url(), &["X-Set: a=1"]);
+    assert!((900..=1050).contains(&lifetime("jar:{default}")));
+}
+
+#[test]
+fn a_wrong_password_a_wrong_key_and_a_newer_format_are_explained() {
+    let (Some(redis), cli, origin) = (Redis::start(""), Cli::new(), Origin::http(Origin::echo))
+    else {
+        return;
+    };
+    let wrong = cli.fails(&["jars", "--store", &redis.url().replace(PASSWORD, "hunter3")]);
+    assert!(wrong.to_lowercase().contains("password") && !wrong.contains("hunter"), "{wrong}");
+
+    let (right, other) = ("k".repeat(32), "w".repeat(32));
+    let proxy = Jarkeeper::start(&["--store", &redis.url(), "--encryption-key", &right]);
+    proxy.get(&origin.url(), &["X-Set: a=secret"]);
+    assert!(
+        !redis.cli("hgetall jarkeeper:v1:jar:{default}").contains("c2VjcmV0"),
+        "that is its Base64"
+    );
+    let (_, message) = failure_of(command(cli.0.path()).args([
+        "--store",
+        &redis.url(),
+        "--encryption-key",
+        &other,
+    ]));
+    assert!(message.contains("encryption key is not the one"), "{message}");
+    assert_eq!(proxy.cookies(&origin.url(), &[]), "a=secret");
+
+    redis.cli("set jarkeeper:format 2");
+    assert!(cli.fails(&["jars", "--store", &redis.url()]).contains("newer jarkeeper"));
+}
+
+#[test]
+fn redis_over_tls_is_verified() {
+    let (cli, key, port) = (Cli::new(), rcgen::KeyPair::generate().unwrap(), free_port());
+    let leaf = rcgen::CertificateParams::new(["127.0.0.1".into()])
+        .unwrap()
+        .signed_by(&key, &TEST_CA)
+        .unwrap();
+    fs::write(cli.path("redis.pem"), leaf.pem() + &key.serialize_pem()).unwrap();
+    let pem = cli.path("redis.pem").display().to_string();
+    let options = format!(
+        "--tls-port {port} --tls-cert-file {pem} --tls-key-file {pem} --tls-auth-clients no"
+    );
+    let Some(_redis) = Redis::start(&options) else { return };
+    let url = format!("rediss://default:{PASSWORD}@127.0.0.1:{port}");
+    assert!(cli.fails(&["jars", "--store", &url]).contains("UnknownIssuer"));
+    assert!(
+        cli.ok(&["set", "https://a.test/", "a=1", "--store", &format!("{url}?ca=origin-ca.pem")])
+            .contains("stored")
+    );
+}
+
+#[test]
+fn sentinels_lead_to_the_new_master() {
+    let (Some(mut master), origin) =
+        (Redis::start("--repl-diskless-sync-delay 0"), Origin::http(Origin::echo))
+    else {
+        return;
+    };
+    let replica =
+        Redis::start(&format!("--replicaof 127.0.0.1 {} --masterauth {PASSWORD}", master.port))
+            .unwrap();
+    replica.wait_for("info replication", "master_link_status:up");
+    let sentinel = Redis::start("--sentinel").unwrap();
+    sentinel.cli(&format!("sentinel monitor main 127.0.0.1 {} 1", master.port));
+    sentinel.cli(&format!(
+        "sentinel set main auth-pass {PASSWORD} down-after-milliseconds 500 failover-timeout 2000"
+    ));
+    sentinel.wait_for("sentinel replicas main", "master-link-status\nok");
+
+    // The first sentinel is down.
+    let hosts = format!("127.0.0.1:{},127.0.0.1:{}", free_port(), sentinel.port);
+    let proxy = Jarkeeper::start(&[
+        "--store",
+        &format!("redis://:{PASSWORD}@{hosts}?sentinel=main&sentinel_password={PASSWORD}"),
+    ]);
+    proxy.get(&origin.url(), &["X-Set: a=1"]).echo();
+    replica.wait_for("keys *", "jar:{default}");
+    master.kill();
+    eventually("a new master", || (readiness(&proxy) == 200).then_some(()));
+    proxy.get(&origin.url(), &["X-Set: b=1"]).echo();
+    assert_eq!(
+        Wire::connect(proxy.address)
+            .request(&format!("GET {} HTTP/1.1", origin.url()), &[])
+            .echo()
+            .header("cookie"),
+        "a=1; b=1"
+    );
+}
