@@ -1,88 +1,209 @@
-//! jarkeeper beside Squid, each on one core: `cargo bench --bench proxy`.
-//! docs/performance.md gives the method.
+//! jarkeeper beside nginx, Squid and mitmproxy, each on one core: `cargo bench --bench proxy`.
+//! Name workloads after `--` to run only those. docs/performance.md gives the method.
 
+mod chart;
 mod load;
+#[path = "../rig/mod.rs"]
 mod rig;
 
-use std::time::Duration;
+use std::time::Instant;
 
-use load::{Plan, Session};
-use rig::{Kind, Rig, Server};
+use load::{Load, Sample, spread};
+use rig::{JARKEEPER, Kind, Plan, Result, Rig, Server, Session, Wire, is_wanted};
 
-type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+const ROUNDS: usize = 7;
+const PEERS: [(&str, Kind); 3] =
+    [("nginx", Kind::Nginx), ("Squid", Kind::Squid), ("mitmproxy", Kind::Mitmproxy)];
 
-const CONNECTIONS: usize = 64;
-const ROUNDS: usize = 15;
-const RUN: Duration = Duration::from_secs(1);
-const PROXIES: [Kind; 3] = [Kind::Jarkeeper, Kind::WithRules, Kind::Squid];
-/// What the slow reader takes, in bytes a second.
-const READ_RATE: u64 = 40 << 20;
-
-struct Sample {
-    cpu_micros: f64,
-    per_second: f64,
+struct Entrant {
+    name: &'static str,
+    server: Server,
+    /// The requests go round this many jars.
+    jars: usize,
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result {
-    let rig = Rig::start()?;
-    println!("| work | proxy | CPU a request, µs | range | requests a second |");
-    println!("| --- | --- | --- | --- | --- |");
-    for (title, tls) in [("plain HTTP", false), ("intercepted TLS", true)] {
-        compare(&rig, title, tls).await?;
-    }
-    println!();
-    for (title, tls) in [("plain HTTP", false), ("intercepted TLS", true)] {
-        let proxy = rig.proxy(Kind::Jarkeeper)?;
-        let plan = Plan::new(&rig, &proxy, tls)?;
-        let bytes = Session::open(&plan).await?.download_slowly("/large", READ_RATE).await?;
-        let peak = proxy.peak_mib()?;
-        println!("{title}: {} MiB to a slow reader, peak memory {peak:.1} MiB", bytes >> 20);
-    }
-    Ok(())
-}
-
-/// The proxies take turns, so that a noisy minute hits them alike.
-async fn compare(rig: &Rig, title: &str, tls: bool) -> Result {
-    let mut entrants = Vec::new();
-    for kind in PROXIES.into_iter().chain(std::env::var_os("BASELINE").map(|_| Kind::Baseline)) {
-        let proxy = rig.proxy(kind)?;
-        let plan = Plan::new(rig, &proxy, tls)?;
-        load::log_in(&plan).await?;
-        entrants.push((proxy, plan, Vec::new()));
-    }
-    for _ in 0..ROUNDS {
-        for (proxy, plan, samples) in &mut entrants {
-            samples.push(measure(proxy, plan).await?);
+    let (rig, mut bars) = (Rig::start()?, Vec::new());
+    let usual = Load { wire: Wire::Plain, path: "/", reconnect: false };
+    println!(
+        "| work | proxy | CPU a request, µs | range | against the first | requests a second | p99, ms | peak MiB |"
+    );
+    println!("| --- | --- | --- | --- | --- | --- | --- | --- |");
+    for (work, load) in [
+        ("plain", usual),
+        ("tls", Load { wire: Wire::Tls, ..usual }),
+        ("rotating", Load { path: "/rotate", ..usual }),
+        ("handshake", Load { wire: Wire::Tls, reconnect: true, ..usual }),
+        ("http2", Load { wire: Wire::Http2, ..usual }),
+    ] {
+        if is_wanted(work) {
+            bars.push((work, compare(&rig, work, load, field(&rig, work)?).await?));
         }
     }
-    for (proxy, _, samples) in &entrants {
-        let [low, cpu, high] = spread(samples.iter().map(|sample| sample.cpu_micros));
-        let [_, rate, _] = spread(samples.iter().map(|sample| sample.per_second));
-        println!("| {title} | {:?} | {cpu:.1} | {low:.1} to {high:.1} | {rate:.0} |", proxy.kind);
+    if is_wanted("redis") {
+        let (_redis, url) = rig.redis()?;
+        for (work, load) in
+            [("redis", usual), ("redis, rotating", Load { path: "/rotate", ..usual })]
+        {
+            let entrants =
+                vec![ours(&rig, "SQLite", &[])?, ours(&rig, "Redis", &["--store", &url])?];
+            compare(&rig, work, load, entrants).await?;
+        }
     }
+    if is_wanted("sizes") {
+        compare(&rig, "sizes", usual, sizes(&rig)?).await?;
+    }
+    if is_wanted("large") {
+        large(&rig).await?;
+    }
+    if is_wanted("idle") {
+        idle(&rig).await?;
+    }
+    let path = concat!(env!("CARGO_TARGET_TMPDIR"), "/performance.svg");
+    std::fs::write(path, chart::draw(&bars))?;
+    println!("\nThe chart is {path}");
     Ok(())
 }
 
-async fn measure(proxy: &Server, plan: &Plan) -> Result<Sample> {
-    let mut sessions = Vec::new();
-    for _ in 0..CONNECTIONS {
-        sessions.push(Session::open(plan).await?);
-    }
-    let (sessions, _) = load::run(sessions, RUN / 6).await?;
-    let before = proxy.cpu_time()?;
-    let (_, count) = load::run(sessions, RUN).await?;
-    let cpu = proxy.cpu_time()? - before;
-    let count = count as f64;
-    Ok(Sample {
-        cpu_micros: cpu.as_secs_f64() * 1e6 / count,
-        per_second: count / RUN.as_secs_f64(),
+fn ours(rig: &Rig, name: &'static str, flags: &[&str]) -> Result<Entrant> {
+    Ok(Entrant {
+        name,
+        server: rig.jarkeeper(JARKEEPER, &format!("state-{}", rig::free_port()?), flags)?,
+        jars: 1,
     })
 }
 
-/// The lowest, the median and the highest.
-fn spread(values: impl Iterator<Item = f64>) -> [f64; 3] {
-    let mut values: Vec<_> = values.collect();
-    values.sort_by(f64::total_cmp);
-    [values[0], values[values.len() / 2], values[values.len() - 1]]
+/// nginx first. `BASELINE` may name another build of jarkeeper, and `QUICK` leaves out the slow peers.
+fn field(rig: &Rig, work: &str) -> Result<Vec<Entrant>> {
+    let is_quick = std::env::var_os("QUICK").is_some();
+    let peers = PEERS.into_iter().filter(|&(_, kind)| {
+        kind == Kind::Nginx || !(is_quick || kind == Kind::Squid && work == "http2")
+    });
+    let mut entrants = peers
+        .map(|(name, kind)| Ok(Entrant { name, server: rig.peer(kind)?, jars: 1 }))
+        .collect::<Result<Vec<_>>>()?;
+    entrants.insert(1, ours(rig, "jarkeeper", &[])?);
+    if let Ok(binary) = std::env::var("BASELINE") {
+        entrants.insert(
+            2,
+            Entrant {
+                name: "baseline",
+                server: rig.jarkeeper(&binary, &format!("baseline-{work}"), &[])?,
+                jars: 1,
+            },
+        );
+    }
+    Ok(entrants)
+}
+
+/// What should cost a request nothing: other sites' cookies, other jars, other hosts' rules.
+fn sizes(rig: &Rig) -> Result<Vec<Entrant>> {
+    let seed = |count: usize| {
+        let lines = (10..count)
+            .map(|number| format!("site{}.test FALSE / FALSE 0 name{number} value\n", number / 10));
+        std::fs::write(rig.path().join(format!("{count}.txt")), lines.collect::<String>())
+    };
+    seed(30).and(seed(3000))?;
+    let rule = |number| {
+        format!("[[site]]\nhost = '*.other{number}.test'\nlogin.url = 'http://localhost/'\n")
+    };
+    std::fs::write(rig.path().join("rules.toml"), (0..10).map(rule).collect::<String>())?;
+    Ok(vec![
+        ours(rig, "30 cookies", &["--import", "30.txt", "--jar", "user0"])?,
+        ours(rig, "3,000 cookies", &["--import", "3000.txt", "--jar", "user0"])?,
+        ours(
+            rig,
+            "10 site rules",
+            &["--import", "30.txt", "--jar", "user0", "--config", "rules.toml"],
+        )?,
+        Entrant { jars: 100, ..ours(rig, "100 jars", &[])? },
+        Entrant { jars: 100_000, ..ours(rig, "100,000 jars", &[])? },
+    ])
+}
+
+/// The entrants take turns, so that a noisy minute hits them alike. Returns each one's CPU time.
+async fn compare(
+    rig: &Rig,
+    work: &str,
+    load: Load,
+    entrants: Vec<Entrant>,
+) -> Result<Vec<(&'static str, f64)>> {
+    let mut results: Vec<(Plan, Vec<Sample>)> = Vec::new();
+    for Entrant { server, jars, .. } in &entrants {
+        let plan = Plan::new(rig, server, load.wire)?;
+        plan.for_jars(*jars, "/login").await?;
+        plan.for_jars(*jars, "/")
+            .await
+            .map_err(|error| format!("the cookies do not arrive: {error}"))?;
+        results.push((plan, Vec::new()));
+    }
+    for round in 0..ROUNDS {
+        for (entrant, (plan, samples)) in entrants.iter().zip(&mut results) {
+            samples.push(load.measure(&entrant.server, plan, entrant.jars, round).await?);
+        }
+    }
+    let mut medians = Vec::new();
+    for (Entrant { name, server, .. }, (_, samples)) in entrants.iter().zip(&results) {
+        let [low, cpu, high] = spread(samples.iter().map(|sample| sample.cpu_micros));
+        let [_, ratio, _] = spread(
+            samples.iter().zip(&results[0].1).map(|(own, first)| own.cpu_micros / first.cpu_micros),
+        );
+        let [_, rate, _] = spread(samples.iter().map(|sample| sample.per_second));
+        let ([_, p99, _], peak) =
+            (spread(samples.iter().map(|sample| sample.p99_millis)), server.peak_mib()?);
+        println!(
+            "| {work} | {name} | {cpu:.1} | {low:.1} to {high:.1} | {ratio:.2} | {rate:.0} | {p99:.1} | {peak:.0} |"
+        );
+        medians.push((*name, cpu));
+    }
+    Ok(medians)
+}
+
+async fn large(rig: &Rig) -> Result {
+    println!(
+        "\n| 1 GiB body | proxy | MiB a second | range | peak MiB |\n| --- | --- | --- | --- | --- |"
+    );
+    for (work, wire) in [("plain", Wire::Plain), ("tls", Wire::Tls)] {
+        let entrants = field(rig, "large")?;
+        let mut rates = vec![Vec::new(); entrants.len()];
+        for _ in 0..3 {
+            for (entrant, rates) in entrants.iter().zip(&mut rates) {
+                let (mut session, start) =
+                    (Session::open(&Plan::new(rig, &entrant.server, wire)?).await?, Instant::now());
+                rates.push(
+                    (session.download(u64::MAX).await? >> 20) as f64
+                        / start.elapsed().as_secs_f64(),
+                );
+            }
+        }
+        for (Entrant { name, server, .. }, rates) in entrants.iter().zip(rates) {
+            let [low, rate, high] = spread(rates.into_iter());
+            println!(
+                "| {work} | {name} | {rate:.0} | {low:.0} to {high:.0} | {:.0} |",
+                server.peak_mib()?
+            );
+        }
+        let server = ours(rig, "", &[])?.server;
+        Session::open(&Plan::new(rig, &server, wire)?).await?.download(100 << 20).await?;
+        println!("| {work}, slow reader | jarkeeper | 100 | | {:.0} |", server.peak_mib()?);
+    }
+    Ok(())
+}
+
+async fn idle(rig: &Rig) -> Result {
+    drop(rig.jarkeeper(JARKEEPER, "idle", &[])?);
+    let (mut times, mut memory) = (Vec::new(), 0.0);
+    for _ in 0..ROUNDS {
+        let start = Instant::now();
+        let server = rig.jarkeeper(JARKEEPER, "idle", &[])?;
+        Session::open(&Plan::new(rig, &server, Wire::Plain)?).await?.get("/echo", 0).await?;
+        times.push(start.elapsed().as_secs_f64() * 1e3);
+        memory = server.resident_mib()?;
+    }
+    let [low, time, high] = spread(times.into_iter());
+    println!(
+        "\nFrom start to the first answer: {time:.0} ms ({low:.0} to {high:.0}). Memory then: {memory:.1} MiB."
+    );
+    Ok(())
 }

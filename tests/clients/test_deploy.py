@@ -46,7 +46,9 @@ def origin(mount):
     """The tests' origin, on port 80 of that namespace."""
     script = "from conftest import *; s = ThreadingHTTPServer(('127.0.0.1', 80), Origin); print(flush=True); s.serve_forever()"
     command = *mount.inside, f"--wd={HERE}", sys.executable, "-c", script
-    with running(*command, stdout=subprocess.PIPE, env=os.environ | {"JARKEEPER": BINARY}) as process:
+    with running(
+        *command, stdout=subprocess.PIPE, env=os.environ | {"JARKEEPER": BINARY}
+    ) as process:
         process.stdout.readline()
 
         def visit(line):
@@ -60,7 +62,7 @@ def origin(mount):
 def test_the_binary_in_an_empty_read_only_root(deployment, mount, origin, tmp_path):
     if "STATIC_JARKEEPER" not in os.environ:
         pytest.skip("it needs the Dockerfile's static binary, which .ci/release builds")
-    user = re.search(r"^USER (.*)", DOCKERFILE, re.M)[1]
+    user = re.search(r"^USER (.*)", DOCKERFILE, re.MULTILINE)[1]
     variables = dict(re.findall(r"(JARKEEPER_\w+)=(\S+)", DOCKERFILE)) | ENVIRONMENTS[deployment]
     shutil.copy(os.environ["STATIC_JARKEEPER"], tmp_path / "jarkeeper")
     tmp_path.chmod(0o755)
@@ -70,9 +72,20 @@ def test_the_binary_in_an_empty_read_only_root(deployment, mount, origin, tmp_pa
     for volume in ["state", "ca"]:
         mount("-t", "tmpfs", "-o", f"uid={user.split(':')[0]},mode=755", volume, tmp_path / volume)
     settings = [f"{name}={value}" for name, value in variables.items()]
-    container = *mount.inside, "env", "-i", *settings, shutil.which("chroot"), "--userspec", user, tmp_path
-    probes = [SIDECAR[f"{kind}Probe"]["exec"]["command"] for kind in ["startup", "readiness", "liveness"]]
-    probes.append(json.loads(re.search(r"^HEALTHCHECK .* CMD (.*)", DOCKERFILE, re.M)[1]))
+    container = (
+        *mount.inside,
+        "env",
+        "-i",
+        *settings,
+        shutil.which("chroot"),
+        "--userspec",
+        user,
+        tmp_path,
+    )
+    probes = [
+        SIDECAR[f"{kind}Probe"]["exec"]["command"] for kind in ["startup", "readiness", "liveness"]
+    ]
+    probes.append(json.loads(re.search(r"^HEALTHCHECK .* CMD (.*)", DOCKERFILE, re.MULTILINE)[1]))
 
     with pytest.raises(AssertionError, match="is not ready"):
         run(*container, *probes[0])
@@ -83,7 +96,9 @@ def test_the_binary_in_an_empty_read_only_root(deployment, mount, origin, tmp_pa
         origin("sid=1")
         assert "sid" in run(*container, "/jarkeeper", "list")
         assert run(*mount.inside, "ls", "-A", tmp_path / "ca") == "ca.pem\n"
-        assert run(*mount.inside, "cat", tmp_path / "ca/ca.pem") == run(*container, "/jarkeeper", "ca")
+        assert run(*mount.inside, "cat", tmp_path / "ca/ca.pem") == run(
+            *container, "/jarkeeper", "ca"
+        )
 
 
 def test_the_application_never_gets_the_state_volume():
@@ -108,4 +123,6 @@ def test_a_full_disk_and_a_read_only_one_lose_nothing(mount, origin, tmp_path):
     with pytest.raises(AssertionError, match="Read-only file system"):
         run(*command, "--admin", "off")
     mount("-o", "remount,rw", tmp_path)
-    assert [cookie["name"] for cookie in json.loads(run(*command, "list", "--json"))] == acknowledged
+    assert [
+        cookie["name"] for cookie in json.loads(run(*command, "list", "--json"))
+    ] == acknowledged

@@ -132,4 +132,6 @@ def test_only_the_gateways_own_clients_reach_its_loopback(rig):
             other.address(), server.address()
             # This leaves a connection in the pool, which the device must not get.
             assert run(*gateway, "curl", "-qsS", "-x", "127.0.0.1:3128", url) == "ok\n"
-            assert answer in run(*rig.inside("bench"), "curl", "-qsS", "-x", "192.168.50.1:3128", url)
+            assert answer in run(
+                *rig.inside("bench"), "curl", "-qsS", "-x", "192.168.50.1:3128", url
+            )

@@ -1,0 +1,210 @@
+//! The clients: one request at a time on each connection. Any answer but a 200 is an error.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::prelude::*;
+use h2::client::SendRequest;
+use rustls::client::Resumption;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::{ClientConfig, RootCertStore};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio::time::Instant;
+use tokio_rustls::TlsConnector;
+
+use super::{HOST, Kind, Result, Rig, Server, cookies};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wire {
+    Plain,
+    Tls,
+    Http2,
+}
+
+/// How to reach the origin through one proxy.
+#[derive(Clone)]
+pub struct Plan {
+    kind: Kind,
+    wire: Wire,
+    port: u16,
+    host: &'static str,
+    authority: String,
+    tls: TlsConnector,
+    /// A proxy with no jar gets the cookies from its clients.
+    cookies: Option<String>,
+}
+
+trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+pub struct Session {
+    io: BufReader<Box<dyn Duplex>>,
+    http2: Option<SendRequest<bytes::Bytes>>,
+    plan: Plan,
+}
+
+impl Plan {
+    pub fn new(rig: &Rig, proxy: &Server, wire: Wire) -> Result<Self> {
+        let mut roots = RootCertStore::empty();
+        roots.add(CertificateDer::from_pem_file(&proxy.ca)?)?;
+        // One key exchange that all the proxies have.
+        let mut provider = rustls::crypto::aws_lc_rs::default_provider();
+        provider.kx_groups = vec![rustls::crypto::aws_lc_rs::kx_group::X25519];
+        let config = ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()?;
+        let mut config = config.with_root_certificates(roots).with_no_client_auth();
+        config.resumption = Resumption::disabled();
+        config.alpn_protocols =
+            vec![if wire == Wire::Http2 { "h2".into() } else { "http/1.1".into() }];
+
+        // mitmproxy cannot be told a name's address.
+        let (host, side) = (
+            if proxy.kind == Kind::Mitmproxy { "localhost" } else { HOST },
+            usize::from(wire != Wire::Plain),
+        );
+        Ok(Self {
+            kind: proxy.kind,
+            wire,
+            port: proxy.ports[side],
+            host,
+            authority: format!("{host}:{}", rig.ports[side]),
+            tls: Arc::new(config).into(),
+            cookies: matches!(proxy.kind, Kind::Nginx | Kind::Squid).then(|| cookies().join("; ")),
+        })
+    }
+
+    /// Inside a tunnel, the jar is that of number 0.
+    fn request(&self, path: &str, jar: usize) -> String {
+        let Self { authority, .. } = self;
+        let (prefix, login) = match self.wire {
+            Wire::Plain => (format!("http://{authority}"), login(jar)),
+            _ => Default::default(),
+        };
+        let cookies =
+            self.cookies.as_ref().map(|pairs| format!("Cookie: {pairs}\r\n")).unwrap_or_default();
+        format!(
+            "GET {prefix}{path} HTTP/1.1\r\nHost: {authority}\r\nUser-Agent: benchmark\r\nAccept: */*\r\n{login}{cookies}\r\n"
+        )
+    }
+}
+
+fn login(jar: usize) -> String {
+    format!("Proxy-Authorization: Basic {}\r\n", BASE64_STANDARD.encode(format!("user{jar}:x")))
+}
+
+impl Session {
+    pub async fn open(plan: &Plan) -> Result<Self> {
+        let tcp = TcpStream::connect(("127.0.0.1", plan.port)).await?;
+        tcp.set_nodelay(true)?;
+        let mut session =
+            Self { io: BufReader::new(Box::new(tcp)), http2: None, plan: plan.clone() };
+        if plan.wire != Wire::Plain && plan.kind != Kind::Nginx {
+            session
+                .ask(&format!(
+                    "CONNECT {0} HTTP/1.1\r\nHost: {0}\r\n{1}\r\n",
+                    plan.authority,
+                    login(0)
+                ))
+                .await?;
+        }
+        if plan.wire != Wire::Plain {
+            let tls = plan.tls.connect(plan.host.try_into()?, session.io.into_inner()).await?;
+            session.io = BufReader::new(Box::new(tls));
+        }
+        if plan.wire == Wire::Http2 {
+            let io =
+                std::mem::replace(&mut session.io, BufReader::new(Box::new(tokio::io::empty())));
+            let (sender, connection) = h2::client::handshake(io.into_inner()).await?;
+            tokio::spawn(connection);
+            session.http2 = Some(sender);
+        }
+        Ok(session)
+    }
+
+    /// Returns the body.
+    pub async fn get(&mut self, path: &str, jar: usize) -> Result<String> {
+        let Some(sender) = &mut self.http2 else {
+            let mut body = vec![0; self.ask(&self.plan.request(path, jar)).await?.try_into()?];
+            self.io.read_exact(&mut body).await?;
+            return Ok(String::from_utf8(body)?);
+        };
+        let request = http::Request::get(format!("https://{}{path}", self.plan.authority))
+            .header("user-agent", "benchmark");
+        let request = self
+            .plan
+            .cookies
+            .iter()
+            .fold(request, |request, pairs| request.header("cookie", pairs));
+        let (head, mut body) = sender.send_request(request.body(())?, true)?.0.await?.into_parts();
+        let mut text = Vec::new();
+        while let Some(data) = body.data().await.transpose()? {
+            body.flow_control().release_capacity(data.len())?;
+            text.extend_from_slice(&data);
+        }
+        if head.status != 200 {
+            return Err(format!("expected a 200, got {}", head.status).into());
+        }
+        Ok(String::from_utf8(text)?)
+    }
+
+    /// Reads `/large` at no more than `rate` bytes a second. Returns how many came.
+    pub async fn download(&mut self, rate: u64) -> Result<u64> {
+        let (length, start) = (self.ask(&self.plan.request("/large", 0)).await?, Instant::now());
+        let (mut buffer, mut done) = (vec![0; 256 << 10], 0);
+        while done < length {
+            let due = start + Duration::from_micros(done * 1_000_000 / rate);
+            if due > Instant::now() {
+                tokio::time::sleep_until(due).await;
+            }
+            match self.io.read(&mut buffer).await? {
+                0 => return Err("the body was cut short".into()),
+                count => done += count as u64,
+            }
+        }
+        Ok(length)
+    }
+
+    /// Sends a request and reads the response's head. Returns its Content-Length.
+    async fn ask(&mut self, request: &str) -> Result<u64> {
+        self.io.write_all(request.as_bytes()).await?;
+        self.io.flush().await?;
+        let (mut line, mut length) = (String::new(), 0);
+        self.io.read_line(&mut line).await?;
+        if !line.starts_with("HTTP/1.1 200") {
+            return Err(format!("expected a 200, got {line:?}").into());
+        }
+        while line.len() > 2 {
+            line.clear();
+            self.io.read_line(&mut line).await?;
+            if let Some(value) = line.strip_prefix("Content-Length:") {
+                length = value.trim().parse()?;
+            }
+        }
+        Ok(length)
+    }
+}
+
+impl Plan {
+    /// Gets `path` once for each of so many jars, on 64 connections.
+    pub async fn for_jars(&self, count: usize, path: &'static str) -> Result {
+        let work = |first| {
+            let plan = self.clone();
+            async move {
+                let mut session = Session::open(&plan).await?;
+                for jar in (first..count).step_by(64) {
+                    session.get(path, jar).await?;
+                }
+                Ok(())
+            }
+        };
+        (0..count.min(64))
+            .map(work)
+            .collect::<tokio::task::JoinSet<_>>()
+            .join_all()
+            .await
+            .into_iter()
+            .collect()
+    }
+}

@@ -1,0 +1,81 @@
+//! A process under test, and what `/proc` says of it.
+
+use std::fs;
+use std::net::{TcpListener, TcpStream};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process_group};
+
+use super::{Kind, Result};
+
+/// A process group. Dropping it is a `kill -9`.
+pub struct Server {
+    pub kind: Kind,
+    /// For plain requests, and for TLS.
+    pub ports: [u16; 2],
+    /// The CA that clients of this server must trust.
+    pub ca: PathBuf,
+    process: Child,
+}
+
+impl Server {
+    pub(super) fn start(
+        kind: Kind,
+        command: &mut Command,
+        ports: [u16; 2],
+        ca: PathBuf,
+    ) -> Result<Self> {
+        let process = command.process_group(0).stdout(Stdio::null()).spawn();
+        let process = process.map_err(|error| format!("{command:?}: {error}"))?;
+        let (mut server, start) = (Self { kind, ports, ca, process }, Instant::now());
+        while TcpStream::connect(("127.0.0.1", ports[0])).is_err() {
+            if server.process.try_wait()?.is_some() || start.elapsed() > Duration::from_secs(60) {
+                return Err(format!("{kind:?} did not start; see docs/performance.md").into());
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(server)
+    }
+
+    /// User and system time, of all its threads.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let mut nanos = 0;
+        for thread in fs::read_dir(format!("/proc/{}/task", self.process.id()))? {
+            let figures =
+                fs::read_to_string(thread?.path().join("schedstat")).unwrap_or("0".into());
+            nanos += figures.split(' ').next().unwrap_or_default().parse::<u64>()?;
+        }
+        Ok(Duration::from_nanos(nanos))
+    }
+
+    pub fn peak_mib(&self) -> Result<f64> {
+        self.mib("VmHWM:")
+    }
+
+    pub fn resident_mib(&self) -> Result<f64> {
+        self.mib("VmRSS:")
+    }
+
+    fn mib(&self, field: &str) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
+        let line =
+            status.lines().find_map(|line| line.strip_prefix(field)).ok_or("it has exited")?;
+        Ok(line.trim_end_matches("kB").trim().parse::<f64>()? / 1024.0)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if self.process.try_wait().is_ok_and(|status| status.is_none()) {
+            kill_process_group(Pid::from_child(&self.process), Signal::KILL).ok();
+        }
+        self.process.wait().ok();
+    }
+}
+
+pub fn free_port() -> Result<u16> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}

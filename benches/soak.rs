@@ -1,0 +1,191 @@
+//! What must hold in production, under bounded load on loopback: `cargo bench --bench soak`.
+//! Name parts after `--` to run only those. It exits 1 at the first that fails.
+
+#[path = "rig/mod.rs"]
+mod rig;
+
+use std::time::{Duration, Instant};
+
+use rig::{JARKEEPER, Plan, Result, Rig, Session, Wire, is_wanted};
+use tokio::task::JoinSet;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result {
+    let rig = Rig::start()?;
+    for name in ["replicas", "kills", "jars", "tunnels", "steady"]
+        .into_iter()
+        .filter(|name| is_wanted(name))
+    {
+        let report = match name {
+            "replicas" => replicas(&rig).await,
+            "kills" => kills(&rig).await,
+            "jars" => jars(&rig).await,
+            "tunnels" => tunnels(&rig).await,
+            _ => steady(&rig).await,
+        };
+        println!("{name}: {}", report.map_err(|error| format!("{name}: {error}"))?);
+    }
+    Ok(())
+}
+
+fn require(holds: bool, report: String) -> Result<String> {
+    if holds { Ok(report) } else { Err(report.into()) }
+}
+
+/// The number in the cookie `name`, in the origin's echo of a Cookie header.
+fn number_in(echo: &str, name: &str) -> u64 {
+    let values = echo
+        .split(';')
+        .filter_map(|pair| pair.trim().strip_prefix(name)?.strip_prefix('=')?.parse().ok());
+    values.max().unwrap_or(0)
+}
+
+/// Each replica writes in turn, and the other reads. Meanwhile others write to the same jar.
+async fn replicas(rig: &Rig) -> Result<String> {
+    const TURNS: u64 = 10_000;
+    let (_redis, url) = rig.redis()?;
+    let [one, other] =
+        ["one", "other"].map(|state| rig.jarkeeper(JARKEEPER, state, &["--store", &url]));
+    let servers = [one?, other?];
+    let plans =
+        [Plan::new(rig, &servers[0], Wire::Plain)?, Plan::new(rig, &servers[1], Wire::Plain)?];
+    let alternate = |writer: usize| {
+        let plans = plans.clone();
+        async move {
+            let mut sessions = [Session::open(&plans[0]).await?, Session::open(&plans[1]).await?];
+            let (name, mut stale) = (format!("w{writer}"), 0);
+            for turn in 1..=TURNS {
+                let side = (turn as usize + writer) % 2;
+                sessions[side].get(&format!("/set?{name}={turn}"), 0).await?;
+                stale +=
+                    u64::from(number_in(&sessions[1 - side].get("/echo", 0).await?, &name) != turn);
+            }
+            Ok(stale)
+        }
+    };
+    let stale = (0..4)
+        .map(alternate)
+        .collect::<JoinSet<Result<u64>>>()
+        .join_all()
+        .await
+        .into_iter()
+        .sum::<Result<u64>>()?;
+    let last = Session::open(&plans[0]).await?.get("/echo", 0).await?;
+    let lost = (0..4).filter(|writer| number_in(&last, &format!("w{writer}")) != TURNS).count();
+    require(
+        stale == 0 && lost == 0,
+        format!(
+            "4 clients on one jar, {TURNS} turns each: {stale} stale reads, {lost} lost writes"
+        ),
+    )
+}
+
+async fn kills(rig: &Rig) -> Result<String> {
+    const ROUNDS: u64 = 100;
+    let (mut acknowledged, mut lost) = (vec![0; 16], 0);
+    for round in 0..=ROUNDS {
+        let server = rig.jarkeeper(JARKEEPER, "kills", &[])?;
+        let (plan, mut writers) = (Plan::new(rig, &server, Wire::Plain)?, JoinSet::new());
+        for (writer, mut count) in acknowledged.iter().copied().enumerate() {
+            let (mut session, name, jar) =
+                (Session::open(&plan).await?, format!("w{writer}"), writer % 4);
+            lost += u64::from(number_in(&session.get("/echo", jar).await?, &name) < count);
+            writers.spawn(async move {
+                while session.get(&format!("/set?{name}={}", count + 1), jar).await.is_ok() {
+                    count += 1;
+                }
+                (writer, count)
+            });
+        }
+        // Every tenth round lasts into a checkpoint.
+        tokio::time::sleep(Duration::from_millis(
+            round * 37 % 100 + if round % 10 == 0 { 960 } else { 10 },
+        ))
+        .await;
+        drop(server);
+        writers
+            .join_all()
+            .await
+            .into_iter()
+            .for_each(|(writer, count)| acknowledged[writer] = count);
+    }
+    let writes: u64 = acknowledged.iter().sum();
+    require(
+        lost == 0 && writes > ROUNDS,
+        format!("{ROUNDS} kills, {writes} acknowledged writes, {lost} lost"),
+    )
+}
+
+async fn jars(rig: &Rig) -> Result<String> {
+    const JARS: usize = 100_000;
+    let server = rig.jarkeeper(JARKEEPER, "jars", &[])?;
+    Plan::new(rig, &server, Wire::Plain)?.for_jars(JARS, "/login").await?;
+    let filling = server.peak_mib()?;
+    drop(server);
+
+    let start = Instant::now();
+    let server = rig.jarkeeper(JARKEEPER, "jars", &[])?;
+    let plan = Plan::new(rig, &server, Wire::Plain)?;
+    plan.for_jars(1, "/").await?;
+    let ready = start.elapsed();
+    plan.for_jars(JARS, "/").await?;
+    let peak = filling.max(server.peak_mib()?);
+    require(
+        peak < 200.0 && ready.as_secs() < 1,
+        format!(
+            "{JARS} jars written and read in {peak:.0} MiB; first answer {} ms after a restart",
+            ready.as_millis()
+        ),
+    )
+}
+
+/// Each tunnel has carried a request, and carries another at the end.
+async fn tunnels(rig: &Rig) -> Result<String> {
+    const TUNNELS: usize = 5000;
+    let server = rig.jarkeeper(JARKEEPER, "tunnels", &[])?;
+    let (plan, mut sessions) = (Plan::new(rig, &server, Wire::Tls)?, Vec::new());
+    plan.for_jars(1, "/login").await?;
+    for _ in 0..TUNNELS {
+        let mut session = Session::open(&plan).await?;
+        session.get("/", 0).await?;
+        sessions.push(session);
+    }
+    for session in &mut sessions {
+        session.get("/", 0).await?;
+    }
+    let peak = server.peak_mib()?;
+    require(peak < 250.0, format!("{TUNNELS} idle TLS tunnels in {peak:.0} MiB"))
+}
+
+/// Reads, rotations and new tunnels together, paced to about 3,000 requests a second.
+async fn steady(rig: &Rig) -> Result<String> {
+    const MINUTES: u64 = 10;
+    let server = rig.jarkeeper(JARKEEPER, "steady", &[])?;
+    let plans = [Wire::Plain, Wire::Tls, Wire::Http2].map(|wire| Plan::new(rig, &server, wire));
+    let plans = plans.into_iter().collect::<Result<Vec<_>>>()?;
+    plans[0].for_jars(1000, "/login").await?;
+    let (end, mut clients) =
+        (Instant::now() + Duration::from_mins(MINUTES), JoinSet::<Result<u64>>::new());
+    for plan in plans.into_iter().cycle().take(63) {
+        clients.spawn(async move {
+            let (mut count, mut pace) = (0, tokio::time::interval(Duration::from_millis(20)));
+            while Instant::now() < end {
+                let mut session = Session::open(&plan).await?;
+                for path in ["/", "/", "/", "/rotate"].iter().cycle().take(50) {
+                    pace.tick().await;
+                    session.get(path, count as usize * 7 % 1000).await?;
+                    count += 1;
+                }
+            }
+            Ok(count)
+        });
+    }
+    let mut memory = Vec::new();
+    for _ in 0..MINUTES {
+        tokio::time::sleep(Duration::from_mins(1)).await;
+        memory.push(server.resident_mib()?);
+    }
+    let requests = clients.join_all().await.into_iter().sum::<Result<u64>>()?;
+    let is_flat = memory.iter().all(|&mib| mib < memory[1] * 1.1);
+    require(is_flat, format!("{requests} requests; MiB after each minute: {memory:.1?}"))
+}
