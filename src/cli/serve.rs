@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::time::SystemTime;
 
+use futures_util::future::OptionFuture;
 use tokio::net::{TcpListener, TcpSocket};
 
 use super::replicas::Presence;
@@ -32,6 +33,7 @@ pub(super) async fn serve(config: &Config) -> Outcome {
     };
     let (idle, is_open) = (settings.policy.idle, is_open(&settings.admission));
     let store = startup::open_store(config, idle).await?;
+    store.serve_with(idle);
     raise_file_limit();
 
     let listeners = wanted
@@ -68,7 +70,7 @@ pub(super) async fn serve(config: &Config) -> Outcome {
             admin::serve(admin.public_router(live.clone(), token), || listener.accept()).await;
             Some(())
         };
-        let roll = async { Some(presence.as_ref()?.keep().await) };
+        let roll = OptionFuture::from(presence.as_ref().map(Presence::keep));
         tokio::join!(control, page, roll, Idle::reap(|| live.proxy.policy.get().idle, &store))
     };
     tokio::select! {

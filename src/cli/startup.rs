@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Outcome;
 use super::transfer::{about, read_input, remarks};
@@ -32,10 +33,24 @@ pub(super) async fn open_store(config: &Config, idle: Idle) -> Outcome<Arc<Store
     let (place, sealer) = config.store()?;
     let store = Arc::new(Store::open(place, sealer, idle)?);
     match store.prepare().await {
-        Err(error @ StoreError::Redis { .. }) => tracing::warn!("{error}"),
+        Err(error @ StoreError::Redis { .. }) => {
+            tracing::warn!("{error}");
+            tokio::spawn(prepare_later(store.clone()));
+        }
         prepared => prepared?,
     }
     Ok(store)
+}
+
+async fn prepare_later(store: Arc<Store>) {
+    loop {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        match store.prepare().await {
+            Err(StoreError::Redis { .. }) => {}
+            Err(error) => return tracing::error!("{error}"),
+            Ok(()) => return tracing::info!("Redis has come up"),
+        }
+    }
 }
 
 impl Started {

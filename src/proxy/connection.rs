@@ -24,6 +24,7 @@ use super::{Admission, Proxy, Reverse, forward};
 use crate::stream::Stream;
 use crate::upstream::{MAX_HEAD_BYTES, MAX_HEADERS, PrivatePool};
 
+const PREFACE_LENGTH: usize = 24;
 /// How long an HTTP/2 client may take to answer a ping.
 const PING_PATIENCE: Duration = Duration::from_secs(30);
 /// Streams that a client may reset before we have seen them, or may make us reset.
@@ -113,7 +114,16 @@ impl Client {
             .await;
     }
 
-    async fn serve_http2(self: Arc<Self>, stream: Stream) {
+    async fn serve_http2(self: Arc<Self>, mut stream: Stream) {
+        // None of hyper's timers runs until it has the preface.
+        let preface = async {
+            while stream.ahead().len() < PREFACE_LENGTH
+                && matches!(stream.look_ahead().await, Ok(1..))
+            {}
+        };
+        if tokio::time::timeout(self.proxy.limits.head_time, preface).await.is_err() {
+            return;
+        }
         let (activity, idle_time) = (Arc::new(Activity::default()), self.proxy.limits.idle_time);
         let (client, shared) = (self.clone(), activity.clone());
         let service = service_fn(move |request| client.clone().start(request, &shared));

@@ -30,24 +30,31 @@ pub(super) async fn add(
     mut event: Option<&mut RequestEvent>,
 ) -> Result<(), Failure> {
     let (idle, now) = (visit.policy.idle, SystemTime::now().into());
+    let mut unsaved = None;
     let ((header, count), is_new) = loop {
         let read = |jar: &Jar| {
-            idle.try_use(jar, now).then(|| {
-                if let Some(event) = &mut event {
-                    event.cookies = visit.explain(jar, headers, now);
-                }
-                (visit.cookie_header(jar, headers, now), jar.is_empty())
-            })
+            (idle.try_use(jar, now) || (unsaved.is_some() && idle.use_unsaved(jar, now))).then(
+                || {
+                    if let Some(event) = &mut event {
+                        event.cookies = visit.explain(jar, headers, now);
+                    }
+                    (visit.cookie_header(jar, headers, now), jar.is_empty())
+                },
+            )
         };
         match proxy.store.read(jar, read).await? {
             Some(found) => break found,
-            None => proxy.store.update(jar, move |jar: &mut Jar| idle.resume(jar, now)).await?,
+            None => {
+                unsaved.map_or(Ok(()), Err)?;
+                unsaved =
+                    proxy.store.update(jar, move |jar: &mut Jar| idle.resume(jar, now)).await.err();
+            }
         }
     };
     let limit = proxy.limits.jars_per_caller;
     if is_new
         && let (owner, Some(_)) = jar.split()
-        && proxy.store.count_inside(owner).await? >= limit
+        && proxy.store.count_inside(owner, now).await? >= limit
     {
         return Err(Failure::TooManyJars(limit));
     }

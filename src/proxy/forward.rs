@@ -1,6 +1,5 @@
 //! Requests on the forward listener: absolute URLs, CONNECT, and a few pages of our own.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -20,7 +19,7 @@ use super::{Proxy, tunnel};
 const DISCARD_TIME: Duration = Duration::from_secs(10);
 
 pub(super) async fn handle(
-    client: &Arc<Client>,
+    client: &Client,
     mut request: Request<Incoming>,
 ) -> Result<Response<Body>, Failure> {
     if request.uri().authority().is_none() {

@@ -49,8 +49,8 @@ pub(crate) struct Admission {
 pub(super) struct Caller {
     name: Option<JarName>,
     chosen: Option<JarName>,
-    /// False for one that could not have answered a challenge.
-    was_asked: bool,
+    /// `None` for one that could not have answered a challenge.
+    named_by: Option<JarBy>,
     /// The line of the users file that admitted it.
     user: Option<(JarName, Arc<Hash>)>,
 }
@@ -82,8 +82,13 @@ impl Admission {
                 Some(if jar_by == JarBy::Ip { address.into() } else { user })
             }
         };
-        Caller { name: self.fixed.clone().or(name), chosen: None, was_asked: true, user: verified }
-            .choosing(headers)
+        Caller {
+            name: self.fixed.clone().or(name),
+            chosen: None,
+            named_by: Some(self.jar_by),
+            user: verified,
+        }
+        .choosing(headers)
     }
 
     /// For a reverse or transparent client, which cannot answer a challenge.
@@ -99,7 +104,7 @@ impl Admission {
         Ok(Caller {
             name: name.or(self.users.as_ref().map(|_| JarName::default())),
             chosen: None,
-            was_asked: false,
+            named_by: None,
             user: None,
         })
     }
@@ -108,10 +113,13 @@ impl Admission {
     pub(super) fn still_admits(&self, address: IpAddr, caller: &Caller) -> bool {
         let is_user =
             |users: &Users| caller.user.as_ref().is_some_and(|(name, hash)| users.has(name, hash));
-        if caller.was_asked {
-            self.allows(address) && self.users.as_ref().is_none_or(is_user)
-        } else {
-            self.lists(address)
+        match caller.named_by {
+            Some(jar_by) => {
+                jar_by == self.jar_by
+                    && self.allows(address)
+                    && self.users.as_ref().is_none_or(is_user)
+            }
+            None => self.lists(address),
         }
     }
 

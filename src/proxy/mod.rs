@@ -100,6 +100,7 @@ pub(crate) struct Proxy {
 impl Proxy {
     /// Later requests get these, on old connections too.
     pub(crate) fn reload(&self, admission: Admission, policy: Policy) {
+        self.store.serve_with(policy.idle);
         self.admission.set(admission);
         self.policy.set(Policy { resolver: self.policy.get().resolver.clone(), ..policy });
     }

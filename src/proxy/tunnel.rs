@@ -16,6 +16,7 @@ use super::exchange::exchange;
 use super::failure::Failure;
 use super::handshake::{self, Handshake};
 use super::identity::Caller;
+use super::limits::Seat;
 use super::sniff::{Protocol, sniff};
 use super::target::{Named, Target, host_header};
 use super::throttle::Topic;
@@ -38,18 +39,25 @@ pub(super) struct Tunnel {
 
 /// Answers a CONNECT. The origin is dialled later, when it is known what for.
 pub(super) async fn open(
-    client: &Arc<Client>,
+    client: &Client,
     caller: Caller,
     request: Request<Incoming>,
 ) -> Result<Response<Body>, Failure> {
     let Some(Named { host, port: Some(port), .. }) = Named::in_url(request.uri())? else {
         return Err(Failure::BadRequest("CONNECT names no port. Send CONNECT HOST:PORT"));
     };
-    let (tunnel, client) = (Tunnel::new(client, caller, host, port), client.clone());
+    let (tunnel, mut client) = (
+        Tunnel::new(client, caller, host, port),
+        client.through(Door::Forward, client.login.clone()),
+    );
+    // One HTTP/2 connection can carry many tunnels, and each counts.
+    if request.version() == Version::HTTP_2 {
+        client.seat = Arc::new(Seat::take(&client.proxy, client.address)?);
+    }
     let screened = client.proxy.upstream.screen(&tunnel.origin).await;
     screened.map_err(|error| Failure::Upstream(tunnel.origin.clone(), error))?;
 
-    tokio::spawn(async move {
+    client.proxy.tasks.clone().spawn(async move {
         if let Ok(upgraded) = hyper::upgrade::on(request).await {
             tunnel.run(&client, ClientStream::take_over(upgraded)).await;
         }

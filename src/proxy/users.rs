@@ -81,8 +81,9 @@ impl Users {
     ) -> Result<Arc<Hash>, Failure> {
         let user = self.users.get(name);
         let wrong = || {
+            let is_spent = self.guesses.are_spent(address, None);
             self.guesses.count(address, name);
-            Err(Failure::WrongCredentials)
+            Err(if is_spent { Failure::TooManyGuesses } else { Failure::WrongCredentials })
         };
         // Once the tries are spent, even the right password is refused, or guessing could go on.
         let without_hashing = || match user

@@ -52,6 +52,16 @@ impl Store {
             .is_on()
             .then(|| self.sealer.seal_bytes(b"", NOTE.as_bytes()))
             .transpose()?;
+        // Redis may have lost the note, and been filled again by replicas with another key.
+        if let (Backend::Redis(store), Some(_)) = (&self.backend, &ours)
+            && store.note(NOTE).await?.is_empty()
+        {
+            for name in
+                store.names(&Listing { after: None, last_used_before: None, limit: 100 }).await?
+            {
+                store.read(&name, |_| ()).await?;
+            }
+        }
         let adopt = |note: &mut Encryption| {
             note.proof =
                 note.proof.take().or(ours.as_ref().map(|proof| BASE64_STANDARD.encode(proof)));

@@ -35,12 +35,16 @@ impl Idle {
         jar.save_use(now);
     }
 
+    /// For when `resume` cannot be saved: records the use in memory, unless it would cost cookies.
+    pub(crate) fn use_unsaved(self, jar: &Jar, now: Timestamp) -> bool {
+        let is_whole = !self.is_over(self.session, jar, now) && !self.is_over(self.jar, jar, now);
+        is_whole.then(|| jar.note_use(now)).is_some()
+    }
+
     pub(crate) fn expire(self, jar: &mut Jar, now: Timestamp) {
-        let since = jar.last_used() + self.grain().unwrap_or_default();
-        let is_over = |limit: Option<Duration>| limit.is_some_and(|limit| now > since + limit);
-        if is_over(self.jar) {
+        if self.is_over(self.jar, jar, now) {
             jar.retain(|_| false);
-        } else if is_over(self.session) {
+        } else if self.is_over(self.session, jar, now) {
             jar.end_session();
         }
     }
@@ -77,6 +81,10 @@ impl Idle {
                 return Ok(());
             }
         }
+    }
+
+    fn is_over(self, limit: Option<Duration>, jar: &Jar, now: Timestamp) -> bool {
+        limit.is_some_and(|limit| now > jar.last_used() + self.grain().unwrap_or_default() + limit)
     }
 
     fn grain(self) -> Option<Duration> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use super::{Edit, JarName, Listing};
-use crate::cookie::Jar;
+use crate::cookie::{Jar, Timestamp};
 
 #[derive(Default)]
 pub(super) struct Memory {
@@ -54,9 +54,13 @@ impl Memory {
     }
 
     /// `0` is the character after `/`.
-    pub(super) fn count_inside(&self, owner: &str) -> usize {
+    pub(super) fn count_inside(&self, owner: &str, now: Timestamp) -> usize {
         let (start, end) = (format!("{owner}/"), format!("{owner}0"));
-        self.jars.read().range::<str, _>((Bound::Included(&*start), Bound::Excluded(&*end))).count()
+        self.jars
+            .read()
+            .range::<str, _>((Bound::Included(&*start), Bound::Excluded(&*end)))
+            .filter(|(_, jar)| jar.read().iter().any(|cookie| !cookie.is_expired(now)))
+            .count()
     }
 
     pub(super) fn note(&self, key: &str) -> String {

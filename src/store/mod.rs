@@ -14,11 +14,11 @@ mod sqlite;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::sync::OnceCell;
 
 pub(crate) use self::redis::RedisUrl;
 pub(crate) use error::StoreError;
@@ -48,8 +48,8 @@ pub(crate) enum Place {
 pub(crate) struct Store {
     backend: Backend,
     sealer: Arc<Sealer>,
-    /// Set once our key, or our having none, is known to fit the store.
-    fits: OnceCell<()>,
+    /// The generation of the backend that our key, or our having none, is known to fit.
+    fits: AtomicU64,
 }
 
 enum Backend {
@@ -97,7 +97,7 @@ impl Store {
             Place::Sqlite(state_dir) => Backend::Sqlite(Sqlite::open(&state_dir, sealer.clone())?),
             Place::Redis(url) => Backend::Redis(Redis::start(*url, sealer.clone(), idle)),
         };
-        Ok(Self { backend, sealer, fits: OnceCell::new() })
+        Ok(Self { backend, sealer, fits: u64::MAX.into() })
     }
 
     pub(crate) fn kind(&self) -> &'static str {
@@ -105,6 +105,13 @@ impl Store {
             Backend::Memory(_) => "memory",
             Backend::Sqlite(_) => "sqlite",
             Backend::Redis(_) => "redis",
+        }
+    }
+
+    /// A server gives its idle times at start-up, and when they change.
+    pub(crate) fn serve_with(&self, idle: Idle) {
+        if let Backend::Redis(store) = &self.backend {
+            store.serve_with(idle);
         }
     }
 
@@ -149,12 +156,16 @@ impl Store {
         }
     }
 
-    /// How many jars there are inside `owner`.
-    pub(crate) async fn count_inside(&self, owner: &str) -> Result<usize, StoreError> {
+    /// How many jars inside `owner` have a cookie that has not expired.
+    pub(crate) async fn count_inside(
+        &self,
+        owner: &str,
+        now: Timestamp,
+    ) -> Result<usize, StoreError> {
         match &self.backend {
-            Backend::Memory(store) => Ok(store.count_inside(owner)),
-            Backend::Sqlite(store) => store.count_inside(owner).await,
-            Backend::Redis(store) => store.count_inside(owner).await,
+            Backend::Memory(store) => Ok(store.count_inside(owner, now)),
+            Backend::Sqlite(store) => store.count_inside(owner, now).await,
+            Backend::Redis(store) => store.count_inside(owner, now).await,
         }
     }
 
@@ -215,10 +226,14 @@ impl Store {
     }
 
     async fn fitting(&self) -> Result<&Backend, StoreError> {
-        if !self.fits.initialized() {
+        let generation = match &self.backend {
+            Backend::Redis(store) => store.generation(),
+            _ => 0,
+        };
+        if self.fits.load(Relaxed) != generation {
             // Not one at a time: with the store away, each caller would wait for all before it.
             Box::pin(self.check_key()).await?;
-            self.fits.set(()).ok();
+            self.fits.store(generation, Relaxed);
         }
         Ok(&self.backend)
     }

@@ -79,9 +79,11 @@ fn a_client_that_trickles_or_idles_is_let_go_but_a_slow_origin_is_waited_for() {
     let (mut idler, mut shaker, mut http2) =
         (proxy.connect(), proxy.tunnel("www.shop.test:443", &[]), proxy.connect());
     idler.request("GET /healthz HTTP/1.1", &[]);
+    let mut half = proxy.connect();
+    half.send("PRI * HTTP/2.0\r\n");
     shaker.send(b"\x16\x03\x01\x02\x00");
     http2.send(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0");
-    assert!([idler, shaker, proxy.connect()].iter_mut().all(is_closed));
+    assert!([idler, shaker, half, proxy.connect()].iter_mut().all(is_closed));
     proxy.logged("handshake took longer than --head-timeout");
     while frame(&mut http2.tcp).unwrap()[3] != GOAWAY {}
 
@@ -131,6 +133,20 @@ fn http2_streams_that_are_opened_and_reset_reach_the_origin_only_so_far() {
     }
     proxy.logged("cancelled too many requests");
     assert!(origin.connections() <= 402, "{}", origin.connections());
+}
+
+#[test]
+fn each_tunnel_on_an_http2_connection_counts() {
+    let proxy = Jarkeeper::start(&["--max-connections=2"]);
+    let mut tcp = proxy.connect().tcp;
+    tcp.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").unwrap();
+    for stream in [1, 3] {
+        tcp.write_all(
+            &[&[0, 0, 19, 1, 4, 0, 0, 0, stream][..], b"\x02\x07CONNECT\x01\x08a.test:1"].concat(),
+        )
+        .unwrap();
+    }
+    proxy.logged("its limit of 2 connections");
 }
 
 #[test]

@@ -59,3 +59,29 @@ fn a_request_that_outlasts_the_drain_does_not_hold_up_the_exit() {
     assert!(proxy.exit_status().success());
     proxy.logged("stopping with requests unfinished");
 }
+
+#[test]
+fn a_tunnel_from_before_jars_were_kept_apart_is_refused() {
+    let (cli, origin) = (Cli::new(), Origin::http(Origin::echo));
+    fs::write(cli.path("c"), "").unwrap();
+    let proxy = Jarkeeper::start_in(cli.0.clone(), &["--config", "c"]);
+    let mut wire = proxy.tunnel(&origin.authority(), &[]);
+    fs::write(cli.path("c"), "jar_by = 'ip'").unwrap();
+    kill_process(proxy.pid(), Signal::HUP).unwrap();
+    proxy.logged("reloaded");
+    assert_eq!(wire.request("GET / HTTP/1.1", &["X-Cookie-Jar: 127.0.0.2"]).status(), 403);
+}
+
+#[test]
+fn a_relayed_tunnel_drains_too() {
+    let (mut proxy, origin) = (
+        Jarkeeper::with_settings("[[site]]\nhost = '*'\nintercept = false"),
+        Origin::http(Origin::echo),
+    );
+    let mut wire = proxy.tunnel(&origin.authority(), &[]);
+    proxy.terminate();
+    eventually("the listener to close", || std::net::TcpStream::connect(proxy.address).err());
+    assert_eq!(wire.request("GET / HTTP/1.1", &[]).status(), 200);
+    drop(wire);
+    assert!(proxy.exit_status().success());
+}

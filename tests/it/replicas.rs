@@ -136,6 +136,37 @@ fn a_read_is_one_command_and_keys_expire_with_their_jar() {
     ]);
     idle.get(&origin.url(), &["X-Set: a=1"]);
     assert!((900..=1050).contains(&lifetime("jar:{default}")));
+    assert_eq!((proxy.cookies(&origin.url(), &[]), lifetime("jar:{default}")), ("a=1".into(), -1));
+}
+
+#[test]
+fn values_are_sealed_once_redis_is_up_and_a_lost_note_lets_no_other_key_in() {
+    let (Some(mut redis), origin, cli) =
+        (Redis::start("--appendonly yes"), Origin::http(Origin::echo), Cli::new())
+    else {
+        return;
+    };
+    let (url, [right, wrong]) = (redis.url(), ["k", "w"].map(|letter| letter.repeat(32)));
+    cli.ok(&["set", &origin.url(), "a=1", "--store", &url]);
+    redis.kill();
+    let proxy =
+        Jarkeeper::start(&["--store", &url, "--encryption-key", &right, "--session-idle", "1h"]);
+    redis.restart();
+    proxy.logged("Redis has come up");
+    assert!(redis.cli("hgetall jarkeeper:v1:jar:{default}").contains(r#""sealed":true"#));
+
+    redis.cli("del jarkeeper:v1:note:encryption");
+    assert!(
+        cli.fails(&["list", "--store", &url, "--encryption-key", &wrong])
+            .contains("is not the one")
+    );
+    cli.ok(&["list", "--store", &url, "--encryption-key", &right]);
+
+    // A use that cannot be saved does not stop a read.
+    redis.cli("hincrby jarkeeper:v1:jar:{default} used -600000");
+    redis.cli("hset jarkeeper:v1:jar:{default} version other");
+    redis.cli("config set maxmemory 1");
+    assert_eq!(proxy.cookies(&origin.url(), &[]), "a=1");
 }
 
 #[test]
@@ -205,6 +236,17 @@ fn sentinels_lead_to_the_new_master() {
         "sentinel set main auth-pass {PASSWORD} down-after-milliseconds 500 failover-timeout 2000"
     ));
     sentinel.wait_for("sentinel replicas main", "master-link-status\nok");
+
+    let both = format!("{},127.0.0.1:{}", replica.url(), master.port);
+    Cli::new().ok(&[
+        "set",
+        "https://a.test/",
+        "a=1",
+        "--store",
+        &both,
+        "--jar",
+        "past-the-replica",
+    ]);
 
     // The first sentinel is down.
     let hosts = format!("127.0.0.1:{},127.0.0.1:{}", free_port(), sentinel.port);

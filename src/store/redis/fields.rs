@@ -2,6 +2,7 @@
 //!
 //! - `version`: another value after every change
 //! - `used`: when the jar was last used
+//! - `idle`: the `--jar-idle`, in milliseconds, that the key's lifetime was set by; or empty
 //! - `cookie:SEQUENCE`: a [`Record`] in JSON
 //! - `access:SEQUENCE`: when that cookie was last sent, if later than its record says
 //!

@@ -2,6 +2,7 @@
 //! needed, and while Redis is away, callers are refused promptly.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -28,6 +29,7 @@ const REST: Duration = Duration::from_millis(100);
 
 pub(super) struct Link {
     pub url: RedisUrl,
+    pub generation: AtomicU64,
     current: Mutex<Option<Arc<Connection>>>,
     /// Held while connecting. It has the last failure, and when that was.
     connecting: tokio::sync::Mutex<Option<(StoreError, Instant)>>,
@@ -42,7 +44,12 @@ enum Connection {
 
 impl Link {
     pub(super) fn new(url: RedisUrl) -> Self {
-        Self { url, current: Mutex::default(), connecting: Default::default() }
+        Self {
+            url,
+            generation: 0.into(),
+            current: Mutex::default(),
+            connecting: Default::default(),
+        }
     }
 
     /// `command` must be safe to repeat: it is sent again if its connection turns out to be dead.
@@ -107,7 +114,10 @@ impl Link {
             return Err(error.clone());
         }
         match Box::pin(self.connect()).await {
-            Ok(connection) => Ok(self.current.lock().insert(Arc::new(connection)).clone()),
+            Ok(connection) => {
+                self.generation.fetch_add(1, Relaxed);
+                Ok(self.current.lock().insert(Arc::new(connection)).clone())
+            }
             Err(error) => Err(failure.insert((error, Instant::now())).0.clone()),
         }
     }
@@ -155,7 +165,13 @@ impl Link {
         match single.ask::<Value>(cmd("CLUSTER").arg("SLOTS")).await {
             Ok(_) => self.cluster().await.map(Connection::Cluster),
             Err(error) if error.is_io_error() => Err(error),
-            Err(_) => Ok(single),
+            // A replica would give stale jars.
+            Err(_) => match single.ask::<Vec<Value>>(&cmd("ROLE")).await.as_deref() {
+                Ok([Value::BulkString(role), ..]) if role != b"master" => {
+                    Err(std::io::Error::other("it is not a master").into())
+                }
+                _ => Ok(single),
+            },
         }
     }
 

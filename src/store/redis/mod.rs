@@ -49,7 +49,8 @@ type Fields = HashMap<String, String>;
 pub(super) struct Redis {
     link: Link,
     sealer: Arc<Sealer>,
-    idle: Idle,
+    /// With whether we are a server, which brings the keys' lifetimes into line with its setting.
+    idle: Mutex<(Idle, bool)>,
     slots: Mutex<HashMap<JarName, Arc<Slot>>>,
     crowded: Arc<Notify>,
 }
@@ -66,6 +67,8 @@ struct Slot {
 struct Snapshot {
     jar: Jar,
     version: String,
+    /// The `--jar-idle` that its key's lifetime was set by.
+    idle: String,
     uses_saved: SharedTimestamp,
 }
 
@@ -75,7 +78,7 @@ impl Redis {
         let redis = Arc::new(Self {
             link: Link::new(url),
             sealer,
-            idle,
+            idle: Mutex::new((idle, false)),
             slots: Mutex::default(),
             crowded: Arc::default(),
         });
@@ -91,7 +94,22 @@ impl Redis {
         let slot = self.slot(name);
         let known = slot.latest.lock().clone();
         let newer = self.link.ask(&self.read_command(name, &known)).await?;
-        Ok(look(&self.catch_up(name, &slot, known, newer)?.jar))
+        let snapshot = self.catch_up(name, &slot, known, newer)?;
+        let is_server = self.idle.lock().1;
+        if is_server && !snapshot.jar.is_empty() && snapshot.idle != self.idle_mark() {
+            // If this fails, the next read tries again.
+            self.update(name, |jar: &mut Jar| jar.save_use(jar.last_used())).await.ok();
+        }
+        Ok(look(&snapshot.jar))
+    }
+
+    pub(super) fn serve_with(&self, idle: Idle) {
+        *self.idle.lock() = (idle, true);
+    }
+
+    /// Another number after each new connection, behind which there may be other data.
+    pub(super) fn generation(&self) -> u64 {
+        self.link.generation.load(Relaxed)
     }
 
     pub(super) async fn update<E: Edit>(
@@ -118,7 +136,12 @@ impl Redis {
             match self.link.ask(&command).await? {
                 None => {
                     let uses_saved = known.uses_saved.clone();
-                    *slot.latest.lock() = Arc::new(Snapshot { jar, version, uses_saved });
+                    let idle = if version == known.version {
+                        known.idle.clone()
+                    } else {
+                        self.idle_mark()
+                    };
+                    *slot.latest.lock() = Arc::new(Snapshot { jar, version, idle, uses_saved });
                     return Ok(output);
                 }
                 newer => known = self.catch_up(name, &slot, known, newer)?,
@@ -148,9 +171,13 @@ impl Redis {
         Ok(names)
     }
 
-    pub(super) async fn count_inside(&self, owner: &str) -> Result<usize, StoreError> {
+    pub(super) async fn count_inside(
+        &self,
+        owner: &str,
+        now: Timestamp,
+    ) -> Result<usize, StoreError> {
         self.link
-            .ask(cmd("ZCOUNT").arg(self.siblings_key(owner)).arg(now().unix_millis()).arg("inf"))
+            .ask(cmd("ZCOUNT").arg(self.siblings_key(owner)).arg(now.unix_millis()).arg("inf"))
             .await
     }
 
@@ -224,7 +251,12 @@ impl Redis {
         let jar = fields::read(name, &fields, &self.sealer)?;
         let (version, uses_saved) =
             (fields.remove("version").unwrap_or_default(), jar.last_used().into());
-        let snapshot = Arc::new(Snapshot { jar, version, uses_saved });
+        let snapshot = Arc::new(Snapshot {
+            jar,
+            version,
+            idle: fields.remove("idle").unwrap_or_default(),
+            uses_saved,
+        });
         *slot.latest.lock() = snapshot.clone();
         Ok(snapshot)
     }
@@ -251,7 +283,7 @@ impl Redis {
             .arg(self.siblings_key(owner))
             .arg(&versions[..]);
         command.arg(jar.last_used().unix_millis()).arg(member.unwrap_or_default());
-        command.arg(now.unix_millis()).arg(lifetime.unwrap_or_default());
+        command.arg(now.unix_millis()).arg(lifetime.unwrap_or_default()).arg(self.idle_mark());
         for change in changes {
             match change {
                 Change::Put(cookie) => {
@@ -265,7 +297,7 @@ impl Redis {
     }
 
     fn uses_command(&self, name: &JarName, snapshot: &Snapshot) -> Option<Cmd> {
-        let (Snapshot { jar, version, uses_saved }, mut command) = (snapshot, cmd("EVAL"));
+        let (Snapshot { jar, version, uses_saved, .. }, mut command) = (snapshot, cmd("EVAL"));
         let (latest, accesses) = jar.uses_after(uses_saved.get()).filter(|_| !jar.is_empty())?;
         uses_saved.set(latest);
         command
@@ -281,12 +313,16 @@ impl Redis {
         Some(command)
     }
 
+    fn idle_mark(&self) -> String {
+        self.idle.lock().0.jar.map(|time| time.as_millis().to_string()).unwrap_or_default()
+    }
+
     /// When the jar will be empty, unless it is used or changed.
     fn end_of(&self, jar: &Jar) -> Option<Timestamp> {
         let last_expiry = jar
             .iter()
             .try_fold(Timestamp::EARLIEST, |last, cookie| Some(last.max(cookie.expires?)));
-        last_expiry.into_iter().chain(self.idle.deadline(jar)).min()
+        last_expiry.into_iter().chain(self.idle.lock().0.deadline(jar)).min()
     }
 
     /// The braces keep an owner's keys on one node of a cluster.
@@ -314,6 +350,7 @@ impl Default for Snapshot {
         Self {
             jar: Jar::restore([]),
             version: String::new(),
+            idle: String::new(),
             uses_saved: Timestamp::EARLIEST.into(),
         }
     }

@@ -14,8 +14,8 @@ end
 if new == '' then
   redis.call('DEL', jar)
 else
-  redis.call('HSET', jar, 'version', new, 'used', used)
-  for i = 7, #ARGV, 2 do
+  redis.call('HSET', jar, 'version', new, 'used', used, 'idle', ARGV[7])
+  for i = 8, #ARGV, 2 do
     redis.call('HDEL', jar, 'cookie:' .. ARGV[i], 'access:' .. ARGV[i])
     if ARGV[i + 1] ~= '' then
       redis.call('HSET', jar, 'cookie:' .. ARGV[i], ARGV[i + 1])

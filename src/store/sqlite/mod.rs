@@ -16,7 +16,7 @@ use std::sync::{Arc, mpsc};
 use tokio::sync::oneshot;
 
 use super::{Edit, JarName, Listing, Sealer, StoreError};
-use crate::cookie::Jar;
+use crate::cookie::{Jar, Timestamp};
 use cache::{Cache, Entry};
 use database::Database;
 use stamp::Stamp;
@@ -82,9 +82,13 @@ impl Sqlite {
         self.with(move |database| database.read(|db| rows::names(db, &listing))).await
     }
 
-    pub(super) async fn count_inside(&self, owner: &str) -> Result<usize, StoreError> {
+    pub(super) async fn count_inside(
+        &self,
+        owner: &str,
+        now: Timestamp,
+    ) -> Result<usize, StoreError> {
         let owner = owner.to_owned();
-        self.with(move |database| database.run(|db| rows::count_inside(db, &owner))).await
+        self.with(move |database| database.run(|db| rows::count_inside(db, &owner, now))).await
     }
 
     pub(super) async fn note(&self, key: &str) -> Result<String, StoreError> {

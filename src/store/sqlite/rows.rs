@@ -89,9 +89,16 @@ pub(super) fn names(connection: &Connection, listing: &Listing) -> Result<Vec<Ja
 }
 
 /// `0` is the character after `/`.
-pub(super) fn count_inside(connection: &Connection, owner: &str) -> Result<usize, Fault> {
-    let sql = "SELECT count(*) FROM jar WHERE name > ?1 || '/' AND name < ?1 || '0'";
-    Ok(connection.prepare_cached(sql)?.query_row([owner], |row| row.get::<_, u32>(0))? as usize)
+pub(super) fn count_inside(
+    connection: &Connection,
+    owner: &str,
+    now: Timestamp,
+) -> Result<usize, Fault> {
+    let sql = "SELECT count(*) FROM jar WHERE name > ?1 || '/' AND name < ?1 || '0'
+        AND EXISTS (SELECT 1 FROM cookie WHERE jar = id AND (expires IS NULL OR expires > ?2))";
+    Ok(connection
+        .prepare_cached(sql)?
+        .query_row(params![owner, now.unix_millis()], |row| row.get::<_, u32>(0))? as usize)
 }
 
 /// Empty if there is none.

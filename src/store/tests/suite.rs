@@ -85,7 +85,11 @@ async fn a_jar_is_listed_while_it_holds_a_cookie(store: &Store) {
         set(store, jar, "n=1").await;
     }
     set(store, "a/x", "n=; Max-Age=0").await;
-    assert_eq!(store.count_inside("a").await.unwrap(), 1);
+    set(store, "a/brief", "n=1; Max-Age=60").await;
+    for (hours, expected) in [(0, 2), (1, 1)] {
+        let now = Timestamp::from(SystemTime::now()) + Duration::from_hours(hours);
+        assert_eq!(store.count_inside("a", now).await.unwrap(), expected);
+    }
     assert_eq!(names_after(store, Some("b"), 1).await, ["{a}*/%41"]);
     set(store, "gone", "back=1").await;
     assert_eq!(get(store, "gone").await, "back=1");
