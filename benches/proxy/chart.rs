@@ -5,7 +5,7 @@ const LEFT: f64 = 170.0;
 const UNIT: f64 = 90.0;
 const LONGEST: f64 = UNIT * 5.0;
 
-pub fn draw(workloads: &[(&str, Vec<(&str, f64)>)]) -> String {
+pub fn draw(workloads: &[(&str, Vec<(String, f64)>)]) -> String {
     let (mut shapes, mut y) = (String::new(), 40.0);
     for (work, entrants) in workloads {
         shapes += &format!("<text x='10' y='{}' font-weight='bold'>{work}</text>\n", y + 11.0);

@@ -11,12 +11,12 @@ use std::time::Instant;
 use load::{Load, Sample, spread};
 use rig::{JARKEEPER, Kind, Plan, Result, Rig, Server, Session, Wire, is_wanted};
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 15;
 const PEERS: [(&str, Kind); 3] =
     [("nginx", Kind::Nginx), ("Squid", Kind::Squid), ("mitmproxy", Kind::Mitmproxy)];
 
 struct Entrant {
-    name: &'static str,
+    name: String,
     server: Server,
     /// The requests go round this many jars.
     jars: usize,
@@ -66,33 +66,27 @@ async fn main() -> Result {
     Ok(())
 }
 
-fn ours(rig: &Rig, name: &'static str, flags: &[&str]) -> Result<Entrant> {
-    Ok(Entrant {
-        name,
-        server: rig.jarkeeper(JARKEEPER, &format!("state-{}", rig::free_port()?), flags)?,
-        jars: 1,
-    })
+fn ours(rig: &Rig, name: &str, flags: &[&str]) -> Result<Entrant> {
+    build(rig, JARKEEPER, name, flags)
 }
 
-/// nginx first. `BASELINE` may name another build of jarkeeper, and `QUICK` leaves out the slow peers.
+fn build(rig: &Rig, binary: &str, name: &str, flags: &[&str]) -> Result<Entrant> {
+    let server = rig.jarkeeper(binary, &format!("state-{}", rig::free_port()?), flags)?;
+    Ok(Entrant { name: name.into(), server, jars: 1 })
+}
+
+/// nginx first. `BASELINE` may name other builds of jarkeeper, and `QUICK` leaves out the slow peers.
 fn field(rig: &Rig, work: &str) -> Result<Vec<Entrant>> {
     let is_quick = std::env::var_os("QUICK").is_some();
     let peers = PEERS.into_iter().filter(|&(_, kind)| {
         kind == Kind::Nginx || !(is_quick || kind == Kind::Squid && work == "http2")
     });
     let mut entrants = peers
-        .map(|(name, kind)| Ok(Entrant { name, server: rig.peer(kind)?, jars: 1 }))
+        .map(|(name, kind)| Ok(Entrant { name: name.into(), server: rig.peer(kind)?, jars: 1 }))
         .collect::<Result<Vec<_>>>()?;
     entrants.insert(1, ours(rig, "jarkeeper", &[])?);
-    if let Ok(binary) = std::env::var("BASELINE") {
-        entrants.insert(
-            2,
-            Entrant {
-                name: "baseline",
-                server: rig.jarkeeper(&binary, &format!("baseline-{work}"), &[])?,
-                jars: 1,
-            },
-        );
+    for binary in std::env::var("BASELINE").unwrap_or_default().split_terminator(',') {
+        entrants.push(build(rig, binary, binary, &[])?);
     }
     Ok(entrants)
 }
@@ -128,7 +122,7 @@ async fn compare(
     work: &str,
     load: Load,
     entrants: Vec<Entrant>,
-) -> Result<Vec<(&'static str, f64)>> {
+) -> Result<Vec<(String, f64)>> {
     let mut results: Vec<(Plan, Vec<Sample>)> = Vec::new();
     for Entrant { server, jars, .. } in &entrants {
         let plan = Plan::new(rig, server, load.wire)?;
@@ -155,7 +149,7 @@ async fn compare(
         println!(
             "| {work} | {name} | {cpu:.1} | {low:.1} to {high:.1} | {ratio:.2} | {rate:.0} | {p99:.1} | {peak:.0} |"
         );
-        medians.push((*name, cpu));
+        medians.push((name.clone(), cpu));
     }
     Ok(medians)
 }
