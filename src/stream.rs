@@ -102,6 +102,25 @@ impl AsyncRead for Stream {
     }
 }
 
+/// Joins small pieces, since the kernel's `send` costs less than its `writev`.
+pub(crate) fn write_gathered(
+    io: Pin<&mut impl AsyncWrite>,
+    cx: &mut Context<'_>,
+    slices: &[io::IoSlice<'_>],
+) -> Poll<io::Result<usize>> {
+    const SMALL: usize = 4096;
+    match slices {
+        [only] => io.poll_write(cx, only),
+        _ if slices.iter().map(|slice| slice.len()).sum::<usize>() <= SMALL => {
+            let mut space = [std::mem::MaybeUninit::uninit(); SMALL];
+            let mut joined = ReadBuf::uninit(&mut space);
+            slices.iter().for_each(|slice| joined.put_slice(slice));
+            io.poll_write(cx, joined.filled())
+        }
+        _ => io.poll_write_vectored(cx, slices),
+    }
+}
+
 /// Implements `AsyncWrite` for a wrapper by passing every call to one of its fields.
 macro_rules! forward_writes {
     ($wrapper:ty, $field:tt) => {
@@ -119,7 +138,7 @@ macro_rules! forward_writes {
                 cx: &mut Context<'_>,
                 slices: &[io::IoSlice<'_>],
             ) -> Poll<io::Result<usize>> {
-                Pin::new(&mut self.$field).poll_write_vectored(cx, slices)
+                crate::stream::write_gathered(Pin::new(&mut self.$field), cx, slices)
             }
 
             fn is_write_vectored(&self) -> bool {

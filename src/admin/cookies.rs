@@ -183,7 +183,7 @@ impl Filter {
         let since = self.since.map_or(Ok(Timestamp::EARLIEST), |text| when("since", &text))?;
         let until = self.until.map_or(Ok(Timestamp::LATEST), |text| when("until", &text))?;
         Ok(move |cookie: &Cookie| {
-            domain.as_ref().is_none_or(|domain| cookie.domain.domain_matches(domain.as_str()))
+            domain.as_ref().is_none_or(|domain| cookie.domain().domain_matches(domain.as_str()))
                 && self
                     .name
                     .as_ref()
@@ -205,7 +205,7 @@ fn when(field: &str, text: &str) -> Result<Timestamp, ApiError> {
 /// Names the cookie's place in a jar. Unlike its sequence number, it never passes to another.
 pub(super) fn id_of(cookie: &Cookie) -> String {
     let partition = cookie.partition().map(Site::to_string).unwrap_or_default();
-    let scope = format!("{} {} {partition}", cookie.domain, cookie.host_only);
+    let scope = format!("{} {} {partition}", cookie.domain(), cookie.host_only);
     let place = [cookie.name(), cookie.path(), scope.as_bytes()].join(&0);
     text::hex(&digest::digest(&digest::SHA256, &place).as_ref()[..12])
 }
@@ -217,8 +217,8 @@ impl CookieView {
             id: id_of(cookie),
             name: text(cookie.name()),
             value: with_value.then(|| text(cookie.value())),
-            size: cookie.value.len(),
-            domain: cookie.domain.to_string(),
+            size: cookie.value().len(),
+            domain: cookie.domain().to_string(),
             host_only: cookie.host_only,
             path: text(cookie.path()),
             partition: cookie.partition().map(Site::to_string),

@@ -8,7 +8,7 @@ use super::Admin;
 use super::cookies::id_of;
 use super::error::ApiError;
 use super::explain::{Question, header_value};
-use crate::cookie::{Cookie, Precedence, SameSite, Timestamp};
+use crate::cookie::{Cookie, Pair, Precedence, SameSite, Timestamp};
 use crate::formats;
 use crate::proxy::Ruling;
 
@@ -62,9 +62,9 @@ pub(super) async fn edit(
             let mut cookie = jar.iter().find(|cookie| id_of(cookie) == id)?.clone();
             apply(&mut cookie);
             cookie.updated = now;
-            let access = policy.direct_access(&cookie.domain, now);
+            let access = policy.direct_access(cookie.domain(), now);
             let receipt = jar.adopt(&cookie, Precedence::Offered, &access, &policy.rules);
-            Some(Ruling::all(cookie.name(), &cookie.domain, &receipt))
+            Some(Ruling::all(cookie.name(), cookie.domain(), &receipt))
         })
         .await?;
     Ok(Json(Rulings { verdicts: verdicts.ok_or(ApiError::NoSuchCookie)? }))
@@ -88,7 +88,7 @@ impl Changes {
         let same_site = self.same_site.map(same_site).transpose()?;
         Ok(move |cookie: &mut Cookie| {
             if let Some(value) = &self.value {
-                cookie.value = value.as_bytes().into();
+                cookie.pair = Pair::new(cookie.name(), value.as_bytes());
             }
             if let Some(expires) = expires {
                 cookie.set_expiry(expires);

@@ -115,8 +115,9 @@ fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Time
     // A HAR may show a cookie without its scope, and so beside the jar's and not in its place.
     let earlier = (mode == Mode::Seed && file.format == "har").then(|| jar.clone());
     let is_outdated = |cookie: &Cookie| {
-        let mut rivals = earlier.iter().flat_map(Jar::iter).filter(|old| old.name == cookie.name);
-        rivals.any(|old| old.updated >= cookie.updated && old.reaches(&cookie.domain))
+        let mut rivals =
+            earlier.iter().flat_map(Jar::iter).filter(|old| old.name() == cookie.name());
+        rivals.any(|old| old.updated >= cookie.updated && old.reaches(cookie.domain()))
     };
     let precedence = if mode == Mode::Seed { Precedence::Newer } else { Precedence::Offered };
     for &Entry { line, ref cookie } in &file.entries {
@@ -132,7 +133,7 @@ fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Time
                 let receipt = jar.adopt(
                     cookie,
                     precedence,
-                    &policy.direct_access(&cookie.domain, now),
+                    &policy.direct_access(cookie.domain(), now),
                     &policy.rules,
                 );
                 report.evicted += receipt.evicted.len();

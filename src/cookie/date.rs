@@ -9,14 +9,22 @@ use super::Timestamp;
 /// Reads a cookie-date, or `None` where the algorithm fails.
 pub(crate) fn parse(text: &[u8]) -> Option<Timestamp> {
     let (mut time, mut day, mut month, mut year) = (None, None, None, None);
-    for token in text.split(|&byte| is_delimiter(byte)) {
-        if let (None, Some(found)) = (time, hms_time(token)) {
+    for token in text.split(|&byte| is_delimiter(byte)).filter(|token| !token.is_empty()) {
+        if time.is_none()
+            && let Some(found) = hms_time(token)
+        {
             time = Some(found);
-        } else if let (None, Some((found, _))) = (day, digits(token, 1..=2)) {
+        } else if day.is_none()
+            && let Some((found, _)) = digits(token, 1..=2)
+        {
             day = Some(u8::try_from(found).ok()?);
-        } else if let (None, Some(found)) = (month, month_name(token)) {
+        } else if month.is_none()
+            && let Some(found) = month_name(token)
+        {
             month = Some(found);
-        } else if let (None, Some((found, _))) = (year, digits(token, 2..=4)) {
+        } else if year.is_none()
+            && let Some((found, _)) = digits(token, 2..=4)
+        {
             year = Some(found);
         }
     }
@@ -55,8 +63,7 @@ fn digits(token: &[u8], allowed: RangeInclusive<usize>) -> Option<(u16, &[u8])> 
 fn month_name(token: &[u8]) -> Option<Month> {
     const NAMES: [&str; 12] =
         ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
-    let start = token.get(..3)?;
-    let (_, number) =
-        NAMES.iter().zip(1..).find(|(name, _)| start.eq_ignore_ascii_case(name.as_bytes()))?;
+    let start = token.first_chunk::<3>()?.map(|byte| byte.to_ascii_lowercase());
+    let (_, number) = NAMES.iter().zip(1..).find(|(name, _)| name.as_bytes() == start)?;
     Month::try_from(number).ok()
 }

@@ -72,5 +72,5 @@ fn first_to_go<'a>(
             let spared = crowded && cookie.secure && rules.bis();
             (!crowded, spared, cookie.last_access(), cookie.sequence)
         })
-        .map(|(cookie, _)| (cookie.domain.clone(), cookie.sequence))
+        .map(|(cookie, _)| (cookie.domain().clone(), cookie.sequence))
 }

@@ -61,6 +61,9 @@ impl FromStr for Host {
     type Err = InvalidHost;
 
     fn from_str(text: &str) -> Result<Self, InvalidHost> {
+        if is_canonical_name(text) {
+            return Ok(Self { text: text.into(), is_ip: false });
+        }
         match url::Host::parse(text).map_err(|_| InvalidHost)? {
             url::Host::Ipv4(ip) => Ok(IpAddr::from(ip).into()),
             url::Host::Ipv6(ip) => Ok(IpAddr::from(ip).into()),
@@ -74,6 +77,19 @@ impl FromStr for Host {
             }
         }
     }
+}
+
+/// True for most names, which then need no URL parser: lower case, no Punycode, and a last label
+/// that cannot be a number.
+fn is_canonical_name(text: &str) -> bool {
+    let is_plain = |label: &[u8]| {
+        let is_allowed = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_');
+        !label.is_empty() && !label.starts_with(b"xn--") && label.iter().all(is_allowed)
+    };
+    let mut labels = text.as_bytes().rsplit(|&byte| byte == b'.');
+    text.len() <= MAX_LENGTH
+        && labels.next().is_some_and(|last| is_plain(last) && !last[0].is_ascii_digit())
+        && labels.all(is_plain)
 }
 
 fn is_label(label: &str) -> bool {

@@ -1,9 +1,13 @@
 //! Cookies that come from a file or from the user (§7.3). They meet the same rules as a server's.
 
+use std::sync::Arc;
+
 use super::parse::{MAX_NAME_AND_VALUE, has_control};
 use super::storage::Admitted;
 use super::verdict::refuse;
-use super::{Access, Cookie, Host, Jar, Reason, Receipt, Rules, SameSite, SetCookie, Timestamp};
+use super::{
+    Access, Cookie, Jar, Pair, Reason, Receipt, Rules, SameSite, Scope, SetCookie, Timestamp,
+};
 
 /// Which stays, of an offered cookie and the one that the jar has in its place.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -14,15 +18,12 @@ pub(crate) enum Precedence {
 }
 
 impl Cookie {
-    /// A host-only session cookie for `/`, to fill in and offer to a jar. Its times are unknown.
-    pub(crate) fn offer(name: &[u8], value: &[u8], domain: Host) -> Self {
+    /// A host-only session cookie, to fill in and offer to a jar. Its times are unknown.
+    pub(crate) fn offer(name: &[u8], value: &[u8], scope: Arc<Scope>) -> Self {
         Self {
-            name: name.into(),
-            value: value.into(),
-            domain,
+            pair: Pair::new(name, value),
+            scope,
             host_only: true,
-            path: (*b"/").into(),
-            partition: None,
             secure: false,
             http_only: false,
             same_site: SameSite::Unset,
@@ -63,12 +64,12 @@ impl Jar {
     ) -> Admitted {
         let set = as_parsed(offered)?;
         refuse(offered.is_expired(access.now), Reason::Expired)?;
-        refuse(!offered.host_only && rules.suffixes.lists(&offered.domain), Reason::PublicSuffix)?;
+        refuse(!offered.host_only && rules.suffixes.lists(offered.domain()), Reason::PublicSuffix)?;
         let known =
             |time| if time == Timestamp::EARLIEST { access.now } else { access.now.min(time) };
         let new = self.create(&set, access, rules)?;
         let new = Cookie {
-            partition: offered.partition.clone(),
+            scope: Scope::new(new.domain().clone(), new.path(), offered.partition().cloned()),
             persistent: new.persistent && offered.persistent,
             created: known(offered.created),
             updated: known(offered.updated),
@@ -85,9 +86,10 @@ impl Jar {
 
 /// The cookie as §5.6 would have read it, unless no header could have carried it.
 fn as_parsed(cookie: &Cookie) -> Result<SetCookie<'_>, Reason> {
-    let (name, value, path) = (cookie.name.trim_ascii(), cookie.value.trim_ascii(), &*cookie.path);
+    let (name, value, path) =
+        (cookie.name().trim_ascii(), cookie.value().trim_ascii(), cookie.path());
     refuse(
-        [&*cookie.name, &*cookie.value, path].into_iter().any(has_control),
+        [cookie.name(), cookie.value(), path].into_iter().any(has_control),
         Reason::ControlCharacter,
     )?;
     refuse(path.len().max(name.len() + value.len()) > MAX_NAME_AND_VALUE, Reason::TooLarge)?;
@@ -100,7 +102,7 @@ fn as_parsed(cookie: &Cookie) -> Result<SetCookie<'_>, Reason> {
         value,
         max_age: None,
         expires: cookie.expires,
-        domain: if cookie.host_only { b"" } else { cookie.domain.as_str().as_bytes() },
+        domain: if cookie.host_only { b"" } else { cookie.domain().as_str().as_bytes() },
         path: if path.starts_with(b"/") { path } else { b"/" },
         has_path_attribute: true,
         secure: cookie.secure,

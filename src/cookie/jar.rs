@@ -2,15 +2,15 @@
 //! `storage`, `retrieval` and `eviction`.
 
 use std::collections::BTreeMap;
-use std::ops::Bound;
 
 use super::{Cookie, Host, SharedTimestamp, Timestamp, host};
 
 /// One user's cookies. A lookup visits only the domains that the request's host lies within.
 #[derive(Clone, Debug)]
 pub struct Jar {
-    /// Each domain's cookies, under its [`Key`]. No list is empty.
-    domains: BTreeMap<Box<[u8]>, Vec<Cookie>>,
+    /// Each domain's cookies, in the order of its [`Key`]. No list is empty. Most jars are small and
+    /// a server holds many, so the lists keep no spare room.
+    domains: Vec<(Box<[u8]>, Vec<Cookie>)>,
     len: usize,
     next_sequence: i64,
     /// No cookie expires before this.
@@ -37,7 +37,7 @@ impl Jar {
     /// An empty jar.
     pub fn new() -> Self {
         Self {
-            domains: BTreeMap::new(),
+            domains: Vec::new(),
             len: 0,
             next_sequence: 1,
             next_expiry: Timestamp::LATEST,
@@ -59,13 +59,13 @@ impl Jar {
 
     /// Every cookie, grouped by domain. It may include expired ones.
     pub fn iter(&self) -> impl Iterator<Item = &Cookie> {
-        self.domains.values().flatten()
+        self.by_domain().flatten()
     }
 
     /// Keeps the cookies that `keep` approves, and returns the others.
     pub fn retain(&mut self, mut keep: impl FnMut(&Cookie) -> bool) -> Vec<Cookie> {
         let mut removed = Vec::new();
-        self.domains.retain(|_, cookies| {
+        self.domains.retain_mut(|(_, cookies)| {
             removed.extend(cookies.extract_if(.., |cookie| !keep(cookie)));
             !cookies.is_empty()
         });
@@ -77,7 +77,9 @@ impl Jar {
     /// A jar as a store saved it, which from now on records its changes.
     pub(crate) fn restore(cookies: impl IntoIterator<Item = Cookie>) -> Self {
         let mut jar = Self::new();
-        cookies.into_iter().for_each(|cookie| jar.put(cookie));
+        for cookie in cookies {
+            jar.put(cookie);
+        }
         Self { unsaved: Some(BTreeMap::new()), ..jar }
     }
 
@@ -127,32 +129,43 @@ impl Jar {
         self.next_sequence
     }
 
-    /// Adds `cookie`, in place of any with its sequence number.
-    pub(super) fn put(&mut self, cookie: Cookie) {
+    /// Adds `cookie`, in place of any with its sequence number. Returns how many its domain has.
+    pub(super) fn put(&mut self, cookie: Cookie) -> usize {
         self.note_change(&cookie);
-        self.put_quietly(cookie);
+        self.put_quietly(cookie)
     }
 
     /// Like `put`, for a difference that is not worth saving.
-    pub(super) fn put_quietly(&mut self, cookie: Cookie) {
+    pub(super) fn put_quietly(&mut self, mut cookie: Cookie) -> usize {
         self.next_sequence = self.next_sequence.max(cookie.sequence.saturating_add(1));
         self.next_expiry = self.next_expiry.min(cookie.expires.unwrap_or(Timestamp::LATEST));
-        let cookies = self.domains.entry(Key::of(&cookie.domain).bytes().into()).or_default();
+        let key = Key::of(cookie.domain());
+        let index = self.find(key.bytes()).unwrap_or_else(|index| {
+            self.domains.reserve_exact(1);
+            self.domains.insert(index, (key.bytes().into(), Vec::new()));
+            index
+        });
+        let cookies = &mut self.domains[index].1;
+        if let Some(sibling) = cookies.iter().find(|sibling| sibling.scope == cookie.scope) {
+            cookie.scope = sibling.scope.clone();
+        }
         match cookies.iter_mut().find(|old| old.sequence == cookie.sequence) {
             Some(old) => *old = cookie,
             None => {
+                cookies.reserve_exact(1);
                 cookies.push(cookie);
                 self.len += 1;
             }
         }
+        cookies.len()
     }
 
     pub(super) fn remove(&mut self, domain: &Host, sequence: i64) -> Option<Cookie> {
-        let key = Key::of(domain);
-        let cookies = self.domains.get_mut(key.bytes())?;
+        let index = self.find(Key::of(domain).bytes()).ok()?;
+        let cookies = &mut self.domains[index].1;
         let cookie = cookies.remove(cookies.iter().position(|c| c.sequence == sequence)?);
         if cookies.is_empty() {
-            self.domains.remove(key.bytes());
+            self.domains.remove(index);
         }
         self.len -= 1;
         self.note_change(&cookie);
@@ -161,38 +174,48 @@ impl Jar {
 
     fn note_change(&mut self, cookie: &Cookie) {
         if let Some(unsaved) = &mut self.unsaved {
-            unsaved.insert(cookie.sequence, cookie.domain.clone());
+            unsaved.insert(cookie.sequence, cookie.domain().clone());
         }
     }
 
     /// The cookies, a slice for each domain.
     pub(super) fn by_domain(&self) -> impl Iterator<Item = &[Cookie]> {
-        self.domains.values().map(Vec::as_slice)
+        self.domains.iter().map(|(_, cookies)| &cookies[..])
     }
 
     /// The cookies whose domain is `domain`.
     pub(super) fn of_domain(&self, domain: &Host) -> &[Cookie] {
-        self.domains.get(Key::of(domain).bytes()).map_or(&[], Vec::as_slice)
+        self.under(Key::of(domain).bytes())
     }
 
     /// The cookies whose domain is `host` or a parent of it.
     pub(super) fn at_or_above(&self, host: &Host) -> impl Iterator<Item = &Cookie> {
         let key = Key::of(host);
-        (0..key.len)
-            .filter_map(move |end| match key.bytes[end] {
-                b'.' => self.domains.get(&key.bytes[..=end]),
-                _ => None,
-            })
-            .flatten()
+        let mut end = 0;
+        std::iter::from_fn(move || {
+            end += memchr::memchr(b'.', &key.bytes()[end..])? + 1;
+            Some(self.under(&key.bytes[..end]))
+        })
+        .flatten()
     }
 
     /// The cookies whose domain is `domain` or lies below it.
     pub(super) fn at_or_below(&self, domain: &Host) -> impl Iterator<Item = &Cookie> {
         let key = Key::of(domain);
-        self.domains
-            .range::<[u8], _>((Bound::Included(key.bytes()), Bound::Unbounded))
+        let (Ok(start) | Err(start)) = self.find(key.bytes());
+        self.domains[start..]
+            .iter()
             .take_while(move |(other, _)| other.starts_with(key.bytes()))
             .flat_map(|(_, cookies)| cookies)
+    }
+
+    fn under(&self, key: &[u8]) -> &[Cookie] {
+        self.find(key).map_or(&[], |index| &self.domains[index].1)
+    }
+
+    /// The domain's place, or as an error the place that it would take.
+    fn find(&self, key: &[u8]) -> Result<usize, usize> {
+        self.domains.binary_search_by(|(other, _)| (**other).cmp(key))
     }
 }
 

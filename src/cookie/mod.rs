@@ -57,6 +57,7 @@ pub(crate) use jar::Change;
 pub(crate) use lint::{Finding, Linter};
 pub(crate) use parse::{split_pair, starts_with_ignore_case};
 pub(crate) use path::path_matches;
+pub(crate) use stored::{Pair, Scope};
 pub(crate) use timestamp::SharedTimestamp;
 
 #[cfg(test)]

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
+use memchr::{memchr, memchr_iter};
+
 use super::{Access, Reason, Rules, SameSite, Timestamp, date, path};
 
 pub(super) const MAX_NAME_AND_VALUE: usize = 4096;
@@ -58,7 +60,10 @@ impl<'a> SetCookie<'a> {
         };
         // RFC 6265 sets no limit on an attribute, but a jar's size must stay bounded.
         let limit = if rules.bis() { MAX_ATTRIBUTE_VALUE } else { MAX_NAME_AND_VALUE };
-        for attribute in line.split(|&byte| byte == b';').skip(1) {
+        let mut ends = memchr_iter(b';', line).chain([line.len()]);
+        let mut start = ends.next().unwrap_or_default();
+        for end in ends {
+            let attribute = &line[std::mem::replace(&mut start, end) + 1..end];
             let (name, value) = split_at_equals(attribute).unwrap_or((trim(attribute), b""));
             if value.len() <= limit {
                 cookie.read_attribute(name, value, default_path, access.now, rules);
@@ -134,7 +139,7 @@ impl fmt::Debug for SetCookie<'_> {
 
 /// The name and value that `line` starts with (§5.6 steps 2 to 4). With no `=`, all is value.
 pub(crate) fn split_pair(line: &[u8]) -> (&[u8], &[u8]) {
-    let pair = line.split(|&byte| byte == b';').next().unwrap_or_default();
+    let pair = &line[..memchr(b';', line).unwrap_or(line.len())];
     split_at_equals(pair).unwrap_or((b"", trim(pair)))
 }
 
@@ -144,7 +149,8 @@ pub(super) fn split_at_equals(text: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 pub(super) fn has_control(text: &[u8]) -> bool {
-    text.iter().any(|&byte| byte.is_ascii_control() && byte != b'\t')
+    // With no early exit, the compiler checks many bytes at once.
+    text.iter().fold(false, |found, &byte| found | (byte.is_ascii_control() & (byte != b'\t')))
 }
 
 /// Of the ASCII white space that this trims, only WSP survives the check for control characters.

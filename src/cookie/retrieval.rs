@@ -26,7 +26,7 @@ impl Jar {
         let retrieval = Retrieval::new(access, rules);
         let site = access.host.enclosing(rules.suffixes.registrable_domain(access.host));
         let site = site.as_ref().unwrap_or(access.host);
-        let above = self.at_or_above(site).filter(|cookie| cookie.domain != *site);
+        let above = self.at_or_above(site).filter(|cookie| cookie.domain() != site);
         let mut verdicts: Vec<_> = (above.chain(self.at_or_below(site)))
             .map(|cookie| match retrieval.judge(cookie) {
                 Ok(reason) => (cookie, Outcome::Sent.because(reason)),
@@ -40,24 +40,20 @@ impl Jar {
 
 /// The value of a `Cookie` header that carries `cookies` (§5.8.3 step 6).
 pub fn cookie_string(cookies: &[&Cookie]) -> Vec<u8> {
-    let size = cookies.iter().map(|cookie| cookie.name.len() + cookie.value.len() + 3).sum();
+    let size = cookies.iter().map(|cookie| cookie.pair.as_sent().len() + 2).sum();
     let mut text = Vec::with_capacity(size);
     for cookie in cookies {
         if !text.is_empty() {
             text.extend_from_slice(b"; ");
         }
-        if !cookie.name.is_empty() {
-            text.extend_from_slice(&cookie.name);
-            text.push(b'=');
-        }
-        text.extend_from_slice(&cookie.value);
+        text.extend_from_slice(cookie.pair.as_sent());
     }
     text
 }
 
 /// Longer paths first, then older cookies (§5.8.3 step 4).
 fn order(cookie: &Cookie) -> (Reverse<usize>, i64) {
-    (Reverse(cookie.path.len()), cookie.sequence)
+    (Reverse(cookie.path().len()), cookie.sequence)
 }
 
 /// One retrieval. The suffix list is consulted only if a cookie calls for it, and then once.
@@ -79,7 +75,7 @@ impl<'a> Retrieval<'a> {
         access.veto.map_or(Ok(()), Err)?;
         self.check_domain(cookie)?;
         refuse(cookie.is_expired(access.now), Reason::Expired)?;
-        refuse(!path_matches(access.path.as_bytes(), &cookie.path), Reason::PathMismatch)?;
+        refuse(!path_matches(access.path.as_bytes(), cookie.path()), Reason::PathMismatch)?;
         refuse(cookie.secure && !access.is_secure, Reason::SecureOnly)?;
         refuse(cookie.http_only && !access.http_only_allowed, Reason::HttpOnly)?;
         let reason = self.check_same_site(cookie)?;
@@ -88,9 +84,9 @@ impl<'a> Retrieval<'a> {
     }
 
     fn check_domain(&self, cookie: &Cookie) -> Result<(), Reason> {
-        let (host, domain) = (self.access.host, cookie.domain.as_str());
+        let (host, domain) = (self.access.host, cookie.domain().as_str());
         if cookie.host_only {
-            return refuse(cookie.domain != *host, Reason::HostOnly);
+            return refuse(cookie.domain() != host, Reason::HostOnly);
         }
         refuse(!host.domain_matches(domain), Reason::DomainMismatch)?;
         // The list may have changed since the cookie was stored.
@@ -114,7 +110,7 @@ impl<'a> Retrieval<'a> {
     }
 
     fn check_partition(&self, cookie: &Cookie) -> Result<(), Reason> {
-        let Some(partition) = &cookie.partition else {
+        let Some(partition) = cookie.partition() else {
             return match self.rules.third_party {
                 _ if !self.access.is_third_party() => Ok(()),
                 ThirdParty::Allow => Ok(()),

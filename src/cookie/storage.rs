@@ -1,11 +1,13 @@
 //! The storage model (§5.7): which cookies a jar takes.
 
+use std::sync::Arc;
+
 use super::parse::starts_with_ignore_case;
 use super::path::path_matches;
 use super::verdict::refuse;
 use super::{
-    Access, Cookie, Host, Jar, Outcome, Reason, Rules, SameSite, SetCookie, Site, ThirdParty,
-    Timestamp, Verdict,
+    Access, Cookie, Host, Jar, Outcome, Pair, Reason, Rules, SameSite, Scope, SetCookie, Site,
+    ThirdParty, Timestamp, Verdict,
 };
 
 /// What storing one cookie did to a jar.
@@ -17,8 +19,8 @@ pub struct Receipt {
     /// The cookies that the jar dropped on this occasion. In a full domain the new cookie may be
     /// one of them.
     pub evicted: Vec<(Cookie, Verdict)>,
-    /// The cookie's domain and path, unless it was refused.
-    pub(crate) scope: Option<(Host, Box<[u8]>)>,
+    /// `None` if the cookie was refused.
+    pub(crate) scope: Option<Arc<Scope>>,
 }
 
 /// The cookie as it would be stored, or why it is ignored.
@@ -47,20 +49,21 @@ impl Jar {
                 return Receipt { verdict: Outcome::Refused.because(reason), evicted, scope: None };
             }
         };
-        let (domain, path) = (cookie.domain.clone(), cookie.path.clone());
+        let scope = cookie.scope.clone();
         match verdict.reason {
-            Reason::Unchanged => self.put_quietly(cookie),
+            Reason::Unchanged => _ = self.put_quietly(cookie),
             Reason::ExpiredByServer | Reason::OriginClock => {
-                drop(self.remove(&domain, cookie.sequence))
+                drop(self.remove(&scope.domain, cookie.sequence))
             }
             Reason::NothingToDelete => {}
             _ => {
-                self.put(cookie);
                 self.note_use(now);
-                self.evict_excess(&domain, rules, &mut evicted);
+                if self.put(cookie) > rules.max_per_domain || self.len() > rules.max_per_jar {
+                    self.evict_excess(&scope.domain, rules, &mut evicted);
+                }
             }
         }
-        Receipt { verdict, evicted, scope: Some((domain, path)) }
+        Receipt { verdict, evicted, scope: Some(scope) }
     }
 
     /// The verdict that [`parse_and_store`](Self::parse_and_store) would give. It changes nothing.
@@ -133,12 +136,9 @@ impl Jar {
         let latest = if rules.bis() { access.now + rules.max_lifetime } else { Timestamp::LATEST };
         let expires = set.max_age.or(set.expires).map(|expires| expires.min(latest));
         Ok(Cookie {
-            name: set.name.into(),
-            value: set.value.into(),
-            domain,
+            pair: Pair::new(set.name, set.value),
+            scope: Scope::new(domain, set.path, partition),
             host_only,
-            path: set.path.into(),
-            partition,
             secure: set.secure,
             http_only: set.http_only,
             same_site: set.same_site,
@@ -153,10 +153,10 @@ impl Jar {
 
     /// An insecure origin may not overlay a Secure cookie (step 16).
     fn overlays_secure_cookie(&self, new: &Cookie, now: Timestamp) -> bool {
-        self.at_or_above(&new.domain).chain(self.at_or_below(&new.domain)).any(|old| {
+        self.at_or_above(new.domain()).chain(self.at_or_below(new.domain())).any(|old| {
             old.secure
-                && old.name == new.name
-                && path_matches(&new.path, &old.path)
+                && old.name() == new.name()
+                && path_matches(new.path(), old.path())
                 && !old.is_expired(now)
         })
     }
@@ -168,10 +168,11 @@ impl Jar {
         now: Timestamp,
         rules: &Rules,
     ) -> Option<&Cookie> {
-        self.of_domain(&new.domain)
+        self.of_domain(new.domain())
             .iter()
-            .filter(|old| old.name == new.name && old.path == new.path)
-            .filter(|old| old.partition == new.partition && !old.is_expired(now))
+            .filter(|old| {
+                old.name() == new.name() && old.scope == new.scope && !old.is_expired(now)
+            })
             .filter(|old| old.host_only == new.host_only || !rules.bis())
             // A jar filled under the other profile may hold both kinds.
             .max_by_key(|old| old.host_only == new.host_only)
@@ -211,15 +212,15 @@ fn check_same_site(new: &Cookie, access: &Access) -> Result<(), Reason> {
 
 /// Steps 20 to 22, and the two `Http-` prefixes that browsers have added since.
 fn check_prefixes(new: &Cookie, has_path_attribute: bool) -> Result<(), Reason> {
-    let named = |prefix| starts_with_ignore_case(&new.name, prefix);
-    let imitates = |prefix| starts_with_ignore_case(&new.value, prefix);
-    let host_bound = new.secure && new.host_only && has_path_attribute && *new.path == *b"/";
+    let named = |prefix| starts_with_ignore_case(new.name(), prefix);
+    let imitates = |prefix| starts_with_ignore_case(new.value(), prefix);
+    let host_bound = new.secure && new.host_only && has_path_attribute && *new.path() == *b"/";
     refuse(named("__Secure-") && !new.secure, Reason::SecurePrefix)?;
     refuse(named("__Host-") && !host_bound, Reason::HostPrefix)?;
     let http_prefix = named("__Http-") || named("__Host-Http-");
     refuse(http_prefix && !(new.secure && new.http_only), Reason::HttpPrefix)?;
     let prefixes = ["__Secure-", "__Host-", "__Http-"];
-    refuse(new.name.is_empty() && prefixes.into_iter().any(imitates), Reason::NamelessPrefix)
+    refuse(new.name().is_empty() && prefixes.into_iter().any(imitates), Reason::NamelessPrefix)
 }
 
 /// Whether `new` says nothing that `old` does not. Expiry is compared to the second, so that a
@@ -229,5 +230,5 @@ fn is_repeat(old: &Cookie, new: &Cookie) -> bool {
         let expires = (cookie.expires.map(Timestamp::unix_seconds), cookie.persistent);
         (cookie.host_only, cookie.secure, cookie.http_only, cookie.same_site, expires)
     };
-    old.value == new.value && attributes(old) == attributes(new)
+    old.value() == new.value() && attributes(old) == attributes(new)
 }

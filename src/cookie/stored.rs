@@ -1,18 +1,16 @@
 //! A cookie as a jar holds it.
 
 use std::fmt;
+use std::sync::Arc;
 
 use super::{Host, SharedTimestamp, Site, Timestamp};
 
 /// A stored cookie, with the fields of §5.7. Its name, value and path are the server's bytes.
 #[derive(Clone, PartialEq)]
 pub struct Cookie {
-    pub(crate) name: Box<[u8]>,
-    pub(crate) value: Box<[u8]>,
-    pub(crate) domain: Host,
+    pub(crate) pair: Pair,
+    pub(crate) scope: Arc<Scope>,
     pub(crate) host_only: bool,
-    pub(crate) path: Box<[u8]>,
-    pub(crate) partition: Option<Site>,
     pub(crate) secure: bool,
     pub(crate) http_only: bool,
     pub(crate) same_site: SameSite,
@@ -26,6 +24,18 @@ pub struct Cookie {
     /// Its place in the jar's order of creation, and its key in a store. Unlike a time, it has
     /// no ties and never runs backwards.
     pub(crate) sequence: i64,
+}
+
+/// A name and a value in one allocation: the name's length, and then `NAME=VALUE`.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Pair(Box<[u8]>);
+
+/// Where a cookie applies. Most of a site's cookies have the same, and in a jar they share it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Scope {
+    pub domain: Host,
+    pub path: Box<[u8]>,
+    partition: Option<Box<Site>>,
 }
 
 /// A cookie's SameSite attribute (§5.6.7).
@@ -44,17 +54,17 @@ pub enum SameSite {
 impl Cookie {
     /// The name, which may be empty.
     pub fn name(&self) -> &[u8] {
-        &self.name
+        self.pair.split().0
     }
 
     /// The value.
     pub fn value(&self) -> &[u8] {
-        &self.value
+        self.pair.split().1
     }
 
     /// The host that set it, or its Domain attribute.
     pub fn domain(&self) -> &Host {
-        &self.domain
+        &self.scope.domain
     }
 
     /// Whether it goes to its domain alone, and not to hosts below it.
@@ -64,12 +74,12 @@ impl Cookie {
 
     /// The path that a request's must lie within.
     pub fn path(&self) -> &[u8] {
-        &self.path
+        &self.scope.path
     }
 
     /// The top-level site that it is kept under, if it is partitioned.
     pub fn partition(&self) -> Option<&Site> {
-        self.partition.as_ref()
+        self.scope.partition.as_deref()
     }
 
     /// Whether it goes over secure connections only.
@@ -108,7 +118,7 @@ impl Cookie {
     }
 
     pub(crate) fn reaches(&self, host: &Host) -> bool {
-        self.domain == *host || (!self.host_only && host.domain_matches(self.domain.as_str()))
+        self.domain() == host || (!self.host_only && host.domain_matches(self.domain().as_str()))
     }
 
     pub(crate) fn is_expired(&self, now: Timestamp) -> bool {
@@ -116,13 +126,42 @@ impl Cookie {
     }
 }
 
+impl Pair {
+    const PREFIX: usize = size_of::<u32>();
+
+    pub(crate) fn new(name: &[u8], value: &[u8]) -> Self {
+        let length = u32::try_from(name.len()).unwrap_or(u32::MAX).to_le_bytes();
+        Self([&length, name, b"=", value].concat().into())
+    }
+
+    /// As it stands in a Cookie header, where a nameless cookie has no `=`.
+    pub(super) fn as_sent(&self) -> &[u8] {
+        match self.split() {
+            (b"", value) => value,
+            _ => &self.0[Self::PREFIX..],
+        }
+    }
+
+    fn split(&self) -> (&[u8], &[u8]) {
+        let Some((length, text)) = self.0.split_first_chunk() else { return Default::default() };
+        let length = u32::from_le_bytes(*length) as usize;
+        (&text[..length], &text[length + 1..])
+    }
+}
+
+impl Scope {
+    pub(crate) fn new(domain: Host, path: &[u8], partition: Option<Site>) -> Arc<Self> {
+        Arc::new(Self { domain, path: path.into(), partition: partition.map(Box::new) })
+    }
+}
+
 /// Leaves the value out, since it may be a login.
 impl fmt::Debug for Cookie {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cookie")
-            .field("name", &String::from_utf8_lossy(&self.name))
-            .field("domain", &self.domain.as_str())
-            .field("path", &String::from_utf8_lossy(&self.path))
+            .field("name", &String::from_utf8_lossy(self.name()))
+            .field("domain", &self.domain().as_str())
+            .field("path", &String::from_utf8_lossy(self.path()))
             .finish_non_exhaustive()
     }
 }

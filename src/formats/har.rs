@@ -7,8 +7,8 @@ use std::time::SystemTime;
 use super::json::{self, Lines, Object};
 use super::{CookieFile, Entry, Flaw, MAX_ENTRIES};
 use crate::cookie::{
-    Access, Cookie, Host, Jar, Outcome, Precedence, Reason, Receipt, Rules, SetCookie, Timestamp,
-    path_matches, split_pair,
+    Access, Cookie, Host, Jar, Outcome, Pair, Precedence, Reason, Receipt, Rules, Scope, SetCookie,
+    Timestamp, path_matches, split_pair,
 };
 
 const STRIPPED: &str = "This HAR has no cookies. Browsers strip them on export: in Chrome or Edge, \
@@ -95,13 +95,12 @@ impl Player<'_> {
         for (line, text) in &headers {
             // Some tools join a response's lines into one value.
             for text in text.lines().map(str::as_bytes) {
-                let mut scope = Cookie::offer(split_pair(text).0, b"", exchange.host.clone());
-                if let Ok(set) = SetCookie::parse(text, &access, self.rules) {
-                    let domain: Option<Host> =
-                        str::from_utf8(set.domain).ok().and_then(|text| text.parse().ok());
-                    (scope.host_only, scope.path) = (domain.is_none(), set.path.into());
-                    scope.domain = domain.unwrap_or(scope.domain);
-                }
+                let set = SetCookie::parse(text, &access, self.rules).ok();
+                let domain: Option<Host> =
+                    set.as_ref().and_then(|set| str::from_utf8(set.domain).ok()?.parse().ok());
+                let (host_only, path) = (domain.is_none(), set.map_or(&b"/"[..], |set| set.path));
+                let scope = Scope::new(domain.unwrap_or(exchange.host.clone()), path, None);
+                let scope = Cookie { host_only, ..Cookie::offer(split_pair(text).0, b"", scope) };
                 let receipt = self.jar.parse_and_store(text, &access, self.rules);
                 self.note_response(scope, *line, &receipt);
             }
@@ -109,9 +108,13 @@ impl Player<'_> {
         if headers.is_empty() {
             for (line, mut cookie, has_domain) in self.listed(response, exchange) {
                 cookie.host_only = !has_domain;
-                if exchange.host.domain_matches(cookie.domain.as_str()) {
+                if exchange.host.domain_matches(cookie.domain().as_str()) {
                     let receipt = self.adopt(&cookie, exchange);
-                    self.note_response(Cookie { value: Box::default(), ..cookie }, line, &receipt);
+                    self.note_response(
+                        Cookie { pair: Pair::new(cookie.name(), b""), ..cookie },
+                        line,
+                        &receipt,
+                    );
                 } else {
                     self.note(cookie.name(), line, Some(Reason::DomainMismatch));
                 }
@@ -127,7 +130,15 @@ impl Player<'_> {
                 let pairs = header.split(';').filter(|pair| !pair.trim().is_empty());
                 cookies.extend(pairs.map(|pair| split_pair(pair.as_bytes())).map(
                     |(name, value)| {
-                        (exchange.line, Cookie::offer(name, value, exchange.host.clone()), false)
+                        (
+                            exchange.line,
+                            Cookie::offer(
+                                name,
+                                value,
+                                Scope::new(exchange.host.clone(), b"/", None),
+                            ),
+                            false,
+                        )
                     },
                 ));
             }
@@ -146,7 +157,7 @@ impl Player<'_> {
     }
 
     fn adopt(&mut self, cookie: &Cookie, exchange: &Exchange) -> Receipt {
-        let access = Access::new(&cookie.domain, "/", true, exchange.time);
+        let access = Access::new(cookie.domain(), "/", true, exchange.time);
         self.jar.adopt(cookie, Precedence::Offered, &access, self.rules)
     }
 

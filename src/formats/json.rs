@@ -9,7 +9,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::{CookieFile, Entry, Flaw, MAX_ENTRIES, fields, har};
-use crate::cookie::{Cookie, Host, Rules, SameSite, Site, Timestamp};
+use crate::cookie::{Cookie, Host, Rules, SameSite, Scope, Site, Timestamp};
 
 /// The key that marks our own format, and its version.
 pub(super) const OWN_KEY: &str = "jarkeeper";
@@ -87,17 +87,17 @@ pub(super) fn cookie(object: &Object, host: Option<&Host>, rules: &Rules) -> Res
     };
     let time = |keys| object.time(keys).ok().flatten().unwrap_or(Timestamp::EARLIEST);
     let is_https = url.is_some_and(|url| url.scheme() == "https");
+    let path = object.bytes(&["path", "pathraw"])?.unwrap_or_default();
     let mut cookie = Cookie {
         host_only: object.flag(&["hostonly", "thisdomainonlyraw"])?.unwrap_or(!dotted),
-        path: object.bytes(&["path", "pathraw"])?.unwrap_or_default().into(),
-        partition: partition(object, rules)?,
+
         secure: object.flag(&["secure", "issecure", "sendforraw"])?.unwrap_or(is_https),
         http_only: object.flag(&["httponly", "ishttponly", "httponlyraw"])?.unwrap_or(false),
         same_site: same_site(object),
         created: time(&["created"]),
         updated: time(&["updated"]),
         last_access: time(&["lastaccess"]).into(),
-        ..Cookie::offer(&name, &value, domain)
+        ..Cookie::offer(&name, &value, Scope::new(domain, &path, partition(object, rules)?))
     };
     cookie.set_expiry(object.time(&[
         "expiresraw",

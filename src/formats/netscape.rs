@@ -2,7 +2,7 @@
 //! secure, expiry, name and value. Names and values are bytes, in whatever encoding they came.
 
 use super::{CookieFile, Entry, Flaw, MAX_ENTRIES, fields};
-use crate::cookie::{Cookie, starts_with_ignore_case};
+use crate::cookie::{Cookie, Scope, starts_with_ignore_case};
 
 pub(super) const HTTP_ONLY: &str = "#HttpOnly_";
 const NOT_UTF8: &str = "The file is not UTF-8, and its bytes were taken as they are. If an editor \
@@ -80,8 +80,8 @@ fn from_fields(mut fields: Vec<&[u8]>) -> Result<Cookie, Flaw> {
     let mut cookie = Cookie {
         host_only: !flag(subdomains, "second")?,
         secure: flag(secure, "fourth")?,
-        path: path.into(),
-        ..Cookie::offer(name, value, fields::domain(&text(domain))?.0)
+
+        ..Cookie::offer(name, value, Scope::new(fields::domain(&text(domain))?.0, path, None))
     };
     cookie.set_expiry(fields::expiry(&text(expiry))?);
     Ok(cookie)

@@ -16,11 +16,11 @@ fn entries(file: impl AsRef<[u8]>) -> Vec<String> {
             let partition = c.partition().map(|site| format!(" in {site}")).unwrap_or_default();
             format!(
                 "{line} {}={} {}{}{}{}{same_site}{expires}{partition}",
-                c.name.escape_ascii(),
-                c.value.escape_ascii(),
+                c.name().escape_ascii(),
+                c.value().escape_ascii(),
                 if c.host_only { "" } else { "." },
-                c.domain,
-                c.path.escape_ascii(),
+                c.domain(),
+                c.path().escape_ascii(),
                 flags.concat()
             )
         }
@@ -221,7 +221,7 @@ fn our_json_loses_nothing_and_the_others_count_what_they_leave_out() {
             copy.adopt(
                 &cookie,
                 Precedence::Offered,
-                &Access::new(&cookie.domain, "/", true, access.now),
+                &Access::new(cookie.domain(), "/", true, access.now),
                 &rules,
             );
         }

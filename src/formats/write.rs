@@ -47,7 +47,7 @@ pub(crate) fn write(jar: &Jar, format: Export) -> (Vec<u8>, usize) {
 /// Without its partition a cookie would go to sites that must not have it.
 fn netscape(cookie: &Cookie) -> Option<Vec<u8>> {
     let has_tab = [cookie.name(), cookie.value(), cookie.path()].iter().any(|f| f.contains(&b'\t'));
-    if has_tab || cookie.name.is_empty() || cookie.partition.is_some() {
+    if has_tab || cookie.name().is_empty() || cookie.partition().is_some() {
         return None;
     }
     let flag = |on| if on { &b"TRUE"[..] } else { b"FALSE" };
@@ -70,8 +70,8 @@ fn netscape(cookie: &Cookie) -> Option<Vec<u8>> {
 /// Chromium refuses the whole file for one cookie that it would not take.
 fn playwright(cookie: &Cookie) -> Option<Value> {
     let text = |bytes| str::from_utf8(bytes).ok().filter(|text| !text.contains('\t'));
-    let is_ambiguous = cookie.name.is_empty() && cookie.value.contains(&b'=');
-    if is_ambiguous || (cookie.partition.is_some() && !cookie.secure) {
+    let is_ambiguous = cookie.name().is_empty() && cookie.value().contains(&b'=');
+    if is_ambiguous || (cookie.partition().is_some() && !cookie.secure) {
         return None;
     }
     let same_site =
@@ -86,7 +86,7 @@ fn playwright(cookie: &Cookie) -> Option<Value> {
         "secure": cookie.secure,
         "sameSite": same_site.as_str(),
     });
-    if let Some(site) = &cookie.partition {
+    if let Some(site) = cookie.partition() {
         object["partitionKey"] = site.to_string().into();
     }
     Some(object)
@@ -100,7 +100,7 @@ fn own(cookie: &Cookie) -> Value {
     json!({
         "name": bytes(cookie.name()),
         "value": bytes(cookie.value()),
-        "domain": cookie.domain.as_str(),
+        "domain": cookie.domain().as_str(),
         "host_only": cookie.host_only,
         "path": bytes(cookie.path()),
         "partition": cookie.partition().map(Site::to_string),
@@ -117,11 +117,11 @@ fn own(cookie: &Cookie) -> Value {
 
 /// Whether it goes to hosts below its domain. An address has none.
 fn is_wide(cookie: &Cookie) -> bool {
-    !cookie.host_only && cookie.domain.ip().is_none()
+    !cookie.host_only && cookie.domain().ip().is_none()
 }
 
 fn dotted(cookie: &Cookie) -> String {
-    format!("{}{}", if is_wide(cookie) { "." } else { "" }, cookie.domain)
+    format!("{}{}", if is_wide(cookie) { "." } else { "" }, cookie.domain())
 }
 
 /// `None` for a session cookie.

@@ -118,7 +118,8 @@ impl Ruling {
 
     /// On the cookie called `name` that `host` offered, and then on those that it evicted.
     pub(crate) fn all(name: &[u8], host: &Host, receipt: &Receipt) -> Vec<Self> {
-        let (domain, path) = receipt.scope.as_ref().map(|(domain, path)| (domain, &**path)).unzip();
+        let (domain, path) =
+            receipt.scope.as_ref().map(|scope| (&scope.domain, &*scope.path)).unzip();
         let evicted = receipt.evicted.iter().map(|(cookie, verdict)| Self::on(cookie, *verdict));
         [Self::new(name, domain.unwrap_or(host), path, receipt.verdict)]
             .into_iter()

@@ -24,7 +24,8 @@ pub(super) async fn exchange(
     target: Target,
     request: Request<Incoming>,
 ) -> Result<Response<Body>, Failure> {
-    let (mut head, body) = request.into_parts();
+    let (head, body) = request.into_parts();
+    let mut head = Box::new(head);
     let (method, version) = (head.method.clone(), head.version);
     let Target { host, mut origin, authority } = target;
     if origin.scheme == Scheme::Http && headers::is_grpc(&head) {

@@ -28,13 +28,21 @@ pub(super) fn for_origin(
     }
     let upgrade = head.extensions.remove::<OnUpgrade>().filter(|_| may_upgrade(headers));
 
-    let mut forwarded = HeaderMap::with_capacity(headers.keys_len() + 2);
-    forwarded.insert(HOST, host);
-    copy_end_to_end(headers, &mut forwarded, upgrade.is_some(), &[HOST, X_COOKIE_JAR]);
-    if tokens(headers, TE).any(is("trailers")) {
-        forwarded.insert(TE, HeaderValue::from_static("trailers"));
+    let takes_trailers = tokens(headers, TE).any(is("trailers"));
+
+    let headers = &mut head.headers;
+    remove_hop_by_hop(headers, upgrade.is_some(), Some(X_COOKIE_JAR));
+    if headers.keys().next() == Some(&HOST) {
+        headers.insert(HOST, host);
+    } else {
+        let others = std::mem::replace(headers, HeaderMap::from_iter([(HOST, host)]));
+        for (name, value) in others.iter().filter(|&(name, _)| name != HOST) {
+            headers.append(name, value.clone());
+        }
     }
-    head.headers = forwarded;
+    if takes_trailers {
+        headers.insert(TE, HeaderValue::from_static("trailers"));
+    }
     head.uri = origin_form(&head.uri)?;
     Ok(upgrade)
 }
@@ -45,19 +53,19 @@ pub(super) fn for_client(
     method: &Method,
     version: Version,
 ) -> Result<bool, UpstreamError> {
-    let headers = &head.headers;
-    let mut forwarded = HeaderMap::with_capacity(headers.keys_len() + 1);
-    copy_end_to_end(headers, &mut forwarded, head.status == StatusCode::SWITCHING_PROTOCOLS, &[]);
-
+    let headers = &mut head.headers;
     // hyper undoes chunks alone. Any other coding is still on the body, and the client must know.
     let is_harmless = |coding| is("chunked")(coding) || is("identity")(coding);
+    let mut codings = Vec::new();
     if !tokens(headers, TRANSFER_ENCODING).all(is_harmless) {
         if version != Version::HTTP_11 {
             return Err(UpstreamError::Malformed("a transfer coding that nobody asked for".into()));
         }
-        forwarded.extend(
-            headers.get_all(TRANSFER_ENCODING).iter().map(|v| (TRANSFER_ENCODING, v.clone())),
-        );
+        codings.extend(headers.get_all(TRANSFER_ENCODING).iter().cloned());
+    }
+    remove_hop_by_hop(headers, head.status == StatusCode::SWITCHING_PROTOCOLS, None);
+    for coding in codings {
+        headers.append(TRANSFER_ENCODING, coding);
     }
     // HTTP/2 can follow a body of known length with trailers. HTTP/1.1 needs chunks for that.
     let needs_chunks = (head.version, version) == (Version::HTTP_2, Version::HTTP_11)
@@ -65,9 +73,8 @@ pub(super) fn for_client(
         && headers.contains_key(TRAILER);
     // A repeated length is valid, but not to every client. hyper writes a clean one.
     if needs_chunks || tokens(headers, CONTENT_LENGTH).count() > 1 {
-        forwarded.remove(CONTENT_LENGTH);
+        headers.remove(CONTENT_LENGTH);
     }
-    head.headers = forwarded;
     // The origin's version says nothing of whether our own connection stays open.
     head.version = Version::HTTP_11;
     Ok(!needs_chunks)
@@ -99,24 +106,32 @@ pub(super) fn single<'a>(
     }
 }
 
-/// Copies, in their order, the headers that are meant for the far end.
-fn copy_end_to_end(from: &HeaderMap, to: &mut HeaderMap, upgrading: bool, except: &[HeaderName]) {
-    let options: Vec<_> = tokens(from, CONNECTION).collect();
-    for (name, value) in from {
-        let for_this_hop = match *name {
-            UPGRADE => !upgrading,
-            CONNECTION | TE | TRANSFER_ENCODING | PROXY_AUTHORIZATION | PROXY_AUTHENTICATE => true,
-            _ => {
-                matches!(name.as_str(), "keep-alive" | "proxy-connection" | "http2-settings")
-                    || options.iter().copied().any(is(name.as_str()))
-            }
-        };
-        if !for_this_hop && !except.contains(name) {
-            to.append(name, value.clone());
+/// Leaves, in their order, the headers that are meant for the far end. `ours` is meant for us.
+fn remove_hop_by_hop(headers: &mut HeaderMap, upgrading: bool, ours: Option<HeaderName>) {
+    let options: Vec<_> = tokens(headers, CONNECTION).filter(|&o| !is("keep-alive")(o)).collect();
+    let goes_on = |name: &HeaderName| match *name {
+        UPGRADE => upgrading,
+        CONNECTION | TE | TRANSFER_ENCODING | PROXY_AUTHORIZATION | PROXY_AUTHENTICATE => false,
+        _ => {
+            !matches!(name.as_str(), "keep-alive" | "proxy-connection" | "http2-settings")
+                && !options.iter().copied().any(is(name.as_str()))
+                && Some(name) != ours.as_ref()
         }
+    };
+    // A map fills a gap with its last header. So all from the first gap on go, and some come back.
+    let names: Vec<_> = headers.keys().skip_while(|name| goes_on(name)).cloned().collect();
+    let mut back = Vec::new();
+    for name in names.iter().filter(|name| goes_on(name)) {
+        back.extend(headers.get_all(name).iter().map(|value| (name, value.clone())));
+    }
+    for name in &names {
+        headers.remove(name);
+    }
+    for (name, value) in back {
+        headers.append(name, value);
     }
     if upgrading {
-        to.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+        headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     }
 }
 

@@ -24,8 +24,8 @@ use crate::upstream::{Borrower, Download, Origin, Scheme, Upload};
 pub(super) struct Hop {
     pub host: Host,
     pub origin: Origin,
-    /// In origin form, with a Host header.
-    pub head: request::Parts,
+    /// In origin form, with a Host header. It is boxed since it is large and moves often.
+    pub head: Box<request::Parts>,
 }
 
 /// Why a request is sent.
@@ -108,7 +108,7 @@ impl Hop {
         (head.method, head.uri) =
             (method, url[Position::BeforePath..Position::AfterQuery].parse().ok()?);
         head.headers.insert(HOST, authority);
-        Some(Self { host, origin, head })
+        Some(Self { host, origin, head: head.into() })
     }
 
     pub(super) fn url(&self) -> Option<Url> {

@@ -70,12 +70,16 @@ impl Named {
     }
 
     fn parse(authority: &Authority) -> Result<Self, Failure> {
-        let text = authority.as_str().rsplit('@').next().unwrap_or_default();
-        let port = match text.strip_prefix(authority.host()).ok_or(BAD_HOST)? {
+        let (all, host) = (authority.as_str(), authority.host());
+        let text = &all[memchr::memrchr(b'@', all.as_bytes()).map_or(0, |at| at + 1)..];
+        let port = match text.strip_prefix(host).ok_or(BAD_HOST)? {
             "" | ":" => None,
-            _ => Some(authority.port_u16().filter(|&port| port != 0).ok_or(BAD_HOST)?),
+            rest => {
+                let port = rest.strip_prefix(':').and_then(|digits| digits.parse().ok());
+                Some(port.filter(|&port| port != 0).ok_or(BAD_HOST)?)
+            }
         };
-        let host = authority.host().parse().map_err(|_| BAD_HOST)?;
+        let host = host.parse().map_err(|_| BAD_HOST)?;
         Ok(Self { host, port, text: text.try_into().map_err(|_| BAD_HOST)? })
     }
 }

@@ -128,8 +128,8 @@ impl Visit {
     /// Stores one Set-Cookie line of the response.
     pub(crate) fn store(&self, jar: &mut Jar, line: &[u8], now: Timestamp) -> Receipt {
         let receipt = jar.parse_and_store(line, &self.access(now), &self.policy.rules);
-        if let Some((login, (domain, _))) = self.login.as_ref().zip(receipt.scope.as_ref()) {
-            login.note_set(domain, split_pair(line).0);
+        if let Some((login, scope)) = self.login.as_ref().zip(receipt.scope.as_ref()) {
+            login.note_set(&scope.domain, split_pair(line).0);
         }
         receipt
     }

@@ -8,7 +8,7 @@ use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 
 use super::{JarName, StoreError};
-use crate::cookie::Cookie;
+use crate::cookie::{Cookie, Pair};
 
 /// With no key, it leaves values as they are.
 #[derive(Default)]
@@ -40,7 +40,8 @@ impl Sealer {
 
     /// Replaces a sealed value with the real one.
     pub(super) fn open(&self, jar: &JarName, cookie: &mut Cookie) -> Result<(), StoreError> {
-        cookie.value = self.open_bytes(cookie.value(), &place(jar, cookie))?.into();
+        cookie.pair =
+            Pair::new(cookie.name(), &self.open_bytes(cookie.value(), &place(jar, cookie))?);
         Ok(())
     }
 
@@ -75,7 +76,7 @@ fn place(jar: &JarName, cookie: &Cookie) -> Vec<u8> {
     let flags = [u8::from(cookie.host_only), u8::from(cookie.secure)];
     [
         jar.as_str().as_bytes(),
-        cookie.domain.as_str().as_bytes(),
+        cookie.domain().as_str().as_bytes(),
         cookie.name(),
         cookie.path(),
         &flags,

@@ -58,13 +58,13 @@ impl Connection {
 
     pub(super) async fn send(
         &mut self,
-        head: request::Parts,
+        head: Box<request::Parts>,
         body: UploadBody,
     ) -> Result<Response<Incoming>, UpstreamError> {
         let result = match self {
-            Self::Http1(sender) => sender.try_send_request(as_http1(head, body)).await,
+            Self::Http1(sender) => sender.try_send_request(as_http1(*head, body)).await,
             Self::Http2(shared) => {
-                let request = as_http2(head, body, shared.scheme.clone())?;
+                let request = as_http2(*head, body, shared.scheme.clone())?;
                 shared.sender.clone().try_send_request(request).await
             }
         };

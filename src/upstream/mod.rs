@@ -100,7 +100,7 @@ impl Upstream {
     pub(crate) async fn send(
         &self,
         origin: &Origin,
-        mut head: request::Parts,
+        mut head: Box<request::Parts>,
         upload: &Upload,
         borrower: Borrower<'_>,
     ) -> Result<Response<Download>, UpstreamError> {
@@ -173,7 +173,7 @@ impl Upstream {
     async fn attempt(
         &self,
         connection: &mut Connection,
-        head: request::Parts,
+        head: Box<request::Parts>,
         upload: &Upload,
     ) -> Result<Response<Incoming>, UpstreamError> {
         let mut response = std::pin::pin!(connection.send(head, upload.body()));

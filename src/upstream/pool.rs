@@ -1,9 +1,9 @@
 //! Connections between requests: the shared pool, a client's private one, and the way back to them.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use foldhash::HashMap;
 use hyper::client::conn::http1;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};

@@ -106,7 +106,8 @@ fn is_loopback_literal(host: &str) -> bool {
 }
 
 fn is_localhost(host: &str) -> bool {
-    host.trim_end_matches('.').rsplit('.').next() == Some("localhost")
+    let before = host.trim_end_matches('.').strip_suffix("localhost");
+    before.is_some_and(|labels| labels.is_empty() || labels.ends_with('.'))
 }
 
 #[cfg(test)]

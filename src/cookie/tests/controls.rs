@@ -2,17 +2,21 @@
 
 use super::*;
 
+fn scope(domain: &str) -> std::sync::Arc<Scope> {
+    Scope::new(domain.parse().unwrap(), b"/", None)
+}
+
 fn adopt(agent: &mut Agent, precedence: Precedence, shape: impl FnOnce(&mut Cookie)) -> Reason {
-    let mut cookie = Cookie::offer(b"n", b"offered", "www.shop.test".parse().unwrap());
+    let mut cookie = Cookie::offer(b"n", b"offered", scope("www.shop.test"));
     shape(&mut cookie);
-    let access = Access::new(&cookie.domain, "/", true, agent.now);
+    let access = Access::new(cookie.domain(), "/", true, agent.now);
     agent.jar.adopt(&cookie, precedence, &access, &agent.rules).verdict.reason
 }
 
 #[test]
 fn an_offered_cookie_meets_the_rules() {
     fn widen(cookie: &mut Cookie, domain: &str) {
-        (cookie.domain, cookie.host_only) = (domain.parse().unwrap(), false);
+        (cookie.scope, cookie.host_only) = (scope(domain), false);
     }
     type Shape = fn(&mut Cookie);
     let cases: [(Shape, Reason); 11] = [
@@ -20,11 +24,11 @@ fn an_offered_cookie_meets_the_rules() {
         (|c| widen(c, "shop.test"), Reason::New),
         (|c| widen(c, "localhost"), Reason::New),
         (|c| widen(c, "co.uk"), Reason::PublicSuffix),
-        (|c| c.value = (*b"a; admin=1").into(), Reason::Delimiter),
-        (|c| c.name = (*b"a=b").into(), Reason::Delimiter),
-        (|c| c.value = (*b"a\r\nX: y").into(), Reason::ControlCharacter),
-        (|c| c.value = [b'a'; 4096].into(), Reason::TooLarge),
-        (|c| c.name = (*b"__Host-n").into(), Reason::HostPrefix),
+        (|c| c.pair = Pair::new(b"n", b"a; admin=1"), Reason::Delimiter),
+        (|c| c.pair = Pair::new(b"a=b", b"v"), Reason::Delimiter),
+        (|c| c.pair = Pair::new(b"n", b"a\r\nX: y"), Reason::ControlCharacter),
+        (|c| c.pair = Pair::new(b"n", &[b'a'; 4096]), Reason::TooLarge),
+        (|c| c.pair = Pair::new(b"__Host-n", b"v"), Reason::HostPrefix),
         (|c| c.same_site = SameSite::None, Reason::SameSiteNoneInsecure),
         (|c| c.set_expiry(Some(START)), Reason::Expired),
     ];

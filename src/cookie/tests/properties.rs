@@ -55,7 +55,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
 fn check_shape(agent: &Agent) {
     let Agent { jar, rules, .. } = agent;
     let identities: HashSet<_> =
-        jar.iter().map(|c| (&c.name, &c.domain, c.host_only, &c.path, &c.partition)).collect();
+        jar.iter().map(|c| (c.name(), c.domain(), c.host_only, c.path(), c.partition())).collect();
     let sequences: HashSet<_> = jar.iter().map(|cookie| cookie.sequence).collect();
     assert_eq!([identities.len(), sequences.len(), jar.iter().count()], [jar.len(); 3]);
     assert!(jar.len() <= rules.max_per_jar);
@@ -66,18 +66,18 @@ fn check_shape(agent: &Agent) {
 fn check_retrieval(jar: &mut Jar, access: &Access, rules: &Rules) {
     let sent = jar.retrieve(access, rules);
     for cookie in jar.iter() {
-        let below = access.host.as_str().ends_with(&format!(".{}", cookie.domain));
-        let fits = (cookie.domain == *access.host || (below && !cookie.host_only))
-            && path::path_matches(access.path.as_bytes(), &cookie.path)
+        let below = access.host.as_str().ends_with(&format!(".{}", cookie.domain()));
+        let fits = (cookie.domain() == access.host || (below && !cookie.host_only))
+            && path::path_matches(access.path.as_bytes(), cookie.path())
             && (access.is_secure || !cookie.secure)
             && !cookie.is_expired(access.now);
         let unrestricted =
-            access.same_site == SameSiteMode::StrictOrLess && cookie.partition.is_none();
+            access.same_site == SameSiteMode::StrictOrLess && cookie.partition().is_none();
         if unrestricted || !fits {
             assert_eq!(sent.contains(&cookie), fits, "{cookie:?}");
         }
     }
-    assert!(sent.is_sorted_by_key(|c| (std::cmp::Reverse(c.path.len()), c.created)));
+    assert!(sent.is_sorted_by_key(|c| (std::cmp::Reverse(c.path().len()), c.created)));
 }
 
 proptest! {
@@ -87,6 +87,12 @@ proptest! {
         failure_persistence: None,
         ..ProptestConfig::default()
     })]
+
+    /// Only a name in lower case can pass by the URL parser.
+    #[test]
+    fn letter_case_makes_no_other_host(name in "((xn--|0x|[0-9]|[a-f_ -]|caf-dma){0,3}\\.){0,2}(xn--|0x|[0-9]|[a-f_-]){0,3}") {
+        prop_assert_eq!(name.parse::<Host>(), name.to_ascii_uppercase().parse::<Host>());
+    }
 
     #[test]
     fn a_jar_keeps_its_invariants_and_its_changes_rebuild_it(steps in steps(), bis: bool) {

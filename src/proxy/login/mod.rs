@@ -107,7 +107,7 @@ impl Login {
         let mut attempt = Attempt::default();
         if !self.old_cookies {
             let keys = |jar: &Jar| {
-                jar.iter().map(|cookie| (cookie.domain.clone(), cookie.name.clone())).collect()
+                jar.iter().map(|cookie| (cookie.domain().clone(), cookie.name().into())).collect()
             };
             *attempt.old.get_mut() =
                 client.proxy.store.read(jar, keys).await.map_err(|error| error.to_string())?;
@@ -152,7 +152,7 @@ impl LoginPage {
 
 impl Attempt {
     pub(super) fn leaves_out(&self, cookie: &Cookie) -> bool {
-        self.old.lock().contains(&(cookie.domain.clone(), cookie.name.clone()))
+        self.old.lock().contains(&(cookie.domain().clone(), cookie.name().into()))
     }
 
     pub(super) fn note_set(&self, domain: &Host, name: &[u8]) {

@@ -13,7 +13,7 @@ use std::collections::HashMap;
 use base64::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use crate::cookie::{Cookie, Jar, SameSite, Site, Timestamp};
+use crate::cookie::{Cookie, Jar, Pair, SameSite, Scope, Site, Timestamp};
 use crate::store::{JarName, Sealer, StoreError};
 
 /// Name, value and path are in Base64.
@@ -45,7 +45,7 @@ pub(super) fn write(
         name: BASE64_STANDARD.encode(cookie.name()),
         value: BASE64_STANDARD.encode(sealer.seal(name, cookie)?),
         sealed: sealer.is_on(),
-        domain: cookie.domain.to_string(),
+        domain: cookie.domain().to_string(),
         host_only: cookie.host_only,
         path: BASE64_STANDARD.encode(cookie.path()),
         partition: cookie.partition().map(Site::to_string),
@@ -93,16 +93,14 @@ pub(super) fn read(
 fn cookie(sequence: &str, text: &str) -> Option<(Cookie, bool)> {
     let record: Record = serde_json::from_str(text).ok()?;
     let (bytes, time) = (|text| BASE64_STANDARD.decode(text).ok(), Timestamp::from_unix_millis);
+    let partition = match record.partition {
+        Some(site) => Some(Site::parse(&site)?),
+        None => None,
+    };
     let cookie = Cookie {
-        name: bytes(record.name)?.into(),
-        value: bytes(record.value)?.into(),
-        domain: record.domain.parse().ok()?,
+        pair: Pair::new(&bytes(record.name)?, &bytes(record.value)?),
+        scope: Scope::new(record.domain.parse().ok()?, &bytes(record.path)?, partition),
         host_only: record.host_only,
-        path: bytes(record.path)?.into(),
-        partition: match record.partition {
-            Some(site) => Some(Site::parse(&site)?),
-            None => None,
-        },
         secure: record.secure,
         http_only: record.http_only,
         same_site: SameSite::from_attribute(record.same_site.as_bytes()),

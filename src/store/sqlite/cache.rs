@@ -1,15 +1,15 @@
 //! The jars that are in memory, and whether they are still current. Only the worker adds or
 //! removes one.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::*};
 
+use foldhash::HashMap;
 use parking_lot::RwLock;
 
 use super::stamp::Stamp;
 use crate::cookie::{Jar, Timestamp};
-use crate::store::JarName;
+use crate::store::{JarName, MAX_CACHED};
 
 pub(super) struct Cache {
     pub(super) entries: RwLock<HashMap<JarName, Arc<Entry>>>,
@@ -54,6 +54,14 @@ impl Cache {
 
     pub(super) fn is_in_step(&self) -> bool {
         self.stamp.read().is_ok_and(|stamp| stamp == self.known_stamp.load(Acquire))
+    }
+
+    pub(super) fn is_crowded(&self) -> bool {
+        self.entries.read().len() > MAX_CACHED
+    }
+
+    pub(super) fn names(&self) -> Vec<JarName> {
+        self.entries.read().keys().cloned().collect()
     }
 
     pub(super) fn get(&self, name: &JarName) -> Option<Arc<Entry>> {

@@ -3,7 +3,7 @@
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use super::database::Fault;
-use crate::cookie::{Change, Cookie, SameSite, Site, Timestamp};
+use crate::cookie::{Change, Cookie, Pair, SameSite, Scope, Site, Timestamp};
 use crate::store::{JarName, Listing, Sealer};
 
 /// Times are milliseconds since 1970.
@@ -139,17 +139,15 @@ pub(super) fn load(
 fn read_cookie(row: &Row) -> Result<Cookie, Fault> {
     let time = |column| row.get(column).map(Timestamp::from_unix_millis);
     let bad = |column: &str| Fault::Damaged(format!("a cookie has an invalid {column}"));
+    let bytes = |column| row.get_ref(column)?.as_blob().map_err(|_| bad("name, value or path"));
+    let domain = row.get::<_, String>(3)?.parse().map_err(|_| bad("domain"))?;
     let partition: Option<String> = row.get(6)?;
+    let partition = partition.map(|site| Site::parse(&site).ok_or_else(|| bad("partition")));
     Ok(Cookie {
         sequence: row.get(0)?,
-        name: row.get::<_, Vec<u8>>(1)?.into(),
-        value: row.get::<_, Vec<u8>>(2)?.into(),
-        domain: row.get::<_, String>(3)?.parse().map_err(|_| bad("domain"))?,
+        pair: Pair::new(bytes(1)?, bytes(2)?),
+        scope: Scope::new(domain, bytes(5)?, partition.transpose()?),
         host_only: row.get(4)?,
-        path: row.get::<_, Vec<u8>>(5)?.into(),
-        partition: partition
-            .map(|site| Site::parse(&site).ok_or_else(|| bad("partition")))
-            .transpose()?,
         secure: row.get(7)?,
         http_only: row.get(8)?,
         same_site: SameSite::from_attribute(row.get::<_, String>(9)?.as_bytes()),
@@ -215,7 +213,7 @@ fn put(
         cookie.sequence,
         cookie.name(),
         sealer.seal(name, cookie)?,
-        cookie.domain.as_str(),
+        cookie.domain().as_str(),
         cookie.host_only,
         cookie.path(),
         cookie.partition().map(Site::to_string),

@@ -14,9 +14,11 @@ use super::cache::{Cache, Entry, State};
 use super::database::{Database, Fault, check_format};
 use super::rows;
 use crate::cookie::{Cookie, Jar, Timestamp};
-use crate::store::{Edit, JarName, MAX_CACHED, SWEEP_EVERY, Sealer, StoreError};
+use crate::store::{Edit, JarName, SWEEP_EVERY, Sealer, StoreError};
 
 const MAX_GROUP: usize = 1024;
+/// How many jars a sweep takes at a time, while loads and edits wait.
+const SWEEP_STEP: usize = 256;
 /// How long a commit may stay in the kernel's cache, where a power cut would lose it.
 const FLUSH_AFTER: Duration = Duration::from_secs(1);
 
@@ -67,21 +69,35 @@ pub(super) struct Worker {
     next_version: i64,
     flush_at: Option<Instant>,
     sweep_at: Instant,
+    /// The jars that the current sweep has yet to visit.
+    unswept: Vec<JarName>,
 }
 
 impl Worker {
     pub(super) fn new(database: Database, cache: Arc<Cache>, sealer: Arc<Sealer>) -> Self {
         let next_version = RandomState::new().hash_one(std::process::id()).cast_signed();
         let sweep_at = Instant::now() + SWEEP_EVERY;
-        Self { database, cache, sealer, next_version, flush_at: None, sweep_at }
+        Self {
+            database,
+            cache,
+            sealer,
+            next_version,
+            flush_at: None,
+            sweep_at,
+            unswept: Vec::new(),
+        }
     }
 
     pub(super) fn run(mut self, inbox: &Receiver<Command>) {
         let mut closers = Vec::new();
         while closers.is_empty() {
             let wake_at = self.flush_at.map_or(self.sweep_at, |at| at.min(self.sweep_at));
-            let first = match inbox.recv_timeout(wake_at.saturating_duration_since(Instant::now()))
-            {
+            let wait = wake_at.saturating_duration_since(Instant::now());
+            let first = match inbox.recv_timeout(if self.unswept.is_empty() {
+                wait
+            } else {
+                Duration::ZERO
+            }) {
                 Err(RecvTimeoutError::Disconnected) => break,
                 received => received.ok(),
             };
@@ -99,7 +115,7 @@ impl Worker {
             self.commit(edits);
             self.do_chores();
         }
-        self.sweep();
+        self.sweep(&self.cache.names());
         self.cache.entries.write().clear();
         drop(self);
         for closer in closers {
@@ -218,9 +234,15 @@ impl Worker {
 
     fn do_chores(&mut self) {
         let now = Instant::now();
-        if now >= self.sweep_at || self.cache.entries.read().len() > MAX_CACHED {
-            self.sweep();
-            self.sweep_at = now + SWEEP_EVERY;
+        loop {
+            if self.unswept.is_empty() && (now >= self.sweep_at || self.cache.is_crowded()) {
+                (self.unswept, self.sweep_at) = (self.cache.names(), now + SWEEP_EVERY);
+            }
+            let step = self.unswept.split_off(self.unswept.len().saturating_sub(SWEEP_STEP));
+            self.sweep(&step);
+            if !self.cache.is_crowded() {
+                break;
+            }
         }
         if self.flush_at.take_if(|at| now >= *at).is_some() {
             let flush = |c: &Connection| Ok(c.execute_batch("PRAGMA wal_checkpoint(PASSIVE)")?);
@@ -231,10 +253,11 @@ impl Worker {
     }
 
     /// Saves last-access times, and lets go of the jars that no request has read lately.
-    fn sweep(&self) {
-        let entries: Vec<_> = self.cache.entries.read().values().cloned().collect();
+    fn sweep(&self, names: &[JarName]) {
+        let entries: Vec<_> =
+            names.iter().filter_map(|name| Some((name, self.cache.get(name)?))).collect();
         let mut accesses = Vec::new();
-        for entry in entries {
+        for (_, entry) in &entries {
             let mut state = entry.state.write();
             if let Some((row, (latest, newer))) =
                 state.row.zip(state.jar.uses_after(state.accesses_saved))
@@ -254,9 +277,8 @@ impl Worker {
         {
             tracing::warn!("could not save when cookies were last used: {error}");
         }
-        let unused = |_: &JarName, entry: &mut Arc<Entry>| !entry.used.swap(false, Relaxed);
-        let dropped: Vec<_> = self.cache.entries.write().extract_if(unused).collect();
-        // Freed here, outside the lock.
-        drop(dropped);
+        for (name, _) in entries.iter().filter(|(_, entry)| !entry.used.swap(false, Relaxed)) {
+            self.cache.entries.write().remove(*name);
+        }
     }
 }
