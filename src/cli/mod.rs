@@ -120,8 +120,8 @@ enum Command {
 
 /// Runs the `jarkeeper` command. Exit status: 0 done, 1 failed, 2 wrong usage.
 pub fn main() -> ExitCode {
-    let cli =
-        Cli::from_arg_matches(&definition().get_matches()).unwrap_or_else(|error| error.exit());
+    let matches = definition().try_get_matches().unwrap_or_else(|_| for_help().get_matches());
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let (command, early) = (cli.command.unwrap_or(Command::Serve), cli.options.log_format());
     let config = Config::load(cli.options);
     let (format, level) = config.as_ref().map_or((early, None), Config::logging);
@@ -181,9 +181,14 @@ fn execute(command: Command, config: &Config, json: bool) -> Outcome {
     outcome
 }
 
-/// Every command takes every setting, but only those that run a proxy list them all in their help.
 fn definition() -> clap::Command {
-    let mut definition = Cli::command().mut_args(with_variable);
+    Cli::command().mut_args(with_variable)
+}
+
+/// Every command takes every setting, but only those that run a proxy list them all in their help.
+/// Building every command takes a megabyte, so only help and usage errors do it.
+fn for_help() -> clap::Command {
+    let mut definition = definition();
     definition.build();
     definition.mut_subcommands(|command| {
         let lists_all = ["serve", "run", "check"].contains(&command.get_name());

@@ -1,39 +1,51 @@
 //! Points in time, as the engine compares and stores them.
 
+use std::fmt;
+use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// Milliseconds since 1970-01-01T00:00:00Z. Arithmetic saturates.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Timestamp(i64);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+// It counts from `i64::MIN`, and leaves zero free, so that an `Option` of it takes no more room.
+pub struct Timestamp(NonZeroU64);
 
 impl Timestamp {
-    pub(crate) const EARLIEST: Self = Self(i64::MIN);
-    pub(crate) const LATEST: Self = Self(i64::MAX);
+    pub(crate) const EARLIEST: Self = Self(NonZeroU64::MIN);
+    pub(crate) const LATEST: Self = Self(NonZeroU64::MAX);
 
     /// The time that many milliseconds after 1970 began.
     pub const fn from_unix_millis(millis: i64) -> Self {
-        Self(millis)
+        match NonZeroU64::new(millis.abs_diff(i64::MIN)) {
+            Some(count) => Self(count),
+            None => Self::EARLIEST,
+        }
     }
 
     /// Milliseconds since 1970 began; negative before then.
     pub const fn unix_millis(self) -> i64 {
-        self.0
+        i64::MIN.wrapping_add_unsigned(self.0.get())
     }
 
     pub(crate) const fn unix_seconds(self) -> i64 {
-        self.0.div_euclid(1000)
+        self.unix_millis().div_euclid(1000)
     }
 
     /// Zero if `earlier` is not.
     pub(crate) fn since(self, earlier: Self) -> Duration {
-        Duration::from_millis(self.0.saturating_sub(earlier.0).max(0).unsigned_abs())
+        Duration::from_millis(self.0.get().saturating_sub(earlier.0.get()))
     }
 
     /// In UTC, to the millisecond, and held within the years 1970 to 9999.
     pub(crate) fn rfc3339(self) -> String {
-        let millis = self.0.clamp(0, 253_402_300_799_999).unsigned_abs();
+        let millis = self.unix_millis().clamp(0, 253_402_300_799_999).unsigned_abs();
         humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(millis)).to_string()
+    }
+}
+
+impl fmt::Debug for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Timestamp").field(&self.unix_millis()).finish()
     }
 }
 
@@ -41,7 +53,7 @@ impl std::ops::Add<Duration> for Timestamp {
     type Output = Self;
 
     fn add(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add(millis(duration)))
+        Self::from_unix_millis(self.unix_millis().saturating_add(millis(duration)))
     }
 }
 
@@ -49,15 +61,15 @@ impl std::ops::Sub<Duration> for Timestamp {
     type Output = Self;
 
     fn sub(self, duration: Duration) -> Self {
-        Self(self.0.saturating_sub(millis(duration)))
+        Self::from_unix_millis(self.unix_millis().saturating_sub(millis(duration)))
     }
 }
 
 impl From<SystemTime> for Timestamp {
     fn from(time: SystemTime) -> Self {
         match time.duration_since(UNIX_EPOCH) {
-            Ok(after) => Self(millis(after)),
-            Err(before) => Self(-millis(before.duration())),
+            Ok(after) => Self::from_unix_millis(millis(after)),
+            Err(before) => Self::from_unix_millis(-millis(before.duration())),
         }
     }
 }
@@ -72,17 +84,17 @@ pub(crate) struct SharedTimestamp(AtomicI64);
 
 impl SharedTimestamp {
     pub(crate) fn get(&self) -> Timestamp {
-        Timestamp(self.0.load(Relaxed))
+        Timestamp::from_unix_millis(self.0.load(Relaxed))
     }
 
     pub(crate) fn set(&self, time: Timestamp) {
-        self.0.store(time.0, Relaxed);
+        self.0.store(time.unix_millis(), Relaxed);
     }
 }
 
 impl From<Timestamp> for SharedTimestamp {
     fn from(time: Timestamp) -> Self {
-        Self(AtomicI64::new(time.0))
+        Self(AtomicI64::new(time.unix_millis()))
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! Requests read from a [`Cache`]. One thread, the [`Worker`], owns the database: it loads jars,
 //! and applies edits in groups, one transaction a group. The [`Stamp`] tells a request, for the
-//! price of one small read, whether another process has written since.
+//! price of one load from memory, whether another process has written since.
 
 mod cache;
 mod database;
@@ -13,6 +13,7 @@ mod worker;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::{Edit, JarName, Listing, Sealer, StoreError};
@@ -27,7 +28,9 @@ const STAMP_FILE: &str = "jars.stamp";
 
 pub(super) struct Sqlite {
     cache: Arc<Cache>,
-    commands: mpsc::Sender<Command>,
+    commands: mpsc::Sender<Vec<Command>>,
+    /// The commands that will be sent together.
+    batch: Mutex<Vec<Command>>,
 }
 
 impl Sqlite {
@@ -47,7 +50,7 @@ impl Sqlite {
         let worker = Worker::new(database, cache.clone(), sealer);
         let thread = std::thread::Builder::new().name("sqlite".into());
         thread.spawn(move || worker.run(&inbox)).map_err(unusable)?;
-        Ok(Self { cache, commands })
+        Ok(Self { cache, commands, batch: Mutex::default() })
     }
 
     pub(super) async fn read<T>(
@@ -136,7 +139,25 @@ impl Sqlite {
         command: impl FnOnce(oneshot::Sender<T>) -> Command,
     ) -> Result<T, StoreError> {
         let (reply, answer) = oneshot::channel();
-        self.commands.send(command(reply)).map_err(|_| StoreError::Closed)?;
+        self.batch.lock().push(command(reply));
+        // The other requests that are ready add theirs first. Woken for each, the worker would
+        // take the core and commit it alone.
+        let dispatch = Dispatch(self);
+        tokio::task::yield_now().await;
+        drop(dispatch);
         answer.await.map_err(|_| StoreError::Closed)
+    }
+}
+
+/// Sends the batch when it is dropped, so that a cancelled caller leaves no command behind.
+struct Dispatch<'a>(&'a Sqlite);
+
+impl Drop for Dispatch<'_> {
+    fn drop(&mut self) {
+        let mut batch = self.0.batch.lock();
+        if !batch.is_empty() {
+            // If the worker has stopped, each caller finds its reply dropped.
+            self.0.commands.send(std::mem::take(&mut batch)).ok();
+        }
     }
 }

@@ -16,7 +16,8 @@ use super::rows;
 use crate::cookie::{Cookie, Jar, Timestamp};
 use crate::store::{Edit, JarName, SWEEP_EVERY, Sealer, StoreError};
 
-const MAX_GROUP: usize = 1024;
+/// How many batches of commands one commit may answer.
+const MAX_BATCHES: usize = 256;
 /// How many jars a sweep takes at a time, while loads and edits wait.
 const SWEEP_STEP: usize = 256;
 /// How long a commit may stay in the kernel's cache, where a power cut would lose it.
@@ -88,7 +89,7 @@ impl Worker {
         }
     }
 
-    pub(super) fn run(mut self, inbox: &Receiver<Command>) {
+    pub(super) fn run(mut self, inbox: &Receiver<Vec<Command>>) {
         let mut closers = Vec::new();
         while closers.is_empty() {
             let wake_at = self.flush_at.map_or(self.sweep_at, |at| at.min(self.sweep_at));
@@ -103,7 +104,7 @@ impl Worker {
             };
             // All that arrived during the last commit goes into the next.
             let (mut loads, mut edits) = (Vec::new(), Vec::new());
-            for command in first.into_iter().chain(inbox.try_iter()).take(MAX_GROUP) {
+            for command in first.into_iter().chain(inbox.try_iter()).take(MAX_BATCHES).flatten() {
                 match command {
                     Command::Load(name, reply) => loads.push((name, reply)),
                     Command::Edit(name, job) => edits.push((name, job)),
@@ -137,7 +138,7 @@ impl Worker {
 
     /// Casts doubt on every cached jar if another process has written. It needs the write lock.
     fn catch_up(&self, connection: &Connection) -> Result<(), Fault> {
-        let stamp = self.cache.stamp.read()?;
+        let stamp = self.cache.stamp.read();
         if stamp != self.cache.known_stamp.load(Acquire) {
             self.cache.epoch.fetch_add(1, AcqRel);
             check_format(connection)?;
