@@ -49,7 +49,7 @@ mod tests {
             ("config = 'other.toml'", "line 1: unknown field `config`"),
             ("\nstore = memory", "line 2: "),
         ] {
-            let error = parse(text, Path::new("")).unwrap_err();
+            let error = parse(text, Path::new("")).err().unwrap();
             assert!(error.starts_with(expected), "{error}");
         }
     }
@@ -84,9 +84,21 @@ mod tests {
         let settings = example.lines().filter_map(|line| line.strip_prefix("# "));
         let settings: Vec<_> = settings.filter(|line| line.contains(" = ")).collect();
         parse(&settings.join("\n"), Path::new("")).unwrap();
-        for argument in Options::augment_args(Command::new("")).get_arguments() {
+        let definition = Options::augment_args(Command::new(""));
+        let rows: Vec<_> = manual.lines().filter_map(|line| line.strip_prefix("| `--")).collect();
+        assert_eq!(rows.len(), definition.get_arguments().count(), "a row has no setting");
+        for argument in definition.get_arguments() {
             let (key, flag) = (argument.get_id().as_str(), argument.get_long().unwrap());
-            assert!(manual.contains(&format!("| `--{flag}")), "{flag} is not in the manual");
+            let row = rows.iter().find(|row| row.split([' ', '`']).next() == Some(flag));
+            let row = row.unwrap_or_else(|| panic!("{flag} is not in the manual"));
+            let help = argument.get_help().unwrap().to_string();
+            if let Some((_, default)) = help.split_once("[default: ") {
+                let column = row.split(" | ").nth(1).unwrap().replace('`', "");
+                assert!(
+                    column.contains(default.trim_end_matches(']')),
+                    "{flag} has another default"
+                );
+            }
             let in_example = settings.iter().any(|line| line.starts_with(&format!("{key} = ")));
             assert!(in_example || key == "config", "{key} is not in the example");
         }

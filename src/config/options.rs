@@ -19,7 +19,7 @@ use crate::upstream::{Bypass, ResolveRule};
 macro_rules! options {
     ($($heading:literal { $($(#[$meta:meta])* $name:ident: $kind:ty,)* })*) => {
         /// The settings from one source. `None` leaves a setting to the next source.
-        #[derive(Clone, Debug, Default, clap::Args, serde::Deserialize)]
+        #[derive(Clone, Default, clap::Args, serde::Deserialize)]
         #[serde(default, deny_unknown_fields)]
         #[command(about = None, long_about = None)]
         pub(crate) struct Options {

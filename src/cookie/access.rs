@@ -27,7 +27,7 @@ pub struct Access<'a> {
     /// The site that keys partitioned cookies.
     pub top_level_site: TopLevelSite<'a>,
     /// A reason to store and send nothing at all (§5.3, §5.8.1).
-    pub veto: Option<Reason>,
+    pub(crate) veto: Option<Reason>,
     /// True stores every cookie as a session cookie (§7.3).
     pub session_only: bool,
     /// The time by the origin's clock, from the response's Date header.
@@ -40,6 +40,7 @@ pub struct Access<'a> {
 
 /// The strictest SameSite value that a retrieval may return.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum SameSiteMode {
     /// A same-site request: every cookie.
     StrictOrLess,
@@ -54,6 +55,7 @@ pub enum SameSiteMode {
 
 /// The site in the address bar, were there one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum TopLevelSite<'a> {
     /// The URL's own site.
     Own {

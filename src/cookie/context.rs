@@ -16,16 +16,11 @@ static SEC_FETCH_STORAGE_ACCESS: HeaderName = HeaderName::from_static("sec-fetch
 
 /// How a request is classed, and on what evidence.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct RequestContext {
-    /// Whether another site caused the request.
-    pub cross_site: bool,
-    /// What decided `cross_site`.
-    pub cross_site_evidence: Evidence,
-    /// Whether the request navigates a whole window.
-    pub top_level: bool,
-    /// What decided `top_level`.
-    pub top_level_evidence: Evidence,
+    pub(crate) cross_site: bool,
+    pub(crate) cross_site_evidence: Evidence,
+    pub(crate) top_level: bool,
+    pub(crate) top_level_evidence: Evidence,
     https: bool,
     safe_method: bool,
     other_site: Option<Site>,
@@ -72,6 +67,16 @@ impl RequestContext {
             other_site: (cross_site && !top_level).then(|| initiators.other_site()).flatten(),
             veto: veto(method, headers),
         }
+    }
+
+    /// Whether another site caused the request, and what decided that.
+    pub fn cross_site(&self) -> (bool, Evidence) {
+        (self.cross_site, self.cross_site_evidence)
+    }
+
+    /// Whether the request navigates a whole window, and what decided that.
+    pub fn top_level(&self) -> (bool, Evidence) {
+        (self.top_level, self.top_level_evidence)
     }
 
     /// Classes the request as a part of another site's page, which its Referer names.

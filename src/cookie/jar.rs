@@ -9,7 +9,7 @@ use super::{Cookie, Host, SharedTimestamp, Timestamp, host};
 #[derive(Clone, Debug)]
 pub struct Jar {
     /// Each domain's cookies, in the order of its [`Key`]. No list is empty. Most jars are small and
-    /// a server holds many, so the lists keep no spare room.
+    /// a server holds many, so the lists grow by one at a time.
     domains: Vec<(Box<[u8]>, Vec<Cookie>)>,
     len: usize,
     next_sequence: i64,

@@ -27,6 +27,7 @@ mod eviction;
 mod host;
 mod import;
 mod jar;
+#[cfg(feature = "cli")]
 mod lint;
 mod parse;
 mod path;
@@ -54,6 +55,7 @@ pub use verdict::{Outcome, Reason, Verdict};
 pub(crate) use date::parse as parse_date;
 pub(crate) use import::Precedence;
 pub(crate) use jar::Change;
+#[cfg(feature = "cli")]
 pub(crate) use lint::{Finding, Linter};
 pub(crate) use parse::{split_pair, starts_with_ignore_case};
 pub(crate) use path::path_matches;

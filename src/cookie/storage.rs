@@ -36,6 +36,7 @@ impl Jar {
     }
 
     /// "Store a Cookie": judges a parsed cookie, acts on that, and evicts what must go.
+    /// `access` and `rules` must be those that it was parsed with.
     pub fn store(&mut self, cookie: &SetCookie, access: &Access, rules: &Rules) -> Receipt {
         let admitted = self.admit(cookie, access, rules);
         self.act_on(admitted, access.now, rules)

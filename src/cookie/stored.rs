@@ -40,6 +40,7 @@ pub(crate) struct Scope {
 
 /// A cookie's SameSite attribute (§5.6.7).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum SameSite {
     /// Sent only with same-site requests.
     Strict,
@@ -143,8 +144,8 @@ impl Pair {
     }
 
     fn split(&self) -> (&[u8], &[u8]) {
-        let Some((length, text)) = self.0.split_first_chunk() else { return Default::default() };
-        let length = u32::from_le_bytes(*length) as usize;
+        let (prefix, text) = self.0.split_at(Self::PREFIX);
+        let length = u32::from_le_bytes(std::array::from_fn(|index| prefix[index])) as usize;
         (&text[..length], &text[length + 1..])
     }
 }

@@ -14,7 +14,7 @@ impl Timestamp {
     pub(crate) const EARLIEST: Self = Self(NonZeroU64::MIN);
     pub(crate) const LATEST: Self = Self(NonZeroU64::MAX);
 
-    /// The time that many milliseconds after 1970 began.
+    /// The time that many milliseconds after 1970 began. `i64::MIN` counts as one more.
     pub const fn from_unix_millis(millis: i64) -> Self {
         match NonZeroU64::new(millis.abs_diff(i64::MIN)) {
             Some(count) => Self(count),

@@ -69,8 +69,8 @@ macro_rules! reasons {
         }
 
         impl Reason {
-            /// Every reason of this release.
-            pub const ALL: &[Self] = &[$(Self::$variant),*];
+            #[cfg(test)]
+ pub(super) const ALL: &[Self] = &[$(Self::$variant),*];
 
             /// A short name for programs, stable across releases.
             pub fn code(self) -> &'static str {

@@ -121,7 +121,8 @@ impl Client {
                 && matches!(stream.look_ahead().await, Ok(1..))
             {}
         };
-        if tokio::time::timeout(self.proxy.limits.head_time, preface).await.is_err() {
+        let preface = tokio::time::timeout(self.proxy.limits.head_time, preface);
+        if self.proxy.stopping.run_until_cancelled(preface).await != Some(Ok(())) {
             return;
         }
         let (activity, idle_time) = (Arc::new(Activity::default()), self.proxy.limits.idle_time);

@@ -10,6 +10,7 @@ use http::{HeaderMap, HeaderValue};
 use super::Proxy;
 use super::events::RequestEvent;
 use super::failure::Failure;
+use super::headers::remove;
 use super::throttle::Topic;
 use super::visit::Visit;
 use crate::cookie::{
@@ -60,7 +61,7 @@ pub(super) async fn add(
     }
     proxy.stats.cookies_sent.inc_by(count as u64);
     match HeaderValue::from_maybe_shared(Bytes::from(header)) {
-        Ok(header) if header.is_empty() => drop(headers.remove(COOKIE)),
+        Ok(header) if header.is_empty() => remove(headers, COOKIE),
         Ok(header) => drop(headers.insert(COOKIE, header)),
         Err(_) => return Err(Failure::UnsendableCookie),
     }
@@ -80,7 +81,7 @@ pub(super) async fn keep(
         return Ok(());
     }
     if !visit.policy.pass_set_cookie {
-        headers.remove(SET_COOKIE);
+        remove(headers, SET_COOKIE);
     }
     visit.origin_time = headers.get(DATE).and_then(|date| parse_date(date.as_bytes()));
     let visit = Arc::new(visit);

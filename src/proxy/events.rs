@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
-use crate::cookie::{Cookie, Host, Receipt, Verdict};
+use super::ruling::{Context, Ruling};
 
 /// How far a watcher may fall behind before it misses events.
 const BACKLOG: usize = 1024;
@@ -45,28 +45,6 @@ pub(crate) struct RequestEvent {
     pub context: Context,
     pub cookies: Vec<Ruling>,
     pub set_cookies: Vec<Ruling>,
-}
-
-/// How a request is classed, and why.
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Context {
-    pub secure: bool,
-    pub cross_site: bool,
-    pub cross_site_evidence: Option<String>,
-    pub top_level: bool,
-    pub top_level_evidence: Option<String>,
-}
-
-/// A verdict in words, with the cookie that it is on.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Ruling {
-    pub name: String,
-    pub domain: String,
-    pub path: Option<String>,
-    pub outcome: String,
-    pub reason: String,
-    pub sentence: String,
-    pub section: String,
 }
 
 impl Events {
@@ -108,35 +86,6 @@ impl Watcher {
 impl Drop for Watcher {
     fn drop(&mut self) {
         self.watchers.fetch_sub(1, SeqCst);
-    }
-}
-
-impl Ruling {
-    pub(crate) fn on(cookie: &Cookie, verdict: Verdict) -> Self {
-        Self::new(cookie.name(), cookie.domain(), Some(cookie.path()), verdict)
-    }
-
-    /// On the cookie called `name` that `host` offered, and then on those that it evicted.
-    pub(crate) fn all(name: &[u8], host: &Host, receipt: &Receipt) -> Vec<Self> {
-        let (domain, path) =
-            receipt.scope.as_ref().map(|scope| (&scope.domain, &*scope.path)).unzip();
-        let evicted = receipt.evicted.iter().map(|(cookie, verdict)| Self::on(cookie, *verdict));
-        [Self::new(name, domain.unwrap_or(host), path, receipt.verdict)]
-            .into_iter()
-            .chain(evicted)
-            .collect()
-    }
-
-    fn new(name: &[u8], domain: &Host, path: Option<&[u8]>, verdict: Verdict) -> Self {
-        Self {
-            name: String::from_utf8_lossy(name).into(),
-            domain: domain.to_string(),
-            path: path.map(|path| String::from_utf8_lossy(path).into()),
-            outcome: verdict.outcome.code().into(),
-            reason: verdict.reason.code().into(),
-            sentence: verdict.reason.sentence().into(),
-            section: verdict.reason.section().into(),
-        }
     }
 }
 

@@ -73,7 +73,7 @@ pub(super) fn for_client(
         && headers.contains_key(TRAILER);
     // A repeated length is valid, but not to every client. hyper writes a clean one.
     if needs_chunks || tokens(headers, CONTENT_LENGTH).count() > 1 {
-        headers.remove(CONTENT_LENGTH);
+        remove(headers, CONTENT_LENGTH);
     }
     // The origin's version says nothing of whether our own connection stays open.
     head.version = Version::HTTP_11;
@@ -108,16 +108,30 @@ pub(super) fn single<'a>(
 
 /// Leaves, in their order, the headers that are meant for the far end. `ours` is meant for us.
 fn remove_hop_by_hop(headers: &mut HeaderMap, upgrading: bool, ours: Option<HeaderName>) {
-    let options: Vec<_> = tokens(headers, CONNECTION).filter(|&o| !is("keep-alive")(o)).collect();
+    let lists = headers.get_all(CONNECTION).into_iter();
+    // The usual value names nothing that does not go anyway.
+    let lists: Vec<_> = lists.filter(|list| !is("keep-alive")(list.as_bytes())).cloned().collect();
     let goes_on = |name: &HeaderName| match *name {
         UPGRADE => upgrading,
         CONNECTION | TE | TRANSFER_ENCODING | PROXY_AUTHORIZATION | PROXY_AUTHENTICATE => false,
         _ => {
             !matches!(name.as_str(), "keep-alive" | "proxy-connection" | "http2-settings")
-                && !options.iter().copied().any(is(name.as_str()))
+                && !lists.iter().flat_map(members).any(is(name.as_str()))
                 && Some(name) != ours.as_ref()
         }
     };
+    retain(headers, goes_on);
+    if upgrading {
+        headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+    }
+}
+
+/// Keeps the other headers in their order.
+pub(super) fn remove(headers: &mut HeaderMap, unwanted: HeaderName) {
+    retain(headers, |name| *name != unwanted);
+}
+
+fn retain(headers: &mut HeaderMap, goes_on: impl Fn(&HeaderName) -> bool) {
     // A map fills a gap with its last header. So all from the first gap on go, and some come back.
     let names: Vec<_> = headers.keys().skip_while(|name| goes_on(name)).cloned().collect();
     let mut back = Vec::new();
@@ -129,9 +143,6 @@ fn remove_hop_by_hop(headers: &mut HeaderMap, upgrading: bool, ours: Option<Head
     }
     for (name, value) in back {
         headers.append(name, value);
-    }
-    if upgrading {
-        headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     }
 }
 
@@ -157,8 +168,11 @@ fn origin_form(uri: &Uri) -> Result<Uri, Failure> {
 
 /// The members of a comma-separated header, over all its lines.
 fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
-    let members =
-        headers.get_all(name).into_iter().flat_map(|v| v.as_bytes().split(|&b| b == b','));
+    headers.get_all(name).into_iter().flat_map(members)
+}
+
+fn members(list: &HeaderValue) -> impl Iterator<Item = &[u8]> {
+    let members = list.as_bytes().split(|&byte| byte == b',');
     members.map(<[u8]>::trim_ascii).filter(|token| !token.is_empty())
 }
 

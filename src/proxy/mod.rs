@@ -26,6 +26,7 @@ mod policy;
 mod redirect;
 mod reverse;
 mod round;
+mod ruling;
 mod session;
 mod site;
 mod sniff;
@@ -46,13 +47,14 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub(crate) use csrf::Csrf;
-pub(crate) use events::{Context, Event, Events, RequestEvent, Ruling, Watcher};
+pub(crate) use events::{Event, Events, RequestEvent, Watcher};
 pub(crate) use identity::{Admission, JarBy};
 pub(crate) use limits::Limits;
 pub(crate) use listener::{Purpose, serve};
 pub(crate) use login::{Gate, Login, LoginPage, LoginRequest, Payload, Way};
 pub(crate) use policy::{ClientCookies, Policy};
 pub(crate) use reverse::Reverse;
+pub(crate) use ruling::{Context, Ruling};
 pub(crate) use site::{CookieUse, JarPatterns, SiteRule, SiteTls, Sites};
 #[cfg(any(fuzzing, test))]
 pub(crate) use sniff::identify;

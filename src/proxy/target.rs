@@ -75,7 +75,8 @@ impl Named {
         let port = match text.strip_prefix(host).ok_or(BAD_HOST)? {
             "" | ":" => None,
             rest => {
-                let port = rest.strip_prefix(':').and_then(|digits| digits.parse().ok());
+                let digits = rest.strip_prefix(':').filter(|digits| !digits.starts_with('+'));
+                let port = digits.and_then(|digits| digits.parse().ok());
                 Some(port.filter(|&port| port != 0).ok_or(BAD_HOST)?)
             }
         };

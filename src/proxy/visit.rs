@@ -5,10 +5,10 @@ use std::sync::Arc;
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderValue, Uri, request};
 
-use super::events::{Context, Ruling};
 use super::login::Attempt;
 use super::policy::{ClientCookies, Policy};
 use super::reverse::Page;
+use super::ruling::{Context, Ruling};
 use super::site::{CookieUse, SiteRule};
 use crate::cookie::{
     Access, Cookie, Host, Jar, Outcome, Reason, Receipt, RequestContext, Timestamp, cookie_string,

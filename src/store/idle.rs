@@ -74,7 +74,12 @@ impl Idle {
             let listing =
                 Listing { after: after.take(), last_used_before: Some(now - limit), limit: 1000 };
             for name in store.names(listing).await? {
-                store.update(&name, move |jar: &mut Jar| self.expire(jar, now)).await?;
+                match store.update(&name, move |jar: &mut Jar| self.expire(jar, now)).await {
+                    Err(error @ StoreError::WrongKey) => {
+                        tracing::warn!(jar = %name, "could not delete an idle jar: {error}")
+                    }
+                    result => result?,
+                }
                 after = Some(name);
             }
             if after.is_none() {

@@ -33,8 +33,8 @@ use sqlite::Sqlite;
 
 /// How often times of use are saved, and jars unused since the last time leave memory.
 const SWEEP_EVERY: Duration = Duration::from_mins(1);
-/// More jars than this in memory bring the sweep forward.
-const MAX_CACHED: usize = 110_000;
+/// With more jars than this in memory, some leave early.
+const MAX_CACHED: usize = if cfg!(test) { 500 } else { 110_000 };
 
 /// Where jars are kept.
 #[derive(Clone)]

@@ -26,6 +26,7 @@ fn a_malformed_request_is_explained_and_goes_nowhere() {
         (format!("GET {url}{} HTTP/1.1", "a".repeat(70_000)), &[], 414, "longer than"),
         ("GET ftp://www.shop.test/ HTTP/1.1".into(), &[], 400, "scheme"),
         ("GET http://www.shop.test:99999/ HTTP/1.1".into(), &[], 400, "port"),
+        ("GET http://www.shop.test:+80/ HTTP/1.1".into(), &[], 400, "port"),
         ("CONNECT www.shop.test HTTP/1.1".into(), &[], 400, "no port"),
         ("GET /index.html HTTP/1.1".into(), &[], 400, "this is a proxy"),
     ] {

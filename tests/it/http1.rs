@@ -32,6 +32,16 @@ fn a_request_keeps_its_bytes_and_order_and_loses_only_this_hops_headers() {
 }
 
 #[test]
+fn headers_keep_their_order_around_those_that_go() {
+    let origin = Origin::canned(
+        "HTTP/1.1 200 OK\r\nSet-Cookie: a=1\r\nA: 1\r\nKeep-Alive: 5\r\nB: 1\r\nB: 2\r\nC: 1\r\n\
+         Content-Length: 0\r\n\r\n",
+    );
+    let head = Jarkeeper::start(&[]).get(&origin.url(), &[]).head;
+    assert_eq!(head, "HTTP/1.1 200 OK\nA: 1\nB: 1\nB: 2\nC: 1\nContent-Length: 0\n");
+}
+
+#[test]
 fn a_response_keeps_its_bytes_and_gains_no_header() {
     let origin = Origin::canned(
         "HTTP/1.0 299 Fine\r\nConnection: Set-Cookie, X-Hop\r\nSet-Cookie: a=1\r\nX-Hop: 1\r\n\

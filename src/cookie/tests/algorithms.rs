@@ -119,3 +119,12 @@ fn other_text_is_no_suffix_list() {
         assert!(text.parse::<SuffixList>().unwrap_err().to_string().contains(cause), "{text}");
     }
 }
+
+#[test]
+fn times_keep_their_value_and_order() {
+    let millis = [i64::MIN + 1, -1001, -1, 0, 1, 1_930_132_800_000, i64::MAX];
+    let times = millis.map(Timestamp::from_unix_millis);
+    assert_eq!(times.map(Timestamp::unix_millis), millis);
+    assert!(times.is_sorted());
+    assert_eq!(Timestamp::from_unix_millis(i64::MIN), Timestamp::EARLIEST);
+}

@@ -27,11 +27,7 @@ fn the_first_row_that_applies_decides_cross_site() {
         ("Referer: other.test", false, By::None),
     ] {
         let found = context("GET", headers);
-        assert_eq!(
-            (found.cross_site, found.cross_site_evidence),
-            (cross_site, evidence),
-            "{headers}"
-        );
+        assert_eq!(found.cross_site(), (cross_site, evidence), "{headers}");
     }
 }
 
@@ -50,6 +46,6 @@ fn the_first_row_that_applies_decides_top_level() {
         ("GET", "Accept: text/html,image/png", true, By::None),
     ] {
         let found = context(method, headers);
-        assert_eq!((found.top_level, found.top_level_evidence), (top_level, evidence), "{headers}");
+        assert_eq!(found.top_level(), (top_level, evidence), "{headers}");
     }
 }

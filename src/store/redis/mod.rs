@@ -126,7 +126,7 @@ impl Redis {
             let version = match changes[..] {
                 _ if jar.is_empty() => String::new(),
                 [] => known.version.clone(),
-                _ => crate::tls::secret().map_err(|_| StoreError::Cipher)?.split_off(48),
+                _ => new_version()?,
             };
             let command = if version == known.version {
                 self.read_command(name, &known)
@@ -366,4 +366,10 @@ async fn sweep_often(redis: Weak<Redis>, crowded: Arc<Notify>) {
 
 fn now() -> Timestamp {
     SystemTime::now().into()
+}
+
+fn new_version() -> Result<String, StoreError> {
+    let mut bytes = [0; 8];
+    aws_lc_rs::rand::fill(&mut bytes).map_err(|_| StoreError::Cipher)?;
+    Ok(crate::text::hex(&bytes))
 }

@@ -40,7 +40,7 @@ pub(super) struct State {
 
 impl Cache {
     pub(super) fn new(stamp: Stamp) -> Self {
-        let known_stamp = stamp.read().into();
+        let known_stamp = stamp.read().unwrap_or_default().into();
         Self { entries: RwLock::default(), stamp, known_stamp, epoch: 0.into() }
     }
 
@@ -53,7 +53,7 @@ impl Cache {
     }
 
     pub(super) fn is_in_step(&self) -> bool {
-        self.stamp.read() == self.known_stamp.load(Acquire)
+        self.stamp.read().is_ok_and(|stamp| stamp == self.known_stamp.load(Acquire))
     }
 
     pub(super) fn is_crowded(&self) -> bool {

@@ -2,7 +2,7 @@
 //!
 //! Requests read from a [`Cache`]. One thread, the [`Worker`], owns the database: it loads jars,
 //! and applies edits in groups, one transaction a group. The [`Stamp`] tells a request, for the
-//! price of one load from memory, whether another process has written since.
+//! price of one small read, whether another process has written since.
 
 mod cache;
 mod database;

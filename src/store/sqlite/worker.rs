@@ -116,7 +116,7 @@ impl Worker {
             self.commit(edits);
             self.do_chores();
         }
-        self.sweep(&self.cache.names());
+        self.sweep(&self.cache.names(), true);
         self.cache.entries.write().clear();
         drop(self);
         for closer in closers {
@@ -138,7 +138,7 @@ impl Worker {
 
     /// Casts doubt on every cached jar if another process has written. It needs the write lock.
     fn catch_up(&self, connection: &Connection) -> Result<(), Fault> {
-        let stamp = self.cache.stamp.read();
+        let stamp = self.cache.stamp.read()?;
         if stamp != self.cache.known_stamp.load(Acquire) {
             self.cache.epoch.fetch_add(1, AcqRel);
             check_format(connection)?;
@@ -173,12 +173,19 @@ impl Worker {
         if edits.is_empty() {
             return;
         }
-        let mut edited: HashMap<JarName, Arc<Entry>> = HashMap::new();
+        let (mut edited, mut unreadable) = (HashMap::new(), HashMap::new());
         let committed = self.database.write(|connection| {
             self.catch_up(connection)?;
             for (name, job) in &mut edits {
                 if !edited.contains_key(name) {
-                    edited.insert(name.clone(), self.refresh(connection, name)?);
+                    match self.refresh(connection, name) {
+                        // One jar that cannot be decrypted must not cost the others their cookies.
+                        Err(Fault::Key(error)) => {
+                            unreadable.insert(name.clone(), error);
+                            continue;
+                        }
+                        entry => edited.insert(name.clone(), entry?),
+                    };
                 }
                 let mut state = edited[name].state.write();
                 state.uncommitted = true;
@@ -195,7 +202,9 @@ impl Worker {
             }
         }
         self.flush_at.get_or_insert_with(|| Instant::now() + FLUSH_AFTER);
-        edits.into_iter().for_each(|(_, job)| job.finish(committed.clone()));
+        for (name, job) in edits {
+            job.finish(unreadable.get(&name).cloned().map_or(committed.clone(), Err));
+        }
     }
 
     fn save(
@@ -235,15 +244,15 @@ impl Worker {
 
     fn do_chores(&mut self) {
         let now = Instant::now();
-        loop {
-            if self.unswept.is_empty() && (now >= self.sweep_at || self.cache.is_crowded()) {
-                (self.unswept, self.sweep_at) = (self.cache.names(), now + SWEEP_EVERY);
+        if self.unswept.is_empty() && now >= self.sweep_at {
+            (self.unswept, self.sweep_at) = (self.cache.names(), now + SWEEP_EVERY);
+        }
+        self.sweep_step(false);
+        while self.cache.is_crowded() {
+            if self.unswept.is_empty() {
+                self.unswept = self.cache.names();
             }
-            let step = self.unswept.split_off(self.unswept.len().saturating_sub(SWEEP_STEP));
-            self.sweep(&step);
-            if !self.cache.is_crowded() {
-                break;
-            }
+            self.sweep_step(true);
         }
         if self.flush_at.take_if(|at| now >= *at).is_some() {
             let flush = |c: &Connection| Ok(c.execute_batch("PRAGMA wal_checkpoint(PASSIVE)")?);
@@ -253,33 +262,44 @@ impl Worker {
         }
     }
 
-    /// Saves last-access times, and lets go of the jars that no request has read lately.
-    fn sweep(&self, names: &[JarName]) {
+    fn sweep_step(&mut self, evict: bool) {
+        let names = self.unswept.split_off(self.unswept.len().saturating_sub(SWEEP_STEP));
+        self.sweep(&names, evict);
+    }
+
+    /// Saves these jars' times of use. It lets go of those that no request has read lately, or
+    /// with `evict` of all.
+    fn sweep(&self, names: &[JarName], evict: bool) {
         let entries: Vec<_> =
             names.iter().filter_map(|name| Some((name, self.cache.get(name)?))).collect();
-        let mut accesses = Vec::new();
-        for (_, entry) in &entries {
-            let mut state = entry.state.write();
-            if let Some((row, (latest, newer))) =
-                state.row.zip(state.jar.uses_after(state.accesses_saved))
-            {
-                state.accesses_saved = latest;
-                accesses.push((row, latest, newer));
-            }
-        }
-        let save = |connection: &Connection| {
-            self.catch_up(connection)?;
-            accesses.iter().try_for_each(|(row, latest, times)| {
-                rows::save_accesses(connection, *row, *latest, times)
-            })
-        };
-        if !accesses.is_empty()
-            && let Err(error) = self.database.write(save)
-        {
+        if let Err(error) = self.save_uses(entries.iter().map(|(_, entry)| &**entry)) {
             tracing::warn!("could not save when cookies were last used: {error}");
         }
-        for (name, _) in entries.iter().filter(|(_, entry)| !entry.used.swap(false, Relaxed)) {
-            self.cache.entries.write().remove(*name);
+        for (name, entry) in entries {
+            if !entry.used.swap(false, Relaxed) || evict {
+                self.cache.entries.write().remove(name);
+            }
         }
+    }
+
+    fn save_uses<'a>(&self, entries: impl Iterator<Item = &'a Entry>) -> Result<(), StoreError> {
+        let unsaved = |entry: &'a Entry| {
+            let state = entry.state.read();
+            Some((entry, state.row?, state.jar.uses_after(state.accesses_saved)?))
+        };
+        let uses: Vec<_> = entries.filter_map(unsaved).collect();
+        if uses.is_empty() {
+            return Ok(());
+        }
+        self.database.write(|connection| {
+            self.catch_up(connection)?;
+            uses.iter().try_for_each(|(_, row, (latest, times))| {
+                rows::save_accesses(connection, *row, *latest, times)
+            })
+        })?;
+        for (entry, _, (latest, _)) in uses {
+            entry.state.write().accesses_saved = latest;
+        }
+        Ok(())
     }
 }

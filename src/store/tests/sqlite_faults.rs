@@ -1,3 +1,4 @@
+use futures_util::future::join_all;
 use tempfile::{TempDir, tempdir};
 
 use super::*;
@@ -101,4 +102,33 @@ async fn no_file_keeps_a_value_from_before_the_key() {
     outsider(&dir).execute_batch("UPDATE cookie SET domain = 'evil.test'").unwrap();
     let store = open(&Place::Sqlite(dir.path().into()), key('k')).unwrap();
     assert!(matches!(store.read(&"a".parse().unwrap(), Jar::len).await, Err(StoreError::WrongKey)));
+}
+
+#[tokio::test]
+async fn jars_that_leave_a_crowded_cache_come_back_whole() {
+    let dir = tempdir().unwrap();
+    let store = sqlite(&dir);
+    let names: Vec<_> = (0..2 * MAX_CACHED).map(|number| number.to_string()).collect();
+    join_all(names.iter().map(|name| set(&store, name, format!("n={name}")))).await;
+    // Only a jar that is read from the file again can show this.
+    store.check().await.unwrap();
+    outsider(&dir).execute_batch("UPDATE cookie SET name = x'6d'").unwrap();
+    let headers = join_all(names.iter().map(|name| get(&store, name))).await;
+    assert!(headers.iter().zip(&names).all(|(header, name)| header[2..] == *name));
+    let stayed = headers.iter().filter(|header| header.starts_with('n')).count();
+    assert!((1..=MAX_CACHED).contains(&stayed), "{stayed}");
+}
+
+#[tokio::test]
+async fn a_jar_that_cannot_be_decrypted_fails_alone() {
+    let dir = tempdir().unwrap();
+    let start = || open(&Place::Sqlite(dir.path().into()), key('k')).unwrap();
+    set(&start(), "bad", "n=1").await;
+    outsider(&dir).execute_batch("UPDATE cookie SET value = zeroblob(40)").unwrap();
+    let (store, bad) = (start(), "bad".parse().unwrap());
+    store.check().await.unwrap();
+    let (failed, stored) =
+        tokio::join!(store.update(&bad, Set("n=2".into(), true)), set(&store, "good", "n=3"));
+    assert!(matches!(failed, Err(StoreError::WrongKey)), "{failed:?}");
+    assert_eq!((stored, get(&start(), "good").await), (Reason::New, "n=3".into()));
 }
