@@ -124,17 +124,18 @@ async fn compare(
     entrants: Vec<Entrant>,
 ) -> Result<Vec<(String, f64)>> {
     let mut results: Vec<(Plan, Vec<Sample>)> = Vec::new();
-    for Entrant { server, jars, .. } in &entrants {
+    for Entrant { name, server, jars } in &entrants {
         let plan = Plan::new(rig, server, load.wire)?;
-        plan.for_jars(*jars, "/login").await?;
-        plan.for_jars(*jars, "/")
-            .await
-            .map_err(|error| format!("the cookies do not arrive: {error}"))?;
+        for path in ["/login", "/"] {
+            let checked = plan.for_jars(*jars, path).await;
+            checked.map_err(|error| format!("{name}: the cookies do not arrive: {error}"))?;
+        }
         results.push((plan, Vec::new()));
     }
     for round in 0..ROUNDS {
         for (entrant, (plan, samples)) in entrants.iter().zip(&mut results) {
-            samples.push(load.measure(&entrant.server, plan, entrant.jars, round).await?);
+            let sample = load.measure(&entrant.server, plan, entrant.jars, round).await;
+            samples.push(sample.map_err(|error| format!("{}: {error}", entrant.name))?);
         }
     }
     let mut medians = Vec::new();

@@ -10,7 +10,7 @@ use super::{Cookie, Host, SharedTimestamp, Timestamp, host};
 pub struct Jar {
     /// Each domain's cookies, in the order of its [`Key`]. No list is empty. Most jars are small and
     /// a server holds many, so the lists grow by one at a time.
-    domains: Vec<(Box<[u8]>, Vec<Cookie>)>,
+    domains: Vec<Domain>,
     len: usize,
     next_sequence: i64,
     /// No cookie expires before this.
@@ -20,6 +20,14 @@ pub struct Jar {
     last_used: SharedTimestamp,
     /// Whether `last_used` is to be saved even though no cookie has changed.
     use_unsaved: bool,
+}
+
+#[derive(Clone, Debug)]
+struct Domain {
+    /// The start of `key`, which decides most comparisons.
+    head: u128,
+    key: Box<[u8]>,
+    cookies: Vec<Cookie>,
 }
 
 /// What a store must write to catch up with a jar.
@@ -65,7 +73,7 @@ impl Jar {
     /// Keeps the cookies that `keep` approves, and returns the others.
     pub fn retain(&mut self, mut keep: impl FnMut(&Cookie) -> bool) -> Vec<Cookie> {
         let mut removed = Vec::new();
-        self.domains.retain_mut(|(_, cookies)| {
+        self.domains.retain_mut(|Domain { cookies, .. }| {
             removed.extend(cookies.extract_if(.., |cookie| !keep(cookie)));
             !cookies.is_empty()
         });
@@ -142,10 +150,12 @@ impl Jar {
         let key = Key::of(cookie.domain());
         let index = self.find(key.bytes()).unwrap_or_else(|index| {
             self.domains.reserve_exact(1);
-            self.domains.insert(index, (key.bytes().into(), Vec::new()));
+            let key = key.bytes();
+            self.domains
+                .insert(index, Domain { head: head(key), key: key.into(), cookies: Vec::new() });
             index
         });
-        let cookies = &mut self.domains[index].1;
+        let cookies = &mut self.domains[index].cookies;
         if let Some(sibling) = cookies.iter().find(|sibling| sibling.scope == cookie.scope) {
             cookie.scope = sibling.scope.clone();
         }
@@ -162,7 +172,7 @@ impl Jar {
 
     pub(super) fn remove(&mut self, domain: &Host, sequence: i64) -> Option<Cookie> {
         let index = self.find(Key::of(domain).bytes()).ok()?;
-        let cookies = &mut self.domains[index].1;
+        let cookies = &mut self.domains[index].cookies;
         let cookie = cookies.remove(cookies.iter().position(|c| c.sequence == sequence)?);
         if cookies.is_empty() {
             self.domains.remove(index);
@@ -180,7 +190,7 @@ impl Jar {
 
     /// The cookies, a slice for each domain.
     pub(super) fn by_domain(&self) -> impl Iterator<Item = &[Cookie]> {
-        self.domains.iter().map(|(_, cookies)| &cookies[..])
+        self.domains.iter().map(|domain| &domain.cookies[..])
     }
 
     /// The cookies whose domain is `domain`.
@@ -205,17 +215,19 @@ impl Jar {
         let (Ok(start) | Err(start)) = self.find(key.bytes());
         self.domains[start..]
             .iter()
-            .take_while(move |(other, _)| other.starts_with(key.bytes()))
-            .flat_map(|(_, cookies)| cookies)
+            .take_while(move |other| other.key.starts_with(key.bytes()))
+            .flat_map(|domain| &domain.cookies)
     }
 
     fn under(&self, key: &[u8]) -> &[Cookie] {
-        self.find(key).map_or(&[], |index| &self.domains[index].1)
+        self.find(key).map_or(&[], |index| &self.domains[index].cookies)
     }
 
     /// The domain's place, or as an error the place that it would take.
     fn find(&self, key: &[u8]) -> Result<usize, usize> {
-        self.domains.binary_search_by(|(other, _)| (**other).cmp(key))
+        let head = head(key);
+        self.domains
+            .binary_search_by(|other| other.head.cmp(&head).then_with(|| (*other.key).cmp(key)))
     }
 }
 
@@ -244,4 +256,11 @@ impl Key {
     fn bytes(&self) -> &[u8] {
         &self.bytes[..self.len]
     }
+}
+
+/// The first sixteen bytes, as a number that sorts like them.
+fn head(key: &[u8]) -> u128 {
+    let (mut bytes, length) = ([0; 16], key.len().min(16));
+    bytes[..length].copy_from_slice(&key[..length]);
+    u128::from_be_bytes(bytes)
 }

@@ -150,7 +150,8 @@ pub(super) fn split_at_equals(text: &[u8]) -> Option<(&[u8], &[u8])> {
 
 pub(super) fn has_control(text: &[u8]) -> bool {
     // With no early exit, the compiler checks many bytes at once.
-    text.iter().fold(false, |found, &byte| found | (byte.is_ascii_control() & (byte != b'\t')))
+    text.iter().fold(0, |found, &byte| found | u8::from(byte.is_ascii_control() & (byte != b'\t')))
+        != 0
 }
 
 /// Of the ASCII white space that this trims, only WSP survives the check for control characters.

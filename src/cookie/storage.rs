@@ -169,14 +169,17 @@ impl Jar {
         now: Timestamp,
         rules: &Rules,
     ) -> Option<&Cookie> {
-        self.of_domain(new.domain())
-            .iter()
-            .filter(|old| {
-                old.name() == new.name() && old.scope == new.scope && !old.is_expired(now)
+        let (siblings, name) = (self.of_domain(new.domain()), new.name());
+        let find = |host_only| {
+            siblings.iter().find(|old| {
+                old.name() == name
+                    && old.scope == new.scope
+                    && old.host_only == host_only
+                    && !old.is_expired(now)
             })
-            .filter(|old| old.host_only == new.host_only || !rules.bis())
-            // A jar filled under the other profile may hold both kinds.
-            .max_by_key(|old| old.host_only == new.host_only)
+        };
+        // A jar filled under the other profile may hold both kinds.
+        find(new.host_only).or_else(|| find(!new.host_only).filter(|_| !rules.bis()))
     }
 }
 
@@ -213,6 +216,9 @@ fn check_same_site(new: &Cookie, access: &Access) -> Result<(), Reason> {
 
 /// Steps 20 to 22, and the two `Http-` prefixes that browsers have added since.
 fn check_prefixes(new: &Cookie, has_path_attribute: bool) -> Result<(), Reason> {
+    if !new.pair.as_sent().starts_with(b"__") {
+        return Ok(());
+    }
     let named = |prefix| starts_with_ignore_case(new.name(), prefix);
     let imitates = |prefix| starts_with_ignore_case(new.value(), prefix);
     let host_bound = new.secure && new.host_only && has_path_attribute && *new.path() == *b"/";
