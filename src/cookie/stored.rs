@@ -132,7 +132,12 @@ impl Pair {
 
     pub(crate) fn new(name: &[u8], value: &[u8]) -> Self {
         let length = u32::try_from(name.len()).unwrap_or(u32::MAX).to_le_bytes();
-        Self([&length, name, b"=", value].concat().into())
+        let mut text = Vec::with_capacity(Self::PREFIX + name.len() + 1 + value.len());
+        text.extend(length);
+        text.extend_from_slice(name);
+        text.push(b'=');
+        text.extend_from_slice(value);
+        Self(text.into())
     }
 
     /// As it stands in a Cookie header, where a nameless cookie has no `=`.
