@@ -44,21 +44,22 @@ impl KeyKind {
     /// ECDSA, which is far cheaper to sign with, unless the client cannot use it.
     pub(super) fn for_client(hello: &ClientHello) -> Self {
         use CipherSuite as C;
-        let usable_suite = |suite: &C| {
-            matches!(
-                suite,
-                C::TLS13_AES_128_GCM_SHA256
-                    | C::TLS13_AES_256_GCM_SHA384
-                    | C::TLS13_CHACHA20_POLY1305_SHA256
-                    | C::TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256
-                    | C::TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384
-                    | C::TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256
-            )
-        };
-        let ecdsa = hello.cipher_suites().iter().any(usable_suite)
+        let offers = |suites: [C; 3]| suites.iter().any(|one| hello.cipher_suites().contains(one));
+        let tls13 = offers([
+            C::TLS13_AES_128_GCM_SHA256,
+            C::TLS13_AES_256_GCM_SHA384,
+            C::TLS13_CHACHA20_POLY1305_SHA256,
+        ]);
+        let tls12 = offers([
+            C::TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256,
+            C::TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384,
+            C::TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256,
+        ]);
+        let ecdsa = (tls13 || tls12)
             && hello.signature_schemes().contains(&SignatureScheme::ECDSA_NISTP256_SHA256);
         // In TLS 1.2 the groups also limit the certificate's curve.
-        let curve = hello.named_groups().is_none_or(|all| all.contains(&NamedGroup::secp256r1));
+        let curve =
+            tls13 || hello.named_groups().is_none_or(|all| all.contains(&NamedGroup::secp256r1));
         let rsa = [SignatureScheme::RSA_PSS_SHA256, SignatureScheme::RSA_PKCS1_SHA256]
             .iter()
             .any(|scheme| hello.signature_schemes().contains(scheme));

@@ -25,6 +25,8 @@ fn leaves_have_their_own_key_of_the_kind_that_the_client_can_use() {
         ("", "ECDSA"),
         ("-tls1_2 -cipher ECDHE-RSA-AES128-GCM-SHA256", "RSA"),
         ("-tls1_3 -sigalgs rsa_pss_rsae_sha256", "RSA"),
+        ("-tls1_2 -groups X25519", "RSA"),
+        ("-tls1_3 -groups X25519", "ECDSA"),
     ] {
         let report = verify_strictly(&proxy, "state/ca.pem", "www.shop.test", options);
         assert!(
