@@ -56,8 +56,8 @@ impl Plan {
             .with_safe_default_protocol_versions()?;
         let mut config = config.with_root_certificates(roots).with_no_client_auth();
         config.resumption = Resumption::disabled();
-        config.alpn_protocols =
-            vec![if wire == Wire::Http2 { "h2".into() } else { "http/1.1".into() }];
+        config.alpn_protocols.extend((wire == Wire::Http2).then(|| "h2".into()));
+        config.alpn_protocols.push("http/1.1".into());
 
         // mitmproxy cannot be told a name's address.
         let (host, side) = (

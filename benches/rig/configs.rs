@@ -2,7 +2,9 @@
 
 use super::{HOST, cookies};
 
-pub const MITMPROXY: [&str; 4] = [
+pub const MITMPROXY: [&str; 5] = [
+    // Otherwise it speaks HTTP/2 to a client only if the origin does.
+    "connection_strategy=lazy",
     "stickycookie=.*",
     "confdir=mitm",
     "ssl_verify_upstream_trusted_ca=ca.pem",
