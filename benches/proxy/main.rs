@@ -164,12 +164,7 @@ async fn large(rig: &Rig) -> Result {
         let mut rates = vec![Vec::new(); entrants.len()];
         for _ in 0..3 {
             for (entrant, rates) in entrants.iter().zip(&mut rates) {
-                let (mut session, start) =
-                    (Session::open(&Plan::new(rig, &entrant.server, wire)?).await?, Instant::now());
-                rates.push(
-                    (session.download(u64::MAX).await? >> 20) as f64
-                        / start.elapsed().as_secs_f64(),
-                );
+                rates.push(download(rig, &entrant.server, wire, u64::MAX).await?);
             }
         }
         for (Entrant { name, server, .. }, rates) in entrants.iter().zip(rates) {
@@ -180,25 +175,32 @@ async fn large(rig: &Rig) -> Result {
             );
         }
         let server = ours(rig, "", &[])?.server;
-        Session::open(&Plan::new(rig, &server, wire)?).await?.download(100 << 20).await?;
-        println!("| {work}, slow reader | jarkeeper | 100 | | {:.0} |", server.peak_mib()?);
+        let rate = download(rig, &server, wire, 100 << 20).await?;
+        println!("| {work}, slow reader | jarkeeper | {rate:.0} | | {:.0} |", server.peak_mib()?);
     }
     Ok(())
 }
 
+/// MiB a second, for a reader that takes at most `pace` bytes a second.
+async fn download(rig: &Rig, server: &Server, wire: Wire, pace: u64) -> Result<f64> {
+    let mut session = Session::open(&Plan::new(rig, server, wire)?).await?;
+    let start = Instant::now();
+    Ok((session.download(pace).await? >> 20) as f64 / start.elapsed().as_secs_f64())
+}
+
 async fn idle(rig: &Rig) -> Result {
     drop(rig.jarkeeper(JARKEEPER, "idle", &[])?);
-    let (mut times, mut memory) = (Vec::new(), 0.0);
+    let (mut times, mut memory) = (Vec::new(), Vec::new());
     for _ in 0..ROUNDS {
         let start = Instant::now();
         let server = rig.jarkeeper(JARKEEPER, "idle", &[])?;
         Session::open(&Plan::new(rig, &server, Wire::Plain)?).await?.get("/echo", 0).await?;
         times.push(start.elapsed().as_secs_f64() * 1e3);
-        memory = server.resident_mib()?;
+        memory.push(server.resident_mib()?);
     }
     let [low, time, high] = spread(times.into_iter());
-    println!(
-        "\nFrom start to the first answer: {time:.0} ms ({low:.0} to {high:.0}). Memory then: {memory:.1} MiB."
-    );
+    println!("\nFrom start to the first answer: {time:.0} ms ({low:.0} to {high:.0}).");
+    let [low, memory, high] = spread(memory.into_iter());
+    println!("Memory then: {memory:.1} MiB ({low:.1} to {high:.1}).");
     Ok(())
 }
