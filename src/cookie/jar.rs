@@ -226,8 +226,15 @@ impl Jar {
     /// The domain's place, or as an error the place that it would take.
     fn find(&self, key: &[u8]) -> Result<usize, usize> {
         let head = head(key);
-        self.domains
-            .binary_search_by(|other| other.head.cmp(&head).then_with(|| (*other.key).cmp(key)))
+        let start = self.domains.partition_point(|other| other.head < head);
+        match self.domains.get(start) {
+            Some(first) if *first.key == *key => Ok(start),
+            // Only where domains end alike do the whole keys decide.
+            Some(first) if first.head == head => {
+                self.domains.binary_search_by(|other| (*other.key).cmp(key))
+            }
+            _ => Err(start),
+        }
     }
 }
 

@@ -118,3 +118,17 @@ fn third_party_policies_7_1() {
         assert_eq!(sent, [same, third, first], "{case}");
     }
 }
+
+#[test]
+fn domains_that_end_alike_keep_their_own_cookies() {
+    let mut agent = Agent::new();
+    let url = |label| format!("https://{label}.a-name-past-sixteen-bytes.test/");
+    let labels = ["m", "z", "a", "x.m", "am", "b"];
+    for label in labels {
+        agent.set(&url(label), &format!("id={label}"));
+    }
+    for label in labels {
+        assert_eq!(agent.get(&url(label)), format!("id={label}"));
+    }
+    assert_eq!(agent.get(&url("c")), "");
+}
