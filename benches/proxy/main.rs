@@ -12,6 +12,7 @@ use load::{Load, Sample, spread};
 use rig::{JARKEEPER, Kind, Plan, Result, Rig, Server, Session, Wire, is_wanted};
 
 const ROUNDS: usize = 15;
+const DOWNLOADS: usize = 9;
 const PEERS: [(&str, Kind); 3] =
     [("nginx", Kind::Nginx), ("Squid", Kind::Squid), ("mitmproxy", Kind::Mitmproxy)];
 
@@ -162,7 +163,7 @@ async fn large(rig: &Rig) -> Result {
     for (work, wire) in [("plain", Wire::Plain), ("tls", Wire::Tls)] {
         let entrants = field(rig, "large")?;
         let mut rates = vec![Vec::new(); entrants.len()];
-        for _ in 0..3 {
+        for _ in 0..DOWNLOADS {
             for (entrant, rates) in entrants.iter().zip(&mut rates) {
                 rates.push(download(rig, &entrant.server, wire, u64::MAX).await?);
             }
