@@ -1,30 +1,27 @@
 //! Points in time, as the engine compares and stores them.
 
 use std::fmt;
-use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// Milliseconds since 1970-01-01T00:00:00Z. Arithmetic saturates.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-// It counts from `i64::MIN`, and leaves zero free, so that an `Option` of it takes no more room.
-pub struct Timestamp(NonZeroU64);
+// A `NonZero` would make an `Option` of it smaller, but Rust 1.95's optimiser then takes
+// `None.map(|time| time.min(other))` for `Some`, which turns session cookies into lasting ones.
+pub struct Timestamp(i64);
 
 impl Timestamp {
-    pub(crate) const EARLIEST: Self = Self(NonZeroU64::MIN);
-    pub(crate) const LATEST: Self = Self(NonZeroU64::MAX);
+    pub(crate) const EARLIEST: Self = Self(i64::MIN);
+    pub(crate) const LATEST: Self = Self(i64::MAX);
 
-    /// The time that many milliseconds after 1970 began. `i64::MIN` counts as one more.
+    /// The time that many milliseconds after 1970 began.
     pub const fn from_unix_millis(millis: i64) -> Self {
-        match NonZeroU64::new(millis.abs_diff(i64::MIN)) {
-            Some(count) => Self(count),
-            None => Self::EARLIEST,
-        }
+        Self(millis)
     }
 
     /// Milliseconds since 1970 began; negative before then.
     pub const fn unix_millis(self) -> i64 {
-        i64::MIN.wrapping_add_unsigned(self.0.get())
+        self.0
     }
 
     pub(crate) const fn unix_seconds(self) -> i64 {
@@ -33,7 +30,7 @@ impl Timestamp {
 
     /// Zero if `earlier` is not.
     pub(crate) fn since(self, earlier: Self) -> Duration {
-        Duration::from_millis(self.0.get().saturating_sub(earlier.0.get()))
+        Duration::from_millis(self.0.abs_diff(earlier.0.min(self.0)))
     }
 
     /// In UTC, to the millisecond, and held within the years 1970 to 9999.
