@@ -6,8 +6,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// Milliseconds since 1970-01-01T00:00:00Z. Arithmetic saturates.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-// A `NonZero` would make an `Option` of it smaller, but Rust 1.95's optimiser then takes
-// `None.map(|time| time.min(other))` for `Some`, which turns session cookies into lasting ones.
+// Packed, so that an `Option` of it shares a word with a cookie's flags. A `NonZero` would be as
+// small, but with one, Rust 1.95's optimised builds mark session cookies as persistent.
+#[repr(Rust, packed)]
 pub struct Timestamp(i64);
 
 impl Timestamp {
