@@ -4,6 +4,7 @@ use crate::cookie::{
     Access, Jar, Linter, Precedence, Profile, Rules, Timestamp, cookie_string, parse_date,
 };
 use crate::formats::{self, Export};
+use crate::wire::{Repairs, Requests, Response, repair_in_pieces};
 
 const NOW: Timestamp = Timestamp::from_unix_millis(1_893_456_000_000);
 
@@ -63,6 +64,21 @@ pub fn sniff(data: &[u8]) {
     crate::tls::describe_offer(data);
 }
 
+/// However a message's bytes are split, they are repaired alike, and a second repair finds nothing.
+/// What needs no repair passes untouched.
+pub fn repair(data: &[u8]) {
+    fn check<R: Repairs>(new: fn() -> R, data: &[u8]) {
+        let (whole, was_repaired) = repair_in_pieces(new(), data, data.len().max(1));
+        for size in [1, 7] {
+            assert_eq!(repair_in_pieces(new(), data, size), (whole.clone(), was_repaired));
+        }
+        assert!(was_repaired || whole == data);
+        assert_eq!(repair_in_pieces(new(), &whole, 64).0, whole);
+    }
+    check(Response::expected, data);
+    check(Requests::default, data);
+}
+
 fn imported(file: &[u8], rules: &Rules) -> Option<Jar> {
     let mut jar = Jar::new();
     for cookie in
@@ -95,6 +111,7 @@ fn every_seed_passes() {
         ("date", date),
         ("import", import),
         ("sniff", sniff),
+        ("repair", repair),
     ] {
         let files: Vec<_> =
             seeds.join(name).read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();

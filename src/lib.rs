@@ -34,8 +34,6 @@ mod secrets;
 #[cfg(feature = "cli")]
 mod store;
 #[cfg(feature = "cli")]
-mod stream;
-#[cfg(feature = "cli")]
 mod text;
 #[cfg(feature = "cli")]
 mod tls;
@@ -43,6 +41,8 @@ mod tls;
 mod upstream;
 #[cfg(feature = "cli")]
 mod variables;
+#[cfg(feature = "cli")]
+mod wire;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -14,7 +14,7 @@ use crate::cookie::{Profile, ThirdParty};
 use crate::proxy::{ClientCookies, JarBy};
 use crate::store::JarName;
 use crate::tls::{KeyKind, Subtree};
-use crate::upstream::{Bypass, ResolveRule};
+use crate::upstream::{Bypass, HostPattern, ResolveRule};
 
 macro_rules! options {
     ($($heading:literal { $($(#[$meta:meta])* $name:ident: $kind:ty,)* })*) => {
@@ -84,6 +84,11 @@ options! {
         #[serde(deserialize_with = "super::reverse::many")]
         reverse: Vec<ReverseTable>,
 
+        /// A name that clients call the reverse listeners by, such as a Compose service's. Repeatable
+        #[arg(value_name = "HOST", value_parser = HostPattern::parse, value_delimiter = ',')]
+        #[serde(deserialize_with = "values::many")]
+        reverse_host: Vec<HostPattern>,
+
         /// A listener for connections that nftables redirects to it, on Linux
         #[arg(value_name = "ADDR", value_parser = SocketAddr::parse)]
         #[serde(deserialize_with = "values::one")]
@@ -149,6 +154,11 @@ options! {
         /// The most data in a TLS record, from 512 [default: 16384]
         #[arg(value_name = "BYTES")]
         tls_record_size: usize,
+
+        /// Serve clients that have only TLS 1.0 or 1.1, CBC or RSA key exchange
+        #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new())]
+        #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        old_tls_clients: bool,
     }
     "Cookies" {
         /// Which specification to follow [default: rfc6265bis]

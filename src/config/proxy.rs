@@ -12,7 +12,7 @@ use super::{Config, ConfigError, read};
 use crate::cookie::{Rules, SuffixList, Timestamp};
 use crate::proxy::{self, Admission, Limits, Policy, Purpose, Sites, Users};
 use crate::store::Idle;
-use crate::tls::{self, Belief, LeafShape, Trust};
+use crate::tls::{self, Belief, Connector, LeafShape, Trust};
 use crate::upstream::{self, Destinations, Parent, Resolver};
 
 impl Config {
@@ -29,7 +29,12 @@ impl Config {
         }
         let mut listeners = vec![(self.address(), Purpose::Forward)];
         for table in options.reverse.iter().flatten() {
-            listeners.push(table.listener(&options.folder)?);
+            listeners.push(
+                table.listener(
+                    options.reverse_host.as_deref().unwrap_or_default(),
+                    &options.folder,
+                )?,
+            );
         }
         listeners.extend(options.transparent.map(|address| (address, Purpose::Transparent)));
         for (address, purpose) in &listeners {
@@ -74,7 +79,7 @@ impl Config {
                 drain_time: seconds(options.drain_timeout, 8),
             },
             upstream: upstream::Settings {
-                tls: trust.connector(Belief::Roots, None)?,
+                tls: Connector::new(&trust, Belief::Roots, None)?,
                 parent: self.parent()?,
                 destinations: Destinations {
                     allow: networks(&options.allow_destination),
@@ -91,6 +96,7 @@ impl Config {
                 from_1970: options.valid_from_1970.unwrap_or_default(),
                 ip_as_dns_name: options.ip_as_dns_name.unwrap_or_default(),
                 record_size: options.tls_record_size,
+                old_tls: options.old_tls_clients.unwrap_or_default(),
             },
             ca_file: self.state_dir()?.join(tls::CERTIFICATE_FILE),
         })

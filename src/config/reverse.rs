@@ -44,7 +44,12 @@ struct AllowedOrigin(String);
 struct Entry(ReverseTable);
 
 impl ReverseTable {
-    pub(super) fn listener(&self, folder: &Path) -> Result<(SocketAddr, Purpose), ConfigError> {
+    /// `hosts` are names of every listener.
+    pub(super) fn listener(
+        &self,
+        hosts: &[HostPattern],
+        folder: &Path,
+    ) -> Result<(SocketAddr, Purpose), ConfigError> {
         let invalid = |problem| ConfigError::File {
             source_name: format!("the reverse listener on {}", self.listen),
             problem,
@@ -59,7 +64,7 @@ impl ReverseTable {
             jar: self.jar.clone(),
             tls: self.tls,
             prefix: prefix.transpose().map_err(invalid)?.unwrap_or_default(),
-            hosts: self.hosts.clone(),
+            hosts: [&self.hosts, hosts].concat(),
             allow_origins: self.allow_origins.iter().map(|origin| origin.0.clone()).collect(),
         };
         Ok((self.listen, Purpose::Reverse(Arc::new(reverse))))

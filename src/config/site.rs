@@ -1,5 +1,6 @@
 //! The `[[site]]` tables of the TOML file.
 
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use http::HeaderName;
@@ -12,8 +13,8 @@ use crate::cookie::Timestamp;
 use crate::files;
 use crate::proxy::{CookieUse, Csrf, JarPatterns, SiteRule, SiteTls};
 use crate::store::JarName;
-use crate::tls::{Belief, Trust};
-use crate::upstream::HostPattern;
+use crate::tls::{Belief, Connector, Trust};
+use crate::upstream::{ConnectionLimits, HostPattern};
 
 const DEFAULT_MAX_REDIRECTS: u8 = 10;
 const DEFAULT_MAX_REPLAY: u32 = 1 << 20;
@@ -34,6 +35,11 @@ pub(super) struct SiteTable {
     fingerprint: Vec<Fingerprint>,
     #[serde(default)]
     insecure: bool,
+    #[serde(default)]
+    old_tls: bool,
+    reuse_connections: Option<bool>,
+    max_connections: Option<NonZeroUsize>,
+    http2: Option<bool>,
     client_cert: Option<PathBuf>,
     client_key: Option<PathBuf>,
     #[serde(default, deserialize_with = "values::many")]
@@ -93,6 +99,11 @@ impl SiteTable {
         let rule = SiteRule {
             untouched: self.intercept == Some(false),
             tls: self.tls(trust, folder)?,
+            limits: ConnectionLimits {
+                no_reuse: self.reuse_connections == Some(false),
+                http1_only: self.http2 == Some(false),
+                max_open: self.max_connections,
+            },
             jars: JarPatterns(self.jars.clone().unwrap_or(vec![JarName::default().to_string()])),
             csrf: self.csrf.clone().map(|CsrfTable { cookie, header, decode, origin }| Csrf {
                 cookie,
@@ -135,15 +146,16 @@ impl SiteTable {
             [] => Belief::Roots,
             pins => Belief::Pinned(pins.iter().map(|pin| pin.0.clone()).collect()),
         };
+        let connector = if self.old_tls { Connector::old } else { Connector::new };
         let identified = self.client_cert.as_ref().map(|certificate| {
             let [certificate, key] = [certificate, self.client_key.as_ref().unwrap_or(certificate)]
                 .map(|path| files::beside(folder, path));
-            trust.connector(belief.clone(), Some([&certificate, &key]))
+            connector(trust, belief.clone(), Some([&certificate, &key]))
         });
         Ok(SiteTls {
             identified: identified.transpose()?,
-            anonymous: (belief != Belief::Roots)
-                .then(|| trust.connector(belief, None))
+            anonymous: (belief != Belief::Roots || self.old_tls)
+                .then(|| connector(trust, belief, None))
                 .transpose()?,
             insecure: self.insecure,
         })

@@ -34,6 +34,8 @@ struct Relayed {
     proxy: Arc<Proxy>,
     /// Runs while the origin is silent.
     stall: Option<Pin<Box<Sleep>>>,
+    /// Held back for one poll, in which hyper sends the head and what came before it.
+    failure: Option<Box<dyn Error + Send + Sync>>,
 }
 
 impl Body {
@@ -42,7 +44,10 @@ impl Body {
     }
 
     pub(super) fn origin(download: Download, sized: bool, proxy: Arc<Proxy>) -> Self {
-        Self { source: Source::Origin(Relayed { download, sized, proxy, stall: None }), turn: None }
+        Self {
+            source: Source::Origin(Relayed { download, sized, proxy, stall: None, failure: None }),
+            turn: None,
+        }
     }
 
     /// Ties the end of the connection's turn to the end of this body.
@@ -54,6 +59,9 @@ impl Body {
 
 impl Relayed {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
+        if let Some(error) = self.failure.take() {
+            return self.cut(error);
+        }
         let Poll::Ready(frame) = hyper::body::Body::poll_frame(Pin::new(&mut self.download), cx)
         else {
             let limit = self.proxy.limits.stall_time;
@@ -66,7 +74,11 @@ impl Relayed {
                 frame.trailers_mut().map(|fields| fields.remove(SET_COOKIE));
                 Poll::Ready(Some(Ok(frame)))
             }
-            Some(Err(error)) => self.cut(error.into()),
+            Some(Err(error)) => {
+                self.failure = Some(error);
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
             None => Poll::Ready(None),
         }
     }
@@ -103,7 +115,9 @@ impl hyper::body::Body for Body {
     fn is_end_stream(&self) -> bool {
         match &self.source {
             Source::Own(bytes) => bytes.is_empty(),
-            Source::Origin(Relayed { download, .. }) => download.is_end_stream(),
+            Source::Origin(relayed) => {
+                relayed.failure.is_none() && relayed.download.is_end_stream()
+            }
         }
     }
 

@@ -1,5 +1,6 @@
-//! An HTTP/1 client's connection as hyper sees it, with four things that hyper leaves out:
+//! An HTTP/1 client's connection as hyper sees it, with five things that hyper leaves out:
 //!
+//! - A sloppy request line is repaired.
 //! - A request that hyper cannot parse gets our explanation, not hyper's empty response.
 //! - A client that closes its sending half is still answered, yet one that leaves a silent
 //!   stream does not hold the origin's connection for ever.
@@ -22,10 +23,13 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use super::Limits;
 use super::failure::Failure;
-use crate::stream::Stream;
+use crate::wire::{Repairer, Requests, Stream};
 
 /// How long a response body may be silent once the client has closed its half.
 const LINGER: Duration = Duration::from_secs(3);
+
+/// The references to an HTTP/2 connection's `Activity` that are no turn's: the service and the idle timer.
+const OWNERS: usize = 2;
 
 /// No request is in hand, so whatever hyper writes is its own refusal of one.
 const IDLE: u8 = 0;
@@ -55,8 +59,7 @@ impl Activity {
     pub(super) async fn idle_for(self: Arc<Self>, period: Duration) {
         loop {
             sleep(period).await;
-            // The service holds one reference, and each turn another.
-            if Arc::strong_count(&self) <= 2 && self.0.swap(IDLE, Relaxed) == IDLE {
+            if Arc::strong_count(&self) <= OWNERS && self.0.swap(IDLE, Relaxed) == IDLE {
                 return;
             }
         }
@@ -76,6 +79,11 @@ impl Activity {
 impl Turn {
     pub(super) fn respond(&self) {
         self.activity.advance(WAITING, STREAMING);
+    }
+
+    /// Whether the connection has no other exchange.
+    pub(super) fn is_alone(&self) -> bool {
+        self.version != Version::HTTP_2 || Arc::strong_count(&self.activity) <= OWNERS + 1
     }
 
     pub(super) fn cut(&self) {
@@ -101,6 +109,7 @@ enum Wait {
 
 pub(super) struct ClientStream {
     stream: Stream,
+    repairer: Repairer<Requests>,
     activity: Arc<Activity>,
     /// What is still to be written of our own response to an unparsable request.
     explanation: Option<Bytes>,
@@ -119,7 +128,16 @@ impl ClientStream {
             [limits.idle_time, limits.head_time, limits.stall_time],
             Box::pin(sleep(limits.head_time)),
         );
-        Self { stream, activity, explanation: None, linger: None, waiting: None, patience, timer }
+        Self {
+            stream,
+            repairer: Repairer::default(),
+            activity,
+            explanation: None,
+            linger: None,
+            waiting: None,
+            patience,
+            timer,
+        }
     }
 
     /// The bare connection, once HTTP has handed it over for a tunnel or a WebSocket.
@@ -127,7 +145,9 @@ impl ClientStream {
         match upgraded.downcast::<TokioIo<Self>>() {
             Ok(mut parts) => {
                 let placeholder = Stream::new(tokio::io::empty());
-                let mut stream = std::mem::replace(&mut parts.io.inner_mut().stream, placeholder);
+                let this = parts.io.inner_mut();
+                let mut stream = std::mem::replace(&mut this.stream, placeholder);
+                this.repairer.finish(&mut stream);
                 stream.unread(&parts.read_buf);
                 stream
             }
@@ -198,16 +218,24 @@ impl Drop for ClientStream {
 
 impl AsyncRead for ClientStream {
     fn poll_read(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
         let before = buffer.filled().len();
-        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
-        if buffer.filled().len() > before && self.activity.is(IDLE) {
-            self.wait_for(Wait::RestOfHead);
+        let was_in_body = this.repairer.repairs.is_in_body();
+        let read = this.repairer.poll_read(&mut this.stream, cx, buffer);
+        let has_bytes = buffer.filled().len() > before || !this.stream.ahead().is_empty();
+        if has_bytes && this.activity.is(IDLE) {
+            // The rest of a body that is being thrown away is no head.
+            if was_in_body {
+                this.waiting = None;
+            } else {
+                this.wait_for(Wait::RestOfHead);
+            }
         }
-        Poll::Ready(Ok(()))
+        read
     }
 }
 

@@ -4,14 +4,18 @@ use std::convert::Infallible;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use http::{Request, Response};
+use http::header::CONNECTION;
+use http::{HeaderValue, Request, Response, Version};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::body::Body;
@@ -21,12 +25,15 @@ use super::limits::{MAX_STREAMS, Seat};
 use super::login::Attempt;
 use super::tunnel::Tunnel;
 use super::{Admission, Proxy, Reverse, forward};
-use crate::stream::Stream;
-use crate::upstream::{MAX_HEAD_BYTES, MAX_HEADERS, PrivatePool};
+use crate::upstream::{PrivatePool, Upload, UpstreamError, expects_continue};
+use crate::wire::{MAX_HEAD_BYTES, MAX_HEADERS, Stream};
 
 const PREFACE_LENGTH: usize = 24;
 /// How long an HTTP/2 client may take to answer a ping.
 const PING_PATIENCE: Duration = Duration::from_secs(30);
+/// What one upload can have us hold. The connection's window fits every stream's, so that stalled
+/// uploads cannot block the others.
+const STREAM_WINDOW: u32 = 256 << 10;
 /// Streams that a client may reset before we have seen them, or may make us reset.
 const MAX_RESETS: usize = MAX_STREAMS as usize;
 
@@ -41,6 +48,11 @@ pub(super) struct Client {
     pub login: Option<Arc<Attempt>>,
     /// In place of the proxy's, on the port of a login's command.
     pub own_admission: Option<Arc<Admission>>,
+    was_answered: AtomicBool,
+    /// Waiting on a token locks it at every poll. One of our own keeps that uncontended.
+    stopping: CancellationToken,
+    /// Has `stopping` end the connection at once, with no answer.
+    hangs_up: AtomicBool,
 }
 
 /// How requests arrive, which decides who is asking and for what origin.
@@ -56,6 +68,9 @@ impl Client {
     pub(super) fn new(proxy: Arc<Proxy>, address: IpAddr, seat: Seat) -> Self {
         let (seat, private_pool) = (Arc::new(seat), Arc::default());
         Self {
+            was_answered: false.into(),
+            stopping: proxy.stopping.child_token(),
+            hangs_up: false.into(),
             proxy,
             address,
             seat,
@@ -71,6 +86,9 @@ impl Client {
         let (proxy, seat, own_admission) =
             (self.proxy.clone(), self.seat.clone(), self.own_admission.clone());
         Self {
+            was_answered: false.into(),
+            stopping: proxy.stopping.child_token(),
+            hangs_up: false.into(),
             proxy,
             address: self.address,
             seat,
@@ -79,6 +97,11 @@ impl Client {
             login,
             own_admission,
         }
+    }
+
+    /// Whether the client is using its connection again.
+    pub(super) fn is_kept_alive(&self) -> bool {
+        self.was_answered.load(Relaxed)
     }
 
     pub(super) fn admission(&self) -> Arc<Admission> {
@@ -132,6 +155,8 @@ impl Client {
             .auto_date_header(false)
             .max_header_list_size(MAX_HEAD_BYTES)
             .max_concurrent_streams(MAX_STREAMS)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS)
             .max_pending_accept_reset_streams(MAX_RESETS)
             .max_local_error_reset_streams(MAX_RESETS)
             .timer(TokioTimer::new())
@@ -151,13 +176,14 @@ impl Client {
         idle: impl Future<Output = ()>,
         wind_down: impl FnOnce(Pin<&mut C>),
     ) {
-        // Waiting on a token locks it at every poll. A token of our own keeps that uncontended.
-        let stopping = self.proxy.stopping.child_token();
         let mut connection = pin!(connection);
         let result = tokio::select! {
             biased;
             result = &mut connection => result,
-            _ = stopping.run_until_cancelled(idle) => {
+            _ = self.stopping.run_until_cancelled(idle) => {
+                if self.hangs_up.load(Relaxed) {
+                    return;
+                }
                 wind_down(connection.as_mut());
                 connection.await
             }
@@ -172,6 +198,11 @@ impl Client {
         let tasks = self.proxy.tasks.clone();
         let future = Box::pin(async move {
             let start = Instant::now();
+            let waits =
+                request.version() == Version::HTTP_11 && expects_continue(request.headers());
+            let request = request.map(Upload::new);
+            // Held until there is an answer, since to throw it away is to ask for it.
+            let awaited = waits.then(|| request.body().clone());
             let result = match &self.door {
                 // Each request holds a reference, even once its client has cancelled it.
                 _ if Arc::strong_count(&self) > 2 * MAX_STREAMS as usize + 2 => {
@@ -183,12 +214,24 @@ impl Client {
                 }
                 Door::Tunnel(tunnel) => tunnel.handle(&self, request).await,
             };
-            let response = result.unwrap_or_else(|failure| {
-                self.report(&failure);
-                failure.response().map(Body::own)
-            });
+            result.as_ref().err().into_iter().for_each(|failure| self.report(failure));
+            let mut response = match result {
+                Ok(response) => response,
+                // Going direct, it would see the connection close, and decide for itself what to do.
+                Err(Failure::Upstream(_, UpstreamError::Stale)) if turn.is_alone() => {
+                    self.hangs_up.store(true, Relaxed);
+                    self.stopping.cancel();
+                    return None;
+                }
+                Err(failure) => failure.response().map(Body::own),
+            };
+            // There is no telling whether its next bytes would be that body or a new request.
+            if awaited.is_some_and(|upload| upload.is_unwanted()) {
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            }
+            self.was_answered.store(true, Relaxed);
             self.proxy.stats.count_response(response.status(), start.elapsed());
-            response.map(|body| body.during(turn))
+            Some(response.map(|body| body.during(turn)))
         });
         Answer { future: Some(future), tasks }
     }
@@ -199,9 +242,9 @@ impl Client {
 }
 
 /// The answer to one request. If the client goes away it carries on in the background, since the
-/// origin may be about to rotate a cookie.
+/// origin may be about to rotate a cookie. With no response it stays pending.
 struct Answer {
-    future: Option<Pin<Box<dyn Future<Output = Response<Body>> + Send>>>,
+    future: Option<Pin<Box<dyn Future<Output = Option<Response<Body>>> + Send>>>,
     tasks: TaskTracker,
 }
 
@@ -212,7 +255,7 @@ impl Future for Answer {
         let Some(mut future) = self.future.take() else { return Poll::Pending };
         let poll = future.as_mut().poll(cx);
         self.future = poll.is_pending().then_some(future);
-        poll.map(Ok)
+        std::task::ready!(poll).map_or(Poll::Pending, |response| Poll::Ready(Ok(response)))
     }
 }
 

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{Request, Response, StatusCode};
-use hyper::body::Incoming;
+use http::{Request, Response, StatusCode, Version};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
@@ -16,19 +15,20 @@ use super::round::{Cause, Hop, round};
 use super::target::Target;
 use super::{headers, session};
 use crate::store::JarName;
-use crate::upstream::{Scheme, Upload, UpstreamError};
+use crate::upstream::{Scheme, Upload, UpstreamError, is_grpc};
 
 pub(super) async fn exchange(
     client: &Client,
     jar: JarName,
     target: Target,
-    request: Request<Incoming>,
+    request: Request<Upload>,
 ) -> Result<Response<Body>, Failure> {
-    let (head, body) = request.into_parts();
+    let (head, upload) = request.into_parts();
     let mut head = Box::new(head);
     let (method, version) = (head.method.clone(), head.version);
     let Target { host, mut origin, authority } = target;
-    if origin.scheme == Scheme::Http && headers::is_grpc(&head) {
+    // gRPC needs HTTP/2 all the way, so without TLS its origin must speak that unasked.
+    if origin.scheme == Scheme::Http && version == Version::HTTP_2 && is_grpc(&head.headers) {
         origin.scheme = Scheme::H2c;
     }
     let upgrade = headers::for_origin(&mut head, authority)?;
@@ -37,14 +37,11 @@ pub(super) async fn exchange(
     let policy = client.proxy.policy.get();
     let rule = policy.sites.rule_for(hop.host.as_str());
     let response = if rule.may_repeat() {
-        let upload = Upload::new(body, &method, rule.max_replay);
+        upload.allow_replay(rule.max_replay);
         // Boxed, so that other requests do not carry the room that it needs.
         Box::pin(session::conduct(client, &policy, &jar, rule, hop, upload)).await?
     } else {
-        round(client, &policy, &jar, hop, &Upload::new(body, &method, 0), Cause::Client)
-            .await?
-            .keep()
-            .await?
+        round(client, &policy, &jar, hop, &upload, Cause::Client).await?.keep().await?
     };
 
     let (mut head, download) = response.into_parts();

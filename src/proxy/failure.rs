@@ -10,13 +10,14 @@ use http::{HeaderName, HeaderValue, Response, StatusCode};
 use crate::cookie::Host;
 use crate::store::{InvalidName, StoreError};
 use crate::text::Printable;
-use crate::upstream::{MAX_HEAD_BYTES, MAX_HEADERS, Origin, UpstreamError};
+use crate::upstream::{Origin, UpstreamError};
+use crate::wire::{MAX_HEAD_BYTES, MAX_HEADERS};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Failure {
     #[error(
         "the request is not valid HTTP. Check its first line, its header syntax and its \
-         Content-Length or Transfer-Encoding, and percent-encode any space, \", < or > in the URL"
+         Content-Length or Transfer-Encoding, and percent-encode any control byte in the URL"
     )]
     Malformed,
     #[error("the URL is longer than 65534 bytes. Shorten it")]
@@ -58,7 +59,7 @@ pub(super) enum Failure {
     #[error("this tunnel leads to {tunnel}, not to {named}. Open a tunnel to that host")]
     Misdirected { tunnel: Host, named: Host },
     #[error(
-        "{0} is not a name of this listener. If it should be, add it to `hosts` in its [[reverse]] table"
+        "{0} is not a name of this listener. If it should be, give it with --reverse-host, or add it to `hosts` in its [[reverse]] table"
     )]
     ForeignHost(Host),
     #[error(
@@ -66,6 +67,11 @@ pub(super) enum Failure {
          its origin to `allow_origins` in the [[reverse]] table"
     )]
     ForeignPage,
+    #[error(
+        "Digest authentication signs the path that the client sees, and this listener changes that \
+         path. Use a listener with no secret_prefix and no path in its `url`, or the forward proxy"
+    )]
+    DigestPath,
     #[error("the path lacks this listener's secret prefix. Put that first")]
     NoPrefix,
     #[error(
@@ -134,7 +140,7 @@ impl Failure {
     fn classify(&self) -> (StatusCode, &'static str) {
         use StatusCode as S;
         match self {
-            Self::Malformed | Self::BadRequest(_) | Self::BadName(_) => {
+            Self::Malformed | Self::BadRequest(_) | Self::BadName(_) | Self::DigestPath => {
                 (S::BAD_REQUEST, "http_request_error")
             }
             Self::TargetTooLong => (S::URI_TOO_LONG, "http_request_error"),
@@ -175,15 +181,19 @@ fn classify_upstream(error: &UpstreamError) -> (StatusCode, &'static str) {
         E::Refused => (S::BAD_GATEWAY, "connection_refused"),
         E::Unreachable(_) => (S::BAD_GATEWAY, "destination_ip_unroutable"),
         E::ConnectTimeout(_) => (S::GATEWAY_TIMEOUT, "connection_timeout"),
-        E::Certificate(_) | E::Unproven => (S::BAD_GATEWAY, "tls_certificate_error"),
+        E::Certificate(_) | E::Unproven | E::SmallKey => (S::BAD_GATEWAY, "tls_certificate_error"),
         E::ClientCertificate => (S::BAD_GATEWAY, "tls_alert_received"),
         E::Parent(_, error) => classify_upstream(error),
         E::ParentRefused(_) => (S::BAD_GATEWAY, "destination_unavailable"),
-        E::Tls(_) => (S::BAD_GATEWAY, "tls_protocol_error"),
+        E::Tls(_) | E::OldTls(_) | E::Renegotiation => (S::BAD_GATEWAY, "tls_protocol_error"),
         E::ResponseTimeout(_) => (S::GATEWAY_TIMEOUT, "http_response_timeout"),
-        E::NotSent | E::Closed(_) => (S::BAD_GATEWAY, "connection_terminated"),
-        E::Malformed(_) => (S::BAD_GATEWAY, "http_protocol_error"),
-        E::Upload => (S::BAD_REQUEST, "http_request_error"),
+        E::Busy(_) => (S::SERVICE_UNAVAILABLE, "connection_limit_reached"),
+        E::NotSent | E::NotBegun | E::Closed(_) | E::Reset | E::Stale | E::StreamReset(_) => {
+            (S::BAD_GATEWAY, "connection_terminated")
+        }
+        E::HeadTooLarge => (S::BAD_GATEWAY, "http_response_header_section_size"),
+        E::NotHttp | E::Malformed(_) | E::Http1Required => (S::BAD_GATEWAY, "http_protocol_error"),
+        E::Upload | E::Unsendable(_) => (S::BAD_REQUEST, "http_request_error"),
     }
 }
 

@@ -3,17 +3,14 @@
 use std::io;
 use std::time::Duration;
 
-use rustls::server::{Accepted, Acceptor, ClientHello};
-use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
-use tokio_rustls::StartHandshake;
 
 use super::connection::Client;
 use super::sniff::Protocol;
 use super::throttle::Topic;
 use crate::cookie::Host;
-use crate::stream::Stream;
-use crate::tls::{HTTP_PROTOCOLS, TlsError, describe_offer};
+use crate::tls::{Hello, TlsError, describe_offer};
+use crate::wire::Stream;
 
 /// Registered for something else over TLS: SMTP, LDAP, DNS, FTP, IMAP, POP3, SIP, XMPP, AMQP,
 /// syslog, IRC and MQTT. Their clients seldom use ALPN, and often trust only their server's CA.
@@ -35,7 +32,7 @@ pub(super) async fn accept(
     client: &Client,
     host: &Host,
     stream: Stream,
-    answer_as: impl FnOnce(Host, &ClientHello) -> Option<Host>,
+    answer_as: impl FnOnce(Host, &Hello) -> Option<Host>,
 ) -> Option<Handshake> {
     let mut hello = Vec::new();
     let result = timeout(
@@ -52,55 +49,28 @@ async fn shake(
     client: &Client,
     host: &Host,
     mut stream: Stream,
-    answer_as: impl FnOnce(Host, &ClientHello) -> Option<Host>,
+    answer_as: impl FnOnce(Host, &Hello) -> Option<Host>,
     first: &mut Vec<u8>,
 ) -> io::Result<Handshake> {
-    let read = read_hello(&mut stream).await;
+    let hello = Hello::read(&mut stream).await;
     first.extend_from_slice(stream.ahead());
-    let (accepted, length) = read?;
-    let hello = accepted.client_hello();
-    let asked = hello.server_name().and_then(|name| name.parse().ok()).unwrap_or(host.clone());
-    let Some(name) = answer_as(asked, &hello) else { return Ok(Handshake::Declined(stream)) };
-    let config = client.proxy.interceptor.config(name.as_str(), &hello).await;
-    stream.skip(length);
-    let tls = StartHandshake::from_parts(accepted, stream);
-    let tls = tls.into_stream(config.map_err(io::Error::other)?).await?;
-    let protocol = tls.get_ref().1.alpn_protocol();
+    let hello = hello?;
+    let asked = hello.server_name.as_ref().and_then(|name| name.parse().ok());
+    let Some(name) = answer_as(asked.unwrap_or(host.clone()), &hello) else {
+        return Ok(Handshake::Declined(stream));
+    };
+    let (mut stream, is_http2) =
+        client.proxy.interceptor.accept(name.as_str(), hello, stream).await?;
     let protocol =
-        protocol.map(|name| if name == b"h2" { Protocol::Http2 } else { Protocol::Http1 });
-    let mut stream = Stream::new(tls);
+        is_http2.map(|is_http2| if is_http2 { Protocol::Http2 } else { Protocol::Http1 });
     match timeout(SECOND_THOUGHTS, stream.look_ahead()).await {
         Ok(Ok(0) | Err(_)) => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it sent nothing")),
         _ => Ok(Handshake::Done { stream, name, protocol }),
     }
 }
 
-/// Reads the ClientHello by looking ahead. Returns it with the count of bytes that it took.
-async fn read_hello(stream: &mut Stream) -> io::Result<(Accepted, usize)> {
-    let (mut acceptor, mut length) = (Acceptor::default(), 0);
-    loop {
-        if length == stream.ahead().len() && stream.look_ahead().await? == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        length += acceptor.read_tls(&mut &stream.ahead()[length..])?;
-        match acceptor.accept() {
-            Ok(Some(accepted)) => return Ok((accepted, length)),
-            Ok(None) => {}
-            Err((error, mut alert)) => {
-                let mut bytes = Vec::new();
-                alert.write_all(&mut bytes)?;
-                stream.write_all(&bytes).await?;
-                return Err(io::Error::other(error));
-            }
-        }
-    }
-}
-
-pub(super) fn may_be_http(hello: &ClientHello, port: u16) -> bool {
-    match hello.alpn() {
-        Some(mut offered) => offered.any(|protocol| HTTP_PROTOCOLS.contains(&protocol)),
-        None => !OTHER_TLS_PORTS.contains(&port),
-    }
+pub(super) fn may_be_http(hello: &Hello, port: u16) -> bool {
+    hello.offers_http.unwrap_or(!OTHER_TLS_PORTS.contains(&port))
 }
 
 fn report(client: &Client, host: &Host, error: &io::Error, hello: &[u8]) {
@@ -128,8 +98,9 @@ fn report(client: &Client, host: &Host, error: &io::Error, hello: &[u8]) {
         ),
         Some(PeerIncompatible(_)) => tracing::warn!(
             client = %address, %host,
-            "the TLS handshake failed ({error}). A client needs TLS 1.2 or 1.3, with ECDHE, \
-             AES-GCM or ChaCha20, and a list of signature algorithms. This one offered {}",
+            "the TLS handshake failed ({error}). Without --old-tls-clients, a client needs TLS 1.2 \
+             or 1.3, with ECDHE, AES-GCM or ChaCha20, and a list of signature algorithms. This one \
+             offered {}",
             describe_offer(hello).unwrap_or("what we cannot read".into())
         ),
         _ => tracing::warn!(client = %address, %host, "the TLS handshake failed: {error}"),

@@ -1,8 +1,8 @@
 //! Message heads on their way through: what belongs to one hop stays behind (RFC 9110 §7.6.1).
 
 use http::header::{
-    CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE,
-    TRAILER, TRANSFER_ENCODING, UPGRADE,
+    CONNECTION, CONTENT_LENGTH, HOST, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRAILER,
+    TRANSFER_ENCODING, UPGRADE,
 };
 use http::uri::PathAndQuery;
 use http::{
@@ -29,6 +29,7 @@ pub(super) fn for_origin(
     let upgrade = head.extensions.remove::<OnUpgrade>().filter(|_| may_upgrade(headers));
 
     let takes_trailers = tokens(headers, TE).any(is("trailers"));
+    let is_last = upgrade.is_none() && tokens(headers, CONNECTION).any(is("close"));
 
     let headers = &mut head.headers;
     remove_hop_by_hop(headers, upgrade.is_some(), Some(X_COOKIE_JAR));
@@ -42,6 +43,10 @@ pub(super) fn for_origin(
     }
     if takes_trailers {
         headers.insert(TE, HeaderValue::from_static("trailers"));
+    }
+    // A device may only work that way, and its clients know it.
+    if is_last {
+        headers.insert(CONNECTION, HeaderValue::from_static("close"));
     }
     head.uri = origin_form(&head.uri)?;
     Ok(upgrade)
@@ -78,12 +83,6 @@ pub(super) fn for_client(
     // The origin's version says nothing of whether our own connection stays open.
     head.version = Version::HTTP_11;
     Ok(!needs_chunks)
-}
-
-/// gRPC needs HTTP/2 all the way, so without TLS its origin must speak that unasked.
-pub(super) fn is_grpc(head: &request::Parts) -> bool {
-    let rest = || head.headers.get(CONTENT_TYPE)?.as_bytes().strip_prefix(b"application/grpc");
-    head.version == Version::HTTP_2 && matches!(rest(), Some([] | [b'+' | b';', ..]))
 }
 
 /// Replaces a header, unless `text` cannot be one.

@@ -5,7 +5,6 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::server::ClientHello;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
@@ -20,7 +19,8 @@ use super::sniff::is_http2;
 use super::throttle::Topic;
 use super::{Admission, Proxy, Reverse, transparent};
 use crate::cookie::Host;
-use crate::stream::{self, Stream};
+use crate::tls::Hello;
+use crate::wire::{self, Stream};
 
 /// How long a connection that is one too many has to read why.
 const FAREWELL_TIME: Duration = Duration::from_secs(1);
@@ -90,7 +90,7 @@ async fn welcome(
     address: IpAddr,
     entrance: Entrance,
 ) -> Option<()> {
-    stream::tune(&tcp);
+    wire::tune(&tcp);
     let mut client = match Seat::take(&proxy, address) {
         Ok(seat) => Client::new(proxy, address, seat),
         Err(failure) => {
@@ -134,7 +134,7 @@ async fn as_ourselves(
     stream: Stream,
 ) -> Option<Stream> {
     let address = Host::from(local.ip().to_canonical());
-    let name = |name: Host, _: &ClientHello| {
+    let name = |name: Host, _: &Hello| {
         Some(if reverse.is_own(&name, local) { name } else { address.clone() })
     };
     match handshake::accept(client, &address, stream, name).await? {

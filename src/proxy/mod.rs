@@ -25,6 +25,7 @@ mod login;
 mod policy;
 mod redirect;
 mod reverse;
+mod rewrite;
 mod round;
 mod ruling;
 mod session;

@@ -5,21 +5,21 @@
 
 use std::net::SocketAddr;
 
-use aws_lc_rs::constant_time::verify_slices_are_equal;
-use http::header::{CONTENT_LOCATION, LOCATION, ORIGIN, REFERER};
-use http::{HeaderMap, HeaderValue, Method, Request, Response};
-use hyper::body::Incoming;
-use url::{Position, Url};
+use http::header::{AUTHORIZATION, ORIGIN, REFERER};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
+use url::Url;
 
 use super::body::Body;
 use super::connection::Client;
 use super::exchange::exchange;
 use super::failure::Failure;
-use super::headers::{set, single};
+use super::headers::single;
+use super::rewrite::{Base, Rewriter, is_digest};
 use super::target::{Named, Target, host_header};
 use crate::cookie::Host;
 use crate::store::JarName;
-use crate::upstream::{HostPattern, is_loopback_name};
+use crate::upstream::{HostPattern, Upload, is_loopback_name};
+use crate::wire::target::unescape;
 
 pub(crate) struct Reverse {
     /// The origin, with the path that ours lie within. It has no query.
@@ -50,7 +50,7 @@ impl Reverse {
         &self,
         client: &Client,
         local: SocketAddr,
-        mut request: Request<Incoming>,
+        mut request: Request<Upload>,
     ) -> Result<Response<Body>, Failure> {
         let caller = client.admission().admit_unasked(client.address, self.jar.clone())?;
         if request.method() == Method::CONNECT {
@@ -62,27 +62,35 @@ impl Reverse {
         if let Some(page) = self.page(request.headers(), &own)? {
             request.extensions_mut().insert(page);
         }
+        let rewriter = Rewriter {
+            listener: Base { origin: own, path: &self.prefix },
+            origin: Base { origin: self.url.origin(), path: self.url.path().trim_end_matches('/') },
+        };
         let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
-        let target =
-            self.base().to_owned() + &self.without_prefix(target).ok_or(Failure::NoPrefix)?;
-        *request.uri_mut() = target.parse().map_err(|_| Failure::TargetTooLong)?;
-        self.map_request(request.headers_mut(), &own);
+        let inside = rewriter.listener.strip(target.as_bytes()).ok_or(Failure::NoPrefix)?;
+        let inside = rewriter.without_secret(&inside).unwrap_or(inside);
+        let target = [rewriter.origin.path.as_bytes(), &inside].concat();
+        *request.uri_mut() = target[..].try_into().map_err(|_| Failure::TargetTooLong)?;
+        let mut credentials = request.headers().get_all(AUTHORIZATION).into_iter();
+        let signs_path = credentials.any(|value| is_digest(value.as_bytes()));
+        if signs_path && !self.prefix.is_empty() {
+            return Err(Failure::DigestPath);
+        }
+        rewriter.request(request.headers_mut());
 
-        let (jar, mut theirs) = (
-            caller.choosing(request.headers())?.jar()?,
-            Target::at(&self.url).ok_or(Failure::Malformed)?,
-        );
+        let jar = caller.choosing(request.headers())?.jar()?;
+        let mut theirs = Target::at(&self.url).ok_or(Failure::Malformed)?;
         theirs.origin.may_loop_back = true;
         let mut response = exchange(client, jar, theirs, request).await?;
-        for name in [LOCATION, CONTENT_LOCATION] {
-            let mapped = response
-                .headers()
-                .get(&name)
-                .and_then(|value| self.map_location(value, &target, &own));
-            if let Some(mapped) = mapped {
-                set(response.headers_mut(), name, &mapped);
+        // Some origins do not compare the path that was signed with the one that was asked for.
+        if signs_path && !rewriter.origin.path.is_empty() {
+            match response.status() {
+                StatusCode::BAD_REQUEST => return Err(Failure::DigestPath),
+                StatusCode::UNAUTHORIZED => client.report(&Failure::DigestPath),
+                _ => {}
             }
         }
+        rewriter.response(response.headers_mut(), &unescape(&String::from_utf8_lossy(&target)));
         Ok(response)
     }
 
@@ -96,7 +104,7 @@ impl Reverse {
     /// Our origin, as this request names it.
     fn own_origin(
         &self,
-        request: &Request<Incoming>,
+        request: &Request<Upload>,
         local: SocketAddr,
     ) -> Result<url::Origin, Failure> {
         let in_header = host_header(request.headers())?.map(Named::in_header).transpose()?;
@@ -137,62 +145,6 @@ impl Reverse {
             false if is_certain => Err(Failure::ForeignPage),
             false => Ok(Some(Page::Foreign)),
         }
-    }
-
-    /// `target` from its first `/` after the prefix, or `None` if it lacks the prefix.
-    fn without_prefix(&self, target: &str) -> Option<String> {
-        let (start, rest) = target.split_at_checked(self.prefix.len())?;
-        verify_slices_are_equal(start.as_bytes(), self.prefix.as_bytes()).ok()?;
-        from_slash(rest)
-    }
-
-    /// The origin's path, with no slash at its end.
-    fn base(&self) -> &str {
-        self.url.path().trim_end_matches('/')
-    }
-
-    fn map_request(&self, headers: &mut HeaderMap, own: &url::Origin) {
-        let theirs = self.url.origin().ascii_serialization();
-        for name in [ORIGIN, REFERER] {
-            let Some(url) = headers.get(&name).and_then(url_in) else { continue };
-            let path = self.without_prefix(&url[Position::BeforePath..Position::AfterQuery]);
-            // The secret must not reach the origin, whichever of our names came before it.
-            let is_ours = url.origin() == *own || (path.is_some() && !self.prefix.is_empty());
-            let mapped = match name {
-                _ if !is_ours => continue,
-                ORIGIN => theirs.clone(),
-                _ => format!("{theirs}{}{}", self.base(), path.as_deref().unwrap_or("/")),
-            };
-            set(headers, name, &mapped);
-        }
-    }
-
-    /// `None` leaves it as it is. `target` is what the origin was asked for.
-    fn map_location(&self, value: &HeaderValue, target: &str, own: &url::Origin) -> Option<String> {
-        let text = String::from_utf8_lossy(value.as_bytes());
-        let is_relative = !text.starts_with("//") && Url::parse(&text).is_err();
-        if is_relative && self.prefix.is_empty() && self.base().is_empty() {
-            return None;
-        }
-        let url = Url::parse(&format!("{}{target}", self.url.origin().ascii_serialization()))
-            .ok()?
-            .join(&text)
-            .ok()?;
-        let inside = url[Position::BeforePath..].strip_prefix(self.base()).and_then(from_slash);
-        match inside.filter(|_| url.origin() == self.url.origin()) {
-            Some(path) => Some(format!("{}{}{path}", own.ascii_serialization(), self.prefix)),
-            None if is_relative => Some(url.into()),
-            None => None,
-        }
-    }
-}
-
-/// What follows a prefix of a path, if that prefix ended with a whole segment.
-fn from_slash(rest: &str) -> Option<String> {
-    match rest.chars().next() {
-        Some('/') => Some(rest.into()),
-        None | Some('?' | '#') => Some(format!("/{rest}")),
-        Some(_) => None,
     }
 }
 

@@ -17,7 +17,8 @@ use super::target::Target;
 use super::visit::Visit;
 use crate::cookie::{Host, Timestamp};
 use crate::store::JarName;
-use crate::upstream::{Borrower, Download, Origin, Scheme, Upload};
+use crate::upstream::{Download, Origin, Requester, Scheme, Upload};
+use crate::wire::target::as_text;
 
 /// A request that is ready for its origin, but for the jar's part.
 #[derive(Clone)]
@@ -73,9 +74,11 @@ pub(super) async fn round<'a>(
             csrf.apply(&mut head, &origin);
         }
         origin.may_loop_back |= client.address.is_loopback();
-        visit.rule.secure(&mut origin, jar);
-        let borrower = Borrower { pool: &client.private_pool, name: jar.as_str() };
-        let response = proxy.upstream.send(&origin, head, upload, borrower).await;
+        visit.rule.apply(&mut origin, jar);
+        let is_follow_up = matches!(cause, Cause::Client) && client.is_kept_alive();
+        let requester =
+            Requester { private_pool: &client.private_pool, name: jar.as_str(), is_follow_up };
+        let response = proxy.upstream.send(&origin, head, upload, requester).await;
         response.map_err(|error| Failure::Upstream(origin.clone(), error))
     };
     match response.await {
@@ -112,7 +115,7 @@ impl Hop {
     }
 
     pub(super) fn url(&self) -> Option<Url> {
-        format!("{}{}", self.origin.url(), self.head.uri).parse().ok()
+        format!("{}{}", self.origin.url(), as_text(&self.head.uri.to_string())).parse().ok()
     }
 }
 
@@ -130,7 +133,7 @@ impl Record {
             client: client.address.to_string(),
             cause: cause.into(),
             method: hop.head.method.to_string(),
-            url: format!("{}{}", hop.origin.url(), hop.head.uri.path()),
+            url: format!("{}{}", hop.origin.url(), as_text(hop.head.uri.path())),
             context: visit.context(),
             ..RequestEvent::default()
         };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Csrf, Login};
 use crate::store::JarName;
 use crate::tls::Connector;
-use crate::upstream::{HostPattern, Origin, Scheme};
+use crate::upstream::{ConnectionLimits, HostPattern, Origin, Scheme};
 
 #[derive(Default)]
 pub(crate) struct Sites {
@@ -23,6 +23,7 @@ pub(crate) struct SiteRule {
     /// Whether tunnels are relayed, not intercepted.
     pub untouched: bool,
     pub tls: SiteTls,
+    pub limits: ConnectionLimits,
     /// Who may use the client certificate and the login.
     pub jars: JarPatterns,
     pub csrf: Option<Csrf>,
@@ -73,8 +74,9 @@ impl SiteRule {
         self.login.is_some() || self.max_redirects.is_some()
     }
 
-    /// Sets how `jar` shakes hands with the origin.
-    pub(super) fn secure(&self, origin: &mut Origin, jar: &JarName) {
+    /// Sets how `jar` connects to the origin.
+    pub(super) fn apply(&self, origin: &mut Origin, jar: &JarName) {
+        origin.limits = self.limits;
         if origin.scheme == Scheme::Https {
             let identified = self.tls.identified.as_ref().filter(|_| self.jars.includes(jar));
             origin.tls = identified.or(self.tls.anonymous.as_ref()).cloned();

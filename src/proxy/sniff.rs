@@ -3,11 +3,9 @@
 use std::io;
 use std::time::Duration;
 
-use crate::stream::Stream;
+use crate::wire::{Stream, starts_request};
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
-/// A request line still unfinished by now is left to the HTTP server to refuse.
-const MAX_LINE: usize = 66 << 10;
 /// How long to wait for more of something that could be HTTP, but by no method that we know.
 const PATIENCE: Duration = Duration::from_secs(1);
 
@@ -65,13 +63,7 @@ pub(crate) fn identify(bytes: &[u8]) -> Option<Protocol> {
         _ if HTTP2_PREFACE.starts_with(bytes) => return None,
         _ => {}
     }
-    let mut request = httparse::Request::new(&mut []);
-    let parsed = request.parse(bytes);
-    match (request.version, parsed) {
-        (Some(_), _) => Some(Protocol::Http1),
-        (None, Err(_)) => Some(Protocol::Other),
-        (None, Ok(_)) => (bytes.len() > MAX_LINE).then_some(Protocol::Http1),
-    }
+    starts_request(bytes).map(|is_http| if is_http { Protocol::Http1 } else { Protocol::Other })
 }
 
 /// Whether `bytes` agree, as far as they go, with the start of TLS or of a usual request.
@@ -90,6 +82,7 @@ mod tests {
         for (bytes, protocol) in [
             (&b"\x16\x03\x01\x02\x00"[..], Protocol::Tls),
             (b"GET /a?b HTTP/1.1\r\n", Protocol::Http1),
+            (b"GET  a?{\"b\"}\xf8  HTTP/1.1 \r\n", Protocol::Http1),
             (b"\r\nM-SEARCH * HTTP/1.0\n", Protocol::Http1),
             (b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", Protocol::Http2),
             (b"OPTIONS rtsp://cam/ RTSP/1.0\r\n", Protocol::Other),

@@ -7,7 +7,7 @@ use tokio::net::TcpStream;
 use super::connection::Client;
 use super::failure::Failure;
 use super::tunnel::Tunnel;
-use crate::stream::Stream;
+use crate::wire::Stream;
 
 /// Its protocol is not known yet, so a refusal is a line in the log and a closed connection.
 pub(super) async fn welcome(client: &Client, tcp: TcpStream) -> Option<()> {

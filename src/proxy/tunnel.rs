@@ -5,8 +5,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Method, Request, Response, Version};
-use hyper::body::Incoming;
-use rustls::server::ClientHello;
 use tokio::time::{sleep, timeout};
 
 use super::body::Body;
@@ -21,8 +19,9 @@ use super::sniff::{Protocol, sniff};
 use super::target::{Named, Target, host_header};
 use super::throttle::Topic;
 use crate::cookie::Host;
-use crate::stream::Stream;
-use crate::upstream::{Origin, Scheme};
+use crate::tls::Hello;
+use crate::upstream::{Origin, Scheme, Upload};
+use crate::wire::Stream;
 
 /// How long a client may be silent before we ask whether the server speaks first. Most clients
 /// speak sooner, and their requests can then use a pooled connection.
@@ -41,7 +40,7 @@ pub(super) struct Tunnel {
 pub(super) async fn open(
     client: &Client,
     caller: Caller,
-    request: Request<Incoming>,
+    request: Request<Upload>,
 ) -> Result<Response<Body>, Failure> {
     let Some(Named { host, port: Some(port), .. }) = Named::in_url(request.uri())? else {
         return Err(Failure::BadRequest("CONNECT names no port. Send CONNECT HOST:PORT"));
@@ -67,7 +66,8 @@ pub(super) async fn open(
 
 impl Tunnel {
     pub(super) fn new(client: &Client, caller: Caller, host: Host, port: u16) -> Self {
-        let origin = Origin::new(Scheme::Http, host.shared(), port);
+        let mut origin = Origin::new(Scheme::Http, host.shared(), port);
+        origin.limits = client.proxy.policy.get().sites.rule_for(host.as_str()).limits;
         Self {
             caller,
             origin: Origin { may_loop_back: client.address.is_loopback(), ..origin },
@@ -95,13 +95,13 @@ impl Tunnel {
             // Some devices take one connection at a time.
             drop(server);
             let answer_as =
-                |name, hello: &ClientHello| self.intercepts(client, &name, hello).then_some(name);
+                |name, hello: &Hello| self.intercepts(client, &name, hello).then_some(name);
             match handshake::accept(client, &self.host, stream, answer_as).await? {
                 Handshake::Declined(stream) => return self.relay(client, stream, None).await,
                 Handshake::Done { stream: inner, name, protocol } => {
                     self.secure(name);
                     let jar = self.caller.clone().jar().ok()?;
-                    sites.rule_for(self.host.as_str()).secure(&mut self.origin, &jar);
+                    sites.rule_for(self.host.as_str()).apply(&mut self.origin, &jar);
                     match protocol {
                         Some(known) => return self.serve(client, inner, known == Protocol::Http2),
                         None => stream = inner,
@@ -143,7 +143,7 @@ impl Tunnel {
         Some((protocol, server))
     }
 
-    fn intercepts(&self, client: &Client, name: &Host, hello: &ClientHello) -> bool {
+    fn intercepts(&self, client: &Client, name: &Host, hello: &Hello) -> bool {
         let proxy = &client.proxy;
         if !handshake::may_be_http(hello, self.origin.port)
             || proxy.policy.get().sites.rule_for(name.as_str()).untouched
@@ -194,7 +194,7 @@ impl Tunnel {
     pub(super) async fn handle(
         &self,
         client: &Client,
-        request: Request<Incoming>,
+        request: Request<Upload>,
     ) -> Result<Response<Body>, Failure> {
         if request.method() == Method::CONNECT {
             return Err(Failure::BadRequest(
@@ -208,7 +208,7 @@ impl Tunnel {
         exchange(client, jar, self.target(&request)?, request).await
     }
 
-    fn target(&self, request: &Request<Incoming>) -> Result<Target, Failure> {
+    fn target(&self, request: &Request<Upload>) -> Result<Target, Failure> {
         let in_header = host_header(request.headers())?.map(Named::in_header).transpose()?;
         let in_url = Named::in_url(request.uri())?;
         let named = in_url.as_ref().or(in_header.as_ref());

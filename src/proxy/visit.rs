@@ -14,6 +14,7 @@ use crate::cookie::{
     Access, Cookie, Host, Jar, Outcome, Reason, Receipt, RequestContext, Timestamp, cookie_string,
     split_pair,
 };
+use crate::wire::target::{as_text, is_escaped};
 
 pub(crate) struct Visit {
     pub(super) policy: Arc<Policy>,
@@ -25,6 +26,8 @@ pub(crate) struct Visit {
     pub(super) origin_time: Option<Timestamp>,
     veto: Option<Reason>,
     uri: Uri,
+    /// In place of the URL's, if that has stand-ins for raw bytes.
+    path: Option<String>,
     is_secure: bool,
     context: RequestContext,
 }
@@ -47,6 +50,7 @@ impl Visit {
             },
             is_secure: https || policy.resolver.is_loopback(host.as_str()),
             uri: head.uri.clone(),
+            path: is_escaped(head.uri.path()).then(|| as_text(head.uri.path()).into()),
             policy: policy.clone(),
             login: None,
             origin_time: None,
@@ -61,7 +65,12 @@ impl Visit {
             origin_time: self.origin_time,
             expires_from_date: self.rule.expires_from_date,
             veto: self.veto,
-            ..Access::new(&self.host, self.uri.path(), self.is_secure, now)
+            ..Access::new(
+                &self.host,
+                self.path.as_deref().unwrap_or(self.uri.path()),
+                self.is_secure,
+                now,
+            )
         };
         self.rule.cookies.narrow(self.context.apply(access))
     }

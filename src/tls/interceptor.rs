@@ -1,32 +1,37 @@
-//! The server side of intercepted TLS: a configuration for each name, from a bounded cache.
+//! The server side of intercepted TLS, with a leaf for each name from a bounded cache.
 
+use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustls::ServerConfig;
-use rustls::server::{ClientHello, ResolvesServerCertUsingSni};
-use rustls::sign::SingleCertAndKey;
+use rustls::server::{AcceptedAlert, Acceptor, ResolvesServerCertUsingSni};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use time::OffsetDateTime;
+use tokio::io::AsyncWriteExt;
+use tokio_rustls::StartHandshake;
 
-use super::leaf::{self, KeyKind, LeafShape, Mint};
-use super::{Authority, TlsError, provider};
+use super::hello::{HTTP_PROTOCOLS, Hello};
+use super::leaf::{self, KeyKind, Leaf, LeafShape, Mint};
+use super::{Authority, TlsError, old, provider};
+use crate::wire::Stream;
 
-/// The ALPN names that we speak to clients, best first.
-pub(crate) const HTTP_PROTOCOLS: [&[u8]; 3] = [b"h2", b"http/1.1", b"http/1.0"];
 const CACHED_LEAVES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 pub(crate) struct Interceptor {
     mint: Arc<Mint>,
     /// All but the certificate. Its clones share one cache of TLS sessions.
     template: ServerConfig,
-    leaves: Mutex<LruCache<(String, KeyKind), Leaf>>,
+    leaves: Mutex<LruCache<(String, KeyKind), Arc<Issued>>>,
+    old: Option<old::Acceptor>,
 }
 
-struct Leaf {
+struct Issued {
+    leaf: Leaf,
     config: Arc<ServerConfig>,
-    issued: OffsetDateTime,
+    time: OffsetDateTime,
 }
 
 impl Interceptor {
@@ -41,7 +46,8 @@ impl Interceptor {
         // rustls counts a record's header too.
         template.max_fragment_size = shape.record_size.map(|size| size + 5);
         let leaves = Mutex::new(LruCache::new(CACHED_LEAVES));
-        Ok(Self { mint: Arc::new(Mint::new(authority, shape)), template, leaves })
+        let old = shape.old_tls.then(|| old::Acceptor::new(shape.record_size)).transpose()?;
+        Ok(Self { mint: Arc::new(Mint::new(authority, shape)), template, leaves, old })
     }
 
     pub(crate) fn authority(&self) -> &Authority {
@@ -53,36 +59,80 @@ impl Interceptor {
         self.mint.authority.scope.permits(host.trim_matches(['[', ']', '.']))
     }
 
-    /// The configuration with which to answer `hello` as `host`, given as it stands in a URL.
-    pub(crate) fn config<'a>(
-        &'a self,
+    /// Answers `hello` as `host`, given as it stands in a URL. Returns the decrypted connection,
+    /// and whether it speaks HTTP/2 if ALPN settled that.
+    pub(crate) async fn accept(
+        &self,
         host: &str,
-        hello: &ClientHello,
-    ) -> impl Future<Output = Result<Arc<ServerConfig>, TlsError>> + use<'a> {
-        let name = host.trim_matches(['[', ']', '.']).to_owned();
-        self.config_at((name, KeyKind::for_client(hello)), OffsetDateTime::now_utc())
+        hello: Hello,
+        mut stream: Stream,
+    ) -> io::Result<(Stream, Option<bool>)> {
+        let now = OffsetDateTime::now_utc();
+        let issued = async |kind| {
+            let name = host.trim_matches(['[', ']', '.']).to_owned();
+            self.issued_at((name, kind), now).await.map_err(io::Error::other)
+        };
+        let (error, mut alert) = match hello.parsed {
+            Ok(accepted) => {
+                let config =
+                    issued(KeyKind::for_client(&accepted.client_hello())).await?.config.clone();
+                match self.old.as_ref().and_then(|_| refusal(stream.ahead(), &config)) {
+                    Some(refusal) => refusal,
+                    None => {
+                        stream.skip(hello.length);
+                        let tls = StartHandshake::from_parts(accepted, stream)
+                            .into_stream(config)
+                            .await?;
+                        let is_http2 = tls.get_ref().1.alpn_protocol().map(|name| name == b"h2");
+                        return Ok((Stream::new(tls), is_http2));
+                    }
+                }
+            }
+            Err(refusal) => refusal,
+        };
+        if let Some(old) = &self.old {
+            let leaves = [issued(KeyKind::Rsa).await?, issued(KeyKind::Ecdsa).await?];
+            let (tls, protocol) = old.accept(&leaves.each_ref().map(|it| &it.leaf), stream).await?;
+            return Ok((tls, protocol.map(|name| name == b"h2")));
+        }
+        let mut bytes = Vec::new();
+        alert.write_all(&mut bytes)?;
+        stream.write_all(&bytes).await?;
+        Err(io::Error::other(error))
     }
 
-    async fn config_at(
+    async fn issued_at(
         &self,
         key: (String, KeyKind),
         now: OffsetDateTime,
-    ) -> Result<Arc<ServerConfig>, TlsError> {
+    ) -> Result<Arc<Issued>, TlsError> {
         // A clock that was set, forward or back, renews a leaf too.
-        let is_fresh =
-            |leaf: &&Leaf| (leaf.issued..leaf.issued + leaf::LIFETIME / 2).contains(&now);
-        if let Some(leaf) = self.leaves.lock().get(&key).filter(is_fresh) {
-            return Ok(leaf.config.clone());
+        let is_fresh = |it: &&Arc<Issued>| (it.time..it.time + leaf::LIFETIME / 2).contains(&now);
+        if let Some(issued) = self.leaves.lock().get(&key).filter(is_fresh) {
+            return Ok(issued.clone());
         }
         let (mint, (name, kind)) = (self.mint.clone(), key.clone());
         let issued = tokio::task::spawn_blocking(move || mint.issue(&name, kind, now)).await;
-        let certified = issued.map_err(|error| TlsError::Issue(error.to_string()))??;
+        let leaf = issued.map_err(|error| TlsError::Issue(error.to_string()))??;
+        let certified =
+            CertifiedKey::from_der(leaf.chain.clone(), leaf.key.clone_key(), &provider())?;
         let mut config = self.template.clone();
         config.cert_resolver = Arc::new(SingleCertAndKey::from(certified));
-        let config = Arc::new(config);
-        self.leaves.lock().put(key, Leaf { config: config.clone(), issued: now });
-        Ok(config)
+        let issued = Arc::new(Issued { leaf, config: Arc::new(config), time: now });
+        self.leaves.lock().put(key, issued.clone());
+        Ok(issued)
     }
+}
+
+/// Why rustls would refuse `hello`, found by a trial that sends nothing.
+fn refusal(mut hello: &[u8], config: &Arc<ServerConfig>) -> Option<(rustls::Error, AcceptedAlert)> {
+    let mut acceptor = Acceptor::default();
+    while acceptor.read_tls(&mut hello).ok()? > 0 {
+        if let Some(parsed) = acceptor.accept().transpose() {
+            return parsed.and_then(|accepted| accepted.into_connection(config.clone())).err();
+        }
+    }
+    None
 }
 
 #[cfg(test)]
@@ -102,7 +152,7 @@ mod tests {
         let start = OffsetDateTime::now_utc();
         let config = async |name: &str, days| {
             let now = start + Duration::days(days);
-            interceptor.config_at((name.into(), KeyKind::Ecdsa), now).await.unwrap()
+            interceptor.issued_at((name.into(), KeyKind::Ecdsa), now).await.unwrap()
         };
         let first = config("a.test", 0).await;
         assert!(Arc::ptr_eq(&first, &config("a.test", 14).await));

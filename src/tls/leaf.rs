@@ -3,14 +3,13 @@
 use std::sync::OnceLock;
 
 use rcgen::{ExtendedKeyUsagePurpose, IsCa, KeyPair, KeyUsagePurpose, RsaKeySize};
-use rustls::pki_types::PrivateKeyDer;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::ClientHello;
-use rustls::sign::CertifiedKey;
 use rustls::{CipherSuite, NamedGroup, SignatureScheme};
 use time::{Duration, OffsetDateTime};
 
 use super::authority::base_params;
-use super::{Authority, TlsError, provider};
+use super::{Authority, TlsError};
 
 /// With the backdating, well within the 47 days that strict clients allow.
 pub(super) const LIFETIME: Duration = Duration::days(30);
@@ -25,6 +24,8 @@ pub(crate) struct LeafShape {
     pub ip_as_dns_name: bool,
     /// The most bytes of plain text in a TLS record.
     pub record_size: Option<usize>,
+    /// Whether OpenSSL serves those that rustls cannot.
+    pub old_tls: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -67,6 +68,11 @@ impl KeyKind {
     }
 }
 
+pub(super) struct Leaf {
+    pub chain: Vec<CertificateDer<'static>>,
+    pub key: PrivateKeyDer<'static>,
+}
+
 /// Issues leaves. It blocks for as long as making a key takes.
 pub(super) struct Mint {
     pub(super) authority: Authority,
@@ -86,7 +92,7 @@ impl Mint {
         name: &str,
         kind: KeyKind,
         now: OffsetDateTime,
-    ) -> Result<CertifiedKey, TlsError> {
+    ) -> Result<Leaf, TlsError> {
         // A client may take a common name for a DNS name, and hold it against the CA's constraints.
         let (address, may_be_dns) = (name.parse().ok(), self.authority.scope.permits_name(name));
         let common_name = (may_be_dns && name.len() <= MAX_COMMON_NAME).then_some(name);
@@ -108,6 +114,6 @@ impl Mint {
             }
         };
         let private = PrivateKeyDer::Pkcs8(key.serialize_der().into());
-        Ok(CertifiedKey::from_der(self.authority.sign(&params, key)?, private, &provider())?)
+        Ok(Leaf { chain: self.authority.sign(&params, key)?, key: private })
     }
 }

@@ -1,9 +1,13 @@
 //! TLS on both sides: our CA, the certificates that it issues to clients, and trust in origins.
 
 mod authority;
+mod connector;
+mod fault;
+mod hello;
 mod interceptor;
 mod leaf;
-mod offer;
+#[cfg_attr(not(feature = "old-tls"), path = "no_old.rs")]
+mod old;
 mod scope;
 mod state;
 mod trust;
@@ -17,16 +21,18 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 pub(crate) use authority::{Authority, CaShape};
-pub(crate) use interceptor::{HTTP_PROTOCOLS, Interceptor};
+pub(crate) use connector::{Alpn, Connector};
+pub(crate) use fault::{Fault, Problem, Untrusted};
+pub(crate) use hello::{Hello, describe_offer};
+pub(crate) use interceptor::Interceptor;
 pub(crate) use leaf::{KeyKind, LeafShape};
-pub(crate) use offer::describe_offer;
 pub(crate) use scope::Subtree;
 pub(crate) use state::{
     CERTIFICATE_FILE, CaSettings, OwnCa, borrow_authority, check_authority, open_authority,
     published_certificates,
 };
-pub(crate) use trust::{Alpn, Connector, Trust, bundle};
-pub(crate) use verifier::{Belief, Untrusted};
+pub(crate) use trust::{Trust, bundle};
+pub(crate) use verifier::Belief;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum TlsError {
@@ -35,7 +41,15 @@ pub(crate) enum TlsError {
     #[error("cannot make a certificate: {0}")]
     Issue(String),
     #[error("cannot set up TLS: {0}")]
-    Setup(#[from] rustls::Error),
+    Setup(String),
+    #[error("{0} names {1}. Correct the variable, or unset it")]
+    Variable(&'static str, Box<Self>),
+}
+
+impl From<rustls::Error> for TlsError {
+    fn from(error: rustls::Error) -> Self {
+        Self::Setup(error.to_string())
+    }
 }
 
 impl From<rcgen::Error> for TlsError {
@@ -73,6 +87,19 @@ impl PemFile {
             Ok(_) => Err(self.error("no certificate in it; expected -----BEGIN CERTIFICATE-----")),
             Err(_) => Err(self.error("its PEM text is damaged or cut short")),
         }
+    }
+
+    /// Its certificates, and first the one that `has_key`, which is that of `key_file`.
+    fn chain(
+        &self,
+        key_file: &Self,
+        has_key: impl Fn(&CertificateDer) -> bool,
+    ) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+        let mut chain = self.certificates()?;
+        let mismatch = || key_file.error(format!("its key is not that of {}", self.path.display()));
+        let index = chain.iter().position(has_key).ok_or_else(mismatch)?;
+        chain[..=index].rotate_right(1);
+        Ok(chain)
     }
 
     fn private_key(&self) -> Result<PrivateKeyDer<'static>, TlsError> {

@@ -7,8 +7,10 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{CertificateError, DigitallySignedStruct, Error, OtherError, SignatureScheme};
+use x509_parser::public_key::PublicKey;
 use x509_parser::x509::SubjectPublicKeyInfo;
 
+use super::fault::{Fault, Problem, Untrusted};
 use super::{fingerprint, provider};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,15 +19,6 @@ pub(crate) enum Belief {
     /// These very certificates, whatever their names, dates and version.
     Pinned(Vec<String>),
     Anything,
-}
-
-/// A certificate that we do not believe.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("untrusted certificate {fingerprint}")]
-pub(crate) struct Untrusted {
-    /// `None` if it is not the pinned one.
-    pub problem: Option<CertificateError>,
-    pub fingerprint: String,
 }
 
 #[derive(Debug)]
@@ -55,15 +48,14 @@ impl ServerCertVerifier for Verifier {
         let problem = match &self.belief {
             Belief::Roots => {
                 match self.roots.verify_server_cert(leaf, intermediates, name, ocsp, now) {
-                    Err(Error::InvalidCertificate(problem)) => Some(problem),
+                    Err(Error::InvalidCertificate(problem)) => Problem::from(&problem),
                     verdict => return verdict,
                 }
             }
-            Belief::Pinned(pins) if !pins.contains(&fingerprint(leaf)) => None,
+            Belief::Pinned(pins) if !pins.contains(&fingerprint(leaf)) => Problem::NotPinned,
             Belief::Pinned(_) | Belief::Anything => return Ok(ServerCertVerified::assertion()),
         };
-        let untrusted = Untrusted { problem, fingerprint: fingerprint(leaf) };
-        Err(CertificateError::Other(OtherError(Arc::new(untrusted))).into())
+        Err(refusal(Fault::Untrusted(Untrusted { problem, fingerprint: fingerprint(leaf) })))
     }
 
     fn verify_tls12_signature(
@@ -72,7 +64,7 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        match self.belief {
+        let verdict = match self.belief {
             Belief::Roots => self.roots.verify_tls12_signature(message, leaf, signed),
             Belief::Anything => Ok(HandshakeSignatureValid::assertion()),
             Belief::Pinned(_) => {
@@ -86,7 +78,8 @@ impl ServerCertVerifier for Verifier {
                     .then(HandshakeSignatureValid::assertion)
                     .ok_or(CertificateError::BadSignature.into())
             }
-        }
+        };
+        verdict.map_err(|error| blame_small_key(leaf, error))
     }
 
     fn verify_tls13_signature(
@@ -95,7 +88,7 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        match self.belief {
+        let verdict = match self.belief {
             Belief::Roots => self.roots.verify_tls13_signature(message, leaf, signed),
             Belief::Anything => Ok(HandshakeSignatureValid::assertion()),
             Belief::Pinned(_) => {
@@ -104,12 +97,24 @@ impl ServerCertVerifier for Verifier {
                     verify_tls13_signature_with_raw_key(message, &key, signed, &self.algorithms);
                 verdict.map_err(|_| CertificateError::BadSignature.into())
             }
-        }
+        };
+        verdict.map_err(|error| blame_small_key(leaf, error))
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.algorithms.supported_schemes()
     }
+}
+
+fn refusal(fault: Fault) -> Error {
+    CertificateError::Other(OtherError(Arc::new(fault))).into()
+}
+
+/// To rustls, a good signature by a small RSA key is just a bad one.
+fn blame_small_key(leaf: &CertificateDer, error: Error) -> Error {
+    let is_small = public_key(leaf)
+        .is_ok_and(|key| matches!(key.parsed(), Ok(PublicKey::RSA(rsa)) if rsa.key_size() < 2048));
+    if is_small { refusal(Fault::SmallKey) } else { error }
 }
 
 fn public_key<'a>(leaf: &'a CertificateDer) -> Result<SubjectPublicKeyInfo<'a>, Error> {

@@ -4,17 +4,34 @@ use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
+use http::header::UPGRADE;
+use http::request;
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::resolve::{is_loopback_name, literal};
-use super::{Origin, Parent, Scheme, Settings, UpstreamError};
-use crate::stream::{self, Stream};
-use crate::tls::Alpn;
+use super::destinations::Destinations;
+use super::error::UpstreamError;
+use super::origin::{Origin, Scheme};
+use super::parent::Parent;
+use super::resolve::{Resolver, is_loopback_name, literal};
+use super::socket::{Permit, Socket};
+use crate::tls::{Alpn, Connector};
+use crate::wire::Stream;
 
 /// How long one address has before the next is tried beside it (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
+
+pub(crate) struct Settings {
+    /// For an origin that names no other.
+    pub tls: Connector,
+    pub parent: Option<Parent>,
+    pub destinations: Destinations,
+    pub resolver: Resolver,
+    pub connect_timeout: Duration,
+    /// How long an origin may take over its response head, once it has the whole request.
+    pub response_timeout: Duration,
+}
 
 pub(super) struct Dialer {
     settings: Settings,
@@ -31,7 +48,12 @@ impl Dialer {
         &self,
         origin: &Origin,
         alpn: Alpn,
+        permit: &Option<Permit>,
     ) -> Result<(Stream, bool), UpstreamError> {
+        let tcp = async |addresses| {
+            let tcp = connect(addresses).await.map_err(UpstreamError::from_connect)?;
+            Ok::<_, UpstreamError>(Stream::new(Socket::new(tcp, permit.clone())))
+        };
         self.in_time(async {
             let Some(parent) = self.parent_for(origin) else {
                 return self.shake(tcp(self.addresses(origin).await?).await?, origin, alpn).await;
@@ -53,8 +75,22 @@ impl Dialer {
         .await
     }
 
+    /// If the upstream proxy is to forward the request, readies it and returns where it goes. As
+    /// in browsers, all but plain HTTP goes through that proxy in a tunnel.
+    pub(super) fn forwarded(
+        &self,
+        origin: &Origin,
+        head: &mut request::Parts,
+    ) -> Result<Option<Origin>, UpstreamError> {
+        let is_plain = |_: &_| origin.scheme == Scheme::Http && !head.headers.contains_key(UPGRADE);
+        let Some(parent) = self.parent_for(origin).filter(is_plain) else { return Ok(None) };
+        self.screen_literal(origin)?;
+        parent.address(head, origin)?;
+        Ok(Some(Origin { scheme: Scheme::Forwarded, ..origin.clone() }))
+    }
+
     /// Loopback is ours, not the upstream proxy's, and so never goes through it.
-    pub(super) fn parent_for(&self, origin: &Origin) -> Option<&Parent> {
+    fn parent_for(&self, origin: &Origin) -> Option<&Parent> {
         let mut hosts = origin.address.iter().chain([&origin.host]);
         let parent = self.settings.parent.as_ref()?;
         hosts.all(|host| !is_loopback_name(host) && !parent.is_bypassed_for(host)).then_some(parent)
@@ -70,12 +106,8 @@ impl Dialer {
             return Ok((stream, origin.scheme == Scheme::H2c && alpn == Alpn::Http2OrHttp1));
         }
         let connector = origin.tls.as_ref().unwrap_or(&self.settings.tls);
-        let tls = connector
-            .connect(&origin.host, alpn, stream)
-            .await
-            .map_err(UpstreamError::from_handshake)?;
-        let http2 = tls.is_http2();
-        Ok((Stream::new(tls), http2))
+        let shaken = connector.connect(&origin.host, alpn, stream).await;
+        shaken.map_err(|error| UpstreamError::from_handshake(error, connector.is_old()))
     }
 
     /// Other failures are left for whoever dials, who has a client to explain them to.
@@ -94,7 +126,7 @@ impl Dialer {
     }
 
     /// An upstream proxy resolves names itself, so only an address can be judged for it.
-    pub(super) fn screen_literal(&self, origin: &Origin) -> Result<(), UpstreamError> {
+    fn screen_literal(&self, origin: &Origin) -> Result<(), UpstreamError> {
         literal(&origin.host)
             .map_or(Ok(()), |ip| self.permitted(vec![(ip, origin.port).into()], origin).map(drop))
     }
@@ -135,7 +167,7 @@ impl Dialer {
         if addresses.iter().any(is_ours) { Err(UpstreamError::Loop) } else { Ok(()) }
     }
 
-    async fn in_time<T>(
+    pub(super) async fn in_time<T>(
         &self,
         work: impl Future<Output = Result<T, UpstreamError>>,
     ) -> Result<T, UpstreamError> {
@@ -144,15 +176,10 @@ impl Dialer {
     }
 }
 
-async fn tcp(addresses: Vec<SocketAddr>) -> Result<Stream, UpstreamError> {
-    let tcp = connect(addresses).await.map_err(UpstreamError::from_connect)?;
-    stream::tune(&tcp);
-    Ok(Stream::new(tcp))
-}
-
 /// Connects to whichever address answers first, giving each a head start on the next.
 async fn connect(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
-    let (mut addresses, mut attempts) = (addresses.into_iter(), JoinSet::new());
+    let mut addresses = alternate_families(addresses).into_iter();
+    let mut attempts = JoinSet::new();
     let mut failure = None;
     loop {
         if let Some(address) = addresses.next() {
@@ -167,6 +194,15 @@ async fn connect(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
             Err(_) => {}
         }
     }
+}
+
+/// IPv6 and IPv4 in turn, starting with the resolver's first choice (RFC 8305 §4).
+fn alternate_families(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    let preferred = addresses.first().is_some_and(SocketAddr::is_ipv6);
+    let (first, second): (Vec<_>, Vec<_>) =
+        addresses.into_iter().partition(|address| address.is_ipv6() == preferred);
+    let turns = 0..first.len().max(second.len());
+    turns.flat_map(|turn| [first.get(turn), second.get(turn)]).flatten().copied().collect()
 }
 
 /// Whether connecting to `address` arrives at a socket that listens on `listener`.
@@ -187,6 +223,19 @@ fn is_local(address: IpAddr) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn address_families_take_turns() {
+        let list = |text: &str| -> Vec<_> {
+            text.split(' ').map(|ip| SocketAddr::new(ip.parse().unwrap(), 80)).collect()
+        };
+        for (given, expected) in [
+            ("::1 ::2 ::3 127.0.0.1 127.0.0.2", "::1 127.0.0.1 ::2 127.0.0.2 ::3"),
+            ("127.0.0.1 ::1 ::2 ::3", "127.0.0.1 ::1 ::2 ::3"),
+        ] {
+            assert_eq!(alternate_families(list(given)), list(expected));
+        }
+    }
 
     #[test]
     fn every_spelling_of_our_own_address_is_known() {

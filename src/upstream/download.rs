@@ -1,36 +1,45 @@
 //! A response's body on its way from the origin.
 
 use std::collections::VecDeque;
+use std::error::Error;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::BodyExt;
+use h2::{Reason, RecvStream};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
-use super::Origin;
+use super::origin::Origin;
 use super::pool::Lease;
 
 /// How much is read ahead, and for how long, to free a connection.
 const SETTLE_BYTES: u64 = 64 << 10;
 const SETTLE_TIME: Duration = Duration::from_millis(500);
 
+type Piece = Result<Frame<Bytes>, Box<dyn Error + Send + Sync>>;
+
 /// Its connection goes back to the pool when it is dropped.
 pub(crate) struct Download {
-    ahead: VecDeque<hyper::Result<Frame<Bytes>>>,
+    ahead: VecDeque<Piece>,
     /// `None` once all of it is in `ahead`.
-    body: Option<Incoming>,
+    source: Option<Source>,
     lease: Option<Lease>,
 }
 
+pub(super) enum Source {
+    Http1(Incoming),
+    /// With the bytes still to come, if the origin said.
+    Http2(RecvStream, Option<u64>),
+}
+
 impl Download {
-    pub(super) fn new(body: Incoming, lease: Lease) -> Self {
-        Self { ahead: VecDeque::new(), body: Some(body), lease: Some(lease) }
+    pub(super) fn new(source: Source, lease: Lease) -> Self {
+        Self { ahead: VecDeque::new(), source: Some(source), lease: Some(lease) }
     }
 
     pub(crate) fn origin(&self) -> Option<&Origin> {
-        self.lease.as_ref().map(|lease| &lease.origin)
+        self.lease.as_ref().map(Lease::origin)
     }
 
     /// Reads a small body ahead, so that the next request can have its connection. Some devices
@@ -38,44 +47,86 @@ impl Download {
     pub(crate) async fn settle(&mut self) {
         let read = async {
             while self.ahead.len() < 1024 && self.bytes_ahead() <= SETTLE_BYTES {
-                let Some(frame) = self.body.as_mut()?.frame().await else {
-                    self.body = None;
+                let Some(piece) = std::future::poll_fn(|cx| self.poll_source(cx)).await else {
                     self.lease.as_mut()?.ready().await;
-                    return self.lease.take().map(Lease::release);
+                    return self.lease.take().map(|lease| lease.release(true));
                 };
-                self.ahead.push_back(frame);
+                self.ahead.push_back(piece);
             }
             None
         };
         tokio::time::timeout(SETTLE_TIME, read).await.ok();
     }
 
+    fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
+        let Some(source) = &mut self.source else { return Poll::Ready(None) };
+        let piece = ready!(source.poll_frame(cx));
+        if !piece.as_ref().is_some_and(|piece| piece.as_ref().is_ok_and(Frame::is_data)) {
+            self.source = None;
+        }
+        Poll::Ready(piece)
+    }
+
     fn bytes_ahead(&self) -> u64 {
         self.ahead.iter().flatten().filter_map(Frame::data_ref).map(|data| data.len() as u64).sum()
+    }
+
+    fn has_arrived(&self) -> bool {
+        match &self.source {
+            Some(Source::Http1(body)) => body.is_end_stream(),
+            Some(Source::Http2(stream, _)) => stream.is_end_stream(),
+            None => true,
+        }
+    }
+}
+
+impl Source {
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
+        let (stream, left) = match self {
+            Self::Http1(body) => return Pin::new(body).poll_frame(cx).map_err(Into::into),
+            Self::Http2(stream, left) => (stream, left),
+        };
+        let frame = match ready!(stream.poll_data(cx)) {
+            Some(Ok(data)) => {
+                stream.flow_control().release_capacity(data.len()).ok();
+                *left = left.map(|left| left.saturating_sub(data.len() as u64));
+                Ok(Some(Frame::data(data)))
+            }
+            Some(Err(error)) => Err(error),
+            None => ready!(stream.poll_trailers(cx)).map(|fields| fields.map(Frame::trailers)),
+        };
+        Poll::Ready(match frame {
+            // An origin that has said all may stop an upload so (RFC 9113 §8.1).
+            Err(error) if error.reason() == Some(Reason::NO_ERROR) => {
+                (*left != Some(0)).then(|| Err("it reset the stream before its end".into()))
+            }
+            frame => frame.map_err(Into::into).transpose(),
+        })
     }
 }
 
 impl Body for Download {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = Box<dyn Error + Send + Sync>;
 
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        match (self.ahead.pop_front(), &mut self.body) {
-            (None, Some(body)) => Pin::new(body).poll_frame(cx),
-            (frame, _) => Poll::Ready(frame),
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
+        match self.ahead.pop_front() {
+            None => self.poll_source(cx),
+            piece => Poll::Ready(piece),
         }
     }
 
     fn is_end_stream(&self) -> bool {
-        self.ahead.is_empty() && self.body.as_ref().is_none_or(Body::is_end_stream)
+        self.ahead.is_empty() && self.has_arrived()
     }
 
     /// A body that broke off has no known size, or it would pass for whole.
     fn size_hint(&self) -> SizeHint {
-        let rest = self.body.as_ref().map_or(Some(0), |body| body.size_hint().exact());
+        let rest = match &self.source {
+            Some(Source::Http1(body)) => body.size_hint().exact(),
+            Some(Source::Http2(stream, left)) if !stream.is_end_stream() => *left,
+            _ => Some(0),
+        };
         let rest = rest
             .filter(|_| self.ahead.iter().all(|frame| frame.as_ref().is_ok_and(Frame::is_data)));
         rest.map_or(SizeHint::default(), |rest| SizeHint::with_exact(rest + self.bytes_ahead()))
@@ -84,8 +135,9 @@ impl Body for Download {
 
 impl Drop for Download {
     fn drop(&mut self) {
+        let has_length = matches!(self.source, Some(Source::Http2(_, Some(0))));
         if let Some(lease) = self.lease.take() {
-            lease.release();
+            lease.release(has_length || self.has_arrived());
         }
     }
 }

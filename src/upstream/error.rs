@@ -4,10 +4,13 @@ use std::error::Error;
 use std::io;
 use std::time::Duration;
 
+use h2::Reason;
 use humantime::format_duration;
-use rustls::{AlertDescription, CertificateError};
 
-use crate::tls::Untrusted;
+use super::destinations::Denial;
+use super::socket::is_reset;
+use crate::tls::{Fault, Problem, Untrusted};
+use crate::wire::{MAX_HEAD_BYTES, MAX_HEADERS};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum UpstreamError {
@@ -16,7 +19,7 @@ pub(crate) enum UpstreamError {
     #[error("is this proxy's own address. Ask for it directly, not through the proxy")]
     Loop,
     #[error("{0}")]
-    Denied(super::Denial),
+    Denied(Denial),
     #[error(
         "cannot be dialled, since the proxy has no file descriptor left. Raise its `ulimit -n`"
     )]
@@ -33,10 +36,17 @@ pub(crate) enum UpstreamError {
     #[error("{}", certificate_problem(.0))]
     Certificate(Box<Untrusted>),
     #[error(
-        "did not prove that it has its certificate's key. Either it is an impostor, or the key is \
-         RSA under 2048 bits, which needs `insecure = true` in a [[site]] rule"
+        "did not prove that it has its certificate's key, and may be an impostor. Find out what \
+         answers at that address"
     )]
     Unproven,
+    #[error("has an RSA key under 2048 bits. To reach it, set `old_tls = true` in a [[site]] rule")]
+    SmallKey,
+    #[error(
+        "asked for another handshake, as servers do that want a client certificate for some paths. \
+         To allow that, set `old_tls = true` in a [[site]] rule"
+    )]
+    Renegotiation,
     #[error(
         "wants a client certificate, or refused ours. Give one as client_cert in a [[site]] rule \
          whose `jars` has this jar"
@@ -50,10 +60,20 @@ pub(crate) enum UpstreamError {
     )]
     ParentRefused(http::StatusCode),
     #[error(
-        "failed the TLS handshake ({0}). It must speak TLS 1.2 or 1.3 with ECDHE and AES-GCM or \
-         ChaCha20, and have no RSA key under 2048 bits. It may also want a client_cert"
+        "failed the TLS handshake ({0}). Unless it speaks TLS 1.2 or 1.3 with ECDHE and AES-GCM or \
+         ChaCha20, set `old_tls = true` in a [[site]] rule. It may also want a client_cert"
     )]
     Tls(io::Error),
+    #[error(
+        "failed the TLS handshake, even with `old_tls` ({0}). It must speak TLS 1.0 or later on that \
+         port. It may also want a client_cert"
+    )]
+    OldTls(io::Error),
+    #[error(
+        "had all the connections that its [[site]] rule allows in use for {}. Raise max_connections",
+        format_duration(*.0)
+    )]
+    Busy(Duration),
     #[error(
         "sent no response within {}. Raise --response-timeout if it needs longer",
         format_duration(*.0)
@@ -63,8 +83,33 @@ pub(crate) enum UpstreamError {
     NotSent,
     #[error("closed the connection without a response ({0}). Repeat the request if that is safe")]
     Closed(String),
-    #[error("sent a response that is not valid HTTP ({0}). Check the URL's scheme and port")]
+    #[error("reset the connection without a response. Repeat the request if that is safe")]
+    Reset,
+    /// The client had reused its own connection too, and is shown the same.
+    #[error(
+        "closed a kept-alive connection just as the request went out. Repeat the request if that is \
+         safe; `reuse_connections = false` in a [[site]] rule prevents this"
+    )]
+    Stale,
+    #[error("turned the request away without beginning it. It is safe to try again")]
+    NotBegun,
+    #[error("ended the request with the HTTP/2 error {0}. Repeat it if that is safe")]
+    StreamReset(String),
+    #[error("requires HTTP/1.1, and the request's body was too large to send again. Try again")]
+    Http1Required,
+    #[error("sent something that is not valid HTTP. Check the URL's scheme and port")]
+    NotHttp,
+    #[error(
+        "sent a response with a fault that cannot be repaired ({0}). The server must be mended"
+    )]
     Malformed(String),
+    #[error(
+        "sent a response with over {MAX_HEADERS} headers or {} KiB of them. It must send fewer",
+        MAX_HEAD_BYTES >> 10
+    )]
+    HeadTooLarge,
+    #[error("cannot be sent this request ({0}). Check its URL and its Host header")]
+    Unsendable(String),
     #[error("did not get the whole request: its body was cut short or malformed. Send it again")]
     Upload,
 }
@@ -79,74 +124,85 @@ impl UpstreamError {
         }
     }
 
-    pub(super) fn from_handshake(error: io::Error) -> Self {
-        Self::from_tls(&error).unwrap_or(Self::Tls(error))
+    /// `is_old` is whether a site rule has `old_tls`.
+    pub(super) fn from_handshake(error: io::Error, is_old: bool) -> Self {
+        match Self::from_tls(&error) {
+            None | Some(Self::Renegotiation) if is_old => Self::OldTls(error),
+            None | Some(Self::Renegotiation) => Self::Tls(error),
+            Some(fault) => fault,
+        }
     }
 
-    fn from_tls(error: &io::Error) -> Option<Self> {
-        use AlertDescription::{
-            BadCertificate, CertificateExpired, CertificateRequired, CertificateUnknown, UnknownCA,
-        };
-        match error.get_ref()?.downcast_ref()? {
-            rustls::Error::InvalidCertificate(CertificateError::Other(other)) => {
-                other.0.downcast_ref().cloned().map(Box::new).map(Self::Certificate)
-            }
-            rustls::Error::InvalidCertificate(CertificateError::BadSignature) => {
-                Some(Self::Unproven)
-            }
-            rustls::Error::AlertReceived(
-                CertificateRequired | BadCertificate | CertificateExpired | CertificateUnknown
-                | UnknownCA,
-            ) => Some(Self::ClientCertificate),
-            _ => None,
-        }
+    /// For a failure that TLS can put a name to, in the handshake or after it.
+    pub(super) fn from_tls(error: &io::Error) -> Option<Self> {
+        Some(match Fault::of(error)? {
+            Fault::Untrusted(untrusted) => Self::Certificate(Box::new(untrusted)),
+            Fault::Unproven => Self::Unproven,
+            Fault::SmallKey => Self::SmallKey,
+            Fault::Renegotiation => Self::Renegotiation,
+            Fault::ClientCertificate => Self::ClientCertificate,
+        })
     }
 }
 
 impl From<hyper::Error> for UpstreamError {
     fn from(error: hyper::Error) -> Self {
         let causes = || std::iter::successors(Some(&error as &dyn Error), |&e| e.source());
-        let http2 = causes().find_map(|cause| cause.downcast_ref::<h2::Error>());
-        // A GOAWAY frame may carry any text that the origin likes.
-        let detail = match http2.and_then(h2::Error::reason) {
-            Some(reason) => reason.to_string(),
-            None => causes().last().map(ToString::to_string).unwrap_or_default(),
-        };
+        let io_error = causes().find_map(|cause| cause.downcast_ref::<io::Error>());
+        let detail = causes().last().map(ToString::to_string).unwrap_or_default();
         // In TLS 1.3, an origin judges our certificate after we count the handshake as done.
-        if let Some(alert) = causes().find_map(|cause| Self::from_tls(cause.downcast_ref()?)) {
-            alert
+        if let Some(fault) = io_error.and_then(Self::from_tls) {
+            fault
         } else if error.is_user() {
             Self::Upload
-        } else if error.is_parse() || http2.is_some_and(h2::Error::is_library) {
+        } else if error.is_parse_too_large() {
+            Self::HeadTooLarge
+        } else if error.is_parse() && detail.contains("HTTP version") {
+            Self::NotHttp
+        } else if error.is_parse() {
             Self::Malformed(detail)
+        } else if io_error.is_some_and(is_reset) {
+            Self::Reset
         } else {
             Self::Closed(detail)
         }
     }
 }
 
+impl From<&h2::Error> for UpstreamError {
+    fn from(error: &h2::Error) -> Self {
+        let Some(reason) = error.reason() else { return Self::Closed(error.to_string()) };
+        // A GOAWAY frame may carry any text that the origin likes, so only its code is quoted.
+        let code = format!("{reason:?}");
+        match reason {
+            _ if !error.is_remote() => Self::Malformed(format!("HTTP/2 {code}")),
+            Reason::HTTP_1_1_REQUIRED => Self::Http1Required,
+            Reason::REFUSED_STREAM => Self::NotBegun,
+            // h2 gives this to the streams above the last that the origin took (RFC 9113 §8.7).
+            _ if error.is_go_away() => Self::NotBegun,
+            _ => Self::StreamReset(code),
+        }
+    }
+}
+
 fn certificate_problem(Untrusted { problem, fingerprint }: &Untrusted) -> String {
-    use CertificateError as E;
     let (fault, fix) = match problem {
-        None => {
+        Problem::NotPinned => {
             return format!(
                 "has another certificate ({fingerprint}) than its [[site]] rule names. If you expect \
                  that, change the rule's fingerprint"
             );
         }
-        Some(E::UnknownIssuer | E::BadSignature) => {
+        Problem::UnknownIssuer => {
             ("from an unknown authority", "Give that authority's certificate with --upstream-ca")
         }
-        Some(E::NotValidForName | E::NotValidForNameContext { .. }) => {
-            ("for another name", "Use a name that the certificate lists")
+        Problem::WrongName => ("for another name", "Use a name that the certificate lists"),
+        Problem::Expired => ("that has expired", "Renew it, check the proxy's clock"),
+        Problem::NotYetValid => ("that is not valid yet", "Check the clocks"),
+        Problem::Weak => {
+            ("with an old signature or key", "Set `old_tls = true` in a [[site]] rule")
         }
-        Some(E::Expired | E::ExpiredContext { .. }) => {
-            ("that has expired", "Renew it, check the proxy's clock")
-        }
-        Some(E::NotValidYet | E::NotValidYetContext { .. }) => {
-            ("that is not valid yet", "Check the clocks")
-        }
-        Some(_) => (
+        Problem::Other => (
             "that cannot be verified",
             "Give it an X.509 version 3 server certificate that is not itself a CA",
         ),

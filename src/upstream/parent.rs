@@ -10,9 +10,10 @@ use hyper_util::rt::TokioIo;
 use ipnet::IpNet;
 use percent_encoding::percent_decode_str;
 
-use super::resolve::literal;
-use super::{HostPattern, Origin, Scheme, UpstreamError};
-use crate::stream::Stream;
+use super::error::UpstreamError;
+use super::origin::{Origin, Scheme};
+use super::resolve::{HostPattern, literal};
+use crate::wire::Stream;
 
 pub(crate) struct Parent {
     pub(super) origin: Origin,
@@ -63,8 +64,8 @@ impl Parent {
         head: &mut request::Parts,
         origin: &Origin,
     ) -> Result<(), UpstreamError> {
-        head.uri =
-            format!("{}{}", origin.url(), head.uri).parse().map_err(|_| UpstreamError::Upload)?;
+        let url = format!("{}{}", origin.url(), head.uri).parse::<http::Uri>();
+        head.uri = url.map_err(|error| UpstreamError::Unsendable(error.to_string()))?;
         head.headers.extend(self.authorization.clone().map(|value| (PROXY_AUTHORIZATION, value)));
         Ok(())
     }
@@ -79,7 +80,7 @@ impl Parent {
         let request = Request::connect(origin.to_string())
             .header(HOST, origin.to_string())
             .body(Empty::<Bytes>::new());
-        let mut request = request.map_err(|_| UpstreamError::Upload)?;
+        let mut request = request.map_err(|error| UpstreamError::Unsendable(error.to_string()))?;
         request
             .headers_mut()
             .extend(self.authorization.clone().map(|value| (PROXY_AUTHORIZATION, value)));

@@ -1,5 +1,5 @@
 //! A request's body on its way to the origin. It streams, can wait for `100 Continue`, and can be
-//! sent a second time while it is small.
+//! sent a second time while it is small. What no origin takes of it is read and thrown away.
 
 use std::error::Error;
 use std::pin::Pin;
@@ -8,28 +8,39 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::HeaderMap;
+use http::header::EXPECT;
+use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep, timeout};
 
-/// How much of an idempotent request's body is kept for a retry.
-const MAX_REPLAY: usize = 64 << 10;
 /// How long to wait for an origin's `100 Continue`. Some never send one.
 const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
+/// How long the body of a request that has been refused may stand still.
+const REFUSED_PATIENCE: Duration = Duration::from_secs(2);
+/// How long a body that is thrown away may pause, and may take in all.
+const DISCARD_PAUSE: Duration = Duration::from_secs(10);
+const DISCARD_TIME: Duration = Duration::from_mins(5);
 
 /// The client's body, shared by the attempts to send it. `None` if it is empty.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Upload(Option<Arc<Mutex<Source>>>);
 
 struct Source {
     /// `None` once it has ended.
     body: Option<Incoming>,
+    length: Option<u64>,
+    /// The largest body that may be sent again after the origin has seen it.
+    max_replay: usize,
     /// The most to keep.
-    limit: usize,
+    max_kept: usize,
     /// All that was read so far, or `None` once that is too much to keep.
     kept: Option<Vec<u8>>,
-    started: bool,
+    trailers: Option<HeaderMap>,
+    is_asked_for: bool,
+    has_failed: bool,
     /// The number of the one attempt that may read.
     attempt: u32,
     /// Of the attempt that is waiting for the client.
@@ -38,87 +49,121 @@ struct Source {
 }
 
 impl Upload {
-    /// Keeps a body of up to `limit` bytes for a replay, and a small idempotent one in any case.
-    pub(crate) fn new(body: Incoming, method: &http::Method, limit: usize) -> Self {
-        let limit = limit.max(if method.is_idempotent() { MAX_REPLAY } else { 0 });
-        let fits = limit > 0 && body.size_hint().lower() <= limit as u64;
-        Self(
-            (!body.is_end_stream()).then(|| Source::shared(Some(body), limit, fits.then(Vec::new))),
-        )
+    pub(crate) fn new(body: Incoming) -> Self {
+        if body.is_end_stream() {
+            return Self(None);
+        }
+        let length = body.size_hint().exact();
+        Self::of(Some(body), length, Vec::new())
     }
 
     pub(crate) fn of_bytes(bytes: Vec<u8>) -> Self {
-        Self((!bytes.is_empty()).then(|| Source::shared(None, bytes.len(), Some(bytes))))
+        if bytes.is_empty() { Self(None) } else { Self::of(None, Some(bytes.len() as u64), bytes) }
     }
 
-    /// Takes the body away from the last attempt, if it can be sent again.
+    fn of(body: Option<Incoming>, length: Option<u64>, read: Vec<u8>) -> Self {
+        Self(Some(Arc::new(Mutex::new(Source {
+            body,
+            length,
+            max_replay: read.len(),
+            max_kept: read.len(),
+            kept: Some(read),
+            trailers: None,
+            is_asked_for: false,
+            has_failed: false,
+            attempt: 0,
+            waker: None,
+            last_read: Instant::now(),
+        }))))
+    }
+
+    /// Keeps a body of up to `limit` bytes for a replay.
+    pub(crate) fn allow_replay(&self, limit: usize) {
+        self.with(|source| source.max_replay = source.max_replay.max(limit));
+        self.keep(limit);
+    }
+
+    /// Keeps what is read, until that is more than `limit` bytes.
+    pub(super) fn keep(&self, limit: usize) {
+        self.with(|source| source.max_kept = source.max_kept.max(limit));
+    }
+
+    /// Takes the body away from the last attempt, if it may be replayed.
     pub(crate) fn reclaim(&self) -> bool {
-        let Some(mut source) = self.0.as_ref().map(|source| source.lock()) else { return true };
-        let is_whole = source.kept.is_some();
-        if is_whole {
-            source.next_attempt();
-        }
-        is_whole
+        let reclaim = |source: &mut Source| {
+            let size = source.kept.as_ref().map(|kept| source.length.unwrap_or(kept.len() as u64));
+            let fits = size.is_some_and(|size| size <= source.max_replay as u64);
+            if fits {
+                source.next_attempt();
+            }
+            fits
+        };
+        self.with(reclaim).unwrap_or(true)
     }
 
-    pub(super) fn can_replay(&self) -> bool {
-        self.0.as_ref().is_none_or(|source| source.lock().kept.is_some())
+    /// Whether it is known to be small enough for a replay.
+    pub(super) fn fits_replay(&self) -> bool {
+        let fits =
+            |source: &mut Source| source.length.is_some_and(|n| n <= source.max_replay as u64);
+        self.with(fits).unwrap_or(true)
+    }
+
+    /// Whether another attempt would get all of it.
+    pub(super) fn is_whole(&self) -> bool {
+        self.with(|source| source.kept.is_some()).unwrap_or(true)
+    }
+
+    /// Whether the client broke off, or sent what is not a body.
+    pub(super) fn has_failed(&self) -> bool {
+        self.with(|source| source.has_failed).unwrap_or(false)
+    }
+
+    pub(super) fn length(&self) -> Option<u64> {
+        self.with(|source| source.length).unwrap_or(Some(0))
+    }
+
+    /// Whether nobody has asked for any of it, and nobody else is left to.
+    pub(crate) fn is_unwanted(&self) -> bool {
+        self.0.as_ref().is_some_and(|it| Arc::strong_count(it) == 1 && !it.lock().is_asked_for)
     }
 
     /// The time since a piece of the body last went out.
     pub(super) fn idle_for(&self) -> Option<Duration> {
-        self.0.as_ref().map(|source| source.lock().last_read.elapsed())
+        self.with(|source| source.last_read.elapsed())
+    }
+
+    /// For a request that has been refused: ready once its body no longer moves.
+    pub(super) async fn stalled(self) {
+        sleep(REFUSED_PATIENCE).await;
+        while let Some(idle) = self.idle_for().filter(|&idle| idle < REFUSED_PATIENCE) {
+            sleep(REFUSED_PATIENCE - idle).await;
+        }
     }
 
     /// The body from its start, for a new attempt. The last attempt's is cut off.
     pub(super) fn body(&self) -> UploadBody {
-        let mut body = UploadBody { source: self.0.clone(), attempt: 0, replay: None, gate: None };
-        if let Some(source) = &self.0 {
-            let mut source = source.lock();
+        let mut body = UploadBody { upload: self.clone(), ..UploadBody::default() };
+        self.with(|source| {
             // With a gap in the body, the new attempt gets no number, and so fails.
-            if !source.started || source.kept.is_some() {
-                body.attempt = source.next_attempt();
-            }
-            body.replay = source.kept.clone().filter(|kept| !kept.is_empty()).map(Bytes::from);
-        }
+            let Some(kept) = source.kept.clone() else { return };
+            body.attempt = source.next_attempt();
+            body.replay = (!kept.is_empty()).then(|| kept.into());
+            body.trailers.clone_from(&source.trailers);
+        });
         body
     }
-}
 
-pub(super) struct UploadBody {
-    source: Option<Arc<Mutex<Source>>>,
-    attempt: u32,
-    replay: Option<Bytes>,
-    gate: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
-}
-
-impl UploadBody {
-    /// Leaves the client's body unread until the result is notified, or a second has passed.
-    /// The first read is what sends the client its own `100 Continue`.
-    pub(super) fn hold_back(&mut self) -> Arc<Notify> {
-        let go_ahead = Arc::new(Notify::new());
-        let signal = go_ahead.clone();
-        self.gate = Some(Box::pin(async move {
-            tokio::time::timeout(CONTINUE_PATIENCE, signal.notified()).await.ok();
-        }));
-        go_ahead
+    fn with<T>(&self, work: impl FnOnce(&mut Source) -> T) -> Option<T> {
+        self.0.as_ref().map(|source| work(&mut source.lock()))
     }
+}
+
+/// Whether the client waits to be asked for its body.
+pub(crate) fn expects_continue(headers: &HeaderMap) -> bool {
+    headers.get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
 }
 
 impl Source {
-    fn shared(body: Option<Incoming>, limit: usize, kept: Option<Vec<u8>>) -> Arc<Mutex<Self>> {
-        let last_read = Instant::now();
-        Arc::new(Mutex::new(Self {
-            body,
-            limit,
-            kept,
-            started: false,
-            attempt: 0,
-            waker: None,
-            last_read,
-        }))
-    }
-
     /// The last attempt wakes, and fails.
     fn next_attempt(&mut self) -> u32 {
         self.waker.take().into_iter().for_each(Waker::wake);
@@ -128,20 +173,72 @@ impl Source {
 
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
         let Some(body) = &mut self.body else { return Poll::Ready(None) };
-        let Poll::Ready(frame) = Pin::new(body).poll_frame(cx) else {
+        self.is_asked_for = true;
+        let Poll::Ready(frame) = Pin::new(&mut *body).poll_frame(cx) else {
             self.waker = Some(cx.waker().clone());
             return Poll::Pending;
         };
-        (self.started, self.last_read) = (true, Instant::now());
+        self.last_read = Instant::now();
+        if frame.is_none() || body.is_end_stream() {
+            self.body = None;
+        }
         match (&frame, &mut self.kept) {
-            (None, _) => self.body = None,
             (Some(Ok(frame)), Some(kept)) => match frame.data_ref() {
-                Some(data) if kept.len() + data.len() <= self.limit => kept.extend_from_slice(data),
-                _ => self.kept = None,
+                Some(data) if kept.len() + data.len() > self.max_kept => self.kept = None,
+                Some(data) => kept.extend_from_slice(data),
+                None => self.trailers = frame.trailers_ref().cloned(),
             },
-            _ => self.kept = None,
+            (Some(Err(_)), kept) => {
+                *kept = None;
+                self.has_failed = true;
+            }
+            _ => {}
         }
         Poll::Ready(frame)
+    }
+}
+
+/// Many clients write all of a body before they read. If we closed on them, they would see a reset
+/// in place of the answer.
+impl Drop for Source {
+    fn drop(&mut self) {
+        let Some(mut body) = self.body.take() else { return };
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        let discard = async move {
+            while let Ok(Some(Ok(_))) = timeout(DISCARD_PAUSE, body.frame()).await {}
+        };
+        runtime.spawn(async { timeout(DISCARD_TIME, discard).await });
+    }
+}
+
+/// One attempt's view of an upload.
+#[derive(Default)]
+pub(super) struct UploadBody {
+    upload: Upload,
+    attempt: u32,
+    replay: Option<Bytes>,
+    trailers: Option<HeaderMap>,
+    go_ahead: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+}
+
+impl UploadBody {
+    /// Leaves the client's body unread until the result is notified, or a second has passed.
+    /// The first read is what sends the client its own `100 Continue`.
+    pub(super) fn hold_back(&mut self) -> Arc<Notify> {
+        let go_ahead = Arc::new(Notify::new());
+        let signal = go_ahead.clone();
+        self.go_ahead = Some(Box::pin(async move {
+            timeout(CONTINUE_PATIENCE, signal.notified()).await.ok();
+        }));
+        go_ahead
+    }
+
+    /// Whether the last frame has been read.
+    pub(super) fn has_ended(&self) -> bool {
+        let has_ended = |it: &mut Source| it.body.is_none() && it.attempt == self.attempt;
+        self.replay.is_none()
+            && self.trailers.is_none()
+            && self.upload.with(has_ended).unwrap_or(true)
     }
 }
 
@@ -153,24 +250,25 @@ impl Body for UploadBody {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
-        if let Some(gate) = &mut self.gate {
-            ready!(gate.as_mut().poll(cx));
-            self.gate = None;
+        if let Some(go_ahead) = &mut self.go_ahead {
+            ready!(go_ahead.as_mut().poll(cx));
+            self.go_ahead = None;
         }
-        if let Some(data) = self.replay.take() {
-            return Poll::Ready(Some(Ok(Frame::data(data))));
+        let replayed = self.replay.take().map(Frame::data);
+        if let Some(frame) = replayed.or_else(|| self.trailers.take().map(Frame::trailers)) {
+            return Poll::Ready(Some(Ok(frame)));
         }
-        let Some(mut source) = self.source.as_ref().map(|source| source.lock()) else {
-            return Poll::Ready(None);
+        let poll = |source: &mut Source| {
+            if source.attempt != self.attempt {
+                return Poll::Ready(Some(Err("another attempt has the body".into())));
+            }
+            source.poll_frame(cx).map_err(Into::into)
         };
-        if source.attempt != self.attempt {
-            return Poll::Ready(Some(Err("another attempt has the body".into())));
-        }
-        source.poll_frame(cx).map_err(Into::into)
+        self.upload.with(poll).unwrap_or(Poll::Ready(None))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.source.is_none()
+        self.upload.0.is_none()
     }
 
     /// A known length stands in the request's Content-Length header.

@@ -18,8 +18,20 @@ pub(crate) struct Stream {
 }
 
 pub(crate) trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
+    /// The connection that this one runs on.
+    fn carrier(&self) -> Option<&Stream> {
+        None
+    }
+
     /// Has the connection end with a reset, where it can, so that the peer sees a failure.
-    fn abort(&self) {}
+    fn abort(&self) {
+        self.carrier().into_iter().for_each(Stream::abort);
+    }
+
+    /// Whether the peer is known to have reset the connection.
+    fn was_reset(&self) -> bool {
+        self.carrier().is_some_and(Stream::was_reset)
+    }
 }
 
 impl Transport for TcpStream {
@@ -29,8 +41,8 @@ impl Transport for TcpStream {
 }
 
 impl Transport for tokio_rustls::server::TlsStream<Stream> {
-    fn abort(&self) {
-        self.get_ref().0.abort();
+    fn carrier(&self) -> Option<&Stream> {
+        Some(self.get_ref().0)
     }
 }
 
@@ -45,6 +57,10 @@ impl Stream {
 
     pub(crate) fn abort(&self) {
         self.io.abort();
+    }
+
+    pub(crate) fn was_reset(&self) -> bool {
+        self.io.was_reset()
     }
 
     pub(crate) fn ahead(&self) -> &[u8] {
@@ -75,7 +91,9 @@ impl Stream {
 
     /// Puts bytes back, to be read before all others.
     pub(crate) fn unread(&mut self, bytes: &[u8]) {
-        self.ahead = bytes.iter().chain(&self.ahead).collect();
+        let mut ahead = BytesMut::from(bytes);
+        ahead.extend_from_slice(&self.ahead);
+        self.ahead = ahead;
     }
 }
 
@@ -138,7 +156,7 @@ macro_rules! forward_writes {
                 cx: &mut Context<'_>,
                 slices: &[io::IoSlice<'_>],
             ) -> Poll<io::Result<usize>> {
-                crate::stream::write_gathered(Pin::new(&mut self.$field), cx, slices)
+                crate::wire::write_gathered(Pin::new(&mut self.$field), cx, slices)
             }
 
             fn is_write_vectored(&self) -> bool {

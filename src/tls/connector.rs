@@ -1,0 +1,199 @@
+//! Shaking hands with an origin.
+
+use std::future::{Ready, ready};
+use std::hash::{Hash, Hasher};
+use std::io;
+use std::path::Path;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::Uri;
+use hyper_rustls::{FixedServerNameResolver, HttpsConnector, MaybeHttpsStream};
+use hyper_util::client::legacy::connect::{Connected, Connection};
+use hyper_util::rt::TokioIo;
+use rustls::ClientConfig;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use tokio::io::{AsyncRead, ReadBuf};
+use tokio_rustls::client::TlsStream;
+use tower_service::Service;
+
+use super::trust::Trust;
+use super::verifier::{Belief, Verifier};
+use super::{PemFile, TlsError, old, provider};
+use crate::wire::{Stream, Transport};
+
+/// What to offer an origin in the handshake.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Alpn {
+    Nothing,
+    Http1,
+    Http2OrHttp1,
+}
+
+/// One way to shake hands: whom we believe, and who we say we are. Each is equal only to its own
+/// clones, and has its own TLS sessions, so no connection passes from one to another.
+#[derive(Clone, Debug)]
+pub(crate) struct Connector(Arc<Library>);
+
+#[derive(Debug)]
+enum Library {
+    /// For each `Alpn`.
+    Rustls([Arc<ClientConfig>; 3]),
+    OpenSsl(old::Connector),
+}
+
+/// Hands hyper-rustls the connection that our dialer has made.
+struct Dialled(Option<Stream>);
+
+/// A TLS connection to an origin. Many hang up without saying so in TLS; like a browser, we take
+/// that for the end. HTTP's own framing still shows a body that was cut short.
+struct OriginTls(TlsStream<TokioIo<TokioIo<Stream>>>);
+
+impl Alpn {
+    const ALL: [Self; 3] = [Self::Nothing, Self::Http1, Self::Http2OrHttp1];
+
+    fn protocols(self) -> &'static [&'static [u8]] {
+        match self {
+            Self::Nothing => &[],
+            Self::Http1 => &[b"http/1.1"],
+            Self::Http2OrHttp1 => &[b"h2", b"http/1.1"],
+        }
+    }
+}
+
+impl Connector {
+    /// `identity` is the files of a client certificate and of its key.
+    pub(crate) fn new(
+        trust: &Trust,
+        belief: Belief,
+        identity: Option<[&Path; 2]>,
+    ) -> Result<Self, TlsError> {
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(Verifier::new(belief, trust.verifier())));
+        let config = match identity {
+            Some(files) => builder.with_client_cert_resolver(Arc::new(read_identity(files)?)),
+            None => builder.with_no_client_auth(),
+        };
+        let configs = Alpn::ALL.map(|alpn| {
+            let mut config = config.clone();
+            config.alpn_protocols = alpn.protocols().iter().map(|name| name.to_vec()).collect();
+            Arc::new(config)
+        });
+        Ok(Self(Arc::new(Library::Rustls(configs))))
+    }
+
+    /// The same, for an origin with `old_tls`.
+    pub(crate) fn old(
+        trust: &Trust,
+        belief: Belief,
+        identity: Option<[&Path; 2]>,
+    ) -> Result<Self, TlsError> {
+        let connector = old::Connector::new(trust.certificates(), belief, identity)?;
+        Ok(Self(Arc::new(Library::OpenSsl(connector))))
+    }
+
+    pub(crate) fn is_old(&self) -> bool {
+        matches!(*self.0, Library::OpenSsl(_))
+    }
+
+    /// Shakes hands, and has the origin prove that it is `host`, as it stands in a URL. Returns the
+    /// connection, and whether it speaks HTTP/2.
+    pub(crate) async fn connect(
+        &self,
+        host: &str,
+        alpn: Alpn,
+        stream: Stream,
+    ) -> io::Result<(Stream, bool)> {
+        let host = host.trim_matches(['[', ']', '.']);
+        let config = match &*self.0 {
+            Library::Rustls(configs) => configs[alpn as usize].clone(),
+            Library::OpenSsl(old) => return old.connect(host, alpn.protocols(), stream).await,
+        };
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        let name = Arc::new(FixedServerNameResolver::new(name));
+        let mut https = HttpsConnector::new(Dialled(Some(stream)), config, true, name);
+        // Only the scheme is read, since the name and the connection are given.
+        match https.call(Uri::from_static("https://origin")).await.map_err(io::Error::other)? {
+            MaybeHttpsStream::Https(tls) => {
+                let tls = tls.into_inner();
+                let is_http2 = tls.get_ref().1.alpn_protocol() == Some(b"h2");
+                Ok((Stream::new(OriginTls(tls)), is_http2))
+            }
+            MaybeHttpsStream::Http(_) => Err(io::Error::other("no handshake took place")),
+        }
+    }
+}
+
+/// rustls's own check of key against certificate would refuse a version 1 certificate.
+fn read_identity([certificate, key]: [&Path; 2]) -> Result<SingleCertAndKey, TlsError> {
+    let key_file = PemFile::read(key)?;
+    let key = provider().key_provider.load_private_key(key_file.private_key()?);
+    let key = key.map_err(|_| key_file.unsupported_key())?;
+    let has_key = |der: &CertificateDer| {
+        let parsed = x509_parser::parse_x509_certificate(der);
+        parsed.is_ok_and(|(_, parsed)| {
+            key.public_key().is_some_and(|ours| *ours == *parsed.public_key().raw)
+        })
+    };
+    let chain = PemFile::read(certificate)?.chain(&key_file, has_key)?;
+    Ok(CertifiedKey::new(chain, key).into())
+}
+
+impl PartialEq for Connector {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Connector {}
+
+impl Hash for Connector {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        Arc::as_ptr(&self.0).hash(state);
+    }
+}
+
+impl Service<Uri> for Dialled {
+    type Response = TokioIo<Stream>;
+    type Error = io::Error;
+    type Future = Ready<io::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Uri) -> Self::Future {
+        ready(self.0.take().map(TokioIo::new).ok_or(io::ErrorKind::NotConnected.into()))
+    }
+}
+
+impl Connection for Stream {
+    fn connected(&self) -> Connected {
+        Connected::new()
+    }
+}
+
+impl AsyncRead for OriginTls {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(cx, buffer).map(|result| match result {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
+            result => result,
+        })
+    }
+}
+
+crate::wire::forward_writes!(OriginTls, 0);
+
+impl Transport for OriginTls {
+    fn carrier(&self) -> Option<&Stream> {
+        Some(self.0.get_ref().0.inner().inner())
+    }
+}

@@ -1,0 +1,53 @@
+//! In place of `old.rs`, in a build without the feature `old-tls`. Its types have no values.
+
+use std::io;
+use std::path::Path;
+
+use rustls::pki_types::CertificateDer;
+
+use super::TlsError;
+use super::leaf::Leaf;
+use super::verifier::Belief;
+use crate::wire::Stream;
+
+#[derive(Debug)]
+pub(super) enum Connector {}
+
+pub(super) enum Acceptor {}
+
+impl Connector {
+    pub(super) fn new(
+        _: &[CertificateDer],
+        _: Belief,
+        _: Option<[&Path; 2]>,
+    ) -> Result<Self, TlsError> {
+        Err(left_out("`old_tls`"))
+    }
+
+    pub(super) async fn connect(
+        &self,
+        _: &str,
+        _: &[&[u8]],
+        _: Stream,
+    ) -> io::Result<(Stream, bool)> {
+        match *self {}
+    }
+}
+
+impl Acceptor {
+    pub(super) fn new(_: Option<usize>) -> Result<Self, TlsError> {
+        Err(left_out("--old-tls-clients"))
+    }
+
+    pub(super) async fn accept(
+        &self,
+        _: &[&Leaf],
+        _: Stream,
+    ) -> io::Result<(Stream, Option<Vec<u8>>)> {
+        match *self {}
+    }
+}
+
+fn left_out(setting: &str) -> TlsError {
+    TlsError::Setup(format!("{setting} needs a build with the Cargo feature `old-tls`"))
+}

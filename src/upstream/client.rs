@@ -1,0 +1,327 @@
+//! Sending a request: which connection it may have, and when it is sent again.
+//!
+//! A request that is not idempotent is sent again only if the origin cannot have begun it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, UPGRADE, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderName, Method, Response, StatusCode, request};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::dial::{Dialer, Settings};
+use super::download::{Download, Source};
+use super::error::UpstreamError;
+use super::http1::{self, Http1};
+use super::http2::{self, Http2};
+use super::origin::{Origin, Scheme};
+use super::pool::{
+    Checkout, Connection, Dial, History, Lease, Needs, Pool, PrivatePool, Reuse, Server,
+};
+use super::upload::Upload;
+use crate::tls::{Alpn, Connector};
+use crate::wire::Stream;
+
+/// How much of an idempotent request's body is kept for a retry.
+const MAX_REPLAY: usize = 64 << 10;
+/// The wait before each attempt after the first.
+const PAUSES_MS: [u64; 6] = [0, 0, 0, 50, 200, 800];
+/// How long a device gets to notice that we have closed its one connection.
+const MAKE_WAY: Duration = Duration::from_millis(100);
+
+/// Who a request is for.
+#[derive(Clone, Copy)]
+pub(crate) struct Requester<'a> {
+    /// For connections that have carried NTLM or Negotiate.
+    pub private_pool: &'a Arc<PrivatePool>,
+    /// One client connection may speak for several.
+    pub name: &'a str,
+    /// Whether the client sent it on a connection that it had used before. Such a client knows
+    /// that a server may close one just then, and has its own rule for that.
+    pub is_follow_up: bool,
+}
+
+pub(crate) struct Upstream {
+    dialer: Dialer,
+    pool: Arc<Pool>,
+    response_timeout: Duration,
+}
+
+impl Upstream {
+    /// `own` are the addresses that we listen on. It must be called on the runtime.
+    pub(crate) fn new(settings: Settings, own: Vec<SocketAddr>) -> Self {
+        let response_timeout = settings.response_timeout;
+        Self { dialer: Dialer::new(settings, own), pool: Pool::start(), response_timeout }
+    }
+
+    /// Sends a request whose target is in origin form, with a Host header, and returns the
+    /// response as soon as its head is in.
+    pub(crate) async fn send(
+        &self,
+        origin: &Origin,
+        mut head: Box<request::Parts>,
+        upload: &Upload,
+        requester: Requester<'_>,
+    ) -> Result<Response<Download>, UpstreamError> {
+        let forwarded = self.dialer.forwarded(origin, &mut head)?;
+        let origin = forwarded.as_ref().unwrap_or(origin);
+        let server = self.pool.server(origin);
+        let is_idempotent = head.method.is_idempotent();
+        if is_idempotent {
+            upload.allow_replay(MAX_REPLAY);
+        }
+        let may_repeat = is_idempotent && upload.fits_replay();
+        let authenticates = names_connection_auth(&head.headers, AUTHORIZATION);
+        let http1 = authenticates || needs_http1(origin, &head);
+        let mut needs = Needs {
+            http1,
+            alone: !http1 && http2::needs_own_connection(&head, upload),
+            reuse: match () {
+                () if origin.limits.no_reuse => Reuse::Never,
+                () if may_repeat => Reuse::Any,
+                () if requester.is_follow_up => Reuse::Trusted,
+                () => Reuse::Http2,
+            },
+        };
+        let mut private = requester.private_pool.take(origin, requester.name).await;
+        let is_private = authenticates || private.is_some();
+        let mut pauses = PAUSES_MS.into_iter();
+        let (response, mut lease) = loop {
+            let mut lease = match private.take() {
+                Some(connection) => {
+                    Lease::new(Connection::Http1(connection), History::Used, &server)
+                }
+                None => self.lease(&server, origin, needs).await?,
+            };
+            let error = match self.attempt(&mut lease, &head, upload, may_repeat).await {
+                Ok(response) => break (response, lease),
+                Err(error) => error,
+            };
+            let (history, is_reused) = (lease.history, lease.is_reused());
+            lease.release(false);
+            let may_retry = match &error {
+                // An origin that takes few requests a connection would refuse a crowd again.
+                UpstreamError::NotSent | UpstreamError::NotBegun => {
+                    if pauses.len() < PAUSES_MS.len() {
+                        needs.reuse = Reuse::Never;
+                    }
+                    true
+                }
+                UpstreamError::Http1Required => {
+                    server.require_http1();
+                    !std::mem::replace(&mut needs.http1, true)
+                }
+                // The origin had closed the connection before our request got there, or so it seems.
+                UpstreamError::Closed(_)
+                | UpstreamError::Reset
+                | UpstreamError::NotHttp
+                | UpstreamError::StreamReset(_) => {
+                    needs.reuse = Reuse::Never;
+                    is_reused && is_idempotent
+                }
+                _ => false,
+            };
+            let Some(pause) = pauses.next().filter(|_| may_retry && upload.is_whole()) else {
+                return Err(match (error, history) {
+                    (UpstreamError::Reset, History::Idle(_)) => UpstreamError::Stale,
+                    (error, _) => error,
+                });
+            };
+            if pause > 0 {
+                sleep(Duration::from_millis(pause)).await;
+            }
+        };
+
+        let status = response.status();
+        if origin.scheme == Scheme::Forwarded && status == StatusCode::PROXY_AUTHENTICATION_REQUIRED
+        {
+            return Err(UpstreamError::ParentRefused(status));
+        }
+        if is_private || names_connection_auth(response.headers(), WWW_AUTHENTICATE) {
+            lease.owner = Some((requester.private_pool.clone(), requester.name.into()));
+        }
+        if status.as_u16() >= 300 && upload.length() != Some(0) {
+            lease.refused = Some(upload.clone());
+        }
+        Ok(response.map(|source| Download::new(source, lease)))
+    }
+
+    /// A connection of its own for bytes that are not HTTP, with TLS if the scheme has it.
+    pub(crate) async fn open(&self, origin: &Origin) -> Result<Stream, UpstreamError> {
+        let server = self.pool.server(origin);
+        let needs = Needs { http1: true, alone: true, reuse: Reuse::Never };
+        let Checkout::Dial(mut dial) = self.checkout(&server, origin, needs).await? else {
+            return Err(UpstreamError::NotSent);
+        };
+        Ok(self.dial(&server, &mut dial, Instant::now(), origin, Alpn::Nothing).await?.0)
+    }
+
+    /// Refuses, without connecting, an origin that is this proxy or is known to be denied.
+    pub(crate) async fn screen(&self, origin: &Origin) -> Result<(), UpstreamError> {
+        self.dialer.screen(origin).await
+    }
+
+    async fn checkout(
+        &self,
+        server: &Arc<Server>,
+        origin: &Origin,
+        needs: Needs,
+    ) -> Result<Checkout, UpstreamError> {
+        let checkout = server.checkout(origin, needs, self.response_timeout).await;
+        checkout.ok_or(UpstreamError::Busy(self.response_timeout))
+    }
+
+    async fn lease(
+        &self,
+        server: &Arc<Server>,
+        origin: &Origin,
+        needs: Needs,
+    ) -> Result<Lease, UpstreamError> {
+        let (connection, history) = match self.checkout(server, origin, needs).await? {
+            Checkout::Http1(idle, pause) => (Connection::Http1(idle), History::Idle(pause)),
+            Checkout::Http2(reservation) => (Connection::Http2(reservation), History::Used),
+            // Boxed, so that the usual request does not carry the room that a handshake needs.
+            Checkout::Dial(dial) => Box::pin(self.connect(server, dial, origin, needs)).await?,
+        };
+        Ok(Lease::new(connection, history, server))
+    }
+
+    async fn connect(
+        &self,
+        server: &Server,
+        mut dial: Dial,
+        origin: &Origin,
+        needs: Needs,
+    ) -> Result<(Connection, History), UpstreamError> {
+        self.pool.make_room();
+        let dialled = Instant::now();
+        let alpn = if dial.offers_http2 { Alpn::Http2OrHttp1 } else { Alpn::Http1 };
+        let (stream, is_http2) = self.dial(server, &mut dial, dialled, origin, alpn).await?;
+        let dial_time = dialled.elapsed();
+        if is_http2 {
+            let handshake =
+                self.dialer.in_time(Http2::handshake(stream, origin.clone(), dial_time));
+            let connection = server.unless_starved(dialled, handshake).await?;
+            server.note_alive(dialled);
+            let reservation = connection.reserve(needs.alone);
+            dial.yields_http2(&connection);
+            return Ok((Connection::Http2(reservation), History::New));
+        }
+        dial.yields_http1();
+        let connection = Http1::handshake(stream, origin.clone(), dial_time).await?;
+        // The kernel completes a TCP handshake for a server that is busy elsewhere, but not TLS.
+        if origin.scheme != Scheme::Https {
+            return Ok((Connection::Http1(connection), History::Unanswered(dialled)));
+        }
+        server.note_alive(dialled);
+        Ok((Connection::Http1(connection), History::New))
+    }
+
+    /// The connection, and whether it speaks HTTP/2.
+    async fn dial(
+        &self,
+        server: &Server,
+        dial: &mut Dial,
+        dialled: Instant,
+        origin: &Origin,
+        alpn: Alpn,
+    ) -> Result<(Stream, bool), UpstreamError> {
+        let permit = dial.permit.take();
+        let open = || server.unless_starved(dialled, self.dialer.dial(origin, alpn, &permit));
+        match open().await {
+            // A device with one socket refuses others until it has seen ours close.
+            Err(UpstreamError::Refused) if server.clear_the_way() || dial.displaces => {
+                sleep(MAKE_WAY).await;
+                open().await
+            }
+            result => result,
+        }
+    }
+
+    async fn attempt(
+        &self,
+        lease: &mut Lease,
+        head: &request::Parts,
+        upload: &Upload,
+        may_repeat: bool,
+    ) -> Result<Response<Source>, UpstreamError> {
+        let is_reused = lease.is_reused();
+        let Lease { connection, history, server, .. } = lease;
+        match (connection, *history) {
+            (Connection::Http1(connection), History::Unanswered(dialled)) => {
+                let response = self.in_time(upload, connection.send(head, upload.body(), false));
+                let response = Box::pin(server.unless_starved(dialled, response)).await?;
+                server.note_alive(dialled);
+                Ok(response.map(Source::Http1))
+            }
+            (Connection::Http1(connection), history) => {
+                let response = connection.send(head, upload.body(), is_reused && !may_repeat);
+                let result = self.in_time(upload, response).await;
+                if let History::Idle(pause) = history
+                    && !matches!(result, Err(UpstreamError::Upload | UpstreamError::NotSent))
+                {
+                    server.note_reuse(pause, result.is_ok());
+                }
+                Ok(result?.map(Source::Http1))
+            }
+            (Connection::Http2(reservation), _) => {
+                let response = Box::pin(reservation.send(head, upload, is_reused && may_repeat));
+                let result = self.in_time(upload, response).await;
+                if let Err(UpstreamError::ResponseTimeout(_)) = result {
+                    reservation.connection.retire();
+                }
+                let response = result?;
+                let length = response.headers().get(CONTENT_LENGTH);
+                let length = length.and_then(|length| length.to_str().ok()?.parse().ok());
+                let length = if head.method == Method::HEAD { Some(0) } else { length };
+                Ok(response.map(|stream| Source::Http2(stream, length)))
+            }
+        }
+    }
+
+    /// The wait starts afresh with each piece of the upload.
+    async fn in_time<T>(
+        &self,
+        upload: &Upload,
+        response: impl Future<Output = Result<T, UpstreamError>>,
+    ) -> Result<T, UpstreamError> {
+        let mut response = std::pin::pin!(response);
+        let mut patience = self.response_timeout;
+        while !patience.is_zero() {
+            if let Ok(result) = timeout(patience, &mut response).await {
+                return result.map_err(|error| match upload.has_failed() {
+                    true => UpstreamError::Upload,
+                    false => error,
+                });
+            }
+            let idle = upload.idle_for().unwrap_or(Duration::MAX);
+            patience = self.response_timeout.saturating_sub(idle);
+        }
+        Err(UpstreamError::ResponseTimeout(self.response_timeout))
+    }
+}
+
+fn needs_http1(origin: &Origin, head: &request::Parts) -> bool {
+    // HTTP/2 forbids renegotiation and the old ciphers.
+    let is_old = origin.tls.as_ref().is_some_and(Connector::is_old);
+    matches!(origin.scheme, Scheme::Http | Scheme::Forwarded)
+        || origin.limits.http1_only
+        || (is_old && !is_grpc(&head.headers))
+        || head.headers.contains_key(UPGRADE)
+        || http1::has_raw_target(head)
+}
+
+pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {
+    let rest = || headers.get(CONTENT_TYPE)?.as_bytes().strip_prefix(b"application/grpc");
+    matches!(rest(), Some([] | [b'+' | b';', ..]))
+}
+
+/// NTLM and Negotiate log in the connection, not the request.
+fn names_connection_auth(headers: &HeaderMap, name: HeaderName) -> bool {
+    let challenges =
+        headers.get_all(name).into_iter().flat_map(|v| v.as_bytes().split(|&b| b == b','));
+    challenges.filter_map(|text| text.trim_ascii().split(u8::is_ascii_whitespace).next()).any(
+        |scheme| scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate"),
+    )
+}

@@ -1,0 +1,306 @@
+//! One HTTP/1 connection to an origin: hyper, behind the repair of what the origin sends.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version, request};
+use hyper::body::{Body, Incoming};
+use hyper::client::conn::http1;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::task::AbortHandle;
+use tokio::time::{Sleep, sleep};
+
+use super::error::UpstreamError;
+use super::origin::Origin;
+use super::socket::is_reset;
+use super::upload::{UploadBody, expects_continue};
+use crate::wire::{self, MAX_HEAD_BYTES, MAX_HEADERS, Repairer, Stream, target};
+
+/// How long before its announced end a connection is no longer used.
+const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
+/// The longest wait for a reset that follows a close.
+const MAX_RESET_WAIT: Duration = Duration::from_millis(500);
+
+pub(super) struct Http1 {
+    pub origin: Origin,
+    /// How long it may stay idle, by what both sides said in the last exchange.
+    pub max_idle: Duration,
+    sender: http1::SendRequest<UploadBody>,
+    signals: Arc<Signals>,
+    driver: AbortHandle,
+}
+
+/// Between the connection's user and its stream, which hyper owns.
+#[derive(Default)]
+struct Signals {
+    /// The next bytes written begin a request.
+    begins_request: AtomicBool,
+    /// Its target has stand-ins for raw bytes.
+    is_escaped: AtomicBool,
+    /// If the origin closes without a word, it matters whether it had read the request.
+    awaits_reset: AtomicBool,
+    was_repaired: AtomicBool,
+}
+
+struct OriginStream {
+    stream: Stream,
+    signals: Arc<Signals>,
+    repairer: Repairer<wire::Response>,
+    /// Some devices answer before they are asked. That is read once they have been.
+    has_written: bool,
+    /// What is still to be written of a head with raw bytes.
+    unwritten: Bytes,
+    reset_wait: Duration,
+    reset_timer: Option<Pin<Box<Sleep>>>,
+}
+
+impl Http1 {
+    /// `dial_time` is what it took to open `stream`, and so at least a round trip.
+    pub(super) async fn handshake(
+        stream: Stream,
+        origin: Origin,
+        dial_time: Duration,
+    ) -> Result<Box<Self>, UpstreamError> {
+        let signals = Arc::<Signals>::default();
+        let stream = OriginStream {
+            stream,
+            signals: signals.clone(),
+            repairer: Repairer::default(),
+            has_written: false,
+            unwritten: Bytes::new(),
+            reset_wait: MAX_RESET_WAIT.min(2 * dial_time),
+            reset_timer: None,
+        };
+        let (sender, driver) = http1::Builder::new()
+            .preserve_header_case(true)
+            .title_case_headers(true)
+            .allow_spaces_after_header_name_in_responses(true)
+            .ignore_invalid_headers_in_responses(true)
+            .max_headers(MAX_HEADERS)
+            .max_buf_size(MAX_HEAD_BYTES as usize)
+            .handshake(TokioIo::new(stream))
+            .await?;
+        let driver = tokio::spawn(driver.with_upgrades()).abort_handle();
+        Ok(Box::new(Self { origin, max_idle: Duration::ZERO, sender, signals, driver }))
+    }
+
+    /// With `awaits_reset`, a close that left the request unread is told from any other.
+    pub(super) async fn send(
+        &mut self,
+        head: &request::Parts,
+        body: UploadBody,
+        awaits_reset: bool,
+    ) -> Result<Response<Incoming>, UpstreamError> {
+        let is_last = self.origin.limits.no_reuse || asks_to_close(head);
+        self.signals.is_escaped.store(has_raw_target(head), Relaxed);
+        self.signals.awaits_reset.store(awaits_reset, Relaxed);
+        self.signals.begins_request.store(true, Relaxed);
+        self.max_idle = Duration::ZERO;
+        let result = self.sender.try_send_request(request(head.clone(), body, is_last)).await;
+        let response = result.map_err(|failure| match failure.message() {
+            Some(_) => UpstreamError::NotSent,
+            None => failure.into_error().into(),
+        })?;
+        if !is_last {
+            self.max_idle = announced_idle_time(response.headers());
+        }
+        Ok(response)
+    }
+
+    /// Whether it may carry another request, once this one has ended.
+    pub(super) fn is_reusable(&self) -> bool {
+        !self.max_idle.is_zero()
+            && !self.sender.is_closed()
+            && !self.signals.was_repaired.load(Relaxed)
+    }
+
+    pub(super) fn is_ready(&self) -> bool {
+        self.sender.is_ready()
+    }
+
+    /// Waits until it could take another request. False if it has closed.
+    pub(super) async fn ready(&mut self) -> bool {
+        self.sender.ready().await.is_ok()
+    }
+
+    /// Closes it in the middle of a request.
+    pub(super) fn abort(&self) {
+        self.driver.abort();
+    }
+}
+
+/// Whether the target has bytes that only HTTP/1 can take to the origin.
+pub(super) fn has_raw_target(head: &request::Parts) -> bool {
+    head.uri.path_and_query().is_some_and(|target| target::is_escaped(target.as_str()))
+}
+
+fn asks_to_close(head: &request::Parts) -> bool {
+    head.headers.get(CONNECTION).is_some_and(|value| value == "close")
+}
+
+fn request(mut head: request::Parts, body: UploadBody, is_last: bool) -> Request<UploadBody> {
+    head.version = Version::HTTP_11;
+    // Left to itself, hyper drops a GET's body of unknown length.
+    if !body.is_end_stream() && !head.headers.contains_key(CONTENT_LENGTH) {
+        head.headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    if is_last {
+        head.headers.entry(CONNECTION).or_insert(HeaderValue::from_static("close"));
+    }
+    let mut request = Request::from_parts(head, body);
+    if expects_continue(request.headers()) {
+        let go_ahead = request.body_mut().hold_back();
+        hyper::ext::on_informational(&mut request, move |interim| {
+            if interim.status() == StatusCode::CONTINUE {
+                go_ahead.notify_one();
+            }
+        });
+    }
+    request
+}
+
+/// How long a connection may stay idle by a response's Keep-Alive header.
+fn announced_idle_time(headers: &HeaderMap) -> Duration {
+    let values = headers.get_all("keep-alive").into_iter().filter_map(|value| value.to_str().ok());
+    let limit = |parameter: &str| {
+        let (name, value) = parameter.split_once('=')?;
+        let number: u64 = value.trim().trim_matches('"').parse().ok()?;
+        let time = Duration::from_secs(number);
+        match name.trim() {
+            name if name.eq_ignore_ascii_case("timeout") => {
+                Some(time - KEEP_ALIVE_MARGIN.min(time / 2))
+            }
+            // Servers differ on whether it counts this request.
+            name if name.eq_ignore_ascii_case("max") && number <= 1 => Some(Duration::ZERO),
+            _ => None,
+        }
+    };
+    values
+        .flat_map(|value| value.split([',', ';']))
+        .filter_map(limit)
+        .min()
+        .unwrap_or(Duration::MAX)
+}
+
+impl OriginStream {
+    /// An origin that closes with our request unread follows that with a reset.
+    fn poll_reset(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let wait = self.reset_wait;
+        ready!(self.reset_timer.get_or_insert_with(|| Box::pin(sleep(wait))).as_mut().poll(cx));
+        self.signals.awaits_reset.store(false, Relaxed);
+        let reset = io::ErrorKind::ConnectionReset;
+        Poll::Ready(if self.stream.was_reset() { Err(reset.into()) } else { Ok(()) })
+    }
+
+    fn poll_unwritten(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.unwritten.is_empty() {
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.unwritten))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.unwritten.advance(written),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncRead for OriginStream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        if !this.has_written {
+            return Poll::Pending;
+        }
+        let before = buffer.filled().len();
+        let result = ready!(this.repairer.poll_read(&mut this.stream, cx, buffer));
+        this.signals.was_repaired.store(this.repairer.has_repaired(), Relaxed);
+        match result {
+            // That is how a refusal ends, if the origin left the request's body unread.
+            Err(error) if is_reset(&error) && this.repairer.repairs.is_refusal() => {}
+            Err(error) => return Poll::Ready(Err(error)),
+            Ok(()) if buffer.filled().len() > before => {
+                this.signals.awaits_reset.store(false, Relaxed)
+            }
+            Ok(()) if this.signals.awaits_reset.load(Relaxed) => return this.poll_reset(cx),
+            Ok(()) => {}
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for OriginStream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let this = self.get_mut();
+        if this.signals.begins_request.swap(false, Relaxed) {
+            this.repairer.repairs = wire::Response::expected();
+            if !std::mem::replace(&mut this.has_written, true) {
+                cx.waker().wake_by_ref();
+            }
+            // hyper writes a head in one piece.
+            if let Some(head) = slices.first().filter(|_| this.signals.is_escaped.load(Relaxed)) {
+                let (line, rest) = head.split_at(memchr::memchr(b'\n', head).unwrap_or(0));
+                let line = target::unescape(&String::from_utf8_lossy(line));
+                this.unwritten = [&line, rest].concat().into();
+                return Poll::Ready(Ok(head.len()));
+            }
+        }
+        ready!(this.poll_unwritten(cx))?;
+        Pin::new(&mut this.stream).poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_unwritten(cx))?;
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keep_alive_only_shortens() {
+        for (value, millis) in [
+            ("timeout=5, max=100", Some(4000)),
+            ("Timeout = \"1\"", Some(500)),
+            ("timeout=0", Some(0)),
+            ("timeout=5,max=1", Some(0)),
+            ("300", None),
+            ("timeout=soon", None),
+        ] {
+            let headers = [("keep-alive".parse().unwrap(), value.parse().unwrap())];
+            let expected = millis.map_or(Duration::MAX, Duration::from_millis);
+            assert_eq!(announced_idle_time(&HeaderMap::from_iter(headers)), expected, "{value}");
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Where an HTTP/1 body ends (RFC 9112 §6 and §7.1), and the repair of its chunks.
+
+use super::repair::Step;
+
+/// A chunk's size line or a trailer that is longer is left for hyper to refuse.
+const MAX_LINE: usize = 32 << 10;
+
+/// What comes next in a body.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Framing {
+    /// This many bytes, and then the next message. With none, the body has ended.
+    Length(u64),
+    ChunkSize,
+    ChunkData(u64),
+    ChunkEnd,
+    Trailer,
+    /// Bytes that pass as they are, to the end.
+    #[default]
+    Opaque,
+}
+
+/// The headers that decide the framing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Field {
+    ContentLength,
+    TransferEncoding,
+}
+
+impl Framing {
+    pub(super) const ENDED: Self = Self::Length(0);
+
+    pub(super) fn step(&mut self, input: &[u8], is_last: bool) -> Step {
+        let part = |left: u64| usize::try_from(left).unwrap_or(usize::MAX).min(input.len());
+        match *self {
+            Self::Opaque | Self::ENDED => Step::Pass(input.len()),
+            Self::Length(left) => {
+                *self = Self::Length(left - part(left) as u64);
+                Step::Pass(part(left))
+            }
+            Self::ChunkData(left) => {
+                let after = left - part(left) as u64;
+                *self = if after == 0 { Self::ChunkEnd } else { Self::ChunkData(after) };
+                Step::Pass(part(left))
+            }
+            Self::ChunkSize | Self::ChunkEnd | Self::Trailer => match first_line(input, MAX_LINE) {
+                None if input.len() < MAX_LINE && !is_last => Step::Wait,
+                line => line.and_then(|line| self.read_line(line)).unwrap_or_else(|| {
+                    *self = Self::Opaque;
+                    Step::Pass(input.len())
+                }),
+            },
+        }
+    }
+
+    /// `None` if the line is past repair.
+    fn read_line(&mut self, line: &[u8]) -> Option<Step> {
+        let mut text = text_of(line);
+        match self {
+            Self::ChunkSize if text.is_empty() => return Some(Step::Replace(line.len(), vec![])),
+            Self::ChunkSize => {
+                let start = text.trim_ascii_start();
+                let (digits, rest) = split_where(start, |byte| !byte.is_ascii_hexdigit());
+                // `0x10` is not the last chunk.
+                if rest.first().is_some_and(u8::is_ascii_alphanumeric) {
+                    return None;
+                }
+                let size = u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()?;
+                *self = if size == 0 { Self::Trailer } else { Self::ChunkData(size) };
+                if start.len() < text.len() || !matches!(rest.trim_ascii(), [] | [b';', ..]) {
+                    text = digits;
+                }
+            }
+            Self::ChunkEnd if text.is_empty() => *self = Self::ChunkSize,
+            Self::Trailer if text.is_empty() => *self = Self::ENDED,
+            Self::Trailer => {}
+            _ => return None,
+        }
+        Some(match line.strip_suffix(b"\r\n") {
+            Some(clean) if clean == text => Step::Pass(line.len()),
+            _ => Step::Replace(line.len(), [text, b"\r\n"].concat()),
+        })
+    }
+}
+
+impl Field {
+    /// The field that a header line is, with its name as written and its value.
+    pub(super) fn of(line: &[u8]) -> Option<(Self, &[u8], &[u8])> {
+        let (field, known): (_, &[u8]) = match line.first()? {
+            b'c' | b'C' => (Self::ContentLength, b"content-length"),
+            b't' | b'T' => (Self::TransferEncoding, b"transfer-encoding"),
+            _ => return None,
+        };
+        let (name, rest) = line.split_at_checked(known.len())?;
+        let value = rest.trim_ascii_start().strip_prefix(b":")?;
+        name.eq_ignore_ascii_case(known).then(|| (field, name, value.trim_ascii()))
+    }
+}
+
+/// A Content-Length that is digits alone.
+pub(super) fn length(value: &[u8]) -> Option<u64> {
+    str::from_utf8(value).ok().filter(|text| !text.starts_with('+'))?.parse().ok()
+}
+
+/// The first line with its LF, if that comes within `limit` bytes.
+pub(super) fn first_line(input: &[u8], limit: usize) -> Option<&[u8]> {
+    memchr::memchr(b'\n', &input[..input.len().min(limit)]).map(|end| &input[..=end])
+}
+
+/// A line without its end. As in a browser, a stray CR ends it too.
+pub(super) fn text_of(line: &[u8]) -> &[u8] {
+    let (_, text) = split_where(line, |byte| byte != b'\r');
+    &text[..memchr::memchr2(b'\r', b'\n', text).unwrap_or(text.len())]
+}
+
+/// Splits before the first byte that `starts_rest`.
+pub(super) fn split_where(bytes: &[u8], starts_rest: impl Fn(u8) -> bool) -> (&[u8], &[u8]) {
+    bytes.split_at(bytes.iter().position(|&byte| starts_rest(byte)).unwrap_or(bytes.len()))
+}

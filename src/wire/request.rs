@@ -1,0 +1,152 @@
+//! The repair of a client's request lines. All else passes as it is, for hyper to judge strictly.
+
+use super::framing::{Field, Framing, first_line, length, split_where, text_of};
+use super::repair::{Repairs, Step};
+use super::target;
+
+/// A line that is longer holds a URL that hyper refuses, or is a header that says nothing of framing.
+const MAX_LINE: usize = 66 << 10;
+
+/// The requests of one connection. At any doubt of their framing, the rest passes untouched.
+#[derive(Default)]
+pub(crate) enum Requests {
+    #[default]
+    Line,
+    /// With the framing that the headers so far give.
+    Header(Framing),
+    /// The rest of a header line that is too long to hold.
+    LongHeader(Framing),
+    Body(Framing),
+}
+
+struct RequestLine<'a> {
+    method: &'a [u8],
+    target: &'a [u8],
+    version: &'a [u8],
+}
+
+impl Repairs for Requests {
+    fn step(&mut self, input: &[u8], is_last: bool) -> Step {
+        let step = match self {
+            Self::Line | Self::Body(Framing::ENDED) => self.request_line(input),
+            Self::Header(framing) => {
+                let framing = *framing;
+                self.header(input, framing)
+            }
+            Self::LongHeader(framing) => {
+                let rest = first_line(input, usize::MAX);
+                if rest.is_some() {
+                    *self = Self::Header(*framing);
+                }
+                Some(Step::Pass(rest.unwrap_or(input).len()))
+            }
+            Self::Body(framing) => match framing.step(input, is_last) {
+                Step::Replace(..) => None,
+                step => Some(step),
+            },
+        };
+        step.filter(|step| !is_last || *step != Step::Wait).unwrap_or_else(|| {
+            *self = Self::Body(Framing::Opaque);
+            Step::Pass(input.len())
+        })
+    }
+}
+
+impl Requests {
+    pub(crate) fn is_in_body(&self) -> bool {
+        !matches!(self, Self::Body(Framing::ENDED | Framing::Opaque))
+            && matches!(self, Self::Body(_))
+    }
+
+    fn request_line(&mut self, input: &[u8]) -> Option<Step> {
+        let Some(line) = first_line(input, MAX_LINE) else {
+            return (input.len() < MAX_LINE && could_start(input)).then_some(Step::Wait);
+        };
+        if matches!(line, b"\n" | b"\r\n") {
+            return Some(Step::Pass(line.len()));
+        }
+        let RequestLine { method, target, version } = RequestLine::parse(line)?;
+        *self = Self::Header(Framing::ENDED);
+        let slash: &[u8] = if lacks_slash(method, target) { b"/" } else { b"" };
+        let escaped = target::escape(target);
+        let has_two_spaces = line.get(method.len()) == Some(&b' ')
+            && line.get(method.len() + 1 + target.len()) == Some(&b' ')
+            && text_of(line).len() == method.len() + target.len() + version.len() + 2;
+        if has_two_spaces && slash.is_empty() && escaped.is_none() {
+            return Some(Step::Pass(line.len()));
+        }
+        let target = escaped.as_deref().unwrap_or(target);
+        let mended = [method, b" ", slash, target, b" ", version, b"\r\n"].concat();
+        Some(Step::Replace(line.len(), mended))
+    }
+
+    fn header(&mut self, input: &[u8], framing: Framing) -> Option<Step> {
+        let Some(line) = first_line(input, MAX_LINE) else {
+            if input.len() < MAX_LINE {
+                return Some(Step::Wait);
+            }
+            *self = Self::LongHeader(framing);
+            return Field::of(&input[..MAX_LINE]).is_none().then_some(Step::Pass(MAX_LINE));
+        };
+        *self = match Field::of(line) {
+            None if matches!(line, b"\n" | b"\r\n") => Self::Body(framing),
+            // hyper takes no coding but chunks, and lets them override a length.
+            Some((Field::TransferEncoding, ..)) => Self::Header(Framing::ChunkSize),
+            Some((Field::ContentLength, _, value)) if framing != Framing::ChunkSize => {
+                Self::Header(Framing::Length(length(value)?))
+            }
+            _ => Self::Header(framing),
+        };
+        Some(Step::Pass(line.len()))
+    }
+}
+
+impl<'a> RequestLine<'a> {
+    fn parse(line: &'a [u8]) -> Option<Self> {
+        let line = line.strip_suffix(b"\n")?;
+        let text = line.strip_suffix(b"\r").unwrap_or(line);
+        if !could_start(line) {
+            return None;
+        }
+        let (method, rest) = split_where(text.trim_ascii(), is_blank);
+        let (target, version) = rest.split_at(rest.iter().rposition(|&byte| is_blank(byte))?);
+        let target = target.trim_ascii();
+        let version = version.trim_ascii();
+        let is_valid = matches!(version, b"HTTP/1.0" | b"HTTP/1.1") && !target.is_empty();
+        is_valid.then_some(Self { method, target, version })
+    }
+}
+
+/// Whether a connection that begins with `bytes` speaks HTTP/1. `None` while that is open.
+pub(crate) fn starts_request(bytes: &[u8]) -> Option<bool> {
+    let (_, rest) = split_where(bytes, |byte| !b"\r\n".contains(&byte));
+    match first_line(rest, MAX_LINE) {
+        Some(line) => Some(RequestLine::parse(line).is_some()),
+        None if !could_start(&rest[..rest.len().min(MAX_LINE)]) => Some(false),
+        // It is left to the HTTP server to refuse.
+        None => (bytes.len() >= MAX_LINE).then_some(true),
+    }
+}
+
+/// Whether `bytes`, which hold no LF, agree with a request line as far as they go.
+fn could_start(bytes: &[u8]) -> bool {
+    let is_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
+    let (_, start) = split_where(bytes.strip_suffix(b"\r").unwrap_or(bytes), |b| !is_blank(b));
+    let (_, rest) = split_where(start, |byte| !is_token(byte));
+    let has_control =
+        rest.iter().fold(false, |has, &b| has | (b.is_ascii_control() & (b != b'\t')));
+    rest.first().is_none_or(|&byte| is_blank(byte)) && !has_control
+}
+
+/// Whether the target is in none of the forms of RFC 9112 §3.2.
+fn lacks_slash(method: &[u8], target: &[u8]) -> bool {
+    let (_, rest) = split_where(target, |byte| !byte.is_ascii_alphanumeric());
+    !(target.starts_with(b"/")
+        || target == b"*"
+        || method == b"CONNECT"
+        || rest.starts_with(b"://"))
+}
+
+fn is_blank(byte: u8) -> bool {
+    matches!(byte, b' ' | b'\t')
+}

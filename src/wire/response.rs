@@ -1,0 +1,219 @@
+//! The repair of an origin's response, to what curl and Chromium make of it.
+
+use super::MAX_HEAD_BYTES;
+use super::framing::{Field, Framing, first_line, length, split_where, text_of};
+use super::repair::{Repairs, Step};
+
+/// The transfer codings that change a body. Any other name is a device's way to say "none".
+const CODINGS: [&str; 7] = ["chunked", "gzip", "x-gzip", "deflate", "compress", "br", "zstd"];
+
+/// The answer to one request. By default none is expected, and bytes pass as they are.
+#[derive(Default)]
+pub(crate) struct Response {
+    /// Until the final head has ended.
+    head: Option<Head>,
+    body: Framing,
+    status: u16,
+}
+
+/// What the whole lines of a head have shown so far.
+#[derive(Default)]
+struct Head {
+    scanned: usize,
+    status: Option<u16>,
+    is_http_1_0: bool,
+    has_framing: bool,
+    is_chunked: bool,
+    is_sloppy: bool,
+}
+
+struct StatusLine<'a> {
+    is_http_1_0: bool,
+    code: &'a [u8],
+    reason: &'a [u8],
+}
+
+impl Response {
+    pub(crate) fn expected() -> Self {
+        Self { head: Some(Head::default()), ..Self::default() }
+    }
+
+    /// Whether the origin has answered with an error status.
+    pub(crate) fn is_refusal(&self) -> bool {
+        self.status >= 400
+    }
+
+    /// `head` has its blank line, unless the connection ended first.
+    fn end_head(&mut self, head: &[u8], found: &Head) -> Step {
+        self.status = found.status.unwrap_or_default();
+        let mended = found.is_sloppy.then(|| mend(head)).flatten();
+        let is_chunked = mended.as_ref().map_or(found.is_chunked, |(_, is_chunked)| *is_chunked);
+        match self.status {
+            100 | 102..=199 => self.head = Some(Head::default()),
+            101 => {}
+            // Only chunks need following: the next response begins with the next request.
+            _ if is_chunked => self.body = Framing::ChunkSize,
+            _ => {}
+        }
+        mended.map_or(Step::Pass(head.len()), |(bytes, _)| Step::Replace(head.len(), bytes))
+    }
+}
+
+impl Repairs for Response {
+    fn step(&mut self, input: &[u8], is_last: bool) -> Step {
+        let Some(mut head) = self.head.take() else { return self.body.step(input, is_last) };
+        let within = &input[..input.len().min(MAX_HEAD_BYTES as usize)];
+        while let Some(line) = first_line(&within[head.scanned..], usize::MAX) {
+            head.scanned += line.len();
+            match head.scan(line) {
+                Some(true) => return self.end_head(&input[..head.scanned], &head),
+                Some(false) => {}
+                None => return Step::Pass(input.len()),
+            }
+        }
+        let unfinished = &within[head.scanned..];
+        let may_be_http = || {
+            let start = unfinished.trim_ascii_start().iter().zip(b"http");
+            start.into_iter().all(|(byte, expected)| byte.eq_ignore_ascii_case(expected))
+        };
+        if within.len() == MAX_HEAD_BYTES as usize || (head.status.is_none() && !may_be_http()) {
+            return Step::Pass(input.len());
+        }
+        if !is_last {
+            self.head = Some(head);
+            return Step::Wait;
+        }
+        // A last line with no end may be half a cookie, so it goes.
+        let whole = if head.status.is_some() { &input[..head.scanned] } else { input };
+        head.is_sloppy = true;
+        match self.end_head(whole, &head) {
+            Step::Replace(_, bytes) => Step::Replace(input.len(), bytes),
+            _ => Step::Pass(input.len()),
+        }
+    }
+}
+
+impl Head {
+    /// Whether the head ends with this line. `None` if it is not HTTP.
+    fn scan(&mut self, line: &[u8]) -> Option<bool> {
+        let text = text_of(line);
+        self.is_sloppy |= text.len() + 2 != line.len() || !line.ends_with(b"\r\n");
+        if self.status.is_none() {
+            self.is_sloppy |= !is_clean_status_line(text);
+            if !text.trim_ascii().is_empty() {
+                let status = StatusLine::parse(text)?;
+                self.status = Some(length(status.code)? as u16);
+                self.is_http_1_0 = status.is_http_1_0;
+            }
+            return Some(false);
+        }
+        self.is_sloppy |= text.first().is_some_and(u8::is_ascii_whitespace);
+        if let Some((field, name, value)) = Field::of(text) {
+            self.is_chunked = field == Field::TransferEncoding;
+            let is_usual = match field {
+                Field::ContentLength => length(value).is_some(),
+                Field::TransferEncoding => !self.is_http_1_0 && is_chunked(value),
+            };
+            self.is_sloppy |= !is_usual || self.has_framing || text[name.len()] != b':';
+            self.has_framing = true;
+        }
+        Some(text.is_empty())
+    }
+}
+
+impl<'a> StatusLine<'a> {
+    fn parse(text: &'a [u8]) -> Option<Self> {
+        let (name, rest) = text.trim_ascii().split_at_checked(4)?;
+        let (version, rest) = match rest.trim_ascii_start().strip_prefix(b"/") {
+            Some(rest) => split_where(rest.trim_ascii_start(), |byte| byte.is_ascii_whitespace()),
+            None => (&[][..], rest),
+        };
+        let (code, reason) = split_where(rest.trim_ascii_start(), |byte| !byte.is_ascii_digit());
+        let is_http_1_0 = matches!(version, [] | b"1" | b"1.0" | b"0.9");
+        let is_valid = name.eq_ignore_ascii_case(b"http") && code.len() == 3;
+        is_valid.then(|| Self { is_http_1_0, code, reason: reason.trim_ascii() })
+    }
+}
+
+fn is_clean_status_line(text: &[u8]) -> bool {
+    match text.strip_prefix(b"HTTP/1.") {
+        Some([b'0' | b'1', b' ', b'0'..=b'9', _, _, rest @ ..]) => {
+            matches!(rest, [] | [b' ', ..]) && !rest.iter().any(u8::is_ascii_control)
+        }
+        _ => false,
+    }
+}
+
+fn is_chunked(coding: &[u8]) -> bool {
+    coding.eq_ignore_ascii_case(b"chunked")
+}
+
+/// The head as it should have been, and whether chunks follow it. `None` if it is not HTTP.
+fn mend(head: &[u8]) -> Option<(Vec<u8>, bool)> {
+    let lines = head.split(|&byte| byte == b'\n').map(text_of);
+    let mut lines = lines.filter(|line| !line.trim_ascii().is_empty());
+    let status = StatusLine::parse(lines.next()?)?;
+    let mut fields = unfold(lines);
+
+    let is_coding = |name: &&[u8]| CODINGS.iter().any(|c| name.eq_ignore_ascii_case(c.as_bytes()));
+    let codings = members(&fields, Field::TransferEncoding);
+    let codings = codings.map(|coding| split_where(coding, |byte| b"; \t".contains(&byte)).0);
+    let mut codings: Vec<_> = codings.filter(is_coding).map(<[u8]>::to_ascii_lowercase).collect();
+    codings.dedup();
+    let mut lengths: Vec<_> = members(&fields, Field::ContentLength).map(bare_length).collect();
+    lengths.dedup();
+    rewrite(&mut fields, Field::TransferEncoding, &codings);
+    // Different lengths stay, for hyper to refuse.
+    rewrite(&mut fields, Field::ContentLength, &lengths);
+
+    let version: &[u8] = if status.is_http_1_0 && codings.is_empty() { b"1.0" } else { b"1.1" };
+    let mut bytes = [b"HTTP/", version, b" ", status.code, b" "].concat();
+    bytes.extend(status.reason.iter().filter(|byte| !byte.is_ascii_control()));
+    for field in fields {
+        bytes.extend(b"\r\n".iter().chain(&field));
+    }
+    bytes.extend(b"\r\n\r\n");
+    Some((bytes, codings.last().is_some_and(|coding| is_chunked(coding))))
+}
+
+/// A line that starts with a space continues the one before.
+fn unfold<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Vec<Vec<u8>> {
+    let mut fields: Vec<Vec<u8>> = Vec::new();
+    for line in lines {
+        match fields.last_mut() {
+            Some(last) if line.trim_ascii_start() != line => {
+                last.extend(b" ".iter().chain(line.trim_ascii()))
+            }
+            _ => fields.push(line.trim_ascii().into()),
+        }
+    }
+    fields
+}
+
+/// The members of a comma-separated header, over all its lines.
+fn members(fields: &[Vec<u8>], wanted: Field) -> impl Iterator<Item = &[u8]> {
+    let lines = fields.iter().filter_map(|line| Field::of(line));
+    let values = lines.filter(move |(field, ..)| *field == wanted).map(|(.., value)| value);
+    let members = values.flat_map(|value| value.split(|&byte| byte == b','));
+    members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+}
+
+/// `+012 bytes` is 12. What has no number stays as it is.
+fn bare_length(value: &[u8]) -> Vec<u8> {
+    let unsigned = value.strip_prefix(b"+").unwrap_or(value);
+    let (digits, _) = split_where(unsigned, |byte| !byte.is_ascii_digit());
+    length(digits).map_or(value.into(), |length| length.to_string().into())
+}
+
+/// Leaves one line of the header, in the place of its first, or none if there are no `members`.
+fn rewrite(fields: &mut Vec<Vec<u8>>, wanted: Field, members: &[Vec<u8>]) {
+    let mut value = (!members.is_empty()).then(|| members.join(&b", "[..]));
+    fields.retain_mut(|line| match Field::of(line) {
+        Some((field, name, _)) if field == wanted => {
+            let Some(value) = value.take() else { return false };
+            *line = [name, b": ", &value].concat();
+            true
+        }
+        _ => true,
+    });
+}

@@ -1,0 +1,89 @@
+use super::{Requests, Response, repair_in_pieces, target};
+
+/// Each character of the texts is one byte.
+fn bytes(text: &str) -> Vec<u8> {
+    text.chars().map(|character| character as u8).collect()
+}
+
+#[test]
+fn sloppy_responses_become_clean_ones() {
+    let (ok, chunked) = ("HTTP/1.1 200 OK\r\n", "Transfer-Encoding: chunked\r\n\r\n");
+    let two = format!("{ok}Content-Length: 2\r\n\r\nok");
+    let chunks = format!("{ok}{chunked}2\r\nok\r\n0\r\n\r\n");
+    for (sloppy, expected) in [
+        ("\r\n http/1.1 \t200  OK \r\nContent-Length: 2\r\n\r\nok", &*two),
+        ("HTTP/2 200OK\nContent-Length : +02 bytes\n\nok", &two),
+        ("HTTP/1.1 200 OK\r\r\nContent-Length: 2\r\r\n\r\r\nok", &two),
+        ("HTTP/1.1 200 OK\r\nContent-Length:\r\n 2;\r\ncontent-length: 2, 2\r\n\r\nok", &two),
+        ("HTTP/1.1 200 OK\r\nTransfer-Encoding: identity\r\nContent-Length: 2\r\n\r\nok", &two),
+        ("HTTP/1.0 200 OK\r\nTransfer-Encoding: Chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n", &chunks),
+        ("HTTP/1.1 200 OK\nTransfer-Encoding: chunked, chunked\n\n2\nok\n\n0\n\n", &chunks),
+        (&format!("{ok}{chunked} 2 x\r\r\nok\r\r\n0\r\n\n"), &chunks),
+        (&format!("{ok}A: 1\rB\r\nSet-Cookie: a=ha"), &format!("{ok}A: 1\r\n\r\n")),
+        ("HTTP/1.1 100 Go\n\nHTTP 204", "HTTP/1.1 100 Go\r\n\r\nHTTP/1.0 204 \r\n\r\n"),
+        (
+            &format!("{ok}Content-Length: 2\r\nContent-Length: 3x\r\n\r\nok"),
+            &format!("{ok}Content-Length: 2, 3\r\n\r\nok"),
+        ),
+    ] {
+        let (output, was_repaired) = repair_in_pieces(Response::expected(), &bytes(sloppy), 1000);
+        assert_eq!((str::from_utf8(&output).unwrap(), was_repaired), (expected, true));
+        crate::fuzzing::repair(&bytes(sloppy));
+    }
+}
+
+#[test]
+fn clean_responses_and_hopeless_ones_pass_untouched() {
+    for text in [
+        "HTTP/1.1 103 \r\n\r\nHTTP/1.0 200\r\nTransfer-Encodings: x\r\n\r\nbody\n\r\r",
+        "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3 ;a\r\n\n\n\n\r\n0\r\nA: 1\r\n\r\n",
+        "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n0x10\n",
+        "HTTP/1.1 101 Go\r\nTransfer-Encoding: chunked\r\n\r\n2\n",
+        "SSH-2.0\n\n",
+        "HTTP/1.1 2000 OK\n\n",
+    ] {
+        assert_eq!(repair_in_pieces(Response::expected(), &bytes(text), 5), (bytes(text), false));
+    }
+}
+
+#[test]
+fn only_request_lines_are_repaired() {
+    let sloppy = "GET  a?<\u{f8}> b\tHTTP/1.1 \n\n";
+    let clean = "GET /a?<\u{f8}>%20b HTTP/1.1\r\n\n";
+    let long = format!("A: {}\r\n", "a".repeat(100_000));
+    for (before, is_followed) in [
+        (String::new(), true),
+        (format!("PUT / HTTP/1.1\r\n{long}Content-Length: {}\r\n\r\n{sloppy}\r\n", 22), true),
+        (
+            format!(
+                "PUT * HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n16\r\n{sloppy}\r\n0\r\n\r\n"
+            ),
+            true,
+        ),
+        ("PUT / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n0\n\n".into(), false),
+        ("PUT / HTTP/1.1\r\nContent-Length: +0\r\n\r\n".into(), false),
+    ] {
+        let input = bytes(&format!("{before}{sloppy}"));
+        let (output, _) = repair_in_pieces(Requests::default(), &input, 4000);
+        let (start, rest) = output.split_at(before.chars().count());
+        assert_eq!(start, bytes(&before));
+        if is_followed {
+            assert_eq!(target::unescape(str::from_utf8(rest).unwrap()), bytes(clean));
+        } else {
+            assert_eq!(rest, bytes(sloppy));
+        }
+    }
+}
+
+#[test]
+fn every_byte_of_a_target_fits_a_uri_and_comes_back() {
+    for byte in (b'!'..=0xFF).filter(|byte| !b"#\x7f".contains(byte)) {
+        let raw = [b'/', byte, b'?', byte];
+        let escaped = target::escape(&raw).unwrap_or(raw.into());
+        let uri = http::Uri::try_from(escaped).unwrap().to_string();
+        assert_eq!(target::unescape(&uri), raw);
+    }
+    let forged = "/\u{10ff0a}\u{10ff20}";
+    assert_eq!(target::unescape(forged), forged.as_bytes());
+    assert_eq!(target::as_text("/\u{10ff3c}\u{10fff8}"), "/<%F8");
+}
