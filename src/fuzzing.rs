@@ -4,7 +4,7 @@ use crate::cookie::{
     Access, Jar, Linter, Precedence, Profile, Rules, Timestamp, cookie_string, parse_date,
 };
 use crate::formats::{self, Export};
-use crate::wire::{Repairs, Requests, Response, repair_in_pieces};
+use crate::wire::{Frames, Repairs, Requests, Response, repair_in_pieces};
 
 const NOW: Timestamp = Timestamp::from_unix_millis(1_893_456_000_000);
 
@@ -77,6 +77,7 @@ pub fn repair(data: &[u8]) {
     }
     check(Response::expected, data);
     check(Requests::default, data);
+    check(Frames::default, data);
 }
 
 fn imported(file: &[u8], rules: &Rules) -> Option<Jar> {

@@ -26,9 +26,10 @@ use super::login::Attempt;
 use super::tunnel::Tunnel;
 use super::{Admission, Proxy, Reverse, forward};
 use crate::upstream::{PrivatePool, Upload, UpstreamError, expects_continue};
-use crate::wire::{MAX_HEAD_BYTES, MAX_HEADERS, Stream};
+use crate::wire::{
+    HEADER_TABLE_SIZE, Http2Stream, MAX_HEAD_BYTES, MAX_HEADERS, PREFACE_LENGTH, Stream,
+};
 
-const PREFACE_LENGTH: usize = 24;
 /// How long an HTTP/2 client may take to answer a ping.
 const PING_PATIENCE: Duration = Duration::from_secs(30);
 /// What one upload can have us hold. The connection's window fits every stream's, so that stalled
@@ -154,6 +155,7 @@ impl Client {
         let connection = http2::Builder::new(TokioExecutor::new())
             .auto_date_header(false)
             .max_header_list_size(MAX_HEAD_BYTES)
+            .header_table_size(HEADER_TABLE_SIZE)
             .max_concurrent_streams(MAX_STREAMS)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS)
@@ -162,7 +164,7 @@ impl Client {
             .timer(TokioTimer::new())
             .keep_alive_interval(idle_time)
             .keep_alive_timeout(PING_PATIENCE)
-            .serve_connection(TokioIo::new(stream), service);
+            .serve_connection(TokioIo::new(Http2Stream::new(stream)), service);
         self.drive(connection, activity.idle_for(idle_time), |connection| {
             connection.graceful_shutdown()
         })

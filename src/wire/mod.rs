@@ -1,8 +1,9 @@
-//! Bytes on a connection, below hyper: one stream type, and the repair of sloppy HTTP/1.
+//! Bytes on a connection, below hyper: one stream type, and the repair of sloppy HTTP.
 //!
 //! hyper remains the parser. The repairs only follow where its messages begin and end, and rewrite
 //! the lines that it would refuse and that curl and browsers read.
 
+mod frames;
 mod framing;
 mod repair;
 mod request;
@@ -12,6 +13,9 @@ pub(crate) mod target;
 #[cfg(test)]
 mod tests;
 
+#[cfg(any(fuzzing, test))]
+pub(crate) use frames::Frames;
+pub(crate) use frames::{HEADER_TABLE_SIZE, Http2Stream, PREFACE_LENGTH};
 pub(crate) use repair::Repairer;
 #[cfg(any(fuzzing, test))]
 pub(crate) use repair::{Repairs, repair_in_pieces};

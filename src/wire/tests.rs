@@ -53,10 +53,17 @@ fn only_request_lines_are_repaired() {
     let long = format!("A: {}\r\n", "a".repeat(100_000));
     for (before, is_followed) in [
         (String::new(), true),
-        (format!("PUT / HTTP/1.1\r\n{long}Content-Length: {}\r\n\r\n{sloppy}\r\n", 22), true),
         (
             format!(
-                "PUT * HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n16\r\n{sloppy}\r\n0\r\n\r\n"
+                "PUT / HTTP/1.1\r\n{long}Content-Length: {}\r\n\r\n{sloppy}",
+                bytes(sloppy).len()
+            ),
+            true,
+        ),
+        (
+            format!(
+                "PUT * HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n{:x}\r\n{sloppy}\r\n0\r\n\r\n",
+                bytes(sloppy).len()
             ),
             true,
         ),

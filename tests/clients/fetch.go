@@ -1,4 +1,4 @@
-// fetch.go URL [FORM]: prints the page, with Go's default client.
+// fetch.go URLS [FORM]: prints each page, with Go's default client. Spaces part the URLs.
 package main
 
 import (
@@ -10,15 +10,21 @@ import (
 )
 
 func main() {
+	for _, url := range strings.Fields(os.Args[1]) {
+		fetch(url)
+	}
+}
+
+func fetch(url string) {
 	method, form := "GET", ""
 	if len(os.Args) > 2 {
 		method, form = "POST", os.Args[2]
 	}
-	request, err := http.NewRequest(method, os.Args[1], strings.NewReader(form))
+	request, err := http.NewRequest(method, url, strings.NewReader(form))
 	if err != nil {
 		log.Fatal(err)
 	}
-	request.Header.Set("Referer", os.Args[1])
+	request.Header.Set("Referer", url)
 	request.Header.Set("Content-Type", "application/x-www-form-urlencoded")
 	response, err := http.DefaultClient.Do(request)
 	if err != nil {

@@ -32,8 +32,8 @@ def running(*command, **options):
 
 
 class Serving:
-    def __init__(self, log):
-        self.log = log
+    def __init__(self, process):
+        self.process, self.log = process, process.stderr
 
     def address(self, message="listening"):
         """Reads the log up to a listener's line."""
@@ -52,7 +52,7 @@ def serving(*command, **variables):
     env = {f"JARKEEPER_{name}": value for name, value in settings.items()}
     env |= {"PATH": os.environ["PATH"]} | variables
     with running(*command, stderr=subprocess.PIPE, env=env) as process:
-        yield Serving(process.stderr)
+        yield Serving(process)
 
 
 def certify(folder, *names):

@@ -60,7 +60,7 @@ def test_which_clients_get_an_answer(flags, name, clock, working, programs, orig
     assert " ".join(c for c, text in answers.items() if " 200 OK" in text) == working, answers
 
 
-def test_the_log_says_why_busyboxs_own_tls_fails(tmp_path, origin_port):
+def test_busyboxs_own_tls_needs_old_tls_clients(tmp_path, origin_port):
     origin = f"http://127.0.0.1:{origin_port}/"
     table = f"[[reverse]]\nlisten='127.0.0.1:0'\nurl='{origin}'\ntls=true"
     # With no openssl on its path, it uses its own TLS.
@@ -69,3 +69,6 @@ def test_the_log_says_why_busyboxs_own_tls_fails(tmp_path, origin_port):
         with pytest.raises(AssertionError, match="handshake failure"):
             wget(f"https://{server.address('reverse listener')}/")
         assert "TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256" in next(server.log)
+    flags = "--state-dir", tmp_path, "--old-tls-clients"
+    with serving(BINARY, *flags, JARKEEPER_CONFIG_TOML=table) as server:
+        assert wget(f"https://{server.address('reverse listener')}/") == ""

@@ -116,3 +116,17 @@ fn a_client_that_rejects_the_ca_is_told_how_to_trust_it() {
     assert!(wire.line().is_err());
     assert!(proxy.logged("does not trust our CA").contains("state/ca.pem"));
 }
+
+#[test]
+fn a_mistyped_root_file_is_an_error() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("empty.pem"), "").unwrap();
+    for (variable, path) in [
+        ("SSL_CERT_FILE", "missing.pem"),
+        ("SSL_CERT_FILE", "empty.pem"),
+        ("SSL_CERT_DIR", "missing"),
+    ] {
+        let (_, message) = failure_of(command(dir.path()).env(variable, path));
+        assert!(message.contains(variable) && message.contains(path), "{message}");
+    }
+}

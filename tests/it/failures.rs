@@ -22,7 +22,7 @@ fn a_malformed_request_is_explained_and_goes_nowhere() {
         (post.clone(), &["A: 1", " folded"], 400, "not valid HTTP"),
         (post.clone(), &["Host: a.test", "Host: b.test"], 400, "several Host"),
         (post, &many, 431, "512 headers"),
-        (format!("GET {url}?a=<b> HTTP/1.1"), &[], 400, "percent-encode"),
+        (format!("GET {url}?a=\x01 HTTP/1.1"), &[], 400, "percent-encode"),
         (format!("GET {url}{} HTTP/1.1", "a".repeat(70_000)), &[], 414, "longer than"),
         ("GET ftp://www.shop.test/ HTTP/1.1".into(), &[], 400, "scheme"),
         ("GET http://www.shop.test:99999/ HTTP/1.1".into(), &[], 400, "port"),

@@ -127,11 +127,14 @@ async fn an_http_2_origin_may_send_large_heads_and_trailers() {
     let response = proxy.get(&url, &["TE: trailers"]);
     let seen = response.echo();
     assert!(seen.head.starts_with(&format!("GET {url}\n")) && seen.header("host").is_empty());
-    assert_eq!((seen.header("cookie").split("; ").count(), &*response.trailers), (150, "Sum: 7\n"));
+    assert_eq!(
+        (seen.all("cookie").flat_map(|field| field.split("; ")).count(), &*response.trailers),
+        (150, "Sum: 7\n")
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn split_cookie_fields_are_joined_and_trailers_lose_set_cookie() {
+async fn each_cookie_has_a_field_and_trailers_lose_set_cookie() {
     let (proxy, (_, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(false).await);
     let (mut client, url) = (h2c_client(&proxy, &authority).await, format!("http://{authority}/"));
     client.send_request(get(url.clone(), &[("x-set", "a=jar")])).await.unwrap();
@@ -139,7 +142,7 @@ async fn split_cookie_fields_are_joined_and_trailers_lose_set_cookie() {
     let body = client.send_request(request).await.unwrap().collect().await.unwrap();
     assert_eq!(body.trailers().unwrap().keys().collect::<Vec<_>>(), ["sum"]);
     let seen = Message::echoed(str::from_utf8(&body.to_bytes()).unwrap());
-    assert_eq!(seen.header("cookie"), "a=jar; b=1; c=2");
+    assert_eq!(seen.header("cookie"), "a=jar | b=1 | c=2");
     let misdirected = client.send_request(get("http://bank.shop.test/".into(), &[])).await;
     assert_eq!(misdirected.unwrap().status(), 421);
 }
@@ -169,4 +172,20 @@ async fn more_streams_than_an_origin_allows_open_more_connections() {
     origin.release.notify_waiters();
     assert!(held.join_all().await.into_iter().all(|response| response.unwrap().status() == 200));
     assert_eq!(origin.connections.load(SeqCst), 3);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn stalled_uploads_do_not_block_a_clients_other_streams() {
+    let (proxy, (origin, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(false).await);
+    let (mut client, mut held) = (h2c_client(&proxy, &authority).await, JoinSet::new());
+    let post = |path, size| {
+        Request::post(format!("http://{authority}{path}")).body(vec![b'x'; size].into()).unwrap()
+    };
+    for _ in 0..8 {
+        held.spawn(client.send_request(post("/hold", 4 << 20)));
+        origin.arrived.notified().await;
+    }
+    let response =
+        tokio::time::timeout(crate::support::PATIENCE, client.send_request(post("/", 1 << 20)));
+    assert_eq!(response.await.unwrap().unwrap().status(), 200);
 }

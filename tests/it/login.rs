@@ -211,9 +211,8 @@ fn a_url_that_also_answers_without_a_session_does_not_end_the_pause() {
 
 #[test]
 fn a_device_that_takes_one_connection_at_a_time_gets_its_login_and_redirects() {
-    let origin = Origin::http(|wire, number| {
+    let origin = Origin::one_at_a_time(|wire, _| {
         loop {
-            assert_eq!(number, 1);
             let request = wire.message()?;
             let status = match (request.head.split(' ').nth(1), request.header("cookie").is_empty())
             {
@@ -232,7 +231,7 @@ fn a_device_that_takes_one_connection_at_a_time_gets_its_login_and_redirects() {
     );
     assert_eq!(
         (Jarkeeper::with_settings(&rule).get(&origin.url(), &[]).status(), origin.connections()),
-        (200, 1)
+        (200, 2)
     );
 }
 

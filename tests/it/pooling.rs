@@ -1,8 +1,9 @@
 //! Reusing connections to origins, and when not to.
 
 use std::sync::mpsc::channel;
+use std::thread::scope;
 
-use crate::support::{Jarkeeper, Origin, Wire};
+use crate::support::{Jarkeeper, Origin, PATIENCE, Wire};
 
 #[test]
 fn a_stale_connection_is_retried_once_and_only_if_that_is_safe() {
@@ -15,23 +16,128 @@ fn a_stale_connection_is_retried_once_and_only_if_that_is_safe() {
         ("PATCH", "x", 502, 1),
     ] {
         let (seen, requests) = channel();
-        // Each connection answers once, then reads a request and hangs up.
+        // The first connection earns trust with two answers, then reads a request and hangs up.
         let origin = Origin::http(move |wire, number| {
-            let request = wire.message()?;
-            seen.send(request.body.clone()).unwrap();
-            Origin::reply(wire, number, &request);
+            for _ in 0..2 {
+                let request = wire.message()?;
+                seen.send(request.body.clone()).unwrap();
+                Origin::reply(wire, number, &request);
+            }
             wire.message().map(|request| seen.send(request.body).unwrap())
         });
         let proxy = Jarkeeper::start(&[]);
         let mut wire = proxy.connect();
-        wire.request(&format!("GET {} HTTP/1.1", origin.url()), &[]);
+        for _ in 0..2 {
+            wire.request(&format!("GET {} HTTP/1.1", origin.url()), &[]);
+        }
         wire.send_head(
             &format!("{method} {} HTTP/1.1", origin.url()),
             &[&format!("Content-Length: {}", body.len())],
         );
         wire.send(body);
         assert_eq!(wire.message().unwrap().status(), status, "{method}");
-        assert!(requests.try_iter().skip(1).eq(vec![body; arrivals]), "{method}");
+        assert!(requests.try_iter().skip(2).eq(vec![body; arrivals]), "{method}");
+    }
+}
+
+#[test]
+fn a_device_that_closes_after_each_answer_loses_no_post() {
+    // It closes at the worst moment: when the next request has come.
+    let origin = Origin::http(|wire, number| {
+        let request = wire.message()?;
+        Origin::reply(wire, number, &request);
+        wire.line().map(drop)
+    });
+    let proxy = Jarkeeper::start(&[]);
+    let mut wire = proxy.connect();
+    for _ in 0..40 {
+        assert_eq!(wire.post(&origin.url(), "x").unwrap().status(), 200);
+    }
+}
+
+#[test]
+fn a_device_that_serves_one_connection_at_a_time_is_not_starved() {
+    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::one_at_a_time(Origin::echo));
+    scope(|threads| {
+        for _ in 0..4 {
+            threads.spawn(|| {
+                assert_eq!(proxy.get(&origin.url(), &[]).status(), 200);
+                assert_eq!(proxy.connect().post(&origin.url(), "x").unwrap().status(), 200);
+            });
+        }
+    });
+    let mut direct = Wire::connect(([127, 0, 0, 1], origin.port).into());
+    assert_eq!(direct.request("GET / HTTP/1.1", &[]).status(), 200);
+}
+
+#[test]
+fn either_side_or_a_site_rule_can_prevent_reuse() {
+    for (asked, answered, rule, connections) in [
+        ("A: 1", "Keep-Alive: timeout=60", "", 1),
+        ("A: 1", "Keep-Alive: timeout=0", "", 3),
+        ("Connection: close", "A: 1", "", 3),
+        ("A: 1", "A: 1", "reuse_connections = false", 3),
+    ] {
+        let origin = Origin::http(move |wire, _| {
+            loop {
+                wire.message()?;
+                wire.send_head("HTTP/1.1 204 No Content", &[answered]);
+            }
+        });
+        let proxy = Jarkeeper::with_settings(&format!("[[site]]\nhost = '*'\n{rule}"));
+        for _ in 0..3 {
+            assert_eq!(proxy.get(&origin.url(), &[asked]).status(), 204);
+        }
+        assert_eq!(origin.connections(), connections, "{asked} {answered} {rule}");
+    }
+}
+
+#[test]
+fn a_site_rule_can_cap_the_connections() {
+    let origin = Origin::http(|wire, number| {
+        loop {
+            match wire.message()? {
+                request if request.head.contains("/endless") => {
+                    wire.send_head("HTTP/1.1 200 OK", &[]);
+                }
+                request => Origin::reply(wire, number, &request),
+            }
+        }
+    });
+    let settings = "response_timeout = '2s'\n[[site]]\nhost = '*'\nmax_connections = 1";
+    let proxy = Jarkeeper::with_settings(settings);
+    scope(|threads| {
+        for _ in 0..8 {
+            threads.spawn(|| assert_eq!(proxy.get(&origin.url(), &[]).header("x-connection"), "1"));
+        }
+    });
+    let mut endless = proxy.connect();
+    endless.send_head(&format!("GET {}endless HTTP/1.1", origin.url()), &[]);
+    endless.head().unwrap();
+    proxy.get(&origin.url(), &[]).assert_failure(
+        503,
+        "connection_limit_reached",
+        "max_connections",
+    );
+}
+
+#[test]
+fn an_early_refusal_of_an_upload_reaches_a_client_that_writes_first() {
+    let body = "x".repeat(8 << 20);
+    let proxy = Jarkeeper::start(&[]);
+    for hangs_up in [true, false] {
+        let origin = Origin::http(move |wire, _| {
+            wire.head()?;
+            wire.send("HTTP/1.1 413 Too Large\r\nContent-Length: 2\r\n\r\nno");
+            if !hangs_up {
+                // It neither reads nor closes.
+                std::thread::park_timeout(PATIENCE);
+            }
+            Ok(())
+        });
+        for _ in 0..if hangs_up { 10 } else { 1 } {
+            assert_eq!(proxy.connect().post(&origin.url(), &body).unwrap().body, "no");
+        }
     }
 }
 

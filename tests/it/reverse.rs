@@ -187,3 +187,41 @@ fn a_connection_that_was_not_redirected_is_closed() {
     assert!(wire.line().is_err());
     proxy.logged("came straight to the transparent listener");
 }
+
+#[test]
+fn urls_in_other_headers_are_mapped_both_ways() {
+    let origin = Origin::http(|wire, _| {
+        let to = wire.message()?.header("destination");
+        let links = [format!("Link: <{to}>; rel=next"), format!("Refresh: 1; url={to}")];
+        let seen = format!("X-Seen: ({to})");
+        wire.send_head("HTTP/1.1 204 No Content", &[&links[0], &links[1], &seen]);
+        Ok(())
+    });
+    let (_proxy, at) = start(&origin.url(), &format!("secret_prefix = '{SECRET}'"));
+    let ours = format!("http://{at}/{SECRET}/b");
+    let answer = get(at, &format!("/{SECRET}/a"), &[&format!("Destination: {ours}")]);
+    assert_eq!(answer.header("x-seen"), format!("({}b)", origin.url()));
+    assert_eq!(answer.header("link"), format!("<{ours}>; rel=next"));
+    assert_eq!(answer.header("refresh"), format!("1; url={ours}"));
+}
+
+#[test]
+fn digest_passes_unless_it_would_give_the_secret_away() {
+    let origin = Origin::http(Origin::echo);
+    let digest = format!("Digest username=\"a\", uri=\"/{SECRET}/\"");
+    let ask = |at| get(at, &format!("/{SECRET}/"), &[&format!("Authorization: {digest}")]);
+    let (_proxy, at) = start(&origin.url(), &format!("secret_prefix = '{SECRET}'"));
+    ask(at).assert_failure(400, "http_request_error", "Digest authentication signs the path");
+    assert_eq!(origin.connections(), 0);
+    let (_proxy, at) = start(&origin.url(), "");
+    assert_eq!(ask(at).echo().header("authorization"), digest);
+}
+
+#[test]
+fn a_flag_gives_a_listener_its_names() {
+    let reverse = format!("--reverse=127.0.0.1:0={}", Origin::http(Origin::echo).url());
+    let proxy = Jarkeeper::start(&[&reverse, "--reverse-host", "keeper"]);
+    let ask = |host| get(proxy.listener("reverse"), "/", &[host]);
+    assert_eq!(ask("Host: keeper:8080").status(), 200);
+    ask("Host: other").assert_failure(421, "http_request_error", "--reverse-host");
+}

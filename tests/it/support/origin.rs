@@ -1,7 +1,7 @@
 use std::io;
 use std::net::TcpListener;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, Mutex};
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::ServerConfig;
@@ -64,6 +64,15 @@ impl Origin {
             }
         });
         Self { port, scheme, accepted }
+    }
+
+    /// A device that serves one connection to its end before it accepts the next.
+    pub fn one_at_a_time(script: impl Script) -> Self {
+        let in_use = Mutex::new(());
+        Self::http(move |wire, number| {
+            let _in_use = in_use.lock();
+            script(wire, number)
+        })
     }
 
     /// Answers one request with `raw`, and hangs up.

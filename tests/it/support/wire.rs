@@ -73,6 +73,15 @@ impl Wire {
         self.message().unwrap()
     }
 
+    pub fn post(&mut self, url: &str, body: &str) -> io::Result<Message> {
+        self.send_head(
+            &format!("POST {url} HTTP/1.1"),
+            &[&format!("Content-Length: {}", body.len())],
+        );
+        self.send(body);
+        self.message()
+    }
+
     pub fn line(&mut self) -> io::Result<String> {
         let mut line = Vec::new();
         if self.io.read_until(b'\n', &mut line)? == 0 {
