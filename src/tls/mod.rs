@@ -42,6 +42,9 @@ pub(crate) enum TlsError {
     Issue(String),
     #[error("cannot set up TLS: {0}")]
     Setup(String),
+    #[cfg(feature = "old-tls")]
+    #[error("{0}")]
+    Handshake(String),
     #[error("{0} names {1}. Correct the variable, or unset it")]
     Variable(&'static str, Box<Self>),
 }

@@ -33,6 +33,10 @@ use crate::wire::{Stream, Transport};
 const CIPHERS: &str = "ALL:!aNULL:!eNULL:!PSK:!SRP:+3DES:+RC4:@SECLEVEL=0";
 /// No post-quantum group, whose key share makes a hello too large for some devices.
 const GROUPS: &str = "X25519:P-256:P-384:P-521";
+/// SHA-1 is what a peer means that lists none (RFC 5246 §7.4.1.4.1), as BusyBox does.
+const SIGNATURES: &str = "ECDSA+SHA256:ECDSA+SHA384:ECDSA+SHA512:ed25519:RSA-PSS+SHA256:\
+    RSA-PSS+SHA384:RSA-PSS+SHA512:rsa_pss_pss_sha256:RSA+SHA256:RSA+SHA384:RSA+SHA512:DSA+SHA256:\
+    ECDSA+SHA224:RSA+SHA224:ECDSA+SHA1:RSA+SHA1:DSA+SHA1";
 /// OpenSSL reports an alert as its number plus this.
 const ALERT_OFFSET: i32 = 1000;
 const MAX_RECORD: usize = 16384;
@@ -159,7 +163,7 @@ impl Acceptor {
         Pin::new(&mut tls).accept().await.map_err(|error| match alert_in(&error) {
             Some(alert) => io::Error::other(rustls::Error::AlertReceived(alert)),
             None if error.ssl_error().is_none() => io::ErrorKind::UnexpectedEof.into(),
-            None => io::Error::other(rustls::Error::General(reason_for(&error))),
+            None => io::Error::other(TlsError::Handshake(reason_for(&error))),
         })?;
         let protocol = tls.ssl().selected_alpn_protocol().map(Vec::from);
         Ok((Stream::new(OldTls { tls, record_size: self.record_size }), protocol))
@@ -176,6 +180,7 @@ fn context(method: SslMethod) -> Result<SslContextBuilder, ErrorStack> {
     context.set_min_proto_version(Some(SslVersion::TLS1))?;
     context.set_cipher_list(CIPHERS)?;
     context.set_groups_list(GROUPS)?;
+    context.set_sigalgs_list(SIGNATURES)?;
     // As in curl, the empty records that protect CBC in TLS 1.0 stay.
     let workarounds = SslOptions::ALL - SslOptions::DONT_INSERT_EMPTY_FRAGMENTS;
     context.set_options(workarounds | SslOptions::IGNORE_UNEXPECTED_EOF);

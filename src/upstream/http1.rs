@@ -26,7 +26,8 @@ use crate::wire::{self, MAX_HEAD_BYTES, MAX_HEADERS, Repairer, Stream, target};
 
 /// How long before its announced end a connection is no longer used.
 const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
-/// The longest wait for a reset that follows a close.
+/// Bounds on the wait for a reset that follows a close.
+const MIN_RESET_WAIT: Duration = Duration::from_millis(100);
 const MAX_RESET_WAIT: Duration = Duration::from_millis(500);
 
 pub(super) struct Http1 {
@@ -60,6 +61,7 @@ struct OriginStream {
     unwritten: Bytes,
     reset_wait: Duration,
     reset_timer: Option<Pin<Box<Sleep>>>,
+    has_probed: bool,
 }
 
 impl Http1 {
@@ -76,8 +78,9 @@ impl Http1 {
             repairer: Repairer::default(),
             has_written: false,
             unwritten: Bytes::new(),
-            reset_wait: MAX_RESET_WAIT.min(2 * dial_time),
+            reset_wait: (2 * dial_time).clamp(MIN_RESET_WAIT, MAX_RESET_WAIT),
             reset_timer: None,
+            has_probed: false,
         };
         let (sender, driver) = http1::Builder::new()
             .preserve_header_case(true)
@@ -191,13 +194,32 @@ fn announced_idle_time(headers: &HeaderMap) -> Duration {
 }
 
 impl OriginStream {
-    /// An origin that closes with our request unread follows that with a reset.
-    fn poll_reset(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let wait = self.reset_wait;
-        ready!(self.reset_timer.get_or_insert_with(|| Box::pin(sleep(wait))).as_mut().poll(cx));
-        self.signals.awaits_reset.store(false, Relaxed);
-        let reset = io::ErrorKind::ConnectionReset;
-        Poll::Ready(if self.stream.was_reset() { Err(reset.into()) } else { Ok(()) })
+    /// After a close with no answer: an error if the origin seems not to have taken the request.
+    ///
+    /// One that closes with the request unread follows that with a reset. One that was shutting an
+    /// idle connection down in stages (RFC 9112 §9.6) swallows the request, and an empty line too.
+    /// One that took the request and hung up resets only on that line.
+    fn poll_verdict(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        loop {
+            let timer = self.reset_timer.get_or_insert_with(|| Box::pin(sleep(self.reset_wait)));
+            ready!(timer.as_mut().poll(cx));
+            let was_reset = self.stream.was_reset();
+            if was_reset || self.has_probed {
+                self.signals.awaits_reset.store(false, Relaxed);
+                let was_taken = was_reset && self.has_probed;
+                let reset = io::ErrorKind::ConnectionReset;
+                return Poll::Ready(if was_taken { Ok(()) } else { Err(reset.into()) });
+            }
+            let stream = Pin::new(&mut self.stream);
+            if !matches!(stream.poll_write(cx, b"\r\n"), Poll::Ready(Ok(_)))
+                || !matches!(Pin::new(&mut self.stream).poll_flush(cx), Poll::Ready(Ok(())))
+            {
+                self.signals.awaits_reset.store(false, Relaxed);
+                return Poll::Ready(Ok(()));
+            }
+            self.has_probed = true;
+            self.reset_timer = None;
+        }
     }
 
     fn poll_unwritten(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -231,7 +253,7 @@ impl AsyncRead for OriginStream {
             Ok(()) if buffer.filled().len() > before => {
                 this.signals.awaits_reset.store(false, Relaxed)
             }
-            Ok(()) if this.signals.awaits_reset.load(Relaxed) => return this.poll_reset(cx),
+            Ok(()) if this.signals.awaits_reset.load(Relaxed) => return this.poll_verdict(cx),
             Ok(()) => {}
         }
         Poll::Ready(Ok(()))

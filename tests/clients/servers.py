@@ -38,7 +38,9 @@ def listening(port, *command, cwd):
 
 @contextmanager
 def nginx(folder, port, backend, http2):
-    paths = "".join(f"{kind}_temp_path t;" for kind in "client_body proxy fastcgi uwsgi scgi".split())
+    paths = "".join(
+        f"{kind}_temp_path t;" for kind in "client_body proxy fastcgi uwsgi scgi".split()
+    )
     (folder / "nginx.conf").write_text(f"""
         daemon off; pid nginx.pid; events {{}}
         http {{

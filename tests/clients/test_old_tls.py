@@ -14,7 +14,7 @@ OLD_WAYS = [
     f"-tls1_1 -cipher AES256-SHA{WEAK}",
     "-tls1_2 -cipher AES128-GCM-SHA256",
     "-tls1_2 -cipher ECDHE-RSA-AES128-SHA256",
-    "-tls1_2 -cipher DHE-RSA-AES128-GCM-SHA256",
+    f"-tls1_2 -cipher ECDHE-RSA-AES128-GCM-SHA256{WEAK} -sigalgs RSA+SHA1",
 ]
 
 
@@ -108,7 +108,12 @@ def test_an_old_client_needs_its_flag(way, folder, origin_port):
             client += f" -servername {HOST} -verify_hostname {HOST} -verify_return_error"
             client += " -CAfile state/ca.pem"
             done = subprocess.run(
-                client.split(), input=request, cwd=folder, capture_output=True, text=True, check=False
+                client.split(),
+                input=request,
+                cwd=folder,
+                capture_output=True,
+                text=True,
+                check=False,
             )
             assert (" 200 OK" in done.stdout) == bool(flags), done.stderr
             assert flags or "--old-tls-clients" in next(proxy.log)

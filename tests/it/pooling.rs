@@ -1,5 +1,6 @@
 //! Reusing connections to origins, and when not to.
 
+use std::net::Shutdown;
 use std::sync::mpsc::channel;
 use std::thread::scope;
 
@@ -37,6 +38,32 @@ fn a_stale_connection_is_retried_once_and_only_if_that_is_safe() {
         wire.send(body);
         assert_eq!(wire.message().unwrap().status(), status, "{method}");
         assert!(requests.try_iter().skip(2).eq(vec![body; arrivals]), "{method}");
+    }
+}
+
+#[test]
+fn a_client_that_reuses_its_connection_sees_an_idle_one_close_as_it_would_direct() {
+    for lingers in [false, true] {
+        let origin = Origin::http(move |wire, number| {
+            for _ in 0..2 {
+                let request = wire.message()?;
+                Origin::reply(wire, number, &request);
+            }
+            wire.tcp.peek(&mut [0])?;
+            if lingers {
+                wire.tcp.shutdown(Shutdown::Write)?;
+                wire.rest()?;
+            }
+            Ok(())
+        });
+        let proxy = Jarkeeper::start(&[]);
+        let mut wire = proxy.connect();
+        for _ in 0..2 {
+            wire.request(&format!("GET {} HTTP/1.1", origin.url()), &[]);
+        }
+        assert!(wire.post(&origin.url(), "").is_err());
+        assert_eq!(origin.connections(), 1);
+        proxy.logged("closed a kept-alive connection just as the request went out");
     }
 }
 
