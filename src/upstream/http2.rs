@@ -248,7 +248,11 @@ impl Reservation {
             },
         };
         connection.liveness.state.lock().pings = 0;
-        result.map_err(|error| connection.liveness.explain(&error))
+        result.map_err(|error| match connection.failure().and_then(|it| it.reason()) {
+            // To a stream that the origin took and then left, h2 only says "broken pipe".
+            Some(code) if error.is_io() => UpstreamError::Closed(format!("GOAWAY {code:?}")),
+            _ => connection.liveness.explain(&error),
+        })
     }
 }
 

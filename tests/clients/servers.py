@@ -39,7 +39,7 @@ def listening(port, *command, cwd):
 @contextmanager
 def nginx(folder, port, backend, http2):
     paths = "".join(
-        f"{kind}_temp_path t;" for kind in "client_body proxy fastcgi uwsgi scgi".split()
+        f"{kind}_temp_path t;" for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
     )
     (folder / "nginx.conf").write_text(f"""
         daemon off; pid nginx.pid; events {{}}

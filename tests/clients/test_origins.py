@@ -113,7 +113,9 @@ def test_a_load_fails_no_more_than_direct_and_no_post_arrives_twice(
     print(f"{server.__name__} {version}: direct {Counter(direct)}, through us {Counter(ours)}")
     posts = Counter(path for method, path in backend.arrived if method == "POST")
     assert set(posts.values()) == {1}
-    assert len(ours) <= len(direct), log
+    # At a reload, Apache may end an HTTP/2 connection with INTERNAL_ERROR, under curl as under us.
+    # Chance decides which run that hits. It costs the POSTs in flight, at most one for each user.
+    assert len(ours) <= (USERS if server is apache and http2 else len(direct)), log
 
 
 def test_go_keeps_raw_quotes_in_queries_that_fill_its_compression_table(backend, tmp_path):

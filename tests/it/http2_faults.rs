@@ -114,7 +114,7 @@ fn a_post_that_the_origin_never_began_is_sent_again() {
 #[test]
 fn a_post_that_the_origin_may_have_begun_is_not() {
     let proxy = Jarkeeper::start(&[]);
-    for words in ["INTERNAL_ERROR", "without a response"] {
+    for words in ["INTERNAL_ERROR", "without a response (GOAWAY NO_ERROR)"] {
         let origin = origin(move |frames, _| {
             frames.answer()?;
             let (stream, _) = frames.request(usize::MAX)?;
