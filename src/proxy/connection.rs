@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use futures_util::future::BoxFuture;
 use http::header::CONNECTION;
 use http::{HeaderValue, Request, Response, Version};
 use hyper::body::Incoming;
@@ -246,7 +247,7 @@ impl Client {
 /// The answer to one request. If the client goes away it carries on in the background, since the
 /// origin may be about to rotate a cookie. With no response it stays pending.
 struct Answer {
-    future: Option<Pin<Box<dyn Future<Output = Option<Response<Body>>> + Send>>>,
+    future: Option<BoxFuture<'static, Option<Response<Body>>>>,
     tasks: TaskTracker,
 }
 

@@ -24,9 +24,11 @@ const MAX_POOLED: usize = 1024;
 /// Past this many servers, we forget what we know of those with no connection.
 const MAX_SERVERS: usize = 4096;
 
+type HostAndPort = (Arc<str>, u16);
+
 #[derive(Default)]
 pub(super) struct Pool {
-    servers: Mutex<HashMap<(Arc<str>, u16), Arc<Server>>>,
+    servers: Mutex<HashMap<HostAndPort, Arc<Server>>>,
     pooled: Arc<AtomicUsize>,
 }
 
