@@ -1,8 +1,10 @@
 //! Reusing connections to origins, and when not to.
 
 use std::net::Shutdown;
+use std::sync::Mutex;
 use std::sync::mpsc::channel;
 use std::thread::scope;
+use std::time::Duration;
 
 use crate::support::{Jarkeeper, Origin, PATIENCE, Wire};
 
@@ -204,4 +206,28 @@ fn a_connection_serves_only_the_name_that_it_was_verified_as() {
         via("b.shop.test").header("x-connection")
     );
     assert_eq!(via("other.test").status(), 502);
+}
+
+#[test]
+fn a_server_that_is_slow_to_accept_is_not_taken_for_starved() {
+    let backlog = Mutex::new(());
+    let origin = Origin::http(move |wire, number| {
+        // The pause is the input here: the last of 16 connections waits longer than a starved one.
+        let first_in_line = backlog.lock();
+        std::thread::sleep(Duration::from_millis(20));
+        drop(first_in_line);
+        Origin::echo(wire, number)
+    });
+    let proxy = Jarkeeper::start(&[]);
+    scope(|threads| {
+        for _ in 0..16 {
+            threads.spawn(|| {
+                let mut wire = proxy.connect();
+                for _ in 0..300 {
+                    wire.request(&format!("GET {} HTTP/1.1", origin.url()), &[]).echo();
+                }
+            });
+        }
+    });
+    assert!(origin.connections() < 100, "{}", origin.connections());
 }

@@ -53,6 +53,7 @@ struct State {
     quickest: Duration,
     /// When a connection was dialled that seems to be waiting for one of ours to close.
     starved: Option<Instant>,
+    last_accepted: Option<Instant>,
     /// Connections under a cap.
     open: usize,
     used: Instant,
@@ -125,6 +126,7 @@ impl Server {
             is_concurrent: false,
             quickest: Duration::MAX,
             starved: None,
+            last_accepted: None,
             open: 0,
             used: Instant::now(),
         };
@@ -245,6 +247,10 @@ impl Server {
                 return result;
             }
             let mut state = self.state.lock();
+            // A server that keeps taking other new connections is only busy.
+            if state.last_accepted.is_some_and(|time| time.elapsed() < patience) {
+                continue;
+            }
             state.starved = state.starved.max(Some(dialled));
             if state.close_oldest() {
                 state.passed_over = 0;
@@ -257,6 +263,7 @@ impl Server {
     pub(in crate::upstream) fn note_alive(&self, dialled: Instant) {
         let mut state = self.state.lock();
         state.quickest = state.quickest.min(dialled.elapsed());
+        state.last_accepted = Some(Instant::now());
         // Servers accept in order, so no earlier connection is still waiting.
         state.starved.take_if(|starved| *starved <= dialled);
     }
