@@ -1,5 +1,6 @@
 //! The roots that we trust in origins' certificates.
 
+use std::ffi::OsString;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -50,15 +51,16 @@ impl Trust {
 fn system_roots() -> Result<Vec<CertificateDer<'static>>, TlsError> {
     let given = |name| std::env::var_os(name).filter(|value| !value.is_empty());
     let blame = |name, error: TlsError| TlsError::Variable(name, Box::new(error));
-    let mut file = Vec::new();
-    if let Some(path) = given("SSL_CERT_FILE") {
-        let certificates = PemFile::read(path).and_then(|file| file.certificates());
-        file = certificates.map_err(|error| blame("SSL_CERT_FILE", error))?;
-    }
+    let is_unread = |path: &OsString| {
+        rustls_native_certs::load_certs_from_paths(Some(path.as_ref()), None).certs.is_empty()
+    };
+    let unread = given("SSL_CERT_FILE").filter(is_unread);
     let mut roots = rustls_native_certs::load_native_certs().certs;
-    // That reads the file too, but not in every encoding.
-    file.retain(|certificate| !roots.contains(certificate));
-    roots.extend(file);
+    // Our own reader knows more encodings, and says what is wrong.
+    if let Some(path) = unread {
+        let certificates = PemFile::read(path).and_then(|file| file.certificates());
+        roots.extend(certificates.map_err(|error| blame("SSL_CERT_FILE", error))?);
+    }
     match given("SSL_CERT_DIR") {
         Some(path) if roots.is_empty() => {
             let problem = "no such folder, or no certificate in it".into();
