@@ -25,7 +25,9 @@ fn line(number: usize, value: char) -> String {
 }
 
 fn engines(criterion: &mut Criterion) {
-    let (rules, mut ours, mut theirs) = (Rules::default(), Jar::new(), CookieStore::default());
+    let rules = Rules::default();
+    let mut ours = Jar::new();
+    let mut theirs = CookieStore::default();
     let at = |site: usize| -> (Host, Url) {
         let name = format!("www.site{site}.example");
         (name.parse().unwrap(), format!("https://{name}/cart/items").parse().unwrap())
@@ -34,7 +36,8 @@ fn engines(criterion: &mut Criterion) {
         Access::new(host, "/cart/items", true, SystemTime::now().into())
     }
     for number in 0..3000 {
-        let ((host, url), line) = (at(number / 10), line(number % 10, 'a'));
+        let (host, url) = at(number / 10);
+        let line = line(number % 10, 'a');
         ours.parse_and_store(line.as_bytes(), &access(&host), &rules);
         theirs.parse(&line, &url).unwrap();
     }

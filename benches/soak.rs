@@ -53,7 +53,8 @@ async fn replicas(rig: &Rig) -> Result<String> {
         let plans = plans.clone();
         async move {
             let mut sessions = [Session::open(&plans[0]).await?, Session::open(&plans[1]).await?];
-            let (name, mut stale) = (format!("w{writer}"), 0);
+            let name = format!("w{writer}");
+            let mut stale = 0;
             for turn in 1..=TURNS {
                 let side = (turn as usize + writer) % 2;
                 sessions[side].get(&format!("/set?{name}={turn}"), 0).await?;
@@ -82,13 +83,16 @@ async fn replicas(rig: &Rig) -> Result<String> {
 
 async fn kills(rig: &Rig) -> Result<String> {
     const ROUNDS: u64 = 100;
-    let (mut acknowledged, mut lost) = (vec![0; 16], 0);
+    let mut acknowledged = vec![0; 16];
+    let mut lost = 0;
     for round in 0..=ROUNDS {
         let server = rig.jarkeeper(JARKEEPER, "kills", &[])?;
-        let (plan, mut writers) = (Plan::new(rig, &server, Wire::Plain)?, JoinSet::new());
+        let plan = Plan::new(rig, &server, Wire::Plain)?;
+        let mut writers = JoinSet::new();
         for (writer, mut count) in acknowledged.iter().copied().enumerate() {
-            let (mut session, name, jar) =
-                (Session::open(&plan).await?, format!("w{writer}"), writer % 4);
+            let mut session = Session::open(&plan).await?;
+            let name = format!("w{writer}");
+            let jar = writer % 4;
             lost += u64::from(number_in(&session.get("/echo", jar).await?, &name) < count);
             writers.spawn(async move {
                 while session.get(&format!("/set?{name}={}", count + 1), jar).await.is_ok() {
@@ -143,7 +147,8 @@ async fn jars(rig: &Rig) -> Result<String> {
 async fn tunnels(rig: &Rig) -> Result<String> {
     const TUNNELS: usize = 5000;
     let server = rig.jarkeeper(JARKEEPER, "tunnels", &[])?;
-    let (plan, mut sessions) = (Plan::new(rig, &server, Wire::Tls)?, Vec::new());
+    let plan = Plan::new(rig, &server, Wire::Tls)?;
+    let mut sessions = Vec::new();
     plan.for_jars(1, "/login").await?;
     for _ in 0..TUNNELS {
         let mut session = Session::open(&plan).await?;
@@ -164,11 +169,12 @@ async fn steady(rig: &Rig) -> Result<String> {
     let plans = [Wire::Plain, Wire::Tls, Wire::Http2].map(|wire| Plan::new(rig, &server, wire));
     let plans = plans.into_iter().collect::<Result<Vec<_>>>()?;
     plans[0].for_jars(1000, "/login").await?;
-    let (end, mut clients) =
-        (Instant::now() + Duration::from_mins(MINUTES), JoinSet::<Result<u64>>::new());
+    let end = Instant::now() + Duration::from_mins(MINUTES);
+    let mut clients = JoinSet::<Result<u64>>::new();
     for plan in plans.into_iter().cycle().take(63) {
         clients.spawn(async move {
-            let (mut count, mut pace) = (0, tokio::time::interval(Duration::from_millis(20)));
+            let mut count = 0;
+            let mut pace = tokio::time::interval(Duration::from_millis(20));
             while Instant::now() < end {
                 let mut session = Session::open(&plan).await?;
                 for path in ["/", "/", "/", "/rotate"].iter().cycle().take(50) {

@@ -6,7 +6,8 @@ use std::time::SystemTime;
 use jarkeeper::cookie::{Access, Host, Jar, Rules, SameSiteMode, SetCookie, cookie_string};
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let (rules, mut jar) = (Rules::default(), Jar::new());
+    let rules = Rules::default();
+    let mut jar = Jar::new();
     let host: Host = "shop.example.com".parse()?;
     let login = Access::new(&host, "/login", true, SystemTime::now().into());
 

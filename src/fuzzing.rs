@@ -13,7 +13,8 @@ pub fn set_cookie(data: &[u8]) {
     let Ok(host) = "www.shop.co.uk".parse() else { return };
     for profile in [Profile::Rfc6265bis, Profile::Rfc6265] {
         let rules = Rules { profile, max_per_domain: 3, max_per_jar: 5, ..Rules::default() };
-        let (mut jar, mut linter) = (Jar::new(), Linter::new(None, &rules, NOW));
+        let mut jar = Jar::new();
+        let mut linter = Linter::new(None, &rules, NOW);
         for (number, line) in data.split(|&byte| byte == b'\n').enumerate() {
             let access = Access::new(&host, "/a/b", number % 2 == 0, NOW);
             let expected = jar.preview(line, &access, &rules);
@@ -57,9 +58,9 @@ pub fn import(data: &[u8]) {
 
 /// However a tunnel's bytes are split, they are taken for the same protocol.
 pub fn sniff(data: &[u8]) {
-    let whole = crate::proxy::identify(data);
+    let whole = crate::listen::identify(data);
     for end in 0..data.len().min(256) {
-        assert!(crate::proxy::identify(&data[..end]).is_none_or(|early| Some(early) == whole));
+        assert!(crate::listen::identify(&data[..end]).is_none_or(|early| Some(early) == whole));
     }
     crate::tls::describe_offer(data);
 }

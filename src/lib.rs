@@ -4,46 +4,30 @@
 //! rules with a reason for every decision. All else is private to the `jarkeeper` command.
 //! With `default-features = false`, the engine is all that is built.
 
-#![cfg_attr(
-    not(feature = "cli"),
-    allow(dead_code, unused_imports, reason = "the command uses them")
-)]
-
 pub mod cookie;
 
 #[cfg(any(fuzzing, test))]
 #[doc(hidden)]
 pub mod fuzzing;
 
-#[cfg(feature = "cli")]
-mod admin;
-#[cfg(feature = "cli")]
-mod cli;
-#[cfg(feature = "cli")]
-mod config;
-#[cfg(feature = "cli")]
-mod files;
-#[cfg(feature = "cli")]
-mod formats;
-#[cfg(feature = "cli")]
-mod proxy;
-#[cfg(feature = "cli")]
-mod reloadable;
-#[cfg(feature = "cli")]
-mod secrets;
-#[cfg(feature = "cli")]
-mod store;
-#[cfg(feature = "cli")]
-mod text;
-#[cfg(feature = "cli")]
-mod tls;
-#[cfg(feature = "cli")]
-mod upstream;
-#[cfg(feature = "cli")]
-mod variables;
-#[cfg(feature = "cli")]
-mod wire;
+cfg_if::cfg_if! {
+    if #[cfg(feature = "cli")] {
+        mod access;
+        mod admin;
+        mod agent;
+        mod cli;
+        mod config;
+        mod formats;
+        mod listen;
+        mod observe;
+        mod rules;
+        mod store;
+        mod system;
+        mod tls;
+        mod upstream;
+        mod wire;
 
-#[cfg(feature = "cli")]
-#[doc(hidden)]
-pub use cli::main;
+        #[doc(hidden)]
+        pub use cli::main;
+    }
+}

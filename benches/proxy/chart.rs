@@ -6,14 +6,16 @@ const UNIT: f64 = 90.0;
 const LONGEST: f64 = UNIT * 5.0;
 
 pub fn draw(workloads: &[(&str, Vec<(String, f64)>)]) -> String {
-    let (mut shapes, mut y) = (String::new(), 40.0);
+    let mut shapes = String::new();
+    let mut y = 40.0;
     for (work, entrants) in workloads {
         shapes += &format!("<text x='10' y='{}' font-weight='bold'>{work}</text>\n", y + 11.0);
         for (name, micros) in entrants {
             let full = micros / entrants[0].1 * UNIT;
-            let (length, cut) = (full.min(LONGEST), if full > LONGEST { "… " } else { "" });
-            let (colour, line) =
-                (if *name == "jarkeeper" { "#c77700" } else { "#a8a8a8" }, y + 11.0);
+            let length = full.min(LONGEST);
+            let cut = if full > LONGEST { "… " } else { "" };
+            let colour = if *name == "jarkeeper" { "#c77700" } else { "#a8a8a8" };
+            let line = y + 11.0;
             shapes += &format!(
                 "<text x='{}' y='{line}' text-anchor='end'>{name}</text>\
                  <rect x='{LEFT}' y='{y}' width='{length:.0}' height='14' fill='{colour}'/>\

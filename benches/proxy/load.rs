@@ -42,10 +42,12 @@ impl Load {
             clients.push((Session::open(plan).await?, (round * CONNECTIONS + number) as u64));
         }
         let (clients, _) = self.run(clients, plan, jars, WARM_UP).await?;
-        let (before, start) = (proxy.cpu_time()?, Instant::now());
+        let before = proxy.cpu_time()?;
+        let start = Instant::now();
         let (_clients, mut times) = self.run(clients, plan, jars, RUN).await?;
-        let (cpu, took, count) =
-            (proxy.cpu_time()?.saturating_sub(before), start.elapsed(), times.len());
+        let cpu = proxy.cpu_time()?.saturating_sub(before);
+        let took = start.elapsed();
+        let count = times.len();
         times.sort();
         Ok(Sample {
             cpu_micros: cpu.as_secs_f64() * 1e6 / count as f64,
@@ -62,11 +64,13 @@ impl Load {
         jars: usize,
         time: Duration,
     ) -> Result<(Vec<Client>, Vec<Duration>)> {
-        let (end, mut tasks) = (Instant::now() + time, JoinSet::<Result<_>>::new());
+        let end = Instant::now() + time;
+        let mut tasks = JoinSet::<Result<_>>::new();
         for (mut session, mut seed) in clients {
             let plan = plan.clone();
             tasks.spawn(async move {
-                let (mut times, mut start) = (Vec::new(), Instant::now());
+                let mut times = Vec::new();
+                let mut start = Instant::now();
                 while start < end {
                     if self.reconnect {
                         session = Session::open(&plan).await?;

@@ -25,7 +25,8 @@ struct Entrant {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result {
-    let (rig, mut bars) = (Rig::start()?, Vec::new());
+    let rig = Rig::start()?;
+    let mut bars = Vec::new();
     let usual = Load { wire: Wire::Plain, path: "/", reconnect: false };
     println!(
         "| work | proxy | CPU a request, µs | range | against the first | requests a second | p99, ms | peak MiB |"
@@ -146,8 +147,8 @@ async fn compare(
             samples.iter().zip(&results[0].1).map(|(own, first)| own.cpu_micros / first.cpu_micros),
         );
         let [_, rate, _] = spread(samples.iter().map(|sample| sample.per_second));
-        let ([_, p99, _], peak) =
-            (spread(samples.iter().map(|sample| sample.p99_millis)), server.peak_mib()?);
+        let [_, p99, _] = spread(samples.iter().map(|sample| sample.p99_millis));
+        let peak = server.peak_mib()?;
         println!(
             "| {work} | {name} | {cpu:.1} | {low:.1} to {high:.1} | {ratio:.2} | {rate:.0} | {p99:.1} | {peak:.0} |"
         );
@@ -191,7 +192,8 @@ async fn download(rig: &Rig, server: &Server, wire: Wire, pace: u64) -> Result<f
 
 async fn idle(rig: &Rig) -> Result {
     drop(rig.jarkeeper(JARKEEPER, "idle", &[])?);
-    let (mut times, mut memory) = (Vec::new(), Vec::new());
+    let mut times = Vec::new();
+    let mut memory = Vec::new();
     for _ in 0..ROUNDS {
         let start = Instant::now();
         let server = rig.jarkeeper(JARKEEPER, "idle", &[])?;

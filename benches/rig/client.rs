@@ -60,10 +60,8 @@ impl Plan {
         config.alpn_protocols.push("http/1.1".into());
 
         // mitmproxy cannot be told a name's address.
-        let (host, side) = (
-            if proxy.kind == Kind::Mitmproxy { "localhost" } else { HOST },
-            usize::from(wire != Wire::Plain),
-        );
+        let host = if proxy.kind == Kind::Mitmproxy { "localhost" } else { HOST };
+        let side = usize::from(wire != Wire::Plain);
         Ok(Self {
             kind: proxy.kind,
             wire,
@@ -151,8 +149,10 @@ impl Session {
 
     /// Reads `/large` at no more than `rate` bytes a second. Returns how many came.
     pub async fn download(&mut self, rate: u64) -> Result<u64> {
-        let (length, start) = (self.ask(&self.plan.request("/large", 0)).await?, Instant::now());
-        let (mut buffer, mut done) = (vec![0; 256 << 10], 0);
+        let length = self.ask(&self.plan.request("/large", 0)).await?;
+        let start = Instant::now();
+        let mut buffer = vec![0; 256 << 10];
+        let mut done = 0;
         while done < length {
             let due = start + Duration::from_micros(done * 1_000_000 / rate);
             if due > Instant::now() {
@@ -170,7 +170,8 @@ impl Session {
     async fn ask(&mut self, request: &str) -> Result<u64> {
         self.io.write_all(request.as_bytes()).await?;
         self.io.flush().await?;
-        let (mut line, mut length) = (String::new(), 0);
+        let mut line = String::new();
+        let mut length = 0;
         self.io.read_line(&mut line).await?;
         if !line.starts_with("HTTP/1.1 200") {
             return Err(format!("expected a 200, got {line:?}").into());

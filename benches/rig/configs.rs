@@ -14,7 +14,8 @@ pub const MITMPROXY: [&str; 5] = [
 /// `/` and `/rotate` answer with 1 KiB if the ten cookies came, and with a 403 if they did not.
 /// `/set?NAME=VALUE` sets a cookie, and both it and `/echo` answer with the request's.
 pub(super) fn origin([plain, tls]: [u16; 2]) -> String {
-    let (body, expected) = ("x".repeat(1024), cookies().join("; "));
+    let body = "x".repeat(1024);
+    let expected = cookies().join("; ");
     let set: String =
         cookies().iter().map(|pair| format!("add_header Set-Cookie {pair};")).collect();
     let check =

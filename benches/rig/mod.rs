@@ -87,7 +87,8 @@ impl Rig {
 
     /// With its default settings but for `flags`, and its state in the folder called `state`.
     pub fn jarkeeper(&self, binary: &str, state: &str, flags: &[&str]) -> Result<Server> {
-        let (port, mut command) = (free_port()?, self.pinned(binary));
+        let port = free_port()?;
+        let mut command = self.pinned(binary);
         command.args([
             "--listen",
             &format!("127.0.0.1:{port}"),
@@ -113,8 +114,10 @@ impl Rig {
     }
 
     pub fn peer(&self, kind: Kind) -> Result<Server> {
-        let (port, dir) = (free_port()?, self.path());
-        let (mut ports, mut ca) = ([port; 2], dir.join("ca.pem"));
+        let port = free_port()?;
+        let dir = self.path();
+        let mut ports = [port; 2];
+        let mut ca = dir.join("ca.pem");
         let mut command = self.pinned(match kind {
             Kind::Nginx => "nginx",
             Kind::Squid => "squid",
@@ -142,7 +145,8 @@ impl Rig {
 
     /// On the clients' core. Returns it with its URL.
     pub fn redis(&self) -> Result<(Server, String)> {
-        let (port, mut command) = (free_port()?, Command::new("redis-server"));
+        let port = free_port()?;
+        let mut command = Command::new("redis-server");
         command.current_dir(self.path()).args([
             "--bind",
             "127.0.0.1",
@@ -169,7 +173,8 @@ fn write_certificates(dir: &Path) -> Result {
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     params.distinguished_name.push(DnType::CommonName, "benchmark CA");
     let generate = || KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256);
-    let (ca, key) = (CertifiedIssuer::self_signed(params, generate()?)?, generate()?);
+    let ca = CertifiedIssuer::self_signed(params, generate()?)?;
+    let key = generate()?;
     let leaf = CertificateParams::new([HOST.into(), "localhost".into()])?.signed_by(&key, &ca)?;
     fs::write(dir.join("ca.pem"), ca.pem())?;
     fs::write(dir.join("ca-key.pem"), ca.key().serialize_pem())?;

@@ -30,7 +30,8 @@ impl Server {
     ) -> Result<Self> {
         let process = command.process_group(0).stdout(Stdio::null()).spawn();
         let process = process.map_err(|error| format!("{command:?}: {error}"))?;
-        let (mut server, start) = (Self { kind, ports, ca, process }, Instant::now());
+        let mut server = Self { kind, ports, ca, process };
+        let start = Instant::now();
         while TcpStream::connect(("127.0.0.1", ports[0])).is_err() {
             if server.process.try_wait()?.is_some() || start.elapsed() > Duration::from_secs(60) {
                 return Err(format!("{kind:?} did not start; see docs/performance.md").into());

@@ -16,10 +16,10 @@ use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tower_service::Service;
 
-use super::Peer;
+use super::control::Peer;
 use super::error::ErrorBody;
 use super::routes::RELAY;
-use crate::proxy::{Event, Watcher};
+use crate::observe::{Event, Watcher};
 use crate::store::JarName;
 
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use axum::Router;
 
-use crate::{files, tls};
+use crate::system::files;
+use crate::tls;
 
 const FOLDER: &str = "control";
 
@@ -32,7 +33,8 @@ pub(crate) struct Peer {
 
 impl ControlSocket {
     pub(crate) fn bind(state_dir: &Path, role: Role, store: &str) -> io::Result<Self> {
-        let (folder, random) = (state_dir.join(FOLDER), tls::secret().map_err(io::Error::other)?);
+        let folder = state_dir.join(FOLDER);
+        let random = tls::secret().map_err(io::Error::other)?;
         files::create_private_dir(&folder)?;
         // A socket that refuses is taken for a dead one's, so it gets its name once it listens.
         let draft = format!("{random:.12}");
@@ -43,7 +45,7 @@ impl ControlSocket {
     }
 
     pub(crate) async fn serve(&self, router: Router) {
-        super::serve(router, || self.listener.accept()).await;
+        super::listener::serve(router, || self.listener.accept()).await;
     }
 }
 
@@ -60,7 +62,8 @@ impl Peer {
 
     /// The living ones, servers first. It clears away the sockets of those that were killed.
     pub(crate) async fn all(state_dir: &Path) -> Vec<Self> {
-        let (folder, mut peers) = (state_dir.join(FOLDER), Vec::new());
+        let folder = state_dir.join(FOLDER);
+        let mut peers = Vec::new();
         for entry in folder.read_dir().into_iter().flatten().flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
             let [role, store, _] = name.split('-').collect::<Vec<_>>()[..] else { continue };

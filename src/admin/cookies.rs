@@ -7,11 +7,12 @@ use axum::Json;
 use axum::extract::{Path, Query, State};
 use serde::{Deserialize, Serialize};
 
-use super::Admin;
 use super::error::ApiError;
 use super::jars::page_size;
+use super::state::Admin;
 use crate::cookie::{Cookie, Host, Site, Timestamp};
-use crate::{formats, text};
+use crate::formats;
+use crate::system::text;
 
 const CENTURY: Duration = Duration::from_hours(100 * 366 * 24);
 
@@ -88,7 +89,8 @@ pub(super) async fn list(
     Path(jar): Path<String>,
     Query(query): Query<ListQuery>,
 ) -> Result<Json<CookiePage>, ApiError> {
-    let (fits, limit) = (query.filter.compile()?, page_size(query.limit)?);
+    let fits = query.filter.compile()?;
+    let limit = page_size(query.limit)?;
     let (jar, _) = admin.view(&jar.parse()?).await?;
     let mut cookies: Vec<_> = jar.iter().filter(|cookie| fits(cookie)).collect();
     let total = cookies.len();

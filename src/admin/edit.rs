@@ -4,13 +4,13 @@ use axum::Json;
 use axum::extract::{Path, State};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::Admin;
 use super::cookies::id_of;
 use super::error::ApiError;
 use super::explain::{Question, header_value};
+use super::state::Admin;
 use crate::cookie::{Cookie, Pair, Precedence, SameSite, Timestamp};
 use crate::formats;
-use crate::proxy::Ruling;
+use crate::observe::VerdictView;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -32,30 +32,31 @@ pub(super) struct Changes {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Rulings {
-    pub verdicts: Vec<Ruling>,
+pub(crate) struct VerdictList {
+    pub verdicts: Vec<VerdictView>,
 }
 
 pub(super) async fn set(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
     Json(NewCookie { url, line }): Json<NewCookie>,
-) -> Result<Json<Rulings>, ApiError> {
-    let (visit, _) = Question { url, ..Question::default() }.visit(&admin.policy.get())?;
+) -> Result<Json<VerdictList>, ApiError> {
+    let (context, _) =
+        Question { url, ..Question::default() }.cookie_context(&admin.policy.get())?;
     let verdicts = admin
         .change(&jar.parse()?, move |jar, _, now| {
             let line = header_value(line.as_bytes());
-            visit.rulings(line, &visit.store(jar, line, now))
+            context.verdicts(line, &context.store(jar, line, now))
         })
         .await?;
-    Ok(Json(Rulings { verdicts }))
+    Ok(Json(VerdictList { verdicts }))
 }
 
 pub(super) async fn edit(
     State(admin): State<Admin>,
     Path((jar, id)): Path<(String, String)>,
     Json(changes): Json<Changes>,
-) -> Result<Json<Rulings>, ApiError> {
+) -> Result<Json<VerdictList>, ApiError> {
     let apply = changes.compile()?;
     let verdicts = admin
         .change(&jar.parse()?, move |jar, policy, now| {
@@ -64,10 +65,10 @@ pub(super) async fn edit(
             cookie.updated = now;
             let access = policy.direct_access(cookie.domain(), now);
             let receipt = jar.adopt(&cookie, Precedence::Offered, &access, &policy.rules);
-            Some(Ruling::all(cookie.name(), cookie.domain(), &receipt))
+            Some(VerdictView::all(cookie.name(), cookie.domain(), &receipt))
         })
         .await?;
-    Ok(Json(Rulings { verdicts: verdicts.ok_or(ApiError::NoSuchCookie)? }))
+    Ok(Json(VerdictList { verdicts: verdicts.ok_or(ApiError::NoSuchCookie)? }))
 }
 
 impl Changes {

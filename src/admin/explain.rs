@@ -8,10 +8,12 @@ use http::{HeaderMap, HeaderValue, Request};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::Admin;
 use super::error::ApiError;
+use super::state::Admin;
+use crate::agent::CookieContext;
 use crate::cookie::starts_with_ignore_case;
-use crate::proxy::{Context, Policy, Ruling, Visit};
+use crate::observe::{ContextView, VerdictView};
+use crate::rules::Policy;
 
 pub(super) const SET_COOKIE: &str = "set-cookie:";
 
@@ -36,9 +38,9 @@ pub(crate) struct Question {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Explanation {
-    pub context: Context,
-    pub cookies: Vec<Ruling>,
-    pub set_cookies: Vec<Ruling>,
+    pub context: ContextView,
+    pub cookies: Vec<VerdictView>,
+    pub set_cookies: Vec<VerdictView>,
 }
 
 pub(super) async fn explain(
@@ -46,17 +48,21 @@ pub(super) async fn explain(
     Path(jar): Path<String>,
     Json(question): Json<Question>,
 ) -> Result<Json<Explanation>, ApiError> {
-    let (visit, headers) = question.visit(&admin.policy.get())?;
+    let (context, headers) = question.cookie_context(&admin.policy.get())?;
     let (mut jar, now) = admin.view(&jar.parse()?).await?;
-    let cookies = visit.explain(&jar, &headers, now);
+    let cookies = context.explain(&jar, &headers, now);
     let lines = question.set_cookies.iter().map(|line| header_value(line.as_bytes()));
-    let set_cookies =
-        lines.flat_map(|line| visit.rulings(line, &visit.store(&mut jar, line, now))).collect();
-    Ok(Json(Explanation { context: visit.context(), cookies, set_cookies }))
+    let set_cookies = lines
+        .flat_map(|line| context.verdicts(line, &context.store(&mut jar, line, now)))
+        .collect();
+    Ok(Json(Explanation { context: context.view(), cookies, set_cookies }))
 }
 
 impl Question {
-    pub(super) fn visit(&self, policy: &Arc<Policy>) -> Result<(Visit, HeaderMap), ApiError> {
+    pub(super) fn cookie_context(
+        &self,
+        policy: &Arc<Policy>,
+    ) -> Result<(CookieContext, HeaderMap), ApiError> {
         let bad = |problem: &str| ApiError::BadInput(problem.into());
         let bad_url =
             || bad("the URL is not valid. Give a whole one, such as https://example.com/path");
@@ -86,7 +92,7 @@ impl Question {
                 bad(&format!("header {number} is not valid. Write it as Name: value"))
             })?;
         }
-        Ok((Visit::new(policy, host, https, &head), head.headers))
+        Ok((CookieContext::new(policy, host, https, &head), head.headers))
     }
 }
 

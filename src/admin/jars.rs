@@ -4,8 +4,8 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::{Deserialize, Serialize};
 
-use super::Admin;
 use super::error::ApiError;
+use super::state::Admin;
 use crate::store::Listing;
 
 const DEFAULT_PAGE: usize = 1000;
@@ -35,8 +35,8 @@ pub(super) async fn list(
     State(admin): State<Admin>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<JarPage>, ApiError> {
-    let (limit, after) =
-        (page_size(paging.limit)?, paging.after.as_deref().map(str::parse).transpose()?);
+    let limit = page_size(paging.limit)?;
+    let after = paging.after.as_deref().map(str::parse).transpose()?;
     let listing = Listing { after, last_used_before: None, limit: limit + 1 };
     let names = admin.store.names(listing).await?;
     let next = names.get(limit).and(names.get(limit - 1)).map(|last| last.as_str().into());

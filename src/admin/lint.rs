@@ -7,11 +7,11 @@ use axum::extract::{Query, State};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Admin;
 use super::error::ApiError;
 use super::explain::{Question, SET_COOKIE, header_value};
+use super::state::Admin;
 use crate::cookie::{Finding, Linter, starts_with_ignore_case};
-use crate::text;
+use crate::system::text;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -40,12 +40,13 @@ pub(super) async fn lint(
     Query(query): Query<LintQuery>,
     body: Bytes,
 ) -> Result<Json<Findings>, ApiError> {
-    let visit = query
+    let context = query
         .url
-        .map(|url| Question { url, ..Question::default() }.visit(&admin.policy.get()))
+        .map(|url| Question { url, ..Question::default() }.cookie_context(&admin.policy.get()))
         .transpose()?;
-    let (text, now) = (text::normalise(&body), SystemTime::now().into());
-    let access = visit.as_ref().map(|(visit, _)| visit.access(now));
+    let text = text::normalise(&body);
+    let now = SystemTime::now().into();
+    let access = context.as_ref().map(|(context, _)| context.access(now));
     let lines = text.split(|&byte| byte == b'\n');
     let lines = lines.map(|line| line.strip_prefix(b"< ").unwrap_or(line).trim_ascii());
     let is_status = |line: &[u8]| line.starts_with(b"HTTP/");
@@ -53,7 +54,8 @@ pub(super) async fn lint(
 
     let policy = admin.policy.get();
     let fresh = || Linter::new(access.as_ref(), &policy.rules, now);
-    let (mut linter, mut report) = (fresh(), Findings { checked: 0, findings: Vec::new() });
+    let mut linter = fresh();
+    let mut report = Findings { checked: 0, findings: Vec::new() };
     for (text, line) in lines.zip(1..) {
         if text.is_empty() || is_status(text) {
             linter = fresh();

@@ -20,15 +20,15 @@ where
     S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     F: Future<Output = io::Result<(S, A)>>,
 {
-    let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(seat) = seats.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         match accept().await {
             Ok((stream, _)) => {
                 let service = TowerToHyperService::new(router.clone());
                 let connection = http1::Builder::new()
                     .timer(TokioTimer::new())
                     .serve_connection(TokioIo::new(stream), service);
-                tokio::spawn(async { (connection.await, seat) });
+                tokio::spawn(async { (connection.await, permit) });
             }
             // Most likely no file descriptor is left, which the proxy's own listener reports.
             Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,

@@ -11,9 +11,9 @@ use futures_util::{StreamExt, stream};
 use http::header::CONTENT_TYPE;
 use serde::{Deserialize, Serialize};
 
-use super::Live;
 use super::error::ApiError;
-use crate::proxy::{Event, Watcher};
+use super::state::Live;
+use crate::observe::{Event, Watcher};
 use crate::store::JarName;
 use crate::tls;
 
@@ -52,17 +52,17 @@ pub(super) async fn server(State(live): State<Arc<Live>>) -> Json<ServerInfo> {
     Json(ServerInfo {
         version: env!("CARGO_PKG_VERSION").into(),
         proxy: live.address,
-        store: live.proxy.store.kind().into(),
+        store: live.server.agent.store.kind().into(),
         ca_fingerprint: live.ca.first().map(|certificate| tls::fingerprint(certificate)),
-        needs_password: live.proxy.needs_password(),
+        needs_password: live.server.needs_password(),
     })
 }
 
 pub(super) async fn ready(State(live): State<Arc<Live>>) -> Result<&'static str, ApiError> {
-    if live.proxy.stopping.is_cancelled() {
+    if live.server.stopping.is_cancelled() {
         return Err(ApiError::Stopping);
     }
-    live.proxy.store.check().await?;
+    live.server.agent.store.check().await?;
     Ok("ready\n")
 }
 
@@ -80,13 +80,19 @@ pub(super) async fn events(
     Query(query): Query<EventsQuery>,
 ) -> Result<Response, ApiError> {
     let jar: Option<JarName> = query.jar.as_deref().map(str::parse).transpose()?;
-    let frames = stream::unfold((live.proxy.events.watch(), jar), async |(mut watcher, jar)| {
-        let frame = match tokio::time::timeout(HEARTBEAT, next(&mut watcher, jar.as_ref())).await {
-            Ok(event) => serde_json::to_string(&*event?).map(|json| format!("data: {json}\n\n")),
-            Err(_) => Ok(":\n\n".into()),
-        };
-        Some((frame, (watcher, jar)))
-    });
+    let frames = stream::unfold(
+        (live.server.agent.observers.events.watch(), jar),
+        async |(mut watcher, jar)| {
+            let frame =
+                match tokio::time::timeout(HEARTBEAT, next(&mut watcher, jar.as_ref())).await {
+                    Ok(event) => {
+                        serde_json::to_string(&*event?).map(|json| format!("data: {json}\n\n"))
+                    }
+                    Err(_) => Ok(":\n\n".into()),
+                };
+            Some((frame, (watcher, jar)))
+        },
+    );
     let frames = stream::iter([Ok(": watching\n\n".into())]).chain(frames);
     Ok(([(CONTENT_TYPE, "text/event-stream")], Body::from_stream(frames)).into_response())
 }
@@ -102,5 +108,5 @@ async fn next(watcher: &mut Watcher, jar: Option<&JarName>) -> Option<Arc<Event>
 }
 
 pub(super) async fn relay(State(live): State<Arc<Live>>, Json(events): Json<Vec<Event>>) {
-    events.into_iter().for_each(|event| live.proxy.events.publish(event));
+    events.into_iter().for_each(|event| live.server.agent.observers.events.publish(event));
 }

@@ -9,12 +9,13 @@ use http::header::CONTENT_TYPE;
 use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
-use super::Live;
+use super::state::Live;
 
 pub(super) async fn metrics(
     State(live): State<Arc<Live>>,
 ) -> Result<impl IntoResponse, StatusCode> {
-    let (mut all, stats) = (Registry::with_prefix("jarkeeper"), live.proxy.stats.clone());
+    let mut all = Registry::with_prefix("jarkeeper");
+    let stats = live.server.agent.observers.stats.clone();
     all.register("build", "The release", Info::new([("version", env!("CARGO_PKG_VERSION"))]));
     all.register("responses", "Responses to clients, by class of status", stats.responses);
     all.register(
@@ -22,7 +23,7 @@ pub(super) async fn metrics(
         "From a request's head to its response's",
         stats.response_seconds,
     );
-    all.register("failures", "Errors of our own, by their type in Proxy-Status", stats.failures);
+    all.register("failures", "Errors of our own, by their type in Server-Status", stats.failures);
     all.register("cookies_sent", "Cookies put into requests", stats.cookies_sent);
     all.register(
         "cookie_verdicts",

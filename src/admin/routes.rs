@@ -8,10 +8,9 @@ use axum::middleware::{from_fn_with_state, map_response};
 use axum::routing::{MethodRouter, get, post};
 use http::header::CONTENT_TYPE;
 
-use super::error;
-use super::{
-    Admin, Live, Token, cookies, edit, explain, jars, lint, live, metrics, page, token, transfer,
-};
+use super::state::{Admin, Live};
+use super::token::{self, Token};
+use super::{cookies, edit, error, explain, jars, lint, live, metrics, page, transfer};
 use crate::formats;
 
 const OPENAPI: &str = include_str!("openapi.json");
@@ -97,7 +96,8 @@ mod tests {
         let file: serde_json::Value = serde_json::from_str(OPENAPI).unwrap();
         let described: BTreeSet<_> =
             file["paths"].as_object().unwrap().keys().map(String::as_str).collect();
-        let (stored, live) = (stored_routes(), live_routes());
+        let stored = stored_routes();
+        let live = live_routes();
         let served = stored.iter().map(|route| route.0).chain(live.iter().map(|route| route.0));
         assert_eq!(described, served.collect());
     }

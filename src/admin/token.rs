@@ -1,6 +1,7 @@
 //! The token that the admin address asks for, from loopback too.
 
-use std::path::Path;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
@@ -10,41 +11,45 @@ use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 
 use super::error::ApiError;
 use crate::cookie::starts_with_ignore_case;
-use crate::{files, text, tls};
+use crate::system::{files, text};
+use crate::tls;
 
 const MIN_LENGTH: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct Token(Arc<str>);
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum TokenError {
+    #[error("an admin token is {MIN_LENGTH} or more ASCII characters, with no space")]
+    Weak,
+    #[error("{0}: {weak}. Delete the file to have one made", weak = Self::Weak)]
+    WeakFile(PathBuf),
+    #[error("{0}: {1}")]
+    File(PathBuf, io::Error),
+}
+
 impl Token {
     pub(crate) const FILE: &str = "admin-token";
 
     /// Reads the token's file, which it makes on first use.
-    pub(crate) fn open(path: &Path) -> Result<Self, String> {
-        let problem =
-            |problem: &dyn ToString| format!("{}: {}", path.display(), problem.to_string());
-        if !path.exists() {
-            let token = tls::secret().map_err(|error| problem(&error))? + "\n";
-            files::create_secret(path, token.as_bytes()).map_err(|error| problem(&error))?;
-        }
-        let token = text::read(path).map_err(|error| problem(&error))?;
-        Self::new(&token)
-            .map_err(|rule| problem(&format!("{rule}. Delete the file to have one made")))
+    pub(crate) fn open(path: &Path) -> Result<Self, TokenError> {
+        let read = || {
+            if !path.exists() {
+                let token = tls::secret().map_err(io::Error::other)? + "\n";
+                files::create_secret(path, token.as_bytes())?;
+            }
+            text::read(path)
+        };
+        let token = read().map_err(|error| TokenError::File(path.into(), error))?;
+        Self::new(&token).map_err(|_| TokenError::WeakFile(path.into()))
     }
 
-    pub(crate) fn new(text: &str) -> Result<Self, String> {
-        match text.trim() {
-            token
-                if token.len() >= MIN_LENGTH
-                    && token.bytes().all(|byte| byte.is_ascii_graphic()) =>
-            {
-                Ok(Self(token.into()))
-            }
-            _ => Err(format!(
-                "an admin token is {MIN_LENGTH} or more ASCII characters, with no space"
-            )),
-        }
+    pub(crate) fn new(text: &str) -> Result<Self, TokenError> {
+        let token = text.trim();
+        let is_strong =
+            token.len() >= MIN_LENGTH && token.bytes().all(|byte| byte.is_ascii_graphic());
+        is_strong.then(|| Self(token.into())).ok_or(TokenError::Weak)
     }
 
     pub(crate) fn reveal(&self) -> &str {

@@ -8,11 +8,11 @@ use http::HeaderName;
 use http::header::CONTENT_TYPE;
 use serde::{Deserialize, Serialize};
 
-use super::Admin;
 use super::error::ApiError;
+use super::state::Admin;
 use crate::cookie::{Cookie, Jar, Outcome, Precedence, Reason, Timestamp};
 use crate::formats::{self, CookieFile, Entry, Export, Flaw};
-use crate::proxy::Policy;
+use crate::rules::Policy;
 use crate::store::JarName;
 
 pub(crate) const LEFT_OUT: HeaderName = HeaderName::from_static("jarkeeper-left-out");

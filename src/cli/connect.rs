@@ -1,9 +1,10 @@
 //! Which API a command calls: a running server's, or its own on the same database.
 
-use super::{Outcome, startup};
+use super::output::Outcome;
+use super::startup;
 use crate::admin::{Admin, Api, Peer, Role};
 use crate::config::{Config, StoreKind};
-use crate::reloadable::Reloadable;
+use crate::system::reloadable::Reloadable;
 
 /// A server is asked, so that its settings apply, unless the command brings cookie settings of its
 /// own. Jars in memory are the server's alone.
@@ -11,7 +12,8 @@ pub(super) async fn with_api<T>(
     config: &Config,
     work: impl AsyncFnOnce(&mut Api) -> Outcome<T>,
 ) -> Outcome<T> {
-    let (state_dir, wanted) = (config.state_dir()?, config.store_kind());
+    let state_dir = config.state_dir()?;
+    let wanted = config.store_kind();
     let in_memory = |peer: &Peer| peer.store == StoreKind::Memory.tag();
     let mut peers = Peer::all(&state_dir).await;
     peers.retain(|peer| match &wanted {

@@ -2,12 +2,11 @@
 
 use http::Method;
 
-use super::Outcome;
 use super::connect::with_api;
-use super::output::{Output, table};
+use super::output::{Outcome, Output, table};
 use crate::admin::{Call, Explanation, Question};
 use crate::config::Config;
-use crate::proxy::{Context, Ruling};
+use crate::observe::{ContextView, VerdictView};
 
 pub(super) async fn explain(config: &Config, out: Output, question: &Question) -> Outcome {
     let jar = config.jar().unwrap_or_default();
@@ -17,28 +16,32 @@ pub(super) async fn explain(config: &Config, out: Output, question: &Question) -
         let mut text = format!("The request is\n{}\n", classes(context));
         text += &match cookies[..] {
             [] => format!("The jar {jar} has no cookie of this site.\n"),
-            _ => format!("From the jar {jar}:\n{}", rulings("  ", cookies)),
+            _ => format!("From the jar {jar}:\n{}", verdicts("  ", cookies)),
         };
         if !set_cookies.is_empty() {
-            text += &format!("\nFrom the response:\n{}", rulings("  ", set_cookies));
+            text += &format!("\nFrom the response:\n{}", verdicts("  ", set_cookies));
         }
         text
     })
 }
 
-pub(super) fn rulings<'a>(indent: &str, rulings: impl IntoIterator<Item = &'a Ruling>) -> String {
-    let row = |Ruling { name, domain, path, outcome, reason, sentence, section }: &Ruling| {
-        [
-            outcome.clone(),
-            if name.is_empty() { "(no name)".into() } else { name.clone() },
-            format!("{domain}{}", path.as_deref().unwrap_or_default()),
-            format!("{sentence} ({reason}, §{section})"),
-        ]
-    };
-    table(indent, rulings.into_iter().map(row))
+pub(super) fn verdicts<'a>(
+    indent: &str,
+    verdicts: impl IntoIterator<Item = &'a VerdictView>,
+) -> String {
+    let row =
+        |VerdictView { name, domain, path, outcome, reason, sentence, section }: &VerdictView| {
+            [
+                outcome.clone(),
+                if name.is_empty() { "(no name)".into() } else { name.clone() },
+                format!("{domain}{}", path.as_deref().unwrap_or_default()),
+                format!("{sentence} ({reason}, §{section})"),
+            ]
+        };
+    table(indent, verdicts.into_iter().map(row))
 }
 
-fn classes(context: &Context) -> String {
+fn classes(context: &ContextView) -> String {
     let by = |evidence: &Option<String>, otherwise: &str| match evidence {
         Some(evidence) => format!("by {evidence}"),
         None => format!("since {otherwise}"),

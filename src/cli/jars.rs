@@ -4,10 +4,11 @@ use http::Method;
 use serde_json::json;
 
 use super::connect::with_api;
-use super::explain::rulings;
-use super::output::{Output, count, minute, note, safe, table};
-use super::{Outcome, status};
-use crate::admin::{Api, Call, CookiePage, CookieView, Filter, JarPage, JarView, Removed, Rulings};
+use super::explain::verdicts;
+use super::output::{Outcome, Output, count, minute, note, safe, status, table};
+use crate::admin::{
+    Api, Call, CookiePage, CookieView, Filter, JarPage, JarView, Removed, VerdictList,
+};
 use crate::config::Config;
 
 pub(super) async fn jars(config: &Config, out: Output) -> Outcome {
@@ -26,7 +27,8 @@ pub(super) async fn jars(config: &Config, out: Output) -> Outcome {
 pub(super) async fn list(config: &Config, out: Output, filter: &Filter, values: bool) -> Outcome {
     let jar = config.jar().unwrap_or_default();
     let mut cookies = with_api(config, async |api| {
-        let (mut cookies, mut after) = (Vec::new(), None);
+        let mut cookies = Vec::new();
+        let mut after = None;
         loop {
             let call = Call::on_jar(Method::GET, &jar, "cookies").query(filter)?;
             let call = call.query([("values", values)])?.query([("after", after)])?;
@@ -55,9 +57,9 @@ pub(super) async fn list(config: &Config, out: Output, filter: &Filter, values: 
 pub(super) async fn set(config: &Config, out: Output, url: &str, line: &str) -> Outcome {
     let call = Call::on_jar(Method::POST, &config.jar().unwrap_or_default(), "cookies");
     let call = call.json(json!({"url": url, "line": line}))?;
-    let answer: Rulings = with_api(config, async |api| api.ask(call).await).await?;
-    out.show(&answer, |answer| rulings("", &answer.verdicts))?;
-    status(answer.verdicts.iter().all(|ruling| ruling.outcome != "refused"))
+    let answer: VerdictList = with_api(config, async |api| api.ask(call).await).await?;
+    out.show(&answer, |answer| verdicts("", &answer.verdicts))?;
+    status(answer.verdicts.iter().all(|verdict| verdict.outcome != "refused"))
 }
 
 /// With no filter, it ends the session.
@@ -122,7 +124,8 @@ pub(super) async fn advance_clock(config: &Config, out: Output, time: &str) -> O
 }
 
 async fn all_jars(api: &mut Api) -> Outcome<Vec<JarView>> {
-    let (mut jars, mut after) = (Vec::new(), None);
+    let mut jars = Vec::new();
+    let mut after = None;
     loop {
         let page: JarPage =
             api.ask(Call::new(Method::GET, "jars").query([("after", after)])?).await?;

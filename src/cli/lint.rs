@@ -6,14 +6,13 @@ use std::sync::Arc;
 
 use http::Method;
 
-use super::output::{Output, count, note, safe};
-use super::transfer::read_input;
-use super::{Outcome, status};
+use super::input::read_input;
+use super::output::{Outcome, Output, count, note, safe, status};
 use crate::admin::{Admin, Api, Call, Findings};
 use crate::config::Config;
-use crate::reloadable::Reloadable;
 use crate::store::{Place, Store};
-use crate::text;
+use crate::system::reloadable::Reloadable;
+use crate::system::text;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -32,7 +31,8 @@ pub(super) async fn lint(
 ) -> Outcome {
     let mut parts = Vec::new();
     for input in inputs {
-        let (path, line) = (Path::new(&input), input.as_encoded_bytes());
+        let path = Path::new(&input);
+        let line = input.as_encoded_bytes();
         let is_file = input == "-" || (path.exists() && !line.contains(&b';'));
         parts.push(if is_file { text::normalise(&read_input(path)?) } else { line.into() });
     }

@@ -1,19 +1,14 @@
 //! Commands out: the command line, and what each command does.
 
-mod child;
 mod connect;
-mod environment;
 mod explain;
-mod greeting;
+mod input;
 mod jars;
 mod lint;
 mod logging;
 mod output;
-mod replicas;
-mod run;
-mod serve;
+mod proxy;
 mod setup;
-mod signals;
 mod startup;
 mod transfer;
 mod watch;
@@ -27,10 +22,9 @@ use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::admin::{Filter, Question};
 use crate::config::{Config, LogFormat, LogLevel, Options};
-use crate::text::Printable;
-use output::Output;
-
-type Outcome<T = ExitCode> = Result<T, Box<dyn Error + Send + Sync>>;
+use crate::system::text::Printable;
+use output::{Outcome, Output};
+use proxy::{environment, run, serve};
 
 /// A forward HTTP proxy that keeps the cookies of clients that have no cookie jar.
 #[derive(Parser)]
@@ -122,7 +116,8 @@ enum Command {
 pub fn main() -> ExitCode {
     let matches = definition().try_get_matches().unwrap_or_else(|_| for_help().get_matches());
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let (command, early) = (cli.command.unwrap_or(Command::Serve), cli.options.log_format());
+    let command = cli.command.unwrap_or(Command::Serve);
+    let early = cli.options.log_format();
     let config = Config::load(cli.options);
     let (format, level) = config.as_ref().map_or((early, None), Config::logging);
     let usual = if matches!(command, Command::Serve) { LogLevel::Info } else { LogLevel::Warn };
@@ -145,7 +140,8 @@ pub fn main() -> ExitCode {
 }
 
 fn execute(command: Command, config: &Config, json: bool) -> Outcome {
-    let (runtime, out) = (runtime()?, Output { json });
+    let runtime = runtime()?;
+    let out = Output { json };
     let outcome = runtime.block_on(async {
         match command {
             Command::Serve => serve::serve(config).await,
@@ -218,8 +214,4 @@ fn runtime() -> io::Result<tokio::runtime::Runtime> {
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
     builder.enable_all().build()
-}
-
-fn status(succeeded: bool) -> Outcome {
-    Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

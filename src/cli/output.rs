@@ -6,8 +6,9 @@ use std::process::ExitCode;
 
 use serde::Serialize;
 
-use super::Outcome;
-use crate::text::Printable;
+use crate::system::text::Printable;
+
+pub(super) type Outcome<T = ExitCode> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 /// A wider cell pushes its own row along, not the whole column.
 const MAX_WIDTH: usize = 40;
@@ -85,4 +86,8 @@ pub(super) fn minute(time: &str) -> String {
 
 pub(super) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub(super) fn status(succeeded: bool) -> Outcome {
+    Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

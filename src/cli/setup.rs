@@ -6,10 +6,9 @@ use http::Method;
 use serde_json::json;
 use tokio::net::TcpStream;
 
-use super::greeting::reachable;
-use super::output::{Output, note, print};
-use super::transfer::{about, read_input};
-use super::{Outcome, startup};
+use super::input::{about, read_input};
+use super::output::{Outcome, Output, note, print};
+use super::startup::{self, reachable};
 use crate::admin::{Api, Call};
 use crate::config::Config;
 use crate::cookie::Timestamp;
@@ -36,18 +35,21 @@ enum Format {
 }
 
 pub(super) fn check(config: &Config, out: Output) -> Outcome {
-    let (_, settings, ca) = (config.listeners()?, config.proxy(Timestamp::EARLIEST)?, config.ca()?);
+    let _ = config.listeners()?;
+    let settings = config.proxy(Timestamp::EARLIEST)?;
+    let ca = config.ca()?;
     config.store().and_then(|_| config.admin_token())?;
     tls::check_authority(&config.state_dir()?, &ca)?;
     if let Some(path) = config.import() {
-        formats::read(&read_input(path)?, &settings.policy.rules)
+        formats::read(&read_input(path)?, &settings.agent.policy.rules)
             .map_err(|problem| about(path, problem))?;
     }
     out.show(&json!({"valid": true}), |_| "The settings are valid.\n".into())
 }
 
 pub(super) async fn health(config: &Config, out: Output, alive: bool) -> Outcome {
-    let (address, path) = (reachable(config.address()), if alive { "/healthz" } else { "/readyz" });
+    let address = reachable(config.address());
+    let path = if alive { "/healthz" } else { "/readyz" };
     let ask = async {
         Api::over(TcpStream::connect(address).await?).await?.send(Call::at(Method::GET, path)).await
     };
@@ -61,7 +63,8 @@ pub(super) fn ca(config: &Config, out: Output, arguments: Ca) -> Outcome {
     let settings = config.ca()?;
     let certificates = tls::published_certificates(&startup::state_dir(config)?, &settings)?;
     let first = certificates.first().ok_or("the CA has no certificate")?;
-    let (fingerprint, pem) = (tls::fingerprint(first), tls::to_pem(&certificates));
+    let fingerprint = tls::fingerprint(first);
+    let pem = tls::to_pem(&certificates);
     if out.json || arguments.fingerprint {
         return out.show(&json!({"fingerprint": fingerprint, "pem": pem}), |_| {
             format!("{fingerprint}\n")

@@ -1,17 +1,17 @@
 //! What `serve` and `run` both do to get a proxy going.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Outcome;
-use super::transfer::{about, read_input, remarks};
+use super::input::{about, read_input, remarks};
+use super::output::Outcome;
 use crate::admin::{Admin, ControlSocket, Live, Mode, Role};
 use crate::config::Config;
-use crate::files;
-use crate::proxy::{self, Proxy};
+use crate::listen::{ProxySettings, Server};
 use crate::store::{Idle, Store, StoreError};
+use crate::system::files;
 use crate::tls::Authority;
 
 /// A proxy, as the two things that the API needs of it.
@@ -57,15 +57,15 @@ impl Started {
     /// `own` are all the addresses that this process listens on, the forward listener's first.
     pub(super) async fn new(
         config: &Config,
-        settings: proxy::Settings,
+        settings: ProxySettings,
         authority: Authority,
         store: Arc<Store>,
         own: Vec<SocketAddr>,
     ) -> Outcome<Self> {
-        let (address, ca) =
-            (*own.first().ok_or("there is no listener")?, authority.certificates().into());
-        let proxy = Proxy::new(settings, authority, store.clone(), own)?;
-        let admin = Admin { store, policy: proxy.policy.clone() };
+        let address = *own.first().ok_or("there is no listener")?;
+        let ca = authority.certificates().into();
+        let server = crate::listen::start(settings, authority, store.clone(), own)?;
+        let admin = Admin { store, policy: server.agent.policy.clone() };
         if let Some(path) = config.import() {
             let jar = config.jar().unwrap_or_default();
             let report = admin
@@ -75,7 +75,7 @@ impl Started {
             remarks(&report).for_each(|remark| tracing::warn!(file = ?path, "{remark}"));
             tracing::info!(%jar, file = ?path, imported = report.imported, kept = report.kept, "seeded the jar");
         }
-        Ok(Self { admin, live: Arc::new(Live { address, ca, proxy }) })
+        Ok(Self { admin, live: Arc::new(Live { address, ca, server }) })
     }
 
     /// Opens the control socket at once. The result serves it, and is never ready.
@@ -99,5 +99,14 @@ impl Started {
             }
             std::future::pending().await
         })
+    }
+}
+
+/// Where a client on this machine reaches a listener.
+pub(super) fn reachable(address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        (Ipv4Addr::LOCALHOST, address.port()).into()
+    } else {
+        address
     }
 }

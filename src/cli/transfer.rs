@@ -7,11 +7,12 @@ use std::process::ExitCode;
 use http::Method;
 
 use super::connect::with_api;
-use super::output::{Output, count, note, print, safe};
-use super::{Outcome, status};
+use super::input::{about, read_input, remarks};
+use super::output::{Outcome, Output, count, note, print, safe, status};
 use crate::admin::{Call, CookiePage, Imported, LEFT_OUT, Mode, Skipped};
 use crate::config::Config;
-use crate::{files, formats, text};
+use crate::formats;
+use crate::system::{files, text};
 
 #[derive(clap::Args)]
 pub(super) struct Import {
@@ -37,8 +38,8 @@ pub(super) async fn import(
     out: Output,
     Import { file, replace }: Import,
 ) -> Outcome {
-    let (jar, mode) =
-        (config.jar().unwrap_or_default(), if replace { Mode::Replace } else { Mode::Merge });
+    let jar = config.jar().unwrap_or_default();
+    let mode = if replace { Mode::Replace } else { Mode::Merge };
     let call = Call::on_jar(Method::POST, &jar, "import")
         .query([("mode", mode)])?
         .bytes(read_input(&file)?);
@@ -47,7 +48,8 @@ pub(super) async fn import(
             .await?;
     out.show(&report, |report| {
         remarks(report).for_each(note);
-        let (imported, skipped) = (count(report.imported, "cookie"), report.skipped.len());
+        let imported = count(report.imported, "cookie");
+        let skipped = report.skipped.len();
         format!("Imported {imported} ({}) into the jar {jar}; skipped {skipped}.\n", report.format)
     })?;
     status(report.imported > 0 || (report.skipped.is_empty() && report.hint.is_none()))
@@ -82,36 +84,4 @@ pub(super) async fn export(config: &Config, Export { format, output }: Export) -
         None => return print(&file),
     }
     Ok(ExitCode::SUCCESS)
-}
-
-/// A line for each thing that the user should know of an import.
-pub(super) fn remarks(report: &Imported) -> impl Iterator<Item = String> {
-    let skipped = report.skipped.iter().map(|Skipped { line, name, reason, sentence }| {
-        let name = name.as_deref().map_or("it".into(), |name| format!("\"{name:.64}\""));
-        safe(&format!("line {line}: skipped {name}. {sentence} ({reason})")).to_string()
-    });
-    let evicted = (report.evicted > 0).then(|| {
-        let evicted = count(report.evicted, "cookie");
-        format!(
-            "{evicted} had to make room. Raise --max-cookies-per-domain or --max-cookies-per-jar."
-        )
-    });
-    skipped.chain(evicted).chain(report.hint.clone())
-}
-
-/// `-` is stdin.
-pub(super) fn read_input(path: &Path) -> Outcome<Vec<u8>> {
-    let bytes = match path.to_str() {
-        Some("-") => text::read_limited(std::io::stdin(), formats::MAX_BYTES),
-        _ => File::open(path).and_then(|file| text::read_limited(file, formats::MAX_BYTES)),
-    };
-    bytes.map_err(|error| about(path, error))
-}
-
-pub(super) fn about(
-    path: &Path,
-    problem: impl std::fmt::Display,
-) -> Box<dyn std::error::Error + Send + Sync> {
-    let name = if path == Path::new("-") { Path::new("stdin") } else { path };
-    format!("{}: {problem}", name.display()).into()
 }

@@ -8,12 +8,11 @@ use http::Method;
 use http_body_util::BodyExt;
 use tokio::sync::mpsc;
 
-use super::Outcome;
-use super::explain::rulings;
-use super::output::{Output, inert, note, print, safe};
+use super::explain::verdicts;
+use super::output::{Outcome, Output, inert, note, print, safe};
 use crate::admin::{Api, Call, Peer};
 use crate::config::Config;
-use crate::proxy::{Event, RequestEvent};
+use crate::observe::{Event, RequestEvent};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -24,7 +23,8 @@ pub(super) struct Arguments {
 
 /// Watches every proxy on the state directory, until the last one stops.
 pub(super) async fn watch(config: &Config, out: Output, arguments: Arguments) -> Outcome {
-    let (state_dir, jar) = (config.state_dir()?, config.jar());
+    let state_dir = config.state_dir()?;
+    let jar = config.jar();
     let peers = Peer::all(&state_dir).await;
     if peers.is_empty() {
         return Err(format!(
@@ -98,6 +98,6 @@ fn describe(request: &RequestEvent) -> String {
         if request.cause == "client" { String::new() } else { format!(", {}", request.cause) };
     let line = format!("{time}Z {jar} {method} {url} {status} ({duration_ms:.0} ms{class}{cause})");
     let error = request.error.as_deref().map(|error| format!("  {}\n", safe(error)));
-    let verdicts = rulings("  ", request.cookies.iter().chain(&request.set_cookies));
+    let verdicts = verdicts("  ", request.cookies.iter().chain(&request.set_cookies));
     format!("{}\n{}{verdicts}", safe(&line), error.unwrap_or_default())
 }

@@ -2,29 +2,33 @@
 
 use std::path::Path;
 
-use super::{ConfigError, Options};
+use super::error::ConfigError;
+use super::error::{Problem, problem_in};
+use super::options::Options;
 
 const TEXT_VARIABLE: &str = "JARKEEPER_CONFIG_TOML";
 
 /// The settings in the file at `path`, else those in the variable that holds a file's text.
 pub(super) fn load(path: Option<&Path>) -> Result<Options, ConfigError> {
     if let Some(path) = path {
-        return super::read(path, |text| parse(text, path.parent().unwrap_or(Path::new(""))));
+        return super::error::read(path, |text| {
+            parse(text, path.parent().unwrap_or(Path::new("")))
+        });
     }
     let text = std::env::var_os(TEXT_VARIABLE).unwrap_or_default();
-    let text = crate::text::decode(text.as_encoded_bytes()).map_err(|error| error.to_string());
-    text.and_then(|text| parse(&text, Path::new("")))
-        .map_err(|problem| ConfigError::File { source_name: TEXT_VARIABLE.into(), problem })
+    let text = crate::system::text::decode(text.as_encoded_bytes());
+    let text = text.map_err(|error| problem_in(TEXT_VARIABLE, error))?;
+    parse(&text, Path::new("")).map_err(|problem| problem_in(TEXT_VARIABLE, problem))
 }
 
 /// Paths in the file start from `folder`. An error gives the line, but does not quote it.
-fn parse(text: &str, folder: &Path) -> Result<Options, String> {
+fn parse(text: &str, folder: &Path) -> Result<Options, Problem> {
     let mut options: Options = toml::from_str(text).map_err(|error| {
         let before = text.bytes().take(error.span().map_or(0, |span| span.start));
         format!("line {}: {}", before.filter(|&byte| byte == b'\n').count() + 1, error.message())
     })?;
     for path in options.paths() {
-        *path = crate::files::beside(folder, path);
+        *path = crate::system::files::beside(folder, path);
     }
     options.folder = folder.into();
     Ok(options)
@@ -49,7 +53,7 @@ mod tests {
             ("config = 'other.toml'", "line 1: unknown field `config`"),
             ("\nstore = memory", "line 2: "),
         ] {
-            let error = parse(text, Path::new("")).err().unwrap();
+            let error = parse(text, Path::new("")).err().unwrap().to_string();
             assert!(error.starts_with(expected), "{error}");
         }
     }
@@ -88,7 +92,8 @@ mod tests {
         let rows: Vec<_> = manual.lines().filter_map(|line| line.strip_prefix("| `--")).collect();
         assert_eq!(rows.len(), definition.get_arguments().count(), "a row has no setting");
         for argument in definition.get_arguments() {
-            let (key, flag) = (argument.get_id().as_str(), argument.get_long().unwrap());
+            let key = argument.get_id().as_str();
+            let flag = argument.get_long().unwrap();
             let row = rows.iter().find(|row| row.split([' ', '`']).next() == Some(flag));
             let row = row.unwrap_or_else(|| panic!("{flag} is not in the manual"));
             let help = argument.get_help().unwrap().to_string();

@@ -1,172 +1,17 @@
 //! Settings in: from a flag, else its variable, else the TOML file, else the default. Each part
 //! of the program gets its own typed settings from here.
 
+mod error;
 mod file;
 mod login;
+mod merged;
 mod options;
 mod proxy;
 mod reverse;
 mod site;
 mod values;
 
-use std::net::{Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
-
+pub(crate) use merged::Config;
 pub(crate) use options::Options;
+pub(crate) use values::Allow;
 pub(crate) use values::{LogFormat, LogLevel, StoreKind};
-
-use crate::admin::Token;
-use crate::secrets;
-use crate::store::{JarName, Place, RedisUrl, Sealer};
-use crate::tls::{CaSettings, CaShape, OwnCa, TlsError};
-
-const DEFAULT_ADMIN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 3129);
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum ConfigError {
-    #[error("{source_name}: {problem}")]
-    File { source_name: String, problem: String },
-    #[error(
-        "listening on {0} would offer the jars, which hold logins, to the network. \
-         Say who may connect, with --users FILE or --allow CIDR"
-    )]
-    Exposed(SocketAddr),
-    #[error(
-        "listening on {0} would offer a jar to the network, and its clients cannot give a password. \
-         Say who may connect, with --allow CIDR"
-    )]
-    Unguarded(SocketAddr),
-    #[error("{0}")]
-    Invalid(&'static str),
-    #[error(transparent)]
-    Tls(#[from] TlsError),
-}
-
-pub(crate) struct Config {
-    /// From every source, merged.
-    options: Options,
-    /// From flags and variables alone.
-    given: Options,
-}
-
-impl Config {
-    /// `given` holds the flags and variables. This adds the file that they name.
-    pub(crate) fn load(given: Options) -> Result<Self, ConfigError> {
-        Ok(Self { options: given.clone().or(file::load(given.config.as_deref())?), given })
-    }
-
-    /// The flags and variables, to load again.
-    pub(crate) fn given(&self) -> Options {
-        self.given.clone()
-    }
-
-    pub(crate) fn logging(&self) -> (LogFormat, Option<LogLevel>) {
-        (self.options.log_format(), self.options.log_level)
-    }
-
-    pub(crate) fn state_dir(&self) -> Result<PathBuf, ConfigError> {
-        let dir = self
-            .options
-            .state_dir
-            .clone()
-            .or_else(|| Some(dirs::data_local_dir()?.join("jarkeeper")));
-        let dir =
-            dir.ok_or(ConfigError::Invalid("this account has no data folder. Give --state-dir"))?;
-        std::path::absolute(&dir).map_err(|error| problem_in(dir.display(), error))
-    }
-
-    /// `None` leaves the choice to a running server, or to the default.
-    pub(crate) fn store_kind(&self) -> Option<StoreKind> {
-        self.options.store.clone()
-    }
-
-    pub(crate) fn store(&self) -> Result<(Place, Sealer), ConfigError> {
-        let options = &self.options;
-        let place = match self.store_kind().unwrap_or_default() {
-            StoreKind::Memory => Place::Memory,
-            StoreKind::Sqlite => Place::Sqlite(self.state_dir()?),
-            StoreKind::Url(template) => {
-                let url = RedisUrl::parse(&self.secret("--store", &template)?, &options.folder);
-                Place::Redis(Box::new(url.map_err(|problem| problem_in("--store", problem))?))
-            }
-        };
-        let sealer = |key: &str| {
-            Sealer::new(key).ok_or("an encryption key is 32 or more random characters. Make one with `openssl rand -hex 32`")
-        };
-        let sealer = match (&options.encryption_key_file, &options.encryption_key) {
-            (None, None) => Sealer::default(),
-            (Some(path), None) => read(path, sealer)?,
-            (None, Some(key)) => {
-                sealer(&self.secret("--encryption-key", key)?).map_err(ConfigError::Invalid)?
-            }
-            _ => {
-                return Err(ConfigError::Invalid(
-                    "give --encryption-key or --encryption-key-file, not both",
-                ));
-            }
-        };
-        Ok((place, sealer))
-    }
-
-    pub(crate) fn jar(&self) -> Option<JarName> {
-        self.options.jar.clone()
-    }
-
-    pub(crate) fn import(&self) -> Option<&Path> {
-        self.options.import.as_deref()
-    }
-
-    pub(crate) fn admin(&self) -> Option<SocketAddr> {
-        self.options.admin.map_or(Some(DEFAULT_ADMIN), |admin| admin.0)
-    }
-
-    pub(crate) fn admin_token(&self) -> Result<Option<Token>, ConfigError> {
-        let token = |template: &String| {
-            Token::new(&self.secret("--admin-token", template)?)
-                .map_err(|rule| problem_in("--admin-token", rule))
-        };
-        self.options.admin_token.as_ref().map(token).transpose()
-    }
-
-    pub(crate) fn has_policy(&self) -> bool {
-        self.options.has_policy()
-    }
-
-    pub(crate) fn ca(&self) -> Result<CaSettings, ConfigError> {
-        const HALF: &str =
-            "--ca-cert and --ca-key go together; one file that holds both may be given twice";
-        let options = &self.options;
-        let own = match (options.ca_cert.clone(), options.ca_key.clone()) {
-            (Some(certificate), Some(key)) => Some(OwnCa { certificate, key }),
-            (None, None) => None,
-            _ => return Err(ConfigError::Invalid(HALF)),
-        };
-        let shape = CaShape {
-            key: options.ca_type,
-            domains: options.ca_domain.clone().unwrap_or_default(),
-            from_1970: options.valid_from_1970.unwrap_or_default(),
-        };
-        Ok(CaSettings { own, shape })
-    }
-
-    pub(crate) fn publish_ca(&self) -> Option<&Path> {
-        self.options.publish_ca.as_deref()
-    }
-
-    fn secret(&self, flag: &str, template: &str) -> Result<String, ConfigError> {
-        secrets::expand(template.trim(), &self.options.folder)
-            .map_err(|problem| problem_in(flag, problem))
-    }
-}
-
-fn read<T, E: ToString>(
-    path: &Path,
-    parse: impl FnOnce(&str) -> Result<T, E>,
-) -> Result<T, ConfigError> {
-    let text = crate::text::read(path).map_err(|error| problem_in(path.display(), error))?;
-    parse(&text).map_err(|error| problem_in(path.display(), error))
-}
-
-fn problem_in(source: impl ToString, problem: impl ToString) -> ConfigError {
-    ConfigError::File { source_name: source.to_string(), problem: problem.to_string() }
-}

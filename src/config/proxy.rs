@@ -6,11 +6,15 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::error::{ConfigError, read};
+use super::merged::Config;
 use super::site::SiteTable;
 use super::values::{Allow, Period};
-use super::{Config, ConfigError, read};
+use crate::access::{Admission, Limits, Users};
+use crate::agent::AgentSettings;
 use crate::cookie::{Rules, SuffixList, Timestamp};
-use crate::proxy::{self, Admission, Limits, Policy, Purpose, Sites, Users};
+use crate::listen::{ProxySettings, Purpose};
+use crate::rules::{Policy, Sites};
 use crate::store::Idle;
 use crate::tls::{self, Belief, Connector, LeafShape, Trust};
 use crate::upstream::{self, Destinations, Parent, Resolver};
@@ -50,8 +54,9 @@ impl Config {
     }
 
     /// Logins that failed before `amnesty` cause no pause.
-    pub(crate) fn proxy(&self, amnesty: Timestamp) -> Result<proxy::Settings, ConfigError> {
-        let (options, trust) = (&self.options, Trust::new(self.options.upstream_ca.as_deref())?);
+    pub(crate) fn proxy(&self, amnesty: Timestamp) -> Result<ProxySettings, ConfigError> {
+        let options = &self.options;
+        let trust = Trust::new(self.options.upstream_ca.as_deref())?;
         let rules = options
             .site
             .iter()
@@ -61,7 +66,7 @@ impl Config {
         if options.tls_record_size.is_some_and(|size| !(512..=16384).contains(&size)) {
             return Err(ConfigError::Invalid("--tls-record-size must be from 512 to 16384"));
         }
-        Ok(proxy::Settings {
+        Ok(ProxySettings {
             admission: Admission {
                 jar_by: options.jar_by.unwrap_or_default(),
                 users: options.users.as_deref().map(|path| read(path, Users::parse)).transpose()?,
@@ -71,27 +76,29 @@ impl Config {
             limits: Limits {
                 connections: count(options.max_connections, 16_000),
                 connections_per_client: count(options.max_connections_per_client, 8000),
-                jars_per_caller: count(options.max_jars_per_caller, 1000),
                 head_time: seconds(options.head_timeout, 60),
                 idle_time: seconds(options.idle_timeout, 120),
                 stall_time: seconds(options.stall_timeout, 3600),
                 // Within the ten seconds that Docker allows.
                 drain_time: seconds(options.drain_timeout, 8),
             },
-            upstream: upstream::Settings {
-                tls: Connector::new(&trust, Belief::Roots, None)?,
-                parent: self.parent()?,
-                destinations: Destinations {
-                    allow: networks(&options.allow_destination),
-                    deny: networks(&options.deny_destination),
-                    link_local: options.allow_link_local.unwrap_or_default(),
-                    loopback_for_all: options.allow_remote_loopback.unwrap_or_default(),
+            agent: AgentSettings {
+                upstream: upstream::Settings {
+                    tls: Connector::new(&trust, Belief::Roots, None)?,
+                    parent: self.parent()?,
+                    destinations: Destinations {
+                        allow: networks(&options.allow_destination),
+                        deny: networks(&options.deny_destination),
+                        link_local: options.allow_link_local.unwrap_or_default(),
+                        loopback_for_all: options.allow_remote_loopback.unwrap_or_default(),
+                    },
+                    resolver: policy.resolver.clone(),
+                    connect_timeout: seconds(options.connect_timeout, 10),
+                    response_timeout: seconds(options.response_timeout, 300),
                 },
-                resolver: policy.resolver.clone(),
-                connect_timeout: seconds(options.connect_timeout, 10),
-                response_timeout: seconds(options.response_timeout, 300),
+                policy,
+                jars_per_caller: count(options.max_jars_per_caller, 1000),
             },
-            policy,
             leaves: LeafShape {
                 from_1970: options.valid_from_1970.unwrap_or_default(),
                 ip_as_dns_name: options.ip_as_dns_name.unwrap_or_default(),
@@ -112,13 +119,14 @@ impl Config {
     fn parent(&self) -> Result<Option<Parent>, ConfigError> {
         const FORM: &str = "--upstream-proxy must be http://HOST:PORT or https://HOST:PORT, with any USER:PASSWORD@ percent-encoded";
         let Some(template) = &self.options.upstream_proxy else { return Ok(None) };
-        let (url, bypass) =
-            (self.secret("--upstream-proxy", template)?, self.options.upstream_bypass.clone());
+        let url = self.secret("--upstream-proxy", template)?;
+        let bypass = self.options.upstream_bypass.clone();
         Parent::new(&url, bypass.unwrap_or_default()).map(Some).ok_or(ConfigError::Invalid(FORM))
     }
 
     fn policy_with(&self, sites: Sites) -> Result<Policy, ConfigError> {
-        let (options, default) = (&self.options, Rules::default());
+        let options = &self.options;
+        let default = Rules::default();
         let suffixes =
             options.suffix_list.as_deref().map(|path| read(path, str::parse::<SuffixList>));
         let rules = Rules {

@@ -9,11 +9,12 @@ use serde::de::value::MapAccessDeserializer;
 use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
-use super::ConfigError;
+use super::error::ConfigError;
+use super::error::{Problem, problem_in};
 use super::values::{self, Value};
-use crate::proxy::{Purpose, Reverse};
-use crate::secrets;
+use crate::listen::{Purpose, Reverse};
 use crate::store::JarName;
+use crate::system::secrets;
 use crate::upstream::HostPattern;
 
 const MIN_SECRET: usize = 16;
@@ -50,9 +51,8 @@ impl ReverseTable {
         hosts: &[HostPattern],
         folder: &Path,
     ) -> Result<(SocketAddr, Purpose), ConfigError> {
-        let invalid = |problem| ConfigError::File {
-            source_name: format!("the reverse listener on {}", self.listen),
-            problem,
+        let invalid = |problem: Problem| {
+            problem_in(format!("the reverse listener on {}", self.listen), problem)
         };
         if self.url.query().or(self.url.fragment()).is_some() {
             return Err(invalid("its URL may have a path, but no query".into()));
@@ -71,20 +71,20 @@ impl ReverseTable {
     }
 }
 
-fn prefix(secret: &str) -> Result<String, String> {
+fn prefix(secret: &str) -> Result<String, Problem> {
     let secret = secret.trim().trim_matches('/');
     if secret.len() < MIN_SECRET
         || !secret.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
     {
         return Err(format!(
             "`secret_prefix` must be {MIN_SECRET} or more letters, digits, - or _. Make one with `openssl rand -hex 16`"
-        ));
+        ).into());
     }
     Ok(format!("/{secret}"))
 }
 
 impl Value for ReverseTable {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         let (listen, url) = text
             .split_once('=')
             .ok_or("expected ADDR=URL, such as 127.0.0.1:8080=https://example.com")?;
@@ -101,7 +101,7 @@ impl Value for ReverseTable {
 }
 
 impl Value for AllowedOrigin {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         match text.trim() {
             "*" => Ok(Self("*".into())),
             url => <Url as Value>::parse(url).map(|url| Self(url.origin().ascii_serialization())),

@@ -6,13 +6,14 @@ use std::path::{Path, PathBuf};
 use http::HeaderName;
 use serde::Deserialize;
 
-use super::ConfigError;
+use super::error::ConfigError;
+use super::error::{Problem, problem_in};
 use super::login::LoginTable;
 use super::values::{self, Fingerprint, SameSiteUse};
 use crate::cookie::Timestamp;
-use crate::files;
-use crate::proxy::{CookieUse, Csrf, JarPatterns, SiteRule, SiteTls};
+use crate::rules::{CookieUse, Csrf, JarPatterns, SiteRule, SiteTls};
 use crate::store::JarName;
+use crate::system::files;
 use crate::tls::{Belief, Connector, Trust};
 use crate::upstream::{ConnectionLimits, HostPattern};
 
@@ -83,11 +84,11 @@ impl SiteTable {
         folder: &Path,
         amnesty: Timestamp,
     ) -> Result<(Vec<HostPattern>, SiteRule), ConfigError> {
-        let invalid = |problem| {
+        let invalid = |problem: Problem| {
             let host = self.host.first().map_or("no host".into(), HostPattern::to_string);
-            ConfigError::File { source_name: format!("the [[site]] rule for {host}"), problem }
+            problem_in(format!("the [[site]] rule for {host}"), problem)
         };
-        self.check().map_err(|problem| invalid(problem.into()))?;
+        self.check().map_err(invalid)?;
         let hosts: Vec<_> = self.host.iter().map(HostPattern::to_string).collect();
         let name =
             format!("{} {}", hosts.join(","), self.jars.clone().unwrap_or_default().join(","));
@@ -111,7 +112,9 @@ impl SiteTable {
                 decode,
                 origin,
             }),
-            login: login.transpose().map_err(|problem| invalid(format!("its login: {problem}")))?,
+            login: login
+                .transpose()
+                .map_err(|problem| invalid(format!("its login: {problem}").into()))?,
             max_redirects: self
                 .follow_redirects
                 .then(|| self.max_redirects.unwrap_or(DEFAULT_MAX_REDIRECTS).into()),
@@ -121,7 +124,7 @@ impl SiteTable {
         Ok((hosts, rule))
     }
 
-    fn check(&self) -> Result<(), &'static str> {
+    fn check(&self) -> Result<(), Problem> {
         let faults = [
             (self.host.is_empty(), "`host` is empty"),
             (
@@ -137,7 +140,10 @@ impl SiteTable {
                 "`max_redirects` needs `follow_redirects = true`",
             ),
         ];
-        faults.into_iter().find(|(is_there, _)| *is_there).map_or(Ok(()), |(_, fault)| Err(fault))
+        faults
+            .into_iter()
+            .find(|(is_there, _)| *is_there)
+            .map_or(Ok(()), |(_, fault)| Err(fault.into()))
     }
 
     fn tls(&self, trust: &Trust, folder: &Path) -> Result<SiteTls, ConfigError> {

@@ -5,20 +5,24 @@ use std::marker::PhantomData;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use axum::Json;
 use http::{HeaderName, Method};
 use ipnet::IpNet;
+use prometheus_client::metrics::info::Info;
 use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
+use super::error::Problem;
+use crate::access::JarBy;
 use crate::cookie::{Host, Profile, ThirdParty};
-use crate::proxy::{ClientCookies, CookieUse, JarBy, LoginPage};
+use crate::rules::{ClientCookies, CookieUse, LoginPage};
 use crate::store::JarName;
 use crate::tls::{KeyKind, Subtree};
 use crate::upstream::{Bypass, HostPattern, ResolveRule};
 
 pub(super) trait Value: Sized {
     /// The error says what was expected.
-    fn parse(text: &str) -> Result<Self, String>;
+    fn parse(text: &str) -> Result<Self, Problem>;
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -52,7 +56,7 @@ pub(super) struct Period(pub Duration);
 
 /// The networks that one `--allow` names.
 #[derive(Clone, Debug)]
-pub(super) struct Allow(pub Vec<IpNet>);
+pub(crate) struct Allow(pub Vec<IpNet>);
 
 /// A certificate's SHA-256 digest, spelt as we print it.
 #[derive(Clone, Debug)]
@@ -72,10 +76,10 @@ pub(super) enum SameSiteUse {
 macro_rules! words {
     ($($kind:ident { $($word:literal => $variant:ident),* })*) => {$(
         impl Value for $kind {
-            fn parse(text: &str) -> Result<Self, String> {
+            fn parse(text: &str) -> Result<Self, Problem> {
                 match text.trim().to_ascii_lowercase().as_str() {
                     $($word => Ok(Self::$variant),)*
-                    _ => Err(format!("expected one of: {}", [$($word),*].join(", "))),
+                    _ => Err(format!("expected one of: {}", [$($word),*].join(", ")).into()),
                 }
             }
         }
@@ -95,7 +99,7 @@ words! {
 }
 
 impl Value for SocketAddr {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         let address = text.trim().replacen("localhost:", "127.0.0.1:", 1).parse();
         address.map_err(|_| {
             "expected an address and a port, such as 127.0.0.1:3128 or [::1]:3128".into()
@@ -104,7 +108,7 @@ impl Value for SocketAddr {
 }
 
 impl Value for StoreKind {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         match text.trim().to_ascii_lowercase().as_str() {
             "sqlite" => Ok(Self::Sqlite),
             "memory" => Ok(Self::Memory),
@@ -129,22 +133,25 @@ impl StoreKind {
 }
 
 impl Value for Admin {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         if text.trim().eq_ignore_ascii_case("off") {
             return Ok(Self(None));
         }
-        SocketAddr::parse(text).map(Some).map(Self).map_err(|expected| expected + ", or `off`")
+        SocketAddr::parse(text)
+            .map(Some)
+            .map(Self)
+            .map_err(|expected| format!("{expected}, or `off`").into())
     }
 }
 
 impl Value for JarName {
-    fn parse(text: &str) -> Result<Self, String> {
-        text.parse().map_err(|error| format!("expected NAME or OWNER/NAME: {error}"))
+    fn parse(text: &str) -> Result<Self, Problem> {
+        text.parse().map_err(|error| format!("expected NAME or OWNER/NAME: {error}").into())
     }
 }
 
 impl Value for Period {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         const CENTURY: Duration = Duration::from_hours(100 * 366 * 24);
         match humantime::parse_duration(text.trim()) {
             Ok(time) if !time.is_zero() && time <= CENTURY => Ok(Self(time)),
@@ -154,7 +161,7 @@ impl Value for Period {
 }
 
 impl Value for Allow {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         let networks = match text.trim() {
             "private" => vec!["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7"],
             network => vec![network],
@@ -169,10 +176,10 @@ impl Value for Allow {
 }
 
 impl Value for HostPattern {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         let host = |text: &str| {
             let host = text.parse::<IpAddr>().map(Host::from).or_else(|_| text.parse());
-            host.map_err(|_| "expected a host name with no port, `*.suffix` or `*`".to_owned())
+            host.map_err(|_| Problem::from("expected a host name with no port, `*.suffix` or `*`"))
         };
         match (text.trim(), text.trim().strip_prefix("*.")) {
             ("*", _) => Ok(Self::Any),
@@ -183,7 +190,7 @@ impl Value for HostPattern {
 }
 
 impl Value for ResolveRule {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         let (pattern, address) = text.split_once('=').ok_or("expected HOST=IP")?;
         let address = address.trim().trim_matches(['[', ']']).parse();
         let address = address.map_err(|_| "expected an IP address, with no port, after the =")?;
@@ -193,7 +200,7 @@ impl Value for ResolveRule {
 
 /// As in NO_PROXY, a leading dot means the names below.
 impl Value for Bypass {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         let pattern =
             if text.trim().starts_with('.') { format!("*{}", text.trim()) } else { text.into() };
         let networks = Allow::parse(text).map(|allow| Self::Networks(allow.0));
@@ -204,7 +211,7 @@ impl Value for Bypass {
 }
 
 impl Value for Subtree {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         match (Allow::parse(text), HostPattern::parse(text)) {
             (Ok(Allow(networks)), _) if networks.len() == 1 => Ok(Self::Network(networks[0].trunc())),
             (Err(_), Ok(HostPattern::Exact(name))) => Ok(Self::Domain(name.trim_end_matches('.').into())),
@@ -215,7 +222,7 @@ impl Value for Subtree {
 
 /// As we print it, or as OpenSSL and browsers do.
 impl Value for Fingerprint {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         let text = text.to_ascii_lowercase().replace([':', ' '], "");
         let digits = text.rsplit('=').next().unwrap_or_default().trim_start_matches("sha256");
         if digits.len() != 64 || !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
@@ -226,7 +233,7 @@ impl Value for Fingerprint {
 }
 
 impl Value for Url {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         let is_usable = |url: &Self| {
             ["http", "https"].contains(&url.scheme())
                 && url.host_str().is_some_and(|host| host.parse::<Host>().is_ok())
@@ -243,7 +250,7 @@ impl Value for Url {
 }
 
 impl Value for LoginPage {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         match text.trim() {
             path if path.starts_with('/') && !path.contains('?') => {
                 Ok(Self { origin: None, path: path.into() })
@@ -260,7 +267,7 @@ impl Value for LoginPage {
 
 /// Those that frame a message or choose its host are ours to set.
 impl Value for HeaderName {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         let is_ours = |name: &Self| {
             ["host", "content-length", "transfer-encoding", "connection"].contains(&name.as_str())
         };
@@ -270,7 +277,7 @@ impl Value for HeaderName {
 }
 
 impl Value for Method {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         let mut known = [Self::GET, Self::POST, Self::PUT, Self::PATCH].into_iter();
         known
             .find(|method| text.trim().eq_ignore_ascii_case(method.as_str()))
@@ -279,7 +286,7 @@ impl Value for Method {
 }
 
 impl Value for String {
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, Problem> {
         Ok(text.into())
     }
 }

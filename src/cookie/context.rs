@@ -21,10 +21,10 @@ pub struct RequestContext {
     pub(crate) cross_site_evidence: Evidence,
     pub(crate) top_level: bool,
     pub(crate) top_level_evidence: Evidence,
-    https: bool,
-    safe_method: bool,
-    other_site: Option<Site>,
-    veto: Option<Reason>,
+    pub(super) https: bool,
+    pub(super) safe_method: bool,
+    pub(super) other_site: Option<Site>,
+    pub(super) veto: Option<Reason>,
 }
 
 /// The request header that decided a question.
@@ -79,23 +79,6 @@ impl RequestContext {
         (self.top_level, self.top_level_evidence)
     }
 
-    /// Classes the request as a part of another site's page, which its Referer names.
-    pub(crate) fn embedded(self) -> Self {
-        let evidence = Evidence::Referer;
-        Self {
-            cross_site: true,
-            top_level: false,
-            cross_site_evidence: evidence,
-            top_level_evidence: evidence,
-            ..self
-        }
-    }
-
-    /// Classes the request as same-site, whatever its headers say.
-    pub(crate) fn overruled(self) -> Self {
-        Self { cross_site: false, cross_site_evidence: Evidence::Setting, ..self }
-    }
-
     /// Narrows `access` to what this request may store (§5.7 step 18) and send (§5.8.3).
     pub fn apply<'a>(&'a self, access: Access<'a>) -> Access<'a> {
         let first_party = !self.cross_site || self.top_level;
@@ -115,22 +98,6 @@ impl RequestContext {
             veto: self.veto.or(access.veto),
             ..access
         }
-    }
-}
-
-impl Evidence {
-    pub(crate) fn name(self) -> Option<&'static str> {
-        Some(match self {
-            Self::SecFetchStorageAccess => "Sec-Fetch-Storage-Access",
-            Self::SecFetchSite => "Sec-Fetch-Site",
-            Self::SecFetchDest => "Sec-Fetch-Dest",
-            Self::SecFetchMode => "Sec-Fetch-Mode",
-            Self::Origin => "Origin",
-            Self::Referer => "Referer",
-            Self::Accept => "Accept",
-            Self::Setting => "a setting",
-            Self::None => return None,
-        })
     }
 }
 

@@ -8,7 +8,10 @@ use super::Timestamp;
 
 /// Reads a cookie-date, or `None` where the algorithm fails.
 pub(crate) fn parse(text: &[u8]) -> Option<Timestamp> {
-    let (mut time, mut day, mut month, mut year) = (None, None, None, None);
+    let mut time = None;
+    let mut day = None;
+    let mut month = None;
+    let mut year = None;
     for token in text.split(|&byte| is_delimiter(byte)).filter(|token| !token.is_empty()) {
         if time.is_none()
             && let Some(found) = hms_time(token)

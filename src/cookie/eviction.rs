@@ -22,19 +22,6 @@ impl Jar {
         expired.into_iter().map(|cookie| (cookie, verdict)).collect()
     }
 
-    /// Makes every cookie older by `time`, which to the rules is the clock moving forward. When it
-    /// was received stays true, since seeds and filters go by that.
-    pub(crate) fn age(&mut self, time: Duration) {
-        for cookie in self.iter().cloned().collect::<Vec<_>>() {
-            self.put(Cookie {
-                expires: cookie.expires.map(|expires| expires - time),
-                created: cookie.created - time,
-                last_access: (cookie.last_access() - time).into(),
-                ..cookie
-            });
-        }
-    }
-
     /// Brings `domain`, and then the whole jar, back within their limits.
     pub(super) fn evict_excess(
         &mut self,

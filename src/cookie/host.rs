@@ -14,7 +14,7 @@ pub(super) const MAX_LENGTH: usize = 254;
 /// another host. Cloning is cheap.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Host {
-    text: Arc<str>,
+    pub(super) text: Arc<str>,
     is_ip: bool,
 }
 
@@ -33,10 +33,6 @@ impl Host {
     /// The address, if this host is not a name.
     pub fn ip(&self) -> Option<IpAddr> {
         self.is_ip.then(|| self.text.trim_matches(['[', ']']).parse().ok()).flatten()
-    }
-
-    pub(crate) fn shared(&self) -> Arc<str> {
-        self.text.clone()
     }
 
     /// Whether this host is `domain`, or a name below it (§5.1.3).

@@ -16,10 +16,11 @@ pub struct Jar {
     /// No cookie expires before this.
     pub(super) next_expiry: Timestamp,
     /// The sequence numbers changed since the last save. `None` for a jar that nobody saves.
-    unsaved: Option<BTreeMap<i64, Host>>,
+    pub(super) unsaved: Option<BTreeMap<i64, Host>>,
     last_used: SharedTimestamp,
     /// Whether `last_used` is to be saved even though no cookie has changed.
-    use_unsaved: bool,
+    #[cfg(feature = "cli")]
+    pub(super) use_unsaved: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -28,17 +29,6 @@ struct Domain {
     head: u128,
     key: Box<[u8]>,
     cookies: Vec<Cookie>,
-}
-
-/// What a store must write to catch up with a jar.
-#[derive(Debug)]
-pub(crate) enum Change {
-    Put(Cookie),
-    Delete {
-        sequence: i64,
-    },
-    /// A field of the jar itself.
-    Jar,
 }
 
 impl Jar {
@@ -51,6 +41,7 @@ impl Jar {
             next_expiry: Timestamp::LATEST,
             unsaved: None,
             last_used: Timestamp::EARLIEST.into(),
+            #[cfg(feature = "cli")]
             use_unsaved: false,
         }
     }
@@ -82,15 +73,6 @@ impl Jar {
         removed
     }
 
-    /// A jar as a store saved it, which from now on records its changes.
-    pub(crate) fn restore(cookies: impl IntoIterator<Item = Cookie>) -> Self {
-        let mut jar = Self::new();
-        for cookie in cookies {
-            jar.put(cookie);
-        }
-        Self { unsaved: Some(BTreeMap::new()), ..jar }
-    }
-
     pub(crate) fn last_used(&self) -> Timestamp {
         self.last_used.get()
     }
@@ -98,39 +80,6 @@ impl Jar {
     /// Records a use, which a store may save at its leisure.
     pub(crate) fn note_use(&self, now: Timestamp) {
         self.last_used.set(now.max(self.last_used()));
-    }
-
-    /// Records a use that counts as a change.
-    pub(crate) fn save_use(&mut self, now: Timestamp) {
-        self.note_use(now);
-        self.use_unsaved = true;
-    }
-
-    /// If the jar has been used since `saved`: the last use, and each cookie's that is newer.
-    pub(crate) fn uses_after(
-        &self,
-        saved: Timestamp,
-    ) -> Option<(Timestamp, Vec<(i64, Timestamp)>)> {
-        let times = self.iter().map(|cookie| (cookie.sequence, cookie.last_access()));
-        let newer: Vec<_> = times.filter(|&(_, time)| time > saved).collect();
-        let latest = newer.iter().map(|&(_, time)| time).fold(self.last_used(), Ord::max);
-        (latest > saved).then_some((latest, newer))
-    }
-
-    /// Has every cookie saved again.
-    pub(crate) fn mark_all_changed(&mut self) {
-        self.iter().cloned().collect::<Vec<_>>().iter().for_each(|cookie| self.note_change(cookie));
-    }
-
-    /// What has changed since the last call, one entry for each cookie.
-    pub(crate) fn take_changes(&mut self) -> Vec<Change> {
-        let own = std::mem::take(&mut self.use_unsaved).then_some(Change::Jar);
-        let unsaved = self.unsaved.as_mut().map(std::mem::take).unwrap_or_default();
-        let change = |(sequence, domain)| {
-            let cookie = self.of_domain(&domain).iter().find(|c| c.sequence == sequence);
-            cookie.map_or(Change::Delete { sequence }, |cookie| Change::Put(cookie.clone()))
-        };
-        unsaved.into_iter().map(change).chain(own).collect()
     }
 
     pub(super) fn next_sequence(&self) -> i64 {
@@ -182,7 +131,7 @@ impl Jar {
         Some(cookie)
     }
 
-    fn note_change(&mut self, cookie: &Cookie) {
+    pub(super) fn note_change(&mut self, cookie: &Cookie) {
         if let Some(unsaved) = &mut self.unsaved {
             unsaved.insert(cookie.sequence, cookie.domain().clone());
         }

@@ -8,7 +8,8 @@
 //! use jarkeeper::cookie::{Access, Host, Jar, Reason, Rules, cookie_string};
 //! use std::time::SystemTime;
 //!
-//! let (rules, mut jar) = (Rules::default(), Jar::new());
+//! let rules = Rules::default();
+//! let mut jar = Jar::new();
 //! let host: Host = "www.example.com".parse()?;
 //! let https = Access::new(&host, "/login", true, SystemTime::now().into());
 //!
@@ -25,10 +26,9 @@ mod context;
 mod date;
 mod eviction;
 mod host;
-mod import;
-mod jar;
 #[cfg(feature = "cli")]
-mod lint;
+mod internal;
+mod jar;
 mod parse;
 mod path;
 mod retrieval;
@@ -52,13 +52,8 @@ pub use suffix::{InvalidSuffixList, Site, SuffixList};
 pub use timestamp::Timestamp;
 pub use verdict::{Outcome, Reason, Verdict};
 
-pub(crate) use date::parse as parse_date;
-pub(crate) use import::Precedence;
-pub(crate) use jar::Change;
 #[cfg(feature = "cli")]
-pub(crate) use lint::{Finding, Linter};
-pub(crate) use parse::{split_pair, starts_with_ignore_case};
-pub(crate) use path::path_matches;
+pub(crate) use internal::*;
 pub(crate) use stored::{Pair, Scope};
 pub(crate) use timestamp::SharedTimestamp;
 

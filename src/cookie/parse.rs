@@ -79,7 +79,8 @@ impl<'a> SetCookie<'a> {
 
     /// How long Expires gives the cookie by the origin's own clock, if the response tells its time.
     pub(super) fn lifetime_by_origin(&self, access: &Access) -> Option<Duration> {
-        let (expires, origin_time) = (self.expires?, access.origin_time?);
+        let expires = self.expires?;
+        let origin_time = access.origin_time?;
         // Servers delete with a fixed date, which a clock that starts in 1970 may not have reached.
         let is_blank = matches!(self.value, b"" | b"\"\"" | b"deleted");
         if expires <= FIXED_DELETION || (is_blank && expires <= access.now) {

@@ -84,7 +84,8 @@ impl<'a> Retrieval<'a> {
     }
 
     fn check_domain(&self, cookie: &Cookie) -> Result<(), Reason> {
-        let (host, domain) = (self.access.host, cookie.domain().as_str());
+        let host = self.access.host;
+        let domain = cookie.domain().as_str();
         if cookie.host_only {
             return refuse(cookie.domain() != host, Reason::HostOnly);
         }

@@ -20,6 +20,7 @@ pub struct Receipt {
     /// one of them.
     pub evicted: Vec<(Cookie, Verdict)>,
     /// `None` if the cookie was refused.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only the command reads it"))]
     pub(crate) scope: Option<Arc<Scope>>,
 }
 
@@ -97,7 +98,8 @@ impl Jar {
         let old = self.predecessor(&new, access.now, rules);
         if let Some(old) = old {
             refuse(old.http_only && !access.http_only_allowed, Reason::OverwritesHttpOnly)?;
-            (new.created, new.sequence) = (old.created, old.sequence);
+            new.created = old.created;
+            new.sequence = old.sequence;
         }
         let is_skewed = || {
             let meant_to_live = set.lifetime_by_origin(access).is_some_and(|left| !left.is_zero());
@@ -169,7 +171,8 @@ impl Jar {
         now: Timestamp,
         rules: &Rules,
     ) -> Option<&Cookie> {
-        let (siblings, name) = (self.of_domain(new.domain()), new.name());
+        let siblings = self.of_domain(new.domain());
+        let name = new.name();
         let find = |host_only| {
             siblings.iter().find(|old| {
                 old.name() == name

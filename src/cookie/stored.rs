@@ -118,10 +118,6 @@ impl Cookie {
         self.last_access.get()
     }
 
-    pub(crate) fn reaches(&self, host: &Host) -> bool {
-        self.domain() == host || (!self.host_only && host.domain_matches(self.domain().as_str()))
-    }
-
     pub(crate) fn is_expired(&self, now: Timestamp) -> bool {
         self.expires.is_some_and(|expires| expires <= now)
     }

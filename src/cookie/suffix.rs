@@ -21,8 +21,8 @@ pub struct InvalidSuffixList(String);
 /// A scheme and a registrable domain, such as `https://example.com`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Site {
-    https: bool,
-    domain: Host,
+    pub(super) https: bool,
+    pub(super) domain: Host,
 }
 
 impl SuffixList {
@@ -49,12 +49,7 @@ impl SuffixList {
         self.suffix(host).map_or(host.as_str().len(), |suffix| suffix.as_bytes().len())
     }
 
-    /// Whether the list names this very host, as it does `com` but not `localhost`.
-    pub(super) fn lists(&self, host: &Host) -> bool {
-        self.suffix(host).is_some_and(|suffix| suffix.is_known() && suffix == host.as_str())
-    }
-
-    fn suffix<'a>(&self, host: &'a Host) -> Option<psl::Suffix<'a>> {
+    pub(super) fn suffix<'a>(&self, host: &'a Host) -> Option<psl::Suffix<'a>> {
         match &self.0 {
             Some(list) => list.suffix(host.as_str().as_bytes()),
             None => psl::List.suffix(host.as_str().as_bytes()),
@@ -90,18 +85,6 @@ impl FromStr for SuffixList {
 impl fmt::Debug for SuffixList {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(if self.0.is_some() { "SuffixList(loaded)" } else { "SuffixList(built in)" })
-    }
-}
-
-impl Site {
-    /// Reads back what `Display` wrote.
-    pub(crate) fn parse(text: &str) -> Option<Self> {
-        let (https, domain) = match text.split_once("://")? {
-            ("https", domain) => (true, domain),
-            ("http", domain) => (false, domain),
-            _ => return None,
-        };
-        Some(Self { https, domain: domain.parse().ok()? })
     }
 }
 

@@ -33,12 +33,6 @@ impl Timestamp {
     pub(crate) fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.abs_diff(earlier.0.min(self.0)))
     }
-
-    /// In UTC, to the millisecond, and held within the years 1970 to 9999.
-    pub(crate) fn rfc3339(self) -> String {
-        let millis = self.unix_millis().clamp(0, 253_402_300_799_999).unsigned_abs();
-        humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(millis)).to_string()
-    }
 }
 
 impl fmt::Debug for Timestamp {

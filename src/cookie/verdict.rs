@@ -12,14 +12,6 @@ pub struct Verdict {
     pub reason: Reason,
 }
 
-impl Verdict {
-    /// Whether storing with this verdict leaves the jar different in a way worth saving.
-    pub(crate) fn changes_jar(self) -> bool {
-        self.outcome != Outcome::Refused
-            && !matches!(self.reason, Reason::Unchanged | Reason::NothingToDelete)
-    }
-}
-
 /// What became of a cookie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]

@@ -5,13 +5,14 @@ use std::net::IpAddr;
 use time::OffsetDateTime;
 use time::format_description::well_known::{Iso8601, Rfc3339};
 
+use super::file::Flaw;
 use crate::cookie::{Host, Timestamp, parse_date};
 
 /// Milliseconds from 1601, where Chromium's database starts to count, to 1970.
 const WINDOWS_EPOCH: f64 = 11_644_473_600_000.0;
 
 /// The host, and whether it had a leading dot. A scheme or a port, which wget writes, is dropped.
-pub(crate) fn domain(text: &str) -> Result<(Host, bool), &'static str> {
+pub(crate) fn domain(text: &str) -> Result<(Host, bool), Flaw> {
     let text = text.trim();
     let text =
         text.split_once("://").map_or(text, |(_, rest)| rest.split('/').next().unwrap_or(rest));
@@ -31,7 +32,7 @@ pub(super) fn flag(text: &str) -> Option<bool> {
 }
 
 /// `None` for a session cookie.
-pub(super) fn expiry(text: &str) -> Result<Option<Timestamp>, &'static str> {
+pub(super) fn expiry(text: &str) -> Result<Option<Timestamp>, Flaw> {
     let text = text.trim();
     if text.is_empty()
         || ["session", "none", "null"].iter().any(|word| text.eq_ignore_ascii_case(word))

@@ -4,8 +4,9 @@
 use std::collections::HashMap;
 use std::time::SystemTime;
 
-use super::json::{self, Lines, Object};
-use super::{CookieFile, Entry, Flaw, MAX_ENTRIES};
+use super::file::{CookieFile, Entry, FileError, Flaw, MAX_ENTRIES};
+use super::object::{self, Lines, Object};
+use crate::config::Allow;
 use crate::cookie::{
     Access, Cookie, Host, Jar, Outcome, Pair, Precedence, Reason, Receipt, Rules, Scope, SetCookie,
     Timestamp, path_matches, split_pair,
@@ -37,18 +38,24 @@ struct Player<'a> {
     flawed: Vec<Entry>,
 }
 
-pub(super) fn read(log: &Object, lines: &Lines, rules: &Rules) -> Result<CookieFile, String> {
-    let entries = log.list("entries").ok_or("it is a HAR with no list of entries")?;
+pub(super) fn read(log: &Object, lines: &Lines, rules: &Rules) -> Result<CookieFile, FileError> {
+    let entries = log.list("entries").ok_or(FileError::NoEntries)?;
     if entries.len() > MAX_ENTRIES {
-        return Err(format!("it has more than the limit of {MAX_ENTRIES} requests"));
+        return Err(FileError::TooMany("requests"));
     }
     let exchanges =
         entries.into_iter().filter_map(|raw| Exchange::new(&Object::new(raw)?, lines.find(raw)));
     let mut exchanges: Vec<_> = exchanges.collect();
     exchanges.sort_by_key(|exchange| exchange.time);
 
-    let (settled, places, flawed) = Default::default();
-    let mut player = Player { rules, lines, jar: Jar::new(), settled, places, flawed };
+    let mut player = Player {
+        rules,
+        lines,
+        jar: Jar::new(),
+        settled: HashMap::new(),
+        places: HashMap::new(),
+        flawed: Vec::new(),
+    };
     exchanges.iter().for_each(|exchange| player.play_response(exchange));
     exchanges.iter().for_each(|exchange| player.play_request(exchange));
 
@@ -98,7 +105,8 @@ impl Player<'_> {
                 let set = SetCookie::parse(text, &access, self.rules).ok();
                 let domain: Option<Host> =
                     set.as_ref().and_then(|set| str::from_utf8(set.domain).ok()?.parse().ok());
-                let (host_only, path) = (domain.is_none(), set.map_or(&b"/"[..], |set| set.path));
+                let host_only = domain.is_none();
+                let path = set.map_or(&b"/"[..], |set| set.path);
                 let scope = Scope::new(domain.unwrap_or(exchange.host.clone()), path, None);
                 let scope = Cookie { host_only, ..Cookie::offer(split_pair(text).0, b"", scope) };
                 let receipt = self.jar.parse_and_store(text, &access, self.rules);
@@ -191,9 +199,10 @@ impl Player<'_> {
     fn listed(&mut self, message: &Object, exchange: &Exchange) -> Vec<(usize, Cookie, bool)> {
         let mut cookies = Vec::new();
         for raw in message.list("cookies").into_iter().flatten() {
-            let (line, Some(object)) = (self.lines.find(raw), Object::new(raw)) else { continue };
+            let Some(object) = Object::new(raw) else { continue };
+            let line = self.lines.find(raw);
             let has_domain = object.text(&["domain"]).is_some_and(|domain| !domain.is_empty());
-            match json::cookie(&object, Some(&exchange.host), self.rules) {
+            match object::cookie(&object, Some(&exchange.host), self.rules) {
                 Ok(cookie) => cookies.push((line, cookie, has_domain)),
                 flaw => self.flawed.push(Entry { line, cookie: flaw }),
             }

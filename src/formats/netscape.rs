@@ -1,7 +1,9 @@
 //! cookies.txt, as curl, wget, Python and browser extensions write it: domain, subdomains, path,
 //! secure, expiry, name and value. Names and values are bytes, in whatever encoding they came.
 
-use super::{CookieFile, Entry, Flaw, MAX_ENTRIES, fields};
+use super::fields;
+use super::file::{CookieFile, Entry, FileError, Flaw, MAX_ENTRIES};
+use super::write::Export;
 use crate::cookie::{Cookie, Scope, starts_with_ignore_case};
 
 pub(super) const HTTP_ONLY: &str = "#HttpOnly_";
@@ -9,11 +11,9 @@ const NOT_UTF8: &str = "The file is not UTF-8, and its bytes were taken as they 
     changed them, save it as UTF-8 and import it again.";
 const NO_BREAK_SPACE: &str = "\u{a0}";
 
-pub(super) fn read(bytes: &[u8]) -> Result<CookieFile, String> {
+pub(super) fn read(bytes: &[u8]) -> Result<CookieFile, FileError> {
     if bytes.starts_with(b"SQLite format 3") {
-        return Err(
-            "it is a browser's own database. Export the cookies as cookies.txt or JSON".into()
-        );
+        return Err(FileError::Database);
     }
     let lines = bytes.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).zip(1..);
     let entries = lines
@@ -54,7 +54,8 @@ fn by_spaces(line: &[u8]) -> Vec<&[u8]> {
         _ if text.starts_with(NO_BREAK_SPACE.as_bytes()) => NO_BREAK_SPACE.len(),
         _ => 0,
     };
-    let (mut fields, mut rest) = (Vec::new(), line);
+    let mut fields = Vec::new();
+    let mut rest = line;
     while !rest.is_empty() {
         let end = (0..rest.len()).find(|&at| space(&rest[at..]) > 0).filter(|_| fields.len() < 6);
         let (field, after) =

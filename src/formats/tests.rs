@@ -188,7 +188,7 @@ fn an_unreadable_file_says_why() {
         (b"SQLite format 3\0", "browser's own database"),
         (too_many.as_bytes(), "limit of 50000"),
     ] {
-        let error = read(file, &Rules::default()).err().unwrap();
+        let error = read(file, &Rules::default()).err().unwrap().to_string();
         assert!(error.contains(words) && !error.contains("secret"), "{error}");
     }
     assert!(
@@ -199,7 +199,9 @@ fn an_unreadable_file_says_why() {
 
 #[test]
 fn our_json_loses_nothing_and_the_others_count_what_they_leave_out() {
-    let (rules, mut jar, host) = (Rules::default(), Jar::new(), "www.a.test".parse().unwrap());
+    let rules = Rules::default();
+    let mut jar = Jar::new();
+    let host = "www.a.test".parse().unwrap();
     let mut access = Access::new(&host, "/", true, NOW);
     for line in [
         &b"z=1; Domain=a.test; Max-Age=600; SameSite=Strict; HttpOnly"[..],
@@ -214,7 +216,8 @@ fn our_json_loses_nothing_and_the_others_count_what_they_leave_out() {
         jar.parse_and_store(line, &access, &rules);
     }
     let restore = |format| {
-        let ((file, left_out), mut copy) = (write(&jar, format), Jar::new());
+        let (file, left_out) = write(&jar, format);
+        let mut copy = Jar::new();
         for cookie in
             read(&file, &rules).unwrap().entries.into_iter().map(|entry| entry.cookie.ok().unwrap())
         {

@@ -54,7 +54,8 @@ fn netscape(cookie: &Cookie) -> Option<Vec<u8>> {
     let prefix = if cookie.http_only { HTTP_ONLY } else { "" };
     let domain = format!("{prefix}{}", dotted(cookie).trim_matches(['[', ']']));
     let expiry = seconds(cookie).unwrap_or(0).to_string();
-    let (subdomains, secure) = (flag(is_wide(cookie)), flag(cookie.secure));
+    let subdomains = flag(is_wide(cookie));
+    let secure = flag(cookie.secure);
     let fields = [
         domain.as_bytes(),
         subdomains,

@@ -6,7 +6,9 @@ use base64::prelude::*;
 use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 
-use super::{Backend, Listing, Store, StoreError};
+use super::backend::Listing;
+use super::error::StoreError;
+use super::jars::{Backend, Store};
 use crate::cookie::Jar;
 
 const NOTE: &str = "encryption";

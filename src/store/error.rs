@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::JarName;
+use super::name::JarName;
+use super::redis::Redis;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum StoreError {

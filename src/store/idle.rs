@@ -6,10 +6,9 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::{JarName, Listing, Store, StoreError};
 use crate::cookie::{Jar, Timestamp};
 
-const MAX_GRAIN: Duration = Duration::from_mins(1);
+pub(super) const MAX_GRAIN: Duration = Duration::from_mins(1);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Idle {
@@ -52,40 +51,6 @@ impl Idle {
     /// When the jar is to be deleted, unless it is used before.
     pub(super) fn deadline(self, jar: &Jar) -> Option<Timestamp> {
         Some(jar.last_used() + self.jar? + self.grain()?)
-    }
-
-    /// Deletes idle jars for as long as it is polled, so that those nobody comes back for go too.
-    pub(crate) async fn reap(current: impl Fn() -> Self, store: &Store) {
-        loop {
-            let idle = current();
-            if let Some(limit) = idle.jar
-                && let Err(error) = idle.reap_once(store, limit).await
-            {
-                tracing::warn!("could not delete idle jars: {error}");
-            }
-            tokio::time::sleep(idle.jar.unwrap_or(MAX_GRAIN).min(MAX_GRAIN)).await;
-        }
-    }
-
-    async fn reap_once(self, store: &Store, limit: Duration) -> Result<(), StoreError> {
-        let now = Timestamp::from(SystemTime::now());
-        let mut after: Option<JarName> = None;
-        loop {
-            let listing =
-                Listing { after: after.take(), last_used_before: Some(now - limit), limit: 1000 };
-            for name in store.names(listing).await? {
-                match store.update(&name, move |jar: &mut Jar| self.expire(jar, now)).await {
-                    Err(error @ StoreError::WrongKey) => {
-                        tracing::warn!(jar = %name, "could not delete an idle jar: {error}")
-                    }
-                    result => result?,
-                }
-                after = Some(name);
-            }
-            if after.is_none() {
-                return Ok(());
-            }
-        }
     }
 
     fn is_over(self, limit: Option<Duration>, jar: &Jar, now: Timestamp) -> bool {

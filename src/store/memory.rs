@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::{Edit, JarName, Listing};
+use super::backend::{Edit, Listing};
+use super::name::JarName;
 use crate::cookie::{Jar, Timestamp};
 
 #[derive(Default)]
@@ -44,7 +45,8 @@ impl Memory {
         let fits = |jar: &Jar| {
             !jar.is_empty() && listing.last_used_before.is_none_or(|time| jar.last_used() < time)
         };
-        let (jars, start) = (self.jars.read(), listing.after.as_ref().map_or("", JarName::as_str));
+        let jars = self.jars.read();
+        let start = listing.after.as_ref().map_or("", JarName::as_str);
         let later = jars.range::<str, _>((Bound::Excluded(start), Bound::Unbounded));
         later
             .filter(|(_, jar)| fits(&jar.read()))
@@ -55,7 +57,8 @@ impl Memory {
 
     /// `0` is the character after `/`.
     pub(super) fn count_inside(&self, owner: &str, now: Timestamp) -> usize {
-        let (start, end) = (format!("{owner}/"), format!("{owner}0"));
+        let start = format!("{owner}/");
+        let end = format!("{owner}0");
         self.jars
             .read()
             .range::<str, _>((Bound::Included(&*start), Bound::Excluded(&*end)))

@@ -1,6 +1,7 @@
 //! The names of jars.
 
 use std::fmt;
+use std::hash::Hash;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -84,6 +85,6 @@ impl FromStr for JarName {
 
 impl fmt::Display for JarName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        crate::text::Printable(self.0.as_bytes()).fmt(f)
+        crate::system::text::Printable(self.0.as_bytes()).fmt(f)
     }
 }

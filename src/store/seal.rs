@@ -7,7 +7,8 @@ use std::borrow::Cow;
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 
-use super::{JarName, StoreError};
+use super::error::StoreError;
+use super::name::JarName;
 use crate::cookie::{Cookie, Pair};
 
 /// With no key, it leaves values as they are.
@@ -47,8 +48,9 @@ impl Sealer {
 
     /// The nonce, the ciphertext and the tag.
     pub(super) fn seal_bytes(&self, plain: &[u8], context: &[u8]) -> Result<Vec<u8>, StoreError> {
-        let (key, mut nonce, mut text) =
-            (self.0.as_ref().ok_or(StoreError::NoKey)?, [0; NONCE_LEN], plain.to_vec());
+        let key = self.0.as_ref().ok_or(StoreError::NoKey)?;
+        let mut nonce = [0; NONCE_LEN];
+        let mut text = plain.to_vec();
         aws_lc_rs::rand::fill(&mut nonce)
             .and_then(|()| {
                 key.seal_in_place_append_tag(

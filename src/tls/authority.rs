@@ -7,11 +7,13 @@ use rcgen::{
 use rustls::pki_types::CertificateDer;
 use time::{Duration, OffsetDateTime};
 use x509_parser::prelude::{ParsedExtension, X509Certificate, parse_x509_certificate};
-
 use x509_parser::public_key::PublicKey;
 
-use super::scope::Scope;
-use super::{KeyKind, PemFile, Subtree, TlsError, random};
+use super::crypto::random;
+use super::error::TlsError;
+use super::leaf::KeyKind;
+use super::pem_file::PemFile;
+use super::scope::{Scope, Subtree};
 
 const LIFETIME: Duration = Duration::days(3650);
 /// Allows for clients whose clock is behind.
@@ -85,7 +87,7 @@ impl Authority {
 
     /// The certificates that clients should trust, in PEM.
     pub(crate) fn pem(&self) -> String {
-        super::to_pem(&self.certificates)
+        super::pem_file::to_pem(&self.certificates)
     }
 
     pub(crate) fn certificates(&self) -> &[CertificateDer<'static>] {
@@ -138,8 +140,21 @@ pub(super) fn base_params(
     Ok(params)
 }
 
+#[derive(Debug, thiserror::Error)]
+enum Unfit {
+    #[error(
+        "this CA was not made as {0} asks. To have a new one made, which clients must then trust, \
+         use another --state-dir, or delete ca.pem and ca-key.pem in this one"
+    )]
+    Shape(&'static str),
+    #[error("not a CA certificate: it needs CA:TRUE, and keyCertSign if it lists usages")]
+    NoCa,
+    #[error("the CA expired on {0}; replace it")]
+    Expired(x509_parser::time::ASN1Time),
+}
+
 /// A CA's key, names and validity are fixed when it is made, so a setting cannot change them.
-fn check_shape(ca: &X509Certificate, scope: &Scope, shape: &CaShape) -> Result<(), String> {
+fn check_shape(ca: &X509Certificate, scope: &Scope, shape: &CaShape) -> Result<(), Unfit> {
     let is_rsa = matches!(ca.public_key().parsed(), Ok(PublicKey::RSA(_)));
     let flag = if shape.key.is_some_and(|kind| (kind == KeyKind::Rsa) != is_rsa) {
         "--ca-type"
@@ -150,21 +165,16 @@ fn check_shape(ca: &X509Certificate, scope: &Scope, shape: &CaShape) -> Result<(
     } else {
         return Ok(());
     };
-    Err(format!(
-        "this CA was not made as {flag} asks. To have a new one made, which clients must then trust, \
-         use another --state-dir, or delete ca.pem and ca-key.pem in this one"
-    ))
+    Err(Unfit::Shape(flag))
 }
 
-fn check_can_sign(ca: &X509Certificate) -> Result<(), String> {
+fn check_can_sign(ca: &X509Certificate) -> Result<(), Unfit> {
     let forbids_signing = matches!(ca.key_usage(), Ok(Some(usage)) if !usage.value.key_cert_sign());
     if !ca.is_ca() || forbids_signing {
-        return Err(
-            "not a CA certificate: it needs CA:TRUE, and keyCertSign if it lists usages".into()
-        );
+        return Err(Unfit::NoCa);
     }
     if ca.validity().not_after.to_datetime() < OffsetDateTime::now_utc() {
-        return Err(format!("the CA expired on {}; replace it", ca.validity().not_after));
+        return Err(Unfit::Expired(ca.validity().not_after));
     }
     Ok(())
 }

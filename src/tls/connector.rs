@@ -19,9 +19,12 @@ use tokio::io::{AsyncRead, ReadBuf};
 use tokio_rustls::client::TlsStream;
 use tower_service::Service;
 
+use super::crypto::provider;
+use super::error::TlsError;
+use super::old;
+use super::pem_file::PemFile;
 use super::trust::Trust;
 use super::verifier::{Belief, Verifier};
-use super::{PemFile, TlsError, old, provider};
 use crate::wire::{Stream, Transport};
 
 /// What to offer an origin in the handshake.

@@ -13,9 +13,12 @@ use time::OffsetDateTime;
 use tokio::io::AsyncWriteExt;
 use tokio_rustls::StartHandshake;
 
+use super::authority::Authority;
+use super::crypto::provider;
+use super::error::TlsError;
 use super::hello::{HTTP_PROTOCOLS, Hello};
 use super::leaf::{self, KeyKind, Leaf, LeafShape, Mint};
-use super::{Authority, TlsError, old, provider};
+use super::old;
 use crate::wire::Stream;
 
 const CACHED_LEAVES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
@@ -111,7 +114,8 @@ impl Interceptor {
         if let Some(issued) = self.leaves.lock().get(&key).filter(is_fresh) {
             return Ok(issued.clone());
         }
-        let (mint, (name, kind)) = (self.mint.clone(), key.clone());
+        let mint = self.mint.clone();
+        let (name, kind) = key.clone();
         let issued = tokio::task::spawn_blocking(move || mint.issue(&name, kind, now)).await;
         let leaf = issued.map_err(|error| TlsError::Issue(error.to_string()))??;
         let certified =

@@ -1,5 +1,6 @@
 //! The certificate that we show a client in an origin's name.
 
+use std::hash::Hash;
 use std::sync::OnceLock;
 
 use rcgen::{ExtendedKeyUsagePurpose, IsCa, KeyPair, KeyUsagePurpose, RsaKeySize};
@@ -8,8 +9,8 @@ use rustls::server::ClientHello;
 use rustls::{CipherSuite, NamedGroup, SignatureScheme};
 use time::{Duration, OffsetDateTime};
 
-use super::authority::base_params;
-use super::{Authority, TlsError};
+use super::authority::{Authority, base_params};
+use super::error::TlsError;
 
 /// With the backdating, well within the 47 days that strict clients allow.
 pub(super) const LIFETIME: Duration = Duration::days(30);
@@ -94,7 +95,8 @@ impl Mint {
         now: OffsetDateTime,
     ) -> Result<Leaf, TlsError> {
         // A client may take a common name for a DNS name, and hold it against the CA's constraints.
-        let (address, may_be_dns) = (name.parse().ok(), self.authority.scope.permits_name(name));
+        let address = name.parse().ok();
+        let may_be_dns = self.authority.scope.permits_name(name);
         let common_name = (may_be_dns && name.len() <= MAX_COMMON_NAME).then_some(name);
         let mut params = base_params(common_name, now, LIFETIME, self.shape.from_1970)?;
         params.subject_alt_names.extend(address.map(rcgen::SanType::IpAddress));

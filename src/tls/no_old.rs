@@ -5,7 +5,7 @@ use std::path::Path;
 
 use rustls::pki_types::CertificateDer;
 
-use super::TlsError;
+use super::error::TlsError;
 use super::leaf::Leaf;
 use super::verifier::Belief;
 use crate::wire::Stream;

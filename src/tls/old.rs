@@ -8,6 +8,7 @@ use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 
+use aws_lc_rs::digest::SHA256;
 use openssl::dh::Dh;
 use openssl::error::ErrorStack;
 use openssl::pkey::PKey;
@@ -23,10 +24,12 @@ use rustls::pki_types::CertificateDer;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_openssl::SslStream;
 
+use super::crypto::fingerprint;
+use super::error::TlsError;
 use super::fault::{Fault, Problem, Untrusted};
 use super::leaf::Leaf;
+use super::pem_file::PemFile;
 use super::verifier::Belief;
-use super::{PemFile, TlsError, fingerprint};
 use crate::wire::{Stream, Transport};
 
 /// Every suite that encrypts and has the server prove its certificate, the strongest first.
@@ -116,7 +119,8 @@ impl Connector {
         ssl.set_alpn_protos(&names.collect::<Vec<_>>().concat())?;
         // It is asked again at each renegotiation.
         let refusal = Arc::new(OnceLock::new());
-        let (belief, noted) = (self.belief.clone(), refusal.clone());
+        let belief = self.belief.clone();
+        let noted = refusal.clone();
         ssl.set_verify_callback(SslVerifyMode::PEER, move |is_valid, chain| {
             judge(&belief, is_valid, chain).map_err(|untrusted| noted.set(untrusted)).is_ok()
         });

@@ -115,10 +115,8 @@ mod tests {
 
     #[test]
     fn a_limited_ca_permits_nothing_of_the_other_kind() {
-        let (domain, network) = (
-            Subtree::Domain("shop.test".into()),
-            Subtree::Network("192.0.2.0/24".parse().unwrap()),
-        );
+        let domain = Subtree::Domain("shop.test".into());
+        let network = Subtree::Network("192.0.2.0/24".parse().unwrap());
         let hosts = ["shop.test", "a.shop.test", "myshop.test", "192.0.2.7", "198.51.100.7", "::1"];
         for (scope, expected) in [
             (Scope::default(), "111111"),

@@ -4,8 +4,10 @@ use std::path::{Path, PathBuf};
 
 use rustls::pki_types::CertificateDer;
 
-use super::{Authority, CaShape, PemFile, TlsError};
-use crate::files;
+use super::authority::{Authority, CaShape};
+use super::error::TlsError;
+use super::pem_file::PemFile;
+use crate::system::files;
 
 /// What clients trust: the certificate of whichever CA is in use.
 pub(crate) const CERTIFICATE_FILE: &str = "ca.pem";
@@ -38,7 +40,8 @@ pub(crate) fn open_authority(
     state_dir: &Path,
     settings: &CaSettings,
 ) -> Result<Authority, TlsError> {
-    let (authority, published) = (load(state_dir, settings)?, state_dir.join(CERTIFICATE_FILE));
+    let authority = load(state_dir, settings)?;
+    let published = state_dir.join(CERTIFICATE_FILE);
     publish(&authority, &published).map_err(|error| file_error(&published, error))?;
     Ok(authority)
 }
@@ -149,7 +152,8 @@ mod tests {
     #[test]
     fn a_ca_is_never_replaced_silently() {
         let dir = tempfile::tempdir().unwrap();
-        let (first, key) = (open(&dir), dir.path().join(KEY_FILE));
+        let first = open(&dir);
+        let key = dir.path().join(KEY_FILE);
         fs::remove_file(dir.path().join(CERTIFICATE_FILE)).unwrap();
         assert_eq!(open(&dir), first);
 

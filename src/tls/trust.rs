@@ -8,7 +8,9 @@ use rustls::RootCertStore;
 use rustls::client::WebPkiServerVerifier;
 use rustls::pki_types::CertificateDer;
 
-use super::{PemFile, TlsError, provider};
+use super::crypto::provider;
+use super::error::TlsError;
+use super::pem_file::PemFile;
 
 pub(crate) struct Trust {
     certificates: Vec<CertificateDer<'static>>,
@@ -74,5 +76,5 @@ fn system_roots() -> Result<Vec<CertificateDer<'static>>, TlsError> {
 pub(crate) fn bundle(ours: &[CertificateDer]) -> String {
     let mut system = system_roots().unwrap_or_default();
     system.retain(|certificate| !ours.contains(certificate));
-    super::to_pem(ours) + &super::to_pem(&system)
+    super::pem_file::to_pem(ours) + &super::pem_file::to_pem(&system)
 }

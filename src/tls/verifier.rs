@@ -10,8 +10,8 @@ use rustls::{CertificateError, DigitallySignedStruct, Error, OtherError, Signatu
 use x509_parser::public_key::PublicKey;
 use x509_parser::x509::SubjectPublicKeyInfo;
 
+use super::crypto::{fingerprint, provider};
 use super::fault::{Fault, Problem, Untrusted};
-use super::{fingerprint, provider};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Belief {

@@ -30,9 +30,9 @@ const PAUSES_MS: [u64; 6] = [0, 0, 0, 50, 200, 800];
 /// How long a device gets to notice that we have closed its one connection.
 const MAKE_WAY: Duration = Duration::from_millis(100);
 
-/// Who a request is for.
+/// The client connection that a request came on.
 #[derive(Clone, Copy)]
-pub(crate) struct Requester<'a> {
+pub(crate) struct Downstream<'a> {
     /// For connections that have carried NTLM or Negotiate.
     pub private_pool: &'a Arc<PrivatePool>,
     /// One client connection may speak for several.
@@ -62,7 +62,7 @@ impl Upstream {
         origin: &Origin,
         mut head: Box<request::Parts>,
         upload: &Upload,
-        requester: Requester<'_>,
+        downstream: Downstream<'_>,
     ) -> Result<Response<Download>, UpstreamError> {
         let forwarded = self.dialer.forwarded(origin, &mut head)?;
         let origin = forwarded.as_ref().unwrap_or(origin);
@@ -80,11 +80,11 @@ impl Upstream {
             reuse: match () {
                 () if origin.limits.no_reuse => Reuse::Never,
                 () if may_repeat => Reuse::Any,
-                () if requester.is_follow_up => Reuse::Trusted,
+                () if downstream.is_follow_up => Reuse::Trusted,
                 () => Reuse::Http2,
             },
         };
-        let mut private = requester.private_pool.take(origin, requester.name).await;
+        let mut private = downstream.private_pool.take(origin, downstream.name).await;
         let is_private = authenticates || private.is_some();
         let mut pauses = PAUSES_MS.into_iter();
         let (response, mut lease) = loop {
@@ -98,7 +98,8 @@ impl Upstream {
                 Ok(response) => break (response, lease),
                 Err(error) => error,
             };
-            let (history, is_reused) = (lease.history, lease.is_reused());
+            let history = lease.history;
+            let is_reused = lease.is_reused();
             lease.release(false);
             let may_retry = match &error {
                 // An origin that takes few requests a connection would refuse a crowd again.
@@ -139,7 +140,7 @@ impl Upstream {
             return Err(UpstreamError::ParentRefused(status));
         }
         if is_private || names_connection_auth(response.headers(), WWW_AUTHENTICATE) {
-            lease.owner = Some((requester.private_pool.clone(), requester.name.into()));
+            lease.owner = Some((downstream.private_pool.clone(), downstream.name.into()));
         }
         if status.as_u16() >= 300 && upload.length() != Some(0) {
             lease.refused = Some(upload.clone());

@@ -207,7 +207,8 @@ fn alternate_families(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
 
 /// Whether connecting to `address` arrives at a socket that listens on `listener`.
 fn reaches(address: SocketAddr, listener: SocketAddr, is_local: fn(IpAddr) -> bool) -> bool {
-    let (to, on) = (address.ip().to_canonical(), listener.ip().to_canonical());
+    let to = address.ip().to_canonical();
+    let on = listener.ip().to_canonical();
     let family_fits = to.is_ipv4() || on.is_ipv6();
     address.port() == listener.port()
         && (to == on

@@ -14,7 +14,7 @@ mod resolve;
 mod socket;
 mod upload;
 
-pub(crate) use client::{Requester, Upstream, is_grpc};
+pub(crate) use client::{Downstream, Upstream, is_grpc};
 pub(crate) use destinations::Destinations;
 pub(crate) use dial::Settings;
 pub(crate) use download::Download;

@@ -1,6 +1,7 @@
 //! Where a request goes, and how connections there may be used.
 
 use std::fmt;
+use std::hash::Hash;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 

@@ -8,7 +8,8 @@ use httlib_huffman::DecoderSpeed;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::repair::{Repairer, Repairs, Step};
-use super::{Stream, forward_writes, target};
+use super::stream::{Stream, forward_writes};
+use super::target;
 
 pub(crate) const PREFACE_LENGTH: usize = 24;
 /// What to allow a client for its compression table. Clients use 4 KiB, and a byte's stand-in takes

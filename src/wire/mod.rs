@@ -5,6 +5,7 @@
 
 mod frames;
 mod framing;
+mod headers;
 mod repair;
 mod request;
 mod response;
@@ -16,13 +17,15 @@ mod tests;
 #[cfg(any(fuzzing, test))]
 pub(crate) use frames::Frames;
 pub(crate) use frames::{HEADER_TABLE_SIZE, Http2Stream, PREFACE_LENGTH};
+pub(crate) use headers::MAX_HEAD_BYTES;
+pub(crate) use headers::MAX_HEADERS;
+pub(crate) use headers::Repeated;
+pub(crate) use headers::remove_header;
+pub(crate) use headers::retain_headers;
+pub(crate) use headers::single;
 pub(crate) use repair::Repairer;
 #[cfg(any(fuzzing, test))]
 pub(crate) use repair::{Repairs, repair_in_pieces};
 pub(crate) use request::{Requests, starts_request};
 pub(crate) use response::Response;
 pub(crate) use stream::{Stream, Transport, forward_writes, tune, write_gathered};
-
-/// The most that an HTTP head may take, in either direction: room for a hundred full-size cookies.
-pub(crate) const MAX_HEAD_BYTES: u32 = 408 << 10;
-pub(crate) const MAX_HEADERS: usize = 512;

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, ReadBuf};
 
-use super::Stream;
+use super::stream::Stream;
 
 /// What to do with the first bytes of the input. A count is never zero.
 #[derive(Debug, PartialEq, Eq)]

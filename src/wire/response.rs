@@ -1,7 +1,7 @@
 //! The repair of an origin's response, to what curl and Chromium make of it.
 
-use super::MAX_HEAD_BYTES;
 use super::framing::{Field, Framing, first_line, length, split_where, text_of};
+use super::headers::MAX_HEAD_BYTES;
 use super::repair::{Repairs, Step};
 
 /// The transfer codings that change a body. Any other name is a device's way to say "none".

@@ -7,7 +7,8 @@ fn bytes(text: &str) -> Vec<u8> {
 
 #[test]
 fn sloppy_responses_become_clean_ones() {
-    let (ok, chunked) = ("HTTP/1.1 200 OK\r\n", "Transfer-Encoding: chunked\r\n\r\n");
+    let ok = "HTTP/1.1 200 OK\r\n";
+    let chunked = "Transfer-Encoding: chunked\r\n\r\n";
     let two = format!("{ok}Content-Length: 2\r\n\r\nok");
     let chunks = format!("{ok}{chunked}2\r\nok\r\n0\r\n\r\n");
     for (sloppy, expected) in [

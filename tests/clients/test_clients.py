@@ -12,7 +12,7 @@ from functools import partial
 import pytest
 from support import BINARY, CONFIG, HERE, certify, run, running, serving
 
-NODE_24 = HERE / "../../node_modules/node/bin/node"
+NODE_24 = HERE / "node_modules/node/bin/node"
 HOST = "admin.shop.test"
 
 

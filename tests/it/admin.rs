@@ -24,10 +24,8 @@ impl Admin {
     }
 
     fn open(&self, start: &str, body: &str) -> Wire {
-        let (token, length) = (
-            format!("Authorization: Bearer {}", self.token),
-            format!("Content-Length: {}", body.len()),
-        );
+        let token = format!("Authorization: Bearer {}", self.token);
+        let length = format!("Content-Length: {}", body.len());
         let mut wire = Wire::connect(self.address);
         wire.send_head(
             &format!("{start} HTTP/1.1"),
@@ -113,7 +111,8 @@ fn pages_cover_all_once_and_a_misspelt_filter_clears_nothing() {
 
 #[test]
 fn an_edit_meets_the_rules_and_reaches_the_next_request() {
-    let (admin, origin) = (Admin::start(), Origin::http(Origin::echo));
+    let admin = Admin::start();
+    let origin = Origin::http(Origin::echo);
     admin.proxy.get(&origin.url(), &["X-Set: a=1", "X-Set: b=1"]);
     let (_, page) = admin.call("GET /api/v1/jars/default/cookies", json!({}));
     let path =
@@ -136,16 +135,18 @@ fn an_edit_meets_the_rules_and_reaches_the_next_request() {
 
 #[test]
 fn a_watcher_that_does_not_read_holds_nobody_up_and_is_told() {
-    let (admin, origin) = (Admin::start(), Origin::http(Origin::echo));
+    let admin = Admin::start();
+    let origin = Origin::http(Origin::echo);
     let mut watcher = admin.open("GET /api/v1/events", "");
     assert_eq!(watcher.head().unwrap().header("content-type"), "text/event-stream");
     // Long URLs fill the sockets' buffers soon.
-    let (mut client, start) =
-        (admin.proxy.connect(), format!("GET {}{} HTTP/1.1", origin.url(), "x".repeat(16_000)));
+    let mut client = admin.proxy.connect();
+    let start = format!("GET {}{} HTTP/1.1", origin.url(), "x".repeat(16_000));
     for _ in 0..2000 {
         assert_eq!(client.request(&start, &[]).status(), 200);
     }
-    let (mut seen, mut missed) = (0, 0);
+    let mut seen = 0;
+    let mut missed = 0;
     while seen + missed < 2000 {
         if let Some(event) = watcher.line().unwrap().strip_prefix("data: ") {
             match event.parse::<Value>().unwrap()["count"].as_u64() {
@@ -159,7 +160,8 @@ fn a_watcher_that_does_not_read_holds_nobody_up_and_is_told() {
 
 #[test]
 fn metrics_count_and_name_nobody() {
-    let (admin, origin) = (Admin::start(), Origin::http(Origin::echo));
+    let admin = Admin::start();
+    let origin = Origin::http(Origin::echo);
     let alice = Jarkeeper::login("alice:x");
     admin.proxy.get(&origin.url(), &[&alice, "X-Set: sid=1", "X-Set: b=1; Secure"]);
     admin.proxy.get("http://www.shop.test:1/", &[&alice]);

@@ -110,7 +110,8 @@ fn an_unusable_ca_is_explained() {
 
 #[test]
 fn a_client_that_rejects_the_ca_is_told_how_to_trust_it() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::https(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::https(Origin::echo);
     let mut wire =
         proxy.tunnel(&origin.authority(), &[]).into_tls("www.shop.test", &TEST_CA.pem(), &[]);
     assert!(wire.line().is_err());

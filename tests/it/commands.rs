@@ -121,14 +121,16 @@ fn explain_uses_the_servers_settings_and_changes_nothing() {
 
 #[test]
 fn watch_shows_a_servers_requests_and_those_of_a_run() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     let mut watch = command(proxy.dir.path());
     watch.args(["watch", "--json", "--jar", "alice", "--count", "3"]);
     let mut watch = watch.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     let mut remarks = BufReader::new(watch.stderr.take().unwrap()).lines();
     assert!(remarks.next().unwrap().unwrap().starts_with("Watching"));
 
-    let (alice, url) = (Jarkeeper::login("alice:x"), format!("{}in?secret", origin.url()));
+    let alice = Jarkeeper::login("alice:x");
+    let url = format!("{}in?secret", origin.url());
     proxy.get(&url, &[]);
     proxy.get(&url, &[&alice, "X-Set: a=secret", "X-Set: b=secret; Secure"]);
     proxy.get("http://www.shop.test:1/", &[&alice, "X-Cookie-Jar: inner"]);
@@ -176,7 +178,8 @@ fn an_import_reports_what_it_skips_and_an_unreadable_one_changes_nothing() {
 
 #[test]
 fn a_seed_does_not_undo_a_rotation() {
-    let (cli, origin) = (Cli::new(), Origin::http(Origin::echo));
+    let cli = Cli::new();
+    let origin = Origin::http(Origin::echo);
     fs::write(cli.path("seed"), "www.shop.test FALSE / FALSE 0 sid seed").unwrap();
     for expected in ["sid=seed", "sid=rotated"] {
         let proxy = Jarkeeper::start_in(cli.0.clone(), &["--import", "seed"]);

@@ -53,13 +53,11 @@ fn a_pin_trusts_any_certificate_but_only_with_its_key() {
     {
         let printed = run(&format!("x509 -noout -fingerprint -sha256 -in {certificate}"));
         let digits = printed.trim().rsplit('=').next().unwrap().replace(':', "").to_lowercase();
-        let (wary, pinned) = (
-            Jarkeeper::start(&[]),
-            Jarkeeper::with_settings(&format!(
-                "[[site]]\nhost = 'www.shop.test'\nfingerprint = '{}'",
-                printed.trim()
-            )),
-        );
+        let wary = Jarkeeper::start(&[]);
+        let pinned = Jarkeeper::with_settings(&format!(
+            "[[site]]\nhost = 'www.shop.test'\nfingerprint = '{}'",
+            printed.trim()
+        ));
         for version in [&TLS12, &TLS13] {
             let url = device(&dir, [certificate, key], version).url();
             wary.get(&url, &[]).assert_failure(
@@ -98,7 +96,8 @@ fn an_insecure_hosts_cookies_go_only_where_its_name_leads() {
 
 #[test]
 fn a_client_certificate_is_for_the_listed_jars_alone() {
-    let (dir, key) = (Cli::new(), rcgen::KeyPair::generate().unwrap());
+    let dir = Cli::new();
+    let key = rcgen::KeyPair::generate().unwrap();
     let certificate = rcgen::CertificateParams::default().signed_by(&key, &TEST_CA).unwrap();
     fs::write(dir.path("device.pem"), key.serialize_pem() + &certificate.pem()).unwrap();
     fs::write(

@@ -10,8 +10,10 @@ use crate::support::{Jarkeeper, Origin, PATIENCE};
 
 #[test]
 fn a_malformed_request_is_explained_and_goes_nowhere() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
-    let (url, many) = (origin.url(), vec!["X: 1"; 513]);
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
+    let url = origin.url();
+    let many = vec!["X: 1"; 513];
     let post = format!("POST {url} HTTP/1.1");
     for (start, headers, status, words) in [
         (post.clone(), &["Content-Length: 1", "Content-Length: 2"][..], 400, "not valid HTTP"),
@@ -66,10 +68,8 @@ fn a_cut_upload_is_not_passed_off_as_whole() {
 #[test]
 fn each_fault_of_an_origin_is_named() {
     let proxy = Jarkeeper::start(&[]);
-    let (banner, tls) = (
-        Origin::http(|wire, _| wire.line().map(|_| wire.send("SSH-2.0\r\n\r\n"))),
-        Origin::https(Origin::echo),
-    );
+    let banner = Origin::http(|wire, _| wire.line().map(|_| wire.send("SSH-2.0\r\n\r\n")));
+    let tls = Origin::https(Origin::echo);
     for (url, error, words) in [
         (Origin::canned("").url(), "connection_terminated", "without a response"),
         (Origin::canned("SSH-2.0\r\n\r\n").url(), "http_protocol_error", "not valid HTTP"),
@@ -97,8 +97,8 @@ fn a_connection_that_is_never_taken_is_a_504() {
     let server = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     server.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
     let address = server.local_addr().unwrap().as_socket().unwrap();
-    let (proxy, url) =
-        (Jarkeeper::start(&["--connect-timeout", "500ms"]), format!("http://{address}/"));
+    let proxy = Jarkeeper::start(&["--connect-timeout", "500ms"]);
+    let url = format!("http://{address}/");
     proxy.get(&url, &[]).assert_failure(502, "connection_refused", "refused");
     server.listen(0).unwrap();
     let _fills_the_backlog = TcpStream::connect(address).unwrap();
@@ -107,8 +107,8 @@ fn a_connection_that_is_never_taken_is_a_504() {
 
 #[test]
 fn a_slow_upload_does_not_count_against_the_origin() {
-    let (proxy, origin) =
-        (Jarkeeper::start(&["--response-timeout", "1500ms"]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&["--response-timeout", "1500ms"]);
+    let origin = Origin::http(Origin::echo);
     let mut wire = proxy.connect();
     wire.send_head(&format!("POST {} HTTP/1.1", origin.url()), &["Content-Length: 20"]);
     for _ in 0..20 {

@@ -8,7 +8,8 @@ use crate::support::{Jarkeeper, Origin, PATIENCE};
 
 #[test]
 fn a_request_keeps_its_bytes_and_order_and_loses_only_this_hops_headers() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     proxy.get(&origin.url(), &["X-Set: a=1"]);
     let headers = [
         "host: elsewhere.test",
@@ -60,7 +61,8 @@ fn a_response_keeps_its_bytes_and_gains_no_header() {
 
 #[test]
 fn trailers_pass_both_ways_but_for_set_cookie() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     let mut wire = proxy.connect();
     wire.send_head(
         &format!("GET {} HTTP/1.1", origin.url()),
@@ -91,7 +93,8 @@ fn an_origin_can_refuse_an_upload_before_it_starts() {
         }
         wire.rest().map(drop)
     });
-    let (proxy, start) = (Jarkeeper::start(&[]), format!("PUT {} HTTP/1.1", origin.url()));
+    let proxy = Jarkeeper::start(&[]);
+    let start = format!("PUT {} HTTP/1.1", origin.url());
     let headers = ["Expect: 100-continue", "Content-Length: 2", "X-Refuse: 1"];
     assert_eq!(proxy.connect().request(&start, &headers).status(), 413);
 
@@ -120,7 +123,8 @@ fn bodies_stream_both_ways_at_once() {
 
 #[test]
 fn pipelined_requests_see_each_others_cookies_and_a_half_close_is_answered() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     let mut wire = proxy.connect();
     wire.send(format!(
         "GET {0} HTTP/1.1\r\nX-Set: a=1\r\n\r\nGET {0} HTTP/1.1\r\n\r\n",
@@ -167,7 +171,8 @@ fn a_websocket_uses_the_jar_and_keeps_early_bytes() {
         ));
         wire.line().map(|line| wire.send(line))
     });
-    let (proxy, plain) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let plain = Origin::http(Origin::echo);
     proxy.get(&plain.url(), &["X-Set: a=1"]);
     let mut wire = proxy.connect();
     let start = format!("GET ws://{}/ HTTP/1.1", origin.authority());
@@ -188,8 +193,8 @@ fn ipv6_works_on_both_sides() {
     if std::net::TcpListener::bind("[::1]:0").is_err() {
         return eprintln!("skipped: this machine has no IPv6 loopback");
     }
-    let (proxy, origin) =
-        (Jarkeeper::start(&["--listen", "[::1]:0"]), Origin::on("[::1]:0", None, Origin::echo));
+    let proxy = Jarkeeper::start(&["--listen", "[::1]:0"]);
+    let origin = Origin::on("[::1]:0", None, Origin::echo);
     proxy.get(&format!("http://[::1]:{}/", origin.port), &["X-Set: a=1"]);
     let mut tunnel = proxy.tunnel(&format!("[0:0::1]:{}", origin.port), &[]);
     assert_eq!(tunnel.request("GET / HTTP/1.1", &["Host: [::1]"]).echo().header("cookie"), "a=1");

@@ -28,11 +28,11 @@ struct Http2Origin {
 
 impl Http2Origin {
     async fn start(tls: bool) -> (Arc<Self>, String) {
-        let (origin, listener) =
-            (Arc::<Self>::default(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let origin = Arc::<Self>::default();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let authority = format!("www.shop.test:{}", listener.local_addr().unwrap().port());
-        let (this, acceptor) =
-            (origin.clone(), tokio_rustls::TlsAcceptor::from(server_config(&["h2"])));
+        let this = origin.clone();
+        let acceptor = tokio_rustls::TlsAcceptor::from(server_config(&["h2"]));
         tokio::spawn(async move {
             while let Ok((tcp, _)) = listener.accept().await {
                 this.connections.fetch_add(1, SeqCst);
@@ -104,7 +104,8 @@ fn get(url: String, headers: &[(&str, &str)]) -> Request<Full<Bytes>> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_client_version_keeps_a_session_with_every_origin_version() {
-    let (proxy, (h2, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(true).await);
+    let proxy = Jarkeeper::start(&[]);
+    let (h2, authority) = Http2Origin::start(true).await;
     for url in [format!("https://{authority}/"), Origin::https(Origin::echo).url()] {
         for (flag, version) in [("--http1.0", "1"), ("--http1.1", "1.1"), ("--http2", "2")] {
             let jar = format!("{version}-{}", &url[22..url.len() - 1]);
@@ -119,7 +120,8 @@ async fn every_client_version_keeps_a_session_with_every_origin_version() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_http_2_origin_may_send_large_heads_and_trailers() {
-    let (proxy, (_, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(true).await);
+    let proxy = Jarkeeper::start(&[]);
+    let (_, authority) = Http2Origin::start(true).await;
     let url = format!("https://{authority}/a//b?c");
     let lines: Vec<_> =
         (0..150).map(|n| format!("X-Set: c{n}={}; Path=/", "v".repeat(300))).collect();
@@ -135,8 +137,10 @@ async fn an_http_2_origin_may_send_large_heads_and_trailers() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn each_cookie_has_a_field_and_trailers_lose_set_cookie() {
-    let (proxy, (_, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(false).await);
-    let (mut client, url) = (h2c_client(&proxy, &authority).await, format!("http://{authority}/"));
+    let proxy = Jarkeeper::start(&[]);
+    let (_, authority) = Http2Origin::start(false).await;
+    let mut client = h2c_client(&proxy, &authority).await;
+    let url = format!("http://{authority}/");
     client.send_request(get(url.clone(), &[("x-set", "a=jar")])).await.unwrap();
     let request = get(url, &[("cookie", "a=own"), ("cookie", "b=1"), ("cookie", "c=2")]);
     let body = client.send_request(request).await.unwrap().collect().await.unwrap();
@@ -149,7 +153,8 @@ async fn each_cookie_has_a_field_and_trailers_lose_set_cookie() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cancelled_stream_still_stores_its_cookie() {
-    let (proxy, (origin, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(false).await);
+    let proxy = Jarkeeper::start(&[]);
+    let (origin, authority) = Http2Origin::start(false).await;
     let mut client = h2c_client(&proxy, &authority).await;
     let pending = client.send_request(get(format!("http://{authority}/hold"), &[("x-set", "a=1")]));
     origin.arrived.notified().await;
@@ -163,8 +168,10 @@ async fn a_cancelled_stream_still_stores_its_cookie() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn more_streams_than_an_origin_allows_open_more_connections() {
-    let (proxy, (origin, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(false).await);
-    let (mut client, mut held) = (h2c_client(&proxy, &authority).await, JoinSet::new());
+    let proxy = Jarkeeper::start(&[]);
+    let (origin, authority) = Http2Origin::start(false).await;
+    let mut client = h2c_client(&proxy, &authority).await;
+    let mut held = JoinSet::new();
     for _ in 0..10 {
         held.spawn(client.send_request(get(format!("http://{authority}/hold"), &[])));
         tokio::time::timeout(crate::support::PATIENCE, origin.arrived.notified()).await.unwrap();
@@ -176,8 +183,10 @@ async fn more_streams_than_an_origin_allows_open_more_connections() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn stalled_uploads_do_not_block_a_clients_other_streams() {
-    let (proxy, (origin, authority)) = (Jarkeeper::start(&[]), Http2Origin::start(false).await);
-    let (mut client, mut held) = (h2c_client(&proxy, &authority).await, JoinSet::new());
+    let proxy = Jarkeeper::start(&[]);
+    let (origin, authority) = Http2Origin::start(false).await;
+    let mut client = h2c_client(&proxy, &authority).await;
+    let mut held = JoinSet::new();
     let post = |path, size| {
         Request::post(format!("http://{authority}{path}")).body(vec![b'x'; size].into()).unwrap()
     };

@@ -171,7 +171,8 @@ fn a_connection_that_has_gone_silent_is_left() {
 
 #[test]
 fn requests_that_start_together_share_one_new_connection() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), origin(|frames, _| frames.answer_all()));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = origin(|frames, _| frames.answer_all());
     let start = Barrier::new(20);
     scope(|threads| {
         for _ in 0..20 {

@@ -23,7 +23,8 @@ fn from_address(proxy: &Jarkeeper, source: &str) -> Wire {
 
 #[test]
 fn a_header_picks_a_jar_inside_the_callers_own() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     let [alice, default] = ["alice:x", "default:"].map(Jarkeeper::login);
     let callers: [&[&str]; 4] =
         [&[], &[&alice], &[&alice, "X-Cookie-Jar: work"], &["X-Cookie-Jar: work"]];
@@ -46,7 +47,8 @@ fn a_header_picks_a_jar_inside_the_callers_own() {
 
 #[test]
 fn a_bad_name_is_a_400() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     let logins = ["a/b:x", ":x", "a\tb:x", &("a".repeat(129) + ":x")].map(Jarkeeper::login);
     for header in logins.iter().map(String::as_str).chain(["X-Cookie-Jar: ../a", "X-Cookie-Jar:"]) {
         proxy.get(&origin.url(), &[header]).assert_failure(400, "http_request_error", "a jar name");
@@ -60,8 +62,10 @@ fn a_bad_name_is_a_400() {
 
 #[test]
 fn a_challenge_leaves_the_connection_open() {
-    let (proxy, origin) = (Jarkeeper::start(&["--jar-by", "user"]), Origin::http(Origin::echo));
-    let (mut wire, connect) = (proxy.connect(), format!("CONNECT {} HTTP/1.1", origin.authority()));
+    let proxy = Jarkeeper::start(&["--jar-by", "user"]);
+    let origin = Origin::http(Origin::echo);
+    let mut wire = proxy.connect();
+    let connect = format!("CONNECT {} HTTP/1.1", origin.authority());
     wire.send_head(&format!("POST {} HTTP/1.1", origin.url()), &["Content-Length: 1000000"]);
     wire.send("x".repeat(1_000_000));
     for challenge in
@@ -76,7 +80,8 @@ fn a_challenge_leaves_the_connection_open() {
 
 #[test]
 fn with_users_nobody_reaches_anothers_jar() {
-    let (proxy, origin) = (with_users(&[]), Origin::http(Origin::echo));
+    let proxy = with_users(&[]);
+    let origin = Origin::http(Origin::echo);
     let [alice, bob] = ["alice:pw-a", "bob:pw-b"].map(Jarkeeper::login);
     proxy.get(&origin.url(), &[&alice, "X-Set: sid=alice"]);
     assert_eq!(proxy.cookies(&origin.url(), &[&alice]), "sid=alice");

@@ -26,10 +26,8 @@ fn is_closed(wire: &mut Wire) -> bool {
 
 #[test]
 fn connections_are_limited_in_all_and_for_each_client_tunnels_included() {
-    let (proxy, origin) = (
-        Jarkeeper::start(&["--max-connections=3", "--max-connections-per-client=2"]),
-        Origin::https(Origin::echo),
-    );
+    let proxy = Jarkeeper::start(&["--max-connections=3", "--max-connections-per-client=2"]);
+    let origin = Origin::https(Origin::echo);
     let ask = |wire: &mut Wire| wire.request("GET /healthz HTTP/1.1", &[]);
     let mut held = [
         proxy.connect(),
@@ -76,8 +74,9 @@ fn a_client_that_trickles_or_idles_is_let_go_but_a_slow_origin_is_waited_for() {
     });
     refusal.assert_failure(408, "http_request_error", "--head-timeout");
 
-    let (mut idler, mut shaker, mut http2) =
-        (proxy.connect(), proxy.tunnel("www.shop.test:443", &[]), proxy.connect());
+    let mut idler = proxy.connect();
+    let mut shaker = proxy.tunnel("www.shop.test:443", &[]);
+    let mut http2 = proxy.connect();
     idler.request("GET /healthz HTTP/1.1", &[]);
     let mut half = proxy.connect();
     half.send("PRI * HTTP/2.0\r\n");
@@ -103,7 +102,8 @@ fn frame(tcp: &mut TcpStream) -> std::io::Result<Vec<u8>> {
 
 #[test]
 fn http2_streams_that_are_opened_and_reset_reach_the_origin_only_so_far() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(|wire, _| wire.rest().map(drop)));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(|wire, _| wire.rest().map(drop));
     let mut tcp = proxy.connect().tcp;
     tcp.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").unwrap();
     let settings = frame(&mut tcp).unwrap();
@@ -151,7 +151,8 @@ fn each_tunnel_on_an_http2_connection_counts() {
 
 #[test]
 fn a_body_that_stalls_or_is_reset_is_cut_and_its_cookies_are_kept() {
-    let (proxy, echo) = (Jarkeeper::start(&["--stall-timeout=300ms"]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&["--stall-timeout=300ms"]);
+    let echo = Origin::http(Origin::echo);
     for (name, words) in
         [("stalls", "silent for longer than --stall-timeout"), ("resets", "error reading a body")]
     {
@@ -183,7 +184,8 @@ fn a_body_that_stalls_or_is_reset_is_cut_and_its_cookies_are_kept() {
 
 #[test]
 fn guessing_stops_for_that_address_and_user_alone() {
-    let (cli, origin) = (Cli::new(), Origin::http(Origin::echo));
+    let cli = Cli::new();
+    let origin = Origin::http(Origin::echo);
     fs::write(cli.path("users"), format!("a:{0}\nb:{0}", bcrypt::hash("right", 4).unwrap()))
         .unwrap();
     let proxy = Jarkeeper::start_in(cli.0, &["--users", "users"]);
@@ -201,8 +203,8 @@ fn guessing_stops_for_that_address_and_user_alone() {
 
 #[test]
 fn a_caller_has_only_so_many_jars() {
-    let (proxy, origin) =
-        (Jarkeeper::start(&["--max-jars-per-caller=2"]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&["--max-jars-per-caller=2"]);
+    let origin = Origin::http(Origin::echo);
     let get = |user: &str, jar: &str| {
         proxy.get(
             &origin.url(),
@@ -251,7 +253,8 @@ fn destinations_are_judged_by_the_address_that_a_name_leads_to() {
 
 #[test]
 fn a_locked_database_is_a_503_until_it_is_free() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     proxy.get(&origin.url(), &["X-Set: a=1"]);
     let outsider = rusqlite::Connection::open(proxy.state("jars.sqlite")).unwrap();
     outsider.execute_batch("BEGIN IMMEDIATE").unwrap();
@@ -270,8 +273,9 @@ fn a_locked_database_is_a_503_until_it_is_free() {
 
 #[test]
 fn with_no_file_descriptor_left_it_says_so_and_goes_on() {
-    let (proxy, origin, other) =
-        (Jarkeeper::start(&[]), Origin::http(Origin::echo), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
+    let other = Origin::http(Origin::echo);
     let mut wire = proxy.connect();
     let mut get =
         |url: String, headers: &[&str]| wire.request(&format!("GET {url} HTTP/1.1"), headers);

@@ -71,7 +71,8 @@ impl Site {
 
     pub fn replica(&self, password: &str, rule: &str, login: &str, store: &str) -> Jarkeeper {
         let settings = format!("[[site]]\nhost = '*.shop.test'\n{rule}\n[site.login]\n{login}");
-        let (cli, settings) = (Cli::new(), settings.replace("ORIGIN/", &self.origin.url()));
+        let cli = Cli::new();
+        let settings = settings.replace("ORIGIN/", &self.origin.url());
         fs::write(cli.path("password"), format!("{password}\n")).unwrap();
         let mut serve = command(cli.0.path());
         serve.env("JARKEEPER_CONFIG_TOML", settings).env("PASSWORD", password).args([
@@ -92,7 +93,8 @@ impl Site {
     }
 
     fn post(&self, proxy: &Jarkeeper, headers: &[&str], body: &str) -> Message {
-        let (mut wire, length) = (proxy.connect(), format!("Content-Length: {}", body.len()));
+        let mut wire = proxy.connect();
+        let length = format!("Content-Length: {}", body.len());
         wire.send_head(
             &format!("POST {} HTTP/1.1", self.origin.url()),
             &[headers, &[&length]].concat(),
@@ -170,7 +172,8 @@ fn a_wrong_password_is_tried_once_and_the_client_gets_the_origins_answer() {
 
 #[test]
 fn the_pause_outlasts_a_run_but_not_a_change_of_password() {
-    let (site, cli) = (Site::start("401 No", "200 OK"), Cli::new());
+    let site = Site::start("401 No", "200 OK");
+    let cli = Cli::new();
     let rule = format!("[[site]]\nhost = '*'\n[site.login]\nbackoff = '1h'\n{FORM}")
         .replace("ORIGIN/", &site.origin.url());
     let run = |password: &str| {
@@ -295,7 +298,8 @@ fn a_redirect_to_the_login_page_counts_and_old_cookies_can_stay_out() {
 #[test]
 fn a_body_past_the_limit_streams_and_is_not_replayed() {
     let site = Site::start("401 No", "401 No");
-    let (proxy, body) = (site.proxy("s&cret", "max_replay = 100_000", FORM), "x".repeat(100_001));
+    let proxy = site.proxy("s&cret", "max_replay = 100_000", FORM);
+    let body = "x".repeat(100_001);
     assert_eq!((site.post(&proxy, &[], &body).status(), site.logins()), (401, 1));
     proxy.logged("larger than max_replay");
     assert_eq!(site.post(&proxy, &[], &body).echo().body, body);
@@ -400,9 +404,8 @@ fn a_csrf_token_is_copied_but_never_for_another_site() {
         let seen = proxy.connect().request(&format!("POST {url} HTTP/1.1"), headers).echo();
         ["x-t", "origin", "referer"].map(|name| seen.header(name))
     };
-    let (url, set) = (origin.url(), |value| {
-        format!("X-Set: T={value}; Domain=shop.test; Secure; SameSite=None")
-    });
+    let url = origin.url();
+    let set = |value| format!("X-Set: T={value}; Domain=shop.test; Secure; SameSite=None");
     assert_eq!(post(&url, &[&set("a%3D+"), "X-T: own"]), ["own", url.trim_end_matches('/'), &url]);
     assert_eq!(post(&url, &["X-T: stale"])[0], "a=+");
     assert_eq!(post(&url.replace("www", "api"), &[]), ["a%3D+", "", ""]);

@@ -23,6 +23,7 @@ mod run;
 mod sessions;
 mod settings;
 mod sloppy;
+mod structure;
 mod support;
 mod tunnels;
 mod upstream_proxy;

@@ -31,7 +31,8 @@ fn the_first_matching_site_rule_decides() {
 
 #[test]
 fn an_idle_session_ends_though_the_server_was_down() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     proxy.get(&origin.url(), &["X-Set: session=1", "X-Set: lasting=1; Max-Age=600"]);
     let cli = proxy.cli();
     drop(proxy);
@@ -46,7 +47,8 @@ fn an_idle_session_ends_though_the_server_was_down() {
 
 #[test]
 fn an_idle_jar_is_deleted_with_no_request_for_it() {
-    let (proxy, origin) = (Jarkeeper::start(&["--jar-idle", "100ms"]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&["--jar-idle", "100ms"]);
+    let origin = Origin::http(Origin::echo);
     proxy.get(&origin.url(), &["X-Set: lasting=1; Max-Age=600"]);
     let database = rusqlite::Connection::open(proxy.state("jars.sqlite")).unwrap();
     let count = |sql| database.query_row(sql, [], |row| row.get::<_, i64>(0)).unwrap();
@@ -61,7 +63,8 @@ fn expires_can_be_read_against_the_origins_clock() {
         "HTTP/1.1 200 OK\r\nDate: Thu, 01 Jan 1970 00:05:00 GMT\r\nContent-Length: 0\r\n\
          Set-Cookie: a=1; Expires=Thu, 01 Jan 1970 01:05:00 GMT\r\n\r\n",
     );
-    let (usual, echo) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let usual = Jarkeeper::start(&[]);
+    let echo = Origin::http(Origin::echo);
     usual.get(&origin.url(), &[]);
     usual.logged("set expires_from_date");
 
@@ -75,11 +78,11 @@ fn expires_can_be_read_against_the_origins_clock() {
 
 #[test]
 fn one_jars_clock_moves_and_a_snapshot_moves_it_back() {
-    let (proxy, origin) = (Jarkeeper::start(&["--session-idle", "1d"]), Origin::http(Origin::echo));
-    let (cli, lines) = (
-        proxy.cli(),
-        ["X-Set: session=1", "X-Set: hour=1; Max-Age=3600", "X-Set: year=1; Max-Age=31536000"],
-    );
+    let proxy = Jarkeeper::start(&["--session-idle", "1d"]);
+    let origin = Origin::http(Origin::echo);
+    let cli = proxy.cli();
+    let lines =
+        ["X-Set: session=1", "X-Set: hour=1; Max-Age=3600", "X-Set: year=1; Max-Age=31536000"];
     proxy.get(&origin.url(), &lines);
     proxy.get(&origin.url(), &[lines[1], "X-Cookie-Jar: other"]);
     cli.ok(&["export", "-o", "snapshot"]);

@@ -86,7 +86,8 @@ fn a_device_that_closes_after_each_answer_loses_no_post() {
 
 #[test]
 fn a_device_that_serves_one_connection_at_a_time_is_not_starved() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::one_at_a_time(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::one_at_a_time(Origin::echo);
     scope(|threads| {
         for _ in 0..4 {
             threads.spawn(|| {
@@ -180,12 +181,14 @@ fn a_fresh_connection_that_fails_is_not_retried() {
 #[test]
 fn a_connection_that_carried_ntlm_serves_that_client_alone() {
     for scheme in ["NTLM", "negotiate"] {
-        let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+        let proxy = Jarkeeper::start(&[]);
+        let origin = Origin::http(Origin::echo);
         let start = format!("GET {} HTTP/1.1", origin.url());
         let via = |wire: &mut Wire, headers: &[&str]| {
             wire.request(&start, headers).header("x-connection")
         };
-        let (mut owner, mut other) = (proxy.connect(), proxy.connect());
+        let mut owner = proxy.connect();
+        let mut other = proxy.connect();
         let private = via(&mut owner, &[&format!("Authorization: {scheme} abc")]);
         for _ in 0..5 {
             assert_ne!(via(&mut other, &[]), private);
@@ -199,7 +202,8 @@ fn a_connection_that_carried_ntlm_serves_that_client_alone() {
 
 #[test]
 fn a_connection_serves_only_the_name_that_it_was_verified_as() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::https(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::https(Origin::echo);
     let via = |host| proxy.get(&format!("https://{host}:{}/", origin.port), &[]);
     assert_ne!(
         via("a.shop.test").header("x-connection"),

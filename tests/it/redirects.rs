@@ -23,7 +23,8 @@ fn start() -> Jarkeeper {
 }
 
 fn send(proxy: &Jarkeeper, method: &str, url: &str, body: &str) -> Message {
-    let (mut wire, length) = (proxy.connect(), format!("Content-Length: {}", body.len()));
+    let mut wire = proxy.connect();
+    let length = format!("Content-Length: {}", body.len());
     wire.send_head(
         &format!("{method} {url} HTTP/1.1"),
         &[&length, "Content-Type: a/b", "Authorization: mine", "Cookie: own=1"],
@@ -34,7 +35,8 @@ fn send(proxy: &Jarkeeper, method: &str, url: &str, body: &str) -> Message {
 
 #[test]
 fn methods_and_bodies_change_as_in_a_browser() {
-    let (proxy, origin) = (start(), Origin::http(script));
+    let proxy = start();
+    let origin = Origin::http(script);
     for (method, status, then) in [
         ("POST", 301, "GET"),
         ("POST", 302, "GET"),
@@ -60,7 +62,9 @@ fn methods_and_bodies_change_as_in_a_browser() {
 
 #[test]
 fn they_stay_within_the_site_and_the_clients_credentials_within_the_origin() {
-    let (proxy, plain, secure) = (start(), Origin::http(script), Origin::https(script));
+    let proxy = start();
+    let plain = Origin::http(script);
+    let secure = Origin::https(script);
     for to in [secure.url(), plain.url().replace("www", "api")] {
         let seen = send(&proxy, "GET", &format!("{}302/{to}", plain.url()), "").echo();
         assert!(to.contains(&seen.header("host")));
@@ -83,7 +87,8 @@ fn they_stay_within_the_site_and_the_clients_credentials_within_the_origin() {
 
 #[test]
 fn there_is_a_limit() {
-    let (proxy, origin) = (start(), Origin::http(script));
+    let proxy = start();
+    let origin = Origin::http(script);
     let chain = |hops| proxy.get(&format!("{}{}end", origin.url(), "302//".repeat(hops)), &[]);
     assert_eq!(chain(3).status(), 200);
     chain(4).assert_failure(502, "http_protocol_error", "more than 3 times");

@@ -8,7 +8,8 @@ use crate::support::{Cli, Jarkeeper, Origin, eventually};
 
 #[test]
 fn sighup_reloads_on_open_connections_and_a_bad_file_changes_nothing() {
-    let (cli, origin) = (Cli::new(), Origin::https(Origin::echo));
+    let cli = Cli::new();
+    let origin = Origin::https(Origin::echo);
     let write = |name, text: &str| fs::write(cli.path(name), text).unwrap();
     let [ann, bob] =
         ["ann", "bob"].map(|name| format!("{name}:{}\n", bcrypt::hash("x", 4).unwrap()));
@@ -48,10 +49,8 @@ fn sighup_reloads_on_open_connections_and_a_bad_file_changes_nothing() {
 
 #[test]
 fn a_request_that_outlasts_the_drain_does_not_hold_up_the_exit() {
-    let (mut proxy, origin) = (
-        Jarkeeper::start(&["--drain-timeout=100ms"]),
-        Origin::http(|wire, _| wire.rest().map(drop)),
-    );
+    let mut proxy = Jarkeeper::start(&["--drain-timeout=100ms"]);
+    let origin = Origin::http(|wire, _| wire.rest().map(drop));
     let mut wire = proxy.connect();
     wire.send_head(&format!("GET {} HTTP/1.1", origin.url()), &[]);
     eventually("the request", || (origin.connections() == 1).then_some(()));
@@ -62,7 +61,8 @@ fn a_request_that_outlasts_the_drain_does_not_hold_up_the_exit() {
 
 #[test]
 fn a_tunnel_from_before_jars_were_kept_apart_is_refused() {
-    let (cli, origin) = (Cli::new(), Origin::http(Origin::echo));
+    let cli = Cli::new();
+    let origin = Origin::http(Origin::echo);
     fs::write(cli.path("c"), "").unwrap();
     let proxy = Jarkeeper::start_in(cli.0.clone(), &["--config", "c"]);
     let mut wire = proxy.tunnel(&origin.authority(), &[]);
@@ -74,10 +74,8 @@ fn a_tunnel_from_before_jars_were_kept_apart_is_refused() {
 
 #[test]
 fn a_relayed_tunnel_drains_too() {
-    let (mut proxy, origin) = (
-        Jarkeeper::with_settings("[[site]]\nhost = '*'\nintercept = false"),
-        Origin::http(Origin::echo),
-    );
+    let mut proxy = Jarkeeper::with_settings("[[site]]\nhost = '*'\nintercept = false");
+    let origin = Origin::http(Origin::echo);
     let mut wire = proxy.tunnel(&origin.authority(), &[]);
     proxy.terminate();
     eventually("the listener to close", || std::net::TcpStream::connect(proxy.address).err());

@@ -17,10 +17,10 @@ fn readiness(proxy: &Jarkeeper) -> u16 {
 
 #[test]
 fn replicas_share_jars_and_a_ca_and_one_that_differs_says_so() {
-    let (Some(redis), origin, dir) = (Redis::start(""), Origin::https(Origin::echo), Cli::new())
-    else {
-        return;
-    };
+    let Some(redis) = Redis::start("") else { return };
+    let origin = Origin::https(Origin::echo);
+    let dir = Cli::new();
+
     let ca = dir.path("ca.pem").display().to_string();
     fs::write(&ca, TEST_CA.key().serialize_pem() + &TEST_CA.pem()).unwrap();
     let common = ["--store", &redis.url(), "--admin", "127.0.0.1:0"];
@@ -55,7 +55,8 @@ fn replicas_share_jars_and_a_ca_and_one_that_differs_says_so() {
 
 #[test]
 fn one_login_serves_all_replicas() {
-    let (Some(redis), all_in) = (Redis::start(""), Barrier::new(20)) else { return };
+    let Some(redis) = Redis::start("") else { return };
+    let all_in = Barrier::new(20);
     let site = Site::with_hook("401 No", "401 No", move |_| _ = all_in.wait());
     let replicas = [(); 2].map(|()| site.replica("s&cret", "", FORM, &redis.url()));
     let statuses = at_once(20, |number| replicas[number % 2].get(&site.origin.url(), &[]).status());
@@ -64,10 +65,8 @@ fn one_login_serves_all_replicas() {
 
 #[test]
 fn with_redis_away_nothing_goes_out_and_it_recovers_by_itself() {
-    let (Some(mut redis), origin) = (Redis::start("--appendonly yes"), Origin::http(Origin::echo))
-    else {
-        return;
-    };
+    let Some(mut redis) = Redis::start("--appendonly yes") else { return };
+    let origin = Origin::http(Origin::echo);
     redis.kill();
     let proxy = Jarkeeper::start(&["--store", &redis.url()]);
     let is_away = |words| {
@@ -104,11 +103,11 @@ fn with_redis_away_nothing_goes_out_and_it_recovers_by_itself() {
 
 #[test]
 fn a_read_is_one_command_and_keys_expire_with_their_jar() {
-    let (Some(redis), origin) = (Redis::start(""), Origin::http(Origin::echo)) else { return };
+    let Some(redis) = Redis::start("") else { return };
+    let origin = Origin::http(Origin::echo);
     let proxy = Jarkeeper::start(&["--store", &format!("{}?prefix=app", redis.url())]);
-    let (alice, lifetime) = (Jarkeeper::login("al ice:x"), |key: &str| {
-        redis.cli(&format!("ttl app:v1:{key}")).parse::<i32>().unwrap()
-    });
+    let alice = Jarkeeper::login("al ice:x");
+    let lifetime = |key: &str| redis.cli(&format!("ttl app:v1:{key}")).parse::<i32>().unwrap();
     let get =
         |line: &str| -> Message { proxy.get(&origin.url(), &[&alice, "X-Cookie-Jar: a", line]) };
     for (line, expected) in [
@@ -141,12 +140,11 @@ fn a_read_is_one_command_and_keys_expire_with_their_jar() {
 
 #[test]
 fn values_are_sealed_once_redis_is_up_and_a_lost_note_lets_no_other_key_in() {
-    let (Some(mut redis), origin, cli) =
-        (Redis::start("--appendonly yes"), Origin::http(Origin::echo), Cli::new())
-    else {
-        return;
-    };
-    let (url, [right, wrong]) = (redis.url(), ["k", "w"].map(|letter| letter.repeat(32)));
+    let Some(mut redis) = Redis::start("--appendonly yes") else { return };
+    let origin = Origin::http(Origin::echo);
+    let cli = Cli::new();
+    let url = redis.url();
+    let [right, wrong] = ["k", "w"].map(|letter| letter.repeat(32));
     cli.ok(&["set", &origin.url(), "a=1", "--store", &url]);
     redis.kill();
     let proxy =
@@ -171,14 +169,15 @@ fn values_are_sealed_once_redis_is_up_and_a_lost_note_lets_no_other_key_in() {
 
 #[test]
 fn a_wrong_password_a_wrong_key_and_a_newer_format_are_explained() {
-    let (Some(redis), cli, origin) = (Redis::start(""), Cli::new(), Origin::http(Origin::echo))
-    else {
-        return;
-    };
+    let Some(redis) = Redis::start("") else { return };
+    let cli = Cli::new();
+    let origin = Origin::http(Origin::echo);
+
     let wrong = cli.fails(&["jars", "--store", &redis.url().replace(PASSWORD, "hunter3")]);
     assert!(wrong.to_lowercase().contains("password") && !wrong.contains("hunter"), "{wrong}");
 
-    let (right, other) = ("k".repeat(32), "w".repeat(32));
+    let right = "k".repeat(32);
+    let other = "w".repeat(32);
     let proxy = Jarkeeper::start(&["--store", &redis.url(), "--encryption-key", &right]);
     proxy.get(&origin.url(), &["X-Set: a=secret"]);
     assert!(
@@ -200,7 +199,9 @@ fn a_wrong_password_a_wrong_key_and_a_newer_format_are_explained() {
 
 #[test]
 fn redis_over_tls_is_verified() {
-    let (cli, key, port) = (Cli::new(), rcgen::KeyPair::generate().unwrap(), free_port());
+    let cli = Cli::new();
+    let key = rcgen::KeyPair::generate().unwrap();
+    let port = free_port();
     let leaf = rcgen::CertificateParams::new(["127.0.0.1".into()])
         .unwrap()
         .signed_by(&key, &TEST_CA)
@@ -221,11 +222,8 @@ fn redis_over_tls_is_verified() {
 
 #[test]
 fn sentinels_lead_to_the_new_master() {
-    let (Some(mut master), origin) =
-        (Redis::start("--repl-diskless-sync-delay 0"), Origin::http(Origin::echo))
-    else {
-        return;
-    };
+    let Some(mut master) = Redis::start("--repl-diskless-sync-delay 0") else { return };
+    let origin = Origin::http(Origin::echo);
     let replica =
         Redis::start(&format!("--replicaof 127.0.0.1 {} --masterauth {PASSWORD}", master.port))
             .unwrap();

@@ -113,7 +113,8 @@ fn a_location_leads_back_to_the_listener() {
             wire.send(format!("HTTP/1.1 302 Found\r\nLocation: {to}\r\nContent-Length: 0\r\n\r\n"));
         }
     });
-    let (theirs, ours) = (origin.url(), format!("http://localhost:9/{SECRET}"));
+    let theirs = origin.url();
+    let ours = format!("http://localhost:9/{SECRET}");
     let (_plain, plain) = start(&theirs, "");
     let (_deep, deep) = start(&format!("{theirs}v1"), &format!("secret_prefix = '{SECRET}'"));
     for (to, expected) in [

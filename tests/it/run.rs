@@ -14,7 +14,8 @@ fn cookie(echo: &str) -> String {
 
 #[test]
 fn a_program_keeps_its_session_from_run_to_run() {
-    let (cli, origin) = (Cli::new(), Origin::https(Origin::echo));
+    let cli = Cli::new();
+    let origin = Origin::https(Origin::echo);
     let loopback = format!("https://127.0.0.1:{}/", origin.port);
     let curl = |jar: &str, arguments: &[&str]| {
         let mut run = command(cli.0.path());
@@ -32,12 +33,14 @@ fn a_program_keeps_its_session_from_run_to_run() {
 
 #[test]
 fn runs_beside_each_other_and_a_server_lose_nothing() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     let script =
         r#"for n in 1 2 3 4 5 6 7 8 9 10; do curl -qsSf -H "X-Set: $0$n=1" "$1" || exit; done"#;
     std::thread::scope(|scope| {
         for name in ["a", "b"] {
-            let (cli, url) = (proxy.cli(), origin.url());
+            let cli = proxy.cli();
+            let url = origin.url();
             scope.spawn(move || cli.ok(&["run", "--", "sh", "-c", script, name, &url]));
         }
         (0..10)
@@ -64,7 +67,8 @@ fn the_exit_status_and_the_streams_are_the_programs() {
 
 #[test]
 fn a_signal_goes_to_the_program_which_can_still_use_the_proxy() {
-    let (cli, origin) = (Cli::new(), Origin::http(Origin::echo));
+    let cli = Cli::new();
+    let origin = Origin::http(Origin::echo);
     for signal in [Signal::TERM, Signal::INT, Signal::USR1] {
         let script =
             r#"trap 'curl -qsSf "$0" >/dev/null && exit 9' TERM INT USR1; echo ready; read line"#;
@@ -85,7 +89,8 @@ fn a_signal_goes_to_the_program_which_can_still_use_the_proxy() {
 
 #[test]
 fn with_users_only_the_program_gets_in() {
-    let (cli, origin) = (Cli::new(), Origin::http(Origin::echo));
+    let cli = Cli::new();
+    let origin = Origin::http(Origin::echo);
     fs::write(cli.path("users"), format!("a:{}", bcrypt::hash("x", 4).unwrap())).unwrap();
     let script = r#"for p in "$http_proxy" "${http_proxy#*@}"; do curl -qs -o /dev/null -w '%{http_code} ' -x "$p" "$0"; done"#;
     assert_eq!(
@@ -96,7 +101,8 @@ fn with_users_only_the_program_gets_in() {
 
 #[test]
 fn env_points_a_shell_at_the_server_and_keeps_the_systems_roots() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::https(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::https(Origin::echo);
     proxy.cli().ok(&["set", &origin.url(), "sid=1", "--jar", "o'hara b"]);
     let lines = output_of(
         command(proxy.dir.path())

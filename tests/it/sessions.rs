@@ -9,14 +9,16 @@ use crate::support::{Jarkeeper, Message, Origin, eventually};
 #[test]
 fn curl_stays_logged_in_across_a_kill_and_bob_does_not() {
     for origin in [Origin::http(Origin::echo), Origin::https(Origin::echo)] {
-        let (proxy, url) = (Jarkeeper::start(&[]), origin.url());
+        let proxy = Jarkeeper::start(&[]);
+        let url = origin.url();
         let cookies =
             |proxy: &Jarkeeper, user| Message::echoed(&proxy.curl(user, &[&url])).header("cookie");
         let login = proxy.curl("alice", &["-i", "-H", "X-Set: sid=42; HttpOnly", &url]);
         assert!(!login.to_lowercase().contains("set-cookie"), "{login}");
         assert_eq!(cookies(&proxy, "alice"), "sid=42");
 
-        let (dir, ca) = (proxy.dir.clone(), proxy.ca());
+        let dir = proxy.dir.clone();
+        let ca = proxy.ca();
         drop(proxy);
         let proxy = Jarkeeper::start_in(dir, &[]);
         assert_eq!(
@@ -43,7 +45,8 @@ fn a_kill_as_soon_as_the_head_arrives_loses_nothing() {
 
 #[test]
 fn two_processes_share_a_new_state_directory() {
-    let (dir, origin) = (Arc::new(tempfile::tempdir().unwrap()), Origin::http(Origin::echo));
+    let dir = Arc::new(tempfile::tempdir().unwrap());
+    let origin = Origin::http(Origin::echo);
     crate::support::command(dir.path());
     let start = || Jarkeeper::start_in(dir.clone(), &[]);
     let proxies =
@@ -74,7 +77,8 @@ fn the_memory_store_writes_no_jar_and_secrets_are_private() {
 
 #[test]
 fn a_cookie_that_cannot_be_stored_is_a_503() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     proxy.get(&origin.url(), &["X-Set: a=1"]);
     let outsider = rusqlite::Connection::open(proxy.state("jars.sqlite")).unwrap();
     outsider.execute_batch("BEGIN IMMEDIATE").unwrap();
@@ -102,7 +106,8 @@ fn held_origin() -> (Origin, Arc<Barrier>) {
 
 #[test]
 fn a_cookie_is_kept_when_its_client_has_reset_the_connection() {
-    let (proxy, (origin, barrier)) = (Jarkeeper::start(&[]), held_origin());
+    let proxy = Jarkeeper::start(&[]);
+    let (origin, barrier) = held_origin();
     let mut wire = proxy.connect();
     wire.send_head(&format!("GET {} HTTP/1.1", origin.url()), &["X-Set: a=rotated"]);
     barrier.wait();
@@ -115,8 +120,10 @@ fn a_cookie_is_kept_when_its_client_has_reset_the_connection() {
 
 #[test]
 fn sigterm_finishes_the_request_in_hand() {
-    let (mut proxy, (origin, barrier)) = (Jarkeeper::start(&[]), held_origin());
-    let (mut idle, mut busy) = (proxy.connect(), proxy.connect());
+    let mut proxy = Jarkeeper::start(&[]);
+    let (origin, barrier) = held_origin();
+    let mut idle = proxy.connect();
+    let mut busy = proxy.connect();
     idle.request("GET /healthz HTTP/1.1", &[]);
     busy.send_head(&format!("GET {} HTTP/1.1", origin.url()), &["X-Set: a=last"]);
     barrier.wait();
@@ -147,14 +154,16 @@ fn a_clients_own_cookies_follow_the_setting() {
 
 #[test]
 fn set_cookie_passes_on_request() {
-    let (proxy, origin) = (Jarkeeper::start(&["--pass-set-cookie"]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&["--pass-set-cookie"]);
+    let origin = Origin::http(Origin::echo);
     assert_eq!(proxy.get(&origin.url(), &["X-Set: a=1"]).header("set-cookie"), "a=1");
     assert_eq!(proxy.cookies(&origin.url(), &[]), "a=1");
 }
 
 #[test]
 fn only_loopback_names_are_secure_over_plain_http() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     for (host, expected) in [("app.localhost", "a=1"), ("127.0.0.1", "a=1"), ("www.shop.test", "")]
     {
         let url = format!("http://{host}:{}/", origin.port);
@@ -173,7 +182,8 @@ fn a_refusal_is_logged_once_and_the_log_keeps_no_secret() {
         Origin::echo(wire, number)
     });
     let proxy = Jarkeeper::start(&["--log-level", "debug", "--log-format", "json"]);
-    let (url, login) = (origin.url() + "SECRET?key=SECRET", Jarkeeper::login("alice:SECRET"));
+    let url = origin.url() + "SECRET?key=SECRET";
+    let login = Jarkeeper::login("alice:SECRET");
     let lines =
         ["X-Set: sid=SECRET; Secure", "X-Set: SECRET; Domain=test", "X-Set: ok=SECRET", &login];
     for _ in 0..3 {

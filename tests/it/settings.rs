@@ -45,7 +45,8 @@ fn start_up_prints_a_curl_line_and_warns_of_open_jars() {
 
 #[test]
 fn a_suffix_list_replaces_the_built_in_one() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     proxy.get(&origin.url(), &["X-Set: wide=1; Domain=shop.test", "X-Set: own=1"]);
     fs::write(proxy.dir.path().join("list.dat"), "// ours\nshop.test\n").unwrap();
     let newer = Jarkeeper::start_in(proxy.dir.clone(), &["--suffix-list", "list.dat"]);

@@ -12,7 +12,8 @@ const COOKIE: &str = "Set-Cookie: a=1";
 
 #[test]
 fn a_sloppy_response_is_read_and_its_cookie_stored() {
-    let (proxy, echo) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let echo = Origin::http(Origin::echo);
     let chunked = "Transfer-Encoding: chunked";
     for (number, (raw, body)) in [
         (format!("http/1.1  200  OK\r\n{COOKIE}\r\nContent-Length: 2\r\n\r\nok"), "ok"),
@@ -77,7 +78,8 @@ fn recorder(tls: bool) -> (Origin, Receiver<Vec<u8>>) {
 
 #[test]
 fn raw_bytes_in_a_target_arrive_as_sent_over_either_version() {
-    let (proxy, (origin, lines)) = (Jarkeeper::start(&[]), recorder(true));
+    let proxy = Jarkeeper::start(&[]);
+    let (origin, lines) = recorder(true);
     for version in ["--http1.1", "--http2"] {
         for target in [&b"/a?q={\"b\":\"<c>\"}"[..], b"/`a`<\"b\">?`", b"/?k\xf8b=\xc3\xa6\xff"] {
             let mut curl = Command::new("curl");

@@ -11,7 +11,8 @@ fn shout(wire: &mut Wire, _: usize) -> std::io::Result<()> {
 
 #[test]
 fn a_host_that_names_another_host_is_a_421() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::https(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::https(Origin::echo);
     proxy.get(&format!("https://bank.shop.test:{}/", origin.port), &["X-Set: sid=secret"]);
     for sni in ["www.shop.test", "bank.shop.test"] {
         let mut wire = proxy.tls_tunnel(&origin.authority(), sni, &[]);
@@ -46,7 +47,8 @@ fn a_tunnel_to_an_address_takes_its_name_from_sni_and_the_origin_must_prove_it()
 
 #[test]
 fn plain_http_in_a_tunnel_to_an_address_goes_to_the_host_that_it_names() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(Origin::echo));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(Origin::echo);
     proxy.get(&origin.url(), &["X-Set: a=1"]);
     let mut wire = proxy.tunnel(&format!("127.0.0.2:{}", origin.port), &[]);
     assert_eq!(
@@ -59,7 +61,8 @@ fn plain_http_in_a_tunnel_to_an_address_goes_to_the_host_that_it_names() {
 #[test]
 fn a_slow_device_is_still_intercepted() {
     let proxy = Jarkeeper::start(&[]);
-    let (https, http) = (Origin::https(Origin::echo), Origin::http(Origin::echo));
+    let https = Origin::https(Origin::echo);
+    let http = Origin::http(Origin::echo);
     // The proxy dials the origin once it has stopped expecting a prompt client.
     let wait_for_dial =
         |origin: &Origin| eventually("a dial", || (origin.connections() > 0).then_some(()));
@@ -77,7 +80,8 @@ fn a_slow_device_is_still_intercepted() {
 
 #[test]
 fn other_protocols_are_relayed() {
-    let (proxy, origin) = (Jarkeeper::start(&[]), Origin::http(shout));
+    let proxy = Jarkeeper::start(&[]);
+    let origin = Origin::http(shout);
     for line in ["\x10\x00mqtt", "ssh-2.0-x", "OPTIONS * rtsp/1.0"] {
         let mut wire = proxy.connect();
         wire.send(format!("CONNECT {} HTTP/1.1\r\n\r\n{line}\n", origin.authority()));

@@ -32,13 +32,14 @@ fn through(parent: &Origin, login: &str, flags: &[&str]) -> Jarkeeper {
 
 #[test]
 fn plain_requests_are_forwarded_and_all_else_is_tunnelled() {
-    let (secure, plain) = (Origin::https(Origin::echo), Origin::http(Origin::echo));
+    let secure = Origin::https(Origin::echo);
+    let plain = Origin::http(Origin::echo);
     for tls in [false, true] {
         let (parent, connects) = parent(tls);
         let proxy = through(&parent, "corp:p%40ss", &[]);
         proxy.get(&secure.url(), &["X-Set: a=1"]);
-        let (forwarded, tunnelled) =
-            (proxy.get(&plain.url(), &[]).echo(), proxy.get(&secure.url(), &[]).echo());
+        let forwarded = proxy.get(&plain.url(), &[]).echo();
+        let tunnelled = proxy.get(&secure.url(), &[]).echo();
         let upgrade =
             proxy.get(&plain.url(), &["Connection: upgrade", "Upgrade: websocket"]).echo();
         assert!(forwarded.head.starts_with(&format!("GET {} ", plain.url())));
@@ -59,7 +60,8 @@ fn plain_requests_are_forwarded_and_all_else_is_tunnelled() {
 
 #[test]
 fn loopback_and_the_bypass_list_go_directly() {
-    let ((parent, _), origin) = (parent(false), Origin::http(Origin::echo));
+    let (parent, _) = parent(false);
+    let origin = Origin::http(Origin::echo);
     let proxy = through(&parent, "corp:p%40ss", &["--upstream-bypass", ".lan.test,192.0.2.0/24"]);
     for (host, direct) in
         [("localhost", true), ("a.lan.test", true), ("192.0.2.7", true), ("plan.test", false)]

@@ -16,7 +16,8 @@ fn adopt(agent: &mut Agent, precedence: Precedence, shape: impl FnOnce(&mut Cook
 #[test]
 fn an_offered_cookie_meets_the_rules() {
     fn widen(cookie: &mut Cookie, domain: &str) {
-        (cookie.scope, cookie.host_only) = (scope(domain), false);
+        cookie.scope = scope(domain);
+        cookie.host_only = false;
     }
     type Shape = fn(&mut Cookie);
     let cases: [(Shape, Reason); 11] = [

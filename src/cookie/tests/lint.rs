@@ -48,7 +48,8 @@ fn each_departure_has_its_finding() {
 
 #[test]
 fn a_response_and_its_url_count_too() {
-    let (rules, host) = (Rules::default(), "device.test".parse().unwrap());
+    let rules = Rules::default();
+    let host = "device.test".parse().unwrap();
     let access = Access::new(&host, "/", false, START);
     let mut linter = Linter::new(Some(&access), &rules, START);
     assert_eq!(linter.check(b"a=1; Secure")[0].code, "secure-from-insecure");

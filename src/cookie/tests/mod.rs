@@ -83,7 +83,8 @@ fn classify(request: &str, rules: &Rules) -> (Uri, RequestContext) {
         .map(|line| line.split_once(": ").unwrap())
         .map(|(name, value)| (name.parse().unwrap(), value.as_bytes().try_into().unwrap()))
         .collect();
-    let (https, host) = (url.scheme_str() == Some("https"), url.host().unwrap().parse().unwrap());
+    let https = url.scheme_str() == Some("https");
+    let host = url.host().unwrap().parse().unwrap();
     let context = RequestContext::classify(&method, https, &host, &headers, &rules.suffixes);
     (url, context)
 }

@@ -71,7 +71,8 @@ fn domains_and_paths_5_7() {
 
 #[test]
 fn each_refusal_has_its_reason_and_rfc_6265_fewer_of_them() {
-    let (largest, too_large) = (format!("a={}", "v".repeat(4095)), "v".repeat(4097));
+    let largest = format!("a={}", "v".repeat(4095));
+    let too_large = "v".repeat(4097);
     let image = "https://www.shop.test/\nReferer: https://other.test/\nAccept: image/png";
     let preflight = "OPTIONS https://www.shop.test/\nAccess-Control-Request-Method: PUT";
     for (request, line, bis, classic) in [

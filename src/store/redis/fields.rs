@@ -14,7 +14,11 @@ use base64::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::cookie::{Cookie, Jar, Pair, SameSite, Scope, Site, Timestamp};
-use crate::store::{JarName, Sealer, StoreError};
+use crate::store::error::StoreError;
+use crate::store::name::JarName;
+use crate::store::seal::Sealer;
+
+pub(super) const FORMAT: &str = "1";
 
 /// Name, value and path are in Base64.
 #[derive(Serialize, Deserialize)]
@@ -92,7 +96,8 @@ pub(super) fn read(
 
 fn cookie(sequence: &str, text: &str) -> Option<(Cookie, bool)> {
     let record: Record = serde_json::from_str(text).ok()?;
-    let (bytes, time) = (|text| BASE64_STANDARD.decode(text).ok(), Timestamp::from_unix_millis);
+    let bytes = |text| BASE64_STANDARD.decode(text).ok();
+    let time = Timestamp::from_unix_millis;
     let partition = match record.partition {
         Some(site) => Some(Site::parse(&site)?),
         None => None,

@@ -2,7 +2,8 @@
 //! needed, and while Redis is away, callers are refused promptly.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -19,8 +20,9 @@ use redis::{
 };
 use tokio::time::{Instant, timeout};
 
-use super::{FORMAT, RedisUrl};
-use crate::store::StoreError;
+use super::fields::FORMAT;
+use super::url::RedisUrl;
+use crate::store::error::StoreError;
 
 const CONNECT_TIME: Duration = Duration::from_secs(1);
 const RESPONSE_TIME: Duration = Duration::from_secs(2);
@@ -75,7 +77,8 @@ impl Link {
 
     /// Every key that matches, on every master. A key may come twice.
     pub(super) async fn scan(&self, pattern: &str) -> Result<Vec<String>, StoreError> {
-        let (mut keys, connection) = (Vec::new(), self.connection().await?);
+        let mut keys = Vec::new();
+        let connection = self.connection().await?;
         for master in connection.masters().await.map_err(|error| self.explain(&error))? {
             let mut cursor = 0;
             loop {
@@ -134,7 +137,8 @@ impl Link {
             }
         }
         let check = async {
-            let (connection, key) = (result?, format!("{}:format", self.url.prefix));
+            let connection = result?;
+            let key = format!("{}:format", self.url.prefix);
             let found: Option<String> = connection.ask(cmd("GET").arg(&key)).await?;
             if found.is_none() {
                 connection.ask::<()>(cmd("SETNX").arg(&key).arg(FORMAT)).await?;

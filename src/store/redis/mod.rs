@@ -9,7 +9,8 @@ mod link;
 mod url;
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
@@ -20,12 +21,17 @@ use redis::{Cmd, cmd};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-pub(crate) use self::url::RedisUrl;
-use super::{Edit, Idle, JarName, Listing, MAX_CACHED, SWEEP_EVERY, Sealer, StoreError};
+use super::backend::{Edit, Listing, MAX_CACHED, SWEEP_EVERY};
+use super::error::StoreError;
+use super::idle::Idle;
+use super::name::JarName;
+use super::seal::Sealer;
 use crate::cookie::{Change, Jar, SharedTimestamp, Timestamp};
+use fields::FORMAT;
 use link::Link;
 
-const FORMAT: &str = "1";
+pub(crate) use self::url::RedisUrl;
+
 /// How long an edit may go on losing to those of other replicas, or waiting for ours.
 const PATIENCE: Duration = Duration::from_secs(5);
 const IN_KEY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
@@ -117,12 +123,14 @@ impl Redis {
         name: &JarName,
         edit: E,
     ) -> Result<E::Output, StoreError> {
-        let (slot, start) = (self.slot(name), Instant::now());
+        let slot = self.slot(name);
+        let start = Instant::now();
         let _turn = timeout(PATIENCE, slot.writing.lock()).await.map_err(|_| StoreError::Busy)?;
         let mut known = slot.latest.lock().clone();
         while start.elapsed() < PATIENCE {
             let mut jar = known.jar.clone();
-            let (output, changes) = (edit.apply(&mut jar), jar.take_changes());
+            let output = edit.apply(&mut jar);
+            let changes = jar.take_changes();
             let version = match changes[..] {
                 _ if jar.is_empty() => String::new(),
                 [] => known.version.clone(),
@@ -249,8 +257,8 @@ impl Redis {
     ) -> Result<Arc<Snapshot>, StoreError> {
         let Some(mut fields) = newer else { return Ok(known) };
         let jar = fields::read(name, &fields, &self.sealer)?;
-        let (version, uses_saved) =
-            (fields.remove("version").unwrap_or_default(), jar.last_used().into());
+        let version = fields.remove("version").unwrap_or_default();
+        let uses_saved = jar.last_used().into();
         let snapshot = Arc::new(Snapshot {
             jar,
             version,
@@ -273,7 +281,8 @@ impl Redis {
         changes: &[Change],
     ) -> Result<Cmd, StoreError> {
         let (owner, member) = name.split();
-        let (now, mut command) = (now(), cmd("EVAL"));
+        let now = now();
+        let mut command = cmd("EVAL");
         let lifetime =
             self.end_of(jar).map(|end| end.since(now).as_millis().clamp(1, 1 << 48).to_string());
         command
@@ -297,7 +306,8 @@ impl Redis {
     }
 
     fn uses_command(&self, name: &JarName, snapshot: &Snapshot) -> Option<Cmd> {
-        let (Snapshot { jar, version, uses_saved, .. }, mut command) = (snapshot, cmd("EVAL"));
+        let Snapshot { jar, version, uses_saved, .. } = snapshot;
+        let mut command = cmd("EVAL");
         let (latest, accesses) = jar.uses_after(uses_saved.get()).filter(|_| !jar.is_empty())?;
         uses_saved.set(latest);
         command
@@ -371,5 +381,5 @@ fn now() -> Timestamp {
 fn new_version() -> Result<String, StoreError> {
     let mut bytes = [0; 8];
     aws_lc_rs::rand::fill(&mut bytes).map_err(|_| StoreError::Cipher)?;
-    Ok(crate::text::hex(&bytes))
+    Ok(crate::system::text::hex(&bytes))
 }

@@ -1,7 +1,7 @@
 //! `redis[s]://[[USER]:PASSWORD@]HOST[:PORT][,HOST…][/DB][?OPTION=VALUE&…]`.
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use percent_encoding::percent_decode_str;
 use url::Url;
@@ -19,24 +19,37 @@ pub(crate) struct RedisUrl {
     pub(super) sentinel: Option<String>,
     pub(super) sentinel_password: Option<String>,
     /// PEM, in place of the system's roots.
-    pub(super) ca: Option<Vec<u8>>,
+    pub ca: Option<Vec<u8>>,
+    /// The file that `ca` is to be read from.
+    pub ca_file: Option<PathBuf>,
+}
+
+/// The URL may hold a password, so this never quotes it.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum UrlError {
+    #[error(
+        "expected redis://[USER:PASSWORD@]HOST[:PORT][/DB], or rediss://, with the password percent-encoded"
+    )]
+    Form,
+    #[error("a prefix has letters, digits, -, _, . and : alone")]
+    Prefix,
+    #[error("the options are prefix, sentinel, sentinel_password and, with rediss://, ca")]
+    Option,
 }
 
 impl RedisUrl {
-    /// Paths start from `folder`. The text may hold a password, so no error quotes it.
-    pub(crate) fn parse(text: &str, folder: &Path) -> Result<Self, String> {
-        const FORM: &str = "expected redis://[USER:PASSWORD@]HOST[:PORT][/DB], or rediss://, with the password percent-encoded";
+    pub(crate) fn parse(text: &str) -> Result<Self, UrlError> {
         let (scheme, rest) = text
             .split_once("://")
             .filter(|(scheme, _)| ["redis", "rediss"].contains(scheme))
-            .ok_or(FORM)?;
+            .ok_or(UrlError::Form)?;
         let (authority, tail) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
         let (login, hosts) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
         let urls = hosts
             .split(',')
             .map(|host| Url::parse(&format!("{scheme}://{login}{}{tail}", host.trim())));
-        let urls = urls.collect::<Result<Vec<_>, _>>().map_err(|_| FORM)?;
-        let first = urls.first().filter(|url| url.fragment().is_none()).ok_or(FORM)?;
+        let urls = urls.collect::<Result<Vec<_>, _>>().map_err(|_| UrlError::Form)?;
+        let first = urls.first().filter(|url| url.fragment().is_none()).ok_or(UrlError::Form)?;
 
         let decode = |text: &str| {
             (!text.is_empty()).then(|| percent_decode_str(text).decode_utf8_lossy().into())
@@ -48,41 +61,33 @@ impl RedisUrl {
             password: first.password().and_then(decode),
             database: match first.path().trim_matches('/') {
                 "" => 0,
-                number => number.parse().map_err(|_| FORM)?,
+                number => number.parse().map_err(|_| UrlError::Form)?,
             },
             prefix: "jarkeeper".into(),
             sentinel: None,
             sentinel_password: None,
             ca: None,
+            ca_file: None,
         };
-        first.query_pairs().try_for_each(|(name, value)| url.set(&name, value.into(), folder))?;
+        first.query_pairs().try_for_each(|(name, value)| url.set(&name, value.into()))?;
         let usual_port = if url.sentinel.is_some() { 26379 } else { 6379 };
         for one in &urls {
-            let host = one.host_str().filter(|host| !host.is_empty()).ok_or(FORM)?;
+            let host = one.host_str().filter(|host| !host.is_empty()).ok_or(UrlError::Form)?;
             url.hosts
                 .push((host.trim_matches(['[', ']']).into(), one.port().unwrap_or(usual_port)));
         }
         Ok(url)
     }
 
-    fn set(&mut self, name: &str, value: String, folder: &Path) -> Result<(), String> {
+    fn set(&mut self, name: &str, value: String) -> Result<(), UrlError> {
         let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.:".contains(c);
         match name {
             "prefix" if !value.is_empty() && value.chars().all(is_plain) => self.prefix = value,
-            "prefix" => return Err("a prefix has letters, digits, -, _, . and : alone".into()),
+            "prefix" => return Err(UrlError::Prefix),
             "sentinel" => self.sentinel = Some(value),
             "sentinel_password" => self.sentinel_password = Some(value),
-            "ca" if self.tls => {
-                let pem =
-                    crate::tls::read_certificates(&crate::files::beside(folder, Path::new(&value)));
-                self.ca = Some(pem.map_err(|error| error.to_string())?.into());
-            }
-            _ => {
-                return Err(
-                    "the options are prefix, sentinel, sentinel_password and, with rediss://, ca"
-                        .into(),
-                );
-            }
+            "ca" if self.tls => self.ca_file = Some(value.into()),
+            _ => return Err(UrlError::Option),
         }
         Ok(())
     }
@@ -103,7 +108,7 @@ mod tests {
 
     #[test]
     fn every_part_is_read_and_no_error_has_the_password() {
-        let parse = |text| RedisUrl::parse(text, Path::new(""));
+        let parse = RedisUrl::parse;
         let url = parse("rediss://me:p%40ss@a,[::1]:7/2?sentinel=main&prefix=x").unwrap();
         assert_eq!((url.to_string(), url.database, url.tls), ("a:26379,::1:7".into(), 2, true));
         assert_eq!(
@@ -118,7 +123,7 @@ mod tests {
             "redis://a?hunter2",
             "redis://a?prefix=*",
         ] {
-            assert!(!parse(bad).err().unwrap().contains("hunter2"), "{bad}");
+            assert!(!parse(bad).err().unwrap().to_string().contains("hunter2"), "{bad}");
         }
     }
 }

@@ -2,14 +2,16 @@
 //! removes one.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::*};
+use std::sync::atomic::Ordering::*;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 
 use foldhash::HashMap;
 use parking_lot::RwLock;
 
 use super::stamp::Stamp;
 use crate::cookie::{Jar, Timestamp};
-use crate::store::{JarName, MAX_CACHED};
+use crate::store::backend::MAX_CACHED;
+use crate::store::name::JarName;
 
 pub(super) struct Cache {
     pub(super) entries: RwLock<HashMap<JarName, Arc<Entry>>>,

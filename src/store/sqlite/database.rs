@@ -1,4 +1,4 @@
-//! Opening the database file: its format version, its health, and what its errors mean.
+//! Opening the database file: its format version and its health.
 
 use std::cell::OnceCell;
 use std::io;
@@ -8,8 +8,9 @@ use std::time::Duration;
 use rusqlite::config::DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
+use super::fault::{Fault, explain};
 use super::rows;
-use crate::store::StoreError;
+use crate::store::error::StoreError;
 
 /// "JARK" in the file's header.
 const APPLICATION_ID: i64 = 0x4A41_524B;
@@ -22,21 +23,6 @@ pub(super) struct Database {
     path: PathBuf,
     /// Set once the file proves damaged or newer. Nothing is written to it after that.
     condemned: OnceCell<StoreError>,
-}
-
-/// What can go wrong while using the database.
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Fault {
-    #[error(transparent)]
-    Sqlite(#[from] rusqlite::Error),
-    #[error(transparent)]
-    Io(#[from] io::Error),
-    #[error("{0}")]
-    Damaged(String),
-    #[error("format {0}")]
-    Newer(i64),
-    #[error(transparent)]
-    Key(#[from] StoreError),
 }
 
 impl Database {
@@ -99,7 +85,7 @@ fn transaction<T>(
 
 fn connect(path: &Path) -> Result<Connection, Fault> {
     // SQLite would make the file readable by all. Its side files take this one's mode.
-    match crate::files::private().create_new(true).open(path) {
+    match crate::system::files::private().create_new(true).open(path) {
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error.into()),
         _ => {}
     }
@@ -161,22 +147,4 @@ pub(super) fn check_format(connection: &Connection) -> Result<(), Fault> {
 
 fn pragma(connection: &Connection, name: &str) -> rusqlite::Result<i64> {
     connection.pragma_query_value(None, name, |row| row.get(0))
-}
-
-fn explain(fault: Fault, path: &Path) -> StoreError {
-    let (path, detail) = (path.to_owned(), fault.to_string());
-    match fault {
-        Fault::Key(error) => error,
-        Fault::Newer(found) => StoreError::Newer { path, found },
-        Fault::Damaged(_) => StoreError::Damaged { path, detail },
-        Fault::Io(_) => StoreError::Unusable { path, detail },
-        Fault::Sqlite(error) => match error.sqlite_error_code() {
-            Some(ErrorCode::DatabaseBusy) => StoreError::Locked { path },
-            // No code means a value that does not fit its column.
-            None | Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
-                StoreError::Damaged { path, detail }
-            }
-            Some(_) => StoreError::Unusable { path, detail },
-        },
-    }
 }

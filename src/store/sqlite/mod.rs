@@ -6,6 +6,7 @@
 
 mod cache;
 mod database;
+mod fault;
 mod rows;
 mod stamp;
 mod worker;
@@ -16,7 +17,10 @@ use std::sync::{Arc, mpsc};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::{Edit, JarName, Listing, Sealer, StoreError};
+use super::backend::{Edit, Listing};
+use super::error::StoreError;
+use super::name::JarName;
+use super::seal::Sealer;
 use crate::cookie::{Jar, Timestamp};
 use cache::{Cache, Entry};
 use database::Database;

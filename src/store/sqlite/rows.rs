@@ -2,9 +2,11 @@
 
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
-use super::database::Fault;
+use super::fault::Fault;
 use crate::cookie::{Change, Cookie, Pair, SameSite, Scope, Site, Timestamp};
-use crate::store::{JarName, Listing, Sealer};
+use crate::store::backend::Listing;
+use crate::store::name::JarName;
+use crate::store::seal::Sealer;
 
 /// Times are milliseconds since 1970.
 pub(super) const SCHEMA: &str = "

@@ -14,7 +14,7 @@ pub(super) struct Stamp(File);
 
 impl Stamp {
     pub(super) fn open(path: &Path) -> io::Result<Self> {
-        crate::files::private().create(true).open(path).map(Self)
+        crate::system::files::private().create(true).open(path).map(Self)
     }
 
     /// Runs `work` while no other process is in here.

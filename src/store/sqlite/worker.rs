@@ -11,10 +11,14 @@ use rusqlite::Connection;
 use tokio::sync::oneshot;
 
 use super::cache::{Cache, Entry, State};
-use super::database::{Database, Fault, check_format};
+use super::database::{Database, check_format};
+use super::fault::Fault;
 use super::rows;
 use crate::cookie::{Cookie, Jar, Timestamp};
-use crate::store::{Edit, JarName, SWEEP_EVERY, Sealer, StoreError};
+use crate::store::backend::{Edit, SWEEP_EVERY};
+use crate::store::error::StoreError;
+use crate::store::name::JarName;
+use crate::store::seal::Sealer;
 
 /// How many batches of commands one commit may answer.
 const MAX_BATCHES: usize = 256;
@@ -103,7 +107,8 @@ impl Worker {
                 received => received.ok(),
             };
             // All that arrived during the last commit goes into the next.
-            let (mut loads, mut edits) = (Vec::new(), Vec::new());
+            let mut loads = Vec::new();
+            let mut edits = Vec::new();
             for command in first.into_iter().chain(inbox.try_iter()).take(MAX_BATCHES).flatten() {
                 match command {
                     Command::Load(name, reply) => loads.push((name, reply)),
@@ -173,7 +178,8 @@ impl Worker {
         if edits.is_empty() {
             return;
         }
-        let (mut edited, mut unreadable) = (HashMap::new(), HashMap::new());
+        let mut edited = HashMap::new();
+        let mut unreadable = HashMap::new();
         let committed = self.database.write(|connection| {
             self.catch_up(connection)?;
             for (name, job) in &mut edits {
@@ -215,8 +221,10 @@ impl Worker {
         let mut wrote = false;
         for (name, entry) in edited {
             let mut state = entry.state.write();
-            let (row, changes) = (state.row, state.jar.take_changes());
-            let (is_empty, last_used) = (state.jar.is_empty(), state.jar.last_used());
+            let row = state.row;
+            let changes = state.jar.take_changes();
+            let is_empty = state.jar.is_empty();
+            let last_used = state.jar.last_used();
             drop(state);
             let row = match row {
                 _ if changes.is_empty() => continue,
@@ -245,7 +253,8 @@ impl Worker {
     fn do_chores(&mut self) {
         let now = Instant::now();
         if self.unswept.is_empty() && now >= self.sweep_at {
-            (self.unswept, self.sweep_at) = (self.cache.names(), now + SWEEP_EVERY);
+            self.unswept = self.cache.names();
+            self.sweep_at = now + SWEEP_EVERY;
         }
         self.sweep_step(false);
         while self.cache.is_crowded() {

@@ -7,8 +7,13 @@ mod suite;
 
 use std::time::SystemTime;
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::backend::MAX_CACHED;
 use super::*;
 use crate::cookie::{Access, Cookie, Reason, Rules, cookie_string};
+use crate::cookie::{Jar, Timestamp};
 
 struct Set(Vec<u8>, bool);
 

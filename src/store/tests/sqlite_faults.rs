@@ -60,7 +60,8 @@ async fn a_damaged_or_newer_file_is_reported_and_untouched() {
     ];
     for (spoil, message) in cases {
         let dir = tempdir().unwrap();
-        let (store, path) = (sqlite(&dir), dir.path().join(sqlite::DATABASE_FILE));
+        let store = sqlite(&dir);
+        let path = dir.path().join(sqlite::DATABASE_FILE);
         set(&store, "a", "n=1").await;
         store.close().await;
         let mut bytes = std::fs::read(&path).unwrap();
@@ -125,7 +126,8 @@ async fn a_jar_that_cannot_be_decrypted_fails_alone() {
     let start = || open(&Place::Sqlite(dir.path().into()), key('k')).unwrap();
     set(&start(), "bad", "n=1").await;
     outsider(&dir).execute_batch("UPDATE cookie SET value = zeroblob(40)").unwrap();
-    let (store, bad) = (start(), "bad".parse().unwrap());
+    let store = start();
+    let bad = "bad".parse().unwrap();
     store.check().await.unwrap();
     let (failed, stored) =
         tokio::join!(store.update(&bad, Set("n=2".into(), true)), set(&store, "good", "n=3"));

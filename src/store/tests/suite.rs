@@ -32,7 +32,7 @@ async fn redis_cluster() {
 
 fn in_redis(server: &Redis, database: &str, prefix: &str) -> Place {
     let url = format!("{}{database}?prefix={prefix}", server.url());
-    Place::Redis(Box::new(RedisUrl::parse(&url, "".as_ref()).unwrap()))
+    Place::Redis(Box::new(RedisUrl::parse(&url).unwrap()))
 }
 
 /// `fresh` gives an empty store for each name.
@@ -118,7 +118,8 @@ async fn count_together(stores: Vec<Arc<Store>>) {
 
 async fn each_sees_the_others_last_write(stores: &[Arc<Store>; 2]) {
     for turn in 0..50 {
-        let (writer, reader) = (&stores[turn % 2], &stores[1 - turn % 2]);
+        let writer = &stores[turn % 2];
+        let reader = &stores[1 - turn % 2];
         set(writer, "a", format!("n={turn}; Secure")).await;
         // The reader's own write to another jar must not hide the writer's.
         set(reader, "b", format!("n={turn}")).await;
@@ -132,7 +133,8 @@ async fn each_sees_the_others_last_write(stores: &[Arc<Store>; 2]) {
 async fn idleness_counts_from_the_last_use_by_either(stores: &[Arc<Store>; 2]) {
     let hours = |count| std::time::Duration::from_hours(count);
     let idle = Idle { session: Some(hours(2)), jar: Some(hours(10)) };
-    let (name, start) = ("a".parse().unwrap(), Timestamp::from(SystemTime::now()));
+    let name = "a".parse().unwrap();
+    let start = Timestamp::from(SystemTime::now());
     set(&stores[0], "a", "session=1").await;
     set(&stores[0], "a", "lasting=1; Max-Age=9999999").await;
     let both = "session=1; lasting=1";
@@ -141,7 +143,8 @@ async fn idleness_counts_from_the_last_use_by_either(stores: &[Arc<Store>; 2]) {
             .into_iter()
             .enumerate()
     {
-        let (store, now) = (&stores[turn % 2], start + hours(hour));
+        let store = &stores[turn % 2];
+        let now = start + hours(hour);
         assert!(!store.read(&name, |jar| idle.try_use(jar, now)).await.unwrap());
         store.update(&name, move |jar: &mut Jar| idle.resume(jar, now)).await.unwrap();
         assert!(store.read(&name, |jar| idle.try_use(jar, now)).await.unwrap());

@@ -52,13 +52,15 @@ impl Origin {
 
     pub fn on(address: &str, tls: Option<Arc<ServerConfig>>, script: impl Script) -> Self {
         let listener = TcpListener::bind(address).unwrap();
-        let (port, accepted) =
-            (listener.local_addr().unwrap().port(), Arc::<AtomicUsize>::default());
+        let port = listener.local_addr().unwrap().port();
+        let accepted = Arc::<AtomicUsize>::default();
         let scheme = if tls.is_some() { "https" } else { "http" };
-        let (count, script) = (accepted.clone(), Arc::new(script));
+        let count = accepted.clone();
+        let script = Arc::new(script);
         std::thread::spawn(move || {
             for tcp in listener.incoming().flatten() {
-                let (number, script) = (count.fetch_add(1, SeqCst) + 1, script.clone());
+                let number = count.fetch_add(1, SeqCst) + 1;
+                let script = script.clone();
                 let mut wire = tls.iter().cloned().fold(Wire::new(tcp), Wire::into_tls_server);
                 std::thread::spawn(move || script(&mut wire, number));
             }

@@ -33,7 +33,8 @@ impl Redis {
             .ok();
             return None;
         }
-        let (dir, port) = (TempDir::new().unwrap(), free_port());
+        let dir = TempDir::new().unwrap();
+        let port = free_port();
         std::fs::write(dir.path().join("redis.conf"), "").unwrap();
         let text =
             format!("redis.conf --bind 127.0.0.1 --port {port} --requirepass {PASSWORD} {options}");

@@ -1,0 +1,54 @@
+//! What the handlers work on.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use rustls::pki_types::CertificateDer;
+
+use super::error::ApiError;
+use crate::cookie::{Jar, Timestamp};
+use crate::listen::Server;
+use crate::rules::Policy;
+use crate::store::{JarName, Store};
+use crate::system::reloadable::Reloadable;
+
+#[derive(Clone)]
+pub(crate) struct Admin {
+    pub store: Arc<Store>,
+    pub policy: Arc<Reloadable<Policy>>,
+}
+
+/// What only a process with a proxy has.
+pub(crate) struct Live {
+    pub address: SocketAddr,
+    pub ca: Vec<CertificateDer<'static>>,
+    pub server: Arc<Server>,
+}
+
+impl Admin {
+    /// A copy of the jar as the next request would find it, and the time. Looking is not a use.
+    pub(super) async fn view(&self, name: &JarName) -> Result<(Jar, Timestamp), ApiError> {
+        let mut jar = self.store.read(name, Jar::clone).await?;
+        let now = SystemTime::now().into();
+        self.policy.get().idle.expire(&mut jar, now);
+        jar.evict_expired(now);
+        Ok((jar, now))
+    }
+
+    /// Runs `change` on the jar as the next request would find it.
+    pub(super) async fn change<T: Send + 'static>(
+        &self,
+        name: &JarName,
+        change: impl Fn(&mut Jar, &Policy, Timestamp) -> T + Send + 'static,
+    ) -> Result<T, ApiError> {
+        let policy = self.policy.get();
+        let now = SystemTime::now().into();
+        let edit = move |jar: &mut Jar| {
+            policy.idle.resume(jar, now);
+            jar.evict_expired(now);
+            change(jar, &policy, now)
+        };
+        Ok(self.store.update(name, edit).await?)
+    }
+}

@@ -1,0 +1,145 @@
+//! The jar's two parts in an exchange: Cookie into the request, Set-Cookie out of the response.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use http::header::{COOKIE, DATE, SET_COOKIE};
+use http::{HeaderMap, HeaderValue};
+
+use super::context::CookieContext;
+use super::error::FetchError;
+use crate::cookie::{
+    Host, Jar, Outcome, Reason, Receipt, Timestamp, Verdict, parse_date, split_pair,
+};
+use crate::observe::{Observers, RequestEvent, Topic};
+use crate::store::{Edit, JarName, Store};
+use crate::system::text::Printable;
+use crate::wire::remove_header;
+
+/// How much of a cookie's name the log shows.
+const LOGGED_NAME: usize = 64;
+
+/// One jar of a store.
+#[derive(Clone, Copy)]
+pub(super) struct JarAccess<'a> {
+    pub name: &'a JarName,
+    pub store: &'a Store,
+    pub observers: &'a Observers,
+    /// How many jars there may be inside a caller's own.
+    pub max_inside: usize,
+}
+
+impl JarAccess<'_> {
+    /// Leaves `headers` with one Cookie header at most.
+    pub(super) async fn add_cookies(
+        &self,
+        context: &CookieContext,
+        headers: &mut HeaderMap,
+        mut event: Option<&mut RequestEvent>,
+    ) -> Result<(), FetchError> {
+        let idle = context.policy.idle;
+        let now = SystemTime::now().into();
+        let mut unsaved = None;
+        let ((header, count), is_new) = loop {
+            let read = |jar: &Jar| {
+                let is_usable =
+                    idle.try_use(jar, now) || (unsaved.is_some() && idle.use_unsaved(jar, now));
+                if is_usable && let Some(event) = &mut event {
+                    event.cookies = context.explain(jar, headers, now);
+                }
+                is_usable.then(|| (context.cookie_header(jar, headers, now), jar.is_empty()))
+            };
+            if let Some(found) = self.store.read(self.name, read).await? {
+                break found;
+            }
+            unsaved.map_or(Ok(()), Err)?;
+            let resume = move |jar: &mut Jar| idle.resume(jar, now);
+            unsaved = self.store.update(self.name, resume).await.err();
+        };
+        if is_new
+            && let (owner, Some(_)) = self.name.split()
+            && self.store.count_inside(owner, now).await? >= self.max_inside
+        {
+            return Err(FetchError::TooManyJars(self.max_inside));
+        }
+        self.observers.stats.cookies_sent.inc_by(count as u64);
+        match HeaderValue::from_maybe_shared(Bytes::from(header)) {
+            Ok(header) if header.is_empty() => remove_header(headers, COOKIE),
+            Ok(header) => drop(headers.insert(COOKIE, header)),
+            Err(_) => return Err(FetchError::UnsendableCookie),
+        }
+        Ok(())
+    }
+
+    /// Stores a response's cookies, and takes them out of it.
+    pub(super) async fn keep_cookies(
+        &self,
+        mut context: CookieContext,
+        headers: &mut HeaderMap,
+        mut event: Option<&mut RequestEvent>,
+    ) -> Result<(), FetchError> {
+        let lines: Vec<_> = headers.get_all(SET_COOKIE).iter().cloned().collect();
+        if lines.is_empty() {
+            return Ok(());
+        }
+        if !context.policy.pass_set_cookie {
+            remove_header(headers, SET_COOKIE);
+        }
+        context.origin_time = headers.get(DATE).and_then(|date| parse_date(date.as_bytes()));
+        let context = Arc::new(context);
+        let delivery = Delivery { context: context.clone(), lines, now: SystemTime::now().into() };
+        let receipts = self.store.update(self.name, delivery).await;
+        for (line, receipt) in receipts.map_err(FetchError::NotStored)? {
+            self.note(&context.host, split_pair(line.as_bytes()).0, receipt.verdict);
+            for (cookie, verdict) in &receipt.evicted {
+                self.note(cookie.domain(), cookie.name(), *verdict);
+            }
+            if let Some(event) = &mut event {
+                event.set_cookies.extend(context.verdicts(line.as_bytes(), &receipt));
+            }
+        }
+        Ok(())
+    }
+
+    /// Counts a verdict, and warns of what can cost a user their login. The rest is for `debug`.
+    fn note(&self, host: &Host, name: &[u8], verdict: Verdict) {
+        let jar = self.name;
+        self.observers.stats.count_verdict(verdict);
+        let Verdict { outcome, reason, .. } = verdict;
+        let cookie = Printable(&name[..name.len().min(LOGGED_NAME)]);
+        let is_loss = match reason {
+            Reason::OriginClock => true,
+            Reason::Expired | Reason::CookiesOff | Reason::Superseded => false,
+            _ => matches!(outcome, Outcome::Refused | Outcome::Evicted),
+        };
+        if !is_loss {
+            tracing::debug!(%jar, %host, %cookie, reason = reason.code(), "cookie {verdict}");
+        } else if self.observers.throttle.allows(Topic::Cookie, (jar, host, name, reason)) {
+            tracing::warn!(%jar, %host, %cookie, reason = reason.code(), "cookie {verdict}");
+        }
+    }
+}
+
+/// The Set-Cookie lines of one response, on their way into a jar.
+struct Delivery {
+    context: Arc<CookieContext>,
+    lines: Vec<HeaderValue>,
+    now: Timestamp,
+}
+
+impl Edit for Delivery {
+    type Output = Vec<(HeaderValue, Receipt)>;
+
+    fn apply(&self, jar: &mut Jar) -> Self::Output {
+        let store =
+            |line: &HeaderValue| (line.clone(), self.context.store(jar, line.as_bytes(), self.now));
+        self.lines.iter().map(store).collect()
+    }
+
+    fn changes(&self, jar: &Jar) -> bool {
+        let access = self.context.access(self.now);
+        let rules = &self.context.policy.rules;
+        self.lines.iter().any(|line| jar.preview(line.as_bytes(), &access, rules).changes_jar())
+    }
+}

@@ -1,0 +1,76 @@
+//! What the agent is asked to fetch, and by whom.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::header::HOST;
+use http::{HeaderValue, Method, Request, request};
+use url::{Position, Url};
+
+use super::attempt::LoginAttempt;
+use crate::cookie::Host;
+use crate::store::JarName;
+use crate::upstream::{Origin, PrivatePool, Scheme};
+use crate::wire::target::as_text;
+
+/// A request that is ready for its origin, but for the jar's part.
+#[derive(Clone)]
+pub(crate) struct OutboundRequest {
+    pub host: Host,
+    pub origin: Origin,
+    /// In origin form, with a Host header. It is boxed since it is large and moves often.
+    pub head: Box<request::Parts>,
+}
+
+/// Who asks.
+#[derive(Clone, Copy)]
+pub(crate) struct Requester<'a> {
+    pub jar: &'a JarName,
+    pub address: IpAddr,
+    /// For origin connections that have carried NTLM or Negotiate.
+    pub private_pool: &'a Arc<PrivatePool>,
+    /// Whether it asks on a connection that it has used before.
+    pub is_follow_up: bool,
+    /// The login that the request is part of.
+    pub login: Option<&'a Arc<LoginAttempt>>,
+}
+
+/// The origin that a request is for. Cookies are chosen for the very host that we then dial or
+/// verify, never for what a Host header merely claims.
+pub(crate) struct Target {
+    pub host: Host,
+    pub origin: Origin,
+    /// The Host header for the origin, in the client's spelling.
+    pub authority: HeaderValue,
+}
+
+impl OutboundRequest {
+    /// A request with no header but Host. `None` if the URL is not one of HTTP.
+    pub(crate) fn to(url: &Url, method: Method) -> Option<Self> {
+        let Target { host, origin, authority } = Target::at(url)?;
+        let (mut head, ()) = Request::new(()).into_parts();
+        head.method = method;
+        head.uri = url[Position::BeforePath..Position::AfterQuery].parse().ok()?;
+        head.headers.insert(HOST, authority);
+        Some(Self { host, origin, head: head.into() })
+    }
+
+    pub(super) fn url(&self) -> Option<Url> {
+        format!("{}{}", self.origin.url(), as_text(&self.head.uri.to_string())).parse().ok()
+    }
+}
+
+impl Target {
+    /// `None` if the URL is not one of HTTP.
+    pub(crate) fn at(url: &Url) -> Option<Self> {
+        let scheme = match url.scheme() {
+            "http" => Scheme::Http,
+            "https" => Scheme::Https,
+            _ => return None,
+        };
+        let host: Host = url.host_str()?.parse().ok()?;
+        let port = url.port_or_known_default().filter(|&port| port != 0)?;
+        let authority = url[Position::BeforeHost..Position::AfterPort].try_into().ok()?;
+        Some(Self { origin: Origin::new(scheme, host.shared(), port), host, authority })
+    }
+}

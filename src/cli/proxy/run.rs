@@ -1,0 +1,71 @@
+//! `run`: a program behind a proxy of its own, on the jars that all share.
+
+use std::ffi::OsString;
+use std::net::Ipv4Addr;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+
+use super::child;
+use crate::admin::{self, Peer, Role};
+use crate::cli::output::Outcome;
+use crate::cli::startup::{self, Started};
+use crate::config::Config;
+use crate::cookie::Timestamp;
+use crate::listen::{self, Purpose, Variables};
+use crate::tls;
+
+/// How long a server may take over the last events.
+const RELAY_PATIENCE: Duration = Duration::from_secs(1);
+
+pub(in crate::cli) async fn run(config: &Config, command: &[OsString]) -> Outcome {
+    let mut settings = config.proxy(Timestamp::EARLIEST)?;
+    let ca = config.ca()?;
+    let (admission, login) = settings.admission.private(config.jar())?;
+    settings.admission = admission;
+
+    let state_dir = startup::state_dir(config)?;
+    let authority = tls::borrow_authority(&state_dir, &ca)?;
+    let store = startup::open_store(config, settings.agent.policy.idle).await?;
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    let address = listener.local_addr()?;
+    let (_scratch, variables) =
+        Variables::in_scratch(&state_dir, address, login.as_deref(), authority.certificates())?;
+    let started = Started::new(
+        config,
+        settings,
+        authority,
+        store,
+        [address].into_iter().chain(config.admin()).collect(),
+    )
+    .await?;
+
+    // A server's watchers get our events from it. With no server, they come to us.
+    let (finish, finished) = oneshot::channel::<()>();
+    let watchers = match Peer::server(&state_dir).await {
+        Some(_) => {
+            let watcher = started.live.server.agent.observers.events.watch();
+            tokio::spawn(async move {
+                admin::relay(&state_dir, watcher, async { drop(finished.await) }).await
+            })
+        }
+        None => {
+            let control = started.control(config, Role::Run)?;
+            tokio::spawn(async {
+                tokio::select! { () = control => {}, _ = finished => {} }
+            })
+        }
+    };
+    let mut status = Ok(ExitCode::FAILURE);
+    listen::serve(started.live.server.clone(), vec![(listener, Purpose::Forward)], async {
+        status = child::supervise(command, &variables).await
+    })
+    .await;
+    drop(finish);
+    timeout(RELAY_PATIENCE, watchers).await.ok();
+    started.admin.store.close().await;
+    status
+}

@@ -1,0 +1,65 @@
+//! Why settings cannot be used.
+
+use std::borrow::Cow;
+use std::net::SocketAddr;
+use std::path::Path;
+
+use crate::agent::LoginError;
+use crate::system::secrets::SecretError;
+use crate::tls::TlsError;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ConfigError {
+    #[error("{source_name}: {problem}")]
+    File { source_name: String, problem: String },
+    #[error(
+        "listening on {0} would offer the jars, which hold logins, to the network. \
+         Say who may connect, with --users FILE or --allow CIDR"
+    )]
+    Exposed(SocketAddr),
+    #[error(
+        "listening on {0} would offer a jar to the network, and its clients cannot give a password. \
+         Say who may connect, with --allow CIDR"
+    )]
+    Unguarded(SocketAddr),
+    #[error("{0}")]
+    Invalid(&'static str),
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+}
+
+/// What is wrong with one setting, before it is known where that came from. It holds no secret.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Problem {
+    #[error("{0}")]
+    Invalid(Cow<'static, str>),
+    #[error(transparent)]
+    Secret(#[from] SecretError),
+    #[error(transparent)]
+    Login(#[from] LoginError),
+}
+
+impl From<&'static str> for Problem {
+    fn from(text: &'static str) -> Self {
+        Self::Invalid(text.into())
+    }
+}
+
+impl From<String> for Problem {
+    fn from(text: String) -> Self {
+        Self::Invalid(text.into())
+    }
+}
+
+pub(super) fn read<T, E: ToString>(
+    path: &Path,
+    parse: impl FnOnce(&str) -> Result<T, E>,
+) -> Result<T, ConfigError> {
+    let text =
+        crate::system::text::read(path).map_err(|error| problem_in(path.display(), error))?;
+    parse(&text).map_err(|error| problem_in(path.display(), error))
+}
+
+pub(super) fn problem_in(source: impl ToString, problem: impl ToString) -> ConfigError {
+    ConfigError::File { source_name: source.to_string(), problem: problem.to_string() }
+}

@@ -1,0 +1,15 @@
+//! The parts of the engine that only the `jarkeeper` command uses.
+
+mod controls;
+mod import;
+mod lint;
+mod saving;
+mod text;
+
+pub(crate) use import::Precedence;
+pub(crate) use lint::{Finding, Linter};
+pub(crate) use saving::Change;
+
+pub(crate) use super::date::parse as parse_date;
+pub(crate) use super::parse::{split_pair, starts_with_ignore_case};
+pub(crate) use super::path::path_matches;

@@ -1,0 +1,78 @@
+//! One client connection, or one tunnel inside it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::failure::Failure;
+use super::server::Server;
+use crate::access::{Admission, ConnectionPermit};
+use crate::agent::{Agent, LoginAttempt, Requester};
+use crate::store::JarName;
+use crate::upstream::PrivatePool;
+
+pub(super) struct Client {
+    pub server: Arc<Server>,
+    pub agent: Arc<Agent>,
+    pub address: IpAddr,
+    pub permit: Arc<ConnectionPermit>,
+    /// The login's command that it is, on a port of its own.
+    pub login_port: Option<LoginPort>,
+    private_pool: Arc<PrivatePool>,
+    was_answered: AtomicBool,
+}
+
+/// What holds on the port of a login's command.
+#[derive(Clone)]
+pub(super) struct LoginPort {
+    pub admission: Arc<Admission>,
+    pub attempt: Arc<LoginAttempt>,
+}
+
+impl Client {
+    pub(super) fn new(server: Arc<Server>, address: IpAddr, permit: Arc<ConnectionPermit>) -> Self {
+        Self {
+            agent: server.agent.clone(),
+            server,
+            address,
+            permit,
+            login_port: None,
+            private_pool: Arc::default(),
+            was_answered: false.into(),
+        }
+    }
+
+    /// The same client, for the requests in a tunnel.
+    pub(super) fn tunnelled(&self) -> Self {
+        Self {
+            login_port: self.login_port.clone(),
+            ..Self::new(self.server.clone(), self.address, self.permit.clone())
+        }
+    }
+
+    pub(super) fn admission(&self) -> Arc<Admission> {
+        match &self.login_port {
+            Some(port) => port.admission.clone(),
+            None => self.server.admission.get(),
+        }
+    }
+
+    pub(super) fn requester<'a>(&'a self, jar: &'a JarName) -> Requester<'a> {
+        Requester {
+            jar,
+            address: self.address,
+            private_pool: &self.private_pool,
+            is_follow_up: self.was_answered.load(Relaxed),
+            login: self.login_port.as_ref().map(|port| &port.attempt),
+        }
+    }
+
+    pub(super) fn note_answer(&self) {
+        self.was_answered.store(true, Relaxed);
+    }
+
+    pub(super) fn report(&self, failure: impl Into<Failure>) {
+        failure.into().report(&self.agent.observers, self.address);
+    }
+}

@@ -1,0 +1,68 @@
+//! A login that is a command. It gets a port of its own that leads to the one jar, so that its
+//! requests are known for a login's, and never wait for it.
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::path::Path;
+use std::process::{ExitStatus, Stdio};
+use std::sync::{Arc, Weak};
+
+use futures_util::future::BoxFuture;
+use tokio::net::TcpListener;
+use tokio::process::{Child, Command};
+
+use super::accept::{Purpose, accept_all};
+use super::client::LoginPort;
+use super::server::Server;
+use super::variables::Variables;
+use crate::agent::{CommandRunner, LoginCommand};
+
+pub(super) struct LoginPorts(pub Weak<Server>);
+
+/// Dropped unfinished, it takes the command's own children with it.
+struct Running(Child);
+
+impl CommandRunner for LoginPorts {
+    fn run<'a>(&'a self, command: LoginCommand<'a>) -> BoxFuture<'a, io::Result<ExitStatus>> {
+        Box::pin(async { run(self.0.upgrade().ok_or(io::ErrorKind::Interrupted)?, command).await })
+    }
+}
+
+/// What the command prints may hold secrets, so nobody reads it.
+async fn run(server: Arc<Server>, login: LoginCommand<'_>) -> io::Result<ExitStatus> {
+    let LoginCommand { program, arguments, folder, jar, attempt } = login;
+    let private = server.admission.get().private(Some(jar.clone()));
+    let (admission, credentials) = private.map_err(io::Error::other)?;
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    let address = listener.local_addr()?;
+    let state_dir = server.tls.ca_file.parent().unwrap_or(Path::new("."));
+    let ca = server.tls.interceptor.authority().certificates().to_vec();
+    let scratch_dir = state_dir.to_owned();
+    let write = move || Variables::in_scratch(&scratch_dir, address, credentials.as_deref(), &ca);
+    let (_scratch, variables) = tokio::task::spawn_blocking(write).await??;
+
+    let folder = std::path::absolute(folder.join("."))?;
+    let mut command =
+        Command::new(if program.contains('/') { folder.join(program) } else { program.into() });
+    variables.apply(&mut command).args(arguments).current_dir(folder);
+    command.env("JARKEEPER_JAR", jar.as_str()).env("JARKEEPER_STATE_DIR", state_dir);
+    #[cfg(unix)]
+    command.process_group(0);
+    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true);
+    let mut running = Running(command.spawn()?);
+    let port = LoginPort { admission: Arc::new(admission), attempt };
+    tokio::select! {
+        status = running.0.wait() => status,
+        never = accept_all(server.clone(), listener, Purpose::Forward, Some(port)) => match never {},
+    }
+}
+
+#[cfg(unix)]
+impl Drop for Running {
+    fn drop(&mut self) {
+        use rustix::process::{Pid, Signal, kill_process_group};
+        if let Some(group) = self.0.id().and_then(|id| Pid::from_raw(id.cast_signed())) {
+            kill_process_group(group, Signal::KILL).ok();
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! The exchange that every listener ends in: from a client's request to its response.
+
+use std::sync::Arc;
+
+use http::{Request, Response, StatusCode, Version};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+
+use super::client::Client;
+use super::failure::Failure;
+use super::http::Body;
+use super::http::{ClientStream, headers};
+use crate::access::ConnectionPermit;
+use crate::agent::{FetchError, OutboundRequest, Target};
+use crate::store::JarName;
+use crate::upstream::{Scheme, Upload, UpstreamError, is_grpc};
+
+pub(super) async fn exchange(
+    client: &Client,
+    jar: JarName,
+    target: Target,
+    request: Request<Upload>,
+) -> Result<Response<Body>, Failure> {
+    let (head, upload) = request.into_parts();
+    let mut head = Box::new(head);
+    let method = head.method.clone();
+    let version = head.version;
+    let Target { host, mut origin, authority } = target;
+    // gRPC needs HTTP/2 all the way, so without TLS its origin must speak that unasked.
+    if origin.scheme == Scheme::Http && version == Version::HTTP_2 && is_grpc(&head.headers) {
+        origin.scheme = Scheme::H2c;
+    }
+    let upgrade = headers::for_origin(&mut head, authority)?;
+    let request = OutboundRequest { host, origin: origin.clone(), head };
+    let response = client.agent.fetch(client.requester(&jar), request, upload).await?;
+
+    let (mut head, download) = response.into_parts();
+    let failed = |error| FetchError::Upstream(origin.clone(), error);
+    if head.status == StatusCode::SWITCHING_PROTOCOLS {
+        let unasked = || failed(UpstreamError::Malformed("a 101 that nobody asked for".into()));
+        let (client_side, origin_side) =
+            upgrade.zip(head.extensions.remove()).ok_or_else(unasked)?;
+        tokio::spawn(splice(client_side, origin_side, client.permit.clone()));
+    }
+    let sized = headers::for_client(&mut head, &method, version).map_err(failed)?;
+    tracing::debug!(client = %client.address, %jar, %method, %origin, status = head.status.as_u16(), "request");
+    let body = Body::origin(
+        download,
+        sized,
+        client.server.limits.stall_time,
+        client.agent.observers.clone(),
+    );
+    Ok(Response::from_parts(head, body))
+}
+
+/// Joins the two sides of a WebSocket, or of whatever else they have switched to.
+async fn splice(client: OnUpgrade, origin: OnUpgrade, _permit: Arc<ConnectionPermit>) {
+    if let Ok((client, origin)) = tokio::try_join!(client, origin) {
+        let mut client = ClientStream::take_over(client);
+        let mut origin = TokioIo::new(origin);
+        tokio::io::copy_bidirectional(&mut client, &mut origin).await.ok();
+    }
+}

@@ -1,0 +1,61 @@
+//! Requests on the forward listener: absolute URLs, CONNECT, and a few pages of our own.
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+
+use super::client::Client;
+use super::exchange::exchange;
+use super::failure::{Failure, plain_text};
+use super::http::{Body, Handler};
+use super::server::Server;
+use super::{target, tunnel};
+use crate::agent::FetchError;
+use crate::upstream::Upload;
+
+pub(super) struct Forward;
+
+impl Handler for Forward {
+    fn handle<'a>(
+        &'a self,
+        client: &'a Client,
+        request: Request<Upload>,
+    ) -> BoxFuture<'a, Result<Response<Body>, Failure>> {
+        Box::pin(answer(client, request))
+    }
+}
+
+async fn answer(client: &Client, request: Request<Upload>) -> Result<Response<Body>, Failure> {
+    if request.uri().authority().is_none() {
+        return Ok(own_page(&client.server, &request).await?.map(Body::own));
+    }
+    let caller = client.admission().admit(client.address, request.headers()).await?;
+    if request.method() == Method::CONNECT {
+        return Box::pin(tunnel::open(client, caller, request)).await;
+    }
+    let target = target::of_url(request.uri(), request.headers())?;
+    exchange(client, caller.jar()?, target, request).await
+}
+
+async fn own_page(server: &Server, request: &Request<Upload>) -> Result<Response<Bytes>, Failure> {
+    let ok = |text: &'static str| plain_text(StatusCode::OK, text.into());
+    match (request.method(), request.uri().path()) {
+        (&Method::GET | &Method::HEAD, "/healthz") => Ok(ok("ok\n")),
+        (&Method::GET | &Method::HEAD, "/readyz") => {
+            server.agent.store.check().await.map_err(FetchError::from)?;
+            Ok(ok("ready\n"))
+        }
+        (&Method::GET | &Method::HEAD, "/ca.pem") => {
+            let mut response =
+                plain_text(StatusCode::OK, server.tls.interceptor.authority().pem().into());
+            let kind = HeaderValue::from_static("application/x-pem-file");
+            response.headers_mut().insert(CONTENT_TYPE, kind);
+            Ok(response)
+        }
+        _ => Err(Failure::BadRequest(
+            "this is a proxy, and serves only /ca.pem, /healthz and /readyz itself. \
+             Set it as your client's HTTP proxy",
+        )),
+    }
+}

@@ -1,0 +1,55 @@
+//! The ways in: forward, tunnel, reverse and transparent. Each finds a jar and a target, and calls
+//! the agent.
+
+mod accept;
+mod client;
+mod command;
+mod exchange;
+mod failure;
+mod forward;
+mod handshake;
+mod http;
+mod reverse;
+mod server;
+mod sniff;
+mod target;
+mod transparent;
+mod tunnel;
+mod variables;
+
+pub(crate) use accept::Purpose;
+pub(crate) use accept::serve;
+pub(crate) use reverse::Reverse;
+pub(crate) use server::{ProxySettings, Server};
+#[cfg(any(fuzzing, test))]
+pub(crate) use sniff::identify;
+pub(crate) use variables::Variables;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use crate::agent::Agent;
+use crate::store::Store;
+use crate::tls::{Authority, Interceptor, TlsError};
+use handshake::TlsServer;
+
+/// `own` are all the addresses that this process listens on. It must be called on the runtime.
+pub(crate) fn start(
+    settings: ProxySettings,
+    authority: Authority,
+    store: Arc<Store>,
+    own: Vec<SocketAddr>,
+) -> Result<Arc<Server>, TlsError> {
+    let interceptor = Interceptor::new(authority, settings.leaves)?;
+    Ok(Arc::new_cyclic(|server| {
+        let commands = Box::new(command::LoginPorts(server.clone()));
+        let agent = Agent::new(settings.agent, store, own, Some(commands));
+        let tls = TlsServer {
+            interceptor,
+            ca_file: settings.ca_file,
+            patience: settings.limits.head_time,
+            observers: agent.observers.clone(),
+        };
+        Server::new(agent, settings.admission, settings.limits, tls)
+    }))
+}

@@ -1,0 +1,58 @@
+//! What all connections share.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::handshake::TlsServer;
+use crate::access::{Admission, ConnectionCounts, Limits};
+use crate::agent::{Agent, AgentSettings};
+use crate::system::reloadable::Reloadable;
+use crate::tls::LeafShape;
+
+pub(crate) struct ProxySettings {
+    pub agent: AgentSettings,
+    pub admission: Admission,
+    pub limits: Limits,
+    pub leaves: LeafShape,
+    /// Where clients can read the CA's certificate.
+    pub ca_file: PathBuf,
+}
+
+pub(crate) struct Server {
+    pub agent: Arc<Agent>,
+    pub(super) admission: Arc<Reloadable<Admission>>,
+    pub(super) limits: Limits,
+    pub(super) connections: Arc<ConnectionCounts>,
+    pub(super) tls: TlsServer,
+    /// Tells connections to finish the request in hand, and close.
+    pub stopping: CancellationToken,
+    /// The HTTP connections and abandoned exchanges that a clean stop waits for.
+    pub(super) tasks: TaskTracker,
+}
+
+impl Server {
+    pub(super) fn new(agent: Agent, admission: Admission, limits: Limits, tls: TlsServer) -> Self {
+        Self {
+            connections: ConnectionCounts::new(limits, agent.observers.stats.connections.clone()),
+            agent: Arc::new(agent),
+            admission: Reloadable::new(admission),
+            limits,
+            tls,
+            stopping: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        }
+    }
+
+    /// Later requests get these, on old connections too.
+    pub(crate) fn reload(&self, settings: ProxySettings) {
+        self.admission.set(settings.admission);
+        self.agent.reload(settings.agent.policy);
+    }
+
+    pub(crate) fn needs_password(&self) -> bool {
+        self.admission.get().users.is_some()
+    }
+}

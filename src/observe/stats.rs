@@ -1,0 +1,53 @@
+//! What the proxy counts. Every label comes from a fixed set, and none names a jar or a host.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+
+use crate::cookie::Verdict;
+
+type Labels<const N: usize> = [(&'static str, &'static str); N];
+
+/// Its clones count together.
+#[derive(Clone)]
+pub(crate) struct Stats {
+    pub responses: Family<Labels<1>, Counter>,
+    pub response_seconds: Histogram,
+    pub failures: Family<Labels<1>, Counter>,
+    pub cookies_sent: Counter,
+    pub verdicts: Family<Labels<2>, Counter>,
+    pub connections: Gauge,
+}
+
+impl Stats {
+    pub(crate) fn new() -> Self {
+        Self {
+            responses: Family::default(),
+            response_seconds: Histogram::new(exponential_buckets(0.001, 4.0, 9)),
+            failures: Family::default(),
+            cookies_sent: Counter::default(),
+            verdicts: Family::default(),
+            connections: Gauge::default(),
+        }
+    }
+
+    pub(crate) fn count_response(&self, status: StatusCode, took: Duration) {
+        let class = ["1xx", "2xx", "3xx", "4xx", "5xx"].get(usize::from(status.as_u16() / 100 - 1));
+        self.responses.get_or_create(&[("status", class.unwrap_or(&"other"))]).inc();
+        self.response_seconds.observe(took.as_secs_f64());
+    }
+
+    pub(crate) fn count_failure(&self, proxy_error: &'static str) {
+        self.failures.get_or_create(&[("error", proxy_error)]).inc();
+    }
+
+    pub(crate) fn count_verdict(&self, Verdict { outcome, reason, .. }: Verdict) {
+        self.verdicts
+            .get_or_create(&[("outcome", outcome.code()), ("reason", reason.code())])
+            .inc();
+    }
+}

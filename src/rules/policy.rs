@@ -1,0 +1,45 @@
+//! All that decides what a request does with a jar. The proxy and `explain` share it.
+
+use super::site::{CookieUse, Sites};
+use crate::cookie::{Access, Host, Reason, Rules, Timestamp};
+use crate::store::Idle;
+use crate::upstream::Resolver;
+
+pub(crate) struct Policy {
+    pub rules: Rules,
+    pub client_cookies: ClientCookies,
+    /// Whether Set-Cookie goes on to the client, after it has been stored.
+    pub pass_set_cookie: bool,
+    pub idle: Idle,
+    pub sites: Sites,
+    /// Knows whether `localhost` is loopback, and so secure.
+    pub resolver: Resolver,
+}
+
+/// What becomes of the pairs in a client's own Cookie header.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum ClientCookies {
+    /// They follow the jar's, but for those with the same name: the client never hears of a rotation.
+    #[default]
+    JarWins,
+    /// They follow the jar's, and displace those with the same name.
+    ClientWins,
+    Drop,
+}
+
+impl Policy {
+    /// The user's own access to `domain`, for an import or an edit.
+    pub(crate) fn direct_access<'a>(&self, domain: &'a Host, now: Timestamp) -> Access<'a> {
+        self.sites.rule_for(domain.as_str()).cookies.narrow(Access::new(domain, "/", true, now))
+    }
+}
+
+impl CookieUse {
+    pub(crate) fn narrow(self, access: Access) -> Access {
+        match self {
+            Self::On => access,
+            Self::Session => Access { session_only: true, ..access },
+            Self::Off => Access { veto: Some(Reason::CookiesOff), ..access },
+        }
+    }
+}

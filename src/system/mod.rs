@@ -1,0 +1,7 @@
+//! What comes from the machine and goes to it: text as people save it, private files, secrets, and
+//! settings that a signal replaces.
+
+pub(crate) mod files;
+pub(crate) mod reloadable;
+pub(crate) mod secrets;
+pub(crate) mod text;

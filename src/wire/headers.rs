@@ -1,0 +1,38 @@
+//! Reading and changing a message's headers, which keep their order.
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+/// There are several of a header that a message may have once.
+pub(crate) struct Repeated;
+
+pub(crate) fn single(
+    headers: &HeaderMap,
+    name: HeaderName,
+) -> Result<Option<&HeaderValue>, Repeated> {
+    let mut values = headers.get_all(name).into_iter();
+    let first = values.next();
+    values.next().map_or(Ok(first), |_| Err(Repeated))
+}
+
+pub(crate) fn remove_header(headers: &mut HeaderMap, unwanted: HeaderName) {
+    retain_headers(headers, |name| *name != unwanted);
+}
+
+pub(crate) fn retain_headers(headers: &mut HeaderMap, goes_on: impl Fn(&HeaderName) -> bool) {
+    // A map fills a gap with its last header. So all from the first gap on go, and some come back.
+    let names: Vec<_> = headers.keys().skip_while(|name| goes_on(name)).cloned().collect();
+    let mut back = Vec::new();
+    for name in names.iter().filter(|name| goes_on(name)) {
+        back.extend(headers.get_all(name).iter().map(|value| (name, value.clone())));
+    }
+    for name in &names {
+        headers.remove(name);
+    }
+    for (name, value) in back {
+        headers.append(name, value);
+    }
+}
+
+/// The most that an HTTP head may take, in either direction: room for a hundred full-size cookies.
+pub(crate) const MAX_HEAD_BYTES: u32 = 408 << 10;
+pub(crate) const MAX_HEADERS: usize = 512;
