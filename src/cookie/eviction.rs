@@ -1,7 +1,5 @@
 //! What leaves a jar unasked: expired cookies, excess cookies and ended sessions (§5.7).
 
-use std::time::Duration;
-
 use super::{Cookie, Host, Jar, Outcome, Reason, Rules, Timestamp, Verdict};
 
 impl Jar {

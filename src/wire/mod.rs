@@ -9,7 +9,7 @@ mod headers;
 mod repair;
 mod request;
 mod response;
-mod stream;
+pub(crate) mod stream;
 pub(crate) mod target;
 #[cfg(test)]
 mod tests;
@@ -28,4 +28,4 @@ pub(crate) use repair::Repairer;
 pub(crate) use repair::{Repairs, repair_in_pieces};
 pub(crate) use request::{Requests, starts_request};
 pub(crate) use response::Response;
-pub(crate) use stream::{Stream, Transport, forward_writes, tune, write_gathered};
+pub(crate) use stream::{Stream, Transport, forward_writes, tune};

@@ -156,7 +156,7 @@ macro_rules! forward_writes {
                 cx: &mut Context<'_>,
                 slices: &[io::IoSlice<'_>],
             ) -> Poll<io::Result<usize>> {
-                crate::wire::write_gathered(Pin::new(&mut self.$field), cx, slices)
+                crate::wire::stream::write_gathered(Pin::new(&mut self.$field), cx, slices)
             }
 
             fn is_write_vectored(&self) -> bool {
