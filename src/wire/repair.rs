@@ -140,4 +140,4 @@ pub(crate) fn repair_in_pieces(
 }
 
 #[cfg(any(fuzzing, test))]
-impl super::Transport for tokio::io::DuplexStream {}
+impl super::stream::Transport for tokio::io::DuplexStream {}
