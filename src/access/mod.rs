@@ -6,13 +6,7 @@ mod failed_passwords;
 mod limits;
 mod users;
 
-pub(crate) use admission::Admission;
-pub(crate) use admission::Caller;
-pub(crate) use admission::JarBy;
-pub(crate) use admission::X_COOKIE_JAR;
+pub(crate) use admission::{Admission, Caller, JarBy, X_COOKIE_JAR};
 pub(crate) use error::AccessError;
-pub(crate) use limits::ConnectionCounts;
-pub(crate) use limits::ConnectionPermit;
-pub(crate) use limits::Limits;
-pub(crate) use limits::MAX_STREAMS;
+pub(crate) use limits::{ConnectionCounts, ConnectionPermit, Limits, MAX_STREAMS};
 pub(crate) use users::Users;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::error::ApiError;
 use super::jars::page_size;
 use super::state::Admin;
-use crate::cookie::{Cookie, Host, Site, Timestamp};
+use crate::cookie::{Cookie, Host, Site, Timestamp, count_cookies};
 use crate::formats;
 use crate::system::text;
 
@@ -130,7 +130,8 @@ pub(super) async fn end_session(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
 ) -> Result<Json<Removed>, ApiError> {
-    let removed = admin.change(&jar.parse()?, |jar, _, _| jar.end_session().len()).await?;
+    let removed =
+        admin.change(&jar.parse()?, |jar, _, _| count_cookies(&jar.end_session())).await?;
     Ok(Json(Removed { removed }))
 }
 
@@ -151,11 +152,11 @@ pub(super) async fn advance_clock(
         .ok_or_else(problem)?;
     let removed = admin
         .change(&jar.parse()?, move |jar, policy, now| {
-            let before = jar.len();
+            let before = count_cookies(jar.iter());
             policy.idle.expire(jar, now + by);
             jar.age(by);
             jar.evict_expired(now);
-            before - jar.len()
+            before - count_cookies(jar.iter())
         })
         .await?;
     Ok(Json(Removed { removed }))
@@ -167,8 +168,9 @@ impl Admin {
         jar: &str,
         goes: impl Fn(&Cookie) -> bool + Send + 'static,
     ) -> Result<Removed, ApiError> {
-        let removed =
-            self.change(&jar.parse()?, move |jar, _, _| jar.retain(|c| !goes(c)).len()).await?;
+        let removed = self
+            .change(&jar.parse()?, move |jar, _, _| count_cookies(&jar.retain(|c| !goes(c))))
+            .await?;
         Ok(Removed { removed })
     }
 }

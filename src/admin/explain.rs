@@ -13,7 +13,7 @@ use super::state::Admin;
 use crate::agent::CookieContext;
 use crate::cookie::starts_with_ignore_case;
 use crate::observe::{ContextView, VerdictView};
-use crate::rules::Policy;
+use crate::rules::{Address, Policy};
 
 pub(super) const SET_COOKIE: &str = "set-cookie:";
 
@@ -67,11 +67,9 @@ impl Question {
         let bad_url =
             || bad("the URL is not valid. Give a whole one, such as https://example.com/path");
         let url = Url::parse(&self.url).map_err(|_| bad_url())?;
-        let https = match url.scheme() {
-            "https" | "wss" => true,
-            "http" | "ws" => false,
-            _ => return Err(bad_url()),
-        };
+        if !["https", "wss", "http", "ws"].contains(&url.scheme()) {
+            return Err(bad_url());
+        }
         let host = url.host_str().and_then(|host| host.parse().ok()).ok_or_else(bad_url)?;
 
         let (mut head, ()) = Request::new(()).into_parts();
@@ -92,7 +90,7 @@ impl Question {
                 bad(&format!("header {number} is not valid. Write it as Name: value"))
             })?;
         }
-        Ok((CookieContext::new(policy, host, https, &head), head.headers))
+        Ok((CookieContext::new(policy, host, Address::of_url(&url), &head), head.headers))
     }
 }
 

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::error::ApiError;
 use super::state::Admin;
+use crate::cookie::count_cookies;
 use crate::store::Listing;
 
 const DEFAULT_PAGE: usize = 1000;
@@ -42,11 +43,11 @@ pub(super) async fn list(
     let next = names.get(limit).and(names.get(limit - 1)).map(|last| last.as_str().into());
     let mut jars = Vec::new();
     for name in names.iter().take(limit) {
-        let (jar, _) = admin.view(name).await?;
+        let (jar, _) = admin.view_with_tokens(name).await?;
         let last_used = jar.last_used().rfc3339();
         jars.extend((!jar.is_empty()).then(|| JarView {
             name: name.as_str().into(),
-            cookies: jar.len(),
+            cookies: count_cookies(jar.iter()),
             last_used,
         }));
     }

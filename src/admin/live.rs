@@ -100,9 +100,8 @@ pub(super) async fn events(
 async fn next(watcher: &mut Watcher, jar: Option<&JarName>) -> Option<Arc<Event>> {
     loop {
         let event = watcher.next().await?;
-        match (&*event, jar) {
-            (Event::Request(request), Some(jar)) if !jar.encloses(&request.jar) => {}
-            _ => return Some(event),
+        if jar.zip(event.jar()).is_none_or(|(wanted, jar)| wanted.encloses(jar)) {
+            return Some(event);
         }
     }
 }

@@ -23,13 +23,14 @@ pub(super) async fn metrics(
         "From a request's head to its response's",
         stats.response_seconds,
     );
-    all.register("failures", "Errors of our own, by their type in Server-Status", stats.failures);
+    all.register("failures", "Errors of our own, by their type in Proxy-Status", stats.failures);
     all.register("cookies_sent", "Cookies put into requests", stats.cookies_sent);
     all.register(
         "cookie_verdicts",
         "Cookies stored, replaced, deleted, refused or evicted",
         stats.verdicts,
     );
+    all.register("logins", "Logins, and why there was none", stats.logins);
     all.register("connections", "Open connections from clients", stats.connections);
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &all)

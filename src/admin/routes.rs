@@ -10,7 +10,7 @@ use http::header::CONTENT_TYPE;
 
 use super::state::{Admin, Live};
 use super::token::{self, Token};
-use super::{cookies, edit, error, explain, jars, lint, live, metrics, page, transfer};
+use super::{cookies, edit, error, explain, jars, lint, live, logins, metrics, page, transfer};
 use crate::formats;
 
 const OPENAPI: &str = include_str!("openapi.json");
@@ -64,6 +64,8 @@ fn live_routes() -> Vec<(&'static str, MethodRouter<Arc<Live>>)> {
     vec![
         ("/api/v1/server", get(live::server)),
         ("/api/v1/events", get(live::events)),
+        ("/api/v1/logins", get(logins::list)),
+        ("/api/v1/jars/{jar}/login", post(logins::log_in)),
         ("/api/v1/ca", get(live::ca)),
         ("/readyz", get(live::ready)),
         ("/metrics", get(metrics::metrics)),

@@ -27,8 +27,18 @@ pub(crate) struct Live {
 }
 
 impl Admin {
-    /// A copy of the jar as the next request would find it, and the time. Looking is not a use.
+    /// A copy of the jar's cookies as the next request would find them, and the time.
     pub(super) async fn view(&self, name: &JarName) -> Result<(Jar, Timestamp), ApiError> {
+        let (mut jar, now) = self.view_with_tokens(name).await?;
+        jar.retain(|cookie| !cookie.is_token());
+        Ok((jar, now))
+    }
+
+    /// Looking is not a use.
+    pub(super) async fn view_with_tokens(
+        &self,
+        name: &JarName,
+    ) -> Result<(Jar, Timestamp), ApiError> {
         let mut jar = self.store.read(name, Jar::clone).await?;
         let now = SystemTime::now().into();
         self.policy.get().idle.expire(&mut jar, now);

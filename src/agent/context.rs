@@ -6,12 +6,15 @@ use http::header::COOKIE;
 use http::{HeaderMap, HeaderValue, Uri, request};
 
 use super::attempt::LoginAttempt;
+use super::tokens::{Held, Tokens};
 use crate::cookie::{
-    Access, Cookie, Host, Jar, Outcome, Reason, Receipt, RequestContext, Timestamp, cookie_string,
-    split_pair,
+    Access, Cookie, Host, Jar, Outcome, Reason, Receipt, RequestContext, SameSite, Timestamp,
+    cookie_string, split_pair,
 };
 use crate::observe::{ContextView, VerdictView};
-use crate::rules::{ClientCookies, CookieUse, Policy, SiteRule};
+use crate::rules::{Address, ClientCookies, CookieUse, Policy, SiteRule};
+use crate::store::JarName;
+use crate::upstream::Origin;
 use crate::wire::target::{as_text, is_escaped};
 
 pub(crate) struct CookieContext {
@@ -22,6 +25,12 @@ pub(crate) struct CookieContext {
     pub(super) login: Option<Arc<LoginAttempt>>,
     /// What the response's Date header says, once there is one.
     pub(super) origin_time: Option<Timestamp>,
+    /// What the jar had for the login rule, when it was read.
+    pub(super) held: Held,
+    /// The request's Cookie header, under a login rule.
+    pub(super) sent: Option<HeaderValue>,
+    /// Whether it comes from a page elsewhere, to a listener that no profile or rule opens to those.
+    is_foreign: bool,
     veto: Option<Reason>,
     uri: Uri,
     /// In place of the URL's, if that has stand-ins for raw bytes.
@@ -44,16 +53,18 @@ impl CookieContext {
     pub(crate) fn new(
         policy: &Arc<Policy>,
         host: Host,
-        https: bool,
+        address: Address,
         head: &request::Parts,
     ) -> Self {
-        let rule = policy.sites.rule_for(host.as_str()).clone();
+        let rule = policy.sites.rule_for(address).clone();
+        let https = address.https == Some(true);
+        let is_foreign = matches!(head.extensions.get(), Some(Page::Foreign));
         let suffixes = &policy.rules.suffixes;
         let class = RequestContext::classify(&head.method, https, &host, &head.headers, suffixes);
         Self {
             class: match (rule.ignore_same_site, head.extensions.get()) {
-                (true, _) | (_, Some(Page::Allowed)) => class.overruled(),
                 (_, Some(Page::Foreign)) => class.embedded(),
+                (true, _) | (_, Some(Page::Allowed)) => class.overruled(),
                 _ => class,
             },
             is_secure: https || policy.resolver.is_loopback(host.as_str()),
@@ -62,6 +73,9 @@ impl CookieContext {
             policy: policy.clone(),
             login: None,
             origin_time: None,
+            held: Held::default(),
+            sent: None,
+            is_foreign,
             veto: None,
             rule,
             host,
@@ -89,6 +103,37 @@ impl CookieContext {
 
     pub(super) fn takes_cookies(&self) -> bool {
         self.access(Timestamp::EARLIEST).veto.is_none()
+    }
+
+    /// What the jar has for the login rule now.
+    pub(super) fn held_in(&self, jar: &Jar) -> Held {
+        self.rule.login.as_ref().map(|login| Held::read(jar, &login.scope)).unwrap_or_default()
+    }
+
+    pub(super) fn tokens(&self, jar: &JarName, origin: &Origin) -> Tokens<'_> {
+        let may_have_any = self.rule.has_tokens() && !self.is_cross_site() && self.takes_cookies();
+        Tokens::new(&self.rule, &self.held, jar, may_have_any.then_some(origin))
+    }
+
+    /// Whether the answer comes to a request from before a login.
+    pub(super) fn is_late(&self, jar: &Jar) -> bool {
+        self.login.is_none() && self.held_in(jar).follows_login_after(&self.held)
+    }
+
+    /// The access for one Set-Cookie line. A late answer may not change what the login has set.
+    pub(super) fn access_to_store(&self, jar: &Jar, line: &[u8], now: Timestamp) -> Access<'_> {
+        let pairs =
+            || self.sent.iter().flat_map(|header| header.as_bytes().split(|&byte| byte == b';'));
+        let is_newer = |cookie: &Cookie| {
+            cookie.name() == split_pair(line).0
+                && self.host.domain_matches(cookie.domain().as_str())
+                && pairs().map(split_pair).all(|pair| pair != (cookie.name(), cookie.value()))
+        };
+        let mut access = self.access(now);
+        if self.is_late(jar) && jar.iter().any(is_newer) {
+            access.veto = Some(Reason::Superseded);
+        }
+        access
     }
 
     /// Has the response's cookies refused.
@@ -136,6 +181,7 @@ impl CookieContext {
     ) -> Vec<VerdictView> {
         let own = self.own_pairs(headers);
         let mut verdicts = jar.explain(&self.access(now), &self.policy.rules);
+        verdicts.retain(|(cookie, _)| !cookie.is_token());
         for (cookie, verdict) in &mut verdicts {
             if verdict.outcome == Outcome::Sent
                 && let Some(reason) = self.withholds(cookie, &own)
@@ -149,7 +195,8 @@ impl CookieContext {
 
     /// Stores one Set-Cookie line of the response.
     pub(crate) fn store(&self, jar: &mut Jar, line: &[u8], now: Timestamp) -> Receipt {
-        let receipt = jar.parse_and_store(line, &self.access(now), &self.policy.rules);
+        let receipt =
+            jar.parse_and_store(line, &self.access_to_store(jar, line, now), &self.policy.rules);
         if let Some((login, scope)) = self.login.as_ref().zip(receipt.scope.as_ref()) {
             login.note_set(&scope.domain, split_pair(line).0);
         }
@@ -178,6 +225,14 @@ impl CookieContext {
         let client_wins = self.policy.client_cookies == ClientCookies::ClientWins;
         if client_wins && own.iter().any(|own| own.0 == cookie.name()) {
             return Some(Reason::ClientWins);
+        }
+        if self.is_foreign {
+            match cookie.same_site {
+                SameSite::None => {}
+                SameSite::Strict => return Some(Reason::SameSiteStrict),
+                SameSite::Lax => return Some(Reason::SameSiteLax),
+                SameSite::Unset => return Some(Reason::SameSiteDefault),
+            }
         }
         self.login.as_ref()?.leaves_out(cookie).then_some(Reason::BeforeLogin)
     }

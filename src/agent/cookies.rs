@@ -5,20 +5,22 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use http::header::{COOKIE, DATE, SET_COOKIE};
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::context::CookieContext;
 use super::error::FetchError;
 use crate::cookie::{
-    Host, Jar, Outcome, Reason, Receipt, Timestamp, Verdict, parse_date, split_pair,
+    Cookie, Host, Jar, Outcome, Reason, Receipt, Timestamp, TokenScope, Verdict, names_cookies,
+    parse_date, split_pair,
 };
-use crate::observe::{Observers, RequestEvent, Topic};
-use crate::store::{Edit, JarName, Store};
+use crate::observe::{Observers, RequestEvent, Topic, VerdictView};
+use crate::store::{Edit, JarName, Store, StoreError};
 use crate::system::text::Printable;
 use crate::wire::remove_header;
 
 /// How much of a cookie's name the log shows.
 const LOGGED_NAME: usize = 64;
+static CLEAR_SITE_DATA: HeaderName = HeaderName::from_static("clear-site-data");
 
 /// One jar of a store.
 #[derive(Clone, Copy)]
@@ -31,13 +33,13 @@ pub(super) struct JarAccess<'a> {
 }
 
 impl JarAccess<'_> {
-    /// Leaves `headers` with one Cookie header at most.
+    /// Leaves `headers` with one Cookie header at most. Returns how many of its cookies are the jar's.
     pub(super) async fn add_cookies(
         &self,
-        context: &CookieContext,
+        context: &mut CookieContext,
         headers: &mut HeaderMap,
         mut event: Option<&mut RequestEvent>,
-    ) -> Result<(), FetchError> {
+    ) -> Result<usize, FetchError> {
         let idle = context.policy.idle;
         let now = SystemTime::now().into();
         let mut unsaved = None;
@@ -48,6 +50,7 @@ impl JarAccess<'_> {
                 if is_usable && let Some(event) = &mut event {
                     event.cookies = context.explain(jar, headers, now);
                 }
+                context.held = context.held_in(jar);
                 is_usable.then(|| (context.cookie_header(jar, headers, now), jar.is_empty()))
             };
             if let Some(found) = self.store.read(self.name, read).await? {
@@ -69,7 +72,33 @@ impl JarAccess<'_> {
             Ok(header) => drop(headers.insert(COOKIE, header)),
             Err(_) => return Err(FetchError::UnsendableCookie),
         }
-        Ok(())
+        if context.rule.login.is_some() {
+            context.sent = headers.get(COOKIE).cloned();
+        }
+        Ok(count)
+    }
+
+    pub(super) async fn set_tokens(
+        &self,
+        scope: &TokenScope,
+        tokens: Vec<(String, String)>,
+    ) -> Result<(), StoreError> {
+        if tokens.is_empty() {
+            return Ok(());
+        }
+        let scope = scope.clone();
+        let now = SystemTime::now().into();
+        let set = move |jar: &mut Jar| {
+            tokens
+                .iter()
+                .for_each(|(name, value)| jar.set_token(&scope, name, value.as_bytes(), now));
+        };
+        self.store.update(self.name, set).await
+    }
+
+    pub(super) async fn clear_tokens(&self, scope: &TokenScope) -> Result<(), StoreError> {
+        let scope = scope.clone();
+        self.store.update(self.name, move |jar: &mut Jar| jar.clear_tokens(&scope)).await
     }
 
     /// Stores a response's cookies, and takes them out of it.
@@ -80,7 +109,9 @@ impl JarAccess<'_> {
         mut event: Option<&mut RequestEvent>,
     ) -> Result<(), FetchError> {
         let lines: Vec<_> = headers.get_all(SET_COOKIE).iter().cloned().collect();
-        if lines.is_empty() {
+        let clears =
+            headers.get_all(&CLEAR_SITE_DATA).iter().any(|it| names_cookies(it.as_bytes()));
+        if lines.is_empty() && !clears {
             return Ok(());
         }
         if !context.policy.pass_set_cookie {
@@ -88,15 +119,23 @@ impl JarAccess<'_> {
         }
         context.origin_time = headers.get(DATE).and_then(|date| parse_date(date.as_bytes()));
         let context = Arc::new(context);
-        let delivery = Delivery { context: context.clone(), lines, now: SystemTime::now().into() };
-        let receipts = self.store.update(self.name, delivery).await;
-        for (line, receipt) in receipts.map_err(FetchError::NotStored)? {
+        let delivery =
+            Delivery { context: context.clone(), lines, clears, now: SystemTime::now().into() };
+        let (receipts, cleared) =
+            self.store.update(self.name, delivery).await.map_err(FetchError::NotStored)?;
+        for (line, receipt) in receipts {
             self.note(&context.host, split_pair(line.as_bytes()).0, receipt.verdict);
             for (cookie, verdict) in &receipt.evicted {
                 self.note(cookie.domain(), cookie.name(), *verdict);
             }
             if let Some(event) = &mut event {
                 event.set_cookies.extend(context.verdicts(line.as_bytes(), &receipt));
+            }
+        }
+        for (cookie, verdict) in cleared {
+            self.note(cookie.domain(), cookie.name(), verdict);
+            if let Some(event) = &mut event {
+                event.set_cookies.push(VerdictView::on(&cookie, verdict));
             }
         }
         Ok(())
@@ -125,21 +164,31 @@ impl JarAccess<'_> {
 struct Delivery {
     context: Arc<CookieContext>,
     lines: Vec<HeaderValue>,
+    /// Whether Clear-Site-Data then removes the site's cookies.
+    clears: bool,
     now: Timestamp,
 }
 
 impl Edit for Delivery {
-    type Output = Vec<(HeaderValue, Receipt)>;
+    type Output = (Vec<(HeaderValue, Receipt)>, Vec<(Cookie, Verdict)>);
 
     fn apply(&self, jar: &mut Jar) -> Self::Output {
         let store =
             |line: &HeaderValue| (line.clone(), self.context.store(jar, line.as_bytes(), self.now));
-        self.lines.iter().map(store).collect()
+        let receipts = self.lines.iter().map(store).collect();
+        if !self.clears || self.context.is_late(jar) {
+            return (receipts, Vec::new());
+        }
+        (receipts, jar.clear_site(&self.context.access(self.now), &self.context.policy.rules))
     }
 
     fn changes(&self, jar: &Jar) -> bool {
         let access = self.context.access(self.now);
         let rules = &self.context.policy.rules;
-        self.lines.iter().any(|line| jar.preview(line.as_bytes(), &access, rules).changes_jar())
+        self.clears
+            || self
+                .lines
+                .iter()
+                .any(|line| jar.preview(line.as_bytes(), &access, rules).changes_jar())
     }
 }

@@ -8,14 +8,14 @@ use http::{Response, StatusCode};
 
 use super::context::CookieContext;
 use super::cookies::JarAccess;
-use super::csrf;
 use super::error::FetchError;
 use super::request::{OutboundRequest, Requester};
-use crate::cookie::Timestamp;
-use crate::observe::{Event, Events, RequestEvent};
-use crate::rules::Policy;
-use crate::upstream::{Download, Downstream, Scheme, Upload, Upstream};
-use crate::wire::target::as_text;
+use super::tokens::{Challenges, TokenValue};
+use crate::cookie::{Jar, Timestamp};
+use crate::observe::{Event, Events, LoginReason, LoginSubject, RequestEvent};
+use crate::rules::{LoginRule, Policy, SiteRule};
+use crate::store::StoreError;
+use crate::upstream::{Download, Downstream, Upload, Upstream};
 
 /// Makes one requester's fetches, under the settings of one moment.
 #[derive(Clone, Copy)]
@@ -23,6 +23,7 @@ pub(super) struct Fetcher<'a> {
     pub jar: JarAccess<'a>,
     pub upstream: &'a Upstream,
     pub policy: &'a Arc<Policy>,
+    pub challenges: &'a Challenges,
     pub requester: Requester<'a>,
 }
 
@@ -38,6 +39,12 @@ pub(super) enum Cause {
 pub(super) struct Reply<'a> {
     pub response: Response<Download>,
     pub context: CookieContext,
+    /// Those that the request had.
+    pub tokens: Vec<TokenValue>,
+    /// Whether the request had nothing at all from the jar.
+    pub is_bare: bool,
+    /// The tokens that the response renews.
+    news: Vec<(String, String)>,
     jar: JarAccess<'a>,
     record: Option<Box<Record>>,
 }
@@ -67,19 +74,21 @@ impl<'a> Fetcher<'a> {
     ) -> Result<Reply<'a>, FetchError> {
         let Self { jar, requester, .. } = self;
         let events = &jar.observers.events;
-        let https = request.origin.scheme == Scheme::Https;
-        let mut context =
-            CookieContext::new(self.policy, request.host.clone(), https, &request.head);
-        context.login = requester.login.cloned();
+        let mut context = self.context_of(&request);
         let mut record =
             events.is_watched().then(|| Record::start(requester, &request, &context, cause));
         let OutboundRequest { mut origin, mut head, .. } = request;
 
         let response = async {
             let event = record.as_mut().map(|record| &mut record.event);
-            jar.add_cookies(&context, &mut head.headers, event).await?;
-            if let Some(csrf) = context.rule.csrf.as_ref().filter(|_| !context.is_cross_site()) {
-                csrf::apply(csrf, &mut head, &origin);
+            let count = jar.add_cookies(&mut context, &mut head.headers, event).await?;
+            let tokens = context.tokens(jar.name, &origin);
+            let (used, body) = match tokens.is_none() {
+                true => (Vec::new(), None),
+                false => Box::pin(tokens.apply(&mut head, upload, self.challenges)).await,
+            };
+            if let Some(record) = &mut record {
+                record.event.tokens = tokens.names(&used);
             }
             origin.may_loop_back |= requester.address.is_loopback();
             context.rule.apply(&mut origin, jar.name);
@@ -88,23 +97,83 @@ impl<'a> Fetcher<'a> {
                 name: jar.name.as_str(),
                 is_follow_up: matches!(cause, Cause::Client) && requester.is_follow_up,
             };
+            let upload = body.as_ref().unwrap_or(upload);
             let response = self.upstream.send(&origin, head, upload, downstream).await;
-            response.map_err(|error| FetchError::Upstream(origin.clone(), error))
+            let response = response.map_err(|error| FetchError::Upstream(origin.clone(), error))?;
+            let news = tokens.news(response.status(), response.headers());
+            let is_bare = count == 0 && used.is_empty() && !tokens.has_challenge();
+            Ok((response, used, is_bare, news))
         };
         match response.await {
-            Ok(response) => Ok(Reply { response, context, jar: *jar, record }),
+            Ok((response, tokens, is_bare, news)) => {
+                Ok(Reply { response, context, tokens, is_bare, news, jar: *jar, record })
+            }
             Err(error) => {
                 record.into_iter().for_each(|record| record.publish(events, Err(&error)));
                 Err(error)
             }
         }
     }
+
+    /// The context and the Cookie header that `request` would have now. It sends nothing.
+    pub(super) async fn foresee(
+        &self,
+        request: &OutboundRequest,
+    ) -> Result<(CookieContext, Vec<u8>), StoreError> {
+        let mut context = self.context_of(request);
+        let read = |jar: &Jar| {
+            context.held = context.held_in(jar);
+            context.cookie_header(jar, &request.head.headers, SystemTime::now().into()).0
+        };
+        let header = self.jar.store.read(self.jar.name, read).await?;
+        Ok((context, header))
+    }
+
+    /// Whether `rule` is the login rule for `request`.
+    pub(super) fn is_under(&self, rule: &LoginRule, request: &OutboundRequest) -> bool {
+        self.policy
+            .sites
+            .rule_for(request.address())
+            .login
+            .as_deref()
+            .is_some_and(|own| std::ptr::eq(own, rule))
+    }
+
+    pub(super) fn report_login(
+        &self,
+        site: &SiteRule,
+        request: &OutboundRequest,
+        reason: LoginReason,
+        detail: Option<&str>,
+    ) {
+        let subject = LoginSubject {
+            jar: self.jar.name.as_str(),
+            rule: &site.name,
+            host: request.host.as_str(),
+            url: request.shown(),
+        };
+        self.jar.observers.report_login(subject, reason, detail);
+    }
+
+    fn context_of(&self, request: &OutboundRequest) -> CookieContext {
+        let mut context =
+            CookieContext::new(self.policy, request.host.clone(), request.address(), &request.head);
+        context.login = self.requester.login.cloned();
+        context
+    }
 }
 
 impl Reply<'_> {
+    pub(super) fn has_new_token(&self) -> bool {
+        !self.news.is_empty()
+    }
+
     /// Stores the cookies. Only then may a client see the response.
     pub(super) async fn keep(self) -> Result<Response<Download>, FetchError> {
-        let Self { mut response, context, jar, mut record } = self;
+        let Self { mut response, context, news, jar, mut record, .. } = self;
+        if let Some(login) = context.rule.login.as_ref().filter(|_| !news.is_empty()) {
+            Box::pin(jar.set_tokens(&login.scope, news)).await.map_err(FetchError::NotStored)?;
+        }
         let event = record.as_mut().map(|record| &mut record.event);
         let kept = jar.keep_cookies(context, response.headers_mut(), event).await;
         if let Some(record) = record {
@@ -133,7 +202,8 @@ impl Record {
             client: requester.address.to_string(),
             cause: cause.into(),
             method: request.head.method.to_string(),
-            url: format!("{}{}", request.origin.url(), as_text(request.head.uri.path())),
+            url: request.shown(),
+            rule: Some(context.rule.name.to_string()).filter(|name| !name.is_empty()),
             context: context.view(),
             ..RequestEvent::default()
         };

@@ -9,6 +9,7 @@ use url::{Position, Url};
 
 use super::attempt::LoginAttempt;
 use crate::cookie::Host;
+use crate::rules::Address;
 use crate::store::JarName;
 use crate::upstream::{Origin, PrivatePool, Scheme};
 use crate::wire::target::as_text;
@@ -53,6 +54,15 @@ impl OutboundRequest {
         head.uri = url[Position::BeforePath..Position::AfterQuery].parse().ok()?;
         head.headers.insert(HOST, authority);
         Some(Self { host, origin, head: head.into() })
+    }
+
+    pub(super) fn address(&self) -> Address<'_> {
+        Address::of(&self.origin, self.head.uri.path())
+    }
+
+    /// With no query.
+    pub(super) fn shown(&self) -> String {
+        format!("{}{}", self.origin.url(), as_text(self.head.uri.path()))
     }
 
     pub(super) fn url(&self) -> Option<Url> {

@@ -25,11 +25,12 @@ pub(super) async fn fetch(
     let mut cause = Cause::Client;
     let mut followed = 0;
     loop {
-        let mut response = match &policy.sites.rule_for(request.host.as_str()).login {
+        let site = policy.sites.rule_for(request.address());
+        let mut response = match &site.login {
             Some(login) if may_log_in => {
-                let (response, was_refused) =
-                    logins.fetch(fetcher, login, &request, &upload, cause).await?;
-                may_log_in = !was_refused;
+                let (response, was_renewed) =
+                    logins.fetch(fetcher, site, login, &request, &upload, cause).await?;
+                may_log_in = !was_renewed;
                 response
             }
             _ => fetcher.fetch(request.clone(), &upload, cause).await?,

@@ -1,17 +1,49 @@
 //! Which API a command calls: a running server's, or its own on the same database.
 
 use super::output::Outcome;
-use super::startup;
+use super::startup::{self, Started};
 use crate::admin::{Admin, Api, Peer, Role};
 use crate::config::{Config, StoreKind};
+use crate::cookie::Timestamp;
 use crate::system::reloadable::Reloadable;
 
-/// A server is asked, so that its settings apply, unless the command brings cookie settings of its
-/// own. Jars in memory are the server's alone.
 pub(super) async fn with_api<T>(
     config: &Config,
     work: impl AsyncFnOnce(&mut Api) -> Outcome<T>,
 ) -> Outcome<T> {
+    if let Some(peer) = server_to_ask(config).await? {
+        return work(&mut Api::remote(peer).await?).await;
+    }
+    let policy = Reloadable::new(config.policy()?);
+    startup::state_dir(config)?;
+    let store = startup::open_store(config, policy.get().idle).await?;
+    let outcome =
+        work(&mut Api::Local(Admin { store: store.clone(), policy }.local_router())).await;
+    store.close().await;
+    outcome
+}
+
+/// For a command that sends requests. With no server to ask, it starts a proxy that does not listen.
+pub(super) async fn with_live_api<T>(
+    config: &Config,
+    work: impl AsyncFnOnce(&mut Api) -> Outcome<T>,
+) -> Outcome<T> {
+    if let Some(peer) = server_to_ask(config).await? {
+        return work(&mut Api::remote(peer).await?).await;
+    }
+    let settings = config.proxy(Timestamp::EARLIEST)?;
+    let authority = crate::tls::borrow_authority(&startup::state_dir(config)?, &config.ca()?)?;
+    let store = startup::open_store(config, settings.agent.policy.idle).await?;
+    let Started { admin, live } =
+        Started::new(config, settings, authority, store.clone(), vec![config.address()]).await?;
+    let outcome = work(&mut Api::Local(admin.control_router(live))).await;
+    store.close().await;
+    outcome
+}
+
+/// A server is asked, so that its settings apply, unless the command brings cookie settings of its
+/// own. Jars in memory are the server's alone.
+async fn server_to_ask(config: &Config) -> Outcome<Option<Peer>> {
     let state_dir = config.state_dir()?;
     let wanted = config.store_kind();
     let in_memory = |peer: &Peer| peer.store == StoreKind::Memory.tag();
@@ -35,7 +67,7 @@ pub(super) async fn with_api<T>(
     if let Some(peer) =
         peers.into_iter().next().filter(|peer| !is_ours(peer) || !config.has_policy())
     {
-        return work(&mut Api::remote(peer).await?).await;
+        return Ok(Some(peer));
     }
     if wanted == Some(StoreKind::Memory) {
         let dir = state_dir.display();
@@ -44,11 +76,5 @@ pub(super) async fn with_api<T>(
         )
         .into());
     }
-    let policy = Reloadable::new(config.policy()?);
-    startup::state_dir(config)?;
-    let store = startup::open_store(config, policy.get().idle).await?;
-    let outcome =
-        work(&mut Api::Local(Admin { store: store.clone(), policy }.local_router())).await;
-    store.close().await;
-    outcome
+    Ok(None)
 }

@@ -6,6 +6,7 @@ mod input;
 mod jars;
 mod lint;
 mod logging;
+mod login;
 mod output;
 mod proxy;
 mod setup;
@@ -13,7 +14,6 @@ mod startup;
 mod transfer;
 mod watch;
 
-use std::error::Error;
 use std::ffi::OsString;
 use std::io;
 use std::process::ExitCode;
@@ -92,6 +92,10 @@ enum Command {
     Explain(Question),
     /// Print requests and their verdicts as they happen
     Watch(watch::Arguments),
+    /// Log in now, and print each step
+    Login(login::Arguments),
+    /// List the login recipes, or print one
+    Recipes { name: Option<String> },
     /// Read a cookies.txt, cookie JSON or HAR file into a jar
     Import(transfer::Import),
     /// Print a jar as a cookie file
@@ -159,6 +163,8 @@ fn execute(command: Command, config: &Config, json: bool) -> Outcome {
             Command::AdvanceClock { time } => jars::advance_clock(config, out, &time).await,
             Command::Explain(question) => explain::explain(config, out, &question).await,
             Command::Watch(arguments) => watch::watch(config, out, arguments).await,
+            Command::Login(arguments) => login::login(config, out, arguments).await,
+            Command::Recipes { name } => login::recipes(out, name.as_deref()),
             Command::Import(arguments) => transfer::import(config, out, arguments).await,
             Command::Export(arguments) => transfer::export(config, arguments).await,
             Command::Lint(arguments) => lint::lint(config, out, arguments).await,

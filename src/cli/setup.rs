@@ -44,7 +44,9 @@ pub(super) fn check(config: &Config, out: Output) -> Outcome {
         formats::read(&read_input(path)?, &settings.agent.policy.rules)
             .map_err(|problem| about(path, problem))?;
     }
-    out.show(&json!({"valid": true}), |_| "The settings are valid.\n".into())
+    let warnings = settings.agent.policy.sites.warnings();
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    out.show(&json!({"valid": true, "warnings": warnings}), |_| "The settings are valid.\n".into())
 }
 
 pub(super) async fn health(config: &Config, out: Output, alive: bool) -> Outcome {

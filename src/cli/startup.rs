@@ -9,7 +9,7 @@ use super::input::{about, read_input, remarks};
 use super::output::Outcome;
 use crate::admin::{Admin, ControlSocket, Live, Mode, Role};
 use crate::config::Config;
-use crate::listen::{ProxySettings, Server};
+use crate::listen::ProxySettings;
 use crate::store::{Idle, Store, StoreError};
 use crate::system::files;
 use crate::tls::Authority;
@@ -63,6 +63,13 @@ impl Started {
         own: Vec<SocketAddr>,
     ) -> Outcome<Self> {
         let address = *own.first().ok_or("there is no listener")?;
+        settings
+            .agent
+            .policy
+            .sites
+            .warnings()
+            .iter()
+            .for_each(|warning| tracing::warn!("{warning}"));
         let ca = authority.certificates().into();
         let server = crate::listen::start(settings, authority, store.clone(), own)?;
         let admin = Admin { store, policy: server.agent.policy.clone() };

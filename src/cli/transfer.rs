@@ -1,6 +1,5 @@
 //! `import` and `export`.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -8,11 +7,11 @@ use http::Method;
 
 use super::connect::with_api;
 use super::input::{about, read_input, remarks};
-use super::output::{Outcome, Output, count, note, print, safe, status};
-use crate::admin::{Call, CookiePage, Imported, LEFT_OUT, Mode, Skipped};
+use super::output::{Outcome, Output, count, note, print, status};
+use crate::admin::{Call, CookiePage, Imported, LEFT_OUT, Mode};
 use crate::config::Config;
 use crate::formats;
-use crate::system::{files, text};
+use crate::system::files;
 
 #[derive(clap::Args)]
 pub(super) struct Import {

@@ -58,6 +58,13 @@ pub(super) async fn watch(config: &Config, out: Output, arguments: Arguments) ->
         let text = match event {
             _ if out.json => inert(&json) + "\n",
             Some(Event::Request(request)) => describe(&request),
+            Some(Event::Login(login)) => {
+                let time = login.time.get(11..19).unwrap_or_default();
+                format!(
+                    "{}\n",
+                    safe(&format!("{time}Z {} {}: {}", login.jar, login.url, login.sentence))
+                )
+            }
             Some(Event::Missed { count }) => {
                 format!("Missed {count} requests, having fallen behind.\n")
             }
@@ -99,5 +106,10 @@ fn describe(request: &RequestEvent) -> String {
     let line = format!("{time}Z {jar} {method} {url} {status} ({duration_ms:.0} ms{class}{cause})");
     let error = request.error.as_deref().map(|error| format!("  {}\n", safe(error)));
     let verdicts = verdicts("  ", request.cookies.iter().chain(&request.set_cookies));
-    format!("{}\n{}{verdicts}", safe(&line), error.unwrap_or_default())
+    let tokens = request.tokens.iter().map(|token| format!(", token {token}"));
+    let rule = request
+        .rule
+        .as_ref()
+        .map(|rule| format!("  rule {}\n", safe(&(rule.clone() + &tokens.collect::<String>()))));
+    format!("{}\n{}{}{verdicts}", safe(&line), rule.unwrap_or_default(), error.unwrap_or_default())
 }

@@ -63,3 +63,12 @@ pub(super) fn read<T, E: ToString>(
 pub(super) fn problem_in(source: impl ToString, problem: impl ToString) -> ConfigError {
     ConfigError::File { source_name: source.to_string(), problem: problem.to_string() }
 }
+
+/// An error gives the line, but does not quote it.
+pub(super) fn parse_toml<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, Problem> {
+    toml::from_str(text).map_err(|error| {
+        let before = text.bytes().take(error.span().map_or(0, |span| span.start));
+        format!("line {}: {}", before.filter(|&byte| byte == b'\n').count() + 1, error.message())
+            .into()
+    })
+}

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::error::ConfigError;
-use super::error::{Problem, problem_in};
+use super::error::{Problem, parse_toml, problem_in};
 use super::options::Options;
 
 const TEXT_VARIABLE: &str = "JARKEEPER_CONFIG_TOML";
@@ -21,12 +21,9 @@ pub(super) fn load(path: Option<&Path>) -> Result<Options, ConfigError> {
     parse(&text, Path::new("")).map_err(|problem| problem_in(TEXT_VARIABLE, problem))
 }
 
-/// Paths in the file start from `folder`. An error gives the line, but does not quote it.
+/// Paths in the file start from `folder`.
 fn parse(text: &str, folder: &Path) -> Result<Options, Problem> {
-    let mut options: Options = toml::from_str(text).map_err(|error| {
-        let before = text.bytes().take(error.span().map_or(0, |span| span.start));
-        format!("line {}: {}", before.filter(|&byte| byte == b'\n').count() + 1, error.message())
-    })?;
+    let mut options: Options = parse_toml(text)?;
     for path in options.paths() {
         *path = crate::system::files::beside(folder, path);
     }

@@ -1,80 +1,221 @@
-//! The `[site.login]` tables of the TOML file.
+//! The `[site.login]` tables of the TOML file. A recipe is such a table too, with no account in it.
 
+use std::collections::BTreeMap;
 use std::path::Path;
-use std::time::Duration;
+use std::sync::Arc;
 
-use http::{HeaderName, Method, StatusCode};
+use crate::rules::Token;
+use http::{Method, StatusCode};
 use serde::Deserialize;
 use url::Url;
 
-use super::error::Problem;
-use super::values::{self, Period, Value};
+use super::error::{Problem, parse_toml, read};
+use super::fields;
+use super::query::{QueryTable, statuses};
+use super::steps::{StepTable, TokenTable, check_variables};
+use super::values::{Period, Value};
+use crate::agent::check_secrets;
 use crate::cookie::Timestamp;
-use crate::rules::{LoginMethod, LoginPage, LoginRequest, LoginRule, Payload};
-
-const DEFAULT_TIMEOUT: Duration = Duration::from_mins(1);
-const DEFAULT_BACKOFF: Duration = Duration::from_secs(10);
+use crate::rules::Step;
+use crate::rules::{
+    Account, Condition, JarPatterns, LoginMethod, LoginPage, LoginRule, RECIPES, SiteRule,
+    Template, recipe,
+};
+use crate::system::files;
+use crate::upstream::HostPattern;
 
 /// What may hold a secret is taken as any value, since an error of serde's would quote it.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct LoginTable {
+    #[serde(deserialize_with = "fields::one")]
+    page: Option<Url>,
+    #[serde(deserialize_with = "fields::secret")]
+    user: Option<String>,
+    #[serde(deserialize_with = "fields::secret")]
+    password: Option<String>,
+    #[serde(deserialize_with = "fields::secret")]
+    totp: Option<String>,
+    accounts: BTreeMap<String, AccountTable>,
+    #[serde(deserialize_with = "fields::list")]
+    providers: Vec<HostPattern>,
+    app: Option<String>,
+    command: Option<toml::Value>,
+
+    // What a recipe may have.
+    fields: Option<toml::Value>,
+    #[serde(deserialize_with = "fields::several")]
+    refused: Vec<QueryTable>,
+    check: Option<StepTable>,
+    #[serde(deserialize_with = "fields::several")]
+    step: Vec<StepTable>,
+    token: BTreeMap<String, TokenTable>,
+    add_origin: Option<bool>,
+    old_cookies: Option<bool>,
+    #[serde(deserialize_with = "fields::one")]
+    timeout: Option<Period>,
+    #[serde(deserialize_with = "fields::one")]
+    backoff: Option<Period>,
+
+    // The short way to write one step and its refusals.
     when: Option<Vec<u16>>,
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "fields::one")]
     when_redirected_to: Option<LoginPage>,
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "fields::one")]
     url: Option<Url>,
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "fields::one")]
     prepare: Option<Url>,
-    #[serde(deserialize_with = "values::one")]
+    #[serde(deserialize_with = "fields::one")]
     method: Option<Method>,
     form: Option<toml::Value>,
     json: Option<toml::Value>,
     headers: Option<toml::Value>,
-    command: Option<toml::Value>,
-    old_cookies: Option<bool>,
-    #[serde(deserialize_with = "values::one")]
-    timeout: Option<Period>,
-    #[serde(deserialize_with = "values::one")]
-    backoff: Option<Period>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct AccountTable {
+    #[serde(deserialize_with = "fields::secret")]
+    user: Option<String>,
+    #[serde(deserialize_with = "fields::secret")]
+    password: Option<String>,
+    #[serde(deserialize_with = "fields::secret")]
+    totp: Option<String>,
 }
 
 impl LoginTable {
-    pub(super) fn build(
+    /// Gives `site` its login. `account` names the one that the site's `jars` share.
+    pub(super) fn add_to(
         &self,
-        name: &str,
-        has_csrf: bool,
+        site: &mut SiteRule,
+        account: &str,
         folder: &Path,
         amnesty: Timestamp,
-    ) -> Result<LoginRule, Problem> {
-        let timeout = self.timeout.map_or(DEFAULT_TIMEOUT, |time| time.0);
-        let usual = if self.when_redirected_to.is_some() { vec![] } else { vec![401] };
-        let status = |code| StatusCode::from_u16(code).ok().filter(|_| (200..600).contains(&code));
-        let when =
-            self.when.clone().unwrap_or(usual).into_iter().map(status).collect::<Option<_>>();
-        Ok(LoginRule {
-            when: when.ok_or("`when` takes statuses from 200 to 599")?,
-            when_redirected_to: self.when_redirected_to.clone(),
-            method: match &self.command {
-                Some(command) => self.command(command)?,
-                None => self.request(has_csrf, folder)?,
-            },
-            old_cookies: self.old_cookies.unwrap_or(true),
-            timeout,
+    ) -> Result<(), Problem> {
+        let table = match &self.app {
+            Some(app) => self.clone().over(load_recipe(app, folder)?)?,
+            None => self.clone(),
+        };
+        let rule = LoginRule {
+            accounts: table.accounts(site, account),
             folder: folder.into(),
-            name: name.into(),
-            backoff: self.backoff.map_or(DEFAULT_BACKOFF, |time| time.0),
             amnesty,
+            ..table.rule(site)?
+        };
+        check_secrets(&rule)?;
+        site.adds_origin |= table.add_origin == Some(true);
+        site.login = Some(Arc::new(rule));
+        Ok(())
+    }
+
+    /// Its own steps and check replace the recipe's. Its refusals and tokens add to them.
+    fn over(mut self, mut recipe: Self) -> Result<Self, Problem> {
+        let page = self.page.as_mut().ok_or("`app` needs `page`, the application's base URL")?;
+        if !recipe.step.is_empty() && !page.path().ends_with('/') {
+            page.set_path(&format!("{}/", page.path()));
+        }
+        recipe.refused.append(&mut self.refused);
+        recipe.token.append(&mut self.token);
+        let has_own_steps = !self.step.is_empty() || self.url.is_some() || self.command.is_some();
+        Ok(Self {
+            fields: self.fields.or(recipe.fields),
+            refused: recipe.refused,
+            check: self.check.or(recipe.check),
+            step: if has_own_steps { self.step } else { recipe.step },
+            token: recipe.token,
+            add_origin: self.add_origin.or(recipe.add_origin),
+            old_cookies: self.old_cookies.or(recipe.old_cookies),
+            timeout: self.timeout.or(recipe.timeout),
+            backoff: self.backoff.or(recipe.backoff),
+            ..self
         })
     }
 
-    fn command(&self, command: &toml::Value) -> Result<LoginMethod, Problem> {
-        if [&self.form, &self.json, &self.headers].iter().any(|key| key.is_some())
-            || self.prepare.is_some()
-            || self.method.is_some()
+    fn rule(&self, site: &SiteRule) -> Result<LoginRule, Problem> {
+        let first_step = || <Url as Value>::parse(&self.step.first()?.url).ok();
+        let mut rule =
+            LoginRule::new(&site.name, self.page.clone().or(self.url.clone()).or_else(first_step));
+        rule.method = match &self.command {
+            Some(command) => self.command(command)?,
+            None => LoginMethod::Steps(self.steps(site.csrf.is_some())?),
+        };
+        rule.tokens = self
+            .token
+            .iter()
+            .map(|(name, token)| token.build(name, rule.steps()))
+            .collect::<Result<_, _>>()?;
+        if rule.home.is_none()
+            && (self.command.is_none() || !rule.tokens.is_empty() || self.check.is_some())
         {
+            return Err("it needs a `page`, or a whole URL in its first step".into());
+        }
+        // With a recipe's steps, `page` is only where their URLs start.
+        let is_page_closed = self.page.is_some() && (self.app.is_none() || self.step.is_empty());
+        rule.check = match &self.check {
+            Some(check) => Some(check.build(Template::parse)?),
+            None => is_page_closed.then(Step::default),
+        };
+        rule.refused = self.refusals()?;
+        let names_none = rule.refused.is_empty() && self.when.is_none();
+        rule.watches_pages =
+            rule.steps().iter().any(|step| step.browses) || (names_none && rule.check.is_some());
+        if names_none && !rule.watches_pages {
+            rule.refused.push(Condition {
+                statuses: vec![StatusCode::UNAUTHORIZED],
+                ..Condition::default()
+            });
+        }
+        rule.providers.clone_from(&self.providers);
+        rule.old_cookies = self.old_cookies.unwrap_or(true);
+        rule.timeout = self.timeout.map_or(rule.timeout, |time| time.0);
+        rule.backoff = self.backoff.map_or(rule.backoff, |time| time.0);
+        check_variables(rule.steps().iter())?;
+        for step in rule.check.iter().chain(rule.tokens.iter().filter_map(Token::step)) {
+            check_variables([step].into_iter())?;
+        }
+        Ok(rule)
+    }
+
+    /// An exact name comes before a pattern, and a longer pattern before a shorter.
+    fn accounts(&self, site: &SiteRule, name: &str) -> Vec<Account> {
+        let account = |name: String, jars, AccountTable { user, password, totp }| Account {
+            name,
+            jars,
+            user,
+            password,
+            totp,
+        };
+        let mut own: Vec<_> = self.accounts.clone().into_iter().collect();
+        own.sort_by_key(|(jar, _)| (jar.contains('*'), std::cmp::Reverse(jar.len())));
+        let own = own.into_iter().map(|(jar, table)| {
+            account(format!("{} account {jar}", site.name), JarPatterns(vec![jar]), table)
+        });
+        let shared = AccountTable {
+            user: self.user.clone(),
+            password: self.password.clone(),
+            totp: self.totp.clone(),
+        };
+        let has_shared = self.accounts.is_empty() || self.password.is_some();
+        own.chain(has_shared.then(|| account(name.into(), site.jars.clone(), shared))).collect()
+    }
+
+    fn refusals(&self) -> Result<Vec<Condition>, Problem> {
+        let mut conditions =
+            self.refused.iter().map(QueryTable::condition).collect::<Result<Vec<_>, _>>()?;
+        let statuses = statuses(self.when.as_deref().unwrap_or_default(), "when")?;
+        if !statuses.is_empty() {
+            conditions.push(Condition { statuses, ..Condition::default() });
+        }
+        if let Some(page) = &self.when_redirected_to {
+            conditions.push(Condition { redirect: Some(page.clone()), ..Condition::default() });
+        }
+        Ok(conditions)
+    }
+
+    fn command(&self, command: &toml::Value) -> Result<LoginMethod, Problem> {
+        if self.has_request() || !self.step.is_empty() {
             return Err(
-                "a `command` makes its own requests, so remove `form`, `json`, `headers`, `method` and `prepare`".into(),
+                "a `command` makes its own requests, so remove `form`, `json`, `headers`, `method`, `prepare` and `step`".into(),
             );
         }
         let words = command.clone().try_into().ok().filter(|words: &Vec<String>| !words.is_empty());
@@ -83,43 +224,90 @@ impl LoginTable {
             .ok_or(r#"`command` must be an array, such as ["sh", "login.sh"]"#.into())
     }
 
-    fn request(&self, has_csrf: bool, folder: &Path) -> Result<LoginMethod, Problem> {
-        let url = self.url.clone().ok_or("it needs a `url` or a `command`")?;
-        let payload = match (&self.form, &self.json) {
-            (Some(_), Some(_)) => return Err("give `form` or `json`, not both".into()),
-            (Some(form), None) => Payload::Form(fields(form, "form")?),
-            (None, Some(toml::Value::String(_))) => {
-                return Err("`json` must be a table, not text".into());
+    fn steps(&self, has_csrf: bool) -> Result<Vec<Step>, Problem> {
+        let browse = [StepTable { browse: true, ..StepTable::default() }];
+        let tables = match (&self.url, &self.step[..]) {
+            (Some(url), []) => return self.short_steps(url, has_csrf),
+            (Some(_), _) => return Err("give `url` or `step`, not both".into()),
+            (None, []) if self.page.is_none() => {
+                return Err("it needs a `url` or a `command`, or a `page` and a `password`".into());
             }
-            (None, Some(json)) => {
-                Payload::Json(serde_json::to_value(json).map_err(|_| "`json` is not JSON")?)
+            (None, _) if self.has_request() => {
+                return Err("`form`, `json`, `headers`, `method` and `prepare` need `url`".into());
             }
-            (None, None) => Payload::Nothing,
+            (None, []) => &browse,
+            (None, tables) => tables,
         };
-        let headers =
-            self.headers.as_ref().map_or(Ok(Vec::new()), |headers| fields(headers, "headers"))?;
-        let headers =
-            headers.into_iter().map(|(name, value)| Ok((HeaderName::parse(&name)?, value)));
-        let request = LoginRequest {
-            // The login page is where a site sets its CSRF cookie.
-            prepare: self.prepare.clone().or(has_csrf.then(|| url.clone())),
-            url,
-            method: self.method.clone().unwrap_or(Method::POST),
-            headers: headers.collect::<Result<_, Problem>>()?,
-            payload,
+        let build = |table: &StepTable| {
+            let form = table.form.clone().or(self.fields.clone().filter(|_| table.browse));
+            StepTable { form, ..table.clone() }.build(Template::parse)
         };
-        crate::agent::check_login(&request, folder)?;
-        Ok(LoginMethod::Request(Box::new(request)))
+        tables.iter().map(build).collect()
+    }
+
+    fn short_steps(&self, url: &Url, has_csrf: bool) -> Result<Vec<Step>, Problem> {
+        // In a rule with no account, braces are text.
+        let has_account =
+            self.user.is_some() || self.password.is_some() || !self.accounts.is_empty();
+        let table = StepTable {
+            url: url.to_string(),
+            method: self.method.clone().or(Some(Method::POST)),
+            form: self.form.clone(),
+            json: self.json.clone(),
+            headers: self.headers.clone(),
+            ..StepTable::default()
+        };
+        // The login page is where a site sets its CSRF cookie.
+        let prepare = self.prepare.as_ref().or(has_csrf.then_some(url));
+        let prepare = prepare.map(|url| Step {
+            url: Template::plain(url.as_str()),
+            is_optional: true,
+            ..Step::default()
+        });
+        let login = table.build(if has_account { Template::parse } else { Template::plain })?;
+        Ok(prepare.into_iter().chain([login]).collect())
+    }
+
+    fn has_request(&self) -> bool {
+        [&self.form, &self.json, &self.headers].iter().any(|key| key.is_some())
+            || self.prepare.is_some()
+            || self.method.is_some()
     }
 }
 
-fn fields(table: &toml::Value, key: &str) -> Result<Vec<(String, String)>, Problem> {
-    let field = |(name, value): (&String, &toml::Value)| match value {
-        toml::Value::String(text) => Some((name.clone(), text.clone())),
-        toml::Value::Array(_) | toml::Value::Table(_) => None,
-        plain => Some((name.clone(), plain.to_string())),
-    };
-    let fields = table.as_table().and_then(|table| table.iter().map(field).collect());
-    fields
-        .ok_or(format!(r#"`{key}` must be a table of texts, such as {{ name = "value" }}"#).into())
+/// `app` is the name of one that ships, or the path of the user's own.
+fn load_recipe(app: &str, folder: &Path) -> Result<LoginTable, Problem> {
+    match recipe(app.trim()) {
+        Some(text) => parse_recipe(text),
+        None if app.contains(['.', '/', '\\']) => {
+            read(&files::beside(folder, Path::new(app)), parse_recipe)
+                .map_err(|error| error.to_string().into())
+        }
+        None => {
+            let names: Vec<_> = RECIPES.iter().map(|(name, _)| *name).collect();
+            Err(format!("`app` must be a file such as app.toml, or one of: {}", names.join(", "))
+                .into())
+        }
+    }
+}
+
+/// A recipe comes from others, so it has no account, no provider and no command.
+pub(super) fn parse_recipe(text: &str) -> Result<LoginTable, Problem> {
+    const KEYS: [&str; 9] = [
+        "fields",
+        "refused",
+        "check",
+        "step",
+        "token",
+        "add_origin",
+        "old_cookies",
+        "timeout",
+        "backoff",
+    ];
+    let recipe = parse_toml(text)?;
+    let table: toml::Table = parse_toml(text)?;
+    match table.keys().find(|key| !KEYS.contains(&key.as_str())) {
+        Some(key) => Err(format!("`{key}` belongs in [site.login], and not in a recipe").into()),
+        None => Ok(recipe),
+    }
 }

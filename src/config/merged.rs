@@ -10,7 +10,7 @@ use super::values::{LogFormat, LogLevel, StoreKind};
 use crate::admin::Token;
 use crate::store::{JarName, Place, RedisUrl, Sealer};
 use crate::system::{files, secrets};
-use crate::tls::{self, CaSettings, CaShape, OwnCa, TlsError};
+use crate::tls::{self, CaSettings, CaShape, OwnCa};
 
 const DEFAULT_ADMIN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 3129);
 

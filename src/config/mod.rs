@@ -2,16 +2,18 @@
 //! of the program gets its own typed settings from here.
 
 mod error;
+mod fields;
 mod file;
 mod login;
 mod merged;
 mod options;
 mod proxy;
+mod query;
 mod reverse;
 mod site;
+mod steps;
 mod values;
 
 pub(crate) use merged::Config;
 pub(crate) use options::Options;
-pub(crate) use values::Allow;
 pub(crate) use values::{LogFormat, LogLevel, StoreKind};

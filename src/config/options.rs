@@ -7,9 +7,10 @@ use std::path::PathBuf;
 
 use clap::builder::BoolishValueParser;
 
+use super::fields;
 use super::reverse::ReverseTable;
 use super::site::SiteTable;
-use super::values::{self, Admin, Allow, LogFormat, LogLevel, Period, StoreKind, Value};
+use super::values::{Admin, Allow, LogFormat, LogLevel, Period, StoreKind, Value};
 use crate::access::JarBy;
 use crate::cookie::{Profile, ThirdParty};
 use crate::rules::ClientCookies;
@@ -58,7 +59,7 @@ options! {
 
         /// Where jars are kept; a URL is redis:// or rediss:// [default: sqlite]
         #[arg(value_name = "sqlite|memory|URL", value_parser = StoreKind::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         store: StoreKind,
 
         /// Encrypt stored cookie values with the key in this file
@@ -71,13 +72,13 @@ options! {
 
         /// The jar that a command works on [default: default]
         #[arg(value_name = "NAME", value_parser = JarName::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         jar: JarName,
     }
     "Clients" {
         /// The proxy's address [default: 127.0.0.1:3128]
         #[arg(value_name = "ADDR", value_parser = SocketAddr::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         listen: SocketAddr,
 
         /// A listener that stands for one origin, for clients that cannot use a proxy. Repeatable
@@ -87,17 +88,17 @@ options! {
 
         /// A name that clients call the reverse listeners by, such as a Compose service's. Repeatable
         #[arg(value_name = "HOST", value_parser = HostPattern::parse, value_delimiter = ',')]
-        #[serde(deserialize_with = "values::many")]
+        #[serde(deserialize_with = "fields::many")]
         reverse_host: Vec<HostPattern>,
 
         /// A listener for connections that nftables redirects to it, on Linux
         #[arg(value_name = "ADDR", value_parser = SocketAddr::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         transparent: SocketAddr,
 
         /// The address of the API and the web page [default: 127.0.0.1:3129]
         #[arg(value_name = "ADDR|off", value_parser = Admin::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         admin: Admin,
 
         /// In place of the token in the state directory; give it as JARKEEPER_ADMIN_TOKEN
@@ -107,7 +108,7 @@ options! {
         /// What names a client's jar: its proxy user name if it has one, that name on demand, or
         /// its address [default: auto]
         #[arg(value_name = "auto|user|ip", value_parser = JarBy::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         jar_by: JarBy,
 
         /// An htpasswd file with bcrypt or Argon2 hashes; makes a password required
@@ -116,7 +117,7 @@ options! {
 
         /// Admit this network beside loopback; `private` names the private ranges. Repeatable
         #[arg(value_name = "CIDR", value_parser = Allow::parse, value_delimiter = ',')]
-        #[serde(deserialize_with = "values::many")]
+        #[serde(deserialize_with = "fields::many")]
         allow: Vec<Allow>,
     }
     "TLS to clients" {
@@ -134,12 +135,12 @@ options! {
 
         /// The key of the CA that is made on first start [default: ecdsa]
         #[arg(value_name = "ecdsa|rsa", value_parser = KeyKind::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         ca_type: KeyKind,
 
         /// Limit that CA to this domain or network; other hosts are not intercepted. Repeatable
         #[arg(value_name = "DOMAIN|CIDR", value_parser = Subtree::parse, value_delimiter = ',')]
-        #[serde(deserialize_with = "values::many")]
+        #[serde(deserialize_with = "fields::many")]
         ca_domain: Vec<Subtree>,
 
         /// Make that CA and all certificates valid from 1970, for devices whose clock is not set
@@ -164,12 +165,12 @@ options! {
     "Cookies" {
         /// Which specification to follow [default: rfc6265bis]
         #[arg(value_name = "rfc6265bis|rfc6265", value_parser = Profile::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         profile: Profile,
 
         /// For cross-site requests that are not top-level [default: allow]
         #[arg(value_name = "allow|block|partition", value_parser = ThirdParty::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         third_party: ThirdParty,
 
         /// A Public Suffix List to use in place of the built-in one
@@ -178,7 +179,7 @@ options! {
 
         /// What becomes of a client's own Cookie header [default: jar-wins]
         #[arg(value_name = "jar-wins|client-wins|drop", value_parser = ClientCookies::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         client_cookies: ClientCookies,
 
         /// Let Set-Cookie through to the client, as well as storing it
@@ -188,7 +189,7 @@ options! {
 
         /// The longest that a cookie may live [default: 400d]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         max_cookie_lifetime: Period,
 
         /// How many cookies may share a domain [default: 180]
@@ -201,12 +202,12 @@ options! {
 
         /// End a jar's session once it has been unused for this long [default: never]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         session_idle: Period,
 
         /// Delete a jar once it has been unused for this long [default: never]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         jar_idle: Period,
 
         /// A cookie file that seeds --jar at start-up; the jar's newer values stay
@@ -216,7 +217,7 @@ options! {
     "Origins" {
         /// Connect to IP for HOST, which may be `*` or `*.suffix`. Repeatable
         #[arg(value_name = "HOST=IP", value_parser = ResolveRule::parse, value_delimiter = ',')]
-        #[serde(deserialize_with = "values::many")]
+        #[serde(deserialize_with = "fields::many")]
         resolve: Vec<ResolveRule>,
 
         /// CA certificates to trust beside the system's roots, in PEM
@@ -229,17 +230,17 @@ options! {
 
         /// Reach this host, `*.suffix` or network directly, as loopback is. Repeatable
         #[arg(value_name = "HOST|CIDR", value_parser = Bypass::parse, value_delimiter = ',')]
-        #[serde(deserialize_with = "values::many")]
+        #[serde(deserialize_with = "fields::many")]
         upstream_bypass: Vec<Bypass>,
 
         /// Connect to this network and no others. Repeatable
         #[arg(value_name = "CIDR", value_parser = Allow::parse, value_delimiter = ',')]
-        #[serde(deserialize_with = "values::many")]
+        #[serde(deserialize_with = "fields::many")]
         allow_destination: Vec<Allow>,
 
         /// Never connect to this network. Repeatable
         #[arg(value_name = "CIDR", value_parser = Allow::parse, value_delimiter = ',')]
-        #[serde(deserialize_with = "values::many")]
+        #[serde(deserialize_with = "fields::many")]
         deny_destination: Vec<Allow>,
 
         /// Connect to link-local addresses too
@@ -254,12 +255,12 @@ options! {
 
         /// How long DNS, TCP and TLS may take together [default: 10s]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         connect_timeout: Period,
 
         /// How long an origin may take to start its response [default: 5m]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         response_timeout: Period,
     }
     "Limits" {
@@ -277,34 +278,34 @@ options! {
 
         /// For a client's request head or TLS handshake [default: 1m]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         head_timeout: Period,
 
         /// For a client's connection with no request on it [default: 2m]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         idle_timeout: Period,
 
         /// For a response's body that does not move [default: 1h]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         stall_timeout: Period,
 
         /// For the requests in flight after SIGTERM [default: 8s]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         drain_timeout: Period,
     }
     "Logging" {
         /// The form of the log, on stderr [default: text]
         #[arg(value_name = "text|json", value_parser = LogFormat::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         log_format: LogFormat,
 
         /// `debug` adds a line for each request and each cookie stored [default: info for
         /// serve, else warn]
         #[arg(value_name = "error|warn|info|debug", value_parser = LogLevel::parse)]
-        #[serde(deserialize_with = "values::one")]
+        #[serde(deserialize_with = "fields::one")]
         log_level: LogLevel,
     }
 }

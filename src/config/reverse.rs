@@ -11,7 +11,8 @@ use url::Url;
 
 use super::error::ConfigError;
 use super::error::{Problem, problem_in};
-use super::values::{self, Value};
+use super::fields;
+use super::values::Value;
 use crate::listen::{Purpose, Reverse};
 use crate::store::JarName;
 use crate::system::secrets;
@@ -22,18 +23,18 @@ const MIN_SECRET: usize = 16;
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ReverseTable {
-    #[serde(deserialize_with = "values::required")]
+    #[serde(deserialize_with = "fields::required")]
     listen: SocketAddr,
-    #[serde(deserialize_with = "values::required")]
+    #[serde(deserialize_with = "fields::required")]
     url: Url,
-    #[serde(default, deserialize_with = "values::one")]
+    #[serde(default, deserialize_with = "fields::one")]
     jar: Option<JarName>,
     #[serde(default)]
     tls: bool,
     secret_prefix: Option<String>,
-    #[serde(default, deserialize_with = "values::list")]
+    #[serde(default, deserialize_with = "fields::list")]
     hosts: Vec<HostPattern>,
-    #[serde(default, deserialize_with = "values::list")]
+    #[serde(default, deserialize_with = "fields::list")]
     allow_origins: Vec<AllowedOrigin>,
 }
 

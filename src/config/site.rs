@@ -6,33 +6,35 @@ use std::path::{Path, PathBuf};
 use http::HeaderName;
 use serde::Deserialize;
 
-use super::error::ConfigError;
-use super::error::{Problem, problem_in};
+use super::error::{ConfigError, Problem, problem_in};
+use super::fields;
 use super::login::LoginTable;
-use super::values::{self, Fingerprint, SameSiteUse};
+use super::values::{Fingerprint, SameSiteUse};
 use crate::cookie::Timestamp;
-use crate::rules::{CookieUse, Csrf, JarPatterns, SiteRule, SiteTls};
+use crate::rules::{
+    CookieUse, JarPatterns, Placement, Query, SitePattern, SiteRule, SiteTls, Source, Token,
+    TokenSource,
+};
 use crate::store::JarName;
 use crate::system::files;
 use crate::tls::{Belief, Connector, Trust};
-use crate::upstream::{ConnectionLimits, HostPattern};
+use crate::upstream::ConnectionLimits;
 
 const DEFAULT_MAX_REDIRECTS: u8 = 10;
-const DEFAULT_MAX_REPLAY: u32 = 1 << 20;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct SiteTable {
-    #[serde(deserialize_with = "values::list")]
-    host: Vec<HostPattern>,
-    #[serde(default, deserialize_with = "values::one")]
+    #[serde(deserialize_with = "fields::list")]
+    host: Vec<SitePattern>,
+    #[serde(default, deserialize_with = "fields::one")]
     cookies: Option<CookieUse>,
-    #[serde(default, deserialize_with = "values::one")]
+    #[serde(default, deserialize_with = "fields::one")]
     same_site: Option<SameSiteUse>,
     #[serde(default)]
     expires_from_date: bool,
     intercept: Option<bool>,
-    #[serde(default, deserialize_with = "values::list")]
+    #[serde(default, deserialize_with = "fields::list")]
     fingerprint: Vec<Fingerprint>,
     #[serde(default)]
     insecure: bool,
@@ -41,9 +43,11 @@ pub(super) struct SiteTable {
     reuse_connections: Option<bool>,
     max_connections: Option<NonZeroUsize>,
     http2: Option<bool>,
+    #[serde(default)]
+    one_at_a_time: bool,
     client_cert: Option<PathBuf>,
     client_key: Option<PathBuf>,
-    #[serde(default, deserialize_with = "values::many")]
+    #[serde(default, deserialize_with = "fields::many")]
     jars: Option<Vec<String>>,
     csrf: Option<CsrfTable>,
     login: Option<LoginTable>,
@@ -57,7 +61,7 @@ pub(super) struct SiteTable {
 #[serde(deny_unknown_fields)]
 struct CsrfTable {
     cookie: String,
-    #[serde(deserialize_with = "values::required")]
+    #[serde(deserialize_with = "fields::required")]
     header: HeaderName,
     #[serde(default)]
     decode: bool,
@@ -65,16 +69,34 @@ struct CsrfTable {
     origin: bool,
 }
 
+impl CsrfTable {
+    fn token(&self) -> Token {
+        let query = Query {
+            source: Source::Cookie(self.cookie.clone()),
+            pattern: None,
+            decode: self.decode,
+        };
+        let placement = Placement { header: Some(self.header.to_string()), ..Placement::default() };
+        // No token of a login's can have this name.
+        Token {
+            name: format!("cookie {}", self.cookie),
+            source: TokenSource::Cookie(query),
+            placement,
+        }
+    }
+}
+
 impl SiteTable {
     /// Only what bears on cookies.
-    pub(super) fn cookie_rule(&self) -> (Vec<HostPattern>, SiteRule) {
-        let rule = SiteRule {
+    pub(super) fn cookie_rule(&self) -> SiteRule {
+        SiteRule {
+            patterns: self.host.clone(),
+            name: SiteRule::name_of(&self.host),
             cookies: self.cookies.unwrap_or_default(),
             ignore_same_site: self.same_site == Some(SameSiteUse::Ignore),
             expires_from_date: self.expires_from_date,
             ..SiteRule::default()
-        };
-        (self.host.clone(), rule)
+        }
     }
 
     /// It reads the files and checks the secrets that the table names.
@@ -83,21 +105,13 @@ impl SiteTable {
         trust: &Trust,
         folder: &Path,
         amnesty: Timestamp,
-    ) -> Result<(Vec<HostPattern>, SiteRule), ConfigError> {
+    ) -> Result<SiteRule, ConfigError> {
         let invalid = |problem: Problem| {
-            let host = self.host.first().map_or("no host".into(), HostPattern::to_string);
+            let host = self.host.first().map_or("no host".into(), SitePattern::to_string);
             problem_in(format!("the [[site]] rule for {host}"), problem)
         };
         self.check().map_err(invalid)?;
-        let hosts: Vec<_> = self.host.iter().map(HostPattern::to_string).collect();
-        let name =
-            format!("{} {}", hosts.join(","), self.jars.clone().unwrap_or_default().join(","));
-        let login = self
-            .login
-            .as_ref()
-            .map(|login| login.build(name.trim_end(), self.csrf.is_some(), folder, amnesty));
-        let (hosts, rule) = self.cookie_rule();
-        let rule = SiteRule {
+        let mut rule = SiteRule {
             untouched: self.intercept == Some(false),
             tls: self.tls(trust, folder)?,
             limits: ConnectionLimits {
@@ -105,28 +119,32 @@ impl SiteTable {
                 http1_only: self.http2 == Some(false),
                 max_open: self.max_connections,
             },
+            one_at_a_time: self.one_at_a_time,
             jars: JarPatterns(self.jars.clone().unwrap_or(vec![JarName::default().to_string()])),
-            csrf: self.csrf.clone().map(|CsrfTable { cookie, header, decode, origin }| Csrf {
-                cookie,
-                header,
-                decode,
-                origin,
-            }),
-            login: login
-                .transpose()
-                .map_err(|problem| invalid(format!("its login: {problem}").into()))?,
+            csrf: self.csrf.as_ref().map(CsrfTable::token),
+            adds_origin: self.csrf.as_ref().is_some_and(|csrf| csrf.origin),
             max_redirects: self
                 .follow_redirects
                 .then(|| self.max_redirects.unwrap_or(DEFAULT_MAX_REDIRECTS).into()),
-            max_replay: self.max_replay.unwrap_or(DEFAULT_MAX_REPLAY) as usize,
-            ..rule
+            max_replay: self.max_replay.map_or(SiteRule::MAX_REPLAY, |size| size as usize),
+            ..self.cookie_rule()
         };
-        Ok((hosts, rule))
+        if let Some(login) = &self.login {
+            let account =
+                format!("{} {}", rule.name, self.jars.clone().unwrap_or_default().join(","));
+            let added = login.add_to(&mut rule, account.trim_end(), folder, amnesty);
+            added.map_err(|problem| invalid(format!("its login: {problem}").into()))?;
+        }
+        Ok(rule)
     }
 
     fn check(&self) -> Result<(), Problem> {
         let faults = [
             (self.host.is_empty(), "`host` is empty"),
+            (
+                self.intercept == Some(false) && self.host.iter().any(|host| !host.path.is_empty()),
+                "`intercept = false` cannot go by a path, which is inside the tunnel",
+            ),
             (
                 self.insecure && !self.fingerprint.is_empty(),
                 "give `fingerprint` or `insecure`, not both",

@@ -1,21 +1,17 @@
 //! How each kind of value is written, alike in a flag, a variable and the TOML file.
 
-use std::fmt;
-use std::marker::PhantomData;
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU16;
 use std::time::Duration;
 
-use axum::Json;
 use http::{HeaderName, Method};
 use ipnet::IpNet;
-use prometheus_client::metrics::info::Info;
-use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
 use super::error::Problem;
 use crate::access::JarBy;
 use crate::cookie::{Host, Profile, ThirdParty};
-use crate::rules::{ClientCookies, CookieUse, LoginPage};
+use crate::rules::{ClientCookies, CookieUse, LoginPage, SitePattern};
 use crate::store::JarName;
 use crate::tls::{KeyKind, Subtree};
 use crate::upstream::{Bypass, HostPattern, ResolveRule};
@@ -189,6 +185,36 @@ impl Value for HostPattern {
     }
 }
 
+impl Value for SitePattern {
+    fn parse(text: &str) -> Result<Self, Problem> {
+        const FORM: &str = "expected a host name, `*.suffix` or `*`, with a port or none, or a URL such as https://example.com/wiki";
+        let text = text.trim();
+        let (https, rest) = match text.split_once("://") {
+            None => (None, text),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (Some(false), rest),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (Some(true), rest),
+            Some(_) => return Err(FORM.into()),
+        };
+        let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        if path.contains(['?', '#', '*']) || (https.is_none() && !path.is_empty()) {
+            return Err(FORM.into());
+        }
+        let (host, port) = match authority.rsplit_once(':') {
+            Some((host, port)) if !port.ends_with(']') && authority.parse::<IpAddr>().is_err() => {
+                (host, Some(port.parse::<NonZeroU16>().map_err(|_| FORM)?.get()))
+            }
+            _ => (authority, https.map(|https| if https { 443 } else { 80 })),
+        };
+        let path = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
+        let path = path
+            .split('/')
+            .filter(|segment| !segment.is_empty())
+            .flat_map(|segment| ["/", segment])
+            .collect();
+        Ok(Self { host: HostPattern::parse(host).map_err(|_| FORM)?, port, https, path })
+    }
+}
+
 impl Value for ResolveRule {
     fn parse(text: &str) -> Result<Self, Problem> {
         let (pattern, address) = text.split_once('=').ok_or("expected HOST=IP")?;
@@ -288,67 +314,5 @@ impl Value for Method {
 impl Value for String {
     fn parse(text: &str) -> Result<Self, Problem> {
         Ok(text.into())
-    }
-}
-
-/// A TOML string, parsed where it stands so that an error has its line.
-struct Parsed<T>(T);
-
-impl<'de, T: Value> Deserialize<'de> for Parsed<T> {
-    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
-        source.deserialize_str(Parser(PhantomData))
-    }
-}
-
-struct Parser<T>(PhantomData<T>);
-
-impl<T: Value> de::Visitor<'_> for Parser<T> {
-    type Value = Parsed<T>;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("text in quotes")
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Parsed<T>, E> {
-        T::parse(text).map(Parsed).map_err(E::custom)
-    }
-}
-
-pub(super) fn one<'de, D: Deserializer<'de>, T: Value>(source: D) -> Result<Option<T>, D::Error> {
-    required(source).map(Some)
-}
-
-pub(super) fn required<'de, D: Deserializer<'de>, T: Value>(source: D) -> Result<T, D::Error> {
-    Ok(Parsed::deserialize(source)?.0)
-}
-
-pub(super) fn many<'de, D: Deserializer<'de>, T: Value>(
-    source: D,
-) -> Result<Option<Vec<T>>, D::Error> {
-    list(source).map(Some)
-}
-
-/// An array of strings, or one string.
-pub(super) fn list<'de, D: Deserializer<'de>, T: Value>(source: D) -> Result<Vec<T>, D::Error> {
-    source.deserialize_any(ListParser(PhantomData))
-}
-
-struct ListParser<T>(PhantomData<T>);
-
-impl<'de, T: Value> de::Visitor<'de> for ListParser<T> {
-    type Value = Vec<T>;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("text in quotes, or an array of such")
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
-        Ok(vec![T::parse(text).map_err(E::custom)?])
-    }
-
-    fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
-        std::iter::from_fn(|| items.next_element().transpose())
-            .map(|item| item.map(|Parsed(value)| value))
-            .collect()
     }
 }

@@ -62,7 +62,7 @@ macro_rules! reasons {
 
         impl Reason {
             #[cfg(test)]
- pub(super) const ALL: &[Self] = &[$(Self::$variant),*];
+            pub(super) const ALL: &[Self] = &[$(Self::$variant),*];
 
             /// A short name for programs, stable across releases.
             pub fn code(self) -> &'static str {
@@ -88,6 +88,7 @@ reasons! {
     Unchanged, "unchanged", "5.7 step 23", "The jar already holds this very cookie.";
     ExpiredByServer, "expired-by-server", "5.7", "The server removed it with an expiry in the past.";
     NothingToDelete, "nothing-to-delete", "5.7", "The server removed a cookie that the jar does not hold; name, domain and path must all match.";
+    ClearSiteData, "clear-site-data", "7.3", "The server cleared its site's cookies with a Clear-Site-Data header.";
     AlreadyExpired, "already-expired", "5.6.1", "Its Expires date has already passed; the server's clock may be wrong.";
     OriginClock, "origin-clock", "5.6.1", "Its Expires has passed here, but not by the response's Date header. To go by the origin's clock, set expires_from_date in a site rule.";
     ControlCharacter, "control-character", "5.6 step 1", "It contains a control character.";
@@ -110,7 +111,7 @@ reasons! {
     OverwritesHttpOnly, "overwrites-http-only", "5.7 step 23", "It would replace an HttpOnly cookie, and this access is not by HTTP.";
     JarIsNewer, "jar-is-newer", "7.3", "The jar has this cookie already, and the file's is not known to be newer.";
     CookiesOff, "cookies-off", "7.3", "A site rule turns cookies off for this host.";
-    Superseded, "superseded", "5.3", "It came with the refusal of an old session, and a login has renewed that session since.";
+    Superseded, "superseded", "5.3", "It came with an answer to an old session, and a login has renewed that session since.";
     BeforeLogin, "before-login", "5.8.1", "It is from before this login, which leaves out the old cookies.";
     CorsPreflight, "cors-preflight", "5.3", "A CORS preflight neither sends nor stores cookies.";
     TraceRequest, "trace-request", "5.8.1", "A TRACE request is echoed to the client, so it neither sends nor stores cookies.";

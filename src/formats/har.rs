@@ -6,7 +6,6 @@ use std::time::SystemTime;
 
 use super::file::{CookieFile, Entry, FileError, Flaw, MAX_ENTRIES};
 use super::object::{self, Lines, Object};
-use crate::config::Allow;
 use crate::cookie::{
     Access, Cookie, Host, Jar, Outcome, Pair, Precedence, Reason, Receipt, Rules, Scope, SetCookie,
     Timestamp, path_matches, split_pair,

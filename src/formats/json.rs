@@ -1,17 +1,11 @@
 //! Cookies as JSON objects: Playwright's, DevTools', Selenium's, browser extensions' and ours.
 
-use std::borrow::Cow;
-use std::collections::HashMap;
-
-use base64::prelude::*;
-use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::file::FileError;
-use super::file::{CookieFile, Entry, Flaw, MAX_ENTRIES};
+use super::file::{CookieFile, Entry, FileError, Flaw, MAX_ENTRIES};
+use super::har;
 use super::object::{Lines, Object, cookie};
-use super::{fields, har};
-use crate::cookie::{Cookie, Host, Rules, SameSite, Scope, Site, Timestamp};
+use crate::cookie::Rules;
 
 /// The key that marks our own format, and its version.
 pub(super) const OWN_KEY: &str = "jarkeeper";

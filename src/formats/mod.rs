@@ -9,13 +9,10 @@ mod object;
 mod write;
 
 pub(crate) use fields::{domain as parse_domain, parse_time};
-pub(crate) use file::CookieFile;
-pub(crate) use file::Entry;
-pub(crate) use file::Flaw;
-pub(crate) use file::MAX_BYTES;
+pub(crate) use file::{CookieFile, Entry, Flaw, MAX_BYTES};
 pub(crate) use write::{Export, write};
 
-use crate::cookie::{Cookie, Reason, Rules};
+use crate::cookie::Rules;
 use crate::system::text;
 use file::{FileError, MAX_ENTRIES};
 

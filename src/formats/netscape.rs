@@ -3,7 +3,6 @@
 
 use super::fields;
 use super::file::{CookieFile, Entry, FileError, Flaw, MAX_ENTRIES};
-use super::write::Export;
 use crate::cookie::{Cookie, Scope, starts_with_ignore_case};
 
 pub(super) const HTTP_ONLY: &str = "#HttpOnly_";

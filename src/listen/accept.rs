@@ -1,7 +1,7 @@
 //! Accepting connections, whatever they are for, and stopping cleanly.
 
 use std::convert::Infallible;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -30,7 +30,7 @@ impl CommandRunner for LoginPorts {
 
 /// What the command prints may hold secrets, so nobody reads it.
 async fn run(server: Arc<Server>, login: LoginCommand<'_>) -> io::Result<ExitStatus> {
-    let LoginCommand { program, arguments, folder, jar, attempt } = login;
+    let LoginCommand { program, arguments, variables: account, folder, jar, attempt } = login;
     let private = server.admission.get().private(Some(jar.clone()));
     let (admission, credentials) = private.map_err(io::Error::other)?;
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
@@ -45,6 +45,7 @@ async fn run(server: Arc<Server>, login: LoginCommand<'_>) -> io::Result<ExitSta
     let mut command =
         Command::new(if program.contains('/') { folder.join(program) } else { program.into() });
     variables.apply(&mut command).args(arguments).current_dir(folder);
+    command.envs(account);
     command.env("JARKEEPER_JAR", jar.as_str()).env("JARKEEPER_STATE_DIR", state_dir);
     #[cfg(unix)]
     command.process_group(0);

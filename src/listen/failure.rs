@@ -4,7 +4,6 @@
 use std::net::IpAddr;
 
 use bytes::Bytes;
-use encoding_rs::Encoding;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, PROXY_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 
@@ -12,9 +11,7 @@ use crate::access::AccessError;
 use crate::agent::FetchError;
 use crate::cookie::Host;
 use crate::observe::{Observers, Topic};
-use crate::store::{InvalidName, StoreError};
 use crate::system::text::Printable;
-use crate::upstream::{Origin, UpstreamError};
 use crate::wire::{MAX_HEAD_BYTES, MAX_HEADERS};
 
 #[derive(Debug, thiserror::Error)]

@@ -17,8 +17,7 @@ mod transparent;
 mod tunnel;
 mod variables;
 
-pub(crate) use accept::Purpose;
-pub(crate) use accept::serve;
+pub(crate) use accept::{Purpose, serve};
 pub(crate) use reverse::Reverse;
 pub(crate) use server::{ProxySettings, Server};
 #[cfg(any(fuzzing, test))]

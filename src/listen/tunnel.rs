@@ -15,10 +15,11 @@ use super::handshake::{self, Handshake};
 use super::http::{Body, ClientStream, Handler, serve_http};
 use super::sniff::{Protocol, sniff};
 use super::target::{Named, host_header};
-use crate::access::{AccessError, Caller, ConnectionPermit};
+use crate::access::{AccessError, Caller};
 use crate::agent::{FetchError, Target};
 use crate::cookie::Host;
 use crate::observe::Topic;
+use crate::rules::Address;
 use crate::tls::Hello;
 use crate::upstream::{Origin, Scheme, Upload};
 use crate::wire::Stream;
@@ -75,7 +76,8 @@ impl Handler for Tunnel {
 impl Tunnel {
     pub(super) fn new(client: &Client, caller: Caller, host: Host, port: u16) -> Self {
         let mut origin = Origin::new(Scheme::Http, host.shared(), port);
-        origin.limits = client.agent.policy.get().sites.rule_for(host.as_str()).limits;
+        origin.limits =
+            client.agent.policy.get().sites.rule_for(address_of(&host, port, None)).limits;
         Self {
             caller,
             origin: Origin { may_loop_back: client.address.is_loopback(), ..origin },
@@ -88,7 +90,9 @@ impl Tunnel {
         let policy = client.agent.policy.get();
         let sites = &policy.sites;
         // A tunnel to a bare address may yet name a host with a rule of its own.
-        if self.host.ip().is_none() && sites.rule_for(self.host.as_str()).untouched {
+        if self.host.ip().is_none()
+            && sites.rule_for(address_of(&self.host, self.origin.port, None)).untouched
+        {
             return self.relay(client, stream, None).await;
         }
         loop {
@@ -109,7 +113,9 @@ impl Tunnel {
                 Handshake::Done { stream: inner, name, protocol } => {
                     self.secure(name);
                     let jar = self.caller.clone().jar().ok()?;
-                    sites.rule_for(self.host.as_str()).apply(&mut self.origin, &jar);
+                    sites
+                        .rule_for(address_of(&self.host, self.origin.port, Some(true)))
+                        .apply(&mut self.origin, &jar);
                     match protocol {
                         Some(known) => return self.serve(client, inner, known == Protocol::Http2),
                         None => stream = inner,
@@ -154,7 +160,12 @@ impl Tunnel {
     fn intercepts(&self, client: &Client, name: &Host, hello: &Hello) -> bool {
         let agent = &client.agent;
         if !handshake::may_be_http(hello, self.origin.port)
-            || agent.policy.get().sites.rule_for(name.as_str()).untouched
+            || agent
+                .policy
+                .get()
+                .sites
+                .rule_for(address_of(name, self.origin.port, Some(true)))
+                .untouched
         {
             return false;
         }
@@ -242,4 +253,8 @@ impl Tunnel {
         };
         Ok(Target { host: host.clone(), origin, authority })
     }
+}
+
+fn address_of(host: &Host, port: u16, https: Option<bool>) -> Address<'_> {
+    Address { port: Some(port), https, ..Address::of_host(host) }
 }

@@ -1,11 +1,13 @@
 //! Requests and their verdicts, for whoever watches. An event holds no cookie value and no query.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
+use super::login::LoginEvent;
 use super::verdict::{ContextView, VerdictView};
 
 /// How far a watcher may fall behind before it misses events.
@@ -27,6 +29,7 @@ pub(crate) struct Watcher {
 #[serde(tag = "type", rename_all = "snake_case")]
 pub(crate) enum Event {
     Request(Box<RequestEvent>),
+    Login(Box<LoginEvent>),
     Missed { count: u64 },
 }
 
@@ -42,9 +45,25 @@ pub(crate) struct RequestEvent {
     pub status: u16,
     pub error: Option<String>,
     pub duration_ms: f64,
+    /// The site rule that matched.
+    #[serde(default)]
+    pub rule: Option<String>,
+    /// The names of the tokens that were added.
+    #[serde(default)]
+    pub tokens: Vec<String>,
     pub context: ContextView,
     pub cookies: Vec<VerdictView>,
     pub set_cookies: Vec<VerdictView>,
+}
+
+impl Event {
+    pub(crate) fn jar(&self) -> Option<&str> {
+        match self {
+            Self::Request(request) => Some(&request.jar),
+            Self::Login(login) => Some(&login.jar),
+            Self::Missed { .. } => None,
+        }
+    }
 }
 
 impl Events {

@@ -8,6 +8,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 
+use super::login::LoginReason;
 use crate::cookie::Verdict;
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
@@ -20,6 +21,7 @@ pub(crate) struct Stats {
     pub failures: Family<Labels<1>, Counter>,
     pub cookies_sent: Counter,
     pub verdicts: Family<Labels<2>, Counter>,
+    pub logins: Family<Labels<2>, Counter>,
     pub connections: Gauge,
 }
 
@@ -31,6 +33,7 @@ impl Stats {
             failures: Family::default(),
             cookies_sent: Counter::default(),
             verdicts: Family::default(),
+            logins: Family::default(),
             connections: Gauge::default(),
         }
     }
@@ -43,6 +46,12 @@ impl Stats {
 
     pub(crate) fn count_failure(&self, proxy_error: &'static str) {
         self.failures.get_or_create(&[("error", proxy_error)]).inc();
+    }
+
+    pub(crate) fn count_login(&self, reason: LoginReason) {
+        self.logins
+            .get_or_create(&[("outcome", reason.outcome()), ("reason", reason.code())])
+            .inc();
     }
 
     pub(crate) fn count_verdict(&self, Verdict { outcome, reason, .. }: Verdict) {

@@ -1,19 +1,36 @@
-//! `[site.login]`: when a session needs renewing, and how to renew it.
+//! `[site.login]`: what a refusal is, the steps that renew a session, and its tokens.
 
+use super::query::Query;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use http::{HeaderName, Method, StatusCode};
+use http::{HeaderName, Method};
+use serde::Deserialize;
 use url::Url;
 
-use crate::cookie::Timestamp;
+use super::pattern::JarPatterns;
+use super::query::Condition;
+use super::template::Template;
+use crate::cookie::{Timestamp, TokenScope};
+use crate::store::JarName;
+use crate::upstream::HostPattern;
 
 pub(crate) struct LoginRule {
-    /// The same for the same rule in every process.
-    pub name: String,
-    pub when: Vec<StatusCode>,
-    pub when_redirected_to: Option<LoginPage>,
+    /// The page that needs the login, or else the first step's URL. Relative URLs start from it,
+    /// and tokens go to its origin. A command may have none.
+    pub home: Option<Url>,
+    /// Hosts beyond the home's site that may get the password.
+    pub providers: Vec<HostPattern>,
+    /// The first that lists a jar is that jar's.
+    pub accounts: Vec<Account>,
+    /// Each is firm evidence that the origin did not carry the request out.
+    pub refused: Vec<Condition>,
+    /// Whether to suspect what a person would: a 401 or 403, or the sight of the login.
+    pub watches_pages: bool,
+    /// A request that only a good session is answered for.
+    pub check: Option<Step>,
     pub method: LoginMethod,
+    pub tokens: Vec<Token>,
     /// Whether the login's requests carry the cookies from before it.
     pub old_cookies: bool,
     pub timeout: Duration,
@@ -23,44 +40,176 @@ pub(crate) struct LoginRule {
     pub amnesty: Timestamp,
     /// Where paths start, and where a command runs.
     pub folder: PathBuf,
+    /// What the jar keeps this rule's tokens under.
+    pub scope: TokenScope,
+}
+
+/// Its secrets are unexpanded, so that a secret's file is read anew for each login.
+#[derive(Clone, Default)]
+pub(crate) struct Account {
+    /// The same for the same account in every process.
+    pub name: String,
+    pub jars: JarPatterns,
+    pub user: Option<String>,
+    pub password: Option<String>,
+    pub totp: Option<String>,
 }
 
 pub(crate) enum LoginMethod {
-    Request(Box<LoginRequest>),
+    Steps(Vec<Step>),
     Command(Vec<String>),
 }
 
-/// Its texts are templates, so that a secret's file is read anew for each login.
-pub(crate) struct LoginRequest {
-    /// A page to GET first, for the cookies that the login needs.
-    pub prepare: Option<Url>,
-    pub url: Url,
+#[derive(Clone, Default)]
+pub(crate) struct Step {
+    pub url: Template,
     pub method: Method,
-    pub headers: Vec<(HeaderName, String)>,
+    pub headers: Vec<(HeaderName, Template)>,
     pub payload: Payload,
+    /// Whether to go on from the answer as a person would. The payload then has fields to set.
+    pub browses: bool,
+    /// Whether its answer may be an error.
+    pub is_optional: bool,
+    pub captures: Vec<(String, Query)>,
+    /// If there are any, one must hold.
+    pub success: Vec<Condition>,
 }
 
+#[derive(Clone, Default)]
 pub(crate) enum Payload {
+    #[default]
     Nothing,
     /// In the query, with GET.
-    Form(Vec<(String, String)>),
-    Json(serde_json::Value),
+    Form(Vec<(String, Template)>),
+    /// With how to read each text in it.
+    Json(serde_json::Value, fn(&str) -> Template),
 }
 
-/// A path and those below it, on one origin or on any.
-#[derive(Clone, Debug)]
-pub(crate) struct LoginPage {
-    pub origin: Option<url::Origin>,
-    pub path: String,
+/// A value that goes into the client's requests.
+#[derive(Clone)]
+pub(crate) struct Token {
+    pub name: String,
+    pub source: TokenSource,
+    pub placement: Placement,
 }
 
-impl LoginPage {
-    pub(crate) fn holds(&self, url: &Url) -> bool {
-        let below = url.path().strip_prefix(self.path.trim_end_matches('/'));
-        let fits = match self.path.as_str() {
-            "/" => url.path() == "/",
-            _ => below.is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', ';'])),
-        };
-        fits && self.origin.as_ref().is_none_or(|origin| *origin == url.origin())
+#[derive(Clone)]
+pub(crate) enum TokenSource {
+    /// The request's own cookies.
+    Cookie(Query),
+    /// A header of any answer from its origin.
+    Header(Query),
+    /// What a step captures under its name. With a step of its own, it is fetched again when stale.
+    Captured(Option<Box<Step>>),
+}
+
+#[derive(Clone, Default, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Placement {
+    /// A `*` in it stands for what the cookie's did.
+    pub header: Option<String>,
+    /// Of a form, in a request with an unsafe method.
+    pub field: Option<String>,
+    /// A member of a JSON object, likewise.
+    pub json: Option<String>,
+    pub query: Option<String>,
+    /// Before the value, such as `Bearer `.
+    pub prefix: String,
+    /// In place of the home's.
+    pub origin: Option<String>,
+}
+
+impl LoginRule {
+    const TIMEOUT: Duration = Duration::from_mins(1);
+    const BACKOFF: Duration = Duration::from_secs(10);
+
+    /// One with no steps yet. `name` is its site rule's.
+    pub(crate) fn new(name: &str, home: Option<Url>) -> Self {
+        let origin = home.as_ref().map(|url| url.origin().ascii_serialization());
+        let host = home.as_ref().and_then(|url| url.host_str()?.parse().ok());
+        Self {
+            scope: TokenScope::new(host, &format!("{name} {}", origin.unwrap_or_default())),
+            home,
+            providers: Vec::new(),
+            accounts: Vec::new(),
+            refused: Vec::new(),
+            watches_pages: false,
+            check: None,
+            method: LoginMethod::Steps(Vec::new()),
+            tokens: Vec::new(),
+            old_cookies: true,
+            timeout: Self::TIMEOUT,
+            backoff: Self::BACKOFF,
+            amnesty: Timestamp::EARLIEST,
+            folder: PathBuf::new(),
+        }
+    }
+
+    /// One that logs in as a person would, from `page`.
+    pub(crate) fn for_page(name: &str, page: Url, account: Account) -> Self {
+        Self {
+            accounts: vec![account],
+            watches_pages: true,
+            check: Some(Step::default()),
+            method: LoginMethod::Steps(vec![Step { browses: true, ..Step::default() }]),
+            ..Self::new(name, Some(page))
+        }
+    }
+
+    pub(crate) fn account_for(&self, jar: &JarName) -> Option<&Account> {
+        self.accounts.iter().find(|account| account.jars.includes(jar))
+    }
+
+    pub(crate) fn steps(&self) -> &[Step] {
+        match &self.method {
+            LoginMethod::Steps(steps) => steps,
+            LoginMethod::Command(_) => &[],
+        }
+    }
+}
+
+impl Token {
+    /// The one that fetches it.
+    pub(crate) fn step(&self) -> Option<&Step> {
+        match &self.source {
+            TokenSource::Captured(step) => step.as_deref(),
+            _ => None,
+        }
+    }
+}
+
+impl Step {
+    pub(crate) fn templates(&self) -> Vec<Template> {
+        let mut templates = vec![self.url.clone()];
+        templates.extend(self.headers.iter().map(|(_, value)| value.clone()));
+        templates.extend(self.payload.fields().into_iter().map(|(_, value)| value));
+        templates
+    }
+}
+
+impl Payload {
+    /// Each text with its name. In JSON, that is the key nearest to it.
+    pub(crate) fn fields(&self) -> Vec<(String, Template)> {
+        match self {
+            Self::Nothing => Vec::new(),
+            Self::Form(fields) => fields.clone(),
+            Self::Json(value, read) => texts_in("", value)
+                .into_iter()
+                .map(|(key, text)| (key.into(), read(text)))
+                .collect(),
+        }
+    }
+}
+
+fn texts_in<'a>(key: &'a str, value: &'a serde_json::Value) -> Vec<(&'a str, &'a str)> {
+    match value {
+        serde_json::Value::String(text) => vec![(key, text)],
+        serde_json::Value::Array(items) => {
+            items.iter().flat_map(|item| texts_in(key, item)).collect()
+        }
+        serde_json::Value::Object(members) => {
+            members.iter().flat_map(|(key, item)| texts_in(key, item)).collect()
+        }
+        _ => Vec::new(),
     }
 }

@@ -1,20 +1,21 @@
-//! Site rules and cookie settings as plain data, and which rule applies. It does no I/O: the agent
-//! carries them out.
+//! Site rules, recipes and cookie settings as plain data, and which rule applies. It does no I/O:
+//! the agent carries them out.
 
 mod login;
+mod pattern;
 mod policy;
+mod query;
+mod recipes;
 mod site;
+mod template;
+mod warnings;
 
-pub(crate) use login::LoginMethod;
-pub(crate) use login::LoginPage;
-pub(crate) use login::LoginRequest;
-pub(crate) use login::LoginRule;
-pub(crate) use login::Payload;
-pub(crate) use policy::ClientCookies;
-pub(crate) use policy::Policy;
-pub(crate) use site::CookieUse;
-pub(crate) use site::Csrf;
-pub(crate) use site::JarPatterns;
-pub(crate) use site::SiteRule;
-pub(crate) use site::SiteTls;
-pub(crate) use site::Sites;
+pub(crate) use login::{
+    Account, LoginMethod, LoginRule, Payload, Placement, Step, Token, TokenSource,
+};
+pub(crate) use pattern::{Address, JarPatterns, SitePattern};
+pub(crate) use policy::{ClientCookies, Policy};
+pub(crate) use query::{Condition, LoginPage, Query, Source};
+pub(crate) use recipes::{RECIPES, recipe};
+pub(crate) use site::{CookieUse, SiteRule, SiteTls, Sites};
+pub(crate) use template::{Part, Template};

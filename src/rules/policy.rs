@@ -1,10 +1,12 @@
 //! All that decides what a request does with a jar. The proxy and `explain` share it.
 
+use super::pattern::Address;
 use super::site::{CookieUse, Sites};
 use crate::cookie::{Access, Host, Reason, Rules, Timestamp};
 use crate::store::Idle;
 use crate::upstream::Resolver;
 
+#[derive(Clone)]
 pub(crate) struct Policy {
     pub rules: Rules,
     pub client_cookies: ClientCookies,
@@ -30,7 +32,10 @@ pub(crate) enum ClientCookies {
 impl Policy {
     /// The user's own access to `domain`, for an import or an edit.
     pub(crate) fn direct_access<'a>(&self, domain: &'a Host, now: Timestamp) -> Access<'a> {
-        self.sites.rule_for(domain.as_str()).cookies.narrow(Access::new(domain, "/", true, now))
+        self.sites
+            .rule_for(Address::of_host(domain))
+            .cookies
+            .narrow(Access::new(domain, "/", true, now))
     }
 }
 

@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 
 use super::name::JarName;
-use super::redis::Redis;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum StoreError {

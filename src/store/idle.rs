@@ -4,7 +4,7 @@
 //! saved at once if the last saved one is more than a grain old, and the limits are a grain longer
 //! than they say. Nothing then ends early.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use crate::cookie::{Jar, Timestamp};
 

@@ -16,12 +16,10 @@ mod seal;
 mod sqlite;
 
 pub(crate) use self::redis::RedisUrl;
-pub(crate) use backend::Edit;
-pub(crate) use backend::Listing;
+pub(crate) use backend::{Edit, Listing};
 pub(crate) use error::StoreError;
 pub(crate) use idle::Idle;
-pub(crate) use jars::Place;
-pub(crate) use jars::Store;
+pub(crate) use jars::{Place, Store};
 pub(crate) use name::{InvalidName, JarName};
 pub(crate) use seal::Sealer;
 

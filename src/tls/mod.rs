@@ -18,15 +18,13 @@ mod verifier;
 
 pub(crate) use authority::{Authority, CaShape};
 pub(crate) use connector::{Alpn, Connector};
-pub(crate) use crypto::fingerprint;
-pub(crate) use crypto::secret;
+pub(crate) use crypto::{fingerprint, secret};
 pub(crate) use error::TlsError;
 pub(crate) use fault::{Fault, Problem, Untrusted};
 pub(crate) use hello::{Hello, describe_offer};
 pub(crate) use interceptor::Interceptor;
 pub(crate) use leaf::{KeyKind, LeafShape};
-pub(crate) use pem_file::read_certificates;
-pub(crate) use pem_file::to_pem;
+pub(crate) use pem_file::{read_certificates, to_pem};
 pub(crate) use scope::Subtree;
 pub(crate) use state::{
     CERTIFICATE_FILE, CaSettings, OwnCa, borrow_authority, check_authority, open_authority,

@@ -8,7 +8,6 @@ use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 
-use aws_lc_rs::digest::SHA256;
 use openssl::dh::Dh;
 use openssl::error::ErrorStack;
 use openssl::pkey::PKey;

@@ -16,6 +16,12 @@ use super::pool::Lease;
 /// How much is read ahead, and for how long, to free a connection.
 const SETTLE_BYTES: u64 = 64 << 10;
 const SETTLE_TIME: Duration = Duration::from_millis(500);
+const MAX_PIECES: usize = 1024;
+/// How long a look at a body waits for it.
+const PEEK_TIME: Duration = Duration::from_secs(3);
+/// A body of no known length may be a stream, and gets less: for one pause, and in all.
+const STREAM_PAUSE: Duration = Duration::from_millis(200);
+const STREAM_TIME: Duration = Duration::from_millis(600);
 
 type Piece = Result<Frame<Bytes>, Box<dyn Error + Send + Sync>>;
 
@@ -46,7 +52,7 @@ impl Download {
     /// take only one at a time.
     pub(crate) async fn settle(&mut self) {
         let read = async {
-            while self.ahead.len() < 1024 && self.bytes_ahead() <= SETTLE_BYTES {
+            while self.ahead.len() < MAX_PIECES && self.bytes_ahead() <= SETTLE_BYTES {
                 let Some(piece) = std::future::poll_fn(|cx| self.poll_source(cx)).await else {
                     self.lease.as_mut()?.ready().await;
                     return self.lease.take().map(|lease| lease.release(true));
@@ -56,6 +62,32 @@ impl Download {
             None
         };
         tokio::time::timeout(SETTLE_TIME, read).await.ok();
+    }
+
+    /// The start of the body, which stays to be read: `limit` bytes or a little more, or what
+    /// comes before a stream pauses. With `only_whole`, a body known to be longer is left alone.
+    pub(crate) async fn peek(&mut self, limit: usize, only_whole: bool) -> Bytes {
+        let length = self.size_hint().exact();
+        if only_whole && length.is_some_and(|length| length > limit as u64) {
+            return Bytes::new();
+        }
+        let (pause, time) =
+            if length.is_some() { (PEEK_TIME, PEEK_TIME) } else { (STREAM_PAUSE, STREAM_TIME) };
+        let end = tokio::time::Instant::now() + time;
+        let mut size = self.bytes_ahead() as usize;
+        while size < limit && self.ahead.len() < MAX_PIECES && !self.has_arrived() {
+            let deadline = end.min(tokio::time::Instant::now() + pause);
+            let next = std::future::poll_fn(|cx| self.poll_source(cx));
+            let Ok(Some(piece)) = tokio::time::timeout_at(deadline, next).await else { break };
+            size += piece.iter().filter_map(Frame::data_ref).map(Bytes::len).sum::<usize>();
+            self.ahead.push_back(piece);
+        }
+        let pieces: Vec<_> =
+            self.ahead.iter().flatten().filter_map(Frame::data_ref).cloned().collect();
+        match &pieces[..] {
+            [whole] => whole.clone(),
+            _ => pieces.concat().into(),
+        }
     }
 
     fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {

@@ -9,7 +9,6 @@ use humantime::format_duration;
 
 use super::destinations::Denial;
 use super::socket::is_reset;
-use crate::cookie::Host;
 use crate::tls::{Fault, Problem, Untrusted};
 use crate::wire::{MAX_HEAD_BYTES, MAX_HEADERS};
 

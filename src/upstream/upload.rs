@@ -20,6 +20,8 @@ use tokio::time::{Instant, sleep, timeout};
 const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
 /// How long the body of a request that has been refused may stand still.
 const REFUSED_PATIENCE: Duration = Duration::from_secs(2);
+/// How long a body may take to come whole, before it is sent on as it is.
+const READ_TIME: Duration = Duration::from_secs(30);
 /// How long a body that is thrown away may pause, and may take in all.
 const DISCARD_PAUSE: Duration = Duration::from_secs(10);
 const DISCARD_TIME: Duration = Duration::from_mins(5);
@@ -99,6 +101,31 @@ impl Upload {
             fits
         };
         self.with(reclaim).unwrap_or(true)
+    }
+
+    /// All of it, if that is `limit` bytes at most. What is read is kept for the origin either way.
+    pub(crate) async fn read_whole(&self, limit: usize) -> Option<Vec<u8>> {
+        let Some(source) = &self.0 else { return Some(Vec::new()) };
+        if self.length().is_some_and(|length| length > limit as u64) {
+            return None;
+        }
+        let read = std::future::poll_fn(|cx| {
+            let mut source = source.lock();
+            while source.body.is_some() && source.kept.as_ref().is_some_and(|it| it.len() <= limit)
+            {
+                let max_kept = std::mem::replace(&mut source.max_kept, usize::MAX);
+                let frame = source.poll_frame(cx);
+                source.max_kept = max_kept;
+                ready!(frame);
+            }
+            Poll::Ready(source.kept.clone().filter(|kept| kept.len() <= limit))
+        });
+        timeout(READ_TIME, read).await.ok()?
+    }
+
+    /// Nothing, once that is too much to keep.
+    pub(crate) fn read_so_far(&self) -> Vec<u8> {
+        self.with(|source| source.kept.clone()).flatten().unwrap_or_default()
     }
 
     /// Whether it is known to be small enough for a replay.

@@ -1,5 +1,7 @@
 //! Reading and changing a message's headers, which keep their order.
 
+use std::ops::Range;
+
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 /// There are several of a header that a message may have once.
@@ -31,6 +33,24 @@ pub(crate) fn retain_headers(headers: &mut HeaderMap, goes_on: impl Fn(&HeaderNa
     for (name, value) in back {
         headers.append(name, value);
     }
+}
+
+/// Where the URL is in a Refresh header: in `5; url='/next'`, where `url=` and the quotes are optional.
+pub(crate) fn refresh_url(value: &[u8]) -> Option<Range<usize>> {
+    let mut rest = value[memchr::memchr2(b';', b',', value)? + 1..].trim_ascii_start();
+    if let Some((key, after)) = rest.split_at_checked(3)
+        && let Some(url) = after.trim_ascii_start().strip_prefix(b"=")
+        && key.eq_ignore_ascii_case(b"url")
+    {
+        rest = url.trim_ascii_start();
+    }
+    let start = value.len() - rest.len();
+    Some(match rest.split_first()? {
+        (quote @ (b'\'' | b'"'), url) => {
+            start + 1..start + 1 + memchr::memchr(*quote, url).unwrap_or(url.len())
+        }
+        _ => start..value.len(),
+    })
 }
 
 /// The most that an HTTP head may take, in either direction: room for a hundred full-size cookies.

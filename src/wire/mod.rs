@@ -17,12 +17,9 @@ mod tests;
 #[cfg(any(fuzzing, test))]
 pub(crate) use frames::Frames;
 pub(crate) use frames::{HEADER_TABLE_SIZE, Http2Stream, PREFACE_LENGTH};
-pub(crate) use headers::MAX_HEAD_BYTES;
-pub(crate) use headers::MAX_HEADERS;
-pub(crate) use headers::Repeated;
-pub(crate) use headers::remove_header;
-pub(crate) use headers::retain_headers;
-pub(crate) use headers::single;
+pub(crate) use headers::{
+    MAX_HEAD_BYTES, MAX_HEADERS, Repeated, refresh_url, remove_header, retain_headers, single,
+};
 pub(crate) use repair::Repairer;
 #[cfg(any(fuzzing, test))]
 pub(crate) use repair::{Repairs, repair_in_pieces};

@@ -14,6 +14,8 @@ use crate::store::JarName;
 pub(crate) struct LoginCommand<'a> {
     pub program: &'a str,
     pub arguments: &'a [String],
+    /// For its environment.
+    pub variables: Vec<(&'static str, String)>,
     /// Where it runs.
     pub folder: &'a Path,
     pub jar: &'a JarName,

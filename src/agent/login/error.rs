@@ -6,6 +6,7 @@ use std::time::Duration;
 use http::{HeaderName, StatusCode};
 
 use crate::agent::error::FetchError;
+use crate::store::StoreError;
 use crate::system::secrets::SecretError;
 
 #[derive(Debug, thiserror::Error)]
@@ -14,20 +15,62 @@ pub(crate) enum LoginError {
     Fetch(#[from] FetchError),
     #[error(transparent)]
     Secret(#[from] SecretError),
-    #[error("its URL is not valid")]
+    #[error("this jar is not among the site rule's `jars` or `accounts`. Name another with --jar")]
+    NoAccount,
+    #[error("it needs `{0}`, which the rule does not give")]
+    Missing(String),
+    #[error(
+        "`totp` is neither a key in Base32 nor an otpauth:// URL. It takes the key, not a code"
+    )]
+    BadTotp,
+    #[error("a step's URL is not valid")]
     BadUrl,
     #[error("the header {0} has a control character")]
     BadHeader(HeaderName),
     #[error("the origin answered {0}")]
     Status(StatusCode),
-    #[error("it was redirected to {0}, which must not get the credentials")]
+    #[error("the answer from {0} is not the step's `success`. Check the credentials")]
+    NoSuccess(String),
+    #[error("the answer from {1} has nothing to capture as `{0}`")]
+    NotCaptured(String, String),
+    #[error(
+        "it leads to {0}, which must not get the credentials. If it may, and the login would not go from HTTPS to HTTP, list its host in `providers`"
+    )]
     ForeignOrigin(String),
     #[error("it was redirected more than {0} times")]
     TooManyRedirects(usize),
+    #[error("it went through more than {0} pages")]
+    TooManyPages(usize),
+    #[error("{0} has no login form, and no link to one. Give as `page` one that needs the login")]
+    NoForm(String),
+    #[error(
+        "{0} is too large or too deeply nested to read, and has no login form in its first part"
+    )]
+    TooComplex(String),
+    #[error(
+        "the login at {0} needs JavaScript. Write its requests as steps, or log in with a browser and import the cookies"
+    )]
+    NeedsScript(String),
+    #[error("the login at {0} has a captcha. Log in with a browser, and import the cookies")]
+    Captcha(String),
+    #[error("{0} asks for a one-time code. Give its key as `totp`")]
+    NeedsCode(String),
+    #[error("{0} still refuses after the login. Check the credentials")]
+    StillRefused(String),
+    #[error(
+        "{0} still refuses after the login. Check the credentials. The form also has a script, which was not run: if it needs JavaScript, write its requests as steps"
+    )]
+    StillRefusedWithScript(String),
     #[error("it took longer than its timeout of {}", humantime::format_duration(*.0))]
     Timeout(Duration),
     #[error("{0} ended with {1}")]
     CommandFailed(String, ExitStatus),
     #[error("cannot run {0}: {1}")]
     CannotRun(String, std::io::Error),
+}
+
+impl From<StoreError> for LoginError {
+    fn from(error: StoreError) -> Self {
+        Self::Fetch(error.into())
+    }
 }

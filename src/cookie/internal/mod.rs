@@ -1,14 +1,18 @@
 //! The parts of the engine that only the `jarkeeper` command uses.
 
+mod clearing;
 mod controls;
 mod import;
 mod lint;
 mod saving;
 mod text;
+mod tokens;
 
+pub(crate) use clearing::names_cookies;
 pub(crate) use import::Precedence;
 pub(crate) use lint::{Finding, Linter};
 pub(crate) use saving::Change;
+pub(crate) use tokens::{TokenScope, count_cookies};
 
 pub(crate) use super::date::parse as parse_date;
 pub(crate) use super::parse::{split_pair, starts_with_ignore_case};

@@ -1,7 +1,6 @@
 //! Speaking HTTP with one client, whichever way it came in.
 
 use std::convert::Infallible;
-use std::net::{IpAddr, SocketAddr};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -25,7 +24,7 @@ use crate::access::{Limits, MAX_STREAMS};
 use crate::agent::FetchError;
 use crate::listen::client::Client;
 use crate::listen::failure::Failure;
-use crate::upstream::{PrivatePool, Upload, UpstreamError, expects_continue};
+use crate::upstream::{Upload, UpstreamError, expects_continue};
 use crate::wire::{
     HEADER_TABLE_SIZE, Http2Stream, MAX_HEAD_BYTES, MAX_HEADERS, PREFACE_LENGTH, Stream,
 };

@@ -7,5 +7,4 @@ pub(super) mod headers;
 
 pub(crate) use body::Body;
 pub(crate) use client_stream::ClientStream;
-pub(crate) use connection::Handler;
-pub(crate) use connection::serve_http;
+pub(crate) use connection::{Handler, serve_http};

@@ -12,6 +12,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use memchr::memmem;
 use url::Url;
 
+use crate::wire::refresh_url;
+
 /// One end of a listener: an origin, and a path with no slash at its end.
 pub(super) struct Base<'a> {
     pub origin: url::Origin,
@@ -175,24 +177,6 @@ fn bracketed(value: &[u8]) -> Vec<Range<usize>> {
         }
     }
     places
-}
-
-/// In `5; url='/next'`, where `url=` and the quotes are optional.
-fn refresh_url(value: &[u8]) -> Option<Range<usize>> {
-    let mut rest = value[memchr::memchr2(b';', b',', value)? + 1..].trim_ascii_start();
-    if let Some((key, after)) = rest.split_at_checked(3)
-        && let Some(url) = after.trim_ascii_start().strip_prefix(b"=")
-        && key.eq_ignore_ascii_case(b"url")
-    {
-        rest = url.trim_ascii_start();
-    }
-    let start = value.len() - rest.len();
-    Some(match rest.split_first()? {
-        (quote @ (b'\'' | b'"'), url) => {
-            start + 1..start + 1 + memchr::memchr(*quote, url).unwrap_or(url.len())
-        }
-        _ => start..value.len(),
-    })
 }
 
 /// `None` if there is no change. One that overlaps the last is left out.

@@ -1,7 +1,7 @@
 //! `redis[s]://[[USER]:PASSWORD@]HOST[:PORT][,HOST…][/DB][?OPTION=VALUE&…]`.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use percent_encoding::percent_decode_str;
 use url::Url;

@@ -1,0 +1,182 @@
+//! An origin's answer, and the values and conditions that a rule reads from it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, REFRESH};
+use http::{HeaderMap, HeaderValue, StatusCode};
+use percent_encoding::percent_decode;
+use serde_json::Value;
+use url::Url;
+
+use super::document::{Document, charset_in};
+use super::outline::Outline;
+use crate::agent::redirect;
+use crate::agent::request::OutboundRequest;
+use crate::cookie::split_pair;
+use crate::rules::{Condition, LoginPage, Query, Source};
+
+pub(crate) struct Answer<'a> {
+    pub request: &'a OutboundRequest,
+    pub status: StatusCode,
+    pub headers: &'a HeaderMap,
+    /// As much of it as was looked at, with no Content-Encoding.
+    pub body: Bytes,
+}
+
+impl Answer<'_> {
+    /// Whether `condition` holds, as far as the head tells.
+    pub(crate) fn may_meet(&self, condition: &Condition) -> bool {
+        let is_sent_to = |page: &LoginPage| self.redirect().is_some_and(|url| page.holds(&url));
+        (condition.statuses.is_empty() || condition.statuses.contains(&self.status))
+            && condition.method.as_ref().is_none_or(|method| method == self.request.head.method)
+            && condition.redirect.as_ref().is_none_or(is_sent_to)
+    }
+
+    pub(crate) async fn meets_any(&self, conditions: &[Condition]) -> bool {
+        for condition in conditions.iter().filter(|condition| self.may_meet(condition)) {
+            if condition.text.as_ref().is_some_and(|text| !self.contains(text)) {
+                continue;
+            }
+            let Some(query) = &condition.query else { return true };
+            // Most answers are spared the parser. JSON has many ways to spell other characters.
+            let is_absent = |text: &String| {
+                text.chars().all(|c| c.is_ascii_alphabetic() || c == '_') && !self.contains(text)
+            };
+            if matches!(&query.source, Source::Json(path) if path.iter().any(is_absent)) {
+                continue;
+            }
+            if self.find(query).await.is_some_and(|value| {
+                condition.values.is_empty() || condition.values.contains(&value)
+            }) {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// A cookie is looked for among those that the answer sets.
+    pub(crate) async fn find(&self, query: &Query) -> Option<String> {
+        let value = match &query.source {
+            Source::Cookie(_) => {
+                let lines = self.headers.get_all(http::header::SET_COOKIE).into_iter();
+                let pairs = lines
+                    .rev()
+                    .filter_map(|line| line.as_bytes().split(|&byte| byte == b';').next());
+                return find_cookie(query, pairs)
+                    .map(|(_, value)| String::from_utf8_lossy(&value).into());
+            }
+            Source::Header(_) => return find_header(query, self.headers),
+            Source::Body => String::from_utf8_lossy(&self.body).trim().into(),
+            Source::Json(path) => json_at(&self.body, path)?,
+            Source::Html(selector, attribute) => {
+                let selector = selector.clone();
+                let attribute = attribute.clone();
+                let find = move |document: &Document| {
+                    let element = document.html.select(&selector).next()?;
+                    match attribute {
+                        Some(name) => element.attr(&name).map(String::from),
+                        None => {
+                            Some(element.attr("value").or(element.attr("content")).map_or_else(
+                                || element.text().collect::<String>().trim().into(),
+                                String::from,
+                            ))
+                        }
+                    }
+                };
+                self.with_document(find).await??
+            }
+        };
+        String::from_utf8(narrow(query, value.as_bytes())?).ok()
+    }
+
+    pub(crate) fn redirect(&self) -> Option<Url> {
+        self.status.is_redirection().then(|| redirect::location(self.request, self.headers))?
+    }
+
+    /// Old devices name no type.
+    pub(crate) fn may_be_html(&self) -> bool {
+        self.is_of_type(&["text/html", "application/xhtml"])
+            || !self.headers.contains_key(CONTENT_TYPE)
+    }
+
+    /// Whether its Content-Type starts with one of these.
+    pub(crate) fn is_of_type(&self, kinds: &[&str]) -> bool {
+        let given = self.headers.get(CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
+        kinds.iter().any(|kind| crate::cookie::starts_with_ignore_case(given, kind))
+    }
+
+    pub(crate) async fn outline(&self) -> Arc<Outline> {
+        let Some(url) = self.request.url().filter(|_| self.may_be_html()) else {
+            return Arc::default();
+        };
+        let refresh = self
+            .headers
+            .get(REFRESH)
+            .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
+        let outline = move |document: &Document| Outline::of(document, &url, refresh.as_deref());
+        Arc::new(self.with_document(outline).await.unwrap_or_default())
+    }
+
+    fn contains(&self, text: &str) -> bool {
+        memchr::memmem::find(&self.body, text.as_bytes()).is_some()
+    }
+
+    /// On another thread, since a large page takes a while.
+    async fn with_document<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Document) -> T + Send + 'static,
+    ) -> Option<T> {
+        let charset =
+            self.headers.get(CONTENT_TYPE).and_then(|kind| charset_in(kind.to_str().ok()?));
+        let body = self.body.clone();
+        tokio::task::spawn_blocking(move || read(&Document::parse(&body, charset))).await.ok()
+    }
+}
+
+/// What the `*` in the query's name stood for, and the value.
+pub(crate) fn find_cookie<'a>(
+    query: &Query,
+    pairs: impl Iterator<Item = &'a [u8]>,
+) -> Option<(&'a [u8], Vec<u8>)> {
+    let Source::Cookie(wanted) = &query.source else { return None };
+    pairs.map(split_pair).find_map(|(name, value)| {
+        let middle = match wanted.split_once('*') {
+            Some((start, end)) => {
+                name.strip_prefix(start.as_bytes())?.strip_suffix(end.as_bytes())?
+            }
+            None => (name == wanted.as_bytes()).then_some(&[][..])?,
+        };
+        Some((middle, narrow(query, value)?))
+    })
+}
+
+pub(crate) fn find_header(query: &Query, headers: &HeaderMap) -> Option<String> {
+    let Source::Header(name) = &query.source else { return None };
+    String::from_utf8(
+        headers.get_all(name).iter().find_map(|value| narrow(query, value.as_bytes()))?,
+    )
+    .ok()
+}
+
+fn narrow(query: &Query, value: &[u8]) -> Option<Vec<u8>> {
+    let value: Vec<u8> = if query.decode { percent_decode(value).collect() } else { value.into() };
+    let Some(pattern) = &query.pattern else { return Some(value) };
+    let text = String::from_utf8_lossy(&value);
+    let groups = pattern.captures(&text)?;
+    Some(groups.get(1).or(groups.get(0))?.as_str().into())
+}
+
+fn json_at(body: &[u8], path: &[String]) -> Option<String> {
+    // Some servers put a mark or a guard such as `)]}'` before it.
+    let start = body.iter().take(16).position(|byte| b"{[".contains(byte))?;
+    let root: Value = serde_json::from_slice(&body[start..]).ok()?;
+    let value = path.iter().try_fold(&root, |value, key| {
+        value.get(key).or_else(|| value.get(key.parse::<usize>().ok()?))
+    })?;
+    match value {
+        Value::Null => None,
+        Value::String(text) => Some(text.clone()),
+        other => Some(other.to_string()),
+    }
+}

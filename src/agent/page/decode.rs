@@ -1,0 +1,38 @@
+//! Undoing a body's Content-Encoding, for the look alone.
+
+use std::io::Read;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http::header::CONTENT_ENCODING;
+
+/// At most `limit` bytes of it. A body that is cut short gives what it has, and an unknown coding nothing.
+pub(crate) fn decompress(headers: &HeaderMap, body: Bytes, limit: usize) -> Bytes {
+    let Some(coding) = headers.get(CONTENT_ENCODING) else {
+        return body.slice(..body.len().min(limit));
+    };
+    let input = &body[..];
+    let reader: Box<dyn Read> = match &coding.as_bytes().trim_ascii().to_ascii_lowercase()[..] {
+        b"gzip" | b"x-gzip" => Box::new(flate2::read::MultiGzDecoder::new(input)),
+        // Some servers leave out zlib's header.
+        b"deflate" if input.first().is_some_and(|byte| byte & 0x0F == 8) => {
+            Box::new(flate2::read::ZlibDecoder::new(input))
+        }
+        b"deflate" => Box::new(flate2::read::DeflateDecoder::new(input)),
+        b"br" => Box::new(brotli_decompressor::Decompressor::new(input, 4096)),
+        b"zstd" => {
+            match ruzstd::decoding::StreamingDecoder::new_with_max_window_size(input, MAX_WINDOW) {
+                Ok(reader) => Box::new(reader),
+                Err(_) => return Bytes::new(),
+            }
+        }
+        b"" | b"identity" | b"none" | b"utf-8" => Box::new(input),
+        _ => return Bytes::new(),
+    };
+    let mut plain = Vec::new();
+    reader.take(limit as u64).read_to_end(&mut plain).ok();
+    plain.into()
+}
+
+/// The largest that HTTP allows zstd (RFC 9659).
+const MAX_WINDOW: u64 = 8 << 20;

@@ -1,0 +1,132 @@
+//! Conditions and captures in the TOML file. They share their keys.
+
+use http::{HeaderName, Method, StatusCode};
+use regex_lite::{Regex, RegexBuilder};
+use scraper::Selector;
+use serde::Deserialize;
+
+use super::error::Problem;
+use super::fields;
+use super::values::Value;
+use crate::rules::{Condition, LoginPage, Query, Source};
+
+const MAX_PATTERN: usize = 1000;
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct QueryTable {
+    #[serde(deserialize_with = "fields::several")]
+    status: Vec<u16>,
+    #[serde(deserialize_with = "fields::one")]
+    method: Option<Method>,
+    #[serde(deserialize_with = "fields::one")]
+    redirect: Option<LoginPage>,
+    text: Option<String>,
+    #[serde(deserialize_with = "fields::list")]
+    is: Vec<String>,
+    cookie: Option<String>,
+    #[serde(deserialize_with = "fields::one")]
+    header: Option<HeaderName>,
+    json: Option<String>,
+    #[serde(deserialize_with = "fields::one")]
+    html: Option<Selector>,
+    attribute: Option<String>,
+    body: bool,
+    #[serde(deserialize_with = "fields::one")]
+    pattern: Option<Regex>,
+    decode: bool,
+}
+
+impl QueryTable {
+    pub(super) fn condition(&self) -> Result<Condition, Problem> {
+        let query = self.query()?;
+        if query.is_none() && !self.is.is_empty() {
+            return Err(
+                "`is` needs a `cookie`, `header`, `json`, `html` or `body` to compare".into()
+            );
+        }
+        if query.is_none()
+            && self.status.is_empty()
+            && self.redirect.is_none()
+            && self.text.as_ref().is_none_or(String::is_empty)
+        {
+            return Err("a condition with nothing to test would hold for every answer".into());
+        }
+        Ok(Condition {
+            statuses: statuses(&self.status, "status")?,
+            method: self.method.clone(),
+            redirect: self.redirect.clone(),
+            text: self.text.clone(),
+            query,
+            values: self.is.clone(),
+        })
+    }
+
+    pub(super) fn capture(&self) -> Result<Query, Problem> {
+        let tests = !self.status.is_empty()
+            || !self.is.is_empty()
+            || self.method.is_some()
+            || self.redirect.is_some()
+            || self.text.is_some();
+        let query = self.query()?.filter(|_| !tests);
+        query.ok_or("a value comes from a `cookie`, `header`, `json`, `html`, `body` or `pattern`, with no condition".into())
+    }
+
+    fn query(&self) -> Result<Option<Query>, Problem> {
+        let keys = |path: &String| {
+            path.trim_start_matches('$')
+                .split(['.', '[', ']'])
+                .filter(|key| !key.is_empty())
+                .map(Into::into)
+                .collect()
+        };
+        let sources = [
+            self.cookie.clone().map(Source::Cookie),
+            self.header.clone().map(Source::Header),
+            self.json.as_ref().map(keys).map(Source::Json),
+            self.html.clone().map(|selector| Source::Html(selector, self.attribute.clone())),
+            self.body.then_some(Source::Body),
+        ];
+        let mut sources = sources.into_iter().flatten();
+        let source = sources.next().or(self.pattern.as_ref().map(|_| Source::Body));
+        if sources.next().is_some() {
+            return Err("give one of `cookie`, `header`, `json`, `html` and `body`".into());
+        }
+        if self.attribute.is_some() && self.html.is_none() {
+            return Err("`attribute` needs `html`".into());
+        }
+        Ok(source.map(|source| Query {
+            source,
+            pattern: self.pattern.clone(),
+            decode: self.decode,
+        }))
+    }
+}
+
+/// `key` is the one that gave them.
+pub(super) fn statuses(codes: &[u16], key: &str) -> Result<Vec<StatusCode>, Problem> {
+    let status = |&code| StatusCode::from_u16(code).ok().filter(|_| (200..600).contains(&code));
+    codes
+        .iter()
+        .map(status)
+        .collect::<Option<_>>()
+        .ok_or(format!("`{key}` takes statuses from 200 to 599").into())
+}
+
+impl Value for Selector {
+    fn parse(text: &str) -> Result<Self, Problem> {
+        // Its parser takes a level of the stack for each bracket.
+        let is_short = text.len() <= MAX_PATTERN && text.matches('(').count() <= 20;
+        is_short
+            .then(|| Self::parse(text).ok())
+            .flatten()
+            .ok_or("expected a CSS selector, such as input[name=token]".into())
+    }
+}
+
+impl Value for Regex {
+    fn parse(text: &str) -> Result<Self, Problem> {
+        let built = RegexBuilder::new(text).size_limit(64 * MAX_PATTERN).build();
+        built.map_err(|error| format!("expected a regular expression: {error}").into())
+    }
+}

@@ -1,0 +1,84 @@
+//! Why there was, or was not, a login. The log, events, metrics and the API all read this.
+
+use std::hash::Hash;
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! reasons {
+    ($($variant:ident, $outcome:literal, $code:literal, $sentence:literal;)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub(crate) enum LoginReason {
+            $($variant,)*
+        }
+
+        impl LoginReason {
+            #[cfg(test)]
+            const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub(crate) fn outcome(self) -> &'static str {
+                match self { $(Self::$variant => $outcome,)* }
+            }
+
+            pub(crate) fn code(self) -> &'static str {
+                match self { $(Self::$variant => $code,)* }
+            }
+
+            pub(crate) fn sentence(self) -> &'static str {
+                match self { $(Self::$variant => $sentence,)* }
+            }
+        }
+    };
+}
+
+reasons! {
+    LoggedIn, "logged-in", "logged-in", "logged in";
+    Failed, "failed", "failed", "the login failed";
+    DidNotHelp, "failed", "did-not-help", "the login did not help: the origin refuses the request again. Either the credentials are wrong, or the account may not do this. With a `page` to ask, jarkeeper can tell";
+    StillRefused, "no-login", "still-refused", "the origin refuses this request after a login too, and the credentials have worked before";
+    TokenRenewed, "renewed", "token-renewed", "the session is good, and a stale token was renewed";
+    SessionGood, "no-login", "session-good", "no login: the session is good, so the answer stands";
+    Unconfirmed, "no-login", "unconfirmed", "no login: the page that shows whether the session is good gave no answer";
+    RefusedAnyway, "no-login", "refused-anyway", "no login: the last one did not help such a request";
+    Paused, "no-login", "paused", "no login: the last one failed";
+    TooOften, "no-login", "too-often", "no login: sessions keep ending at once. The account may allow only one, so give each jar its own";
+    OtherJar, "no-login", "other-jar", "no login: this jar is not among the site rule's `jars`";
+    CrossSite, "no-login", "cross-site", "no login: the request is cross-site";
+    NoCookies, "no-login", "no-cookies", "no login: the request would carry no cookies";
+    OwnLogin, "no-login", "own-login", "no login: the request is the client's own login";
+    Logout, "no-login", "logout", "no login: the request is a logout";
+    BodyTooLarge, "no-replay", "body-too-large", "no replay: the request's body is larger than max_replay";
+    MayHaveRun, "no-replay", "may-have-run", "no replay: the origin may have carried the request out";
+}
+
+/// One decision. It holds no secret and no query.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LoginEvent {
+    pub time: String,
+    pub jar: String,
+    pub rule: String,
+    pub url: String,
+    pub outcome: String,
+    pub reason: String,
+    pub sentence: String,
+}
+
+/// What a decision is about. `url` has no query.
+pub(crate) struct LoginSubject<'a> {
+    pub jar: &'a str,
+    pub rule: &'a str,
+    pub host: &'a str,
+    pub url: String,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_has_every_reason() {
+        let manual = include_str!("../../docs/logins.md");
+        for reason in LoginReason::ALL {
+            assert!(manual.contains(&format!("`{}`", reason.code())), "{reason:?}");
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! The observers, as one.
+
+use std::time::SystemTime;
+
+use super::events::{Event, Events};
+use super::login::{LoginEvent, LoginReason, LoginSubject};
+use super::stats::Stats;
+use super::throttle::{Throttle, Topic};
+use crate::cookie::Timestamp;
+use crate::system::text::Printable;
+
+/// All that is told of what happens. None of it changes what does.
+pub(crate) struct Observers {
+    pub events: Events,
+    pub stats: Stats,
+    pub throttle: Throttle,
+}
+
+impl Observers {
+    pub(crate) fn new() -> Self {
+        Self { events: Events::new(), stats: Stats::new(), throttle: Throttle::default() }
+    }
+
+    /// Counts a decision, tells the watchers, and logs it. `detail` holds no secret.
+    pub(crate) fn report_login(
+        &self,
+        subject: LoginSubject,
+        reason: LoginReason,
+        detail: Option<&str>,
+    ) {
+        use LoginReason::{
+            DidNotHelp, Failed, LoggedIn, Logout, OwnLogin, SessionGood, TokenRenewed, Unconfirmed,
+        };
+        let LoginSubject { jar, rule, host, url } = subject;
+        let joint = if matches!(reason, Failed | Unconfirmed) { ": " } else { ". " };
+        let sentence =
+            [Some(reason.sentence()), detail].into_iter().flatten().collect::<Vec<_>>().join(joint);
+        let text = Printable(sentence.as_bytes());
+        let code = reason.code();
+        self.stats.count_login(reason);
+        match reason {
+            LoggedIn => tracing::info!(%jar, %host, reason = code, "{text}"),
+            SessionGood | TokenRenewed | OwnLogin | Logout => {
+                tracing::debug!(%jar, %host, reason = code, "{text}")
+            }
+            _ if matches!(reason, Failed | DidNotHelp)
+                || self.throttle.allows(Topic::Login, (jar, host, reason)) =>
+            {
+                tracing::warn!(%jar, %host, reason = code, "{text}");
+            }
+            _ => {}
+        }
+        if self.events.is_watched() {
+            self.events.publish(Event::Login(Box::new(LoginEvent {
+                time: Timestamp::from(SystemTime::now()).rfc3339(),
+                jar: jar.into(),
+                rule: rule.into(),
+                url,
+                outcome: reason.outcome().into(),
+                reason: code.into(),
+                sentence,
+            })));
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! What a site rule is for: a host, and perhaps a port, a scheme and a path prefix.
+
+use std::fmt;
+
+use url::Url;
+
+use crate::cookie::Host;
+use crate::store::JarName;
+use crate::upstream::{HostPattern, Origin, Scheme};
+
+#[derive(Clone, Debug)]
+pub(crate) struct SitePattern {
+    pub host: HostPattern,
+    pub port: Option<u16>,
+    pub https: Option<bool>,
+    /// Empty, or whole segments with no slash at their end.
+    pub path: String,
+}
+
+/// What is known of where a request goes. A pattern that asks for more does not match.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Address<'a> {
+    pub host: &'a str,
+    pub port: Option<u16>,
+    pub https: Option<bool>,
+    pub path: &'a str,
+}
+
+/// Names of jars, in which `*` stands for any text.
+#[derive(Clone, Default)]
+pub(crate) struct JarPatterns(pub Vec<String>);
+
+impl SitePattern {
+    /// The host and port of `url`.
+    pub(crate) fn around(url: &Url) -> Self {
+        let host = HostPattern::Exact(url.host_str().unwrap_or_default().into());
+        Self { host, port: url.port(), https: None, path: String::new() }
+    }
+
+    pub(crate) fn matches(&self, address: Address) -> bool {
+        let undotted = address.host.strip_suffix('.');
+        (self.host.matches(address.host) || undotted.is_some_and(|host| self.host.matches(host)))
+            && (self.port.is_none() || self.port == address.port)
+            && (self.https.is_none() || self.https == address.https)
+            && (self.path.is_empty() || self.holds(address.path))
+    }
+
+    /// By the path that an origin would take it for.
+    fn holds(&self, path: &str) -> bool {
+        let decoded = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
+        let mut segments = Vec::new();
+        for segment in decoded.split('/').filter_map(|segment| segment.split(';').next()) {
+            match segment {
+                "" | "." => {}
+                ".." => drop(segments.pop()),
+                _ => segments.push(segment),
+            }
+        }
+        let mut segments = segments.into_iter();
+        self.path.split('/').skip(1).all(|wanted| segments.next() == Some(wanted))
+    }
+
+    /// A URL that it matches, if it is for one host.
+    pub(crate) fn example(&self) -> Option<Url> {
+        let whole = Self { https: self.https.or(Some(false)), ..self.clone() };
+        matches!(self.host, HostPattern::Exact(_)).then(|| whole.to_string().parse().ok())?
+    }
+
+    /// Whether it matches all that `other` does.
+    pub(crate) fn covers(&self, other: &Self) -> bool {
+        let host = other.host.to_string();
+        self.matches(Address {
+            host: &host,
+            port: other.port,
+            https: other.https,
+            path: &other.path,
+        })
+    }
+}
+
+impl fmt::Display for SitePattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let scheme = self.https.map_or("", |https| if https { "https://" } else { "http://" });
+        let port = self.port.map(|port| format!(":{port}")).unwrap_or_default();
+        write!(f, "{scheme}{}{port}{}", self.host, self.path)
+    }
+}
+
+impl<'a> Address<'a> {
+    pub(crate) fn of_host(host: &'a Host) -> Self {
+        Self { host: host.as_str(), ..Self::default() }
+    }
+
+    pub(crate) fn of(origin: &'a Origin, path: &'a str) -> Self {
+        let https = Some(origin.scheme == Scheme::Https);
+        Self { host: &origin.host, port: Some(origin.port), https, path }
+    }
+
+    pub(crate) fn of_url(url: &'a Url) -> Self {
+        Self {
+            host: url.host_str().unwrap_or_default(),
+            port: url.port_or_known_default(),
+            https: Some(matches!(url.scheme(), "https" | "wss")),
+            path: url.path(),
+        }
+    }
+}
+
+impl JarPatterns {
+    pub(crate) fn includes(&self, jar: &JarName) -> bool {
+        let matches = |pattern: &String| {
+            let mut parts = pattern.split('*');
+            let rest = jar.as_str().strip_prefix(parts.next()?)?;
+            let Some(last) = parts.next_back() else { return Some(rest.is_empty()) };
+            let rest = parts.try_fold(rest, |rest, part| Some(rest.split_once(part)?.1))?;
+            Some(rest.ends_with(last))
+        };
+        self.0.iter().any(|pattern| matches(pattern) == Some(true))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_star_stands_for_any_text_and_all_else_for_itself() {
+        let jars = ["a", "ab", "a/b", "aba", "b"].map(|name| name.parse().unwrap());
+        for (pattern, expected) in [
+            ("a", "10000"),
+            ("*", "11111"),
+            ("a/*", "00100"),
+            ("a*a", "00010"),
+            ("*b*", "01111"),
+            ("?", "00000"),
+        ] {
+            let patterns = JarPatterns(vec![pattern.into()]);
+            assert_eq!(
+                jars.each_ref().map(|jar| u8::from(patterns.includes(jar)).to_string()).concat(),
+                expected,
+                "{pattern}"
+            );
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! Rules that are valid, but can never match or never work.
+
+use std::sync::Arc;
+
+use super::login::Account;
+use super::pattern::Address;
+use super::site::{CookieUse, SiteRule, Sites};
+
+impl Sites {
+    /// One sentence for each fault.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for (index, rule) in self.rules().iter().enumerate() {
+            let faults = shadows(rule, &self.rules()[..index]).chain(login_faults(rule));
+            warnings
+                .extend(faults.map(|fault| format!("the [[site]] rule for {} {fault}", rule.name)));
+        }
+        warnings
+    }
+}
+
+fn shadows(rule: &SiteRule, earlier: &[Arc<SiteRule>]) -> impl Iterator<Item = String> {
+    rule.patterns.iter().filter_map(|pattern| {
+        let first =
+            earlier.iter().find(|rule| rule.patterns.iter().any(|it| it.covers(pattern)))?;
+        Some(format!(
+            "never matches {pattern}, since the rule for {} comes first. Swap them, or join them",
+            first.name
+        ))
+    })
+}
+
+fn login_faults(rule: &SiteRule) -> Vec<String> {
+    let Some(login) = &rule.login else { return Vec::new() };
+    let home = login.home.as_ref().filter(|_| login.check.is_some() || !login.tokens.is_empty());
+    let is_listed = |account: &Account| !account.jars.0.is_empty();
+    let faults = [
+        (rule.cookies == CookieUse::Off, "never logs in, since it has `cookies = \"off\"`"),
+        (rule.untouched, "never logs in over HTTPS, since it has `intercept = false`"),
+        (!login.accounts.iter().any(is_listed), "never logs in, since its `jars` is empty"),
+        (
+            login.refused.is_empty() && !login.watches_pages,
+            "never logs in, since nothing counts as a refusal",
+        ),
+        (
+            home.is_some_and(|home| !rule.matches(Address::of_url(home))),
+            "does not match its own `page`. Check the host, port, scheme and path of both",
+        ),
+    ];
+    faults.into_iter().filter(|(is_there, _)| *is_there).map(|(_, fault)| fault.into()).collect()
+}
