@@ -81,6 +81,16 @@ pub fn repair(data: &[u8]) {
     check(Frames::default, data);
 }
 
+/// Whatever a page holds, in whatever coding, reading it ends within its limits.
+pub fn page(data: &[u8]) {
+    crate::agent::read_any_page(data);
+}
+
+/// A recipe becomes a rule, or an error.
+pub fn recipe(data: &[u8]) {
+    crate::config::build_any_recipe(&String::from_utf8_lossy(data));
+}
+
 fn imported(file: &[u8], rules: &Rules) -> Option<Jar> {
     let mut jar = Jar::new();
     for cookie in
@@ -114,6 +124,8 @@ fn every_seed_passes() {
         ("import", import),
         ("sniff", sniff),
         ("repair", repair),
+        ("page", page),
+        ("recipe", recipe),
     ] {
         let files: Vec<_> =
             seeds.join(name).read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();

@@ -3,10 +3,8 @@
 
 mod client;
 mod control;
-mod cookies;
-mod edit;
 mod error;
-mod explain;
+mod jar;
 mod jars;
 mod lint;
 mod listener;
@@ -17,13 +15,13 @@ mod page;
 mod routes;
 mod state;
 mod token;
-mod transfer;
 
 pub(crate) use client::{Api, Call, relay};
 pub(crate) use control::{ControlSocket, Peer, Role};
-pub(crate) use cookies::{CookiePage, CookieView, Filter, Removed};
-pub(crate) use edit::VerdictList;
-pub(crate) use explain::{Explanation, Question};
+pub(crate) use jar::cookies::{CookiePage, CookieView, Filter, Removed};
+pub(crate) use jar::edit::VerdictList;
+pub(crate) use jar::explain::{Explanation, Question};
+pub(crate) use jar::transfer::{Imported, LEFT_OUT, Mode, Skipped};
 pub(crate) use jars::{JarPage, JarView};
 pub(crate) use lint::Findings;
 pub(crate) use listener::serve;
@@ -31,4 +29,3 @@ pub(crate) use live::ServerInfo;
 pub(crate) use logins::{LoginOrder, LoginReport};
 pub(crate) use state::{Admin, Live};
 pub(crate) use token::Token;
-pub(crate) use transfer::{Imported, LEFT_OUT, Mode, Skipped};

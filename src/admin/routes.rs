@@ -8,9 +8,10 @@ use axum::middleware::{from_fn_with_state, map_response};
 use axum::routing::{MethodRouter, get, post};
 use http::header::CONTENT_TYPE;
 
+use super::jar::{cookies, edit, explain, transfer};
 use super::state::{Admin, Live};
 use super::token::{self, Token};
-use super::{cookies, edit, error, explain, jars, lint, live, logins, metrics, page, transfer};
+use super::{error, jars, lint, live, logins, metrics, page};
 use crate::formats;
 
 const OPENAPI: &str = include_str!("openapi.json");

@@ -23,5 +23,7 @@ pub(crate) use error::FetchError;
 pub(crate) use login::{
     CommandRunner, LoginCommand, LoginError, Trace, TraceLine, account_state, check_secrets,
 };
+#[cfg(any(fuzzing, test))]
+pub(crate) use page::read_any_page;
 pub(crate) use request::{OutboundRequest, Requester, Target};
 pub(crate) use user_agent::{Agent, AgentSettings};

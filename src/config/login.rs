@@ -292,7 +292,7 @@ fn load_recipe(app: &str, folder: &Path) -> Result<LoginTable, Problem> {
 }
 
 /// A recipe comes from others, so it has no account, no provider and no command.
-pub(super) fn parse_recipe(text: &str) -> Result<LoginTable, Problem> {
+fn parse_recipe(text: &str) -> Result<LoginTable, Problem> {
     const KEYS: [&str; 9] = [
         "fields",
         "refused",
@@ -309,5 +309,26 @@ pub(super) fn parse_recipe(text: &str) -> Result<LoginTable, Problem> {
     match table.keys().find(|key| !KEYS.contains(&key.as_str())) {
         Some(key) => Err(format!("`{key}` belongs in [site.login], and not in a recipe").into()),
         None => Ok(recipe),
+    }
+}
+
+/// Whether `text` is a recipe that makes a rule, for the fuzzer.
+#[cfg(any(fuzzing, test))]
+pub(crate) fn build_any_recipe(text: &str) -> bool {
+    let own = LoginTable { page: "http://a.test/".parse().ok(), ..LoginTable::default() };
+    parse_recipe(text).and_then(|recipe| own.over(recipe)?.rule(&SiteRule::default())).is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_recipe_makes_a_rule_and_is_in_the_manual() {
+        for (name, text) in RECIPES {
+            assert!(build_any_recipe(text), "{name}");
+            assert!(include_str!("../../docs/recipes.md").contains(&format!("`{name}`")), "{name}");
+        }
+        assert!(!build_any_recipe("command = ['sh']"));
     }
 }

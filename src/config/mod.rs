@@ -14,6 +14,8 @@ mod site;
 mod steps;
 mod values;
 
+#[cfg(any(fuzzing, test))]
+pub(crate) use login::build_any_recipe;
 pub(crate) use merged::Config;
 pub(crate) use options::Options;
 pub(crate) use values::{LogFormat, LogLevel, StoreKind};

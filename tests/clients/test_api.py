@@ -17,6 +17,7 @@ BODIES = {
     "import": "a.test FALSE / FALSE 0 n v\na.test FALSE / FALSE 1 old v\nnonsense",
     "advanceClock": json.dumps({"by": "1s"}),
     "lint": "a=1;",
+    "logIn": json.dumps({"url": "http://shop.example.com:1/", "password": "x"}),
 }
 QUERIES = {"export": "?format=json"}
 

@@ -628,3 +628,18 @@ def test_3000_cookies_are_drawn_as_needed_and_all_searched(page, keeper):
     page.get_by_label("Search cookies").clear()
     click(page, "Domain")
     expect(names(page).first).to_have_text("c2999")
+
+
+def test_logins_are_listed_and_can_be_tried(page, keeper):
+    url = f"http://shop.example.com:{keeper.origin_port}/in?set=sid%3D1"
+    rule = f"[[site]]\nhost = '*'\n[site.login.step]\nurl = '{url}'\nsuccess.status = 200"
+    keeper.stop()
+    keeper.env = {"JARKEEPER_CONFIG_TOML": rule}
+    keeper.start()
+    enter(page, keeper)
+    click(page, "Logins")
+    expect(page.locator("#login-rows")).to_contain_text("never")
+    click(page, "Log in now")
+    expect(page.locator("#login-steps")).to_contain_text("It sets the cookie sid.")
+    expect(page.locator("#login-rows")).to_contain_text("Logged in")
+    assert keeper.values("default") == {"sid": "1"}

@@ -270,10 +270,8 @@ fn other_jars_and_cross_site_requests_get_no_login() {
         proxy.logged(why);
     }
     assert_eq!(site.logins(), 0);
-    assert_eq!(
-        (proxy.get(&format!("{}login", site.origin.url()), &[]).status(), site.logins()),
-        (401, 1)
-    );
+    let own = proxy.connect().post(&format!("{}login", site.origin.url()), "user=bob&password=x");
+    assert_eq!((own.unwrap().status(), site.logins()), (401, 1));
 }
 
 #[test]

@@ -64,10 +64,30 @@
  * @property {number} status
  * @property {string | null} error
  * @property {number} duration_ms
+ * @property {string} cause
+ * @property {string | null} rule
+ * @property {string[]} tokens
  */
 
 /** @typedef {Exchange & Explanation} RequestEvent */
-/** @typedef {RequestEvent | {type: "missed", count: number}} TrafficEvent */
+/** @typedef {{type: "login", jar: string, rule: string, sentence: string}} LoginEvent */
+/** @typedef {RequestEvent | LoginEvent | {type: "missed", count: number}} TrafficEvent */
+
+/**
+ * @typedef {object} Account
+ * @property {string} rule
+ * @property {string[]} jars
+ * @property {{time: string, jar: string, error: string | null} | null} last
+ * @property {number} failures
+ * @property {string | null} paused_until
+ */
+
+/**
+ * @typedef {object} LoginReport
+ * @property {"logged-in" | "unconfirmed" | "failed"} outcome
+ * @property {string | null} error
+ * @property {{kind: string, text: string}[]} steps
+ */
 
 /**
  * @typedef {object} Imported
@@ -208,6 +228,12 @@ export const exportJar = async (jar, format) => {
   const leftOut = Number(response.headers.get("Jarkeeper-Left-Out"));
   return { file: await response.blob(), leftOut };
 };
+
+/** @type {() => Promise<Account[]>} */
+export const listLogins = async () => (await json("logins")).logins;
+
+/** @type {(jar: string, rule: string) => Promise<LoginReport>} */
+export const logIn = (jar, rule) => send("POST", inJar(jar, "login"), { rule });
 
 /** @type {(format: string) => Promise<Blob>} */
 export const getCa = async (format) => (await call("ca", { format })).blob();

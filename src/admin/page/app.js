@@ -16,6 +16,7 @@ import {
 } from "./dom.js";
 import { showExplain } from "./explain.js";
 import { chooseJar, chosenJar, jarEvents, loadJars } from "./jars.js";
+import { pollLogins, showLogins } from "./logins.js";
 import { showTraffic, stopTraffic } from "./traffic.js";
 import { describeCa } from "./transfer.js";
 
@@ -29,6 +30,7 @@ const VIEWS = new Map([
   ["cookies", showCookies],
   ["traffic", showTraffic],
   ["explain", showExplain],
+  ["logins", showLogins],
 ]);
 
 const tabs = [...byId("views").querySelectorAll("button")];
@@ -106,7 +108,7 @@ async function update() {
   try {
     // After an outage the server may be another one, with another address or CA.
     if (state === "starting" || !banner.hidden) await enter();
-    else await loadJars().then(pollCookies);
+    else await loadJars().then(pollCookies).then(pollLogins);
     banner.hidden = true;
   } catch (error) {
     setText(banner, `${messageOf(error)} Trying again…`);

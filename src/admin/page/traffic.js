@@ -90,7 +90,7 @@ async function connect() {
 /** @param {Happening} event */
 function record(event) {
   // Later releases may add types of event.
-  if (!["request", "missed", "lost"].includes(event.type)) return;
+  if (!["request", "login", "missed", "lost"].includes(event.type)) return;
   if (event.type === "lost" && entries[0]?.event.type === "lost") return;
   entries.unshift({ id: ++lastId, event });
   // The request being read outlives the others.
@@ -130,6 +130,10 @@ function draw() {
 /** @param {Entry} entry */
 function drawRow(entry) {
   const { event } = entry;
+  if (event.type === "login") {
+    const text = `${event.rule}, jar ${event.jar}: ${event.sentence}`;
+    return el("tr", { class: "gap" }, el("td", { colspan: "8", title: text }, text));
+  }
   if (event.type !== "request") {
     const text =
       event.type === "missed"
@@ -167,7 +171,12 @@ function choose(entry) {
     const advice = "Choose a request to see why each cookie was sent, withheld or refused.";
     return fill(pane, el("p", { class: "note" }, advice));
   }
-  const { method, url, status, duration_ms, jar, client, error } = entry.event;
+  const { method, url, status, duration_ms, jar, client, error, cause, rule, tokens } = entry.event;
+  const notes = [
+    `Rule ${rule}`,
+    ...tokens.map((name) => `token ${name}`),
+    ...(cause === "client" ? [] : [`sent for a ${cause}`]),
+  ];
   const duration = `${duration_ms.toFixed(duration_ms < 10 ? 1 : 0)} ms`;
   fill(
     pane,
@@ -179,6 +188,7 @@ function choose(entry) {
       el("bdi", {}, jar),
       ` · from ${client}`,
     ),
+    rule !== null && el("p", { class: "muted" }, notes.join(" · ")),
     error !== null && el("p", { class: "problem" }, error),
     ...drawExplanation(entry.event),
   );

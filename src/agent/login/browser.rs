@@ -136,7 +136,9 @@ impl<'n, 'a> Browser<'n, 'a> {
         };
         if outline.onward.is_none() {
             self.followed.extend(way.url().cloned());
-            self.findings.link = self.followed.first().cloned();
+        }
+        if self.sent.is_empty() && self.findings.link.is_none() {
+            self.findings.link = way.url().cloned();
         }
         let why = if outline.onward.is_some() {
             "The page goes on by itself"

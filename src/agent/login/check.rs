@@ -1,6 +1,6 @@
 //! Asking the rule's page whether the session is good.
 
-use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use http::header::ACCEPT;
 use http::{HeaderValue, Method};
@@ -10,7 +10,7 @@ use super::error::LoginError;
 use super::navigation::Navigator;
 use super::steps;
 use super::trace::shown;
-use crate::agent::page::{Onward, is_about_login};
+use crate::agent::page::{Onward, Outline, Prompt, is_about_login};
 use crate::rules::Step;
 
 /// Within the site, as from `/` to `/dashboard`.
@@ -21,7 +21,10 @@ const MAX_HOPS: usize = 5;
 pub(super) struct Refusal {
     pub place: String,
     pub redirect: Option<Url>,
-    pub words: BTreeSet<String>,
+    /// The path and query that were asked for.
+    pub target: String,
+    /// The page that came, before any redirect.
+    pub outline: Arc<Outline>,
 }
 
 /// `None` if the session is good. Once a login has shown whether it starts from a `link`, no other
@@ -42,6 +45,7 @@ pub(super) async fn refusal(
     }
     let mut refusal = Refusal {
         place: submission.request.url().as_ref().map(shown).unwrap_or_default(),
+        target: submission.request.head.uri.to_string(),
         ..Refusal::default()
     };
     let is_telling = |url: &Url| link.is_none() || entrance_in(url).as_deref() == link;
@@ -52,7 +56,9 @@ pub(super) async fn refusal(
         let outline = if rule.watches_pages { answer.outline().await } else { Default::default() };
         let onward = answer.redirect().or(outline.onward.as_ref().and_then(Onward::url).cloned());
         refusal.redirect = refusal.redirect.or(answer.redirect());
-        refusal.words = outline.words.clone();
+        if hops == 0 {
+            refusal.outline = outline.clone();
+        }
         if !check.success.is_empty() {
             break (!answer.meets_any(&check.success).await)
                 .then_some("is not the check's `success`");
@@ -60,7 +66,7 @@ pub(super) async fn refusal(
             break Some("is a refusal by the rule");
         } else if matches!(answer.status.as_u16(), 401 | 403) {
             break Some("is a refusal by its status");
-        } else if outline.login_form.is_some() || outline.user_form.is_some() {
+        } else if outline.prompt() == Some(Prompt::Form) {
             break Some("has the login's form");
         } else if let Some(url) = onward {
             if url.origin() != page.url.origin() && !is_upgrade(&page.url, &url)

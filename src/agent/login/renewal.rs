@@ -24,6 +24,7 @@ use crate::agent::attempt::LoginAttempt;
 use crate::agent::error::FetchError;
 use crate::agent::fetch::{Cause, Fetcher, Reply};
 use crate::agent::lanes::Lanes;
+use crate::agent::page::Prompt;
 use crate::agent::request::{OutboundRequest, Requester};
 use crate::agent::tokens::{LINK_IS_USUAL, LOGIN_ID, LOGIN_LINK};
 use crate::cookie::Timestamp;
@@ -187,7 +188,7 @@ impl<'a> Renewal<'a> {
         upload: &Upload,
     ) -> Result<(Response<Download>, bool), FetchError> {
         if let Some(reason) = obstacle(self.limiter.rule, self.request, &reply.context, upload) {
-            if !matches!(suspicion, Suspicion::Page { .. }) {
+            if !matches!(suspicion, Suspicion::Page(_)) {
                 self.report(reason, None);
             }
             return Ok((reply.keep().await?, false));
@@ -319,7 +320,7 @@ impl<'a> Renewal<'a> {
         let mut marks = Vec::from_iter(
             reply.context.held.get(LOGIN_ID).is_none().then(|| (LOGIN_ID.into(), String::new())),
         );
-        if matches!(suspicion, Suspicion::Page { has_form: false, .. }) {
+        if matches!(suspicion, Suspicion::Page(page) if page.prompt() == Some(Prompt::Link)) {
             marks.push((LINK_IS_USUAL.into(), String::new()));
         }
         let used = reply.tokens.clone();

@@ -1,6 +1,6 @@
 //! Whether an answer looks like a refusal, and whether it shows that the request was not carried out.
 
-use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -12,7 +12,7 @@ use url::Url;
 use super::check::Refusal;
 use crate::agent::context::CookieContext;
 use crate::agent::fetch::Reply;
-use crate::agent::page::{Answer, decompress, is_about_login, is_about_logout};
+use crate::agent::page::{Answer, Outline, decompress, is_about_login, is_about_logout};
 use crate::agent::request::OutboundRequest;
 use crate::agent::tokens::{ENTRANCE, LINK_IS_USUAL, LOGIN_ID};
 use crate::cookie::SetCookie;
@@ -34,8 +34,8 @@ pub(super) enum Suspicion {
     Status,
     /// With whether the answer deletes a cookie, as a logout would.
     Redirect(Url, bool),
-    /// A page with the login's form, or with none but a link to it.
-    Page { words: BTreeSet<String>, has_form: bool },
+    /// A page that may ask for the login.
+    Page(Arc<Outline>),
 }
 
 /// It may read a part of the body ahead, which the client still gets as it came.
@@ -95,13 +95,8 @@ pub(super) async fn suspect(
         return None;
     }
     let outline = answer.outline().await;
-    let has_form = outline.login_form.is_some() || outline.user_form.is_some();
-    let leads_there = outline.onward.is_some() || !outline.entrances.is_empty();
     // With nothing to suspect, a new session is still confirmed once, so that later pages cost no parsing.
-    (has_form || leads_there || is_new).then(|| Suspicion::Page {
-        words: outline.words.clone(),
-        has_form: has_form || !leads_there,
-    })
+    (outline.prompt().is_some() || is_new).then_some(Suspicion::Page(outline))
 }
 
 impl Suspicion {
@@ -109,9 +104,6 @@ impl Suspicion {
     /// answered without a session. A public page can do as it is asked and show the login too, so
     /// only the same answer as the check's counts.
     pub(super) fn is_firm(&self, request: &OutboundRequest, refusal: Option<&Refusal>) -> bool {
-        let target = percent_encoding::percent_decode_str(&request.head.uri.to_string())
-            .decode_utf8_lossy()
-            .to_lowercase();
         match (self, refusal) {
             (Self::Declared | Self::Status, _) => true,
             (Self::Redirect(url, deletes), Some(Refusal { redirect: Some(login), .. })) => {
@@ -122,10 +114,16 @@ impl Suspicion {
                     && url.path() == login.path()
                     && (comes_back || !deletes)
             }
-            (Self::Page { words, .. }, Some(refusal))
-                if refusal.redirect.is_none() || !words.is_empty() =>
-            {
-                words.difference(&refusal.words).all(|word| target.contains(word.as_str()))
+            (Self::Page(page), Some(refusal)) => {
+                // A page may name what was asked for.
+                let targets = format!("{} {}", request.head.uri, refusal.target);
+                let targets = percent_encoding::percent_decode_str(&targets)
+                    .decode_utf8_lossy()
+                    .to_lowercase();
+                let mut differences = page.words.symmetric_difference(&refusal.outline.words);
+                page.prompt().is_some()
+                    && page.prompt() == refusal.outline.prompt()
+                    && differences.all(|word| targets.contains(word.as_str()))
             }
             _ => false,
         }
@@ -170,8 +168,11 @@ fn is_like(
     upload: &Upload,
 ) -> bool {
     let ours = step.url.constant().and_then(|text| rule.home.as_ref()?.join(text).ok());
-    let is_there =
-        ours.is_some_and(|ours| ours.origin() == url.origin() && ours.path() == url.path());
+    let is_there = ours.is_some_and(|ours| {
+        ours.origin() == url.origin()
+            && ours.path() == url.path()
+            && ours.query_pairs().all(|pair| url.query_pairs().any(|theirs| theirs == pair))
+    });
     let sent = [url.query().unwrap_or_default().as_bytes(), &upload.read_so_far()].concat();
     let has = |text: &str| memmem::find(&sent, text.as_bytes()).is_some();
     let fields = step.payload.fields();

@@ -49,7 +49,23 @@ pub(crate) enum Onward {
     Form(Box<Form>),
 }
 
+/// How a page asks for a login.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Prompt {
+    Form,
+    Redirect,
+    Link,
+}
+
 impl Outline {
+    pub(crate) fn prompt(&self) -> Option<Prompt> {
+        match self {
+            _ if self.login_form.is_some() || self.user_form.is_some() => Some(Prompt::Form),
+            _ if self.onward.is_some() => Some(Prompt::Redirect),
+            _ => (!self.entrances.is_empty()).then_some(Prompt::Link),
+        }
+    }
+
     /// Whether it has too much to say for a page of a login.
     pub(crate) fn is_busy(&self) -> bool {
         self.words.len() > MANY_WORDS

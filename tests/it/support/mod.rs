@@ -1,11 +1,13 @@
 //! A jarkeeper process, scripted origins, and a client that knows nothing of cookies.
 
+mod app;
 mod cli;
 mod jarkeeper;
 mod origin;
 pub mod redis;
 mod wire;
 
+pub use app::App;
 pub use cli::Cli;
 pub use jarkeeper::{Jarkeeper, command, failure_of};
 pub use origin::{Origin, TEST_CA, server_config};

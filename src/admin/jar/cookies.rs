@@ -7,9 +7,9 @@ use axum::Json;
 use axum::extract::{Path, Query, State};
 use serde::{Deserialize, Serialize};
 
-use super::error::ApiError;
-use super::jars::page_size;
-use super::state::Admin;
+use crate::admin::error::ApiError;
+use crate::admin::jars::page_size;
+use crate::admin::state::Admin;
 use crate::cookie::{Cookie, Host, Site, Timestamp, count_cookies};
 use crate::formats;
 use crate::system::text;
@@ -37,7 +37,7 @@ pub(crate) struct Filter {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct ListQuery {
+pub(in crate::admin) struct ListQuery {
     #[serde(flatten)]
     filter: Filter,
     #[serde(default)]
@@ -48,7 +48,7 @@ pub(super) struct ListQuery {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Advance {
+pub(in crate::admin) struct Advance {
     by: String,
 }
 
@@ -84,7 +84,7 @@ pub(crate) struct Removed {
     pub removed: usize,
 }
 
-pub(super) async fn list(
+pub(in crate::admin) async fn list(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
     Query(query): Query<ListQuery>,
@@ -101,7 +101,7 @@ pub(super) async fn list(
     Ok(Json(CookiePage { cookies: cookies.collect(), total, next }))
 }
 
-pub(super) async fn show(
+pub(in crate::admin) async fn show(
     State(admin): State<Admin>,
     Path((jar, id)): Path<(String, String)>,
 ) -> Result<Json<CookieView>, ApiError> {
@@ -110,7 +110,7 @@ pub(super) async fn show(
     Ok(Json(CookieView::new(cookie, true)))
 }
 
-pub(super) async fn clear(
+pub(in crate::admin) async fn clear(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
     Query(filter): Query<Filter>,
@@ -118,7 +118,7 @@ pub(super) async fn clear(
     Ok(Json(admin.remove(&jar, filter.compile()?).await?))
 }
 
-pub(super) async fn delete(
+pub(in crate::admin) async fn delete(
     State(admin): State<Admin>,
     Path((jar, id)): Path<(String, String)>,
 ) -> Result<Json<Removed>, ApiError> {
@@ -126,7 +126,7 @@ pub(super) async fn delete(
     (removed.removed > 0).then_some(Json(removed)).ok_or(ApiError::NoSuchCookie)
 }
 
-pub(super) async fn end_session(
+pub(in crate::admin) async fn end_session(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
 ) -> Result<Json<Removed>, ApiError> {
@@ -136,7 +136,7 @@ pub(super) async fn end_session(
 }
 
 /// The jar's cookies grow older, so that a cookie set afterwards needs no allowance for it.
-pub(super) async fn advance_clock(
+pub(in crate::admin) async fn advance_clock(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
     Json(Advance { by }): Json<Advance>,
@@ -207,7 +207,7 @@ fn when(field: &str, text: &str) -> Result<Timestamp, ApiError> {
 }
 
 /// Names the cookie's place in a jar. Unlike its sequence number, it never passes to another.
-pub(super) fn id_of(cookie: &Cookie) -> String {
+pub(in crate::admin) fn id_of(cookie: &Cookie) -> String {
     let partition = cookie.partition().map(Site::to_string).unwrap_or_default();
     let scope = format!("{} {} {partition}", cookie.domain(), cookie.host_only);
     let place = [cookie.name(), cookie.path(), scope.as_bytes()].join(&0);

@@ -8,14 +8,14 @@ use http::{HeaderMap, HeaderValue, Request};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::error::ApiError;
-use super::state::Admin;
+use crate::admin::error::ApiError;
+use crate::admin::state::Admin;
 use crate::agent::CookieContext;
 use crate::cookie::starts_with_ignore_case;
 use crate::observe::{ContextView, VerdictView};
 use crate::rules::{Address, Policy};
 
-pub(super) const SET_COOKIE: &str = "set-cookie:";
+pub(crate) const SET_COOKIE: &str = "set-cookie:";
 
 #[derive(Default, Serialize, Deserialize, clap::Args)]
 #[serde(deny_unknown_fields)]
@@ -43,7 +43,7 @@ pub(crate) struct Explanation {
     pub set_cookies: Vec<VerdictView>,
 }
 
-pub(super) async fn explain(
+pub(in crate::admin) async fn explain(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
     Json(question): Json<Question>,
@@ -59,7 +59,7 @@ pub(super) async fn explain(
 }
 
 impl Question {
-    pub(super) fn cookie_context(
+    pub(in crate::admin) fn cookie_context(
         &self,
         policy: &Arc<Policy>,
     ) -> Result<(CookieContext, HeaderMap), ApiError> {
@@ -95,7 +95,7 @@ impl Question {
 }
 
 /// People paste a line with its header's name.
-pub(super) fn header_value(line: &[u8]) -> &[u8] {
+pub(crate) fn header_value(line: &[u8]) -> &[u8] {
     let line = line.trim_ascii();
     if starts_with_ignore_case(line, SET_COOKIE) {
         line[SET_COOKIE.len()..].trim_ascii()

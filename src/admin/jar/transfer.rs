@@ -8,8 +8,8 @@ use http::HeaderName;
 use http::header::CONTENT_TYPE;
 use serde::{Deserialize, Serialize};
 
-use super::error::ApiError;
-use super::state::Admin;
+use crate::admin::error::ApiError;
+use crate::admin::state::Admin;
 use crate::cookie::{Cookie, Jar, Outcome, Precedence, Reason, Timestamp};
 use crate::formats::{self, CookieFile, Entry, Export, Flaw};
 use crate::rules::Policy;
@@ -33,14 +33,14 @@ pub(crate) enum Mode {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct ImportQuery {
+pub(in crate::admin) struct ImportQuery {
     #[serde(default)]
     mode: Mode,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct ExportQuery {
+pub(in crate::admin) struct ExportQuery {
     format: Export,
 }
 
@@ -62,7 +62,7 @@ pub(crate) struct Skipped {
     pub sentence: String,
 }
 
-pub(super) async fn import(
+pub(in crate::admin) async fn import(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
     Query(query): Query<ImportQuery>,
@@ -71,7 +71,7 @@ pub(super) async fn import(
     admin.import(&jar.parse()?, body, query.mode).await.map(Json)
 }
 
-pub(super) async fn export(
+pub(in crate::admin) async fn export(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
     Query(ExportQuery { format }): Query<ExportQuery>,

@@ -5,23 +5,23 @@ use axum::extract::{Path, State};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::cookies::id_of;
-use super::error::ApiError;
 use super::explain::{Question, header_value};
-use super::state::Admin;
+use crate::admin::error::ApiError;
+use crate::admin::state::Admin;
 use crate::cookie::{Cookie, Pair, Precedence, SameSite, Timestamp};
 use crate::formats;
 use crate::observe::VerdictView;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct NewCookie {
+pub(in crate::admin) struct NewCookie {
     url: String,
     line: String,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Changes {
+pub(in crate::admin) struct Changes {
     value: Option<String>,
     /// `Some(None)` makes it a session cookie.
     #[serde(default, deserialize_with = "present")]
@@ -36,7 +36,7 @@ pub(crate) struct VerdictList {
     pub verdicts: Vec<VerdictView>,
 }
 
-pub(super) async fn set(
+pub(in crate::admin) async fn set(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
     Json(NewCookie { url, line }): Json<NewCookie>,
@@ -52,7 +52,7 @@ pub(super) async fn set(
     Ok(Json(VerdictList { verdicts }))
 }
 
-pub(super) async fn edit(
+pub(in crate::admin) async fn edit(
     State(admin): State<Admin>,
     Path((jar, id)): Path<(String, String)>,
     Json(changes): Json<Changes>,

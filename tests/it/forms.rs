@@ -1,0 +1,185 @@
+//! Logins from a page, a user name and a password.
+
+use crate::support::{App, Cli, Jarkeeper, Message};
+
+const FORM: &str = "200 OK\n\n<h1>Please log in</h1><form method=post action=/enter><input type=hidden name=t value=7>\
+    <input name=name><input type=password name=word></form>";
+const ENTERED: &str = "302 Found\nLocation: /home\nSet-Cookie: sid=session-1";
+const HOME: &str = "200 OK\n\nprivate";
+
+fn is_in(request: &Message) -> bool {
+    request.header("cookie").contains("sid=session-1")
+}
+
+/// It answers a request with no session with `refusal`.
+fn site(refusal: &'static str) -> App {
+    App::start(move |route, request| {
+        match route {
+            "GET /login" => FORM,
+            "POST /enter" if request.body == "t=7&name=ann&word=pw%261" => ENTERED,
+            "POST /enter" => FORM,
+            "GET /logout" => "302 Found\nLocation: /login\nSet-Cookie: sid=; Max-Age=0",
+            "POST /vote" => "200 OK",
+            "POST /comment" => "200 OK\n\nThank you for your comment. <a href=/login>Log in</a>",
+            _ if !is_in(request) => refusal,
+            "GET /admin" => "403 Forbidden",
+            _ => HOME,
+        }
+        .into()
+    })
+}
+
+#[test]
+fn every_way_to_refuse_leads_to_one_login_and_one_replay() {
+    for refusal in [
+        FORM,
+        "302 Found\nLocation: /login",
+        "403 Forbidden\n\n<a href=/login>Sign in</a>",
+        "200 OK\n\nYou must <a href=/login>log in</a>.",
+        "200 OK\n\n<meta http-equiv=refresh content='0;url=/login'>",
+    ] {
+        let app = site(refusal);
+        let proxy = app.proxy("");
+        for round in 1..=2 {
+            let answer = proxy.connect().post(&app.url("note"), "a").unwrap();
+            assert_eq!(answer.body, "private", "{refusal}\n{}", proxy.log());
+            assert_eq!(proxy.get(&app.url("x"), &[]).body, "private");
+            assert_eq!(
+                [app.seen("POST /enter").len(), app.seen("POST /note").len()],
+                [round, 2 * round]
+            );
+            proxy.cli().ok(&["clear", "--name", "sid"]);
+        }
+    }
+}
+
+#[test]
+fn an_honest_403_and_a_logout_cause_no_login_and_no_pause() {
+    let app = site("302 Found\nLocation: /login");
+    let proxy = app.proxy("backoff = '1h'");
+    let status = |path| proxy.get(&app.url(path), &[]).status();
+    assert_eq!(["home", "admin", "admin", "logout"].map(status), [200, 403, 403, 302]);
+    assert_eq!(app.seen("POST /enter").len(), 1);
+    assert_eq!(status("home"), 200);
+}
+
+#[test]
+fn a_post_whose_answer_merely_links_to_the_login_is_not_repeated() {
+    let app = site("200 OK\n\nYou must <a href=/login>log in</a>.");
+    let proxy = app.proxy("");
+    assert!(proxy.connect().post(&app.url("comment"), "a").unwrap().body.starts_with("Thank"));
+    proxy.cli().ok(&["clear"]);
+    proxy.connect().post(&app.url("vote"), "a").unwrap();
+    assert_eq!([app.seen("POST /comment").len(), app.seen("POST /vote").len()], [1, 1]);
+}
+
+#[test]
+fn the_name_the_password_and_a_code_may_each_have_a_page_at_a_provider() {
+    let provider = App::start(|route, request| {
+        let form = |action, field| {
+            format!(
+                "200 OK\n\n<title>Sign in</title><form method=post action={action}><input {field}></form>"
+            )
+        };
+        match (route, request.body.as_str()) {
+            ("POST /one", "email=ann") => form("/two", "type=password name=p"),
+            ("POST /two", "p=pw%261") => form("/three", "name=otp"),
+            ("POST /three", code) if code.len() == 10 => format!(
+                "200 OK\n\n<body onload='document.forms[0].submit()'><form method=post action={}><input type=hidden name=ticket value=9>",
+                request.header("cookie").trim_start_matches("back=")
+            ),
+            _ => form("/one", "name=email").replacen(
+                "OK",
+                &format!("OK\nSet-Cookie: back={}", route.split_once('?').unwrap().1),
+                1,
+            ),
+        }
+    });
+    let elsewhere = provider.url("").replace("www.shop.test", "id.other.test");
+    let app = App::start(move |route, request| match route {
+        "POST /back" if request.body == "ticket=9" => ENTERED.into(),
+        _ if is_in(request) => HOME.into(),
+        _ => format!("302 Found\nLocation: {elsewhere}?http://{}/back", request.header("host")),
+    });
+    let totp = "totp = 'GEZDGNBVGY3TQOJQ'";
+    for (keys, warning) in [
+        (totp, "must not get the credentials"),
+        ("providers = 'id.other.test'", "asks for a one-time code"),
+    ] {
+        let proxy = app.proxy(keys);
+        assert_eq!(proxy.get(&app.url("home"), &[]).status(), 302);
+        proxy.logged(warning);
+    }
+    assert_eq!(provider.seen("POST /two").len(), 1);
+    let proxy = app.proxy(&format!("{totp}\nproviders = '*.other.test'"));
+    assert_eq!(proxy.get(&app.url("home"), &[]).body, "private", "{}", proxy.log());
+}
+
+#[test]
+fn a_basic_challenge_is_answered_from_then_on_but_for_no_other_site() {
+    let app = App::start(|_, request| match request.header("authorization").as_str() {
+        "Basic YW5uOnB3JjE=" => HOME.into(),
+        _ => "401 No\nWWW-Authenticate: Basic realm=\"x\"".into(),
+    });
+    let proxy = app.proxy("");
+    assert_eq!(["a", "b"].map(|path| proxy.get(&app.url(path), &[]).status()), [200; 2]);
+    assert_eq!(app.seen("GET /b").len(), 1);
+    assert_eq!(proxy.get(&app.url("a"), &["Referer: http://other.test/"]).status(), 401);
+    assert_eq!(proxy.get(&app.url("a").replace("www", "api"), &[]).status(), 401);
+    assert_eq!(proxy.cli().json(&["list"]), serde_json::json!([]));
+}
+
+#[test]
+fn a_form_that_cannot_be_filled_in_says_why() {
+    for (page, words) in [
+        ("200 OK\n\n<div id=root></div><script src=app.js></script>", "needs JavaScript"),
+        (
+            "200 OK\n\n<form method=post><input type=password name=p><div class=g-recaptcha></div></form>",
+            "has a captcha",
+        ),
+        ("403 No\n\nGo away.", "has no login form"),
+    ] {
+        let app = App::start(move |_, _| page.into());
+        let (status, said, _) = app.proxy("").cli().run(&["login", &app.url("home")], b"");
+        assert!(status == 1 && said.contains(words) && app.seen("POST").is_empty(), "{said}");
+    }
+}
+
+#[test]
+fn the_login_command_shows_each_step_and_prints_a_rule_that_works() {
+    let app = site("302 Found\nLocation: /login");
+    let url = app.url("home");
+    let arguments = ["login", &url, "--user", "ann", "--bodies", "--resolve", "*=127.0.0.1"];
+    let cli = Cli::new();
+    let (status, said, _) = cli.run(&arguments, b"wrong\n");
+    assert!(status == 1 && said.contains("Check the credentials"), "{said}");
+    let (status, said, _) = cli.run(&arguments, b"\xEF\xBB\xBFpw&1\r\n");
+    assert!(status == 0 && said.contains("/enter 302") && said.contains("word=[secret]"), "{said}");
+    assert!(!said.contains("pw") && cli.ok(&["list"]).contains("sid"), "{said}");
+
+    let rule = said[said.find("[[site]]").unwrap()..].replace("${SITE_PASSWORD}", "pw&1");
+    assert_eq!(Jarkeeper::with_settings(&rule).get(&url, &[]).body, "private");
+}
+
+#[test]
+fn a_wrong_password_pauses_its_own_account_alone() {
+    let app = site("302 Found\nLocation: /login");
+    let proxy = app.proxy("backoff = '1h'\naccounts.'b*' = { user = 'bob', password = 'no' }");
+    let status = |jar| proxy.get(&app.url("home"), &[&format!("X-Cookie-Jar: {jar}")]).status();
+    assert_eq!(["bob", "ben", "default", "eve"].map(status), [302, 302, 200, 302]);
+    assert_eq!(app.seen("POST /enter").len(), 2);
+    assert_eq!(proxy.log().matches("logged in").count(), 1);
+}
+
+#[test]
+fn a_stream_is_not_held_until_its_end() {
+    let origin = crate::support::Origin::http(|wire, _| {
+        wire.message()?;
+        wire.send("HTTP/1.1 200 OK\r\nContent-Type: text/html\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n");
+        wire.rest().map(drop)
+    });
+    let proxy = site(FORM).proxy("timeout = '1s'");
+    let mut wire = proxy.connect();
+    wire.send_head(&format!("GET {} HTTP/1.1", origin.url()), &["X-Cookie-Jar: other"]);
+    assert_eq!(wire.head().unwrap().status(), 200);
+}

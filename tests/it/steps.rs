@@ -1,0 +1,162 @@
+//! Steps, conditions, tokens and recipes, and the rules that hold them.
+
+use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+use crate::login::at_once;
+use crate::support::{App, Cli, Jarkeeper, Origin};
+
+const BEARER: &str = r#"
+refused = { json = "error.code", is = "expired" }
+[[site.login.step]]
+url = "/nonce"
+capture.nonce = { html = "meta[name=n]" }
+[[site.login.step]]
+url = "/token"
+json = { user = "{{user}}", secret = "{{password}}", nonce = "{{nonce}}" }
+capture.access = { json = "data.tokens[0]" }
+[site.login.token.access]
+to = { header = "Authorization", prefix = "Bearer " }
+"#;
+
+#[test]
+fn a_bearer_token_outlives_a_restart_and_is_shown_nowhere() {
+    let app = App::start(|route, request| {
+        let json = |body| format!("200 OK\nContent-Type: application/json\n\n{body}");
+        match route {
+            "GET /nonce" => "200 OK\n\n<meta name=n content='a\"b'>".into(),
+            "POST /token" => json(r#"{"data": {"tokens": ["t0ken"]}}"#),
+            _ if request.header("authorization") == "Bearer t0ken" => json("{}"),
+            _ => json(r#"{"error": {"code": "expired"}}"#),
+        }
+    });
+    let cli = Cli::new();
+    fs::write(cli.path("c"), app.rule(BEARER)).unwrap();
+    for _ in 0..2 {
+        let proxy = Jarkeeper::start_in(cli.0.clone(), &["--config", "c", "--log-level", "debug"]);
+        assert_eq!(
+            proxy.get(&app.url("a"), &["Authorization: Bearer own"]).body,
+            "{}",
+            "{}",
+            proxy.log()
+        );
+        let shown = proxy.log() + &cli.ok(&["export"]) + &cli.ok(&["list", "--show-values"]);
+        assert!(!shown.contains("t0ken"));
+    }
+    assert_eq!(app.seen("POST"), [r#"POST /token {"nonce":"a\"b","secret":"pw&1","user":"ann"}"#]);
+    cli.ok(&["end-session"]);
+    assert_eq!(cli.json(&["jars"]), serde_json::json!([]));
+}
+
+#[test]
+fn a_stale_token_is_fetched_again_with_no_login_and_replaces_the_clients() {
+    let current = Arc::new(AtomicU32::new(1));
+    let theirs = current.clone();
+    let app = App::start(move |route, request| match route {
+        "POST /in" => "200 OK\nSet-Cookie: sid=1".into(),
+        _ if request.header("cookie").is_empty() => "401 No".into(),
+        "GET /home" => "200 OK".into(),
+        "GET /token" => format!("200 OK\n\n {}\n", theirs.load(SeqCst)),
+        _ if request.body == format!("a=%2f&t={}", theirs.load(SeqCst)) => "200 OK".into(),
+        _ => "419 Stale".into(),
+    });
+    let cli = Cli::new();
+    let recipe = "refused.status = [401, 419]\r\ncheck.url = '/home'\r\nstep = { url = '/in', form = { p = '{{password}}' } }\r\n\
+                  token.t = { url = '/token', from.body = true, to.field = 't' }";
+    fs::write(cli.path("own.toml"), format!("\u{feff}{recipe}")).unwrap();
+    fs::write(cli.path("c"), app.rule("app = 'own.toml'")).unwrap();
+    let proxy = Jarkeeper::start_in(cli.0, &["--config", "c"]);
+    for _ in 0..3 {
+        let mut wire = proxy.connect();
+        let headers =
+            ["Content-Type: application/x-www-form-urlencoded", "Transfer-Encoding: chunked"];
+        wire.send_head(&format!("POST {} HTTP/1.1", app.url("save")), &headers);
+        wire.send("4\r\nt=0&\r\n5\r\na=%2f\r\n0\r\n\r\n");
+        assert_eq!(wire.message().unwrap().status(), 200, "{}", proxy.log());
+        current.fetch_add(1, SeqCst);
+    }
+    assert_eq!(app.seen("POST /in").len(), 1);
+}
+
+#[test]
+fn a_one_use_cookie_works_for_parallel_requests_that_take_turns() {
+    let next = AtomicU32::new(0);
+    let app = App::start(move |_, request| {
+        let given = request.header("cookie").trim_start_matches("n=").parse().unwrap_or(0);
+        match next.compare_exchange(given, given + 1, SeqCst, SeqCst) {
+            Ok(_) => format!("200 OK\nSet-Cookie: n={}", given + 1),
+            Err(_) => "403 Used\nSet-Cookie: n=; Max-Age=0".into(),
+        }
+    });
+    let proxy = Jarkeeper::with_settings("[[site]]\nhost = '*'\none_at_a_time = true");
+    assert_eq!(at_once(16, |_| proxy.get(&app.url(""), &[]).status()), [200; 16]);
+}
+
+#[test]
+fn a_rule_may_name_a_port_a_scheme_and_a_path() {
+    let origin = Origin::http(Origin::echo);
+    let url = origin.url();
+    let proxy = Jarkeeper::with_settings(&format!(
+        "[[site]]\nhost = ['{url}closed/', 'www.shop.test:1', '{}']\ncookies = 'off'",
+        url.replace("http:", "https:")
+    ));
+    proxy.get(&url, &["X-Set: a=1"]);
+    for (path, expected) in [
+        ("closed", ""),
+        ("closed/x", ""),
+        ("x/../%63losed;a/x", ""),
+        ("closedown", "a=1"),
+        ("", "a=1"),
+    ] {
+        assert_eq!(proxy.cookies(&format!("{url}{path}"), &[]), expected, "{path}");
+    }
+}
+
+#[test]
+fn clear_site_data_clears_the_site_and_needs_a_secure_origin() {
+    let clear = "HTTP/1.1 200 OK\r\nClear-Site-Data: \"cache\", \"cookies\"\r\nSet-Cookie: new=1\r\nContent-Length: 0\r\n\r\n";
+    let secure = Origin::https(move |wire, _| wire.message().map(|_| wire.send(clear)));
+    let proxy = Jarkeeper::start(&[]);
+    let cli = proxy.cli();
+    for url in ["https://www.shop.test/", "https://api.shop.test/", "https://other.test/"] {
+        cli.ok(&["set", url, "a=1"]);
+    }
+    let count = || cli.json(&["list"]).as_array().unwrap().len();
+    proxy.get(&Origin::canned(clear).url(), &[]);
+    assert_eq!(count(), 4);
+    proxy.get(&secure.url(), &[]);
+    assert_eq!(count(), 1);
+}
+
+#[test]
+fn check_refuses_or_warns_of_a_rule_that_cannot_work() {
+    let cli = Cli::new();
+    let login = "[site.login]\npage = 'http://a.test/'";
+    for (rest, status, words) in [
+        (login.to_string(), 1, "it needs `password`"),
+        (format!("{login}\npassword = 20240229"), 1, "line 5: expected text in quotes"),
+        (format!("{login}\napp = 'wiki'"), 1, "one of: deluge"),
+        (format!("{login}\nstep.url = '{{{{id}}}}'"), 1, "{{id}} is used before"),
+        (format!("{login}\npassword = 'x'\nrefused = {{}}"), 1, "nothing to test"),
+        (
+            format!("{login}\npassword = 'x'\nrefused.html = '['"),
+            1,
+            "line 6: expected a CSS selector",
+        ),
+        (format!("{login}\npassword = 'x'"), 0, "does not match its own `page`"),
+        (
+            "[[site]]\nhost = 'https://a.test:81/x'".into(),
+            0,
+            "since the rule for a.test:81 comes first",
+        ),
+    ] {
+        fs::write(cli.path("c"), format!("[[site]]\nhost = 'a.test:81'\n{rest}")).unwrap();
+        let (got, _, said) = cli.run(&["check", "--config", "c"], b"");
+        assert!(got == status && said.contains(words) && !said.contains("20240229"), "{said}");
+    }
+    assert!(
+        cli.ok(&["recipes"]).contains("tomcat")
+            && cli.ok(&["recipes", "Gitea"]).contains("[[step]]")
+    );
+}
