@@ -8,7 +8,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::error::ApiError;
-use super::jar::{Question, SET_COOKIE, header_value};
+use super::jar::explain::{Question, SET_COOKIE, header_value};
 use super::state::Admin;
 use crate::cookie::{Finding, Linter, starts_with_ignore_case};
 use crate::system::text;

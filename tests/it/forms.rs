@@ -116,6 +116,16 @@ fn the_name_the_password_and_a_code_may_each_have_a_page_at_a_provider() {
 }
 
 #[test]
+fn a_form_that_comes_again_with_a_field_for_a_code_is_filled_in_again() {
+    let app = App::start(|route, request| match route {
+        "POST /enter" if request.body.contains("word=pw%261&otp=") => ENTERED.into(),
+        "POST /enter" => FORM.replace("</form>", "<input name=otp></form>"),
+        _ => if is_in(request) { HOME } else { FORM }.into(),
+    });
+    assert_eq!(app.proxy("totp = 'GEZDGNBVGY3TQOJQ'").get(&app.url("home"), &[]).body, "private");
+}
+
+#[test]
 fn a_basic_challenge_is_answered_from_then_on_but_for_no_other_site() {
     let app = App::start(|_, request| match request.header("authorization").as_str() {
         "Basic YW5uOnB3JjE=" => HOME.into(),

@@ -84,15 +84,19 @@ impl<'n, 'a> Browser<'n, 'a> {
             }
             return self.answer(page, challenge).await.map(Some);
         }
-        if let Some(form) = &outline.login_form {
-            self.findings.is_refused = has_sent_password;
-            return if has_sent_password {
-                Ok(None)
-            } else {
-                self.fill(page, form).await.map(Some)
-            };
-        }
         let has_totp = self.navigator.variables.account.totp.is_some();
+        if let Some(form) = &outline.login_form {
+            // Some forms come again, with a field for the code added.
+            let adds_code = form.code().is_some() && !self.sent.contains(&"totp");
+            if !has_sent_password || (adds_code && has_totp) {
+                return self.fill(page, form, form.password()).await.map(Some);
+            }
+            self.findings.is_refused = true;
+            if adds_code {
+                self.findings.doubt = Some(LoginError::NeedsCode(place));
+            }
+            return Ok(None);
+        }
         let is_alone = |form: &&Form| {
             has_totp
                 && outline.forms.len() == 1
@@ -108,13 +112,13 @@ impl<'n, 'a> Browser<'n, 'a> {
             code_form.filter(|_| !self.sent.is_empty() && !self.sent.contains(&"totp"))
         {
             if has_totp {
-                return self.fill(page, form).await.map(Some);
+                return self.fill(page, form, None).await.map(Some);
             }
             self.findings.doubt = Some(LoginError::NeedsCode(place));
             return Ok(None);
         }
         if let Some(form) = outline.user_form.as_ref().filter(|_| self.sent.is_empty()) {
-            return self.fill(page, form).await.map(Some);
+            return self.fill(page, form, None).await.map(Some);
         }
         let is_new = |way: &&Onward| way.url().is_some_and(|url| !self.followed.contains(url));
         let is_searching = self.sent.is_empty() && self.followed.len() < MAX_ENTRANCES;
@@ -184,9 +188,14 @@ impl<'n, 'a> Browser<'n, 'a> {
         Ok(again)
     }
 
-    async fn fill(&mut self, page: &LoadedPage, form: &Form) -> Result<Submission, LoginError> {
+    /// `password` is the field for it, if this form is to get it.
+    async fn fill(
+        &mut self,
+        page: &LoadedPage,
+        form: &Form,
+        password: Option<usize>,
+    ) -> Result<Submission, LoginError> {
         let place = shown(&page.url);
-        let password = form.password().filter(|_| !self.sent.contains(&"password"));
         if form.has_captcha {
             return Err(LoginError::Captcha(place));
         }
