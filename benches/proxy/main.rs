@@ -53,6 +53,20 @@ async fn main() -> Result {
             compare(&rig, work, load, entrants).await?;
         }
     }
+    if is_wanted("login") {
+        let page = format!("http://{}:{}/page", rig::HOST, rig.ports[0]);
+        let rule = format!(
+            "[[site]]\nhost = '*'\njars = '*'\nlogin = {{ page = '{page}', password = 'x' }}"
+        );
+        std::fs::write(rig.path().join("login.toml"), rule)?;
+        for (work, path) in [("login, JSON", "/json"), ("login, 50 KB of HTML", "/page")] {
+            let entrants = vec![
+                ours(&rig, "no rule", &[])?,
+                ours(&rig, "a login rule", &["--config", "login.toml"])?,
+            ];
+            compare(&rig, work, Load { path, ..usual }, entrants).await?;
+        }
+    }
     if is_wanted("sizes") {
         compare(&rig, "sizes", usual, sizes(&rig)?).await?;
     }

@@ -27,6 +27,8 @@ pub(super) fn origin([plain, tls]: [u16; 2]) -> String {
             listen 127.0.0.1:{plain} backlog=4096; listen 127.0.0.1:{tls} ssl backlog=4096; root .;
             location = /login {{ {set} return 200 ok; }}
             location = /large {{ sendfile on; }}
+            location = /json {{ default_type application/json; {check} }}
+            location = /page {{ default_type text/html; }}
             location = /set {{ add_header Set-Cookie $args; return 200 "$http_cookie;"; }}
             location = /echo {{ return 200 "$http_cookie;"; }}
             location = /rotate {{ add_header Set-Cookie turn=$request_id; {check} }}

@@ -73,6 +73,9 @@ impl Rig {
         fs::set_permissions(&dir, fs::Permissions::from_mode(0o755))?;
         write_certificates(dir.path())?;
         fs::File::create(dir.path().join("large"))?.set_len(1 << 30)?;
+        let row = "<tr><td class=name><a href=/files/report>A report</a><td>as of last week</tr>\n";
+        let page = format!("<a href=/logout>Log out</a><table>{}", row.repeat(50_000 / row.len()));
+        fs::write(dir.path().join("page"), page)?;
         let ports = [free_port()?, free_port()?];
         fs::write(dir.path().join("origin.conf"), configs::origin(ports))?;
         let mut nginx = Command::new("nginx");
