@@ -12,6 +12,7 @@ services:
       # No port is published, but the host and all on this network may connect.
       JARKEEPER_ALLOW: private
       JARKEEPER_PUBLISH_CA: /ca/ca.pem
+      JARKEEPER_PUBLISH_BUNDLE: /ca/bundle.pem
       JARKEEPER_LOG_FORMAT: json
     volumes:
       - state:/state
@@ -25,12 +26,21 @@ services:
       jarkeeper:
         condition: service_healthy
     environment:
-      http_proxy: http://jarkeeper:3128
-      https_proxy: http://jarkeeper:3128
-      SSL_CERT_FILE: /ca/ca.pem
-      CURL_CA_BUNDLE: /ca/ca.pem
+      http_proxy: &proxy http://jarkeeper:3128
+      https_proxy: *proxy
+      HTTP_PROXY: *proxy
+      HTTPS_PROXY: *proxy
+      # The application itself. Add the other services that need no cookies.
+      no_proxy: &direct localhost,127.0.0.1,::1,app
+      NO_PROXY: *direct
+      # Our CA, and the usual roots for what does not come through us.
+      SSL_CERT_FILE: /ca/bundle.pem
+      CURL_CA_BUNDLE: /ca/bundle.pem
+      REQUESTS_CA_BUNDLE: /ca/bundle.pem
+      NODE_EXTRA_CA_CERTS: /ca/ca.pem
+      NODE_USE_ENV_PROXY: "1"
     volumes:
-      # The certificate alone. Its key is in the state volume.
+      # Certificates alone. The key is in the state volume.
       - ca:/ca:ro
 
 volumes:

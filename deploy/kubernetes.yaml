@@ -21,20 +21,18 @@ spec:
             # Only this pod can connect.
             - { name: JARKEEPER_LISTEN, value: "127.0.0.1:3128" }
             - { name: JARKEEPER_PUBLISH_CA, value: /ca/ca.pem }
+            - { name: JARKEEPER_PUBLISH_BUNDLE, value: /ca/bundle.pem }
             - { name: JARKEEPER_LOG_FORMAT, value: json }
             # With a redis:// URL in this secret, jars outlive the pod and replicas share them.
             - name: JARKEEPER_STORE
               valueFrom:
                 secretKeyRef: { name: jarkeeper, key: store, optional: true }
+          # No probe asks for the store: while Redis is away, the application's other work goes on.
           startupProbe:
-            exec: { command: [/jarkeeper, health] }
+            exec: { command: [/jarkeeper, health, --alive] }
             periodSeconds: 1
             timeoutSeconds: 6
             failureThreshold: 60
-          readinessProbe:
-            exec: { command: [/jarkeeper, health] }
-            timeoutSeconds: 6
-          # A restart would not bring Redis back, so this probe leaves the store out.
           livenessProbe:
             exec: { command: [/jarkeeper, health, --alive] }
             timeoutSeconds: 6
@@ -58,10 +56,21 @@ spec:
           env:
             - { name: http_proxy, value: "http://127.0.0.1:3128" }
             - { name: https_proxy, value: "http://127.0.0.1:3128" }
-            - { name: SSL_CERT_FILE, value: /ca/ca.pem }
-            - { name: CURL_CA_BUNDLE, value: /ca/ca.pem }
+            - { name: HTTP_PROXY, value: $(http_proxy) }
+            - { name: HTTPS_PROXY, value: $(https_proxy) }
+            # The pod itself, the cluster's services by their long names, and its API.
+            - { name: POD_IP, valueFrom: { fieldRef: { fieldPath: status.podIP } } }
+            - name: no_proxy
+              value: localhost,127.0.0.1,::1,$(POD_IP),.svc,.cluster.local,$(KUBERNETES_SERVICE_HOST)
+            - { name: NO_PROXY, value: $(no_proxy) }
+            # Our CA, and the usual roots for what does not come through us.
+            - { name: SSL_CERT_FILE, value: /ca/bundle.pem }
+            - { name: CURL_CA_BUNDLE, value: /ca/bundle.pem }
+            - { name: REQUESTS_CA_BUNDLE, value: /ca/bundle.pem }
+            - { name: NODE_EXTRA_CA_CERTS, value: /ca/ca.pem }
+            - { name: NODE_USE_ENV_PROXY, value: "1" }
           volumeMounts:
-            # The certificate alone. Its key is in the state volume.
+            # Certificates alone. The key is in the state volume.
             - { name: ca, mountPath: /ca, readOnly: true }
       volumes:
         - { name: state, emptyDir: {} }

@@ -54,9 +54,9 @@ pub(crate) struct Caller {
     user: Option<(JarName, Arc<Hash>)>,
 }
 
-struct Credentials {
-    user: Vec<u8>,
-    password: Vec<u8>,
+pub(crate) struct Credentials {
+    pub user: Vec<u8>,
+    pub password: Vec<u8>,
 }
 
 impl Admission {
@@ -65,15 +65,25 @@ impl Admission {
         address: IpAddr,
         headers: &HeaderMap,
     ) -> Result<Caller, AccessError> {
+        let given = headers.contains_key(PROXY_AUTHORIZATION).then(|| credentials(headers));
+        self.admit_with(address, given).await?.choosing(headers)
+    }
+
+    /// Credentials that cannot be read count only where they are needed.
+    pub(crate) async fn admit_with(
+        &self,
+        address: IpAddr,
+        given: Option<Result<Credentials, AccessError>>,
+    ) -> Result<Caller, AccessError> {
         if !self.allows(address) {
             return Err(AccessError::NotAllowed(address));
         }
         let mut verified = None;
         let name = match (self.jar_by, &self.users) {
             (JarBy::Ip, None) => Some(address.into()),
-            (JarBy::Auto, None) if !headers.contains_key(PROXY_AUTHORIZATION) => None,
+            (JarBy::Auto, None) if given.is_none() => None,
             (jar_by, users) => {
-                let Credentials { user, password } = credentials(headers)?;
+                let Credentials { user, password } = given.ok_or(AccessError::NoCredentials)??;
                 let user = JarName::new(&user)?;
                 if let Some(users) = users {
                     verified = Some((user.clone(), users.verify(address, &user, password).await?));
@@ -81,13 +91,12 @@ impl Admission {
                 Some(if jar_by == JarBy::Ip { address.into() } else { user })
             }
         };
-        Caller {
+        Ok(Caller {
             name: self.fixed.clone().or(name),
             chosen: None,
             named_by: Some(self.jar_by),
             user: verified,
-        }
-        .choosing(headers)
+        })
     }
 
     /// For a reverse or transparent client, which cannot answer a challenge.

@@ -45,7 +45,8 @@ impl ControlSocket {
     }
 
     pub(crate) async fn serve(&self, router: Router) {
-        super::listener::serve(router, || self.listener.accept()).await;
+        super::listener::serve(router, || self.listener.accept(), |stream| async { Some(stream) })
+            .await;
     }
 }
 

@@ -17,6 +17,7 @@ const MAX_PAGE: usize = 10_000;
 pub(super) struct Paging {
     limit: Option<usize>,
     after: Option<String>,
+    inside: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -38,7 +39,8 @@ pub(super) async fn list(
 ) -> Result<Json<JarPage>, ApiError> {
     let limit = page_size(paging.limit)?;
     let after = paging.after.as_deref().map(str::parse).transpose()?;
-    let listing = Listing { after, last_used_before: None, limit: limit + 1 };
+    let inside = paging.inside.as_deref().map(str::parse).transpose()?;
+    let listing = Listing { after, inside, last_used_before: None, limit: limit + 1 };
     let names = admin.store.names(listing).await?;
     let next = names.get(limit).and(names.get(limit - 1)).map(|last| last.as_str().into());
     let mut jars = Vec::new();

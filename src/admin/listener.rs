@@ -14,21 +14,31 @@ use tokio::sync::Semaphore;
 /// More wait until one has closed.
 const MAX_CONNECTIONS: usize = 256;
 
-/// Serves each connection that `accept` gives, for as long as it is polled.
-pub(crate) async fn serve<S, A, F>(router: Router, accept: impl Fn() -> F)
-where
+/// Serves each connection that `accept` gives, once `open` has readied it, for as long as it is polled.
+pub(crate) async fn serve<C, A, S, F, G>(
+    router: Router,
+    accept: impl Fn() -> F,
+    open: impl Fn(C) -> G,
+) where
+    F: Future<Output = io::Result<(C, A)>>,
+    G: Future<Output = Option<S>> + Send + 'static,
     S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    F: Future<Output = io::Result<(S, A)>>,
 {
     let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(permit) = permits.clone().acquire_owned().await {
         match accept().await {
-            Ok((stream, _)) => {
+            Ok((connection, _)) => {
                 let service = TowerToHyperService::new(router.clone());
-                let connection = http1::Builder::new()
-                    .timer(TokioTimer::new())
-                    .serve_connection(TokioIo::new(stream), service);
-                tokio::spawn(async { (connection.await, permit) });
+                let opening = open(connection);
+                tokio::spawn(async {
+                    let _permit = permit;
+                    let stream = TokioIo::new(opening.await?);
+                    http1::Builder::new()
+                        .timer(TokioTimer::new())
+                        .serve_connection(stream, service)
+                        .await
+                        .ok()
+                });
             }
             // Most likely no file descriptor is left, which the proxy's own listener reports.
             Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,

@@ -50,7 +50,7 @@ fn classify_upstream(error: &UpstreamError) -> (StatusCode, &'static str) {
         E::Certificate(_) | E::Unproven | E::SmallKey => (S::BAD_GATEWAY, "tls_certificate_error"),
         E::ClientCertificate => (S::BAD_GATEWAY, "tls_alert_received"),
         E::Parent(_, error) => classify_upstream(error),
-        E::ParentRefused(_) => (S::BAD_GATEWAY, "destination_unavailable"),
+        E::ParentRefused(_) | E::Socks(_) => (S::BAD_GATEWAY, "destination_unavailable"),
         E::Tls(_) | E::OldTls(_) | E::Renegotiation => (S::BAD_GATEWAY, "tls_protocol_error"),
         E::ResponseTimeout(_) => (S::GATEWAY_TIMEOUT, "http_response_timeout"),
         E::Busy(_) => (S::SERVICE_UNAVAILABLE, "connection_limit_reached"),

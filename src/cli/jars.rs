@@ -82,16 +82,11 @@ pub(super) async fn remove(
                 .map(|jar| jar.name.parse())
                 .collect::<Result<_, _>>()?;
         }
-        let later: JarPage = api
-            .ask(
-                Call::new(Method::GET, "jars")
-                    .query([("after", jar.as_str())])?
-                    .query([("limit", 20)])?,
-            )
-            .await?;
-        if let Some(inner) =
-            later.jars.iter().find(|other| !everywhere && jar.encloses(&other.name))
-        {
+        let inside =
+            Call::new(Method::GET, "jars").query([("inside", jar.as_str()), ("limit", "20")])?;
+        // An older server does not know the question.
+        let inside = api.ask::<JarPage>(inside).await.ok().filter(|_| !everywhere);
+        if let Some(inner) = inside.as_ref().and_then(|page| page.jars.first()) {
             note(format_args!(
                 "The jars inside {jar}, such as {}, are left as they are.",
                 safe(&inner.name)

@@ -47,6 +47,9 @@ enum Command {
     Serve,
     /// Run a program behind a proxy of its own, with nothing to set up
     Run {
+        /// Capture all its TCP connections, whether or not it knows of proxies. On Linux
+        #[arg(long)]
+        capture: bool,
         /// The program and its arguments
         #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
         command: Vec<OsString>,
@@ -118,6 +121,9 @@ enum Command {
 
 /// Runs the `jarkeeper` command. Exit status: 0 done, 1 failed, 2 wrong usage.
 pub fn main() -> ExitCode {
+    if let Some(status) = crate::listen::capture::take_over() {
+        return status;
+    }
     let matches = definition().try_get_matches().unwrap_or_else(|_| for_help().get_matches());
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let command = cli.command.unwrap_or(Command::Serve);
@@ -149,7 +155,7 @@ fn execute(command: Command, config: &Config, json: bool) -> Outcome {
     let outcome = runtime.block_on(async {
         match command {
             Command::Serve => serve::serve(config).await,
-            Command::Run { command } => run::run(config, &command).await,
+            Command::Run { capture, command } => run::run(config, &command, capture).await,
             Command::Env(arguments) => environment::env(config, out, arguments).await,
             Command::Jars => jars::jars(config, out).await,
             Command::List { show_values, filter } => {

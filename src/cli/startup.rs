@@ -31,7 +31,7 @@ pub(super) fn state_dir(config: &Config) -> Outcome<PathBuf> {
 /// Redis may come up after we do. Until then, requests get a 503.
 pub(super) async fn open_store(config: &Config, idle: Idle) -> Outcome<Arc<Store>> {
     let (place, sealer) = config.store()?;
-    let store = Arc::new(Store::open(place, sealer, idle)?);
+    let store = Arc::new(Store::open_with_cache(place, sealer, idle, config.cache_size())?);
     match store.prepare().await {
         Err(error @ StoreError::Redis { .. }) => {
             tracing::warn!("{error}");

@@ -57,6 +57,10 @@ impl Config {
         self.options.store.clone()
     }
 
+    pub(crate) fn cache_size(&self) -> usize {
+        self.options.cache_size.map_or(crate::store::DEFAULT_CACHE_SIZE, |size| size.0)
+    }
+
     pub(crate) fn store(&self) -> Result<(Place, Sealer), ConfigError> {
         let options = &self.options;
         let place = match self.store_kind().unwrap_or_default() {
@@ -133,6 +137,10 @@ impl Config {
 
     pub(crate) fn publish_ca(&self) -> Option<&Path> {
         self.options.publish_ca.as_deref()
+    }
+
+    pub(crate) fn publish_bundle(&self) -> Option<&Path> {
+        self.options.publish_bundle.as_deref()
     }
 
     pub(super) fn secret(&self, flag: &str, template: &str) -> Result<String, ConfigError> {

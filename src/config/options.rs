@@ -10,7 +10,7 @@ use clap::builder::BoolishValueParser;
 use super::fields;
 use super::reverse::ReverseTable;
 use super::site::SiteTable;
-use super::values::{Admin, Allow, LogFormat, LogLevel, Period, StoreKind, Value};
+use super::values::{Admin, Allow, LogFormat, LogLevel, Period, Size, StoreKind, Value};
 use crate::access::JarBy;
 use crate::cookie::{Profile, ThirdParty};
 use crate::rules::ClientCookies;
@@ -133,6 +133,18 @@ options! {
         #[arg(value_name = "FILE")]
         publish_ca: PathBuf,
 
+        /// Likewise, with the system's roots after it, for clients that take one file of roots
+        #[arg(value_name = "FILE")]
+        publish_bundle: PathBuf,
+
+        /// Your own certificate for TLS on the proxy's port and the admin address, in PEM
+        #[arg(value_name = "FILE")]
+        tls_cert: PathBuf,
+
+        /// Its key, if that is in another file
+        #[arg(value_name = "FILE")]
+        tls_key: PathBuf,
+
         /// The key of the CA that is made on first start [default: ecdsa]
         #[arg(value_name = "ecdsa|rsa", value_parser = KeyKind::parse)]
         #[serde(deserialize_with = "fields::one")]
@@ -224,7 +236,7 @@ options! {
         #[arg(value_name = "FILE")]
         upstream_ca: PathBuf,
 
-        /// Reach origins through this proxy: http[s]://[USER:PASSWORD@]HOST:PORT
+        /// Reach origins through this proxy: http[s]://[USER:PASSWORD@]HOST:PORT, or socks5://
         #[arg(value_name = "URL")]
         upstream_proxy: String,
 
@@ -275,6 +287,11 @@ options! {
         /// Jars inside one caller's own [default: 1000]
         #[arg(value_name = "N")]
         max_jars_per_caller: NonZeroUsize,
+
+        /// The memory for copies of jars from SQLite or Redis [default: 128MiB]
+        #[arg(value_name = "SIZE", value_parser = Size::parse)]
+        #[serde(deserialize_with = "fields::one")]
+        cache_size: Size,
 
         /// For a client's request head or TLS handshake [default: 1m]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
@@ -338,6 +355,9 @@ impl Options {
             &mut self.ca_cert,
             &mut self.ca_key,
             &mut self.publish_ca,
+            &mut self.publish_bundle,
+            &mut self.tls_cert,
+            &mut self.tls_key,
             &mut self.suffix_list,
             &mut self.upstream_ca,
             &mut self.import,

@@ -2,9 +2,12 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use rustls::pki_types::CertificateDer;
+use rustls::sign::SingleCertAndKey;
 
 use super::error::{ConfigError, read};
 use super::merged::Config;
@@ -55,8 +58,17 @@ impl Config {
 
     /// Logins that failed before `amnesty` cause no pause.
     pub(crate) fn proxy(&self, amnesty: Timestamp) -> Result<ProxySettings, ConfigError> {
+        self.proxy_trusting(amnesty, &[])
+    }
+
+    /// With more `roots` to trust in origins.
+    pub(crate) fn proxy_trusting(
+        &self,
+        amnesty: Timestamp,
+        roots: &[CertificateDer<'static>],
+    ) -> Result<ProxySettings, ConfigError> {
         let options = &self.options;
-        let trust = Trust::new(self.options.upstream_ca.as_deref())?;
+        let trust = Trust::new(self.options.upstream_ca.as_deref(), roots)?;
         let rules = options
             .site
             .iter()
@@ -93,6 +105,7 @@ impl Config {
                         loopback_for_all: options.allow_remote_loopback.unwrap_or_default(),
                     },
                     resolver: policy.resolver.clone(),
+                    either_loopback: false,
                     connect_timeout: seconds(options.connect_timeout, 10),
                     response_timeout: seconds(options.response_timeout, 300),
                 },
@@ -105,6 +118,7 @@ impl Config {
                 record_size: options.tls_record_size,
                 old_tls: options.old_tls_clients.unwrap_or_default(),
             },
+            identity: self.identity()?,
             ca_file: self.state_dir()?.join(tls::CERTIFICATE_FILE),
         })
     }
@@ -116,8 +130,18 @@ impl Config {
         ))
     }
 
+    fn identity(&self) -> Result<Option<Arc<SingleCertAndKey>>, ConfigError> {
+        match (&self.options.tls_cert, &self.options.tls_key) {
+            (Some(certificate), key) => Ok(Some(
+                tls::read_identity([certificate, key.as_ref().unwrap_or(certificate)])?.into(),
+            )),
+            (None, Some(_)) => Err(ConfigError::Invalid("--tls-key needs --tls-cert")),
+            (None, None) => Ok(None),
+        }
+    }
+
     fn parent(&self) -> Result<Option<Parent>, ConfigError> {
-        const FORM: &str = "--upstream-proxy must be http://HOST:PORT or https://HOST:PORT, with any USER:PASSWORD@ percent-encoded";
+        const FORM: &str = "--upstream-proxy must be http://HOST:PORT or https://HOST:PORT, or socks5://HOST:PORT, with any USER:PASSWORD@ percent-encoded";
         let Some(template) = &self.options.upstream_proxy else { return Ok(None) };
         let url = self.secret("--upstream-proxy", template)?;
         let bypass = self.options.upstream_bypass.clone();

@@ -50,6 +50,10 @@ pub(crate) enum StoreKind {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Period(pub Duration);
 
+/// A number of bytes.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Size(pub usize);
+
 /// The networks that one `--allow` names.
 #[derive(Clone, Debug)]
 pub(crate) struct Allow(pub Vec<IpNet>);
@@ -153,6 +157,19 @@ impl Value for Period {
             Ok(time) if !time.is_zero() && time <= CENTURY => Ok(Self(time)),
             _ => Err("expected a time with a unit, such as 30s, 5m or 7d: above zero, and 100 years at most".into()),
         }
+    }
+}
+
+/// `M`, `MB`, `Mi` and `MiB` are all a mebibyte.
+impl Value for Size {
+    fn parse(text: &str) -> Result<Self, Problem> {
+        let text = text.trim().to_ascii_lowercase();
+        let text = text.trim_end_matches('b').trim_end_matches('i');
+        let bytes = |(unit, size): (char, usize)| {
+            text.strip_suffix(unit)?.trim().parse::<usize>().ok()?.checked_mul(size)
+        };
+        let size = [('k', 1 << 10), ('m', 1 << 20), ('g', 1 << 30)].into_iter().find_map(bytes);
+        size.map(Self).ok_or("expected a whole number with a unit, such as 64MiB or 2GiB".into())
     }
 }
 

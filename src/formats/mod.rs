@@ -9,12 +9,12 @@ mod object;
 mod write;
 
 pub(crate) use fields::{domain as parse_domain, parse_time};
-pub(crate) use file::{CookieFile, Entry, Flaw, MAX_BYTES};
+pub(crate) use file::{CookieFile, Entry, FileError, Flaw, MAX_BYTES};
 pub(crate) use write::{Export, write};
 
 use crate::cookie::Rules;
 use crate::system::text;
-use file::{FileError, MAX_ENTRIES};
+use file::MAX_ENTRIES;
 
 /// Reads a file in any format that we know. An error means that none of it can be trusted.
 pub(crate) fn read(bytes: &[u8], rules: &Rules) -> Result<CookieFile, FileError> {

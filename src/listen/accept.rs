@@ -1,8 +1,9 @@
 //! Accepting connections, whatever they are for, and stopping cleanly.
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
@@ -18,7 +19,7 @@ use super::http::{Handler, serve_http};
 use super::reverse::{Reverse, ReverseConnection};
 use super::server::Server;
 use super::sniff::is_http2;
-use super::transparent;
+use super::{socks, transparent};
 use crate::cookie::Host;
 use crate::observe::Topic;
 use crate::tls::Hello;
@@ -71,25 +72,43 @@ pub(super) async fn accept_all(
                 continue;
             }
         };
-        wire::tune(&tcp);
-        match server.connections.admit(address).map_err(Failure::from) {
-            Ok(permit) => {
-                let mut client = Client::new(server.clone(), address, Arc::new(permit));
-                client.login_port.clone_from(&login_port);
-                tokio::spawn(welcome(client, tcp, purpose.clone()));
-            }
-            Err(failure) => {
-                failure.report(observers, address);
-                tokio::spawn(timeout(FAREWELL_TIME, turn_away(tcp, failure)));
-            }
+        if let Some((mut client, tcp)) = admit(&server, tcp, address) {
+            client.login_port.clone_from(&login_port);
+            tokio::spawn(welcome(client, tcp, purpose.clone()));
+        }
+    }
+}
+
+/// Gives a connection its permit, or turns it away.
+pub(super) fn admit(
+    server: &Arc<Server>,
+    tcp: TcpStream,
+    address: IpAddr,
+) -> Option<(Client, TcpStream)> {
+    wire::tune(&tcp);
+    server.has_had_client.store(true, Relaxed);
+    match server.connections.admit(address).map_err(Failure::from) {
+        Ok(permit) => Some((Client::new(server.clone(), address, Arc::new(permit)), tcp)),
+        Err(failure) => {
+            failure.report(&server.agent.observers, address);
+            tokio::spawn(timeout(FAREWELL_TIME, turn_away(tcp, failure)));
+            None
         }
     }
 }
 
 async fn welcome(client: Client, tcp: TcpStream, purpose: Purpose) -> Option<()> {
     match purpose {
-        Purpose::Forward => speak_http(client, Forward, Stream::new(tcp)).await,
-        Purpose::Transparent => Box::pin(transparent::welcome(&client, tcp)).await,
+        Purpose::Forward => {
+            let stream = client.server.tls.open_own(tcp, client.server.limits.idle_time).await?;
+            match socks::is_greeting(stream.ahead()) {
+                true => Box::pin(socks::welcome(&client, stream)).await,
+                false => speak_http(client, Forward, stream).await,
+            }
+        }
+        Purpose::Transparent => {
+            Box::pin(transparent::welcome(&client, tcp, Some(client.address.into()))).await
+        }
         Purpose::Reverse(reverse) => {
             let local = tcp.local_addr().ok()?;
             let mut stream = Stream::new(tcp);

@@ -6,11 +6,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::sign::SingleCertAndKey;
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::sniff::Protocol;
 use crate::cookie::Host;
 use crate::observe::{Observers, Topic};
+use crate::system::reloadable::Reloadable;
 use crate::tls::{Hello, Interceptor, TlsError, describe_offer};
 use crate::wire::Stream;
 
@@ -20,6 +23,7 @@ const OTHER_TLS_PORTS: [u16; 12] =
     [465, 636, 853, 990, 993, 995, 5061, 5223, 5671, 6514, 6697, 8883];
 /// A client that leaves this soon after the handshake has checked the certificate late, as wget does.
 const SECOND_THOUGHTS: Duration = Duration::from_millis(250);
+const HANDSHAKE_RECORD: u8 = 0x16;
 
 pub(super) enum Handshake {
     /// The connection with nothing consumed, to be relayed.
@@ -30,6 +34,8 @@ pub(super) enum Handshake {
 
 pub(super) struct TlsServer {
     pub interceptor: Interceptor,
+    /// The user's certificate for our own ports.
+    pub identity: Arc<Reloadable<Option<Arc<SingleCertAndKey>>>>,
     /// Where clients can read the CA's certificate.
     pub ca_file: PathBuf,
     pub patience: Duration,
@@ -51,6 +57,23 @@ impl TlsServer {
         let result = timeout(self.patience, shake).await;
         let result = result.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
         result.map_err(|error| self.report(client, host, &error, &hello)).ok()
+    }
+
+    /// A connection to one of our own ports, decrypted if the client starts with TLS.
+    pub(super) async fn open_own(&self, tcp: TcpStream, patience: Duration) -> Option<Stream> {
+        let client = tcp.peer_addr().ok()?.ip().to_canonical();
+        let local = tcp.local_addr().ok()?.ip().to_canonical();
+        let mut stream = Stream::new(tcp);
+        timeout(patience, stream.look_ahead()).await.ok()?.ok()?;
+        if stream.ahead().first() != Some(&HANDSHAKE_RECORD) {
+            return Some(stream);
+        }
+        let hello = stream.ahead().to_vec();
+        let shake =
+            Box::pin(self.interceptor.accept_own((*self.identity.get()).clone(), local, stream));
+        let result = timeout(self.patience, shake).await;
+        let result = result.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
+        result.map_err(|error| self.report(client, &local.into(), &error, &hello)).ok()
     }
 
     /// It leaves the client's first bytes in `first`.

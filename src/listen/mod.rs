@@ -1,34 +1,35 @@
-//! The ways in: forward, tunnel, reverse and transparent. Each finds a jar and a target, and calls
+//! The ways in: forward, tunnel, SOCKS, reverse, transparent and capture. Each finds a jar and a target, and calls
 //! the agent.
 
 mod accept;
 mod client;
-mod command;
 mod exchange;
 mod failure;
 mod forward;
 mod handshake;
 mod http;
+mod program;
 mod reverse;
 mod server;
 mod sniff;
+mod socks;
 mod target;
 mod transparent;
 mod tunnel;
-mod variables;
 
 pub(crate) use accept::{Purpose, serve};
+pub(crate) use program::{Route, Variables, capture, own_roots};
 pub(crate) use reverse::Reverse;
 pub(crate) use server::{ProxySettings, Server};
 #[cfg(any(fuzzing, test))]
 pub(crate) use sniff::identify;
-pub(crate) use variables::Variables;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::agent::Agent;
 use crate::store::Store;
+use crate::system::reloadable::Reloadable;
 use crate::tls::{Authority, Interceptor, TlsError};
 use handshake::TlsServer;
 
@@ -41,10 +42,11 @@ pub(crate) fn start(
 ) -> Result<Arc<Server>, TlsError> {
     let interceptor = Interceptor::new(authority, settings.leaves)?;
     Ok(Arc::new_cyclic(|server| {
-        let commands = Box::new(command::LoginPorts(server.clone()));
+        let commands = Box::new(program::LoginPorts(server.clone()));
         let agent = Agent::new(settings.agent, store, own, Some(commands));
         let tls = TlsServer {
             interceptor,
+            identity: Reloadable::new(settings.identity),
             ca_file: settings.ca_file,
             patience: settings.limits.head_time,
             observers: agent.observers.clone(),

@@ -2,7 +2,11 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
+use rustls::sign::SingleCertAndKey;
+use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -11,12 +15,15 @@ use crate::access::{Admission, ConnectionCounts, Limits};
 use crate::agent::{Agent, AgentSettings};
 use crate::system::reloadable::Reloadable;
 use crate::tls::LeafShape;
+use crate::wire::Stream;
 
 pub(crate) struct ProxySettings {
     pub agent: AgentSettings,
     pub admission: Admission,
     pub limits: Limits,
     pub leaves: LeafShape,
+    /// The user's certificate for our own ports.
+    pub identity: Option<Arc<SingleCertAndKey>>,
     /// Where clients can read the CA's certificate.
     pub ca_file: PathBuf,
 }
@@ -31,6 +38,7 @@ pub(crate) struct Server {
     pub stopping: CancellationToken,
     /// The HTTP connections and abandoned exchanges that a clean stop waits for.
     pub(super) tasks: TaskTracker,
+    pub(super) has_had_client: AtomicBool,
 }
 
 impl Server {
@@ -43,13 +51,24 @@ impl Server {
             tls,
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
+            has_had_client: false.into(),
         }
     }
 
     /// Later requests get these, on old connections too.
     pub(crate) fn reload(&self, settings: ProxySettings) {
         self.admission.set(settings.admission);
+        self.tls.identity.set(settings.identity);
         self.agent.reload(settings.agent.policy);
+    }
+
+    /// A connection to the admin address, decrypted if the client starts with TLS.
+    pub(crate) async fn open_own(&self, tcp: TcpStream) -> Option<Stream> {
+        self.tls.open_own(tcp, self.limits.head_time).await
+    }
+
+    pub(crate) fn has_had_client(&self) -> bool {
+        self.has_had_client.load(Relaxed)
     }
 
     pub(crate) fn needs_password(&self) -> bool {

@@ -7,13 +7,13 @@ use tokio::net::TcpStream;
 use super::client::Client;
 use super::failure::Failure;
 use super::tunnel::Tunnel;
+use crate::store::JarName;
 use crate::wire::Stream;
 
 /// Its protocol is not known yet, so a refusal is a line in the log and a closed connection.
-pub(super) async fn welcome(client: &Client, tcp: TcpStream) -> Option<()> {
+pub(super) async fn welcome(client: &Client, tcp: TcpStream, jar: Option<JarName>) -> Option<()> {
     let open = || {
-        let caller =
-            client.admission().admit_unasked(client.address, Some(client.address.into()))?;
+        let caller = client.admission().admit_unasked(client.address, jar)?;
         let to = destination(&tcp).ok_or(Failure::NotRedirected)?;
         Ok(Tunnel::new(client, caller, to.ip().to_canonical().into(), to.port()))
     };
@@ -23,7 +23,7 @@ pub(super) async fn welcome(client: &Client, tcp: TcpStream) -> Option<()> {
 
 /// `None` for a connection that was made to this very listener.
 #[cfg(target_os = "linux")]
-fn destination(tcp: &TcpStream) -> Option<SocketAddr> {
+pub(super) fn destination(tcp: &TcpStream) -> Option<SocketAddr> {
     let socket = socket2::SockRef::from(tcp);
     let local = tcp.local_addr().ok()?;
     let ip = local.ip().to_canonical();

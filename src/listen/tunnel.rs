@@ -52,8 +52,7 @@ pub(super) async fn open(
     if request.version() == Version::HTTP_2 {
         client.permit = Arc::new(client.server.connections.admit(client.address)?);
     }
-    let screened = client.agent.upstream.screen(&tunnel.origin).await;
-    screened.map_err(|error| FetchError::Upstream(tunnel.origin.clone(), error))?;
+    tunnel.screen(&client).await?;
 
     client.server.tasks.clone().spawn(async move {
         if let Ok(upgraded) = hyper::upgrade::on(request).await {
@@ -83,6 +82,12 @@ impl Tunnel {
             origin: Origin { may_loop_back: client.address.is_loopback(), ..origin },
             host,
         }
+    }
+
+    /// Refuses, without connecting, an origin that is known to be out of bounds.
+    pub(super) async fn screen(&self, client: &Client) -> Result<(), FetchError> {
+        let screened = client.agent.upstream.screen(&self.origin).await;
+        screened.map_err(|error| FetchError::Upstream(self.origin.clone(), error))
     }
 
     /// Goes round once for the tunnel's own bytes, and once more for those inside its TLS.
@@ -243,6 +248,12 @@ impl Tunnel {
             if request.version() == Version::HTTP_2 {
                 origin.scheme = Scheme::H2c;
             }
+        } else if let Some(named) = named.filter(|named| named.host.as_str() == "localhost")
+            && host.ip().is_some_and(|ip| ip.is_loopback())
+        {
+            // It came with no SNI. The origin must prove the name all the same.
+            host = &named.host;
+            origin.address = Some(std::mem::replace(&mut origin.host, named.host.shared()));
         }
         if let Some(other) = in_url.iter().chain(&in_header).find(|named| named.host != *host) {
             return Err(Failure::Misdirected { tunnel: host.clone(), named: other.host.clone() });

@@ -7,16 +7,28 @@ use crate::cookie::{Jar, Timestamp};
 
 /// How often times of use are saved, and jars unused since the last time leave memory.
 pub(super) const SWEEP_EVERY: Duration = Duration::from_mins(1);
-/// With more jars than this in memory, some leave early.
-pub(super) const MAX_CACHED: usize = if cfg!(test) { 500 } else { 110_000 };
 
 /// Which jars to name. A jar exists while it holds a cookie.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Listing {
+    /// Only the jars inside this one.
+    pub inside: Option<JarName>,
     pub after: Option<JarName>,
     /// Redis, which drops idle jars by itself, has none for this.
     pub last_used_before: Option<Timestamp>,
     pub limit: usize,
+}
+
+impl Listing {
+    /// What the names start with.
+    pub(super) fn prefix(&self) -> String {
+        self.inside.as_ref().map(|owner| format!("{}/", owner.as_str())).unwrap_or_default()
+    }
+
+    /// What they all sort after.
+    pub(super) fn start(&self) -> String {
+        self.prefix().max(self.after.as_ref().map_or("", JarName::as_str).into())
+    }
 }
 
 /// A change to one jar. It runs on the jar's latest state, with no other edit between its reads

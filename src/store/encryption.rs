@@ -29,7 +29,7 @@ impl Store {
         }
         let mut after = None;
         loop {
-            let names = self.names(Listing { after, last_used_before: None, limit: 1000 }).await?;
+            let names = self.names(Listing { after, limit: 1000, ..Listing::default() }).await?;
             after = names.last().cloned();
             let reseal = |name| {
                 let store = self.clone();
@@ -58,9 +58,7 @@ impl Store {
         if let (Backend::Redis(store), Some(_)) = (&self.backend, &ours)
             && store.note(NOTE).await?.is_empty()
         {
-            for name in
-                store.names(&Listing { after: None, last_used_before: None, limit: 100 }).await?
-            {
+            for name in store.names(&Listing { limit: 100, ..Listing::default() }).await? {
                 store.read(&name, |_| ()).await?;
             }
         }

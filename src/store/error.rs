@@ -32,6 +32,10 @@ pub(crate) enum StoreError {
     )]
     NewerRedis(String),
     #[error(
+        "the write reached {reached} of the {wanted} replicas that --store asks for. Check that they are up"
+    )]
+    Unreplicated { reached: u64, wanted: u8 },
+    #[error(
         "the jar {0} is damaged, and was left untouched. Restore its key in Redis, or delete it"
     )]
     DamagedJar(JarName),

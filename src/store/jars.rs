@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::backend::{Edit, Listing};
+use super::budget::{CacheBudget, DEFAULT_CACHE_SIZE, SaveBudget};
 use super::error::StoreError;
 use super::idle::Idle;
 use super::memory::Memory;
@@ -43,11 +44,24 @@ pub(super) enum Backend {
 impl Store {
     /// For SQLite it blocks. Redis is reached when it is first needed, and again after a failure.
     pub(crate) fn open(place: Place, sealer: Sealer, idle: Idle) -> Result<Self, StoreError> {
+        Self::open_with_cache(place, sealer, idle, DEFAULT_CACHE_SIZE)
+    }
+
+    /// Its copies of jars take `cache_size` bytes at most.
+    pub(crate) fn open_with_cache(
+        place: Place,
+        sealer: Sealer,
+        idle: Idle,
+        cache_size: usize,
+    ) -> Result<Self, StoreError> {
+        let budget = CacheBudget::new(cache_size);
         let sealer = Arc::new(sealer);
         let backend = match place {
             Place::Memory => Backend::Memory(Memory::default()),
-            Place::Sqlite(state_dir) => Backend::Sqlite(Sqlite::open(&state_dir, sealer.clone())?),
-            Place::Redis(url) => Backend::Redis(Redis::start(*url, sealer.clone(), idle)),
+            Place::Sqlite(state_dir) => {
+                Backend::Sqlite(Sqlite::open(&state_dir, sealer.clone(), budget)?)
+            }
+            Place::Redis(url) => Backend::Redis(Redis::start(*url, sealer.clone(), idle, budget)),
         };
         Ok(Self { backend, sealer, fits: u64::MAX.into() })
     }
@@ -173,7 +187,7 @@ impl Store {
         match &self.backend {
             Backend::Memory(_) => {}
             Backend::Sqlite(store) => store.close().await,
-            Backend::Redis(store) => store.sweep().await,
+            Backend::Redis(store) => store.sweep(SaveBudget::UNLIMITED).await,
         }
     }
 

@@ -46,9 +46,11 @@ impl Memory {
             !jar.is_empty() && listing.last_used_before.is_none_or(|time| jar.last_used() < time)
         };
         let jars = self.jars.read();
-        let start = listing.after.as_ref().map_or("", JarName::as_str);
-        let later = jars.range::<str, _>((Bound::Excluded(start), Bound::Unbounded));
+        let start = listing.start();
+        let prefix = listing.prefix();
+        let later = jars.range::<str, _>((Bound::Excluded(&*start), Bound::Unbounded));
         later
+            .take_while(|(name, _)| name.as_str().starts_with(&prefix))
             .filter(|(_, jar)| fits(&jar.read()))
             .map(|(name, _)| name.clone())
             .take(listing.limit)

@@ -4,6 +4,7 @@
 //! on one and saves what that changed. Beside jars it keeps notes, by which processes agree.
 
 mod backend;
+mod budget;
 mod encryption;
 mod error;
 mod idle;
@@ -17,6 +18,7 @@ mod sqlite;
 
 pub(crate) use self::redis::RedisUrl;
 pub(crate) use backend::{Edit, Listing};
+pub(crate) use budget::DEFAULT_CACHE_SIZE;
 pub(crate) use error::StoreError;
 pub(crate) use idle::Idle;
 pub(crate) use jars::{Place, Store};

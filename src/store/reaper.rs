@@ -27,8 +27,12 @@ impl Idle {
         let now = Timestamp::from(SystemTime::now());
         let mut after: Option<JarName> = None;
         loop {
-            let listing =
-                Listing { after: after.take(), last_used_before: Some(now - limit), limit: 1000 };
+            let listing = Listing {
+                after: after.take(),
+                last_used_before: Some(now - limit),
+                limit: 1000,
+                inside: None,
+            };
             for name in store.names(listing).await? {
                 match store.update(&name, move |jar: &mut Jar| self.expire(jar, now)).await {
                     Err(error @ StoreError::WrongKey) => {

@@ -64,6 +64,18 @@ pub(crate) fn publish(path: &Path, contents: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
+/// For a file that is made anew for each use, and so need not outlive a crash.
+pub(crate) fn replace_scratch(path: &Path, contents: &[u8], is_public: bool) -> io::Result<()> {
+    let mut file = NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")))?;
+    file.write_all(contents)?;
+    #[cfg(unix)]
+    if is_public {
+        file.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o644))?;
+    }
+    file.persist(path)?;
+    Ok(())
+}
+
 fn staged(path: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
     let mut file = NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")))?;
     file.write_all(contents)?;

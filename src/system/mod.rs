@@ -2,6 +2,7 @@
 //! settings that a signal replaces.
 
 pub(crate) mod files;
+pub(crate) mod process;
 pub(crate) mod reloadable;
 pub(crate) mod secrets;
 pub(crate) mod text;

@@ -132,7 +132,7 @@ impl Connector {
 }
 
 /// rustls's own check of key against certificate would refuse a version 1 certificate.
-fn read_identity([certificate, key]: [&Path; 2]) -> Result<SingleCertAndKey, TlsError> {
+pub(crate) fn read_identity([certificate, key]: [&Path; 2]) -> Result<SingleCertAndKey, TlsError> {
     let key_file = PemFile::read(key)?;
     let key = provider().key_provider.load_private_key(key_file.private_key()?);
     let key = key.map_err(|_| key_file.unsupported_key())?;

@@ -1,6 +1,7 @@
 //! The server side of intercepted TLS, with a leaf for each name from a bounded cache.
 
 use std::io;
+use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use rustls::server::{AcceptedAlert, Acceptor, ResolvesServerCertUsingSni};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use time::OffsetDateTime;
 use tokio::io::AsyncWriteExt;
-use tokio_rustls::StartHandshake;
+use tokio_rustls::{LazyConfigAcceptor, StartHandshake};
 
 use super::authority::Authority;
 use super::crypto::provider;
@@ -102,6 +103,32 @@ impl Interceptor {
         alert.write_all(&mut bytes)?;
         stream.write_all(&bytes).await?;
         Err(io::Error::other(error))
+    }
+
+    /// Shakes hands as ourselves, for HTTP/1.1. With no `identity` of the user's, the certificate
+    /// is our CA's, for the name that the client asks for, or else for `address`.
+    pub(crate) async fn accept_own(
+        &self,
+        identity: Option<Arc<SingleCertAndKey>>,
+        address: IpAddr,
+        stream: Stream,
+    ) -> io::Result<Stream> {
+        let start = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
+        let mut config = self.template.clone();
+        config.alpn_protocols = vec![b"http/1.1".into()];
+        config.cert_resolver = match identity {
+            Some(identity) => identity,
+            None => {
+                let hello = start.client_hello();
+                let key = (
+                    hello.server_name().map_or(address.to_string(), Into::into),
+                    KeyKind::for_client(&hello),
+                );
+                let issued = self.issued_at(key, OffsetDateTime::now_utc()).await;
+                issued.map_err(io::Error::other)?.config.cert_resolver.clone()
+            }
+        };
+        Ok(Stream::new(start.into_stream(config.into()).await?))
     }
 
     async fn issued_at(

@@ -103,6 +103,12 @@ impl Mint {
         if address.is_none() || (self.shape.ip_as_dns_name && may_be_dns) {
             params.subject_alt_names.push(rcgen::SanType::DnsName(name.try_into()?));
         }
+        // Java and aria2 leave out SNI for a name with no dot.
+        if address.is_some_and(|address: std::net::IpAddr| address.is_loopback())
+            && self.authority.scope.permits_name("localhost")
+        {
+            params.subject_alt_names.push(rcgen::SanType::DnsName("localhost".try_into()?));
+        }
         params.is_ca = IsCa::ExplicitNoCa;
         params.use_authority_key_identifier_extension = true;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];

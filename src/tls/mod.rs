@@ -17,7 +17,7 @@ mod trust;
 mod verifier;
 
 pub(crate) use authority::{Authority, CaShape};
-pub(crate) use connector::{Alpn, Connector};
+pub(crate) use connector::{Alpn, Connector, read_identity};
 pub(crate) use crypto::{fingerprint, secret};
 pub(crate) use error::TlsError;
 pub(crate) use fault::{Fault, Problem, Untrusted};
@@ -30,5 +30,5 @@ pub(crate) use state::{
     CERTIFICATE_FILE, CaSettings, OwnCa, borrow_authority, check_authority, open_authority,
     published_certificates,
 };
-pub(crate) use trust::{Trust, bundle};
+pub(crate) use trust::{Trust, bundle, certificates_in};
 pub(crate) use verifier::Belief;

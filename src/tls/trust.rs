@@ -18,8 +18,11 @@ pub(crate) struct Trust {
 }
 
 impl Trust {
-    /// Trusts the system's roots, or the built-in ones where it has none, and `extra` beside them.
-    pub(crate) fn new(extra: Option<&Path>) -> Result<Self, TlsError> {
+    /// Trusts the system's roots, or the built-in ones where it has none, and `extra` and `more` beside them.
+    pub(crate) fn new(
+        extra: Option<&Path>,
+        more: &[CertificateDer<'static>],
+    ) -> Result<Self, TlsError> {
         let mut certificates = system_roots()?;
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(certificates.iter().map(|der| der.as_ref().into()));
@@ -27,6 +30,8 @@ impl Trust {
             certificates = webpki_root_certs::TLS_SERVER_ROOT_CERTS.to_vec();
             roots.add_parsable_certificates(certificates.iter().cloned());
         }
+        roots.add_parsable_certificates(more.iter().cloned());
+        certificates.extend_from_slice(more);
         if let Some(path) = extra {
             let file = PemFile::read(path)?;
             for certificate in file.certificates()? {
@@ -72,9 +77,22 @@ fn system_roots() -> Result<Vec<CertificateDer<'static>>, TlsError> {
     }
 }
 
-/// For a client that takes one file of roots: `ours`, and then the system's.
-pub(crate) fn bundle(ours: &[CertificateDer]) -> String {
+/// For a client that takes one list of roots: `first`, and then the system's.
+pub(crate) fn bundle(first: &[CertificateDer<'static>]) -> Vec<CertificateDer<'static>> {
     let mut system = system_roots().unwrap_or_default();
-    system.retain(|certificate| !ours.contains(certificate));
-    super::pem_file::to_pem(ours) + &super::pem_file::to_pem(&system)
+    if system.is_empty() {
+        system = webpki_root_certs::TLS_SERVER_ROOT_CERTS.to_vec();
+    }
+    let mut seen = std::collections::HashSet::new();
+    first
+        .iter()
+        .cloned()
+        .chain(system)
+        .filter(|certificate| seen.insert(certificate.clone()))
+        .collect()
+}
+
+/// Those in a PEM file that is another program's business. None, if it cannot be read.
+pub(crate) fn certificates_in(path: &Path) -> Vec<CertificateDer<'static>> {
+    PemFile::read(path).and_then(|file| file.certificates()).unwrap_or_default()
 }

@@ -2,7 +2,7 @@
 //!
 //! A request that is not idempotent is sent again only if the origin cannot have begun it.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -161,6 +161,11 @@ impl Upstream {
     /// Refuses, without connecting, an origin that is this proxy or is known to be denied.
     pub(crate) async fn screen(&self, origin: &Origin) -> Result<(), UpstreamError> {
         self.dialer.screen(origin).await
+    }
+
+    /// The addresses by which a captured program is to know `host`.
+    pub(crate) async fn look_up(&self, host: &str) -> std::io::Result<Vec<IpAddr>> {
+        self.dialer.look_up(host).await
     }
 
     async fn checkout(

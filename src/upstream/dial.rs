@@ -1,7 +1,7 @@
 //! Opening a connection to an origin: TCP, then TLS.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use http::header::UPGRADE;
@@ -21,6 +21,9 @@ use crate::wire::Stream;
 
 /// How long one address has before the next is tried beside it (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
+const LOOPBACKS: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];
+/// The IPv4 dummy address (RFC 7600).
+const DUMMY: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 
 pub(crate) struct Settings {
     /// For an origin that names no other.
@@ -28,6 +31,9 @@ pub(crate) struct Settings {
     pub parent: Option<Parent>,
     pub destinations: Destinations,
     pub resolver: Resolver,
+    /// Whether 127.0.0.1 and ::1 stand in for each other. A captured program would try the other
+    /// after a refusal, but is never refused.
+    pub either_loopback: bool,
     pub connect_timeout: Duration,
     /// How long an origin may take over its response head, once it has the whole request.
     pub response_timeout: Duration,
@@ -82,7 +88,11 @@ impl Dialer {
         origin: &Origin,
         head: &mut request::Parts,
     ) -> Result<Option<Origin>, UpstreamError> {
-        let is_plain = |_: &_| origin.scheme == Scheme::Http && !head.headers.contains_key(UPGRADE);
+        let is_plain = |parent: &&Parent| {
+            parent.forwards()
+                && origin.scheme == Scheme::Http
+                && !head.headers.contains_key(UPGRADE)
+        };
         let Some(parent) = self.parent_for(origin).filter(is_plain) else { return Ok(None) };
         self.screen_literal(origin)?;
         parent.address(head, origin)?;
@@ -138,10 +148,34 @@ impl Dialer {
     async fn resolve(&self, origin: &Origin) -> Result<Vec<SocketAddr>, UpstreamError> {
         let resolver = &self.settings.resolver;
         let address = origin.address.as_ref().filter(|_| !resolver.singles_out(&origin.host));
-        resolver
-            .resolve(address.unwrap_or(&origin.host), origin.port)
-            .await
-            .map_err(UpstreamError::Dns)
+        let addresses = resolver.resolve(address.unwrap_or(&origin.host), origin.port).await;
+        let mut addresses = addresses.map_err(UpstreamError::Dns)?;
+        if self.settings.either_loopback
+            && let [only] = addresses[..]
+            && LOOPBACKS.contains(&only.ip())
+        {
+            addresses.extend(
+                LOOPBACKS
+                    .into_iter()
+                    .filter(|ip| *ip != only.ip())
+                    .map(|ip| SocketAddr::new(ip, only.port())),
+            );
+        }
+        Ok(addresses)
+    }
+
+    /// The addresses by which a captured program is to know `host`: those that we have a route to.
+    pub(super) async fn look_up(&self, host: &str) -> io::Result<Vec<IpAddr>> {
+        let is_parents = self.parent_for(&Origin::new(Scheme::Http, host.into(), 0)).is_some();
+        let mut addresses = match self.settings.resolver.resolve(host, 1).await {
+            // Only the upstream proxy may know the name. It comes again in Host or SNI.
+            Err(_) if is_parents => return Ok(vec![DUMMY.into()]),
+            addresses => addresses?,
+        };
+        if !is_parents && addresses.iter().any(has_route) {
+            addresses.retain(has_route);
+        }
+        Ok(addresses.iter().map(SocketAddr::ip).collect())
     }
 
     /// Those of `addresses` that the rules allow, if there is one.
@@ -214,6 +248,13 @@ fn reaches(address: SocketAddr, listener: SocketAddr, is_local: fn(IpAddr) -> bo
         && (to == on
             || (to.is_unspecified() && on.is_loopback())
             || (on.is_unspecified() && family_fits && (to.is_unspecified() || is_local(to))))
+}
+
+/// Nothing is sent.
+fn has_route(address: &SocketAddr) -> bool {
+    let any: IpAddr =
+        if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    UdpSocket::bind((any, 0)).and_then(|socket| socket.connect(address)).is_ok()
 }
 
 /// Only an address of this machine can be bound. Nothing is sent.

@@ -59,6 +59,8 @@ pub(crate) enum UpstreamError {
          list the host in --upstream-bypass"
     )]
     ParentRefused(http::StatusCode),
+    #[error("{0}")]
+    Socks(&'static str),
     #[error(
         "failed the TLS handshake ({0}). Unless it speaks TLS 1.2 or 1.3 with ECDHE and AES-GCM or \
          ChaCha20, set `old_tls = true` in a [[site]] rule. It may also want a client_cert"

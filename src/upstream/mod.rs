@@ -12,6 +12,7 @@ mod parent;
 mod pool;
 mod resolve;
 mod socket;
+mod socks;
 mod upload;
 
 pub(crate) use client::{Downstream, Upstream, is_grpc};

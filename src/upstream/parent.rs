@@ -1,4 +1,4 @@
-//! The upstream proxy of a company network.
+//! The upstream proxy: that of a company network, or the SOCKS5 of `ssh -D`.
 
 use base64::prelude::*;
 use bytes::Bytes;
@@ -15,9 +15,13 @@ use super::origin::{Origin, Scheme};
 use super::resolve::{HostPattern, literal};
 use crate::wire::Stream;
 
+const SOCKS_PORT: u16 = 1080;
+
 pub(crate) struct Parent {
     pub(super) origin: Origin,
     authorization: Option<HeaderValue>,
+    /// The user name and the password, if it speaks SOCKS5.
+    socks: Option<[Vec<u8>; 2]>,
     bypass: Vec<Bypass>,
 }
 
@@ -37,14 +41,28 @@ impl Parent {
         let scheme = match (url.scheme(), url.path(), url.query().or(url.fragment())) {
             ("http", "/", None) => Scheme::Http,
             ("https", "/", None) => Scheme::Https,
+            ("socks5" | "socks5h", "" | "/", None) => Scheme::Http,
             _ => return None,
         };
+        let decode = |text| Vec::from_iter(percent_decode_str(text));
+        let socks = url
+            .scheme()
+            .starts_with("socks")
+            .then(|| [url.username(), url.password().unwrap_or_default()].map(decode));
+        if socks.iter().flatten().any(|text| text.len() > u8::MAX.into()) {
+            return None;
+        }
         let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
         let basic =
             format!("Basic {}", BASE64_STANDARD.encode(Vec::from_iter(percent_decode_str(&login))));
         Some(Self {
-            origin: Origin::new(scheme, url.host_str()?.into(), url.port_or_known_default()?),
+            origin: Origin::new(
+                scheme,
+                url.host_str()?.into(),
+                url.port_or_known_default().unwrap_or(SOCKS_PORT),
+            ),
             authorization: basic.try_into().ok().filter(|_| login != ":"),
+            socks,
             bypass,
         })
     }
@@ -56,6 +74,10 @@ impl Parent {
                 literal(host).is_some_and(|ip| networks.iter().any(|net| net.contains(&ip)))
             }
         })
+    }
+
+    pub(super) fn forwards(&self) -> bool {
+        self.socks.is_none()
     }
 
     /// Readies a plain request for the proxy to forward.
@@ -76,6 +98,11 @@ impl Parent {
         stream: Stream,
         origin: &Origin,
     ) -> Result<Stream, UpstreamError> {
+        if let Some(login) = &self.socks {
+            return super::socks::connect(stream, login, origin)
+                .await
+                .map_err(|error| self.failed(error));
+        }
         let failed = |error: hyper::Error| self.failed(error.into());
         let request = Request::connect(origin.to_string())
             .header(HOST, origin.to_string())

@@ -57,7 +57,7 @@ def git_refs(request):
 
 
 def notes(request):
-    return HttpResponse(f"{request.user} noted {request.POST['text']}", "text/plain")
+    return HttpResponse(f"{request.user} noted {request.POST.get('text')}", "text/plain")
 
 
 def main():

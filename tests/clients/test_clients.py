@@ -10,6 +10,7 @@ from copy import copy
 from functools import partial
 
 import pytest
+import yaml
 from support import BINARY, CONFIG, HERE, certify, run, running, serving
 
 NODE_24 = HERE / "node_modules/node/bin/node"
@@ -185,3 +186,22 @@ def test_the_api_client_guide(jarkeeper, site, tmp_path):
         for loss in [["jars"], ["clear", "--name", "sessionid"], ["clear"]]:
             run(*command, *loss)
             assert run(*post, notes) == "admin noted hello"
+
+
+def test_the_sidecar_that_gives_a_logged_in_origin(jarkeeper, site):
+    text = (HERE / "../../deploy/compose-login.yaml").read_text()
+    for old, new in [
+        ("https://wiki.example.com", f"https://app.example.com:{site['https']}"),
+        ("wiki.example.com", "app.example.com"),
+        ("/start", "/admin/"),
+        ("alice", "admin"),
+        ("0.0.0.0:8080", "127.0.0.1:0"),
+        (":3128", ":0"),
+        ("${WIKI_PASSWORD:?}", "secret"),
+        ("$$", "$"),
+    ]:
+        text = text.replace(old, new)
+    run(*jarkeeper, "clear")
+    with serving(*jarkeeper, **yaml.safe_load(text)["services"]["wiki"]["environment"]) as server:
+        url = f"http://{server.address('reverse listener')}/admin/"
+        assert "Site administration" in run("curl", "-sS", "-H", "Host: wiki:8080", url)

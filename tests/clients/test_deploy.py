@@ -82,9 +82,7 @@ def test_the_binary_in_an_empty_read_only_root(deployment, mount, origin, tmp_pa
         user,
         tmp_path,
     )
-    probes = [
-        SIDECAR[f"{kind}Probe"]["exec"]["command"] for kind in ["startup", "readiness", "liveness"]
-    ]
+    probes = [SIDECAR[f"{kind}Probe"]["exec"]["command"] for kind in ["startup", "liveness"]]
     probes.append(json.loads(re.search(r"^HEALTHCHECK .* CMD (.*)", DOCKERFILE, re.MULTILINE)[1]))
 
     with pytest.raises(AssertionError, match="is not ready"):
@@ -95,7 +93,8 @@ def test_the_binary_in_an_empty_read_only_root(deployment, mount, origin, tmp_pa
             run(*container, *probe)
         origin("sid=1")
         assert "sid" in run(*container, "/jarkeeper", "list")
-        assert run(*mount.inside, "ls", "-A", tmp_path / "ca") == "ca.pem\n"
+        assert run(*mount.inside, "ls", "-A", tmp_path / "ca") == "bundle.pem\nca.pem\n"
+        assert run(*mount.inside, "cat", tmp_path / "ca/bundle.pem").count("BEGIN") > 100
         assert run(*mount.inside, "cat", tmp_path / "ca/ca.pem") == run(
             *container, "/jarkeeper", "ca"
         )

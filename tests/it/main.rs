@@ -24,6 +24,7 @@ mod run;
 mod sessions;
 mod settings;
 mod sloppy;
+mod socks;
 mod steps;
 mod structure;
 mod support;

@@ -52,10 +52,10 @@ fn runs_beside_each_other_and_a_server_lose_nothing() {
 #[test]
 fn the_exit_status_and_the_streams_are_the_programs() {
     let cli = Cli::new();
-    assert_eq!(
-        cli.run(&["run", "--", "sh", "-c", "cat; echo e >&2; exit 7"], b"in"),
-        (7, "in".into(), "e\n".into())
-    );
+    let (status, out, errors) =
+        cli.run(&["run", "--", "sh", "-c", "cat; echo e >&2; exit 7"], b"in");
+    assert_eq!((status, out.as_str(), errors.lines().count()), (7, "in", 2));
+    assert!(errors.starts_with("e\njarkeeper: no request came through"), "{errors}");
     assert_eq!(cli.run(&["run", "--", "sh", "-c", "kill -9 $$"], b"").0, 137);
     assert_eq!(cli.run(&["run", "--", "no-such-program"], b"").0, 127);
     assert_eq!(cli.run(&["run", "--", "/"], b"").0, 126);

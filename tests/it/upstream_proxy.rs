@@ -88,7 +88,7 @@ fn the_upstream_proxys_failures_are_told_from_ours_and_keep_the_password() {
         "connection_refused",
         "upstream proxy 127.0.0.1:1 refused",
     );
-    let refused = Cli::new().fails(&["check", "--upstream-proxy", "socks5://corp:hunter2@a.test"]);
+    let refused = Cli::new().fails(&["check", "--upstream-proxy", "socks4://corp:hunter2@a.test"]);
     assert!(
         refused.contains("must be http://")
             && !(refused + &proxy.log() + &away.log()).contains("hunter2")

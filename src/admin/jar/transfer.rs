@@ -1,5 +1,8 @@
 //! Import and export.
 
+use std::collections::HashSet;
+use std::time::SystemTime;
+
 use axum::Json;
 use axum::extract::{Path, Query, State};
 use axum::response::IntoResponse;
@@ -10,8 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::admin::error::ApiError;
 use crate::admin::state::Admin;
-use crate::cookie::{Cookie, Jar, Outcome, Precedence, Reason, Timestamp};
-use crate::formats::{self, CookieFile, Entry, Export, Flaw};
+use crate::cookie::{Cookie, Jar, Outcome, Precedence, Reason, Rules, Timestamp};
+use crate::formats::{self, CookieFile, Entry, Export, FileError, Flaw};
 use crate::rules::Policy;
 use crate::store::JarName;
 
@@ -90,12 +93,58 @@ impl Admin {
         mode: Mode,
     ) -> Result<Imported, ApiError> {
         let policy = self.policy.get();
-        let file =
-            tokio::task::spawn_blocking(move || formats::read(&bytes, &policy.rules)).await?;
-        let file =
-            file.map_err(|problem| ApiError::BadInput(format!("nothing was imported: {problem}")))?;
-        self.change(jar, move |jar, policy, now| pour(&file, mode, jar, policy, now)).await
+        let prepare = move || {
+            let mut file = formats::read(&bytes, &policy.rules)?;
+            let trial = rehearse(&mut file, &policy);
+            Ok::<_, FileError>((file, trial))
+        };
+        let prepared = tokio::task::spawn_blocking(prepare).await?;
+        let (file, trial) = prepared
+            .map_err(|problem| ApiError::BadInput(format!("nothing was imported: {problem}")))?;
+        // Only our own snapshot of an empty jar may leave a jar empty.
+        if mode == Mode::Replace
+            && trial.report.imported == 0
+            && !(file.format == "json" && file.entries.is_empty())
+        {
+            return Ok(Imported {
+                hint: trial.report.hint.or(Some(NOT_REPLACED.into())),
+                ..trial.report
+            });
+        }
+        let mut report =
+            self.change(jar, move |jar, policy, now| pour(&file, mode, jar, policy, now)).await?;
+        report.imported += trial.left_out;
+        report.evicted += trial.report.evicted;
+        Ok(report)
     }
+}
+
+/// What a file does to an empty jar.
+struct Trial {
+    report: Imported,
+    /// How many of its cookies went in, and were gone by its end.
+    left_out: usize,
+}
+
+/// Takes the cookies out of `file` that its later ones would evict. The store's lock is then held
+/// for no more than a jar's worth.
+fn rehearse(file: &mut CookieFile, policy: &Policy) -> Trial {
+    let mut jar = Jar::new();
+    let report = pour(file, Mode::Merge, &mut jar, policy, SystemTime::now().into());
+    let before = file.entries.len();
+    if report.evicted > 0 {
+        let survivors: HashSet<_> =
+            jar.iter().map(|cookie| (cookie.domain(), cookie.name(), cookie.path())).collect();
+        let skipped: HashSet<_> =
+            report.skipped.iter().map(|skipped| (skipped.line, skipped.name.as_deref())).collect();
+        file.entries.retain(|Entry { line, cookie }| {
+            let Ok(cookie) = cookie else { return true };
+            let path = if cookie.path().starts_with(b"/") { cookie.path() } else { b"/" };
+            survivors.contains(&(cookie.domain(), cookie.name().trim_ascii(), path))
+                || skipped.contains(&(*line, Some(&String::from_utf8_lossy(cookie.name()))))
+        });
+    }
+    Trial { report, left_out: before - file.entries.len() }
 }
 
 fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Timestamp) -> Imported {
@@ -104,14 +153,12 @@ fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Time
         hint: file.hint.map(Into::into),
         ..Imported::default()
     };
-    // Only our own snapshot of an empty jar may leave a jar empty.
     if mode == Mode::Replace {
-        let trial = pour(file, Mode::Merge, &mut Jar::new(), policy, now);
-        if trial.imported == 0 && !(file.format == "json" && file.entries.is_empty()) {
-            return Imported { hint: trial.hint.or(Some(NOT_REPLACED.into())), ..trial };
-        }
         jar.retain(|_| false);
     }
+    // To evict after each cookie would take a pass over the jar each time.
+    let limit = policy.rules.max_per_jar;
+    let rules = Rules { max_per_jar: usize::MAX, ..policy.rules.clone() };
     // A HAR may show a cookie without its scope, and so beside the jar's and not in its place.
     let earlier = (mode == Mode::Seed && file.format == "har").then(|| jar.clone());
     let is_outdated = |cookie: &Cookie| {
@@ -134,8 +181,11 @@ fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Time
                     cookie,
                     precedence,
                     &policy.direct_access(cookie.domain(), now),
-                    &policy.rules,
+                    &rules,
                 );
+                if jar.len() > limit.saturating_add(limit / 4) {
+                    report.evicted += jar.trim_to(limit);
+                }
                 report.evicted += receipt.evicted.len();
                 match (receipt.verdict.outcome, receipt.verdict.reason) {
                     (_, Reason::JarIsNewer) => report.kept += 1,
@@ -155,6 +205,9 @@ fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Time
                 });
             }
         }
+    }
+    if report.imported > 0 {
+        report.evicted += jar.trim_to(limit);
     }
     report.skipped.sort_by_key(|skipped| skipped.line);
     report

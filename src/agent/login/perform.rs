@@ -54,10 +54,18 @@ pub(super) async fn log_in(
     let tokens = fetch_tokens(navigator).await;
     let has_proof = rule.steps().last().is_some_and(|step| !step.success.is_empty());
     let link = findings.link.as_ref().and_then(entrance_in).unwrap_or_default();
+    let mut is_checked = rule.check.is_some();
     let refused_at = match &rule.check {
-        Some(check) => {
-            check::refusal(navigator, check, Some(&link)).await?.map(|refusal| refusal.place)
-        }
+        Some(check) => match check::refusal(navigator, check, Some(&link)).await {
+            // A page that fails for a cause of its own tells nothing, and the replay may.
+            Err(LoginError::Status(_))
+                if navigator.has_sent_credentials && !findings.is_refused =>
+            {
+                is_checked = false;
+                None
+            }
+            result => result?.map(|refusal| refusal.place),
+        },
         None => findings.form_page.as_ref().filter(|_| findings.is_refused).map(shown),
     };
     // A page that is good with no cookie and no password sent needs no login, or builds it by script.
@@ -81,7 +89,7 @@ pub(super) async fn log_in(
     marks.extend(way_in.and_then(entrance_in).map(|text| (ENTRANCE.into(), text)));
     jar.set_tokens(&rule.scope, marks).await?;
     Ok(has_proof
-        || rule.check.is_some()
+        || is_checked
         || (findings.form_page.is_some() && !findings.is_refused && rule.watches_pages))
 }
 

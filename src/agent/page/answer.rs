@@ -130,6 +130,9 @@ impl Answer<'_> {
         let charset =
             self.headers.get(CONTENT_TYPE).and_then(|kind| charset_in(kind.to_str().ok()?));
         let body = self.body.clone();
+        // Each tree takes memory, and many requests may be refused together.
+        static PARSERS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(4);
+        let _permit = PARSERS.acquire().await;
         tokio::task::spawn_blocking(move || read(&Document::parse(&body, charset))).await.ok()
     }
 }

@@ -6,9 +6,9 @@ use std::process::{ExitCode, ExitStatus};
 
 use tokio::process::Command;
 
-use crate::cli::output::{Outcome, note};
+use crate::cli::output::Outcome;
 use crate::listen::Variables;
-use crate::system::text::Printable;
+use crate::system::process::cannot_run;
 
 /// As in a shell: 127 for a program that is not found, 126 for one that cannot be run, and 128
 /// plus the number of a signal that killed it.
@@ -19,17 +19,7 @@ pub(super) async fn supervise(command: &[OsString], variables: &Variables) -> Ou
     crate::system::secrets::variables().iter().fold(&mut command, Command::env_remove);
     let mut child = match variables.apply(command.args(arguments)).spawn() {
         Ok(child) => child,
-        Err(error) => {
-            note(format_args!(
-                "error: cannot run {}: {error}",
-                Printable(program.as_encoded_bytes())
-            ));
-            return Ok(ExitCode::from(if error.kind() == io::ErrorKind::NotFound {
-                127
-            } else {
-                126
-            }));
-        }
+        Err(error) => return Ok(cannot_run(program, &error)),
     };
     loop {
         tokio::select! {

@@ -9,7 +9,7 @@ use crate::admin::{Api, Call, Peer, ServerInfo};
 use crate::cli::output::{Outcome, Output, note};
 use crate::cli::startup::{self, reachable};
 use crate::config::Config;
-use crate::listen::Variables;
+use crate::listen::{Route, Variables};
 use crate::system::text::shell_word;
 use crate::tls;
 
@@ -62,7 +62,14 @@ pub(in crate::cli) async fn env(config: &Config, out: Output, arguments: Argumen
     };
     let ca = tls::published_certificates(&state_dir, &ca)?;
     let login = format!("{}:x", utf8_percent_encode(jar.as_str(), IN_USER_NAME));
-    let Variables(variables) = Variables::write(&state_dir, reachable(address), Some(&login), &ca)?;
+    let serves_java = jar == Default::default();
+    if !serves_java {
+        note(
+            "Java is left out, since no variable gives it a jar's name. Use `jarkeeper run --jar` for it.",
+        );
+    }
+    let route = Route { proxy: reachable(address), login: Some(login), serves_java };
+    let Variables(variables) = Variables::write(&state_dir, Some(route), &ca)?;
     let variables: BTreeMap<_, _> = variables
         .iter()
         .map(|(name, value)| (*name, value.as_ref().map(|value| value.to_string_lossy())))

@@ -11,18 +11,25 @@ use tokio::time::timeout;
 
 use super::child;
 use crate::admin::{self, Peer, Role};
-use crate::cli::output::Outcome;
+use crate::cli::output::{Outcome, note};
 use crate::cli::startup::{self, Started};
 use crate::config::Config;
 use crate::cookie::Timestamp;
-use crate::listen::{self, Purpose, Variables};
+use crate::listen::capture::Capture;
+use crate::listen::{self, Purpose, Route, Variables, own_roots};
 use crate::tls;
 
 /// How long a server may take over the last events.
 const RELAY_PATIENCE: Duration = Duration::from_secs(1);
+const UNUSED: &str = if cfg!(target_os = "linux") {
+    "jarkeeper: no request came through. If the program made any, it ignores proxy variables: use `jarkeeper run --capture`"
+} else {
+    "jarkeeper: no request came through. If the program made any, it ignores proxy variables: give it the URL of a --reverse listener"
+};
 
-pub(in crate::cli) async fn run(config: &Config, command: &[OsString]) -> Outcome {
-    let mut settings = config.proxy(Timestamp::EARLIEST)?;
+pub(in crate::cli) async fn run(config: &Config, command: &[OsString], captures: bool) -> Outcome {
+    let mut settings = config.proxy_trusting(Timestamp::EARLIEST, &own_roots())?;
+    settings.agent.upstream.either_loopback = captures;
     let ca = config.ca()?;
     let (admission, login) = settings.admission.private(config.jar())?;
     settings.admission = admission;
@@ -32,8 +39,8 @@ pub(in crate::cli) async fn run(config: &Config, command: &[OsString]) -> Outcom
     let store = startup::open_store(config, settings.agent.policy.idle).await?;
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let address = listener.local_addr()?;
-    let (_scratch, variables) =
-        Variables::in_scratch(&state_dir, address, login.as_deref(), authority.certificates())?;
+    let route = (!captures).then_some(Route { proxy: address, login, serves_java: true });
+    let (scratch, variables) = Variables::in_scratch(&state_dir, route, authority.certificates())?;
     let started = Started::new(
         config,
         settings,
@@ -42,12 +49,15 @@ pub(in crate::cli) async fn run(config: &Config, command: &[OsString]) -> Outcom
         [address].into_iter().chain(config.admin()).collect(),
     )
     .await?;
+    let server = &started.live.server;
+    let capture = if captures { Some(Capture::start(server, scratch.path()).await?) } else { None };
+    let command = capture.as_ref().map_or(command.into(), |capture| capture.wrap(command));
 
     // A server's watchers get our events from it. With no server, they come to us.
     let (finish, finished) = oneshot::channel::<()>();
     let watchers = match Peer::server(&state_dir).await {
         Some(_) => {
-            let watcher = started.live.server.agent.observers.events.watch();
+            let watcher = server.agent.observers.events.watch();
             tokio::spawn(async move {
                 admin::relay(&state_dir, watcher, async { drop(finished.await) }).await
             })
@@ -60,10 +70,15 @@ pub(in crate::cli) async fn run(config: &Config, command: &[OsString]) -> Outcom
         }
     };
     let mut status = Ok(ExitCode::FAILURE);
-    listen::serve(started.live.server.clone(), vec![(listener, Purpose::Forward)], async {
-        status = child::supervise(command, &variables).await
+    listen::serve(server.clone(), vec![(listener, Purpose::Forward)], async {
+        status = child::supervise(&command, &variables).await
     })
     .await;
+    let has_run =
+        status.as_ref().is_ok_and(|status| ![126, 127].map(ExitCode::from).contains(status));
+    if has_run && !captures && !server.has_had_client() {
+        note(UNUSED);
+    }
     drop(finish);
     timeout(RELAY_PATIENCE, watchers).await.ok();
     started.admin.store.close().await;

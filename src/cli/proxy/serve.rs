@@ -32,6 +32,10 @@ pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
     if let Some(path) = config.publish_ca() {
         files::publish(path, authority.pem().as_bytes()).map_err(|error| about(path, error))?;
     }
+    if let Some(path) = config.publish_bundle() {
+        let bundle = tls::to_pem(&tls::bundle(authority.certificates()));
+        files::publish(path, bundle.as_bytes()).map_err(|error| about(path, error))?;
+    }
     let token_file = given_token.is_none().then(|| state_dir.join(Token::FILE));
     let token = match (config.admin(), &token_file) {
         (Some(_), Some(path)) => Some(Token::open(path)?),
@@ -69,12 +73,22 @@ pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
             "any allowed client can name any jar. Keep them apart with --users or --jar-by ip"
         );
     }
-    let presence =
-        live.ca.first().and_then(|ca| Presence::new(&store, ca, token.as_ref().map(Token::reveal)));
+    // A sidecar hands its CA to its own application, so it need not be the others'.
+    let is_sidecar = config.publish_ca().or(config.publish_bundle()).is_some();
+    let presence = live
+        .ca
+        .first()
+        .filter(|_| !is_sidecar)
+        .and_then(|ca| Presence::new(&store, ca, token.as_ref().map(Token::reveal)));
     let background = async {
         let page = async {
             let (listener, token) = admin_listener.zip(token)?;
-            admin::serve(admin.public_router(live.clone(), token), || listener.accept()).await;
+            let open = |tcp| {
+                let server = live.server.clone();
+                async move { server.open_own(tcp).await }
+            };
+            admin::serve(admin.public_router(live.clone(), token), || listener.accept(), open)
+                .await;
             Some(())
         };
         let roll = OptionFuture::from(presence.as_ref().map(Presence::keep));

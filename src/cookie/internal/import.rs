@@ -125,3 +125,14 @@ fn as_parsed(cookie: &Cookie) -> Result<SetCookie<'_>, Reason> {
         partitioned: false,
     })
 }
+
+impl Jar {
+    /// Evicts down to `limit` cookies in one pass, those unused for longest first. Returns how many went.
+    pub(crate) fn trim_to(&mut self, limit: usize) -> usize {
+        let Some(last) = self.len().checked_sub(limit.saturating_add(1)) else { return 0 };
+        let rank = |cookie: &Cookie| (cookie.last_access(), cookie.sequence);
+        let mut ranks: Vec<_> = self.iter().map(rank).collect();
+        let last_to_go = *ranks.select_nth_unstable(last).1;
+        self.retain(|cookie| rank(cookie) > last_to_go).len()
+    }
+}

@@ -4,11 +4,13 @@
 //! the jar back only if that is stale: one round trip either way. An edit runs here, on a copy, and
 //! its changes are applied only if the version still stands. If not, it runs again on the new jar.
 
+mod catalogue;
+mod connect;
 mod fields;
 mod link;
 mod url;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -21,12 +23,14 @@ use redis::{Cmd, cmd};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use super::backend::{Edit, Listing, MAX_CACHED, SWEEP_EVERY};
+use super::backend::{Edit, Listing, SWEEP_EVERY};
+use super::budget::{CacheBudget, SaveBudget, Weight};
 use super::error::StoreError;
 use super::idle::Idle;
 use super::name::JarName;
 use super::seal::Sealer;
 use crate::cookie::{Change, Jar, SharedTimestamp, Timestamp};
+use catalogue::Catalogue;
 use fields::FORMAT;
 use link::Link;
 
@@ -36,9 +40,7 @@ pub(crate) use self::url::RedisUrl;
 const PATIENCE: Duration = Duration::from_secs(5);
 const IN_KEY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
-const READ: &str =
-    "if (redis.call('HGET', KEYS[1], 'version') or '') == ARGV[1] then return false end
-    return redis.call('HGETALL', KEYS[1])";
+const READ: &str = include_str!("read.lua");
 const WRITE: &str = include_str!("write.lua");
 const SAVE_USES: &str = "if redis.call('HGET', KEYS[1], 'version') == ARGV[1] then
     for i = 2, #ARGV, 2 do
@@ -53,7 +55,11 @@ const SWAP_NOTE: &str = "local note = redis.call('GET', KEYS[1]) or ''
 type Fields = HashMap<String, String>;
 
 pub(super) struct Redis {
-    link: Link,
+    link: Arc<Link>,
+    /// For writes that wait for replicas, which would hold up the reads behind them.
+    replicated: Option<Arc<Link>>,
+    budget: CacheBudget,
+    catalogue: Catalogue,
     sealer: Arc<Sealer>,
     /// With whether we are a server, which brings the keys' lifetimes into line with its setting.
     idle: Mutex<(Idle, bool)>,
@@ -61,7 +67,6 @@ pub(super) struct Redis {
     crowded: Arc<Notify>,
 }
 
-#[derive(Default)]
 struct Slot {
     latest: Mutex<Arc<Snapshot>>,
     /// Our own edits take turns, and so lose only to other replicas'.
@@ -76,13 +81,22 @@ struct Snapshot {
     /// The `--jar-idle` that its key's lifetime was set by.
     idle: String,
     uses_saved: SharedTimestamp,
+    _weight: Weight,
 }
 
 impl Redis {
     /// It must be called on the runtime.
-    pub(super) fn start(url: RedisUrl, sealer: Arc<Sealer>, idle: Idle) -> Arc<Self> {
+    pub(super) fn start(
+        url: RedisUrl,
+        sealer: Arc<Sealer>,
+        idle: Idle,
+        budget: CacheBudget,
+    ) -> Arc<Self> {
         let redis = Arc::new(Self {
-            link: Link::new(url),
+            replicated: (url.replicas > 0).then(|| Link::start(url.clone())),
+            link: Link::start(url),
+            budget,
+            catalogue: Catalogue::default(),
             sealer,
             idle: Mutex::new((idle, false)),
             slots: Mutex::default(),
@@ -113,9 +127,9 @@ impl Redis {
         *self.idle.lock() = (idle, true);
     }
 
-    /// Another number after each new connection, behind which there may be other data.
+    /// Another number whenever there may be other data behind the connection.
     pub(super) fn generation(&self) -> u64 {
-        self.link.generation.load(Relaxed)
+        self.link.generation()
     }
 
     pub(super) async fn update<E: Edit>(
@@ -133,7 +147,8 @@ impl Redis {
             let changes = jar.take_changes();
             let version = match changes[..] {
                 _ if jar.is_empty() => String::new(),
-                [] => known.version.clone(),
+                // The version that we know may be one that no replica has.
+                [] if self.replicated.is_none() => known.version.clone(),
                 _ => new_version()?,
             };
             let command = if version == known.version {
@@ -141,7 +156,11 @@ impl Redis {
             } else {
                 self.write_command(name, [&known.version, &version], &jar, &changes)?
             };
-            match self.link.ask(&command).await? {
+            let answer = match self.replicated.as_ref().filter(|_| version != known.version) {
+                Some(link) => link.ask_and_replicate(&command).await?,
+                None => self.link.ask(&command).await?,
+            };
+            match answer {
                 None => {
                     let uses_saved = known.uses_saved.clone();
                     let idle = if version == known.version {
@@ -149,7 +168,7 @@ impl Redis {
                     } else {
                         self.idle_mark()
                     };
-                    *slot.latest.lock() = Arc::new(Snapshot { jar, version, idle, uses_saved });
+                    *slot.latest.lock() = self.snapshot(jar, version, idle, uses_saved);
                     return Ok(output);
                 }
                 newer => known = self.catch_up(name, &slot, known, newer)?,
@@ -162,6 +181,21 @@ impl Redis {
         if listing.last_used_before.is_some() {
             return Ok(Vec::new());
         }
+        let start = listing.start();
+        let all = match (&listing.inside, self.catalogue.resume(listing)) {
+            (Some(owner), _) => self.names_inside(owner).await?,
+            (None, Some(all)) => all,
+            (None, None) => self.scan_names().await?,
+        };
+        let later = &all[all.partition_point(|name| name.as_str() <= start.as_str())..];
+        let page = later[..later.len().min(listing.limit)].to_vec();
+        if listing.inside.is_none() {
+            self.catalogue.keep(all, &page);
+        }
+        Ok(page)
+    }
+
+    async fn scan_names(&self) -> Result<Arc<[JarName]>, StoreError> {
         let start = self.key("jar:");
         let name = |key: String| {
             percent_decode_str(&key.strip_prefix(&start)?.replace(['{', '}'], ""))
@@ -170,13 +204,22 @@ impl Redis {
                 .parse()
                 .ok()
         };
-        let mut names: Vec<JarName> =
+        let names: BTreeSet<_> =
             self.link.scan(&format!("{start}*")).await?.into_iter().filter_map(name).collect();
-        names.retain(|name| Some(name) > listing.after.as_ref());
-        names.sort_unstable();
-        names.dedup();
-        names.truncate(listing.limit);
-        Ok(names)
+        Ok(names.into_iter().collect())
+    }
+
+    async fn names_inside(&self, owner: &JarName) -> Result<Arc<[JarName]>, StoreError> {
+        let living = cmd("ZRANGEBYSCORE")
+            .arg(self.siblings_key(owner.as_str()))
+            .arg(now().unix_millis())
+            .arg("inf")
+            .take();
+        let members: BTreeSet<String> = self.link.ask(&living).await?;
+        Ok(members
+            .iter()
+            .filter_map(|member| format!("{}/{member}", owner.as_str()).parse().ok())
+            .collect())
     }
 
     pub(super) async fn count_inside(
@@ -213,22 +256,43 @@ impl Redis {
             .await
     }
 
+    /// A read, since that shows a master.
     pub(super) async fn check(&self) -> Result<(), StoreError> {
-        self.link.ask(&cmd("PING")).await
+        self.link.ask(cmd("EVAL").arg(READ).arg(1).arg(self.key("check")).arg("")).await
     }
 
     /// Saves times of use, and lets go of the jars that nobody has read lately.
-    pub(super) async fn sweep(&self) {
-        let mut snapshots = Vec::new();
+    pub(super) async fn sweep(&self, mut saves: SaveBudget) {
+        let commands = self.evict(&mut saves, || true);
+        self.send_all(commands).await;
+    }
+
+    /// The jars that were read lately get a second chance, so it takes up to two rounds.
+    async fn make_room(&self, saves: &mut SaveBudget) {
+        for _ in 0..2 {
+            if !self.budget.has_room() {
+                let commands = self.evict(saves, || !self.budget.has_room());
+                self.send_all(commands).await;
+            }
+        }
+    }
+
+    /// Visits jars while `goes_on`. Returns the commands that save their times of use.
+    fn evict(&self, saves: &mut SaveBudget, goes_on: impl Fn() -> bool) -> Vec<Cmd> {
+        let mut commands = Vec::new();
         self.slots.lock().retain(|name, slot| {
-            snapshots.push((name.clone(), slot.latest.lock().clone()));
+            if !goes_on() {
+                return true;
+            }
+            commands.extend(self.uses_command(name, &slot.latest.lock(), saves));
             slot.used.swap(false, Relaxed) || Arc::strong_count(slot) > 1
         });
-        let commands = snapshots
-            .into_iter()
-            .filter_map(|(name, snapshot)| self.uses_command(&name, &snapshot));
+        commands
+    }
+
+    async fn send_all(&self, commands: Vec<Cmd>) {
         let saves: Vec<_> =
-            commands.map(async |command| self.link.ask::<()>(&command).await).collect();
+            commands.into_iter().map(async |command| self.link.ask::<()>(&command).await).collect();
         let mut answers = stream::iter(saves).buffer_unordered(64);
         while let Some(answer) = answers.next().await {
             if let Err(error) = answer {
@@ -239,12 +303,31 @@ impl Redis {
 
     fn slot(&self, name: &JarName) -> Arc<Slot> {
         let mut slots = self.slots.lock();
-        if slots.len() > MAX_CACHED {
-            self.crowded.notify_one();
-        }
-        let slot = slots.entry(name.clone()).or_default();
+        let slot = slots.entry(name.clone()).or_insert_with(|| {
+            let none = self.snapshot(
+                Jar::restore([]),
+                String::new(),
+                String::new(),
+                Timestamp::EARLIEST.into(),
+            );
+            Arc::new(Slot { latest: none.into(), writing: Default::default(), used: true.into() })
+        });
         slot.used.store(true, Relaxed);
         slot.clone()
+    }
+
+    fn snapshot(
+        &self,
+        jar: Jar,
+        version: String,
+        idle: String,
+        uses_saved: SharedTimestamp,
+    ) -> Arc<Snapshot> {
+        let weight = self.budget.weigh(&jar);
+        if self.budget.is_exceeded() {
+            self.crowded.notify_one();
+        }
+        Arc::new(Snapshot { jar, version, idle, uses_saved, _weight: weight })
     }
 
     /// `newer` is what Redis gave in place of `known`, if anything.
@@ -259,12 +342,8 @@ impl Redis {
         let jar = fields::read(name, &fields, &self.sealer)?;
         let version = fields.remove("version").unwrap_or_default();
         let uses_saved = jar.last_used().into();
-        let snapshot = Arc::new(Snapshot {
-            jar,
-            version,
-            idle: fields.remove("idle").unwrap_or_default(),
-            uses_saved,
-        });
+        let snapshot =
+            self.snapshot(jar, version, fields.remove("idle").unwrap_or_default(), uses_saved);
         *slot.latest.lock() = snapshot.clone();
         Ok(snapshot)
     }
@@ -305,10 +384,15 @@ impl Redis {
         Ok(command)
     }
 
-    fn uses_command(&self, name: &JarName, snapshot: &Snapshot) -> Option<Cmd> {
+    fn uses_command(
+        &self,
+        name: &JarName,
+        snapshot: &Snapshot,
+        saves: &mut SaveBudget,
+    ) -> Option<Cmd> {
         let Snapshot { jar, version, uses_saved, .. } = snapshot;
         let mut command = cmd("EVAL");
-        let (latest, accesses) = jar.uses_after(uses_saved.get()).filter(|_| !jar.is_empty())?;
+        let (latest, accesses) = saves.spend_on(jar, uses_saved.get())?;
         uses_saved.set(latest);
         command
             .arg(SAVE_USES)
@@ -355,22 +439,19 @@ impl Redis {
     }
 }
 
-impl Default for Snapshot {
-    fn default() -> Self {
-        Self {
-            jar: Jar::restore([]),
-            version: String::new(),
-            idle: String::new(),
-            uses_saved: Timestamp::EARLIEST.into(),
-        }
-    }
-}
-
 async fn sweep_often(redis: Weak<Redis>, crowded: Arc<Notify>) {
+    let mut sweep_at = Instant::now() + SWEEP_EVERY;
+    let mut saves = SaveBudget::FOR_SWEEP;
     loop {
-        timeout(SWEEP_EVERY, crowded.notified()).await.ok();
+        tokio::time::timeout_at(sweep_at, crowded.notified()).await.ok();
         let Some(redis) = redis.upgrade() else { return };
-        redis.sweep().await;
+        if Instant::now() < sweep_at {
+            redis.make_room(&mut saves).await;
+            continue;
+        }
+        sweep_at = Instant::now() + SWEEP_EVERY;
+        redis.catalogue.forget_if_stale();
+        redis.sweep(std::mem::replace(&mut saves, SaveBudget::FOR_SWEEP)).await;
     }
 }
 

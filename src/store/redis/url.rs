@@ -18,6 +18,8 @@ pub(crate) struct RedisUrl {
     /// The name under which sentinels know the master.
     pub(super) sentinel: Option<String>,
     pub(super) sentinel_password: Option<String>,
+    /// How many replicas must have a write before it counts.
+    pub(super) replicas: u8,
     /// PEM, in place of the system's roots.
     pub ca: Option<Vec<u8>>,
     /// The file that `ca` is to be read from.
@@ -33,7 +35,9 @@ pub(crate) enum UrlError {
     Form,
     #[error("a prefix has letters, digits, -, _, . and : alone")]
     Prefix,
-    #[error("the options are prefix, sentinel, sentinel_password and, with rediss://, ca")]
+    #[error(
+        "the options are prefix, replicas (a number), sentinel, sentinel_password and, with rediss://, ca"
+    )]
     Option,
 }
 
@@ -66,6 +70,7 @@ impl RedisUrl {
             prefix: "jarkeeper".into(),
             sentinel: None,
             sentinel_password: None,
+            replicas: 0,
             ca: None,
             ca_file: None,
         };
@@ -86,6 +91,7 @@ impl RedisUrl {
             "prefix" => return Err(UrlError::Prefix),
             "sentinel" => self.sentinel = Some(value),
             "sentinel_password" => self.sentinel_password = Some(value),
+            "replicas" => self.replicas = value.parse().map_err(|_| UrlError::Option)?,
             "ca" if self.tls => self.ca_file = Some(value.into()),
             _ => return Err(UrlError::Option),
         }

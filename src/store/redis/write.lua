@@ -5,7 +5,8 @@ local now, lifetime = tonumber(ARGV[5]), tonumber(ARGV[6])
 
 local version = redis.call('HGET', jar, 'version') or ''
 if version == new then
-  -- This very call has been made before, and its answer was lost.
+  -- This very call has been made before, and its answer was lost. A write gives WAIT its mark.
+  if new ~= '' then redis.call('HSET', jar, 'version', new) end
   return false
 elseif version ~= old then
   return redis.call('HGETALL', jar)

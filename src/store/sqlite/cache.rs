@@ -10,11 +10,12 @@ use parking_lot::RwLock;
 
 use super::stamp::Stamp;
 use crate::cookie::{Jar, Timestamp};
-use crate::store::backend::MAX_CACHED;
+use crate::store::budget::{CacheBudget, Weight};
 use crate::store::name::JarName;
 
 pub(super) struct Cache {
     pub(super) entries: RwLock<HashMap<JarName, Arc<Entry>>>,
+    pub(super) budget: CacheBudget,
     pub(super) stamp: Stamp,
     /// The last stamp that this process wrote or caught up with.
     pub(super) known_stamp: AtomicI64,
@@ -32,6 +33,7 @@ pub(super) struct Entry {
 
 pub(super) struct State {
     pub(super) jar: Jar,
+    pub(super) weight: Weight,
     /// The jar's row in the database, if it has one.
     pub(super) row: Option<super::rows::JarRow>,
     /// Whether `jar` holds changes whose transaction has not been committed.
@@ -41,9 +43,9 @@ pub(super) struct State {
 }
 
 impl Cache {
-    pub(super) fn new(stamp: Stamp) -> Self {
+    pub(super) fn new(stamp: Stamp, budget: CacheBudget) -> Self {
         let known_stamp = stamp.read().unwrap_or_default().into();
-        Self { entries: RwLock::default(), stamp, known_stamp, epoch: 0.into() }
+        Self { entries: RwLock::default(), budget, stamp, known_stamp, epoch: 0.into() }
     }
 
     /// The jar, if it is in memory and no other process can have changed it.
@@ -56,10 +58,6 @@ impl Cache {
 
     pub(super) fn is_in_step(&self) -> bool {
         self.stamp.read().is_ok_and(|stamp| stamp == self.known_stamp.load(Acquire))
-    }
-
-    pub(super) fn is_crowded(&self) -> bool {
-        self.entries.read().len() > MAX_CACHED
     }
 
     pub(super) fn names(&self) -> Vec<JarName> {

@@ -3,7 +3,9 @@
 use std::cell::OnceCell;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use rusqlite::config::DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE;
 use rusqlite::{Connection, OpenFlags};
@@ -17,18 +19,23 @@ const APPLICATION_ID: i64 = 0x4A41_524B;
 const FORMAT: i64 = 1;
 /// A larger file would take too long to check at start-up. Damage in it shows when it is read.
 const CHECKED_UP_TO: u64 = 32 << 20;
+/// How long a write may wait for another program's lock.
+pub(super) const LOCK_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct Database {
     connection: Connection,
     path: PathBuf,
+    /// Whether the connection waits for a lock.
+    waits: Arc<AtomicBool>,
     /// Set once the file proves damaged or newer. Nothing is written to it after that.
     condemned: OnceCell<StoreError>,
 }
 
 impl Database {
     pub(super) fn open(path: &Path) -> Result<Self, StoreError> {
-        let connection = connect(path).map_err(|fault| explain(fault, path))?;
-        let database = Self { connection, path: path.into(), condemned: OnceCell::new() };
+        let waits = Arc::new(AtomicBool::new(true));
+        let connection = connect(path, waits.clone()).map_err(|fault| explain(fault, path))?;
+        let database = Self { connection, path: path.into(), waits, condemned: OnceCell::new() };
         database.run(|connection| prepare(connection, path))?;
         Ok(database)
     }
@@ -57,12 +64,45 @@ impl Database {
         self.run(|connection| transaction(connection, "BEGIN", work))
     }
 
-    /// Runs `work` under the write lock, and commits all of it or none.
+    /// Runs `work` under the write lock, and commits all of it or none. It does not wait for the
+    /// lock, since reads would wait too.
     pub(super) fn write<T>(
         &self,
         work: impl FnOnce(&Connection) -> Result<T, Fault>,
     ) -> Result<T, StoreError> {
-        self.run(|connection| transaction(connection, "BEGIN IMMEDIATE", work))
+        self.without_waiting(|connection| transaction(connection, "BEGIN IMMEDIATE", work))
+    }
+
+    /// Brings all commits to the disk. With `erase`, it also empties the log, which still holds
+    /// deleted values. Returns false if another program's read or write keeps it from that.
+    pub(super) fn flush(&self, erase: bool) -> Result<bool, StoreError> {
+        self.without_waiting(|connection| {
+            let sql = if erase {
+                "PRAGMA wal_checkpoint(TRUNCATE)"
+            } else {
+                "PRAGMA wal_checkpoint(PASSIVE)"
+            };
+            let [is_busy, logged, copied]: [i64; 3] =
+                connection.query_row(sql, [], |row| Ok([row.get(0)?, row.get(1)?, row.get(2)?]))?;
+            // A checkpoint that a reader holds back syncs nothing. SQLite has no lock on this file
+            // that closing it could drop.
+            if is_busy != 0 || logged != copied {
+                let mut log = self.path.clone().into_os_string();
+                log.push("-wal");
+                std::fs::OpenOptions::new().write(true).open(log)?.sync_data()?;
+            }
+            Ok(!erase || is_busy == 0)
+        })
+    }
+
+    fn without_waiting<T>(
+        &self,
+        work: impl FnOnce(&Connection) -> Result<T, Fault>,
+    ) -> Result<T, StoreError> {
+        self.waits.store(false, Relaxed);
+        let result = self.run(work);
+        self.waits.store(true, Relaxed);
+        result
     }
 }
 
@@ -83,7 +123,7 @@ fn transaction<T>(
     result
 }
 
-fn connect(path: &Path) -> Result<Connection, Fault> {
+fn connect(path: &Path, waits: Arc<AtomicBool>) -> Result<Connection, Fault> {
     // SQLite would make the file readable by all. Its side files take this one's mode.
     match crate::system::files::private().create_new(true).open(path) {
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error.into()),
@@ -91,11 +131,17 @@ fn connect(path: &Path) -> Result<Connection, Fault> {
     }
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     let mut connection = Connection::open_with_flags(path, flags)?;
-    connection.busy_handler(Some(wait_for_lock))?;
+    connection
+        .busy_handler(Some(move |attempts| waits.load(Relaxed) && wait_for_lock(attempts)))?;
     Ok(connection)
 }
 
-/// Waits about five seconds, in steps short enough to slip between a busy writer's commits.
+/// The time until the next try for the lock: at first, short enough to slip between a busy writer's commits.
+pub(super) fn lock_pause(since: Instant) -> Duration {
+    Duration::from_micros(if since.elapsed() < LOCK_PATIENCE / 10 { 200 } else { 5000 })
+}
+
+/// For the set-up, and for a read during another process's recovery. It waits about five seconds.
 fn wait_for_lock(attempts: i32) -> bool {
     std::thread::sleep(Duration::from_micros(if attempts < 2000 { 200 } else { 5000 }));
     attempts < 2900

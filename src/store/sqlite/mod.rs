@@ -5,27 +5,32 @@
 //! price of one small read, whether another process has written since.
 
 mod cache;
+mod chores;
 mod database;
 mod fault;
+mod job;
 mod rows;
 mod stamp;
 mod worker;
 
 use std::path::Path;
 use std::sync::{Arc, mpsc};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::backend::{Edit, Listing};
+use super::budget::CacheBudget;
 use super::error::StoreError;
 use super::name::JarName;
 use super::seal::Sealer;
 use crate::cookie::{Jar, Timestamp};
 use cache::{Cache, Entry};
-use database::Database;
+use database::{Database, LOCK_PATIENCE, lock_pause};
+use job::Pending;
 use stamp::Stamp;
-use worker::{Command, Pending, Worker};
+use worker::{Command, Worker};
 
 pub(super) const DATABASE_FILE: &str = "jars.sqlite";
 const STAMP_FILE: &str = "jars.stamp";
@@ -38,7 +43,11 @@ pub(super) struct Sqlite {
 }
 
 impl Sqlite {
-    pub(super) fn open(state_dir: &Path, sealer: Arc<Sealer>) -> Result<Self, StoreError> {
+    pub(super) fn open(
+        state_dir: &Path,
+        sealer: Arc<Sealer>,
+        budget: CacheBudget,
+    ) -> Result<Self, StoreError> {
         let path = state_dir.join(STAMP_FILE);
         let unusable = |error: std::io::Error| StoreError::Unusable {
             path: path.clone(),
@@ -49,7 +58,7 @@ impl Sqlite {
         let open = || Database::open(&state_dir.join(DATABASE_FILE));
         let database = stamp.exclusively(open).map_err(unusable)??;
 
-        let cache = Arc::new(Cache::new(stamp));
+        let cache = Arc::new(Cache::new(stamp, budget));
         let (commands, inbox) = mpsc::channel();
         let worker = Worker::new(database, cache.clone(), sealer);
         let thread = std::thread::Builder::new().name("sqlite".into());
@@ -109,8 +118,20 @@ impl Sqlite {
         old: String,
         new: String,
     ) -> Result<bool, StoreError> {
-        let key = key.to_owned();
-        self.with(move |database| database.write(|db| rows::swap_note(db, &key, &old, &new))).await
+        let texts = Arc::new([key.to_owned(), old, new]);
+        let start = Instant::now();
+        loop {
+            let texts = texts.clone();
+            let swap = move |database: &Database| {
+                database.write(|db| rows::swap_note(db, &texts[0], &texts[1], &texts[2]))
+            };
+            match self.with(swap).await {
+                Err(StoreError::Locked { .. }) if start.elapsed() < LOCK_PATIENCE => {
+                    tokio::time::sleep(lock_pause(start)).await
+                }
+                result => return result,
+            }
+        }
     }
 
     /// Rewrites the files, so that no earlier value lingers in them.

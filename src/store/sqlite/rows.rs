@@ -1,5 +1,7 @@
 //! The schema, format 1, and jars as its rows.
 
+use std::time::Instant;
+
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use super::fault::Fault;
@@ -76,7 +78,8 @@ pub(super) fn find_jar(
 
 pub(super) fn names(connection: &Connection, listing: &Listing) -> Result<Vec<JarName>, Fault> {
     let sql = "SELECT name FROM jar WHERE name > ? AND last_used < ? ORDER BY name";
-    let after = listing.after.as_ref().map_or("", JarName::as_str);
+    let after = listing.start();
+    let prefix = listing.prefix();
     let name = |row: &Row| {
         row.get::<_, String>(0)?
             .parse()
@@ -87,7 +90,33 @@ pub(super) fn names(connection: &Connection, listing: &Listing) -> Result<Vec<Ja
         params![after, listing.last_used_before.unwrap_or(Timestamp::LATEST).unix_millis()],
         name,
     )?;
-    names.take(listing.limit).collect()
+    let is_inside = |name: &Result<JarName, Fault>| {
+        name.as_ref().map_or(true, |name| name.as_str().starts_with(&prefix))
+    };
+    names.take_while(is_inside).take(listing.limit).collect()
+}
+
+/// Looks through the jars whose ids follow `after`, until the `deadline`. Returns those with a
+/// cookie that has expired, and the id to go on from if there may be more.
+pub(super) fn with_expired(
+    connection: &Connection,
+    after: i64,
+    now: Timestamp,
+    deadline: Instant,
+) -> Result<(Vec<JarName>, Option<i64>), Fault> {
+    let sql = "SELECT id, name, EXISTS (SELECT 1 FROM cookie WHERE jar = id AND expires <= ?) FROM jar WHERE id > ? ORDER BY id";
+    let mut statement = connection.prepare_cached(sql)?;
+    let mut rows = statement.query([now.unix_millis(), after])?;
+    let mut names = Vec::new();
+    while let Some(row) = rows.next()? {
+        if row.get(2)? {
+            names.extend(row.get::<_, String>(1)?.parse::<JarName>());
+        }
+        if Instant::now() > deadline {
+            return Ok((names, Some(row.get(0)?)));
+        }
+    }
+    Ok((names, None))
 }
 
 /// `0` is the character after `/`.

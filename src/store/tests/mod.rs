@@ -1,5 +1,7 @@
 //! One suite for every store, and what SQLite adds: locks and damage.
 
+mod redis_faults;
+mod released;
 #[path = "../../../tests/it/support/redis.rs"]
 mod servers;
 mod sqlite_faults;
@@ -10,7 +12,6 @@ use std::time::SystemTime;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::backend::MAX_CACHED;
 use super::*;
 use crate::cookie::{Access, Cookie, Reason, Rules, cookie_string};
 use crate::cookie::{Jar, Timestamp};

@@ -108,8 +108,9 @@ async fn no_file_keeps_a_value_from_before_the_key() {
 #[tokio::test]
 async fn jars_that_leave_a_crowded_cache_come_back_whole() {
     let dir = tempdir().unwrap();
-    let store = sqlite(&dir);
-    let names: Vec<_> = (0..2 * MAX_CACHED).map(|number| number.to_string()).collect();
+    let place = Place::Sqlite(dir.path().into());
+    let store = Store::open_with_cache(place, Sealer::default(), Idle::default(), 300_000).unwrap();
+    let names: Vec<_> = (0..1000).map(|number| number.to_string()).collect();
     join_all(names.iter().map(|name| set(&store, name, format!("n={name}")))).await;
     // Only a jar that is read from the file again can show this.
     store.check().await.unwrap();
@@ -117,7 +118,7 @@ async fn jars_that_leave_a_crowded_cache_come_back_whole() {
     let headers = join_all(names.iter().map(|name| get(&store, name))).await;
     assert!(headers.iter().zip(&names).all(|(header, name)| header[2..] == *name));
     let stayed = headers.iter().filter(|header| header.starts_with('n')).count();
-    assert!((1..=MAX_CACHED).contains(&stayed), "{stayed}");
+    assert!((1..=500).contains(&stayed), "{stayed}");
 }
 
 #[tokio::test]
@@ -133,4 +134,47 @@ async fn a_jar_that_cannot_be_decrypted_fails_alone() {
         tokio::join!(store.update(&bad, Set("n=2".into(), true)), set(&store, "good", "n=3"));
     assert!(matches!(failed, Err(StoreError::WrongKey)), "{failed:?}");
     assert_eq!((stored, get(&start(), "good").await), (Reason::New, "n=3".into()));
+}
+
+#[tokio::test]
+async fn a_read_passes_a_write_that_waits_for_another_programs_lock() {
+    let dir = tempdir().unwrap();
+    let store = sqlite(&dir);
+    set(&sqlite(&dir), "a", "n=1").await;
+    let outsider = outsider(&dir);
+    outsider.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let read = async {
+        tokio::task::yield_now().await;
+        assert_eq!(get(&store, "a").await, "n=1");
+        outsider.execute_batch("COMMIT").unwrap();
+    };
+    assert_eq!(tokio::join!(set(&store, "b", "n=2"), read).0, Reason::New);
+}
+
+#[tokio::test]
+async fn cleared_and_expired_values_leave_the_files() {
+    let dir = tempdir().unwrap();
+    let first = sqlite(&dir);
+    set(&first, "unvisited", "n=old-secret; Max-Age=600").await;
+    first.close().await;
+    outsider(&dir).execute_batch("UPDATE cookie SET expires = 1").unwrap();
+    let store = sqlite(&dir);
+    for line in ["keep=1", "n=new-secret", "n=; Max-Age=0"] {
+        set(&store, "a", line).await;
+    }
+    // Another process reads them: to close a file here would drop SQLite's locks on it.
+    let has_secret = || {
+        std::process::Command::new("grep")
+            .args(["-rqe", "-secret"])
+            .arg(dir.path())
+            .status()
+            .unwrap()
+            .success()
+    };
+    let gone = async {
+        while has_secret() {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(20), gone).await.unwrap();
 }

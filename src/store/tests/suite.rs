@@ -69,7 +69,7 @@ async fn jars_are_separate_and_keep_their_order(store: &Store) {
 
 async fn names_after(store: &Store, after: Option<&str>, limit: usize) -> Vec<String> {
     let after = after.map(|name| name.parse().unwrap());
-    let names = store.names(Listing { after, last_used_before: None, limit }).await;
+    let names = store.names(Listing { after, limit, ..Listing::default() }).await;
     names.unwrap().iter().map(JarName::to_string).collect()
 }
 

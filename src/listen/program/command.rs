@@ -11,13 +11,13 @@ use futures_util::future::BoxFuture;
 use tokio::net::TcpListener;
 use tokio::process::{Child, Command};
 
-use super::accept::{Purpose, accept_all};
-use super::client::LoginPort;
-use super::server::Server;
-use super::variables::Variables;
+use super::variables::{Route, Variables};
 use crate::agent::{CommandRunner, LoginCommand};
+use crate::listen::accept::{Purpose, accept_all};
+use crate::listen::client::LoginPort;
+use crate::listen::server::Server;
 
-pub(super) struct LoginPorts(pub Weak<Server>);
+pub(crate) struct LoginPorts(pub Weak<Server>);
 
 /// Dropped unfinished, it takes the command's own children with it.
 struct Running(Child);
@@ -38,7 +38,8 @@ async fn run(server: Arc<Server>, login: LoginCommand<'_>) -> io::Result<ExitSta
     let state_dir = server.tls.ca_file.parent().unwrap_or(Path::new("."));
     let ca = server.tls.interceptor.authority().certificates().to_vec();
     let scratch_dir = state_dir.to_owned();
-    let write = move || Variables::in_scratch(&scratch_dir, address, credentials.as_deref(), &ca);
+    let route = Route { proxy: address, login: credentials, serves_java: true };
+    let write = move || Variables::in_scratch(&scratch_dir, Some(route), &ca);
     let (_scratch, variables) = tokio::task::spawn_blocking(write).await??;
 
     let folder = std::path::absolute(folder.join("."))?;

@@ -1,0 +1,14 @@
+//! Other programs.
+
+use std::ffi::OsStr;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use super::text::Printable;
+
+/// Says why, and gives a shell's status: 127 for a program that is not found, and else 126.
+pub(crate) fn cannot_run(program: &OsStr, error: &io::Error) -> ExitCode {
+    writeln!(io::stderr(), "error: cannot run {}: {error}", Printable(program.as_encoded_bytes()))
+        .ok();
+    ExitCode::from(if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 })
+}
