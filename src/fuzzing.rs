@@ -92,9 +92,13 @@ pub fn recipe(data: &[u8]) {
 }
 
 fn imported(file: &[u8], rules: &Rules) -> Option<Jar> {
+    let hints = formats::Hints { url: "https://a.test/".parse().ok(), domain: None };
     let mut jar = Jar::new();
-    for cookie in
-        formats::read(file, rules).ok()?.entries.into_iter().filter_map(|entry| entry.cookie.ok())
+    for cookie in formats::read(file.into(), &hints, rules)
+        .ok()?
+        .entries
+        .into_iter()
+        .filter_map(|entry| entry.cookie.ok())
     {
         let path = String::from_utf8_lossy(cookie.path());
         let access = Access::new(cookie.domain(), &path, true, NOW);

@@ -1,7 +1,9 @@
-//! jarkeeper beside nginx, Squid and mitmproxy, each on one core: `cargo bench --bench proxy`.
+//! jarkeeper beside nginx, HAProxy, Squid and mitmproxy, each on one core: `cargo bench --bench proxy`.
 //! Name workloads after `--` to run only those. docs/performance.md gives the method.
 
 mod chart;
+mod commands;
+mod counts;
 mod load;
 #[path = "../rig/mod.rs"]
 mod rig;
@@ -13,8 +15,12 @@ use rig::{JARKEEPER, Kind, Plan, Result, Rig, Server, Session, Wire, is_wanted};
 
 const ROUNDS: usize = 15;
 const DOWNLOADS: usize = 9;
-const PEERS: [(&str, Kind); 3] =
-    [("nginx", Kind::Nginx), ("Squid", Kind::Squid), ("mitmproxy", Kind::Mitmproxy)];
+const PEERS: [(&str, Kind); 4] = [
+    ("nginx", Kind::Nginx),
+    ("HAProxy", Kind::Haproxy),
+    ("Squid", Kind::Squid),
+    ("mitmproxy", Kind::Mitmproxy),
+];
 
 struct Entrant {
     name: String,
@@ -70,6 +76,18 @@ async fn main() -> Result {
     if is_wanted("sizes") {
         compare(&rig, "sizes", usual, sizes(&rig)?).await?;
     }
+    if is_wanted("counts") {
+        counts::counts(&rig).await?;
+    }
+    if is_wanted("million") {
+        million(&rig, usual).await?;
+    }
+    if is_wanted("growth") {
+        commands::growth(&rig).await?;
+    }
+    if is_wanted("capture") {
+        commands::capture(&rig)?;
+    }
     if is_wanted("large") {
         large(&rig).await?;
     }
@@ -95,7 +113,7 @@ fn build(rig: &Rig, binary: &str, name: &str, flags: &[&str]) -> Result<Entrant>
 fn field(rig: &Rig, work: &str) -> Result<Vec<Entrant>> {
     let is_quick = std::env::var_os("QUICK").is_some();
     let peers = PEERS.into_iter().filter(|&(_, kind)| {
-        kind == Kind::Nginx || !(is_quick || kind == Kind::Squid && work == "http2")
+        kind.is_reverse() || !(is_quick || kind == Kind::Squid && work == "http2")
     });
     let mut entrants = peers
         .map(|(name, kind)| Ok(Entrant { name: name.into(), server: rig.peer(kind)?, jars: 1 }))
@@ -107,7 +125,7 @@ fn field(rig: &Rig, work: &str) -> Result<Vec<Entrant>> {
     Ok(entrants)
 }
 
-/// What should cost a request nothing: other sites' cookies, other jars, other hosts' rules.
+/// What should cost a request nothing: other sites' cookies, and other hosts' rules.
 fn sizes(rig: &Rig) -> Result<Vec<Entrant>> {
     let seed = |count: usize| {
         let lines = (10..count)
@@ -127,9 +145,34 @@ fn sizes(rig: &Rig) -> Result<Vec<Entrant>> {
             "10 site rules",
             &["--import", "30.txt", "--jar", "user0", "--config", "rules.toml"],
         )?,
-        Entrant { jars: 100, ..ours(rig, "100 jars", &[])? },
-        Entrant { jars: 100_000, ..ours(rig, "100,000 jars", &[])? },
     ])
+}
+
+/// A cached jar among a million, and jars at random, of which few are cached.
+async fn million(rig: &Rig, load: Load) -> Result {
+    const JARS: usize = 1_000_000;
+    commands::fill_sqlite(rig, "million", JARS).await?;
+    let start = Instant::now();
+    let server = rig.jarkeeper(JARKEEPER, "million", &[])?;
+    let plan = Plan::new(rig, &server, Wire::Plain)?;
+    plan.for_jars(1, "/").await?;
+    let ready = start.elapsed();
+    plan.for_jars(JARS / 5, "/").await?;
+    let entrants = vec![
+        Entrant { jars: 100, ..ours(rig, "100 jars", &[])? },
+        Entrant {
+            name: "100 of a million".into(),
+            jars: 100,
+            server: rig.jarkeeper(JARKEEPER, "million", &[])?,
+        },
+        Entrant { name: "any of a million".into(), jars: JARS, server },
+    ];
+    compare(rig, "million", load, entrants).await?;
+    println!(
+        "\nWith a million jars, the first answer came {} ms after the start.",
+        ready.as_millis()
+    );
+    Ok(())
 }
 
 /// The entrants take turns, so that a noisy minute hits them alike. Returns each one's CPU time.
@@ -143,7 +186,7 @@ async fn compare(
     for Entrant { name, server, jars } in &entrants {
         let plan = Plan::new(rig, server, load.wire)?;
         for path in ["/login", "/"] {
-            let checked = plan.for_jars(*jars, path).await;
+            let checked = plan.for_jars((*jars).min(100), path).await;
             checked.map_err(|error| format!("{name}: the cookies do not arrive: {error}"))?;
         }
         results.push((plan, Vec::new()));

@@ -69,7 +69,8 @@ impl Plan {
             host,
             authority: format!("{host}:{}", rig.ports[side]),
             tls: Arc::new(config).into(),
-            cookies: matches!(proxy.kind, Kind::Nginx | Kind::Squid).then(|| cookies().join("; ")),
+            cookies: (proxy.kind.is_reverse() || proxy.kind == Kind::Squid)
+                .then(|| cookies().join("; ")),
         })
     }
 
@@ -98,7 +99,7 @@ impl Session {
         tcp.set_nodelay(true)?;
         let mut session =
             Self { io: BufReader::new(Box::new(tcp)), http2: None, plan: plan.clone() };
-        if plan.wire != Wire::Plain && plan.kind != Kind::Nginx {
+        if plan.wire != Wire::Plain && !plan.kind.is_reverse() {
             session
                 .ask(&format!(
                     "CONNECT {0} HTTP/1.1\r\nHost: {0}\r\n{1}\r\n",
@@ -179,7 +180,9 @@ impl Session {
         while line.len() > 2 {
             line.clear();
             self.io.read_line(&mut line).await?;
-            if let Some(value) = line.strip_prefix("Content-Length:") {
+            if let Some(value) =
+                line.strip_prefix("Content-Length:").or(line.strip_prefix("content-length:"))
+            {
                 length = value.trim().parse()?;
             }
         }

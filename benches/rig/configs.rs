@@ -55,6 +55,27 @@ pub(super) fn nginx([plain, tls]: [u16; 2], [origin_plain, origin_tls]: [u16; 2]
     )
 }
 
+/// It stands for the origin too, and shares its connections as the others do.
+pub(super) fn haproxy([plain, tls]: [u16; 2], [origin_plain, origin_tls]: [u16; 2]) -> String {
+    format!(
+        "global
+            nbthread 1
+            maxconn 4096
+        defaults
+            mode http
+            http-reuse always
+            timeout connect 10s
+            timeout client 10m
+            timeout server 10m
+        listen plain
+            bind 127.0.0.1:{plain}
+            server origin 127.0.0.1:{origin_plain}
+        listen tls
+            bind 127.0.0.1:{tls} ssl crt origin.pem alpn h2,http/1.1
+            server origin 127.0.0.1:{origin_tls} ssl verify required ca-file ca.pem sni str({HOST})\n"
+    )
+}
+
 fn nginx_with(name: &str, servers: &str) -> String {
     format!(
         "daemon off; master_process off; pid {name}.pid; events {{ worker_connections 8192; }}

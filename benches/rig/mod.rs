@@ -6,6 +6,7 @@ mod client;
 mod configs;
 mod server;
 
+use std::cell::RefCell;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -39,12 +40,22 @@ pub fn is_wanted(name: &str) -> bool {
 pub enum Kind {
     Jarkeeper,
     Nginx,
+    Haproxy,
     Squid,
     Mitmproxy,
     Helper,
 }
 
+impl Kind {
+    /// Whether it has no CONNECT, and so stands for the origin.
+    pub fn is_reverse(self) -> bool {
+        matches!(self, Self::Nginx | Self::Haproxy)
+    }
+}
+
 pub struct Rig {
+    /// A command that each proxy is run under, such as a tracer.
+    pub wrapper: RefCell<Vec<&'static str>>,
     /// The origin's ports: plain, then TLS.
     pub ports: [u16; 2],
     _origin: Server,
@@ -81,7 +92,7 @@ impl Rig {
         let mut nginx = Command::new("nginx");
         nginx.arg("-p").arg(dir.path()).args(["-c", "origin.conf", "-e", "stderr"]);
         let origin = Server::start(Kind::Helper, &mut nginx, ports, dir.path().join("ca.pem"))?;
-        Ok(Self { ports, _origin: origin, proxy_core, dir })
+        Ok(Self { wrapper: RefCell::default(), ports, _origin: origin, proxy_core, dir })
     }
 
     pub fn path(&self) -> &Path {
@@ -123,6 +134,7 @@ impl Rig {
         let mut ca = dir.join("ca.pem");
         let mut command = self.pinned(match kind {
             Kind::Nginx => "nginx",
+            Kind::Haproxy => "haproxy",
             Kind::Squid => "squid",
             _ => "mitmdump",
         });
@@ -131,6 +143,11 @@ impl Rig {
                 ports[1] = free_port()?;
                 fs::write(dir.join("proxy.conf"), configs::nginx(ports, self.ports))?;
                 command.args(["-p", ".", "-c", "proxy.conf", "-e", "stderr"]);
+            }
+            Kind::Haproxy => {
+                ports[1] = free_port()?;
+                fs::write(dir.join("haproxy.conf"), configs::haproxy(ports, self.ports))?;
+                command.args(["-db", "-f", "haproxy.conf"]);
             }
             Kind::Squid => {
                 fs::write(dir.join("hosts"), format!("127.0.0.1 {HOST}\n"))?;
@@ -149,8 +166,15 @@ impl Rig {
     /// On the clients' core. Returns it with its URL.
     pub fn redis(&self) -> Result<(Server, String)> {
         let port = free_port()?;
+        Ok((self.redis_on(port, "")?, format!("redis://127.0.0.1:{port}")))
+    }
+
+    /// `options` are its arguments, between spaces.
+    pub fn redis_on(&self, port: u16, options: &str) -> Result<Server> {
+        let settings = self.path().join(format!("{port}.conf"));
+        fs::write(&settings, "")?;
         let mut command = Command::new("redis-server");
-        command.current_dir(self.path()).args([
+        command.current_dir(self.path()).arg(settings).args([
             "--bind",
             "127.0.0.1",
             "--save",
@@ -158,15 +182,14 @@ impl Rig {
             "--port",
             &port.to_string(),
         ]);
-        Ok((
-            Server::start(Kind::Helper, &mut command, [port; 2], Default::default())?,
-            format!("redis://127.0.0.1:{port}"),
-        ))
+        command.args(["--dbfilename", &format!("{port}.rdb")]).args(options.split_whitespace());
+        Server::start(Kind::Helper, &mut command, [port; 2], Default::default())
     }
 
-    fn pinned(&self, program: &str) -> Command {
+    pub fn pinned(&self, program: &str) -> Command {
         let mut command = Command::new("taskset");
-        command.current_dir(self.path()).args(["-c", &self.proxy_core.to_string(), program]);
+        command.current_dir(self.path()).args(["-c", &self.proxy_core.to_string()]);
+        command.args(self.wrapper.borrow().iter()).arg(program);
         command
     }
 }
@@ -182,4 +205,14 @@ fn write_certificates(dir: &Path) -> Result {
     fs::write(dir.join("ca.pem"), ca.pem())?;
     fs::write(dir.join("ca-key.pem"), ca.key().serialize_pem())?;
     Ok(fs::write(dir.join("origin.pem"), leaf.pem() + &key.serialize_pem())?)
+}
+
+/// What redis-cli prints for a command of these words.
+pub async fn ask_redis(port: u16, words: &[&str]) -> Result<String> {
+    let output = tokio::process::Command::new("redis-cli")
+        .args(["-p", &port.to_string()])
+        .args(words)
+        .output()
+        .await?;
+    Ok(String::from_utf8_lossy(&output.stdout).into())
 }

@@ -41,6 +41,20 @@ impl Server {
         Ok(server)
     }
 
+    /// Ends it in good order, so that a tracer writes its report.
+    pub fn stop(mut self) -> Result {
+        kill_process_group(Pid::from_child(&self.process), Signal::TERM)?;
+        self.process.wait()?;
+        Ok(())
+    }
+
+    pub fn kill(&mut self) {
+        if self.process.try_wait().is_ok_and(|status| status.is_none()) {
+            kill_process_group(Pid::from_child(&self.process), Signal::KILL).ok();
+        }
+        self.process.wait().ok();
+    }
+
     /// User and system time, of all its threads.
     pub fn cpu_time(&self) -> Result<Duration> {
         let mut nanos = 0;
@@ -70,10 +84,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        if self.process.try_wait().is_ok_and(|status| status.is_none()) {
-            kill_process_group(Pid::from_child(&self.process), Signal::KILL).ok();
-        }
-        self.process.wait().ok();
+        self.kill();
     }
 }
 

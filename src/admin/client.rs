@@ -79,7 +79,7 @@ impl Api {
         }
         let body = axum::body::to_bytes(response.into_body(), usize::MAX).await?;
         let text = |_| String::from_utf8_lossy(&body).trim_end().into();
-        Err(serde_json::from_slice(&body).map_or_else(text, |ErrorBody { error }| error).into())
+        Err(serde_json::from_slice(&body).map_or_else(text, |ErrorBody { error, .. }| error).into())
     }
 }
 

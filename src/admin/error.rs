@@ -1,4 +1,4 @@
-//! The API's errors: a status, and `{"error": "the cause, and the fix"}`.
+//! The API's errors: a status, and `{"error": "the cause, and the fix", "code": "for-programs"}`.
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
@@ -22,6 +22,8 @@ pub(crate) enum ApiError {
     NoSuchCookie,
     #[error("the cookie store is unavailable: {0}")]
     Store(#[from] StoreError),
+    #[error("the body is too large. The limit is {} MiB for an import, else 2 MiB", crate::formats::MAX_BYTES >> 20)]
+    TooLarge,
     #[error("the proxy is stopping")]
     Stopping,
     #[error("the work was cut short: {0}")]
@@ -31,19 +33,23 @@ pub(crate) enum ApiError {
 #[derive(Serialize, Deserialize)]
 pub(super) struct ErrorBody {
     pub error: String,
+    /// An older server gives none.
+    #[serde(default)]
+    code: String,
 }
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let status = match self {
-            Self::BadInput(_) | Self::BadName(_) => StatusCode::BAD_REQUEST,
-            Self::NoToken => StatusCode::UNAUTHORIZED,
-            Self::NoSuchCookie => StatusCode::NOT_FOUND,
-            Self::Store(_) | Self::Stopping | Self::Interrupted(_) => {
-                StatusCode::SERVICE_UNAVAILABLE
-            }
+        let (status, code) = match self {
+            Self::BadInput(_) => (StatusCode::BAD_REQUEST, "bad-input"),
+            Self::BadName(_) => (StatusCode::BAD_REQUEST, "bad-jar-name"),
+            Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "too-large"),
+            Self::NoToken => (StatusCode::UNAUTHORIZED, "no-token"),
+            Self::NoSuchCookie => (StatusCode::NOT_FOUND, "no-such-cookie"),
+            Self::Store(_) => (StatusCode::SERVICE_UNAVAILABLE, "store-unavailable"),
+            Self::Stopping | Self::Interrupted(_) => (StatusCode::SERVICE_UNAVAILABLE, "stopping"),
         };
-        (status, Json(ErrorBody { error: self.to_string() })).into_response()
+        (status, Json(ErrorBody { error: self.to_string(), code: code.into() })).into_response()
     }
 }
 
@@ -57,12 +63,7 @@ pub(super) async fn as_json(response: Response) -> Response {
     let (mut head, body) = response.into_parts();
     let text = axum::body::to_bytes(body, 1 << 16).await.unwrap_or_default();
     let error = match head.status {
-        StatusCode::PAYLOAD_TOO_LARGE => {
-            format!(
-                "the body is too large. The limit is {} MiB for an import, else 2 MiB",
-                crate::formats::MAX_BYTES >> 20
-            )
-        }
+        StatusCode::PAYLOAD_TOO_LARGE => ApiError::TooLarge.to_string(),
         status if text.is_empty() => format!("{status}. /api/v1/openapi.json lists the routes"),
         _ => String::from_utf8_lossy(&text).into(),
     };
@@ -71,5 +72,10 @@ pub(super) async fn as_json(response: Response) -> Response {
     }
     head.headers.remove(CONTENT_TYPE);
     head.headers.remove(http::header::CONTENT_LENGTH);
-    (head, Json(ErrorBody { error })).into_response()
+    let code = match head.status {
+        StatusCode::PAYLOAD_TOO_LARGE => "too-large",
+        StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => "no-such-route",
+        _ => "bad-input",
+    };
+    (head, Json(ErrorBody { error, code: code.into() })).into_response()
 }

@@ -44,7 +44,7 @@ pub(super) async fn lint(
         .url
         .map(|url| Question { url, ..Question::default() }.cookie_context(&admin.policy.get()))
         .transpose()?;
-    let text = text::normalise(&body);
+    let text = text::normalise(body.into());
     let now = SystemTime::now().into();
     let access = context.as_ref().map(|(context, _)| context.access(now));
     let lines = text.split(|&byte| byte == b'\n');

@@ -12,7 +12,6 @@ use super::jar::{cookies, edit, explain, transfer};
 use super::state::{Admin, Live};
 use super::token::{self, Token};
 use super::{error, jars, lint, live, logins, metrics, page};
-use crate::formats;
 
 const OPENAPI: &str = include_str!("openapi.json");
 /// Where `run` hands its events to a server. It is on the control socket alone.
@@ -42,7 +41,6 @@ impl Admin {
 }
 
 fn stored_routes() -> Vec<(&'static str, MethodRouter<Admin>)> {
-    let large = DefaultBodyLimit::max(formats::MAX_BYTES as usize);
     vec![
         ("/api/v1/jars", get(jars::list)),
         ("/api/v1/jars/{jar}/cookies", get(cookies::list).post(edit::set).delete(cookies::clear)),
@@ -53,7 +51,7 @@ fn stored_routes() -> Vec<(&'static str, MethodRouter<Admin>)> {
         ("/api/v1/jars/{jar}/end-session", post(cookies::end_session)),
         ("/api/v1/jars/{jar}/advance-clock", post(cookies::advance_clock)),
         ("/api/v1/jars/{jar}/explain", post(explain::explain)),
-        ("/api/v1/jars/{jar}/import", post(transfer::import).layer(large)),
+        ("/api/v1/jars/{jar}/import", post(transfer::import)),
         ("/api/v1/jars/{jar}/export", get(transfer::export)),
         ("/api/v1/lint", post(lint::lint)),
         ("/api/v1/openapi.json", get(([(CONTENT_TYPE, "application/json")], OPENAPI))),

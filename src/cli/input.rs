@@ -6,7 +6,7 @@ use std::path::Path;
 use super::output::{Outcome, count, safe};
 use crate::admin::{Imported, Skipped};
 use crate::formats;
-use crate::system::text;
+use crate::system::{files, text};
 
 /// A line for each thing that the user should know of an import.
 pub(super) fn remarks(report: &Imported) -> impl Iterator<Item = String> {
@@ -30,6 +30,26 @@ pub(super) fn read_input(path: &Path) -> Outcome<Vec<u8>> {
         _ => File::open(path).and_then(|file| text::read_limited(file, formats::MAX_BYTES)),
     };
     bytes.map_err(|error| about(path, error))
+}
+
+/// Like `read_input`. A database that Firefox has open has its newest cookies in a log beside it.
+pub(super) fn read_cookie_file(path: &Path) -> Outcome<Vec<u8>> {
+    let bytes = read_input(path)?;
+    let mut log = path.as_os_str().to_owned();
+    log.push("-wal");
+    if !formats::is_database(&bytes) || !Path::new(&log).is_file() {
+        return Ok(bytes);
+    }
+    // Firefox holds a lock on its own, so the two are joined in a folder that only we can enter.
+    let join = || -> Outcome<Vec<u8>> {
+        let folder = files::private_temp_dir()?;
+        let copy = folder.path().join("copy");
+        std::fs::write(&copy, &bytes)?;
+        std::fs::write(folder.path().join("copy-wal"), read_input(log.as_ref())?)?;
+        rusqlite::Connection::open(&copy)?.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
+        read_input(&copy)
+    };
+    join().map_err(|error| about(path, error))
 }
 
 pub(super) fn about(

@@ -34,7 +34,7 @@ pub(super) async fn lint(
         let path = Path::new(&input);
         let line = input.as_encoded_bytes();
         let is_file = input == "-" || (path.exists() && !line.contains(&b';'));
-        parts.push(if is_file { text::normalise(&read_input(path)?) } else { line.into() });
+        parts.push(if is_file { text::normalise(read_input(path)?) } else { line.into() });
     }
     let store = Arc::new(Store::open(Place::Memory, Default::default(), Default::default())?);
     let mut api =

@@ -1,6 +1,7 @@
 //! `login` and `recipes`.
 
 use std::io::{self, IsTerminal};
+use std::path::PathBuf;
 
 use http::Method;
 use serde_json::json;
@@ -28,10 +29,19 @@ pub(super) struct Arguments {
     /// Show the bodies too. Known secrets in them are masked, but a page may hold others
     #[arg(long)]
     bodies: bool,
+    /// Log in yourself, in a new profile of Chromium, Chrome or Edge, and import the site's cookies
+    #[arg(long, conflicts_with_all = ["user", "bodies"])]
+    browser: bool,
+    /// The browser's program, if it is not found
+    #[arg(long, value_name = "FILE", requires = "browser")]
+    browser_path: Option<PathBuf>,
 }
 
 pub(super) async fn login(config: &Config, out: Output, arguments: Arguments) -> Outcome {
-    let Arguments { url, user, totp, bodies } = arguments;
+    let Arguments { url, user, totp, bodies, browser, browser_path } = arguments;
+    if browser {
+        return super::browser::login(config, out, &url, browser_path).await;
+    }
     let jar = config.jar().unwrap_or_default();
     let wanted = [user.as_ref().map(|_| "Password"), totp.then_some("Key of the one-time codes")];
     let mut secrets = ask(&wanted.into_iter().flatten().collect::<Vec<_>>())?.into_iter();

@@ -1,5 +1,6 @@
 //! Commands out: the command line, and what each command does.
 
+mod browser;
 mod connect;
 mod explain;
 mod input;
@@ -99,7 +100,7 @@ enum Command {
     Login(login::Arguments),
     /// List the login recipes, or print one
     Recipes { name: Option<String> },
-    /// Read a cookies.txt, cookie JSON or HAR file into a jar
+    /// Read a cookie file, or cookies as they were copied from a browser, into a jar
     Import(transfer::Import),
     /// Print a jar as a cookie file
     Export(transfer::Export),

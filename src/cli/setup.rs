@@ -6,7 +6,7 @@ use http::Method;
 use serde_json::json;
 use tokio::net::TcpStream;
 
-use super::input::{about, read_input};
+use super::input::{about, read_cookie_file};
 use super::output::{Outcome, Output, note, print};
 use super::startup::{self, reachable};
 use crate::admin::{Api, Call};
@@ -41,7 +41,7 @@ pub(super) fn check(config: &Config, out: Output) -> Outcome {
     config.store().and_then(|_| config.admin_token())?;
     tls::check_authority(&config.state_dir()?, &ca)?;
     if let Some(path) = config.import() {
-        formats::read(&read_input(path)?, &settings.agent.policy.rules)
+        formats::read(read_cookie_file(path)?, &Default::default(), &settings.agent.policy.rules)
             .map_err(|problem| about(path, problem))?;
     }
     let warnings = settings.agent.policy.sites.warnings();

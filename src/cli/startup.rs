@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::input::{about, read_input, remarks};
+use super::input::{about, read_cookie_file, remarks};
 use super::output::Outcome;
 use crate::admin::{Admin, ControlSocket, Live, Mode, Role};
 use crate::config::Config;
@@ -76,7 +76,7 @@ impl Started {
         if let Some(path) = config.import() {
             let jar = config.jar().unwrap_or_default();
             let report = admin
-                .import(&jar, read_input(path)?.into(), Mode::Seed)
+                .import(&jar, read_cookie_file(path)?, Default::default(), Mode::Seed)
                 .await
                 .map_err(|e| about(path, e))?;
             remarks(&report).for_each(|remark| tracing::warn!(file = ?path, "{remark}"));

@@ -1,12 +1,13 @@
 //! `import` and `export`.
 
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use http::Method;
 
 use super::connect::with_api;
-use super::input::{about, read_input, remarks};
+use super::input::{about, read_cookie_file, remarks};
 use super::output::{Outcome, Output, count, note, print, status};
 use crate::admin::{Call, CookiePage, Imported, LEFT_OUT, Mode};
 use crate::config::Config;
@@ -17,6 +18,12 @@ use crate::system::files;
 pub(super) struct Import {
     /// The file, in any known format; `-` is stdin
     file: PathBuf,
+    /// Whose cookies they are, for a header or a map that does not say
+    #[arg(long)]
+    url: Option<String>,
+    /// Only the cookies of this domain and those below it
+    #[arg(long)]
+    domain: Option<String>,
     /// Empty the jar first
     #[arg(long)]
     replace: bool,
@@ -31,19 +38,39 @@ pub(super) struct Export {
     output: Option<PathBuf>,
 }
 
-/// It fails if the file should have given cookies, and gave none.
+/// What an import is told beside its file.
+#[derive(serde::Serialize)]
+pub(super) struct ImportOptions {
+    pub mode: Mode,
+    pub url: Option<String>,
+    pub domain: Option<String>,
+}
+
 pub(super) async fn import(
     config: &Config,
     out: Output,
-    Import { file, replace }: Import,
+    Import { file, replace, url, domain }: Import,
+) -> Outcome {
+    let mode = if replace { Mode::Replace } else { Mode::Merge };
+    if file == Path::new("-") && std::io::stdin().is_terminal() {
+        note("Paste the cookies, and then press Ctrl-D.");
+    }
+    import_bytes(config, out, &file, read_cookie_file(&file)?, ImportOptions { mode, url, domain })
+        .await
+}
+
+/// It fails if the `source` should have given cookies, and gave none.
+pub(super) async fn import_bytes(
+    config: &Config,
+    out: Output,
+    source: &Path,
+    bytes: Vec<u8>,
+    options: ImportOptions,
 ) -> Outcome {
     let jar = config.jar().unwrap_or_default();
-    let mode = if replace { Mode::Replace } else { Mode::Merge };
-    let call = Call::on_jar(Method::POST, &jar, "import")
-        .query([("mode", mode)])?
-        .bytes(read_input(&file)?);
+    let call = Call::on_jar(Method::POST, &jar, "import").query(options)?.bytes(bytes);
     let report: Imported =
-        with_api(config, async |api| api.ask(call).await.map_err(|error| about(&file, error)))
+        with_api(config, async |api| api.ask(call).await.map_err(|error| about(source, error)))
             .await?;
     out.show(&report, |report| {
         remarks(report).for_each(note);
@@ -73,6 +100,10 @@ pub(super) async fn export(config: &Config, Export { format, output }: Export) -
             "Left out {} that this format cannot hold. --format json holds all.",
             count(left_out, "cookie")
         ));
+    }
+    if format == formats::Export::Netscape && memchr::memmem::find(&file, b"\n#HttpOnly_").is_some()
+    {
+        note("wget would drop the HttpOnly cookies of this file. For wget, use --format wget.");
     }
     match output.filter(|path| path != Path::new("-")) {
         // A link, a device or a pipe is written to, not replaced.

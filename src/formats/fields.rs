@@ -6,7 +6,7 @@ use time::OffsetDateTime;
 use time::format_description::well_known::{Iso8601, Rfc3339};
 
 use super::file::Flaw;
-use crate::cookie::{Host, Timestamp, parse_date};
+use crate::cookie::{Host, Rules, SameSite, Site, Timestamp, parse_date};
 
 /// Milliseconds from 1601, where Chromium's database starts to count, to 1970.
 const WINDOWS_EPOCH: f64 = 11_644_473_600_000.0;
@@ -17,10 +17,12 @@ pub(crate) fn domain(text: &str) -> Result<(Host, bool), Flaw> {
     let text =
         text.split_once("://").map_or(text, |(_, rest)| rest.split('/').next().unwrap_or(rest));
     let name = text.strip_prefix('.').unwrap_or(text);
+    // Python adds this to an IPv6 address too.
+    let name = name.strip_suffix(".local").filter(|name| name.ends_with(']')).unwrap_or(name);
     let without_port = name.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok());
     let host = name.parse::<IpAddr>().map(Host::from);
     let host = host.or_else(|_| without_port.map_or(name, |(host, _)| host).parse());
-    Ok((host.map_err(|_| "Its domain is not a host name.")?, name.len() < text.len()))
+    Ok((host.map_err(|_| "Its domain is not a host name.")?, text.starts_with('.')))
 }
 
 pub(super) fn flag(text: &str) -> Option<bool> {
@@ -73,4 +75,15 @@ pub(crate) fn parse_time(text: &str) -> Option<Timestamp> {
     let millis =
         |time: OffsetDateTime| time.unix_timestamp() * 1000 + i64::from(time.millisecond());
     time.map(millis).map(Timestamp::from_unix_millis).or_else(|| parse_date(text.as_bytes()))
+}
+
+/// Firefox says `None` for a cookie with no SameSite. A real one would be Secure.
+pub(super) fn same_site(given: SameSite, secure: bool) -> SameSite {
+    if given == SameSite::None && !secure { SameSite::Unset } else { given }
+}
+
+/// A partition's key.
+pub(super) fn site(text: &str, rules: &Rules) -> Result<Site, Flaw> {
+    let (host, _) = domain(text).map_err(|_| "Its partition key is not a site.")?;
+    Ok(rules.suffixes.site(!text.starts_with("http://"), &host))
 }

@@ -1,6 +1,8 @@
 //! What a reader makes of a file.
 
-use crate::cookie::{Cookie, Reason};
+use url::Url;
+
+use crate::cookie::{Cookie, Host, Reason};
 
 /// A HAR holds whole pages.
 pub(crate) const MAX_BYTES: u64 = 64 << 20;
@@ -11,6 +13,15 @@ pub(crate) struct CookieFile {
     /// In the order of their creation, as far as the file tells it.
     pub entries: Vec<Entry>,
     pub hint: Option<&'static str>,
+}
+
+/// What the user says of a file.
+#[derive(Clone, Default)]
+pub(crate) struct Hints {
+    /// Whose cookies they are, where the file does not say.
+    pub url: Option<Url>,
+    /// Only the cookies for this domain, and for the hosts below it, are wanted.
+    pub domain: Option<Host>,
 }
 
 pub(crate) struct Entry {
@@ -33,9 +44,23 @@ pub(crate) enum FileError {
     NoEntries,
     #[error("it has more than the limit of {MAX_ENTRIES} {0}")]
     TooMany(&'static str),
-    #[error("it is a browser's own database. Export the cookies as cookies.txt or JSON")]
+    #[error(
+        "it is the cookie database of Chrome, Edge or Chromium, whose values are encrypted. Use `jarkeeper login --browser URL`"
+    )]
+    Chromium,
+    #[error("it is a database, but not a cookies.sqlite of Firefox that can be read")]
     Database,
-    #[error("it is not a cookies.txt, cookie JSON or HAR file that can be read. Line {0}: {1}")]
+    #[error(
+        "it does not say whose cookies they are. Give their URL, as in --url https://example.com/"
+    )]
+    NeedsUrl,
+    #[error("it is a curl command {0}")]
+    Curl(&'static str),
+    #[error("it has HTTP headers, but no Cookie and no Set-Cookie")]
+    NoHeader,
+    #[error(
+        "it is not a cookies.txt, cookie JSON, HAR file or pasted cookies that can be read. Line {0}: {1}"
+    )]
     Unknown(usize, String),
 }
 
@@ -50,4 +75,29 @@ impl<T: Into<String>> From<T> for Flaw {
     fn from(problem: T) -> Self {
         Self::Unreadable(problem.into())
     }
+}
+
+impl Hints {
+    pub(super) fn host(&self) -> Option<Host> {
+        self.url.as_ref()?.host_str()?.parse().ok()
+    }
+
+    pub(super) fn wants(&self, domain: &Host, host_only: bool) -> bool {
+        self.domain.as_ref().is_none_or(|wanted| {
+            domain.domain_matches(wanted.as_str())
+                || (!host_only && wanted.domain_matches(domain.as_str()))
+        })
+    }
+}
+
+impl CookieFile {
+    /// It takes one entry more than a file may have, and no more.
+    pub(super) fn of(format: &'static str, entries: impl Iterator<Item = Entry>) -> Self {
+        Self { format, entries: entries.take(MAX_ENTRIES + 1).collect(), hint: None }
+    }
+}
+
+/// The lines that are not blank, each with its number.
+pub(super) fn lines(bytes: &[u8]) -> impl Iterator<Item = (&[u8], usize)> {
+    bytes.split(|&byte| byte == b'\n').zip(1..).filter(|(text, _)| !text.trim_ascii().is_empty())
 }

@@ -1,19 +1,24 @@
 //! HTTP Archives. The responses are played into a jar in their order, so that rotations and
 //! logouts count. A cookie that was set before the recording began shows only in requests.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
+use std::hash::{BuildHasher, RandomState};
 use std::time::SystemTime;
 
-use super::file::{CookieFile, Entry, FileError, Flaw, MAX_ENTRIES};
+use serde_json::value::RawValue;
+
+use super::file::{CookieFile, Entry, FileError, MAX_ENTRIES};
 use super::object::{self, Lines, Object};
+use super::player::{Player, refusal};
 use crate::cookie::{
-    Access, Cookie, Host, Jar, Outcome, Pair, Precedence, Reason, Receipt, Rules, Scope, SetCookie,
-    Timestamp, path_matches, split_pair,
+    Access, Cookie, Host, Reason, Receipt, Rules, Scope, SetCookie, Timestamp, split_pair,
 };
 
 const STRIPPED: &str = "This HAR has no cookies. Browsers strip them on export: in Chrome or Edge, \
     turn on \"Allow to generate HAR with sensitive data\" in the DevTools settings, and export with \
     sensitive data.";
+/// How deep a cookie's path is looked for.
+const MAX_SEGMENTS: usize = 32;
 
 /// One request and its response.
 struct Exchange<'a> {
@@ -26,56 +31,50 @@ struct Exchange<'a> {
     response: Option<Object<'a>>,
 }
 
-struct Player<'a> {
-    rules: &'a Rules,
+struct Reader<'a> {
     lines: &'a Lines,
-    jar: Jar,
-    /// The scopes in which responses have set or deleted each name, as cookies with no value.
-    settled: HashMap<Vec<u8>, Vec<Cookie>>,
-    /// Where each name was last seen.
-    places: HashMap<Vec<u8>, usize>,
-    flawed: Vec<Entry>,
+    player: Player,
+    /// Hashes of each name and scope in which a response has set or deleted a cookie.
+    settled: HashSet<u64>,
+    hasher: RandomState,
 }
 
 pub(super) fn read(log: &Object, lines: &Lines, rules: &Rules) -> Result<CookieFile, FileError> {
-    let entries = log.list("entries").ok_or(FileError::NoEntries)?;
+    let mut entries: Vec<&RawValue> = log.list("entries").ok_or(FileError::NoEntries)?;
     if entries.len() > MAX_ENTRIES {
         return Err(FileError::TooMany("requests"));
     }
+    let now = SystemTime::now().into();
+    entries.sort_by_cached_key(|raw| Object::new(raw).map(|entry| time_of(&entry, now)));
+    // Each is parsed anew for each pass, since all together would take several times the file.
     let exchanges =
-        entries.into_iter().filter_map(|raw| Exchange::new(&Object::new(raw)?, lines.find(raw)));
-    let mut exchanges: Vec<_> = exchanges.collect();
-    exchanges.sort_by_key(|exchange| exchange.time);
-
-    let mut player = Player {
-        rules,
+        || entries.iter().filter_map(|raw| Exchange::new(&Object::new(raw)?, lines.find(raw), now));
+    let mut reader = Reader {
         lines,
-        jar: Jar::new(),
-        settled: HashMap::new(),
-        places: HashMap::new(),
-        flawed: Vec::new(),
+        player: Player::new(rules),
+        settled: HashSet::new(),
+        hasher: RandomState::new(),
     };
-    exchanges.iter().for_each(|exchange| player.play_response(exchange));
-    exchanges.iter().for_each(|exchange| player.play_request(exchange));
+    exchanges().for_each(|exchange| reader.play_response(&exchange));
+    exchanges().for_each(|exchange| reader.play_request(&exchange));
+    Ok(CookieFile {
+        hint: reader.player.places.is_empty().then_some(STRIPPED),
+        ..reader.player.finish("har")
+    })
+}
 
-    let mut cookies: Vec<_> = player.jar.iter().cloned().collect();
-    cookies.sort_by_key(|cookie| cookie.sequence);
-    let line = |cookie: &Cookie| player.places.get(cookie.name()).copied().unwrap_or(1);
-    let entries =
-        cookies.into_iter().map(|cookie| Entry { line: line(&cookie), cookie: Ok(cookie) });
-    let entries = entries.chain(player.flawed).collect();
-    Ok(CookieFile { format: "har", entries, hint: player.places.is_empty().then_some(STRIPPED) })
+fn time_of(entry: &Object, now: Timestamp) -> Timestamp {
+    entry.time(&["starteddatetime"]).ok().flatten().unwrap_or(now)
 }
 
 impl<'a> Exchange<'a> {
     /// `None` for an entry that can have no cookies, such as a `data:` URL's.
-    fn new(entry: &Object<'a>, line: usize) -> Option<Self> {
+    fn new(entry: &Object<'a>, line: usize, now: Timestamp) -> Option<Self> {
         let request = entry.object("request")?;
         let url = url::Url::parse(&request.text(&["url"])?).ok()?;
-        let time = entry.time(&["starteddatetime"]).ok().flatten();
         Some(Self {
             line,
-            time: time.unwrap_or_else(|| SystemTime::now().into()),
+            time: time_of(entry, now),
             host: url.host_str()?.parse().ok()?,
             path: url.path().into(),
             https: matches!(url.scheme(), "https" | "wss"),
@@ -92,7 +91,7 @@ impl<'a> Exchange<'a> {
     }
 }
 
-impl Player<'_> {
+impl Reader<'_> {
     fn play_response(&mut self, exchange: &Exchange) {
         let Some(response) = &exchange.response else { return };
         let access =
@@ -101,29 +100,25 @@ impl Player<'_> {
         for (line, text) in &headers {
             // Some tools join a response's lines into one value.
             for text in text.lines().map(str::as_bytes) {
-                let set = SetCookie::parse(text, &access, self.rules).ok();
+                let set = SetCookie::parse(text, &access, &self.player.rules).ok();
                 let domain: Option<Host> =
                     set.as_ref().and_then(|set| str::from_utf8(set.domain).ok()?.parse().ok());
                 let host_only = domain.is_none();
                 let path = set.map_or(&b"/"[..], |set| set.path);
                 let scope = Scope::new(domain.unwrap_or(exchange.host.clone()), path, None);
                 let scope = Cookie { host_only, ..Cookie::offer(split_pair(text).0, b"", scope) };
-                let receipt = self.jar.parse_and_store(text, &access, self.rules);
-                self.note_response(scope, *line, &receipt);
+                let receipt = self.player.jar.parse_and_store(text, &access, &self.player.rules);
+                self.note_response(&scope, *line, &receipt);
             }
         }
         if headers.is_empty() {
             for (line, mut cookie, has_domain) in self.listed(response, exchange) {
                 cookie.host_only = !has_domain;
                 if exchange.host.domain_matches(cookie.domain().as_str()) {
-                    let receipt = self.adopt(&cookie, exchange);
-                    self.note_response(
-                        Cookie { pair: Pair::new(cookie.name(), b""), ..cookie },
-                        line,
-                        &receipt,
-                    );
+                    let receipt = self.player.adopt(&cookie, exchange.time);
+                    self.note_response(&cookie, line, &receipt);
                 } else {
-                    self.note(cookie.name(), line, Some(Reason::DomainMismatch));
+                    self.player.note(cookie.name(), line, Some(Reason::DomainMismatch));
                 }
             }
         }
@@ -151,37 +146,43 @@ impl Player<'_> {
             }
         }
         for (line, mut cookie, has_domain) in cookies {
-            let covers = |scope: &Cookie| {
-                scope.reaches(&exchange.host)
-                    && path_matches(exchange.path.as_bytes(), scope.path())
-            };
-            if !self.settled.get(cookie.name()).is_some_and(|scopes| scopes.iter().any(covers)) {
+            if !self.is_settled(cookie.name(), exchange) {
                 cookie.secure |= exchange.https && !has_domain;
-                let receipt = self.adopt(&cookie, exchange);
-                self.note(cookie.name(), line, refusal(&receipt));
+                self.player.offer(&cookie, line, exchange.time);
             }
         }
     }
 
-    fn adopt(&mut self, cookie: &Cookie, exchange: &Exchange) -> Receipt {
-        let access = Access::new(cookie.domain(), "/", true, exchange.time);
-        self.jar.adopt(cookie, Precedence::Offered, &access, self.rules)
-    }
-
-    fn note_response(&mut self, scope: Cookie, line: usize, receipt: &Receipt) {
-        let refusal = refusal(receipt);
-        self.note(scope.name(), line, refusal);
-        let scopes = self.settled.entry(scope.name().into()).or_default();
-        if refusal.is_none() && !scopes.contains(&scope) {
-            scopes.push(scope);
+    fn note_response(&mut self, scope: &Cookie, line: usize, receipt: &Receipt) {
+        self.player.note(scope.name(), line, refusal(receipt));
+        if refusal(receipt).is_none() {
+            self.settled.insert(self.key(
+                scope.name(),
+                scope.domain().as_str(),
+                scope.host_only,
+                scope.path(),
+            ));
         }
     }
 
-    fn note(&mut self, name: &[u8], line: usize, refusal: Option<Reason>) {
-        self.places.insert(name.into(), line);
-        let flaw =
-            |reason| Entry { line, cookie: Err(Flaw::Refused { name: name.into(), reason }) };
-        self.flawed.extend(refusal.map(flaw));
+    /// Whether a response has had its say on a cookie of that name that the request would carry.
+    fn is_settled(&self, name: &[u8], Exchange { host, path, .. }: &Exchange) -> bool {
+        let host = host.as_str();
+        let parents = host.match_indices('.').map(|(dot, _)| (&host[dot + 1..], false));
+        let ends = path
+            .match_indices('/')
+            .take(MAX_SEGMENTS)
+            .flat_map(|(slash, _)| [slash, slash + 1])
+            .chain([path.len()]);
+        [(host, true), (host, false)].into_iter().chain(parents).any(|(domain, host_only)| {
+            ends.clone().any(|end| {
+                self.settled.contains(&self.key(name, domain, host_only, &path.as_bytes()[..end]))
+            })
+        })
+    }
+
+    fn key(&self, name: &[u8], domain: &str, host_only: bool, path: &[u8]) -> u64 {
+        self.hasher.hash_one((name, domain, host_only, path))
     }
 
     /// The lines and values of a message's headers called `name`.
@@ -201,17 +202,11 @@ impl Player<'_> {
             let Some(object) = Object::new(raw) else { continue };
             let line = self.lines.find(raw);
             let has_domain = object.text(&["domain"]).is_some_and(|domain| !domain.is_empty());
-            match object::cookie(&object, Some(&exchange.host), self.rules) {
+            match object::cookie(&object, Some(&exchange.host), &self.player.rules) {
                 Ok(cookie) => cookies.push((line, cookie, has_domain)),
-                flaw => self.flawed.push(Entry { line, cookie: flaw }),
+                flaw => self.player.flawed.push(Entry { line, cookie: flaw }),
             }
         }
         cookies
     }
-}
-
-/// A date in the past is a logout, whether or not the recording saw the login.
-fn refusal(receipt: &Receipt) -> Option<Reason> {
-    let is_logout = matches!(receipt.verdict.reason, Reason::AlreadyExpired | Reason::Expired);
-    (receipt.verdict.outcome == Outcome::Refused && !is_logout).then_some(receipt.verdict.reason)
 }

@@ -5,6 +5,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 use std::borrow::Cow;
 use std::collections::HashMap;
+use std::time::{Duration, SystemTime};
 
 use super::fields;
 use super::file::Flaw;
@@ -17,33 +18,42 @@ pub(super) struct Object<'a>(HashMap<String, &'a RawValue>);
 /// Finds the line on which a value of the file starts.
 pub(super) struct Lines {
     start: usize,
-    breaks: Vec<usize>,
+    breaks: Vec<u32>,
 }
 
 /// `host` is for a cookie that names no domain. The keys that end in `raw` are those of Firefox's
 /// Cookie Quick Manager.
 pub(super) fn cookie(object: &Object, host: Option<&Host>, rules: &Rules) -> Result<Cookie, Flaw> {
     let name = object.bytes(&["name", "nameraw", "key"])?.ok_or("It has no name field.")?;
+    named_cookie(&name, object, host, rules)
+}
+
+/// For an object whose name stands outside it.
+pub(super) fn named_cookie(
+    name: &[u8],
+    object: &Object,
+    host: Option<&Host>,
+    rules: &Rules,
+) -> Result<Cookie, Flaw> {
     let value = object.bytes(&["value", "contentraw"])?.unwrap_or_default();
     let url = object.text(&["url"]).and_then(|text| url::Url::parse(&text).ok());
     let named = object.text(&["domain", "host", "hostraw"]).filter(|text| !text.is_empty());
     let (domain, dotted) = match named.as_deref().or(url.as_ref().and_then(|url| url.host_str())) {
         Some(text) => fields::domain(text)?,
-        None => (host.cloned().ok_or("It has no domain field.")?, false),
+        None => (host.cloned().ok_or("It has no domain field. Give its URL with --url.")?, false),
     };
     let time = |keys| object.time(keys).ok().flatten().unwrap_or(Timestamp::EARLIEST);
     let is_https = url.is_some_and(|url| url.scheme() == "https");
     let path = object.bytes(&["path", "pathraw"])?.unwrap_or_default();
     let mut cookie = Cookie {
         host_only: object.flag(&["hostonly", "thisdomainonlyraw"])?.unwrap_or(!dotted),
-
         secure: object.flag(&["secure", "issecure", "sendforraw"])?.unwrap_or(is_https),
         http_only: object.flag(&["httponly", "ishttponly", "httponlyraw"])?.unwrap_or(false),
         same_site: same_site(object),
         created: time(&["created"]),
         updated: time(&["updated"]),
         last_access: time(&["lastaccess"]).into(),
-        ..Cookie::offer(&name, &value, Scope::new(domain, &path, partition(object, rules)?))
+        ..Cookie::offer(name, &value, Scope::new(domain, &path, partition(object, rules)?))
     };
     cookie.set_expiry(object.time(&[
         "expiresraw",
@@ -52,6 +62,16 @@ pub(super) fn cookie(object: &Object, host: Option<&Host>, rules: &Rules) -> Res
         "expiry",
         "expiration",
     ])?);
+    // tough-cookie's. It beats `expires`, as in a header.
+    if let Some(seconds) = object
+        .text(&["maxage"])
+        .and_then(|text| text.parse::<f64>().ok())
+        .filter(|seconds| *seconds < f64::INFINITY)
+    {
+        let start = object.time(&["creation"])?.unwrap_or(SystemTime::now().into());
+        cookie.set_expiry(Some(start + Duration::from_secs(seconds.min(u32::MAX.into()) as u64)));
+    }
+    cookie.same_site = fields::same_site(cookie.same_site, cookie.secure);
     cookie.persistent &= object.flag(&["session"])? != Some(true);
     Ok(cookie)
 }
@@ -67,9 +87,7 @@ fn partition(object: &Object, rules: &Rules) -> Result<Option<Site>, Flaw> {
         Some(key) => key.text(&["toplevelsite", "sourceorigin"]),
         None => object.text(&["partition", "partitionkey"]),
     };
-    let Some(text) = text.filter(|text| !text.is_empty()) else { return Ok(None) };
-    let (host, _) = fields::domain(&text).map_err(|_| "Its partition key is not a site.")?;
-    Ok(Some(rules.suffixes.site(!text.starts_with("http://"), &host)))
+    text.filter(|text| !text.is_empty()).map(|text| fields::site(&text, rules)).transpose()
 }
 
 impl<'a> Object<'a> {
@@ -131,12 +149,13 @@ impl<'a> Object<'a> {
 
 impl Lines {
     pub(super) fn of(text: &str) -> Self {
-        let breaks = text.match_indices('\n').map(|(offset, _)| offset).collect();
+        let breaks =
+            memchr::memchr_iter(b'\n', text.as_bytes()).map(|offset| offset as u32).collect();
         Self { start: text.as_ptr().addr(), breaks }
     }
 
     pub(super) fn find(&self, value: &RawValue) -> usize {
         let offset = value.get().as_ptr().addr().saturating_sub(self.start);
-        self.breaks.partition_point(|&end| end < offset) + 1
+        self.breaks.partition_point(|&end| (end as usize) < offset) + 1
     }
 }

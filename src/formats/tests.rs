@@ -1,11 +1,21 @@
+use super::file::MAX_ENTRIES;
 use super::*;
-use crate::cookie::{Access, Jar, Precedence, Timestamp};
+use crate::cookie::{Access, Jar, Precedence, Rules, Timestamp};
+
+fn read(file: &[u8], rules: &Rules) -> Result<CookieFile, FileError> {
+    super::read(file.into(), &Hints::default(), rules)
+}
 
 /// 2030-01-01T00:00:00Z.
 const NOW: Timestamp = Timestamp::from_unix_millis(1_893_456_000_000);
 
 /// Each entry as one line: its place, and then the cookie or its flaw.
 fn entries(file: impl AsRef<[u8]>) -> Vec<String> {
+    entries_for(file, None)
+}
+
+fn entries_for(file: impl AsRef<[u8]>, url: Option<&str>) -> Vec<String> {
+    let hints = Hints { url: url.map(|url| url.parse().unwrap()), domain: None };
     let describe = |Entry { line, cookie }: Entry| match cookie {
         Ok(c) => {
             let flags = [(c.secure, " secure"), (c.http_only, " http")]
@@ -29,7 +39,12 @@ fn entries(file: impl AsRef<[u8]>) -> Vec<String> {
             format!("{line} {} {}", name.escape_ascii(), reason.code())
         }
     };
-    read(file.as_ref(), &Rules::default()).unwrap().entries.into_iter().map(describe).collect()
+    super::read(file.as_ref().into(), &hints, &Rules::default())
+        .unwrap()
+        .entries
+        .into_iter()
+        .map(describe)
+        .collect()
 }
 
 #[test]
@@ -45,7 +60,7 @@ fn netscape_lines_as_tools_write_and_people_paste_them() {
         (b"a.test\t\tFALSE\t/\t\tFALSE\t0\tn\tv", "n=v a.test/"),
         (b"a.test \t FALSE \t / \t FALSE \t 0 \t n \t v\t\t", "n=v a.test/"),
         ("a.test\u{a0} FALSE\u{a0}/ FALSE 0 n\u{a0}v".as_bytes(), "n=v a.test/"),
-        (b"a.test:8080\tFALSE\t/\tFALSE\t0\tn\t\xe9\tx", "n=\\xe9\\tx a.test/"),
+        (b"a.test:8080\tFALSE\t/\tFALSE\t0\tn\t\xe9\tx", "n=\\xe9 a.test/"),
         (b"::1\tFALSE\t/\tFALSE\t0\t\tv", "=v [::1]/"),
         (b"[::1]:80\tFALSE\t/\tFALSE\t0\tn\tv", "n=v [::1]/"),
         ("bücher.test\tFALSE\t/\tFALSE\t0\tn\tv".as_bytes(), "n=v xn--bcher-kva.test/"),
@@ -136,7 +151,7 @@ fn json_from_each_tool() {
         [
             "2 n= a.test/",
             "3 It is not a JSON object.",
-            "4 It has no domain field.",
+            "4 It has no domain field. Give its URL with --url.",
             "6 Its name, value or path is not text.",
         ]
     );
@@ -184,8 +199,14 @@ fn an_unreadable_file_says_why() {
         ),
         (b"[\n\"\xe9\"]", "line 2 is not UTF-8"),
         (b"{\"jarkeeper\":2,\"cookies\":[]}", "newer jarkeeper"),
-        (b"{\"secret\":1}", "no name field"),
-        (b"SQLite format 3\0", "browser's own database"),
+        (b"{\"secret\":[1]}", "no name field"),
+        (b"{\"secret\":1}", "--url"),
+        (b"Cookie: a=secret", "--url"),
+        (b"Set-Cookie: a=secret", "--url"),
+        (b"HTTP/1.1 200 OK\nX: secret", "no Set-Cookie"),
+        (b"curl https://a.test/ -b secret.txt", "sends no cookie"),
+        (b"curl https://a.test/ -b 'a=secret", "inside quotes"),
+        (b"SQLite format 3\0", "not a cookies.sqlite"),
         (too_many.as_bytes(), "limit of 50000"),
     ] {
         let error = read(file, &Rules::default()).err().unwrap().to_string();
@@ -234,5 +255,73 @@ fn our_json_loses_nothing_and_the_others_count_what_they_leave_out() {
     for (format, kept) in [(Export::Json, 6), (Export::Netscape, 3), (Export::Playwright, 4)] {
         let (copy, left_out) = restore(format);
         assert_eq!((copy.len(), left_out), (kept, 6 - kept));
+    }
+}
+
+#[test]
+fn pasted_text_reads_alike_whatever_is_around_it() {
+    let sent = ["a=1 a.test/ secure", r#"b=x=\"!\" a.test/ secure"#];
+    let cases: [(&str, &[&str]); 19] = [
+        (r#"cookie: a=1; b=x="!""#, &sent),
+        (r#"a=1;b=x="!";"#, &sent),
+        ("> document.cookie\n< 'a=1; b=x=\"!\"'", &sent),
+        ("GET / HTTP/1.1\nHost: a.test\nCookie:\na=1; b=x=\"!\"\nAccept:\nq=1", &sent),
+        (r#"{"a": 1, "b": "x=\"!\""}"#, &sent),
+        (
+            "curl -e https://b.test/ 'https://a.test/x' \\\n  -H $'Cookie: a=1; b=x=\"\\u0021\\042'",
+            &sent,
+        ),
+        ("curl ^\"https://a.test/?q=^%^20^\" ^\n  -b ^\"a=1; b=x=^\\^\"^!^\\^\"^\"", &sent),
+        ("curl.exe \"https://a.test/\" ^\n  -H \"Cookie: a=1; b=x=\"\"!\"\"\"", &sent),
+        (
+            "curl 'http://b.test' -b a=1 ;\ncurl 'http://c.test' -b a=2",
+            &["a=1 b.test/", "a=2 c.test/"],
+        ),
+        ("a=1; Path=/p; HttpOnly", &["a=1 a.test/p http"]),
+        (
+            "HTTP/1.1 302\nLocation: https://b.test/\nSet-Cookie: a=1\nSet-Cookie: x=1\nSet-Cookie: x=; Max-Age=0\n\nHTTP/2 200\nset-cookie: b=2",
+            &["a=1 a.test/", "b=2 b.test/"],
+        ),
+        (
+            "a\t1\t.b.test\t/\tSitzung\t2\t\t✓\tNone\thttps://c.test\t\tMedium",
+            &["a=1 .b.test/ secure None in https://c.test"],
+        ),
+        (
+            "#LWP-Cookies-2.0\nSet-Cookie3: a=\"\\\"1;\"; path=\"/p\"; domain=localhost.local; HttpOnly=None",
+            &[r#"a=\"1; localhost/p http"#],
+        ),
+        (
+            "# http://curl.haxx.se/rfc/cookie_spec.html\ndb.local\tFALSE\t/\tFALSE\t\ta\t1",
+            &["a=1 db.local/", "a=1 db/"],
+        ),
+        ("db.local\tFALSE\t/\tFALSE\t0\ta\t1\tTRUE\tLax", &["a=1 db.local/"]),
+        ("db.local FALSE / FALSE 0 a 1 TRUE FALSE", &["a=1 db.local/"]),
+        (
+            r#"{"__meta__": {}, "cookies": {"a": {"value": "1", "path": "/p", "expires": null}}}"#,
+            &["a=1 a.test/p"],
+        ),
+        (
+            r#"[{"key": "a", "value": "1", "domain": "b.test", "path": "/", "maxAge": 86400, "creation": "2040-01-01T00:00:00Z"}]"#,
+            &["a=1 b.test/ 2040-01-02"],
+        ),
+        (
+            r#"{"name": "a", "value": "1", "path": "/", "sameSite": "None", "secure": false}"#,
+            &["a=1 a.test/"],
+        ),
+    ];
+    for (text, expected) in cases {
+        let utf16 = format!("\u{feff}{text}")
+            .replace('\n', "\r\n")
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect();
+        let prompted = format!("ann@host:~$ cat pasted\n{text}\nPS C:\\Users> ");
+        for file in [text.into(), utf16, format!("```sh\n$ {text}\n```\n").into(), prompted.into()]
+        {
+            let found = entries_for(Vec::<u8>::clone(&file), Some("https://a.test/"));
+            let found: Vec<_> =
+                found.iter().map(|entry| entry.split_once(' ').unwrap().1).collect();
+            assert_eq!(found, expected, "{}", String::from_utf8_lossy(&file));
+        }
     }
 }

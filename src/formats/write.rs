@@ -14,8 +14,10 @@ const LAST_SECOND: i64 = 253_402_300_799;
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Export {
-    /// cookies.txt, for curl, wget and Python's MozillaCookieJar
+    /// cookies.txt, for curl and Python's MozillaCookieJar
     Netscape,
+    /// cookies.txt with no mark on HttpOnly cookies, which wget would drop
+    Wget,
     /// Playwright's storage state
     Playwright,
     /// Our own, which loses nothing
@@ -28,8 +30,9 @@ pub(crate) fn write(jar: &Jar, format: Export) -> (Vec<u8>, usize) {
     cookies.sort_by_key(|cookie| cookie.sequence);
     let cookies = cookies.into_iter();
     let (file, count) = match format {
-        Export::Netscape => {
-            let lines: Vec<_> = cookies.filter_map(netscape).collect();
+        Export::Netscape | Export::Wget => {
+            let lines: Vec<_> =
+                cookies.filter_map(|cookie| netscape(cookie, format == Export::Netscape)).collect();
             ([b"# Netscape HTTP Cookie File\n\n".into(), lines.concat()].concat(), lines.len())
         }
         Export::Playwright => {
@@ -45,13 +48,13 @@ pub(crate) fn write(jar: &Jar, format: Export) -> (Vec<u8>, usize) {
 }
 
 /// Without its partition a cookie would go to sites that must not have it.
-fn netscape(cookie: &Cookie) -> Option<Vec<u8>> {
+fn netscape(cookie: &Cookie, marks_http_only: bool) -> Option<Vec<u8>> {
     let has_tab = [cookie.name(), cookie.value(), cookie.path()].iter().any(|f| f.contains(&b'\t'));
     if has_tab || cookie.name().is_empty() || cookie.partition().is_some() {
         return None;
     }
     let flag = |on| if on { &b"TRUE"[..] } else { b"FALSE" };
-    let prefix = if cookie.http_only { HTTP_ONLY } else { "" };
+    let prefix = if cookie.http_only && marks_http_only { HTTP_ONLY } else { "" };
     let domain = format!("{prefix}{}", dotted(cookie).trim_matches(['[', ']']));
     let expiry = seconds(cookie).unwrap_or(0).to_string();
     let subdomains = flag(is_wide(cookie));

@@ -76,6 +76,14 @@ pub(crate) fn replace_scratch(path: &Path, contents: &[u8], is_public: bool) -> 
     Ok(())
 }
 
+/// A folder among the system's temporary ones, for its owner alone. It goes when it is dropped.
+pub(crate) fn private_temp_dir() -> io::Result<tempfile::TempDir> {
+    let mut builder = tempfile::Builder::new();
+    #[cfg(unix)]
+    builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
+    builder.prefix("jarkeeper-").tempdir()
+}
+
 fn staged(path: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
     let mut file = NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")))?;
     file.write_all(contents)?;

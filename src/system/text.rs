@@ -16,7 +16,8 @@ pub(crate) fn read(path: &Path) -> io::Result<String> {
 }
 
 pub(crate) fn read_limited(source: impl Read, limit: u64) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
+    // Growing would copy it. Room that is never written to costs nothing.
+    let mut bytes = Vec::with_capacity(if limit > MAX_FILE_SIZE { limit as usize + 1 } else { 0 });
     source.take(limit + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > limit {
         return Err(io::Error::other(format!(
@@ -28,38 +29,55 @@ pub(crate) fn read_limited(source: impl Read, limit: u64) -> io::Result<Vec<u8>>
 }
 
 pub(crate) fn decode(bytes: &[u8]) -> io::Result<String> {
-    as_utf8(&normalise(bytes)).map(Into::into)
+    as_utf8(&normalise(bytes.into())).map(Into::into)
 }
 
 /// Turns UTF-16 into UTF-8, drops byte-order marks and ends lines with `\n`. Other bytes stay.
-pub(crate) fn normalise(bytes: &[u8]) -> Vec<u8> {
+pub(crate) fn normalise(mut bytes: Vec<u8>) -> Vec<u8> {
     // Without a byte-order mark, UTF-16 shows in the zero half of its first character.
-    let encoding = match (Encoding::for_bom(bytes), bytes) {
+    let encoding = match (Encoding::for_bom(&bytes), &bytes[..]) {
         (Some((encoding, _)), _) => encoding,
         (None, [0, 1..=255, ..]) => UTF_16BE,
         (None, [1..=255, 0, ..]) => UTF_16LE,
         _ => UTF_8,
     };
     // Damaged UTF-16 is left as it is, and so fails as text.
-    let decoded = (encoding != UTF_8)
-        .then(|| encoding.decode_without_bom_handling_and_without_replacement(bytes));
-    let mut rest = decoded.as_ref().and_then(Option::as_deref).map_or(bytes, str::as_bytes);
-    let mut text = Vec::with_capacity(rest.len());
-    while !rest.is_empty() {
-        // Files that were joined have a mark at the start of each.
-        while let Some(after) = rest.strip_prefix("\u{feff}".as_bytes()) {
-            rest = after;
-        }
-        let (line, after) =
-            rest.split_at(rest.iter().position(|b| b"\r\n".contains(b)).unwrap_or(rest.len()));
-        text.extend_from_slice(line);
-        let end = ["\r\r\n", "\r\n", "\r", "\n"]
-            .iter()
-            .find_map(|end| after.strip_prefix(end.as_bytes()));
-        text.extend(end.map(|_| b'\n'));
-        rest = end.unwrap_or_default();
+    if encoding != UTF_8
+        && let Some(text) = encoding.decode_without_bom_handling_and_without_replacement(&bytes)
+    {
+        bytes = text.into_owned().into();
     }
-    text
+    // Files that were joined have a mark at the start of each.
+    trim_lines(bytes, |mut line| {
+        while let Some(after) = line.strip_prefix("\u{feff}".as_bytes()) {
+            line = after;
+        }
+        line
+    })
+}
+
+/// Keeps of each line the tail that `keep` gives, and ends it with `\n`. It works in place, since a
+/// file may be large.
+pub(crate) fn trim_lines(mut bytes: Vec<u8>, mut keep: impl FnMut(&[u8]) -> &[u8]) -> Vec<u8> {
+    let mut read = 0;
+    let mut written = 0;
+    while read < bytes.len() {
+        let end = memchr::memchr2(b'\r', b'\n', &bytes[read..])
+            .map_or(bytes.len(), |length| read + length);
+        let length = keep(&bytes[read..end]).len();
+        let mark = ["\r\r\n", "\r\n", "\r", "\n"]
+            .iter()
+            .find(|mark| bytes[end..].starts_with(mark.as_bytes()));
+        bytes.copy_within(end - length..end, written);
+        written += length;
+        read = end + mark.map_or(0, |mark| mark.len());
+        if mark.is_some() {
+            bytes[written] = b'\n';
+            written += 1;
+        }
+    }
+    bytes.truncate(written);
+    bytes
 }
 
 pub(crate) fn as_utf8(bytes: &[u8]) -> io::Result<&str> {

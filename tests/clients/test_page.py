@@ -643,3 +643,16 @@ def test_logins_are_listed_and_can_be_tried(page, keeper):
     expect(page.locator("#login-steps")).to_contain_text("It sets the cookie sid.")
     expect(page.locator("#login-rows")).to_contain_text("Logged in")
     assert keeper.values("default") == {"sid": "1"}
+
+
+def test_a_pasted_header_is_imported_once_it_has_a_url(page, keeper, tolerated):
+    tolerated.append("400")
+    keeper.set("old=1")
+    enter(page, keeper)
+    click(page, "Import")
+    page.locator("#import-text").fill("Cookie: a=1; b=2")
+    click(dialog(page), "Import")
+    expect(dialog(page)).to_contain_text("Give their URL")
+    page.locator("#import-url").fill(SHOP)
+    click(dialog(page), "Import")
+    expect(dialog(page)).to_contain_text("Imported 2 cookies")

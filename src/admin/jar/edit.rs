@@ -8,7 +8,7 @@ use super::cookies::id_of;
 use super::explain::{Question, header_value};
 use crate::admin::error::ApiError;
 use crate::admin::state::Admin;
-use crate::cookie::{Cookie, Pair, Precedence, SameSite, Timestamp};
+use crate::cookie::{Cookie, Pair, Precedence, SameSite, Timestamp, starts_with_ignore_case};
 use crate::formats;
 use crate::observe::VerdictView;
 
@@ -41,6 +41,10 @@ pub(in crate::admin) async fn set(
     Path(jar): Path<String>,
     Json(NewCookie { url, line }): Json<NewCookie>,
 ) -> Result<Json<VerdictList>, ApiError> {
+    if starts_with_ignore_case(line.trim_start().as_bytes(), "cookie:") {
+        let advice = "that is a Cookie header, and not a Set-Cookie line. Give it to `jarkeeper import --url URL -`, or to the page's Import";
+        return Err(ApiError::BadInput(advice.into()));
+    }
     let (context, _) =
         Question { url, ..Question::default() }.cookie_context(&admin.policy.get())?;
     let verdicts = admin

@@ -4,17 +4,18 @@ use std::collections::HashSet;
 use std::time::SystemTime;
 
 use axum::Json;
+use axum::body::{Body, HttpBody};
 use axum::extract::{Path, Query, State};
 use axum::response::IntoResponse;
-use bytes::Bytes;
 use http::HeaderName;
 use http::header::CONTENT_TYPE;
+use http_body_util::BodyExt;
 use serde::{Deserialize, Serialize};
 
 use crate::admin::error::ApiError;
 use crate::admin::state::Admin;
-use crate::cookie::{Cookie, Jar, Outcome, Precedence, Reason, Rules, Timestamp};
-use crate::formats::{self, CookieFile, Entry, Export, FileError, Flaw};
+use crate::cookie::{Cookie, Host, Jar, Outcome, Precedence, Reason, Rules, Timestamp};
+use crate::formats::{self, CookieFile, Entry, Export, FileError, Flaw, Hints};
 use crate::rules::Policy;
 use crate::store::JarName;
 
@@ -39,6 +40,8 @@ pub(crate) enum Mode {
 pub(in crate::admin) struct ImportQuery {
     #[serde(default)]
     mode: Mode,
+    url: Option<String>,
+    domain: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -69,9 +72,47 @@ pub(in crate::admin) async fn import(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
     Query(query): Query<ImportQuery>,
-    body: Bytes,
+    body: Body,
 ) -> Result<Json<Imported>, ApiError> {
-    admin.import(&jar.parse()?, body, query.mode).await.map(Json)
+    let bad = |problem: &str| ApiError::BadInput(problem.into());
+    let url = |text: String| {
+        let url = url::Url::parse(text.trim()).ok().filter(|url| {
+            url.scheme().starts_with("http")
+                && url.host_str().is_some_and(|host| host.parse::<Host>().is_ok())
+        });
+        url.ok_or_else(|| {
+            bad("the URL is not valid. Give a whole one, such as https://example.com/")
+        })
+    };
+    let domain = |text: String| {
+        formats::parse_domain(text.trim_start_matches('*'))
+            .map(|(host, _)| host)
+            .map_err(|_| bad("the domain is not a host name"))
+    };
+    let hints = Hints {
+        url: query.url.map(url).transpose()?,
+        domain: query.domain.map(domain).transpose()?,
+    };
+    admin.import(&jar.parse()?, read_whole(body).await?, hints, query.mode).await.map(Json)
+}
+
+/// With one copy of it in memory, and not two.
+async fn read_whole(mut body: Body) -> Result<Vec<u8>, ApiError> {
+    let length = body.size_hint().exact().unwrap_or(formats::MAX_BYTES);
+    let mut bytes = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|_| ApiError::BadInput("the file was cut short".into()))?;
+        let data = frame.into_data().unwrap_or_default();
+        if length.max((bytes.len() + data.len()) as u64) > formats::MAX_BYTES {
+            return Err(ApiError::TooLarge);
+        }
+        if data.len() as u64 == length {
+            return Ok(data.into());
+        }
+        bytes.reserve_exact((length as usize).saturating_sub(bytes.len()));
+        bytes.extend_from_slice(&data);
+    }
+    Ok(bytes)
 }
 
 pub(in crate::admin) async fn export(
@@ -80,7 +121,11 @@ pub(in crate::admin) async fn export(
     Query(ExportQuery { format }): Query<ExportQuery>,
 ) -> Result<impl IntoResponse, ApiError> {
     let (file, left_out) = formats::write(&admin.view(&jar.parse()?).await?.0, format);
-    let kind = if format == Export::Netscape { "text/plain" } else { "application/json" };
+    let kind = if matches!(format, Export::Netscape | Export::Wget) {
+        "text/plain"
+    } else {
+        "application/json"
+    };
     Ok(([(CONTENT_TYPE, kind.to_owned()), (LEFT_OUT, left_out.to_string())], file))
 }
 
@@ -89,12 +134,13 @@ impl Admin {
     pub(crate) async fn import(
         &self,
         jar: &JarName,
-        bytes: Bytes,
+        bytes: Vec<u8>,
+        hints: Hints,
         mode: Mode,
     ) -> Result<Imported, ApiError> {
         let policy = self.policy.get();
         let prepare = move || {
-            let mut file = formats::read(&bytes, &policy.rules)?;
+            let mut file = formats::read(bytes, &hints, &policy.rules)?;
             let trial = rehearse(&mut file, &policy);
             Ok::<_, FileError>((file, trial))
         };

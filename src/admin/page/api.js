@@ -216,10 +216,10 @@ export const endSession = (jar) => json(inJar(jar, "end-session"), {}, { method:
 /** @type {(jar: string, question: Question) => Promise<Explanation>} */
 export const explain = (jar, question) => send("POST", inJar(jar, "explain"), question);
 
-/** @type {(jar: string, mode: string, file: File) => Promise<Imported>} */
-export const importFile = (jar, mode, body) => {
+/** @type {(jar: string, query: Query, file: Blob) => Promise<Imported>} */
+export const importFile = (jar, query, body) => {
   const headers = { "Content-Type": "application/octet-stream" };
-  return json(inJar(jar, "import"), { mode }, { method: "POST", headers, body });
+  return json(inJar(jar, "import"), query, { method: "POST", headers, body });
 };
 
 /** @type {(jar: string, format: string) => Promise<{file: Blob, leftOut: number}>} */

@@ -11,6 +11,7 @@ import {
   dialogIsOpen,
   el,
   fill,
+  find,
   input,
   onSubmit,
   openDialog,
@@ -24,7 +25,12 @@ const MOST_BYTES = 64 * 1024 * 1024;
 const MOST_SKIPPED_DRAWN = 500;
 const DOWNLOAD_MS = 60_000;
 /** @type {Record<string, string>} */
-const ENDINGS = { netscape: "cookies.txt", playwright: "state.json", json: "cookies.json" };
+const ENDINGS = {
+  netscape: "cookies.txt",
+  wget: "cookies.txt",
+  playwright: "state.json",
+  json: "cookies.json",
+};
 
 const picker = input("import-file");
 
@@ -107,15 +113,14 @@ async function runImport(fields) {
   const [jar, mode, file] = [
     input("import-jar").value,
     String(fields.get("mode")),
-    picker.files?.[0],
+    picker.files?.[0] ?? new File([find("import-text", HTMLTextAreaElement).value], "the text"),
   ];
-  if (!file) return;
   if (file.size > MOST_BYTES) throw new Error("The file is larger than 64 MiB.");
   const doomed = mode === "replace" ? await countCookies(jar, {}) : 0;
   const warning = `${jar} will be emptied before the file is read in.`;
   if (doomed > 0 && !(await confirmed(`Replace ${count(doomed, "cookie")}?`, warning, "Replace")))
     return;
-  const imported = await importFile(jar, mode, file);
+  const imported = await importFile(jar, { mode, url: input("import-url").value }, file);
   dialog("import").close();
   jarChanged(jar);
   reportImport(jar, imported);

@@ -48,10 +48,10 @@ pub(crate) enum LoginError {
     )]
     TooComplex(String),
     #[error(
-        "the login at {0} needs JavaScript. Write its requests as steps, or log in with a browser and import the cookies"
+        "the login at {0} needs JavaScript. Write its requests as steps, or use `jarkeeper login --browser`"
     )]
     NeedsScript(String),
-    #[error("the login at {0} has a captcha. Log in with a browser, and import the cookies")]
+    #[error("the login at {0} has a captcha. Log in yourself, with `jarkeeper login --browser`")]
     Captcha(String),
     #[error("{0} asks for a one-time code. Give its key as `totp`")]
     NeedsCode(String),

@@ -6,4 +6,4 @@ mod greeting;
 mod replicas;
 pub(super) mod run;
 pub(super) mod serve;
-mod signals;
+pub(super) mod signals;

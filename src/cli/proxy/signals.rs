@@ -3,7 +3,7 @@
 use std::io;
 
 /// Ready once it is time to stop. The signals are caught from this call on.
-pub(super) fn until_stop(reload: impl AsyncFn()) -> io::Result<impl Future<Output = ()>> {
+pub(in crate::cli) fn until_stop(reload: impl AsyncFn()) -> io::Result<impl Future<Output = ()>> {
     #[cfg(unix)]
     let (mut terminate, mut interrupt, mut hangup) = {
         use tokio::signal::unix::{SignalKind, signal};

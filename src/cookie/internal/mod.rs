@@ -16,4 +16,3 @@ pub(crate) use tokens::{TokenScope, count_cookies};
 
 pub(crate) use super::date::parse as parse_date;
 pub(crate) use super::parse::{split_pair, starts_with_ignore_case};
-pub(crate) use super::path::path_matches;

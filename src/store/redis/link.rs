@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, ServerErrorKind, cmd};
+use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, cmd};
 use tokio::time::Instant;
 
 use super::connect::{Connection, Sentinels};
@@ -94,8 +94,10 @@ impl Link {
                 Err(error) => error,
             };
             // A master that has become a replica is as good as gone.
-            let is_replica = error.kind() == ErrorKind::Server(ServerErrorKind::ReadOnly)
-                || error.to_string().contains("ReadOnly");
+            let is_replica = error
+                .clone()
+                .into_server_errors()
+                .is_some_and(|errors| errors.iter().any(|(_, error)| error.code() == "READONLY"));
             let is_dead = matches!(*connection, Connection::Single(..))
                 && (error.is_io_error() || error.is_unrecoverable_error() || is_replica);
             self.current.lock().take_if(|current| is_dead && Arc::ptr_eq(current, &connection));

@@ -1,7 +1,8 @@
 //! What must hold in production, under bounded load on loopback: `cargo bench --bench soak`.
 //! Name parts after `--` to run only those. It exits 1 at the first that fails.
 
-#[path = "rig/mod.rs"]
+mod failover;
+#[path = "../rig/mod.rs"]
 mod rig;
 
 use std::time::{Duration, Instant};
@@ -12,12 +13,13 @@ use tokio::task::JoinSet;
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result {
     let rig = Rig::start()?;
-    for name in ["replicas", "kills", "jars", "tunnels", "steady"]
+    for name in ["replicas", "failover", "kills", "jars", "tunnels", "steady"]
         .into_iter()
         .filter(|name| is_wanted(name))
     {
         let report = match name {
             "replicas" => replicas(&rig).await,
+            "failover" => failover::all(&rig).await,
             "kills" => kills(&rig).await,
             "jars" => jars(&rig).await,
             "tunnels" => tunnels(&rig).await,
@@ -83,13 +85,13 @@ async fn replicas(rig: &Rig) -> Result<String> {
 
 async fn kills(rig: &Rig) -> Result<String> {
     const ROUNDS: u64 = 100;
-    let mut acknowledged = vec![0; 16];
+    let mut acknowledged = [0; 16];
     let mut lost = 0;
     for round in 0..=ROUNDS {
         let server = rig.jarkeeper(JARKEEPER, "kills", &[])?;
         let plan = Plan::new(rig, &server, Wire::Plain)?;
         let mut writers = JoinSet::new();
-        for (writer, mut count) in acknowledged.iter().copied().enumerate() {
+        for (writer, mut count) in acknowledged.into_iter().enumerate() {
             let mut session = Session::open(&plan).await?;
             let name = format!("w{writer}");
             let jar = writer % 4;
