@@ -1,5 +1,5 @@
 # An application behind jarkeeper: docker compose -f deploy/compose.yaml up --build
-# docs/deploy.md explains it.
+# docs/guides/deploy.md explains it.
 
 services:
   jarkeeper:

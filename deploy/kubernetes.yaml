@@ -1,4 +1,4 @@
-# jarkeeper as a native sidecar, for Kubernetes 1.29 or later. docs/deploy.md explains it.
+# jarkeeper as a native sidecar, for Kubernetes 1.29 or later. docs/guides/deploy.md explains it.
 
 apiVersion: apps/v1
 kind: Deployment

@@ -1,6 +1,6 @@
 //! The `jarkeeper` command.
 
-/// A request makes some fifty allocations. See docs/performance.md for what this saves.
+/// A request makes some fifty allocations. See docs/background/performance.md for what this saves.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

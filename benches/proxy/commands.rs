@@ -11,16 +11,21 @@ pub async fn fill_sqlite(rig: &Rig, state: &str, jars: usize) -> Result {
     let server = rig.jarkeeper(JARKEEPER, state, &[])?;
     Plan::new(rig, &server, Wire::Plain)?.for_jars(1, "/login").await?;
     drop(server);
-    let database = rusqlite::Connection::open(rig.path().join(state).join("jars.sqlite"))?;
-    Ok(database.execute_batch(&format!(
+    let path = rig.path().join(state).join("jars.sqlite");
+    let database = rusqlite::Connection::open(&path)?;
+    database.execute_batch(&format!(
         "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;
         WITH RECURSIVE n(i) AS (VALUES (1) UNION ALL SELECT i + 1 FROM n WHERE i + 1 < {jars})
         INSERT INTO jar (name, version, last_used) SELECT 'user' || i, version, last_used FROM n, jar WHERE id = 1;
         CREATE TEMP TABLE ten AS SELECT * FROM cookie;
         INSERT INTO cookie SELECT id, sequence, ten.name, value, domain, host_only, path, partition_key, secure,
             http_only, same_site, expires, persistent, created, updated, last_access, sealed
-            FROM jar CROSS JOIN ten WHERE id > 1"
-    ))?)
+            FROM jar CROSS JOIN ten WHERE id > 1;
+        PRAGMA journal_mode = WAL"
+    ))?;
+    drop(database);
+    // As a server leaves it. Otherwise the next start would wait for all of it to reach the disk.
+    Ok(std::fs::File::open(path)?.sync_all()?)
 }
 
 pub async fn growth(rig: &Rig) -> Result {

@@ -8,8 +8,8 @@ use tokio::time::Instant;
 use crate::rig::{Plan, Result, Server, Session, Wire};
 
 const CONNECTIONS: usize = 64;
-const WARM_UP: Duration = Duration::from_millis(100);
-const RUN: Duration = Duration::from_millis(500);
+const WARM_UP: Duration = Duration::from_millis(30);
+const RUN: Duration = Duration::from_millis(120);
 
 #[derive(Clone, Copy)]
 pub struct Load {

@@ -1,5 +1,5 @@
 //! jarkeeper beside nginx, HAProxy, Squid and mitmproxy, each on one core: `cargo bench --bench proxy`.
-//! Name workloads after `--` to run only those. docs/performance.md gives the method.
+//! Name workloads after `--` to run only those. docs/background/performance.md gives the method.
 
 mod chart;
 mod commands;
@@ -13,7 +13,8 @@ use std::time::Instant;
 use load::{Load, Sample, spread};
 use rig::{JARKEEPER, Kind, Plan, Result, Rig, Server, Session, Wire, is_wanted};
 
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 61;
+const STARTS: usize = 15;
 const DOWNLOADS: usize = 9;
 const PEERS: [(&str, Kind); 4] = [
     ("nginx", Kind::Nginx),
@@ -76,6 +77,14 @@ async fn main() -> Result {
     if is_wanted("sizes") {
         compare(&rig, "sizes", usual, sizes(&rig)?).await?;
     }
+    if is_wanted("threads") {
+        let one = ours(&rig, "one thread", &[])?;
+        let cores = rig.proxy_cores.replace_with(|core| format!("{core},{}", rig.own_core));
+        let mut entrants = vec![one, ours(&rig, "two threads", &[])?];
+        entrants.extend(baselines(&rig)?);
+        rig.proxy_cores.replace(cores);
+        compare(&rig, "threads", usual, entrants).await?;
+    }
     if is_wanted("counts") {
         counts::counts(&rig).await?;
     }
@@ -109,7 +118,7 @@ fn build(rig: &Rig, binary: &str, name: &str, flags: &[&str]) -> Result<Entrant>
     Ok(Entrant { name: name.into(), server, jars: 1 })
 }
 
-/// nginx first. `BASELINE` may name other builds of jarkeeper, and `QUICK` leaves out the slow peers.
+/// nginx first. `QUICK` leaves out the slow peers.
 fn field(rig: &Rig, work: &str) -> Result<Vec<Entrant>> {
     let is_quick = std::env::var_os("QUICK").is_some();
     let peers = PEERS.into_iter().filter(|&(_, kind)| {
@@ -119,10 +128,14 @@ fn field(rig: &Rig, work: &str) -> Result<Vec<Entrant>> {
         .map(|(name, kind)| Ok(Entrant { name: name.into(), server: rig.peer(kind)?, jars: 1 }))
         .collect::<Result<Vec<_>>>()?;
     entrants.insert(1, ours(rig, "jarkeeper", &[])?);
-    for binary in std::env::var("BASELINE").unwrap_or_default().split_terminator(',') {
-        entrants.push(build(rig, binary, binary, &[])?);
-    }
+    entrants.extend(baselines(rig)?);
     Ok(entrants)
+}
+
+/// `BASELINE` may name other builds of jarkeeper.
+fn baselines(rig: &Rig) -> Result<Vec<Entrant>> {
+    let binaries = std::env::var("BASELINE").unwrap_or_default();
+    binaries.split_terminator(',').map(|binary| build(rig, binary, binary, &[])).collect()
 }
 
 /// What should cost a request nothing: other sites' cookies, and other hosts' rules.
@@ -251,7 +264,7 @@ async fn idle(rig: &Rig) -> Result {
     drop(rig.jarkeeper(JARKEEPER, "idle", &[])?);
     let mut times = Vec::new();
     let mut memory = Vec::new();
-    for _ in 0..ROUNDS {
+    for _ in 0..STARTS {
         let start = Instant::now();
         let server = rig.jarkeeper(JARKEEPER, "idle", &[])?;
         Session::open(&Plan::new(rig, &server, Wire::Plain)?).await?.get("/echo", 0).await?;

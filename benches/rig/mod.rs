@@ -59,7 +59,9 @@ pub struct Rig {
     /// The origin's ports: plain, then TLS.
     pub ports: [u16; 2],
     _origin: Server,
-    proxy_core: usize,
+    /// The cores of the next proxy, as a list for taskset.
+    pub proxy_cores: RefCell<String>,
+    pub own_core: usize,
     dir: TempDir,
 }
 
@@ -92,7 +94,14 @@ impl Rig {
         let mut nginx = Command::new("nginx");
         nginx.arg("-p").arg(dir.path()).args(["-c", "origin.conf", "-e", "stderr"]);
         let origin = Server::start(Kind::Helper, &mut nginx, ports, dir.path().join("ca.pem"))?;
-        Ok(Self { wrapper: RefCell::default(), ports, _origin: origin, proxy_core, dir })
+        Ok(Self {
+            wrapper: RefCell::default(),
+            ports,
+            _origin: origin,
+            proxy_cores: proxy_core.to_string().into(),
+            own_core,
+            dir,
+        })
     }
 
     pub fn path(&self) -> &Path {
@@ -188,7 +197,7 @@ impl Rig {
 
     pub fn pinned(&self, program: &str) -> Command {
         let mut command = Command::new("taskset");
-        command.current_dir(self.path()).args(["-c", &self.proxy_core.to_string()]);
+        command.current_dir(self.path()).args(["-c", &self.proxy_cores.borrow()]);
         command.args(self.wrapper.borrow().iter()).arg(program);
         command
     }

@@ -153,15 +153,15 @@ impl<'a> Pair<'a> {
                 sleep(Duration::from_secs(1)).await;
             }
             None => {
-                until(
-                    new,
-                    if kills { "cluster failover takeover" } else { "cluster failover" },
-                    "OK",
-                )
-                .await?
+                // A master ignores a node that it does not yet know for its replica.
+                if !kills {
+                    until(old, "cluster nodes", " slave ").await?;
+                }
+                let command = if kills { "cluster failover takeover" } else { "cluster failover" };
+                until(new, command, "OK").await?;
             }
         }
-        until(new, "role", "master").await?;
+        until(new, "info replication", "role:master").await?;
         if kills {
             self.nodes[0].0 = self.rig.redis_on(old, &self.nodes[0].1)?;
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use http::header::PROXY_AUTHORIZATION;
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
 
 use super::error::AccessError;
@@ -65,7 +65,9 @@ impl Admission {
         address: IpAddr,
         headers: &HeaderMap,
     ) -> Result<Caller, AccessError> {
-        let given = headers.contains_key(PROXY_AUTHORIZATION).then(|| credentials(headers));
+        let header = single(headers, PROXY_AUTHORIZATION);
+        let header = header.map_err(|Repeated| AccessError::MalformedCredentials).transpose();
+        let given = header.map(|header| credentials(header?));
         self.admit_with(address, given).await?.choosing(headers)
     }
 
@@ -174,10 +176,7 @@ impl Caller {
 }
 
 /// Another scheme than Basic gets a challenge, lest its user land in the default jar.
-fn credentials(headers: &HeaderMap) -> Result<Credentials, AccessError> {
-    let value = single(headers, PROXY_AUTHORIZATION)
-        .map_err(|Repeated| AccessError::MalformedCredentials)?;
-    let value = value.ok_or(AccessError::NoCredentials)?;
+fn credentials(value: &HeaderValue) -> Result<Credentials, AccessError> {
     let encoded = match value.as_bytes().split_at_checked(6) {
         Some((scheme, encoded)) if scheme.eq_ignore_ascii_case(b"basic ") => encoded.trim_ascii(),
         _ => return Err(AccessError::NoCredentials),

@@ -1,4 +1,4 @@
-//! What clients may take: connections and time. docs/limits.md has the whole table.
+//! What clients may take: connections and time. docs/reference/limits.md has the whole table.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;

@@ -11,6 +11,8 @@ use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::Semaphore;
 
+use crate::system::workers;
+
 /// More wait until one has closed.
 const MAX_CONNECTIONS: usize = 256;
 
@@ -30,7 +32,7 @@ pub(crate) async fn serve<C, A, S, F, G>(
             Ok((connection, _)) => {
                 let service = TowerToHyperService::new(router.clone());
                 let opening = open(connection);
-                tokio::spawn(async {
+                workers::aside().spawn(async {
                     let _permit = permit;
                     let stream = TokioIo::new(opening.await?);
                     http1::Builder::new()

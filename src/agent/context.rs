@@ -9,7 +9,7 @@ use super::attempt::LoginAttempt;
 use super::tokens::{Held, Tokens};
 use crate::cookie::{
     Access, Cookie, Host, Jar, Outcome, Reason, Receipt, RequestContext, SameSite, Timestamp,
-    cookie_string, split_pair,
+    cookie_string, pairs_in, split_pair,
 };
 use crate::observe::{ContextView, VerdictView};
 use crate::rules::{Address, ClientCookies, CookieUse, Policy, SiteRule};
@@ -122,8 +122,7 @@ impl CookieContext {
 
     /// The access for one Set-Cookie line. A late answer may not change what the login has set.
     pub(super) fn access_to_store(&self, jar: &Jar, line: &[u8], now: Timestamp) -> Access<'_> {
-        let pairs =
-            || self.sent.iter().flat_map(|header| header.as_bytes().split(|&byte| byte == b';'));
+        let pairs = || self.sent.iter().flat_map(|header| pairs_in(header.as_bytes()));
         let is_newer = |cookie: &Cookie| {
             cookie.name() == split_pair(line).0
                 && self.host.domain_matches(cookie.domain().as_str())
@@ -160,7 +159,9 @@ impl CookieContext {
     ) -> (Vec<u8>, usize) {
         let mut stored = jar.retrieve(&self.access(now), &self.policy.rules);
         let mut own = self.own_pairs(headers);
-        stored.retain(|cookie| self.withholds(cookie, &own).is_none());
+        if !own.is_empty() || self.is_foreign || self.login.is_some() {
+            stored.retain(|cookie| self.withholds(cookie, &own).is_none());
+        }
         own.retain(|(name, _)| stored.iter().all(|cookie| cookie.name() != *name));
         let mut header = cookie_string(&stored);
         for (_, pair) in own {
@@ -215,9 +216,7 @@ impl CookieContext {
             return Vec::new();
         }
         let fields = headers.get_all(COOKIE).into_iter().map(HeaderValue::as_bytes);
-        let pairs =
-            fields.flat_map(|field| field.split(|&byte| byte == b';')).map(<[u8]>::trim_ascii);
-        pairs.filter(|pair| !pair.is_empty()).map(|pair| (split_pair(pair).0, pair)).collect()
+        fields.flat_map(pairs_in).map(|pair| (split_pair(pair).0, pair)).collect()
     }
 
     /// Why a cookie stays behind that the engine would send.

@@ -20,7 +20,6 @@ use crate::wire::remove_header;
 
 /// How much of a cookie's name the log shows.
 const LOGGED_NAME: usize = 64;
-static CLEAR_SITE_DATA: HeaderName = HeaderName::from_static("clear-site-data");
 
 /// One jar of a store.
 #[derive(Clone, Copy)]
@@ -58,11 +57,11 @@ impl JarAccess<'_> {
             }
             unsaved.map_or(Ok(()), Err)?;
             let resume = move |jar: &mut Jar| idle.resume(jar, now);
-            unsaved = self.store.update(self.name, resume).await.err();
+            unsaved = Box::pin(self.store.update(self.name, resume)).await.err();
         };
         if is_new
             && let (owner, Some(_)) = self.name.split()
-            && self.store.count_inside(owner, now).await? >= self.max_inside
+            && Box::pin(self.store.count_inside(owner, now)).await? >= self.max_inside
         {
             return Err(FetchError::TooManyJars(self.max_inside));
         }
@@ -104,13 +103,12 @@ impl JarAccess<'_> {
     /// Stores a response's cookies, and takes them out of it.
     pub(super) async fn keep_cookies(
         &self,
-        mut context: CookieContext,
+        mut context: Box<CookieContext>,
         headers: &mut HeaderMap,
         mut event: Option<&mut RequestEvent>,
     ) -> Result<(), FetchError> {
         let lines: Vec<_> = headers.get_all(SET_COOKIE).iter().cloned().collect();
-        let clears =
-            headers.get_all(&CLEAR_SITE_DATA).iter().any(|it| names_cookies(it.as_bytes()));
+        let clears = headers.iter().any(clears_cookies);
         if lines.is_empty() && !clears {
             return Ok(());
         }
@@ -118,7 +116,7 @@ impl JarAccess<'_> {
             remove_header(headers, SET_COOKIE);
         }
         context.origin_time = headers.get(DATE).and_then(|date| parse_date(date.as_bytes()));
-        let context = Arc::new(context);
+        let context = Arc::<CookieContext>::from(context);
         let delivery =
             Delivery { context: context.clone(), lines, clears, now: SystemTime::now().into() };
         let (receipts, cleared) =
@@ -158,6 +156,15 @@ impl JarAccess<'_> {
             tracing::warn!(%jar, %host, %cookie, reason = reason.code(), "cookie {verdict}");
         }
     }
+}
+
+/// Whether a response with these headers has anything for the jar.
+pub(super) fn changes_jar(headers: &HeaderMap) -> bool {
+    headers.iter().any(|line| line.0 == SET_COOKIE || clears_cookies(line))
+}
+
+fn clears_cookies((name, value): (&HeaderName, &HeaderValue)) -> bool {
+    name.as_str() == "clear-site-data" && names_cookies(value.as_bytes())
 }
 
 /// The Set-Cookie lines of one response, on their way into a jar.

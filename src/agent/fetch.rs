@@ -7,7 +7,7 @@ use std::time::{Instant, SystemTime};
 use http::{Response, StatusCode};
 
 use super::context::CookieContext;
-use super::cookies::JarAccess;
+use super::cookies::{JarAccess, changes_jar};
 use super::error::FetchError;
 use super::request::{OutboundRequest, Requester};
 use super::tokens::{Challenges, TokenValue};
@@ -38,7 +38,7 @@ pub(super) enum Cause {
 /// An origin's response, whose cookies are still in it.
 pub(super) struct Reply<'a> {
     pub response: Response<Download>,
-    pub context: CookieContext,
+    pub context: Box<CookieContext>,
     /// Those that the request had.
     pub tokens: Vec<TokenValue>,
     /// Whether the request had nothing at all from the jar.
@@ -119,7 +119,7 @@ impl<'a> Fetcher<'a> {
     pub(super) async fn foresee(
         &self,
         request: &OutboundRequest,
-    ) -> Result<(CookieContext, Vec<u8>), StoreError> {
+    ) -> Result<(Box<CookieContext>, Vec<u8>), StoreError> {
         let mut context = self.context_of(request);
         let read = |jar: &Jar| {
             context.held = context.held_in(jar);
@@ -155,9 +155,13 @@ impl<'a> Fetcher<'a> {
         self.jar.observers.report_login(subject, reason, detail);
     }
 
-    fn context_of(&self, request: &OutboundRequest) -> CookieContext {
-        let mut context =
-            CookieContext::new(self.policy, request.host.clone(), request.address(), &request.head);
+    fn context_of(&self, request: &OutboundRequest) -> Box<CookieContext> {
+        let mut context = Box::new(CookieContext::new(
+            self.policy,
+            request.host.clone(),
+            request.address(),
+            &request.head,
+        ));
         context.login = self.requester.login.cloned();
         context
     }
@@ -170,9 +174,17 @@ impl Reply<'_> {
 
     /// Stores the cookies. Only then may a client see the response.
     pub(super) async fn keep(self) -> Result<Response<Download>, FetchError> {
+        if self.news.is_empty() && self.record.is_none() && !changes_jar(self.response.headers()) {
+            return Ok(self.response);
+        }
+        // Boxed, so that the usual request does not carry the room that it needs.
+        Box::pin(self.store()).await
+    }
+
+    async fn store(self) -> Result<Response<Download>, FetchError> {
         let Self { mut response, context, news, jar, mut record, .. } = self;
         if let Some(login) = context.rule.login.as_ref().filter(|_| !news.is_empty()) {
-            Box::pin(jar.set_tokens(&login.scope, news)).await.map_err(FetchError::NotStored)?;
+            jar.set_tokens(&login.scope, news).await.map_err(FetchError::NotStored)?;
         }
         let event = record.as_mut().map(|record| &mut record.event);
         let kept = jar.keep_cookies(context, response.headers_mut(), event).await;

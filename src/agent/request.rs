@@ -21,6 +21,8 @@ pub(crate) struct OutboundRequest {
     pub origin: Origin,
     /// In origin form, with a Host header. It is boxed since it is large and moves often.
     pub head: Box<request::Parts>,
+    /// Whether a login has put a secret into the path.
+    pub has_secret_path: bool,
 }
 
 /// Who asks.
@@ -53,21 +55,31 @@ impl OutboundRequest {
         head.method = method;
         head.uri = url[Position::BeforePath..Position::AfterQuery].parse().ok()?;
         head.headers.insert(HOST, authority);
-        Some(Self { host, origin, head: head.into() })
+        Some(Self { host, origin, head: head.into(), has_secret_path: false })
     }
 
     pub(super) fn address(&self) -> Address<'_> {
         Address::of(&self.origin, self.head.uri.path())
     }
 
-    /// With no query.
+    /// For people, as [`shown`].
     pub(super) fn shown(&self) -> String {
-        format!("{}{}", self.origin.url(), as_text(self.head.uri.path()))
+        let path = if self.has_secret_path { "/[secret]" } else { self.head.uri.path() };
+        format!("{}{}", self.origin.url(), as_text(without_session(path)))
     }
 
     pub(super) fn url(&self) -> Option<Url> {
         format!("{}{}", self.origin.url(), as_text(&self.head.uri.to_string())).parse().ok()
     }
+}
+
+/// A URL with no query, and none of the `;jsessionid=` that servlet containers add.
+pub(super) fn shown(url: &Url) -> String {
+    format!("{}{}", url.origin().ascii_serialization(), without_session(url.path()))
+}
+
+fn without_session(path: &str) -> &str {
+    path.get(..path.to_ascii_lowercase().find(";jsessionid=").unwrap_or(path.len())).unwrap_or(path)
 }
 
 impl Target {
@@ -78,7 +90,7 @@ impl Target {
             "https" => Scheme::Https,
             _ => return None,
         };
-        let host: Host = url.host_str()?.parse().ok()?;
+        let host = Host::of_url(url)?;
         let port = url.port_or_known_default().filter(|&port| port != 0)?;
         let authority = url[Position::BeforeHost..Position::AfterPort].try_into().ok()?;
         Some(Self { origin: Origin::new(scheme, host.shared(), port), host, authority })

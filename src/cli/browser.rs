@@ -20,7 +20,7 @@ use super::transfer::{ImportOptions, import_bytes};
 use crate::admin::Mode;
 use crate::agent::Target;
 use crate::config::Config;
-use crate::system::files;
+use crate::system::{files, text};
 
 const PROGRAMS: [&str; 8] = [
     "chromium",
@@ -34,6 +34,8 @@ const PROGRAMS: [&str; 8] = [
 ];
 /// Chromium wants the pipes as its files 3 and 4.
 const WITH_PIPES: &str = r#"exec "$0" "$@" 3<&0 4>&1 </dev/null >/dev/null"#;
+/// In the profile, for what the browser writes to stderr.
+const LOG_FILE: &str = "stderr";
 /// A browser that has been closed can no longer be asked.
 const ASK_EVERY: Duration = Duration::from_millis(200);
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -73,8 +75,8 @@ pub(super) async fn login(
         safe(host.as_str())
     ));
     let cookies = tokio::select! {
-        cookies = browser.last_cookies() => cookies.ok_or("the browser ended before it opened a page. It needs a display"),
-        () = stop => Err("interrupted, and nothing was imported"),
+        cookies = browser.last_cookies() => cookies.ok_or_else(|| why_it_ended(profile.path())),
+        () = stop => Err("interrupted, and nothing was imported".into()),
     };
     browser.close().await;
     profile.close()?;
@@ -88,6 +90,18 @@ fn find() -> Option<PathBuf> {
         .iter()
         .flat_map(|name| std::env::split_paths(&path).map(move |folder| folder.join(name)))
         .find(|program| program.is_file())
+}
+
+fn why_it_ended(profile: &Path) -> String {
+    let log = text::read(&profile.join(LOG_FILE)).unwrap_or_default();
+    let is_cause = |line: &&str| line.contains(":FATAL:") || line.contains("DISPLAY");
+    let line = log.lines().find(is_cause).or(log.lines().last());
+    let cause =
+        line.map_or("it gave no reason", |line| line.split_once("] ").map_or(line, |it| it.1));
+    format!(
+        "the browser ended before it opened a page ({}). Without a display, use \"Copy as cURL\" and `jarkeeper import -`",
+        safe(cause)
+    )
 }
 
 /// Ready once the person presses Enter, and never if stdin has ended.
@@ -125,7 +139,7 @@ impl Browser {
             .arg(url.as_str())
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
-            .stderr(Stdio::null())
+            .stderr(std::fs::File::create(profile.join(LOG_FILE))?)
             .spawn()?;
         let (questions, answers) =
             process.stdin.take().zip(process.stdout.take()).ok_or(io::ErrorKind::BrokenPipe)?;

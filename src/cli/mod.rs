@@ -24,6 +24,7 @@ use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 use crate::admin::{Filter, Question};
 use crate::config::{Config, LogFormat, LogLevel, Options};
 use crate::system::text::Printable;
+use crate::system::workers;
 use output::{Outcome, Output};
 use proxy::{environment, run, serve};
 
@@ -151,9 +152,8 @@ pub fn main() -> ExitCode {
 }
 
 fn execute(command: Command, config: &Config, json: bool) -> Outcome {
-    let runtime = runtime()?;
     let out = Output { json };
-    let outcome = runtime.block_on(async {
+    workers::run(async {
         match command {
             Command::Serve => serve::serve(config).await,
             Command::Run { capture, command } => run::run(config, &command, capture).await,
@@ -184,10 +184,7 @@ fn execute(command: Command, config: &Config, json: bool) -> Outcome {
                 output::print(&script)
             }
         }
-    });
-    // A DNS lookup that hangs must not hold up the exit.
-    runtime.shutdown_background();
-    outcome
+    })?
 }
 
 fn definition() -> clap::Command {
@@ -218,13 +215,4 @@ fn with_variable(argument: Arg) -> Arg {
         }
         _ => argument,
     }
-}
-
-fn runtime() -> io::Result<tokio::runtime::Runtime> {
-    // On one core, handing tasks between threads only costs.
-    let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
-        1 => tokio::runtime::Builder::new_current_thread(),
-        _ => tokio::runtime::Builder::new_multi_thread(),
-    };
-    builder.enable_all().build()
 }

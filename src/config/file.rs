@@ -81,7 +81,7 @@ mod tests {
     #[test]
     fn the_full_example_and_the_manual_have_every_setting() {
         let example = include_str!("../../config/jarkeeper.toml");
-        let manual = include_str!("../../docs/settings.md");
+        let manual = include_str!("../../docs/reference/settings.md");
         let settings = example.lines().filter_map(|line| line.strip_prefix("# "));
         let settings: Vec<_> = settings.filter(|line| line.contains(" = ")).collect();
         parse(&settings.join("\n"), Path::new("")).unwrap();

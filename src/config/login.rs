@@ -327,7 +327,10 @@ mod tests {
     fn every_recipe_makes_a_rule_and_is_in_the_manual() {
         for (name, text) in RECIPES {
             assert!(build_any_recipe(text), "{name}");
-            assert!(include_str!("../../docs/recipes.md").contains(&format!("`{name}`")), "{name}");
+            assert!(
+                include_str!("../../docs/reference/recipes.md").contains(&format!("`{name}`")),
+                "{name}"
+            );
         }
         assert!(!build_any_recipe("command = ['sh']"));
     }

@@ -279,7 +279,7 @@ impl Value for Url {
     fn parse(text: &str) -> Result<Self, Problem> {
         let is_usable = |url: &Self| {
             ["http", "https"].contains(&url.scheme())
-                && url.host_str().is_some_and(|host| host.parse::<Host>().is_ok())
+                && Host::of_url(url).is_some()
                 && url.port() != Some(0)
                 && url.username().is_empty()
                 && url.password().is_none()

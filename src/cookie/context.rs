@@ -2,17 +2,12 @@
 //!
 //! A browser knows which document made a request. A proxy has only what the client says.
 
-use http::header::{ACCEPT, ACCESS_CONTROL_REQUEST_METHOD, ORIGIN, REFERER};
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use http::header::ACCESS_CONTROL_REQUEST_METHOD;
+use http::{HeaderMap, HeaderValue, Method};
 use url::Url;
 
 use super::parse::starts_with_ignore_case;
 use super::{Access, Host, Reason, SameSiteMode, Site, SuffixList, TopLevelSite};
-
-static SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
-static SEC_FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
-static SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
-static SEC_FETCH_STORAGE_ACCESS: HeaderName = HeaderName::from_static("sec-fetch-storage-access");
 
 /// How a request is classed, and on what evidence.
 #[derive(Clone, Debug)]
@@ -54,9 +49,10 @@ impl RequestContext {
         headers: &HeaderMap,
         suffixes: &SuffixList,
     ) -> Self {
-        let initiators = Initiators { headers, https, host, suffixes };
+        let hints = &Hints::among(headers);
+        let initiators = Initiators { hints, https, host, suffixes };
         let (cross_site, cross_site_evidence) = initiators.cross_site();
-        let (top_level, top_level_evidence) = top_level(method, headers);
+        let (top_level, top_level_evidence) = top_level(method, hints);
         Self {
             cross_site,
             cross_site_evidence,
@@ -101,9 +97,42 @@ impl RequestContext {
     }
 }
 
+/// The first line of each header that has a say.
+#[derive(Default)]
+struct Hints<'a> {
+    storage_access: Option<&'a HeaderValue>,
+    site: Option<&'a HeaderValue>,
+    destination: Option<&'a HeaderValue>,
+    mode: Option<&'a HeaderValue>,
+    origin: Option<&'a HeaderValue>,
+    referer: Option<&'a HeaderValue>,
+    accept: Option<&'a HeaderValue>,
+}
+
+impl<'a> Hints<'a> {
+    /// One pass costs less than hashing each name.
+    fn among(headers: &'a HeaderMap) -> Self {
+        let mut hints = Self::default();
+        for (name, value) in headers {
+            let hint = match name.as_str() {
+                "sec-fetch-storage-access" => &mut hints.storage_access,
+                "sec-fetch-site" => &mut hints.site,
+                "sec-fetch-dest" => &mut hints.destination,
+                "sec-fetch-mode" => &mut hints.mode,
+                "origin" => &mut hints.origin,
+                "referer" => &mut hints.referer,
+                "accept" => &mut hints.accept,
+                _ => continue,
+            };
+            hint.get_or_insert(value);
+        }
+        hints
+    }
+}
+
 /// The headers that name who caused a request, beside the request's own site.
 struct Initiators<'a> {
-    headers: &'a HeaderMap,
+    hints: &'a Hints<'a>,
     https: bool,
     host: &'a Host,
     suffixes: &'a SuffixList,
@@ -120,9 +149,9 @@ impl Initiators<'_> {
     fn cross_site(&self) -> (bool, Evidence) {
         let is_foreign = |initiator| !matches!(initiator, Initiator::SameSite);
         // Browsers send this header only in third-party contexts.
-        if self.headers.contains_key(&SEC_FETCH_STORAGE_ACCESS) {
+        if self.hints.storage_access.is_some() {
             (true, Evidence::SecFetchStorageAccess)
-        } else if let Some(site) = self.headers.get(&SEC_FETCH_SITE) {
+        } else if let Some(site) = self.hints.site {
             (is(site, "cross-site"), Evidence::SecFetchSite)
         } else if let Some(origin) = self.origin() {
             (is_foreign(origin), Evidence::Origin)
@@ -142,12 +171,12 @@ impl Initiators<'_> {
 
     /// A malformed Origin counts as `null`.
     fn origin(&self) -> Option<Initiator> {
-        Some(self.read(self.headers.get(ORIGIN)?).unwrap_or(Initiator::Opaque))
+        Some(self.read(self.hints.origin?).unwrap_or(Initiator::Opaque))
     }
 
     /// A Referer that is not an absolute URL counts as absent.
     fn referer(&self) -> Option<Initiator> {
-        self.read(self.headers.get(REFERER)?)
+        self.read(self.hints.referer?)
     }
 
     fn read(&self, value: &HeaderValue) -> Option<Initiator> {
@@ -157,7 +186,7 @@ impl Initiators<'_> {
             "http" | "ws" => false,
             _ => return Some(Initiator::Opaque),
         };
-        let Some(Ok(host)) = url.host_str().map(str::parse) else {
+        let Some(host) = Host::of_url(&url) else {
             return Some(Initiator::Opaque);
         };
         let site = self.suffixes.site(https, &host);
@@ -166,15 +195,15 @@ impl Initiators<'_> {
     }
 }
 
-fn top_level(method: &Method, headers: &HeaderMap) -> (bool, Evidence) {
-    if let Some(destination) = headers.get(&SEC_FETCH_DEST) {
+fn top_level(method: &Method, hints: &Hints) -> (bool, Evidence) {
+    if let Some(destination) = hints.destination {
         (is(destination, "document"), Evidence::SecFetchDest)
-    } else if let Some(mode) = headers.get(&SEC_FETCH_MODE) {
+    } else if let Some(mode) = hints.mode {
         (is(mode, "navigate"), Evidence::SecFetchMode)
-    } else if method != Method::POST && headers.contains_key(ORIGIN) {
+    } else if method != Method::POST && hints.origin.is_some() {
         // The only navigation that carries an Origin is a form's POST.
         (false, Evidence::Origin)
-    } else if headers.get(ACCEPT).is_some_and(accepts_subresource) {
+    } else if hints.accept.is_some_and(accepts_subresource) {
         (false, Evidence::Accept)
     } else {
         // Go's client sets Referer on redirects, and single sign-on must work for it.

@@ -25,6 +25,10 @@ pub struct Host {
 pub struct InvalidHost;
 
 impl Host {
+    pub(crate) fn of_url(url: &url::Url) -> Option<Self> {
+        url.host_str()?.parse().ok()
+    }
+
     /// The canonical text, as it stands in a URL.
     pub fn as_str(&self) -> &str {
         &self.text

@@ -216,8 +216,8 @@ impl Key {
 
 /// The first sixteen bytes, as a number that sorts like them.
 fn head(key: &[u8]) -> u128 {
-    u128::from_be_bytes(match key.first_chunk() {
-        Some(bytes) => *bytes,
-        None => std::array::from_fn(|index| key.get(index).copied().unwrap_or(0)),
-    })
+    let mut bytes = [0; 16];
+    let length = key.len().min(bytes.len());
+    bytes[..length].copy_from_slice(&key[..length]);
+    u128::from_be_bytes(bytes)
 }

@@ -144,6 +144,12 @@ pub(crate) fn split_pair(line: &[u8]) -> (&[u8], &[u8]) {
     split_at_equals(pair).unwrap_or((b"", trim(pair)))
 }
 
+/// The pairs of a Cookie header, each as it stands.
+#[cfg(feature = "cli")]
+pub(crate) fn pairs_in(header: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+    header.split(|&byte| byte == b';').map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
+}
+
 pub(super) fn split_at_equals(text: &[u8]) -> Option<(&[u8], &[u8])> {
     let equals = text.iter().position(|&byte| byte == b'=')?;
     Some((trim(&text[..equals]), trim(&text[equals + 1..])))

@@ -80,7 +80,10 @@ impl SharedTimestamp {
     }
 
     pub(crate) fn set(&self, time: Timestamp) {
-        self.0.store(time.unix_millis(), Relaxed);
+        // A write would take the cookie out of the other cores' caches.
+        if self.0.load(Relaxed) != time.unix_millis() {
+            self.0.store(time.unix_millis(), Relaxed);
+        }
     }
 }
 

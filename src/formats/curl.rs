@@ -45,19 +45,20 @@ pub(super) fn read(bytes: &[u8]) -> Result<CookieFile, FileError> {
             .is_some_and(|rest| rest.trim_ascii_start().starts_with(b"^\""));
     let words = if is_windows { windows_words(&without_carets(bytes)) } else { posix_words(bytes) };
     let words = words.ok_or(FileError::Curl("that ends inside quotes. Copy all of it"))?;
-    let mut cookies = Vec::new();
+    let mut requests = Vec::new();
     for command in words
         .split(|word| word.eq_ignore_ascii_case(b"curl") || word.eq_ignore_ascii_case(b"curl.exe"))
     {
         let (url, headers) = arguments(command);
-        for header in headers {
-            cookies.push((
-                url.clone().ok_or(FileError::Curl("with no http:// or https:// URL"))?,
-                header,
-            ));
+        if !headers.is_empty() {
+            requests
+                .push((url.ok_or(FileError::Curl("with no http:// or https:// URL"))?, headers));
         }
     }
-    match CookieFile::of("curl", cookies.iter().flat_map(|(url, header)| sent_to(url, header, 1))) {
+    let entries = requests
+        .iter()
+        .flat_map(|(url, headers)| headers.iter().flat_map(move |header| sent_to(url, header, 1)));
+    match CookieFile::of("curl", entries) {
         file if file.entries.is_empty() => {
             Err(FileError::Curl("that sends no cookie. Copy a request from after the login"))
         }

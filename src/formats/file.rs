@@ -79,7 +79,7 @@ impl<T: Into<String>> From<T> for Flaw {
 
 impl Hints {
     pub(super) fn host(&self) -> Option<Host> {
-        self.url.as_ref()?.host_str()?.parse().ok()
+        Host::of_url(self.url.as_ref()?)
     }
 
     pub(super) fn wants(&self, domain: &Host, host_only: bool) -> bool {

@@ -11,7 +11,7 @@ use super::file::{CookieFile, Entry, FileError, MAX_ENTRIES};
 use super::object::{self, Lines, Object};
 use super::player::{Player, refusal};
 use crate::cookie::{
-    Access, Cookie, Host, Reason, Receipt, Rules, Scope, SetCookie, Timestamp, split_pair,
+    Access, Cookie, Host, Reason, Receipt, Rules, Scope, SetCookie, Timestamp, pairs_in, split_pair,
 };
 
 const STRIPPED: &str = "This HAR has no cookies. Browsers strip them on export: in Chrome or Edge, \
@@ -57,6 +57,9 @@ pub(super) fn read(log: &Object, lines: &Lines, rules: &Rules) -> Result<CookieF
     };
     exchanges().for_each(|exchange| reader.play_response(&exchange));
     exchanges().for_each(|exchange| reader.play_request(&exchange));
+    if reader.player.is_overfull() {
+        return Err(FileError::TooMany("cookies"));
+    }
     Ok(CookieFile {
         hint: reader.player.places.is_empty().then_some(STRIPPED),
         ..reader.player.finish("har")
@@ -75,7 +78,7 @@ impl<'a> Exchange<'a> {
         Some(Self {
             line,
             time: time_of(entry, now),
-            host: url.host_str()?.parse().ok()?,
+            host: Host::of_url(&url)?,
             path: url.path().into(),
             https: matches!(url.scheme(), "https" | "wss"),
             request,
@@ -100,6 +103,9 @@ impl Reader<'_> {
         for (line, text) in &headers {
             // Some tools join a response's lines into one value.
             for text in text.lines().map(str::as_bytes) {
+                if self.player.is_overfull() {
+                    return;
+                }
                 let set = SetCookie::parse(text, &access, &self.player.rules).ok();
                 let domain: Option<Host> =
                     set.as_ref().and_then(|set| str::from_utf8(set.domain).ok()?.parse().ok());
@@ -126,27 +132,17 @@ impl Reader<'_> {
 
     /// A request seldom tells a cookie's scope, so it gets the narrowest that fits.
     fn play_request(&mut self, exchange: &Exchange) {
-        let mut cookies = self.listed(&exchange.request, exchange);
-        if cookies.is_empty() {
-            for (_, header) in self.headers(&exchange.request, "cookie") {
-                let pairs = header.split(';').filter(|pair| !pair.trim().is_empty());
-                cookies.extend(pairs.map(|pair| split_pair(pair.as_bytes())).map(
-                    |(name, value)| {
-                        (
-                            exchange.line,
-                            Cookie::offer(
-                                name,
-                                value,
-                                Scope::new(exchange.host.clone(), b"/", None),
-                            ),
-                            false,
-                        )
-                    },
-                ));
-            }
-        }
-        for (line, mut cookie, has_domain) in cookies {
-            if !self.is_settled(cookie.name(), exchange) {
+        let listed = self.listed(&exchange.request, exchange);
+        let headers = self.headers(&exchange.request, "cookie");
+        let unlisted = headers.iter().filter(|_| listed.is_empty());
+        let pairs = unlisted.flat_map(|(_, header)| pairs_in(header.as_bytes())).map(split_pair);
+        let offer = |(name, value)| {
+            let scope = Scope::new(exchange.host.clone(), b"/", None);
+            (exchange.line, Cookie::offer(name, value, scope), false)
+        };
+        let cookies = listed.iter().cloned().chain(pairs.map(offer));
+        for (line, mut cookie, has_domain) in cookies.take(MAX_ENTRIES + 1) {
+            if !self.player.is_overfull() && !self.is_settled(cookie.name(), exchange) {
                 cookie.secure |= exchange.https && !has_domain;
                 self.player.offer(&cookie, line, exchange.time);
             }
@@ -198,7 +194,7 @@ impl Reader<'_> {
     /// A message's list of cookies, each with its line and whether it names a domain.
     fn listed(&mut self, message: &Object, exchange: &Exchange) -> Vec<(usize, Cookie, bool)> {
         let mut cookies = Vec::new();
-        for raw in message.list("cookies").into_iter().flatten() {
+        for raw in message.list("cookies").into_iter().flatten().take(MAX_ENTRIES + 1) {
             let Some(object) = Object::new(raw) else { continue };
             let line = self.lines.find(raw);
             let has_domain = object.text(&["domain"]).is_some_and(|domain| !domain.is_empty());

@@ -7,7 +7,9 @@ use url::Url;
 
 use super::file::{CookieFile, Entry, FileError, Flaw, Hints, MAX_ENTRIES, lines};
 use super::player::{Player, refusal};
-use crate::cookie::{Access, Cookie, Host, Rules, Scope, split_pair, starts_with_ignore_case};
+use crate::cookie::{
+    Access, Cookie, Host, Rules, Scope, pairs_in, split_pair, starts_with_ignore_case,
+};
 
 const ATTRIBUTES: [&str; 9] = [
     "domain",
@@ -68,10 +70,7 @@ pub(super) fn read(bytes: &[u8], hints: &Hints, rules: &Rules) -> Result<CookieF
             }
             Line::SetCookie(line) if !line.is_empty() => {
                 count += 1;
-                let host = url
-                    .as_ref()
-                    .and_then(|url| url.host_str()?.parse().ok())
-                    .or_else(|| domain_in(line));
+                let host = url.as_ref().and_then(Host::of_url).or_else(|| domain_in(line));
                 let host = host.ok_or(FileError::NeedsUrl)?;
                 let access = Access::new(&host, url.as_ref().map_or("/", Url::path), true, now);
                 let receipt = player.jar.parse_and_store(line, &access, &player.rules);
@@ -104,15 +103,13 @@ pub(super) fn sent_to<'a>(
     header: &'a [u8],
     line: usize,
 ) -> impl Iterator<Item = Entry> + 'a {
-    let pairs = header.split(|&byte| byte == b';').filter(|pair| !pair.trim_ascii().is_empty());
-    pairs
+    pairs_in(header)
         .map(split_pair)
         .map(move |(name, value)| Entry { line, cookie: for_url(url, name, value) })
 }
 
 pub(super) fn for_url(url: &Url, name: &[u8], value: &[u8]) -> Result<Cookie, Flaw> {
-    let host =
-        url.host_str().and_then(|host| host.parse().ok()).ok_or("Its URL has no valid host.")?;
+    let host = Host::of_url(url).ok_or("Its URL has no valid host.")?;
     // A prefixed name can have come only from what a browser takes for secure, such as localhost.
     let secure = matches!(url.scheme(), "https" | "wss")
         || ["__Secure-", "__Host-"].iter().any(|prefix| starts_with_ignore_case(name, prefix));
@@ -151,7 +148,7 @@ fn bare(line: &[u8]) -> Option<Line<'_>> {
         _ => line,
     };
     let line = unquoted(line);
-    let mut pairs = line.split(|&byte| byte == b';').filter(|pair| !pair.trim_ascii().is_empty());
+    let mut pairs = pairs_in(line);
     let (name, _) = split_pair(pairs.next()?);
     if name.is_empty()
         || name.iter().any(|byte| byte.is_ascii_whitespace() || b"<>\"'#".contains(byte))

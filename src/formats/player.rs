@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::file::{CookieFile, Entry, Flaw};
+use super::file::{CookieFile, Entry, Flaw, MAX_ENTRIES};
 use crate::cookie::{Access, Cookie, Jar, Outcome, Precedence, Reason, Receipt, Rules, Timestamp};
 
 /// A jar that a recording is played into, and what it refused.
@@ -57,6 +57,11 @@ impl Player {
         if self.jar.len() > self.limit.saturating_add(self.limit / 4) {
             self.jar.trim_to(self.limit);
         }
+    }
+
+    /// Whether it has seen more names, or more flaws, than a file may have cookies.
+    pub(super) fn is_overfull(&self) -> bool {
+        self.places.len().max(self.flawed.len()) > MAX_ENTRIES
     }
 
     pub(super) fn finish(self, format: &'static str) -> CookieFile {

@@ -190,8 +190,13 @@ fn a_har_is_played_in_order_of_time() {
 #[test]
 fn an_unreadable_file_says_why() {
     let too_many = "a.test\tFALSE\t/\tFALSE\t0\tn\tv\n".repeat(MAX_ENTRIES + 1);
+    let names: String = (0..=MAX_ENTRIES).map(|number| format!("{number}=;")).collect();
+    let full_header = format!(
+        r#"{{"log":{{"entries":[{{"request":{{"url":"http://a.test/","headers":[{{"name":"Cookie","value":"{names}"}}]}}}}]}}}}"#
+    );
     for (file, words) in [
         (&b" \n"[..], "empty"),
+        (full_header.as_bytes(), "limit of 50000 cookies"),
         (b"<html>\nsecret", "Line 1: It does not have the seven fields"),
         (
             b"[{\"name\":\"n\",\n\"value\":\"secret",

@@ -22,6 +22,7 @@ use super::sniff::is_http2;
 use super::{socks, transparent};
 use crate::cookie::Host;
 use crate::observe::Topic;
+use crate::system::workers;
 use crate::tls::Hello;
 use crate::wire::{self, Stream};
 
@@ -72,29 +73,37 @@ pub(super) async fn accept_all(
                 continue;
             }
         };
-        if let Some((mut client, tcp)) = admit(&server, tcp, address) {
-            client.login_port.clone_from(&login_port);
-            tokio::spawn(welcome(client, tcp, purpose.clone()));
-        }
+        let purpose = purpose.clone();
+        let login_port = login_port.clone();
+        let Ok(tcp) = tcp.into_std() else { continue };
+        admit(&server, tcp, address, |mut client, tcp| {
+            client.login_port = login_port;
+            welcome(client, tcp, purpose)
+        });
     }
 }
 
-/// Gives a connection its permit, or turns it away.
-pub(super) fn admit(
+/// Gives a connection its permit and its thread, or turns it away.
+pub(super) fn admit<F: Future<Output = Option<()>> + Send>(
     server: &Arc<Server>,
-    tcp: TcpStream,
+    tcp: std::net::TcpStream,
     address: IpAddr,
-) -> Option<(Client, TcpStream)> {
-    wire::tune(&tcp);
+    welcome: impl FnOnce(Client, TcpStream) -> F + Send + 'static,
+) {
     server.has_had_client.store(true, Relaxed);
-    match server.connections.admit(address).map_err(Failure::from) {
-        Ok(permit) => Some((Client::new(server.clone(), address, Arc::new(permit)), tcp)),
-        Err(failure) => {
-            failure.report(&server.agent.observers, address);
-            tokio::spawn(timeout(FAREWELL_TIME, turn_away(tcp, failure)));
-            None
+    let permit = server.connections.admit(address).map_err(Failure::from);
+    let server = server.clone();
+    workers::least_busy().spawn(async move {
+        let tcp = TcpStream::from_std(tcp).ok()?;
+        wire::tune(&tcp);
+        match permit {
+            Ok(permit) => welcome(Client::new(server, address, Arc::new(permit)), tcp).await,
+            Err(failure) => {
+                failure.report(&server.agent.observers, address);
+                timeout(FAREWELL_TIME, turn_away(tcp, failure)).await.ok()?.ok()
+            }
         }
-    }
+    });
 }
 
 async fn welcome(client: Client, tcp: TcpStream, purpose: Purpose) -> Option<()> {

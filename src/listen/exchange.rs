@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{Request, Response, StatusCode, Version};
+use http::{Response, StatusCode, Version, request};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
@@ -19,10 +19,9 @@ pub(super) async fn exchange(
     client: &Client,
     jar: JarName,
     target: Target,
-    request: Request<Upload>,
+    mut head: Box<request::Parts>,
+    upload: Upload,
 ) -> Result<Response<Body>, Failure> {
-    let (head, upload) = request.into_parts();
-    let mut head = Box::new(head);
     let method = head.method.clone();
     let version = head.version;
     let Target { host, mut origin, authority } = target;
@@ -31,7 +30,7 @@ pub(super) async fn exchange(
         origin.scheme = Scheme::H2c;
     }
     let upgrade = headers::for_origin(&mut head, authority)?;
-    let request = OutboundRequest { host, origin: origin.clone(), head };
+    let request = OutboundRequest { host, origin: origin.clone(), head, has_secret_path: false };
     let response = client.agent.fetch(client.requester(&jar), request, upload).await?;
 
     let (mut head, download) = response.into_parts();

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::CONTENT_TYPE;
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::{HeaderValue, Method, Response, StatusCode, request};
 
 use super::client::Client;
 use super::exchange::exchange;
@@ -20,27 +20,32 @@ impl Handler for Forward {
     fn handle<'a>(
         &'a self,
         client: &'a Client,
-        request: Request<Upload>,
+        head: Box<request::Parts>,
+        upload: Upload,
     ) -> BoxFuture<'a, Result<Response<Body>, Failure>> {
-        Box::pin(answer(client, request))
+        Box::pin(answer(client, head, upload))
     }
 }
 
-async fn answer(client: &Client, request: Request<Upload>) -> Result<Response<Body>, Failure> {
-    if request.uri().authority().is_none() {
-        return Ok(own_page(&client.server, &request).await?.map(Body::own));
+async fn answer(
+    client: &Client,
+    head: Box<request::Parts>,
+    upload: Upload,
+) -> Result<Response<Body>, Failure> {
+    if head.uri.authority().is_none() {
+        return Ok(Box::pin(own_page(&client.server, &head)).await?.map(Body::own));
     }
-    let caller = client.admission().admit(client.address, request.headers()).await?;
-    if request.method() == Method::CONNECT {
-        return Box::pin(tunnel::open(client, caller, request)).await;
+    let caller = client.admission().admit(client.address, &head.headers).await?;
+    if head.method == Method::CONNECT {
+        return Box::pin(tunnel::open(client, caller, head, upload)).await;
     }
-    let target = target::of_url(request.uri(), request.headers())?;
-    exchange(client, caller.jar()?, target, request).await
+    let target = target::of_url(&head.uri, &head.headers)?;
+    exchange(client, caller.jar()?, target, head, upload).await
 }
 
-async fn own_page(server: &Server, request: &Request<Upload>) -> Result<Response<Bytes>, Failure> {
+async fn own_page(server: &Server, head: &request::Parts) -> Result<Response<Bytes>, Failure> {
     let ok = |text: &'static str| plain_text(StatusCode::OK, text.into());
-    match (request.method(), request.uri().path()) {
+    match (&head.method, head.uri.path()) {
         (&Method::GET | &Method::HEAD, "/healthz") => Ok(ok("ok\n")),
         (&Method::GET | &Method::HEAD, "/readyz") => {
             server.agent.store.check().await.map_err(FetchError::from)?;

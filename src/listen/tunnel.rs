@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::{Method, Request, Response, Version};
+use http::{Method, Request, Response, Version, request};
 use tokio::time::{sleep, timeout};
 
 use super::client::Client;
@@ -41,21 +41,22 @@ pub(super) struct Tunnel {
 pub(super) async fn open(
     client: &Client,
     caller: Caller,
-    request: Request<Upload>,
+    head: Box<request::Parts>,
+    upload: Upload,
 ) -> Result<Response<Body>, Failure> {
-    let Some(Named { host, port: Some(port), .. }) = Named::in_url(request.uri())? else {
+    let Some(Named { host, port: Some(port), .. }) = Named::in_url(&head.uri)? else {
         return Err(Failure::BadRequest("CONNECT names no port. Send CONNECT HOST:PORT"));
     };
     let tunnel = Tunnel::new(client, caller, host, port);
     let mut client = client.tunnelled();
     // One HTTP/2 connection can carry many tunnels, and each counts.
-    if request.version() == Version::HTTP_2 {
+    if head.version == Version::HTTP_2 {
         client.permit = Arc::new(client.server.connections.admit(client.address)?);
     }
     tunnel.screen(&client).await?;
 
     client.server.tasks.clone().spawn(async move {
-        if let Ok(upgraded) = hyper::upgrade::on(request).await {
+        if let Ok(upgraded) = hyper::upgrade::on(Request::from_parts(*head, upload)).await {
             tunnel.run(&client, ClientStream::take_over(upgraded)).await;
         }
     });
@@ -66,9 +67,10 @@ impl Handler for Tunnel {
     fn handle<'a>(
         &'a self,
         client: &'a Client,
-        request: Request<Upload>,
+        head: Box<request::Parts>,
+        upload: Upload,
     ) -> BoxFuture<'a, Result<Response<Body>, Failure>> {
-        Box::pin(self.answer(client, request))
+        Box::pin(self.answer(client, head, upload))
     }
 }
 
@@ -218,9 +220,10 @@ impl Tunnel {
     async fn answer(
         &self,
         client: &Client,
-        request: Request<Upload>,
+        head: Box<request::Parts>,
+        upload: Upload,
     ) -> Result<Response<Body>, Failure> {
-        if request.method() == Method::CONNECT {
+        if head.method == Method::CONNECT {
             return Err(Failure::BadRequest(
                 "CONNECT came inside a tunnel. Use one proxy at a time",
             ));
@@ -228,13 +231,13 @@ impl Tunnel {
         if !client.admission().still_admits(client.address, &self.caller) {
             return Err(AccessError::Revoked.into());
         }
-        let jar = self.caller.clone().choosing(request.headers())?.jar()?;
-        exchange(client, jar, self.target(&request)?, request).await
+        let jar = self.caller.clone().choosing(&head.headers)?.jar()?;
+        exchange(client, jar, self.target(&head)?, head, upload).await
     }
 
-    fn target(&self, request: &Request<Upload>) -> Result<Target, Failure> {
-        let in_header = host_header(request.headers())?.map(Named::in_header).transpose()?;
-        let in_url = Named::in_url(request.uri())?;
+    fn target(&self, head: &request::Parts) -> Result<Target, Failure> {
+        let in_header = host_header(&head.headers)?.map(Named::in_header).transpose()?;
+        let in_url = Named::in_url(&head.uri)?;
         let named = in_url.as_ref().or(in_header.as_ref());
 
         let mut host = &self.host;
@@ -245,7 +248,7 @@ impl Tunnel {
                 host = &named.host;
                 origin.host = named.host.shared();
             }
-            if request.version() == Version::HTTP_2 {
+            if head.version == Version::HTTP_2 {
                 origin.scheme = Scheme::H2c;
             }
         } else if let Some(named) = named.filter(|named| named.host.as_str() == "localhost")

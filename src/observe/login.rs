@@ -76,7 +76,7 @@ mod tests {
 
     #[test]
     fn the_manual_has_every_reason() {
-        let manual = include_str!("../../docs/logins.md");
+        let manual = include_str!("../../docs/guides/logins.md");
         for reason in LoginReason::ALL {
             assert!(manual.contains(&format!("`{}`", reason.code())), "{reason:?}");
         }

@@ -1,5 +1,6 @@
 //! What the proxy counts. Every label comes from a fixed set, and none names a jar or a host.
 
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use http::StatusCode;
@@ -10,6 +11,8 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 
 use super::login::LoginReason;
 use crate::cookie::Verdict;
+
+const CLASSES: [&str; 6] = ["1xx", "2xx", "3xx", "4xx", "5xx", "other"];
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
@@ -23,6 +26,8 @@ pub(crate) struct Stats {
     pub verdicts: Family<Labels<2>, Counter>,
     pub logins: Family<Labels<2>, Counter>,
     pub connections: Gauge,
+    /// The members of `responses`, which has a lock and a hash for every lookup.
+    by_class: Arc<[OnceLock<Counter>; CLASSES.len()]>,
 }
 
 impl Stats {
@@ -35,12 +40,14 @@ impl Stats {
             verdicts: Family::default(),
             logins: Family::default(),
             connections: Gauge::default(),
+            by_class: Arc::default(),
         }
     }
 
     pub(crate) fn count_response(&self, status: StatusCode, took: Duration) {
-        let class = ["1xx", "2xx", "3xx", "4xx", "5xx"].get(usize::from(status.as_u16() / 100 - 1));
-        self.responses.get_or_create(&[("status", class.unwrap_or(&"other"))]).inc();
+        let class = usize::from(status.as_u16() / 100 - 1).min(CLASSES.len() - 1);
+        let create = || self.responses.get_or_create_owned(&[("status", CLASSES[class])]);
+        self.by_class[class].get_or_init(create).inc();
         self.response_seconds.observe(took.as_secs_f64());
     }
 

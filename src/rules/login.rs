@@ -11,7 +11,7 @@ use url::Url;
 use super::pattern::JarPatterns;
 use super::query::Condition;
 use super::template::Template;
-use crate::cookie::{Timestamp, TokenScope};
+use crate::cookie::{Host, Timestamp, TokenScope};
 use crate::store::JarName;
 use crate::upstream::HostPattern;
 
@@ -126,7 +126,7 @@ impl LoginRule {
     /// One with no steps yet. `name` is its site rule's.
     pub(crate) fn new(name: &str, home: Option<Url>) -> Self {
         let origin = home.as_ref().map(|url| url.origin().ascii_serialization());
-        let host = home.as_ref().and_then(|url| url.host_str()?.parse().ok());
+        let host = home.as_ref().and_then(Host::of_url);
         Self {
             scope: TokenScope::new(host, &format!("{name} {}", origin.unwrap_or_default())),
             home,

@@ -42,10 +42,15 @@ impl Template {
         })
     }
 
+    /// Whether it has a `${secret}`.
+    pub(crate) fn has_secret(&self) -> bool {
+        self.0.iter().any(|part| matches!(part, Part::Text(text) if text.contains("${")))
+    }
+
     /// Its text, if that is the same for every login.
     pub(crate) fn constant(&self) -> Option<&str> {
         match &self.0[..] {
-            [Part::Text(text)] if !text.contains("${") => Some(text),
+            [Part::Text(text)] if !self.has_secret() => Some(text),
             _ => None,
         }
     }

@@ -96,7 +96,7 @@ impl Store {
         match self.fitting().await? {
             Backend::Memory(store) => Ok(store.read(name, look)),
             Backend::Sqlite(store) => store.read(name, look).await,
-            Backend::Redis(store) => Box::pin(store.read(name, look)).await,
+            Backend::Redis(store) => store.read(name, look).await,
         }
     }
 
@@ -109,7 +109,7 @@ impl Store {
         match self.fitting().await? {
             Backend::Memory(store) => Ok(store.update(name, &edit)),
             Backend::Sqlite(store) => store.update(name, edit).await,
-            Backend::Redis(store) => Box::pin(store.update(name, edit)).await,
+            Backend::Redis(store) => store.update(name, edit).await,
         }
     }
 

@@ -9,6 +9,7 @@ mod encryption;
 mod error;
 mod idle;
 mod jars;
+mod job;
 mod memory;
 mod name;
 mod reaper;

@@ -1,8 +1,9 @@
-//! What comes from the machine and goes to it: text as people save it, private files, secrets, and
-//! settings that a signal replaces.
+//! What comes from the machine and goes to it: text as people save it, private files, secrets,
+//! settings that a signal replaces, and threads.
 
 pub(crate) mod files;
 pub(crate) mod process;
 pub(crate) mod reloadable;
 pub(crate) mod secrets;
 pub(crate) mod text;
+pub(crate) mod workers;

@@ -2,13 +2,14 @@
 //!
 //! A request that is not idempotent is sent again only if the origin cannot have begun it.
 
+use std::convert::identity;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, UPGRADE, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode, request};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::dial::{Dialer, Settings};
 use super::download::{Download, Source};
@@ -21,7 +22,7 @@ use super::pool::{
 };
 use super::upload::Upload;
 use crate::tls::{Alpn, Connector};
-use crate::wire::Stream;
+use crate::wire::{LazyTimer, Stream};
 
 /// How much of an idempotent request's body is kept for a retry.
 const MAX_REPLAY: usize = 64 << 10;
@@ -66,7 +67,7 @@ impl Upstream {
     ) -> Result<Response<Download>, UpstreamError> {
         let forwarded = self.dialer.forwarded(origin, &mut head)?;
         let origin = forwarded.as_ref().unwrap_or(origin);
-        let server = self.pool.server(origin);
+        let server = self.pool.server_for(downstream.private_pool, origin);
         let is_idempotent = head.method.is_idempotent();
         if is_idempotent {
             upload.allow_replay(MAX_REPLAY);
@@ -183,7 +184,7 @@ impl Upstream {
         server: &Arc<Server>,
         origin: &Origin,
         needs: Needs,
-    ) -> Result<Lease, UpstreamError> {
+    ) -> Result<Box<Lease>, UpstreamError> {
         let (connection, history) = match self.checkout(server, origin, needs).await? {
             Checkout::Http1(idle, pause) => (Connection::Http1(idle), History::Idle(pause)),
             Checkout::Http2(reservation) => (Connection::Http2(reservation), History::Used),
@@ -253,17 +254,18 @@ impl Upstream {
         may_repeat: bool,
     ) -> Result<Response<Source>, UpstreamError> {
         let is_reused = lease.is_reused();
+        let patience = self.response_timeout;
         let Lease { connection, history, server, .. } = lease;
         match (connection, *history) {
             (Connection::Http1(connection), History::Unanswered(dialled)) => {
-                let response = self.in_time(upload, connection.send(head, upload.body(), false));
+                let response = connection.send(head, upload, false, patience);
                 let response = Box::pin(server.unless_starved(dialled, response)).await?;
                 server.note_alive(dialled);
                 Ok(response.map(Source::Http1))
             }
             (Connection::Http1(connection), history) => {
-                let response = connection.send(head, upload.body(), is_reused && !may_repeat);
-                let result = self.in_time(upload, response).await;
+                let result =
+                    connection.send(head, upload, is_reused && !may_repeat, patience).await;
                 if let History::Idle(pause) = history
                     && !matches!(result, Err(UpstreamError::Upload | UpstreamError::NotSent))
                 {
@@ -272,8 +274,12 @@ impl Upstream {
                 Ok(result?.map(Source::Http1))
             }
             (Connection::Http2(reservation), _) => {
-                let response = Box::pin(reservation.send(head, upload, is_reused && may_repeat));
-                let result = self.in_time(upload, response).await;
+                let mut response =
+                    Box::pin(reservation.send(head, upload, is_reused && may_repeat));
+                let timer = &mut LazyTimer::default();
+                let result =
+                    upload.await_response(response.as_mut(), patience, timer, identity).await;
+                drop(response);
                 if let Err(UpstreamError::ResponseTimeout(_)) = result {
                     reservation.connection.retire();
                 }
@@ -284,27 +290,6 @@ impl Upstream {
                 Ok(response.map(|stream| Source::Http2(stream, length)))
             }
         }
-    }
-
-    /// The wait starts afresh with each piece of the upload.
-    async fn in_time<T>(
-        &self,
-        upload: &Upload,
-        response: impl Future<Output = Result<T, UpstreamError>>,
-    ) -> Result<T, UpstreamError> {
-        let mut response = std::pin::pin!(response);
-        let mut patience = self.response_timeout;
-        while !patience.is_zero() {
-            if let Ok(result) = timeout(patience, &mut response).await {
-                return result.map_err(|error| match upload.has_failed() {
-                    true => UpstreamError::Upload,
-                    false => error,
-                });
-            }
-            let idle = upload.idle_for().unwrap_or(Duration::MAX);
-            patience = self.response_timeout.saturating_sub(idle);
-        }
-        Err(UpstreamError::ResponseTimeout(self.response_timeout))
     }
 }
 

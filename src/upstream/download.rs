@@ -30,7 +30,7 @@ pub(crate) struct Download {
     ahead: VecDeque<Piece>,
     /// `None` once all of it is in `ahead`.
     source: Option<Source>,
-    lease: Option<Lease>,
+    lease: Option<Box<Lease>>,
 }
 
 pub(super) enum Source {
@@ -40,12 +40,12 @@ pub(super) enum Source {
 }
 
 impl Download {
-    pub(super) fn new(source: Source, lease: Lease) -> Self {
+    pub(super) fn new(source: Source, lease: Box<Lease>) -> Self {
         Self { ahead: VecDeque::new(), source: Some(source), lease: Some(lease) }
     }
 
     pub(crate) fn origin(&self) -> Option<&Origin> {
-        self.lease.as_ref().map(Lease::origin)
+        self.lease.as_deref().map(Lease::origin)
     }
 
     /// Reads a small body ahead, so that the next request can have its connection. Some devices

@@ -1,11 +1,12 @@
 //! One HTTP/1 connection to an origin: hyper, behind the repair of what the origin sends.
 
 use std::io::{self, IoSlice};
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
+use std::thread::ThreadId;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
@@ -21,8 +22,8 @@ use tokio::time::{Sleep, sleep};
 use super::error::UpstreamError;
 use super::origin::Origin;
 use super::socket::is_reset;
-use super::upload::{UploadBody, expects_continue};
-use crate::wire::{self, MAX_HEAD_BYTES, MAX_HEADERS, Repairer, Stream, target};
+use super::upload::{Upload, UploadBody, expects_continue};
+use crate::wire::{self, LazyTimer, MAX_HEAD_BYTES, MAX_HEADERS, Repairer, Stream, target};
 
 /// How long before its announced end a connection is no longer used.
 const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
@@ -32,11 +33,16 @@ const MAX_RESET_WAIT: Duration = Duration::from_millis(500);
 
 pub(super) struct Http1 {
     pub origin: Origin,
+    /// Where its task runs. A request from another thread has to wake that one.
+    pub thread: ThreadId,
     /// How long it may stay idle, by what both sides said in the last exchange.
     pub max_idle: Duration,
+    /// Whether its last request had a body, which may outlast the response.
+    pub had_upload: bool,
     sender: http1::SendRequest<UploadBody>,
     signals: Arc<Signals>,
     driver: AbortHandle,
+    timer: LazyTimer,
 }
 
 /// Between the connection's user and its stream, which hyper owns.
@@ -92,26 +98,45 @@ impl Http1 {
             .handshake(TokioIo::new(stream))
             .await?;
         let driver = tokio::spawn(driver.with_upgrades()).abort_handle();
-        Ok(Box::new(Self { origin, max_idle: Duration::ZERO, sender, signals, driver }))
+        Ok(Box::new(Self {
+            thread: std::thread::current().id(),
+            origin,
+            max_idle: Duration::ZERO,
+            had_upload: false,
+            sender,
+            signals,
+            driver,
+            timer: LazyTimer::default(),
+        }))
     }
 
     /// With `awaits_reset`, a close that left the request unread is told from any other.
     pub(super) async fn send(
         &mut self,
         head: &request::Parts,
-        body: UploadBody,
+        upload: &Upload,
         awaits_reset: bool,
+        patience: Duration,
     ) -> Result<Response<Incoming>, UpstreamError> {
+        // On another thread, its task may still be finishing the last exchange.
+        if !self.max_idle.is_zero() && !self.is_ready() && !self.ready().await {
+            return Err(UpstreamError::NotSent);
+        }
+        self.had_upload = upload.length() != Some(0);
         let is_last = self.origin.limits.no_reuse || asks_to_close(head);
         self.signals.is_escaped.store(has_raw_target(head), Relaxed);
         self.signals.awaits_reset.store(awaits_reset, Relaxed);
         self.signals.begins_request.store(true, Relaxed);
         self.max_idle = Duration::ZERO;
-        let result = self.sender.try_send_request(request(head.clone(), body, is_last)).await;
-        let response = result.map_err(|failure| match failure.message() {
-            Some(_) => UpstreamError::NotSent,
-            None => failure.into_error().into(),
-        })?;
+        let response = pin!(self.sender.try_send_request(request(head, upload.body(), is_last)));
+        let response = upload
+            .await_response(response, patience, &mut self.timer, |failure| {
+                match failure.message() {
+                    Some(_) => UpstreamError::NotSent,
+                    None => failure.into_error().into(),
+                }
+            })
+            .await?;
         if !is_last {
             self.max_idle = announced_idle_time(response.headers());
         }
@@ -149,7 +174,8 @@ fn asks_to_close(head: &request::Parts) -> bool {
     head.headers.get(CONNECTION).is_some_and(|value| value == "close")
 }
 
-fn request(mut head: request::Parts, body: UploadBody, is_last: bool) -> Request<UploadBody> {
+fn request(head: &request::Parts, body: UploadBody, is_last: bool) -> Request<UploadBody> {
+    let mut head = head.clone();
     head.version = Version::HTTP_11;
     // Left to itself, hyper drops a GET's body of unknown length.
     if !body.is_end_stream() && !head.headers.contains_key(CONTENT_LENGTH) {
@@ -159,7 +185,7 @@ fn request(mut head: request::Parts, body: UploadBody, is_last: bool) -> Request
         head.headers.entry(CONNECTION).or_insert(HeaderValue::from_static("close"));
     }
     let mut request = Request::from_parts(head, body);
-    if expects_continue(request.headers()) {
+    if !request.body().is_end_stream() && expects_continue(request.headers()) {
         let go_ahead = request.body_mut().hold_back();
         hyper::ext::on_informational(&mut request, move |interim| {
             if interim.status() == StatusCode::CONTINUE {
@@ -172,7 +198,8 @@ fn request(mut head: request::Parts, body: UploadBody, is_last: bool) -> Request
 
 /// How long a connection may stay idle by a response's Keep-Alive header.
 fn announced_idle_time(headers: &HeaderMap) -> Duration {
-    let values = headers.get_all("keep-alive").into_iter().filter_map(|value| value.to_str().ok());
+    let lines = headers.iter().filter(|(name, _)| name.as_str() == "keep-alive");
+    let values = lines.filter_map(|(_, value)| value.to_str().ok());
     let limit = |parameter: &str| {
         let (name, value) = parameter.split_once('=')?;
         let number: u64 = value.trim().trim_matches('"').parse().ok()?;

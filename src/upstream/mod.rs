@@ -24,4 +24,4 @@ pub(crate) use origin::{ConnectionLimits, Origin, Scheme};
 pub(crate) use parent::{Bypass, Parent};
 pub(crate) use pool::PrivatePool;
 pub(crate) use resolve::{HostPattern, ResolveRule, Resolver, is_loopback_name};
-pub(crate) use upload::{Upload, expects_continue};
+pub(crate) use upload::Upload;

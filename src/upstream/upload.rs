@@ -16,6 +16,9 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::error::UpstreamError;
+use crate::wire::LazyTimer;
+
 /// How long to wait for an origin's `100 Continue`. Some never send one.
 const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
 /// How long the body of a request that has been refused may stand still.
@@ -149,14 +152,44 @@ impl Upload {
         self.with(|source| source.length).unwrap_or(Some(0))
     }
 
+    /// Whether there is a body, and the client with these headers waits to be asked for it.
+    pub(crate) fn is_awaited(&self, headers: &HeaderMap) -> bool {
+        self.0.is_some() && expects_continue(headers)
+    }
+
     /// Whether nobody has asked for any of it, and nobody else is left to.
     pub(crate) fn is_unwanted(&self) -> bool {
         self.0.as_ref().is_some_and(|it| Arc::strong_count(it) == 1 && !it.lock().is_asked_for)
     }
 
     /// The time since a piece of the body last went out.
-    pub(super) fn idle_for(&self) -> Option<Duration> {
+    fn idle_for(&self) -> Option<Duration> {
         self.with(|source| source.last_read.elapsed())
+    }
+
+    /// Waits for the response to this body's request. The wait starts afresh with each piece of it.
+    pub(super) fn await_response<T, E>(
+        &self,
+        mut response: Pin<&mut impl Future<Output = Result<T, E>>>,
+        patience: Duration,
+        timer: &mut LazyTimer,
+        explain: impl Fn(E) -> UpstreamError,
+    ) -> impl Future<Output = Result<T, UpstreamError>> {
+        let mut since = Instant::now();
+        std::future::poll_fn(move |cx| {
+            if let Poll::Ready(result) = response.as_mut().poll(cx) {
+                let blame =
+                    |error| if self.has_failed() { UpstreamError::Upload } else { explain(error) };
+                return Poll::Ready(result.map_err(blame));
+            }
+            while since.checked_add(patience).is_some_and(|end| timer.has_passed(end, cx)) {
+                match self.with(|source| source.last_read).filter(|&read| read > since) {
+                    Some(read) => since = read,
+                    None => return Poll::Ready(Err(UpstreamError::ResponseTimeout(patience))),
+                }
+            }
+            Poll::Pending
+        })
     }
 
     /// For a request that has been refused: ready once its body no longer moves.
@@ -186,7 +219,7 @@ impl Upload {
 }
 
 /// Whether the client waits to be asked for its body.
-pub(crate) fn expects_continue(headers: &HeaderMap) -> bool {
+pub(super) fn expects_continue(headers: &HeaderMap) -> bool {
     headers.get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
 }
 

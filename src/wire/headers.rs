@@ -17,22 +17,24 @@ pub(crate) fn single(
 }
 
 pub(crate) fn remove_header(headers: &mut HeaderMap, unwanted: HeaderName) {
-    retain_headers(headers, |name| *name != unwanted);
+    take_headers(headers, |name| *name == unwanted);
 }
 
-pub(crate) fn retain_headers(headers: &mut HeaderMap, goes_on: impl Fn(&HeaderName) -> bool) {
+/// Returns the lines that it took out, in their order.
+pub(crate) fn take_headers(
+    headers: &mut HeaderMap,
+    is_taken: impl Fn(&HeaderName) -> bool,
+) -> Vec<(HeaderName, HeaderValue)> {
     // A map fills a gap with its last header. So all from the first gap on go, and some come back.
-    let names: Vec<_> = headers.keys().skip_while(|name| goes_on(name)).cloned().collect();
-    let mut back = Vec::new();
-    for name in names.iter().filter(|name| goes_on(name)) {
-        back.extend(headers.get_all(name).iter().map(|value| (name, value.clone())));
-    }
-    for name in &names {
+    let rest = headers.iter().skip_while(|(name, _)| !is_taken(name));
+    let mut lines: Vec<_> = rest.map(|(name, value)| (name.clone(), value.clone())).collect();
+    for (name, _) in lines.iter().rev() {
         headers.remove(name);
     }
-    for (name, value) in back {
+    for (name, value) in lines.extract_if(.., |(name, _)| !is_taken(name)) {
         headers.append(name, value);
     }
+    lines
 }
 
 /// Where the URL is in a Refresh header: in `5; url='/next'`, where `url=` and the quotes are optional.

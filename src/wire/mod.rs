@@ -13,12 +13,13 @@ pub(crate) mod stream;
 pub(crate) mod target;
 #[cfg(test)]
 mod tests;
+mod timer;
 
 #[cfg(any(fuzzing, test))]
 pub(crate) use frames::Frames;
 pub(crate) use frames::{HEADER_TABLE_SIZE, Http2Stream, PREFACE_LENGTH};
 pub(crate) use headers::{
-    MAX_HEAD_BYTES, MAX_HEADERS, Repeated, refresh_url, remove_header, retain_headers, single,
+    MAX_HEAD_BYTES, MAX_HEADERS, Repeated, refresh_url, remove_header, single, take_headers,
 };
 pub(crate) use repair::Repairer;
 #[cfg(any(fuzzing, test))]
@@ -26,3 +27,4 @@ pub(crate) use repair::{Repairs, repair_in_pieces};
 pub(crate) use request::{Requests, starts_request};
 pub(crate) use response::Response;
 pub(crate) use stream::{Stream, Transport, forward_writes, tune};
+pub(crate) use timer::LazyTimer;

@@ -3,9 +3,11 @@
 import json
 import shutil
 import subprocess
+import tempfile
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import pytest
 from conftest import CHROMIUM_FLAGS
@@ -44,12 +46,24 @@ def jar(jarkeeper):
     return {cookie["name"]: (cookie["value"], cookie["http_only"]) for cookie in cookies}
 
 
-def test_login_with_a_browser_leaves_no_profile(site, tmp_path):
-    wrapper, scratch = tmp_path / "browser", tmp_path / "scratch"
+@pytest.fixture
+def scratch():
+    """Chromium puts a socket in TMPDIR, so its path must be short."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)
+
+
+def test_login_without_a_display_says_so(site, tmp_path):
+    login = BINARY, "--state-dir", tmp_path, "login", "--browser", site.url
+    with pytest.raises(AssertionError, match=r"\(Missing X server or \$DISPLAY\)"):
+        run("env", "-u", "DISPLAY", "-u", "WAYLAND_DISPLAY", *login)
+
+
+def test_login_with_a_browser_leaves_no_profile(site, tmp_path, scratch):
+    wrapper = tmp_path / "browser"
     flags = " ".join([*CHROMIUM_FLAGS, "'--host-resolver-rules=MAP * 127.0.0.1'"])
     wrapper.write_text(f'#!/bin/sh\nexec {shutil.which("chromium")} --headless {flags} "$@"')
     wrapper.chmod(0o755)
-    scratch.mkdir()
     jarkeeper = BINARY, "--state-dir", tmp_path / "state"
     login = "env", f"TMPDIR={scratch}", *jarkeeper, "login", "--browser", site.url
     with running(*login, "--browser-path", wrapper, stdin=subprocess.PIPE) as process:
@@ -65,7 +79,9 @@ def test_the_database_of_a_running_firefox(site, tmp_path):
     # All but the site goes to a closed port.
     proxy = {"type": 1, "http": "127.0.0.1", "http_port": 1, "ssl": "127.0.0.1", "ssl_port": 1}
     settings = [f'user_pref("network.proxy.{k}", {json.dumps(v)});' for k, v in proxy.items()]
-    (tmp_path / "user.js").write_text("\n".join([*settings, 'user_pref("network.dns.disabled", true);']))
+    (tmp_path / "user.js").write_text(
+        "\n".join([*settings, 'user_pref("network.dns.disabled", true);'])
+    )
     firefox = "env", f"HOME={tmp_path}", "firefox-esr", "--headless", "--profile", tmp_path
     with running(*firefox, site.url, stderr=subprocess.DEVNULL):
         assert site.done.wait(60)

@@ -50,7 +50,7 @@ CLIENTS = {
     "PHP streams": ["php", "-r", "echo file_get_contents($argv[1]);"],
     "Perl LWP": ["perl", "-MLWP", "-e", "print LWP::UserAgent->new->get($ARGV[0])->content"],
 }
-MANUAL = (HERE / "../../docs/clients.md").read_text()
+MANUAL = (HERE / "../../docs/guides/clients.md").read_text()
 NETWORK = """ip link set lo up && ip address add 192.0.2.10/32 dev lo
 ip address add 2001:db8::10/128 dev lo nodad && mount --bind resolv.conf /etc/resolv.conf
 exec "$@" """
@@ -115,7 +115,9 @@ def test_the_manual_is_right_about_plain_run(machine, client):
         "not over HTTPS": (True, False, True),
         "no": (False, False, False),
     }
-    assert found == meanings[re.search(rf"^\| {client} \| (.*?) \| yes \|", MANUAL, re.MULTILINE)[1]]
+    assert (
+        found == meanings[re.search(rf"^\| {client} \| (.*?) \| yes \|", MANUAL, re.MULTILINE)[1]]
+    )
 
 
 def test_ipv6_other_protocols_and_names(machine):

@@ -1,4 +1,4 @@
-"""Real clients log in to Django's admin through jarkeeper, with the lines of docs/clients.md.
+"""Real clients log in to Django's admin through jarkeeper, with the lines of docs/guides/clients.md.
 
 Each request is a new process with no cookie jar.
 """

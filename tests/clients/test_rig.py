@@ -1,4 +1,4 @@
-"""docs/guide-iot-rig.md, between three network namespaces: a bench, a gateway and a cloud."""
+"""docs/guides/devices.md, between three network namespaces: a bench, a gateway and a cloud."""
 
 import json
 import os

@@ -1,5 +1,9 @@
 //! Logins from a page, a user name and a password.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
 use crate::support::{App, Cli, Jarkeeper, Message};
 
 const FORM: &str = "200 OK\n\n<h1>Please log in</h1><form method=post action=/enter><input type=hidden name=t value=7>\
@@ -71,6 +75,57 @@ fn a_post_whose_answer_merely_links_to_the_login_is_not_repeated() {
     proxy.cli().ok(&["clear"]);
     proxy.connect().post(&app.url("vote"), "a").unwrap();
     assert_eq!([app.seen("POST /comment").len(), app.seen("POST /vote").len()], [1, 1]);
+}
+
+#[test]
+fn a_post_whose_answer_is_nearly_the_refusal_is_not_repeated() {
+    let poll = |votes| format!("200 OK\n\n{votes} votes. <a href=/login>Log in</a>");
+    let redirect = |query| format!("302 Found\nLocation: /login{query}");
+    for (refusal, done, posts) in [
+        (poll(5), poll(6), 1),
+        (redirect("?next=/home"), redirect(""), 1),
+        (redirect("?why=expired"), redirect("?why=registered"), 1),
+        (redirect("?state=a1b2"), redirect("?state=c3d4"), 2),
+        (redirect("?next=/home"), redirect("?next=/act"), 2),
+    ] {
+        let case = format!("{refusal}\n{done}");
+        let app = App::start(move |route, request| match route {
+            "POST /act" => done.clone(),
+            "POST /enter" => ENTERED.into(),
+            _ if route.starts_with("GET /login") => FORM.into(),
+            _ if is_in(request) => HOME.into(),
+            _ => refusal.clone(),
+        });
+        app.proxy("").connect().post(&app.url("act"), "a").unwrap();
+        assert_eq!(["POST /enter", "POST /act"].map(|it| app.seen(it).len()), [1, posts], "{case}");
+    }
+}
+
+#[test]
+fn a_password_that_has_failed_is_not_sent_during_the_pause() {
+    for scheme in ["Basic realm=\"x\"", "Digest realm=\"x\", nonce=\"n\", qop=\"auth\""] {
+        let is_changed = Arc::new(AtomicBool::new(false));
+        let failures = Arc::new(AtomicUsize::new(0));
+        let (changed, count) = (is_changed.clone(), failures.clone());
+        let app = App::start(move |_, request| {
+            let has_password = !request.header("authorization").is_empty();
+            if has_password && !changed.load(SeqCst) {
+                return HOME.into();
+            }
+            count.fetch_add(has_password.into(), SeqCst);
+            format!("401 No\nWWW-Authenticate: {scheme}")
+        });
+        let rule = app.rule("backoff = '1h'").replace("[site.login]", "jars = '*'\n[site.login]");
+        let proxy = Jarkeeper::with_settings(&rule);
+        let status = |jar| proxy.get(&app.url("a"), &[&format!("X-Cookie-Jar: {jar}")]).status();
+        assert_eq!(status("old"), 200);
+        is_changed.store(true, SeqCst);
+        assert_eq!((status("new"), failures.load(SeqCst)), (401, 1), "{scheme}");
+        assert_eq!(status("old"), 401);
+        let before = failures.load(SeqCst);
+        assert_eq!(["old", "new", "old"].map(status), [401; 3]);
+        assert_eq!(failures.load(SeqCst), before, "{scheme}");
+    }
 }
 
 #[test]

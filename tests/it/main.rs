@@ -14,6 +14,7 @@ mod http2_faults;
 mod identity;
 mod limits;
 mod login;
+mod manual;
 mod policy;
 mod pooling;
 mod redirects;

@@ -160,3 +160,24 @@ fn check_refuses_or_warns_of_a_rule_that_cannot_work() {
             && cli.ok(&["recipes", "Gitea"]).contains("[[step]]")
     );
 }
+
+#[test]
+fn a_secret_is_not_shown_in_a_path_and_does_not_go_where_an_answer_says() {
+    let other = App::start(|_, _| "200 OK".into());
+    let elsewhere = other.url("").replace("www.shop.test", "other.test");
+    let app = App::start(move |_, _| format!("401 No\nX-Next: {elsewhere}"));
+    let first = "refused = { status = 401 }\n[[site.login.step]]\nurl = 'in/{{password}}'";
+    let proxy = app.proxy(&format!("{first}\nsuccess = {{ status = 200 }}"));
+    proxy.get(&app.url("home"), &[]);
+    proxy.logged("/[secret] is not");
+    assert_eq!(app.seen("GET /in/pw%261").len(), 1);
+
+    let proxy = app.proxy(&format!(
+        "{first}\nsuccess = {{ status = 401 }}\ncapture.next = {{ header = 'X-Next' }}\n\
+         [[site.login.step]]\nurl = '{{{{next}}}}'\nform = {{ key = '${{file:{}}}' }}",
+        concat!(env!("CARGO_MANIFEST_DIR"), "/LICENSE-MIT")
+    ));
+    proxy.get(&app.url("home"), &[]);
+    proxy.logged("must not get the credentials");
+    assert!(other.seen("").is_empty());
+}

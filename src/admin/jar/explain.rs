@@ -11,7 +11,7 @@ use url::Url;
 use crate::admin::error::ApiError;
 use crate::admin::state::Admin;
 use crate::agent::CookieContext;
-use crate::cookie::starts_with_ignore_case;
+use crate::cookie::{Host, starts_with_ignore_case};
 use crate::observe::{ContextView, VerdictView};
 use crate::rules::{Address, Policy};
 
@@ -70,7 +70,7 @@ impl Question {
         if !["https", "wss", "http", "ws"].contains(&url.scheme()) {
             return Err(bad_url());
         }
-        let host = url.host_str().and_then(|host| host.parse().ok()).ok_or_else(bad_url)?;
+        let host = Host::of_url(&url).ok_or_else(bad_url)?;
 
         let (mut head, ()) = Request::new(()).into_parts();
         head.uri = url.path().parse().map_err(|_| bad_url())?;

@@ -76,10 +76,9 @@ pub(in crate::admin) async fn import(
 ) -> Result<Json<Imported>, ApiError> {
     let bad = |problem: &str| ApiError::BadInput(problem.into());
     let url = |text: String| {
-        let url = url::Url::parse(text.trim()).ok().filter(|url| {
-            url.scheme().starts_with("http")
-                && url.host_str().is_some_and(|host| host.parse::<Host>().is_ok())
-        });
+        let url = url::Url::parse(text.trim())
+            .ok()
+            .filter(|url| url.scheme().starts_with("http") && Host::of_url(url).is_some());
         url.ok_or_else(|| {
             bad("the URL is not valid. Give a whole one, such as https://example.com/")
         })

@@ -6,9 +6,9 @@ use url::Url;
 
 use super::error::LoginError;
 use super::navigation::{LoadedPage, Navigator, Submission, is_downgrade};
-use super::trace::shown;
 use super::variables::LoginVariables;
 use crate::agent::page::{Form, Onward};
+use crate::agent::request::shown;
 use crate::agent::tokens::{CHALLENGE, URLENCODED, challenge_in, multipart, urlencoded};
 use crate::store::StoreError;
 
@@ -76,7 +76,7 @@ impl<'n, 'a> Browser<'n, 'a> {
 
     async fn next_from(&mut self, page: &LoadedPage) -> Result<Option<Submission>, LoginError> {
         let outline = page.answer().outline().await;
-        let place = shown(&page.url);
+        let place = page.request.shown();
         let has_sent_password = self.sent.contains(&"password");
         if let Some(challenge) = challenge_in(page.response.status(), page.response.headers()) {
             if has_sent_password {
@@ -173,6 +173,7 @@ impl<'n, 'a> Browser<'n, 'a> {
         self.sent.push("password");
         self.navigator.has_sent_credentials = true;
         let mut again = self.navigator.request_to(&page.url, Method::GET)?;
+        again.answers_challenge = true;
         let LoginVariables { rule, account, .. } = self.navigator.variables;
         let fetcher = self.navigator.fetcher;
         if rule.home.as_ref().is_some_and(|home| home.origin() == page.url.origin())
@@ -195,7 +196,7 @@ impl<'n, 'a> Browser<'n, 'a> {
         form: &Form,
         password: Option<usize>,
     ) -> Result<Submission, LoginError> {
-        let place = shown(&page.url);
+        let place = page.request.shown();
         if form.has_captcha {
             return Err(LoginError::Captcha(place));
         }

@@ -9,7 +9,6 @@ use url::Url;
 use super::error::LoginError;
 use super::navigation::Navigator;
 use super::steps;
-use super::trace::shown;
 use crate::agent::page::{Onward, Outline, Prompt, is_about_login};
 use crate::rules::Step;
 
@@ -44,7 +43,7 @@ pub(super) async fn refusal(
             .insert(ACCEPT, HeaderValue::from_static("text/html,*/*;q=0.8"));
     }
     let mut refusal = Refusal {
-        place: submission.request.url().as_ref().map(shown).unwrap_or_default(),
+        place: submission.request.shown(),
         target: submission.request.head.uri.to_string(),
         ..Refusal::default()
     };

@@ -7,12 +7,13 @@ use http_body_util::BodyExt;
 use url::Url;
 
 use super::error::LoginError;
-use super::trace::{Trace, shown};
+use super::trace::Trace;
 use super::variables::LoginVariables;
 use crate::agent::fetch::{Cause, Fetcher};
 use crate::agent::page::{Answer, decompress};
 use crate::agent::redirect::Redirect;
-use crate::agent::request::OutboundRequest;
+use crate::agent::request::{OutboundRequest, shown};
+use crate::cookie::{Host, split_pair};
 use crate::rules::LoginRule;
 use crate::upstream::{Origin, Upload};
 
@@ -42,6 +43,8 @@ pub(super) struct Submission {
     pub body: Vec<u8>,
     /// The headers that go to no other origin.
     pub private: Vec<HeaderName>,
+    /// Whether it answers a challenge that has just come. A 401 then means a wrong password.
+    pub answers_challenge: bool,
 }
 
 /// An answer that has been read.
@@ -70,14 +73,13 @@ impl<'a> Navigator<'a> {
         let agent = self.refused.and_then(|refused| refused.head.headers.get(USER_AGENT));
         request.head.headers.extend(agent.map(|agent| (USER_AGENT, agent.clone())));
         request.head.headers.insert(ACCEPT, HeaderValue::from_static("*/*"));
-        Ok(Submission { request, body: Vec::new(), private: Vec::new() })
+        Ok(Submission { request, body: Vec::new(), private: Vec::new(), answers_challenge: false })
     }
 
     /// The password goes to the home's site and its providers, and never down from HTTPS.
     pub(super) fn may_have_credentials(&self, url: &Url) -> bool {
-        let site = |url: &Url| {
-            Some(self.fetcher.policy.rules.suffixes.site(true, &url.host_str()?.parse().ok()?))
-        };
+        let site =
+            |url: &Url| Some(self.fetcher.policy.rules.suffixes.site(true, &Host::of_url(url)?));
         let is_provider = self
             .rule()
             .providers
@@ -102,6 +104,7 @@ impl<'a> Navigator<'a> {
                 pages.clear();
             }
             pages.push(page);
+            submission.answers_challenge = false;
             let Some((url, mut next)) = next else { return Ok(pages) };
             if self
                 .saved
@@ -152,7 +155,10 @@ impl<'a> Navigator<'a> {
             self.rule().home.as_ref().is_some_and(|home| home.origin() != url.origin());
         let upload = Upload::of_bytes(body.clone());
         let mut reply = self.fetcher.send(request.clone(), &upload, Cause::Client).await?;
-        if reply.has_new_token() && reply.response.status() == StatusCode::UNAUTHORIZED {
+        if reply.has_new_token()
+            && reply.response.status() == StatusCode::UNAUTHORIZED
+            && !submission.answers_challenge
+        {
             reply.keep().await?;
             reply = self.fetcher.send(request.clone(), &upload, Cause::Client).await?;
         }
@@ -173,13 +179,16 @@ impl<'a> Navigator<'a> {
         download.settle().await;
         let bytes = decompress(&head.headers, bytes.into(), MAX_PAGE);
 
-        self.trace.request(format!("{} {} {}", request.head.method, shown(&url), status.as_u16()));
+        self.trace.request(format!(
+            "{} {} {}",
+            request.head.method,
+            request.shown(),
+            status.as_u16()
+        ));
         self.trace.body(body);
         self.trace.body(&bytes);
         for line in &set_cookies {
-            let (name, value) = crate::cookie::split_pair(
-                line.as_bytes().split(|&byte| byte == b';').next().unwrap_or_default(),
-            );
+            let (name, value) = split_pair(line.as_bytes());
             self.trace.note(format!("It sets the cookie {}.", String::from_utf8_lossy(name)));
             if value.len() >= 8 {
                 self.trace.hide(&String::from_utf8_lossy(value));

@@ -5,7 +5,7 @@ use super::command::{self, CommandRunner, LoginCommand};
 use super::error::LoginError;
 use super::navigation::Navigator;
 use super::steps;
-use super::trace::shown;
+use crate::agent::request::shown;
 use crate::agent::tokens::{ENTRANCE, LOGIN_ID, LOGIN_LINK, LOGIN_START};
 use crate::rules::{LoginMethod, Token};
 use crate::store::StoreError;

@@ -26,7 +26,7 @@ use crate::agent::fetch::{Cause, Fetcher, Reply};
 use crate::agent::lanes::Lanes;
 use crate::agent::page::Prompt;
 use crate::agent::request::{OutboundRequest, Requester};
-use crate::agent::tokens::{LINK_IS_USUAL, LOGIN_ID, LOGIN_LINK};
+use crate::agent::tokens::{CHALLENGE, LINK_IS_USUAL, LOGIN_ID, LOGIN_LINK};
 use crate::cookie::Timestamp;
 use crate::observe::LoginReason;
 use crate::rules::{Account, LoginRule, SiteRule};
@@ -292,7 +292,12 @@ impl<'a> Renewal<'a> {
         match self.limiter.enter(self.fetcher.jar.name, Some(sent), self.credentials()).await? {
             Decision::Wait(reason, left) => {
                 self.report(reason, Some(&format!("The next may be in {} s", left.as_secs() + 1)));
-                Ok((reply.keep().await?, Session::Unchanged))
+                let answer = reply.keep().await?;
+                // Basic and Digest would go on sending the password that has failed.
+                if reason == LoginReason::Paused && context.held.get(CHALLENGE).is_some() {
+                    self.fetcher.jar.clear_tokens(&rule.scope).await?;
+                }
+                Ok((answer, Session::Unchanged))
             }
             // Its cookies are for the old session, and would undo the new one.
             Decision::LoggedIn => {

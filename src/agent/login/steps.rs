@@ -10,10 +10,10 @@ use url::Url;
 use super::browser::{Browser, Findings};
 use super::error::LoginError;
 use super::navigation::{LoadedPage, Navigator, Submission};
-use super::trace::shown;
 use super::variables::CREDENTIALS;
 use crate::agent::page::find_cookie;
 use crate::agent::tokens::{URLENCODED, urlencoded};
+use crate::cookie::pairs_in;
 use crate::rules::{Part, Payload, Query, Source, Step, Template};
 
 /// Returns what browsing found out, if the step does that.
@@ -41,7 +41,7 @@ pub(super) async fn run(
         if !is_met {
             return Err(findings
                 .and_then(|it| it.doubt)
-                .unwrap_or(LoginError::NoSuccess(shown(&first.url))));
+                .unwrap_or(LoginError::NoSuccess(first.request.shown())));
         }
         navigator.trace.note("That is the step's `success`.");
     } else if first.response.status().as_u16() >= 400 && !step.is_optional && !step.browses {
@@ -51,7 +51,7 @@ pub(super) async fn run(
     for (name, query) in &step.captures {
         let value = capture(navigator, query, &pages).await?;
         let value =
-            value.ok_or_else(|| LoginError::NotCaptured(name.clone(), shown(&first.url)))?;
+            value.ok_or_else(|| LoginError::NotCaptured(name.clone(), first.request.shown()))?;
         navigator.trace.hide(&value);
         navigator.trace.note(format!("Captured `{name}`, of {} bytes.", value.len()));
         let rule = navigator.rule();
@@ -82,7 +82,7 @@ async fn capture(
         return Ok(None);
     };
     let (_, header) = navigator.fetcher.foresee(&page.request).await?;
-    Ok(find_cookie(query, header.split(|&byte| byte == b';'))
+    Ok(find_cookie(query, pairs_in(&header))
         .map(|(_, value)| String::from_utf8_lossy(&value).into()))
 }
 
@@ -107,7 +107,10 @@ pub(super) async fn build(
         .iter()
         .flat_map(Template::variables)
         .any(|name| CREDENTIALS.contains(&name));
-    if has_credentials && !navigator.may_have_credentials(&url) {
+    // The settings may send their own secret anywhere, but an answer may not say where.
+    let is_led = step.url.variables().any(|name| name != "page")
+        && step.templates().iter().any(Template::has_secret);
+    if (has_credentials || is_led) && !navigator.may_have_credentials(&url) {
         return Err(LoginError::ForeignOrigin(url.origin().ascii_serialization()));
     }
 
@@ -132,6 +135,7 @@ pub(super) async fn build(
     let mut submission = navigator.request_to(&url, step.method.clone())?;
     // The settings name this URL.
     submission.request.origin.may_loop_back |= step.url.constant().is_some();
+    submission.request.has_secret_path = has_secret_path(&step.url);
     submission.set_body(kind, body.into());
     for (name, value) in &step.headers {
         let value = navigator.variables.fill(value, identity, &mut navigator.trace).await?;
@@ -142,6 +146,21 @@ pub(super) async fn build(
         submission.private.push(name.clone());
     }
     Ok(submission)
+}
+
+fn has_secret_path(url: &Template) -> bool {
+    for part in &url.0 {
+        match part {
+            Part::Variable(name) if name == "password" || name == "totp" => return true,
+            Part::Variable(_) => {}
+            Part::Text(text) => match text.split_once('?') {
+                Some((path, _)) => return path.contains("${"),
+                None if text.contains("${") => return true,
+                None => {}
+            },
+        }
+    }
+    false
 }
 
 async fn fill_fields(

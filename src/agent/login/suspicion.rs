@@ -1,5 +1,6 @@
 //! Whether an answer looks like a refusal, and whether it shows that the request was not carried out.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -7,12 +8,15 @@ use bytes::Bytes;
 use http::header::SET_COOKIE;
 use http::{HeaderValue, StatusCode};
 use memchr::memmem;
+use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::check::Refusal;
 use crate::agent::context::CookieContext;
 use crate::agent::fetch::Reply;
-use crate::agent::page::{Answer, Outline, decompress, is_about_login, is_about_logout};
+use crate::agent::page::{
+    Answer, Outline, decompress, is_about_login, is_about_logout, steady_words,
+};
 use crate::agent::request::OutboundRequest;
 use crate::agent::tokens::{ENTRANCE, LINK_IS_USUAL, LOGIN_ID};
 use crate::cookie::SetCookie;
@@ -104,26 +108,29 @@ impl Suspicion {
     /// answered without a session. A public page can do as it is asked and show the login too, so
     /// only the same answer as the check's counts.
     pub(super) fn is_firm(&self, request: &OutboundRequest, refusal: Option<&Refusal>) -> bool {
-        match (self, refusal) {
-            (Self::Declared | Self::Status, _) => true,
-            (Self::Redirect(url, deletes), Some(Refusal { redirect: Some(login), .. })) => {
-                let query = percent_encoding::percent_decode_str(url.query().unwrap_or_default())
-                    .decode_utf8_lossy();
+        if matches!(self, Self::Declared | Self::Status) {
+            return true;
+        }
+        let Some(refusal) = refusal else { return false };
+        let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        // An answer may name what was asked for.
+        let targets = decoded(&format!("{} {}", request.head.uri, refusal.target)).to_lowercase();
+        let are_alike = |ours: &BTreeSet<String>, checks: &BTreeSet<String>| {
+            ours.symmetric_difference(checks).all(|word| targets.contains(word.as_str()))
+        };
+        match (self, &refusal.redirect) {
+            (Self::Redirect(url, deletes), Some(login)) => {
+                let [query, usual] = [url, login].map(|it| decoded(it.query().unwrap_or_default()));
                 let comes_back = query.contains(request.head.uri.path());
+                let [words, usual] = [query, usual].map(|it| steady_words(&it, false).collect());
                 url.origin() == login.origin()
                     && url.path() == login.path()
-                    && (comes_back || !deletes)
+                    && (comes_back || (!deletes && are_alike(&words, &usual)))
             }
-            (Self::Page(page), Some(refusal)) => {
-                // A page may name what was asked for.
-                let targets = format!("{} {}", request.head.uri, refusal.target);
-                let targets = percent_encoding::percent_decode_str(&targets)
-                    .decode_utf8_lossy()
-                    .to_lowercase();
-                let mut differences = page.words.symmetric_difference(&refusal.outline.words);
+            (Self::Page(page), _) => {
                 page.prompt().is_some()
                     && page.prompt() == refusal.outline.prompt()
-                    && differences.all(|word| targets.contains(word.as_str()))
+                    && are_alike(&page.words, &refusal.outline.words)
             }
             _ => false,
         }

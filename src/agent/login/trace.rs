@@ -1,7 +1,6 @@
 //! What a login did, step by step, for a person to read. It holds no secret and no query.
 
 use serde::{Deserialize, Serialize};
-use url::Url;
 
 const MAX_LINES: usize = 200;
 const MAX_BODY: usize = 16 << 10;
@@ -40,7 +39,7 @@ impl Trace {
         }
     }
 
-    /// Has it masked in every line, earlier ones too, however a page or a form would spell it.
+    /// Has it masked in every body, earlier ones too, however a page or a form would spell it.
     pub(super) fn hide(&mut self, secret: &str) {
         let quoted = serde_json::Value::from(secret).to_string();
         let in_json = quoted.get(1..quoted.len() - 1).unwrap_or_default();
@@ -79,13 +78,4 @@ impl Trace {
             self.lines.push(TraceLine { kind: kind.into(), text });
         }
     }
-}
-
-/// A URL with no query, and none of the `;jsessionid=` that servlet containers add.
-pub(super) fn shown(url: &Url) -> String {
-    format!(
-        "{}{}",
-        url.origin().ascii_serialization(),
-        url.path().split(';').next().unwrap_or_default()
-    )
 }

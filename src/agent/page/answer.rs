@@ -60,9 +60,7 @@ impl Answer<'_> {
         let value = match &query.source {
             Source::Cookie(_) => {
                 let lines = self.headers.get_all(http::header::SET_COOKIE).into_iter();
-                let pairs = lines
-                    .rev()
-                    .filter_map(|line| line.as_bytes().split(|&byte| byte == b';').next());
+                let pairs = lines.rev().map(http::HeaderValue::as_bytes);
                 return find_cookie(query, pairs)
                     .map(|(_, value)| String::from_utf8_lossy(&value).into());
             }

@@ -9,6 +9,7 @@ use url::Url;
 use super::document::{Document, form_number};
 use super::words::{is_about_login, is_about_signup, mentions};
 
+const MAX_FORMS: usize = 1000;
 const USER: [&str; 12] = [
     "user",
     "username",
@@ -76,7 +77,7 @@ enum Kind {
 
 /// The forms of a page at `url`, whose relative URLs start from `base`.
 pub(super) fn forms_in(document: &Document, url: &Url, base: &Url) -> Vec<Form> {
-    let elements: Vec<_> = document.all(&["form"]).collect();
+    let elements: Vec<_> = document.all(&["form"]).take(MAX_FORMS).collect();
     let ids: HashMap<_, _> = elements
         .iter()
         .rev()
@@ -87,9 +88,9 @@ pub(super) fn forms_in(document: &Document, url: &Url, base: &Url) -> Vec<Form> 
         let owner = control.attr("form").map_or(form_number(control), |id| ids.get(id).copied());
         controls.entry(owner).or_default().push(control);
     }
-    let form = |form: ElementRef| {
-        let controls = controls.get(&Some(form_number(form)?)).map_or(&[][..], Vec::as_slice);
-        Some(Form::new(form, controls, document.encoding, [url, base]))
+    let form = |form| {
+        let controls = controls.remove(&Some(form_number(form)?)).unwrap_or_default();
+        Some(Form::new(form, &controls, document.encoding, [url, base]))
     };
     elements.into_iter().filter_map(form).collect()
 }

@@ -16,7 +16,7 @@ pub(crate) use form::Form;
 pub(crate) use outline::Onward;
 pub(crate) use outline::Outline;
 pub(crate) use outline::Prompt;
-pub(crate) use words::{is_about_login, is_about_logout};
+pub(crate) use words::{is_about_login, is_about_logout, steady_words};
 
 /// For the fuzzer.
 #[cfg(any(fuzzing, test))]

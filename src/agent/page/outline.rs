@@ -9,13 +9,15 @@ use url::Url;
 
 use super::document::{Document, form_number};
 use super::form::{Form, forms_in, text_of};
-use super::words::{is_about_login, is_about_logout};
+use super::words::{is_about_login, is_about_logout, steady_words};
 
 /// A refresh that takes longer is a page's timer, and no redirect.
 const MAX_REFRESH_SECONDS: f32 = 10.0;
 /// A page with more words is more than a stop on the way.
 const FEW_WORDS: usize = 40;
 const MANY_WORDS: usize = 200;
+/// Each link may become a copy of the base, so a longer one is cut.
+const MAX_BASE: usize = 2048;
 
 static SCRIPT_REDIRECT: LazyLock<Option<Regex>> = LazyLock::new(|| {
     Regex::new(
@@ -73,14 +75,19 @@ impl Outline {
 
     /// `refresh` is the response's header of that name.
     pub(super) fn of(document: &Document, url: &Url, refresh: Option<&str>) -> Self {
-        let base = document
-            .all(&["base"])
-            .find_map(|base| url.join(base.attr("href")?).ok())
-            .unwrap_or(url.clone());
+        let named = document.all(&["base"]).find_map(|base| url.join(base.attr("href")?).ok());
+        let mut bases = [named, Some(url.clone()), url.join(url.path()).ok(), url.join("/").ok()]
+            .into_iter()
+            .flatten();
+        let Some(base) = bases.find(|base| base.as_str().len() <= MAX_BASE) else {
+            return Self::default();
+        };
         let resolve =
             |link: &str| base.join(link.trim()).ok().filter(|url| url.scheme().starts_with("http"));
         let forms = forms_in(document, url, &base);
-        let words = words_in(document);
+        let is_titled_login = document.all(&["title"]).any(|title| is_about_login(&text_of(title)));
+        // On a login's own page a number is a clock. On another it may be the count of votes.
+        let words = words_in(document, !is_titled_login);
         let is_brief = words.len() <= FEW_WORDS;
 
         // What follows `?` is often the page to come back to, so it counts only as a last resort.
@@ -149,8 +156,7 @@ impl Outline {
 
         let scored = forms.iter().rev().filter_map(|form| Some((form.login_score()?, form)));
         let login_form = scored.max_by_key(|(score, _)| *score).map(|(_, form)| form);
-        let is_on_login_page = is_about_login(url.path())
-            || document.all(&["title"]).any(|title| is_about_login(&text_of(title)));
+        let is_on_login_page = is_about_login(url.path()) || is_titled_login;
         let is_loose = |input: ElementRef| {
             input.attr("type").is_some_and(|kind| kind.eq_ignore_ascii_case("password"))
                 && form_number(input).is_none()
@@ -189,8 +195,7 @@ fn refresh_target(value: &str) -> Option<&str> {
     )
 }
 
-/// The words that it shows, but for those with a digit, which change from one time to the next.
-fn words_in(document: &Document) -> BTreeSet<String> {
+fn words_in(document: &Document, with_numbers: bool) -> BTreeSet<String> {
     let is_shown = |parent: ElementRef| !["script", "style"].contains(&parent.value().name());
     let nodes = document
         .html
@@ -198,9 +203,5 @@ fn words_in(document: &Document) -> BTreeSet<String> {
         .nodes()
         .filter(|node| node.parent().and_then(ElementRef::wrap).is_some_and(is_shown));
     let texts = nodes.filter_map(|node| node.value().as_text());
-    let words = texts.flat_map(|text| text.split(|c: char| !c.is_alphanumeric()));
-    words
-        .filter(|word| !word.is_empty() && !word.contains(|c: char| c.is_ascii_digit()))
-        .map(str::to_lowercase)
-        .collect()
+    texts.flat_map(|text| steady_words(text, with_numbers)).collect()
 }

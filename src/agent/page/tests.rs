@@ -100,3 +100,12 @@ fn a_body_inflates_up_to_the_limit() {
     let headers = [(http::header::CONTENT_ENCODING, "GZip".parse().unwrap())].into_iter().collect();
     assert_eq!(super::decompress(&headers, packer.finish().unwrap().into(), 100), [b'a'; 100][..]);
 }
+
+#[test]
+fn a_page_cannot_multiply_its_controls_or_its_base() {
+    let forms =
+        outline(["<svg>", &"<form/>".repeat(2000), &"<input/>".repeat(2000)].concat()).forms;
+    assert!(forms.iter().map(|form| form.controls.len()).sum::<usize>() <= 2000);
+    let page = outline(format!("<base href=/{}/><a href=login>Log in</a>", "a".repeat(100_000)));
+    assert_eq!(page.entrances[0].url().unwrap().as_str(), "http://a.test/dir/login");
+}

@@ -59,6 +59,15 @@ pub(super) fn mentions(text: &str, known: &[&str]) -> bool {
     words.iter().chain(&pairs).any(|word| known.contains(&word.as_str()))
 }
 
+/// The words of a text, but for those with a digit, which change from one time to the next.
+pub(crate) fn steady_words(text: &str, with_numbers: bool) -> impl Iterator<Item = String> {
+    let is_steady = move |word: &&str| match word.bytes().filter(u8::is_ascii_digit).count() {
+        0 => !word.is_empty(),
+        digits => with_numbers && digits == word.len(),
+    };
+    text.split(|c: char| !c.is_alphanumeric()).filter(is_steady).map(str::to_lowercase)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -9,6 +9,7 @@ use super::challenge::{Challenges, challenge_in, is_digest};
 use super::fields::{URLENCODED, with_member, with_pair, with_part};
 use super::held::{CHALLENGE, Held};
 use crate::agent::page::{find_cookie, find_header};
+use crate::cookie::pairs_in;
 use crate::rules::{Account, LoginRule, Placement, SiteRule, Token, TokenSource};
 use crate::store::JarName;
 use crate::upstream::{Origin, Upload};
@@ -56,9 +57,7 @@ impl<'a> Tokens<'a> {
     pub(crate) fn values(&self, cookie_header: &[u8]) -> Vec<TokenValue> {
         let value = |token: &Token| {
             let (middle, value) = match &token.source {
-                TokenSource::Cookie(query) => {
-                    find_cookie(query, cookie_header.split(|&byte| byte == b';'))?
-                }
+                TokenSource::Cookie(query) => find_cookie(query, pairs_in(cookie_header))?,
                 _ => (&[][..], self.held.get(&token.name)?.into()),
             };
             let value = [token.placement.prefix.as_bytes(), &value].concat();

@@ -15,4 +15,4 @@ pub(crate) use saving::Change;
 pub(crate) use tokens::{TokenScope, count_cookies};
 
 pub(crate) use super::date::parse as parse_date;
-pub(crate) use super::parse::{split_pair, starts_with_ignore_case};
+pub(crate) use super::parse::{pairs_in, split_pair, starts_with_ignore_case};

@@ -95,9 +95,9 @@ fn rfc6265() -> Rules {
 
 #[test]
 fn the_manual_has_every_reason() {
-    let manual = include_str!("../../../docs/reasons.md").replace('\\', "");
+    let manual = include_str!("../../../docs/reference/reasons.md").replace('\\', "");
     for reason in Reason::ALL {
         let row = format!("| `{}` | {} | {} |", reason.code(), reason.section(), reason.sentence());
-        assert!(manual.contains(&row), "docs/reasons.md lacks {row}");
+        assert!(manual.contains(&row), "docs/reference/reasons.md lacks {row}");
     }
 }

@@ -24,7 +24,7 @@ pub(crate) struct Body {
 
 enum Source {
     Own(Bytes),
-    Origin(Relayed),
+    Origin(Box<Relayed>),
 }
 
 struct Relayed {
@@ -51,14 +51,14 @@ impl Body {
         observers: Arc<Observers>,
     ) -> Self {
         Self {
-            source: Source::Origin(Relayed {
+            source: Source::Origin(Box::new(Relayed {
                 download,
                 sized,
                 stall_time,
                 observers,
                 stall: None,
                 failure: None,
-            }),
+            })),
             exchange: None,
         }
     }
@@ -137,7 +137,7 @@ impl hyper::body::Body for Body {
     fn size_hint(&self) -> SizeHint {
         match &self.source {
             Source::Own(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Source::Origin(Relayed { download, sized: true, .. }) => download.size_hint(),
+            Source::Origin(relayed) if relayed.sized => relayed.download.size_hint(),
             Source::Origin(_) => SizeHint::default(),
         }
     }

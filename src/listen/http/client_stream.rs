@@ -24,7 +24,7 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use crate::access::Limits;
 use crate::listen::failure::Failure;
-use crate::wire::{Repairer, Requests, Stream};
+use crate::wire::{LazyTimer, Repairer, Requests, Stream};
 
 /// How long a response body may be silent once the client has closed its half.
 const LINGER: Duration = Duration::from_secs(3);
@@ -119,14 +119,12 @@ pub(crate) struct ClientStream {
     waiting: Option<(Wait, Instant)>,
     /// The limit for each kind of wait.
     patience: [Duration; 3],
-    /// Never later than the deadline. It is moved only when it fires, which spares most requests that.
-    timer: Pin<Box<Sleep>>,
+    timer: LazyTimer,
 }
 
 impl ClientStream {
     pub(super) fn new(stream: Stream, activity: Arc<Activity>, limits: &Limits) -> Self {
         let patience = [limits.idle_time, limits.head_time, limits.stall_time];
-        let timer = Box::pin(sleep(limits.head_time));
         Self {
             stream,
             repairer: Repairer::default(),
@@ -135,7 +133,7 @@ impl ClientStream {
             linger: None,
             waiting: None,
             patience,
-            timer,
+            timer: LazyTimer::default(),
         }
     }
 
@@ -164,16 +162,7 @@ impl ClientStream {
 
     fn is_overdue(&mut self, what: Wait, cx: &mut Context<'_>) -> bool {
         let deadline = self.wait_for(what);
-        if deadline < self.timer.deadline() {
-            self.timer.as_mut().reset(deadline);
-        }
-        while self.timer.as_mut().poll(cx).is_ready() {
-            if self.timer.deadline() >= deadline {
-                return true;
-            }
-            self.timer.as_mut().reset(deadline);
-        }
-        false
+        self.timer.has_passed(deadline, cx)
     }
 
     /// Fails a write that the client has left waiting for too long.

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use http::header::CONNECTION;
-use http::{HeaderValue, Request, Response, Version};
+use http::{HeaderValue, Request, Response, Version, request};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -24,7 +24,7 @@ use crate::access::{Limits, MAX_STREAMS};
 use crate::agent::FetchError;
 use crate::listen::client::Client;
 use crate::listen::failure::Failure;
-use crate::upstream::{Upload, UpstreamError, expects_continue};
+use crate::upstream::{Upload, UpstreamError};
 use crate::wire::{
     HEADER_TABLE_SIZE, Http2Stream, MAX_HEAD_BYTES, MAX_HEADERS, PREFACE_LENGTH, Stream,
 };
@@ -42,7 +42,8 @@ pub(crate) trait Handler: Send + Sync + 'static {
     fn handle<'a>(
         &'a self,
         client: &'a Client,
-        request: Request<Upload>,
+        head: Box<request::Parts>,
+        upload: Upload,
     ) -> BoxFuture<'a, Result<Response<Body>, Failure>>;
 }
 
@@ -50,7 +51,8 @@ struct Connection {
     client: Client,
     handler: Box<dyn Handler>,
     limits: Limits,
-    tasks: TaskTracker,
+    /// Each request takes a reference. An `Arc` of our own keeps that count uncontended.
+    tasks: Arc<TaskTracker>,
     /// Waiting on a token locks it at every poll. One of our own keeps that uncontended.
     stopping: CancellationToken,
     /// Has `stopping` end the connection at once, with no answer.
@@ -63,7 +65,7 @@ pub(crate) fn serve_http(client: Client, handler: impl Handler, stream: Stream, 
     let connection = Arc::new(Connection {
         handler: Box::new(handler),
         limits: client.server.limits,
-        tasks: tasks.clone(),
+        tasks: tasks.clone().into(),
         stopping: client.server.stopping.child_token(),
         hangs_up: false.into(),
         client,
@@ -157,18 +159,20 @@ impl Connection {
     fn start(self: Arc<Self>, request: Request<Incoming>, activity: &Arc<Activity>) -> Answer {
         let exchange = activity.begin(request.version());
         let tasks = self.tasks.clone();
+        let (head, body) = request.into_parts();
+        // It is large, and would be copied into each future that it passes through.
+        let head = Box::new(head);
+        let upload = Upload::new(body);
         let future = Box::pin(async move {
             let start = Instant::now();
-            let waits =
-                request.version() == Version::HTTP_11 && expects_continue(request.headers());
-            let request = request.map(Upload::new);
+            let waits = head.version == Version::HTTP_11 && upload.is_awaited(&head.headers);
             // Held until there is an answer, since to throw it away is to ask for it.
-            let awaited = waits.then(|| request.body().clone());
+            let awaited = waits.then(|| upload.clone());
             let observers = &self.client.agent.observers;
             // Each request holds a reference, even once its client has cancelled it.
             let result = match Arc::strong_count(&self) > 2 * MAX_STREAMS as usize + 2 {
                 true => Err(Failure::TooManyAbandoned),
-                false => self.handler.handle(&self.client, request).await,
+                false => self.handler.handle(&self.client, head, upload).await,
             };
             if let Err(failure) = &result {
                 failure.report(observers, self.client.address);
@@ -201,7 +205,7 @@ impl Connection {
 /// origin may be about to rotate a cookie. With no response it stays pending.
 struct Answer {
     future: Option<BoxFuture<'static, Option<Response<Body>>>>,
-    tasks: TaskTracker,
+    tasks: Arc<TaskTracker>,
 }
 
 impl Future for Answer {

@@ -1,9 +1,8 @@
 //! Message heads on their way through: what belongs to one hop stays behind (RFC 9110 §7.6.1).
 
-use http::header::{
-    CONNECTION, CONTENT_LENGTH, HOST, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRAILER,
-    TRANSFER_ENCODING, UPGRADE,
-};
+use std::collections::HashSet;
+
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRAILER, TRANSFER_ENCODING, UPGRADE};
 use http::uri::PathAndQuery;
 use http::{
     HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version, request, response,
@@ -13,27 +12,25 @@ use hyper::upgrade::OnUpgrade;
 use crate::access::X_COOKIE_JAR;
 use crate::listen::failure::Failure;
 use crate::upstream::UpstreamError;
-use crate::wire::{remove_header, retain_headers};
+use crate::wire::{remove_header, take_headers};
 
 /// Readies a request for the origin. Returns the client's side of an upgrade, if it asks for one.
 pub(crate) fn for_origin(
     head: &mut request::Parts,
     host: HeaderValue,
 ) -> Result<Option<OnUpgrade>, Failure> {
-    let headers = &head.headers;
-    if !tokens(headers, TRANSFER_ENCODING).all(is("chunked")) {
+    let headers = &mut head.headers;
+    let hop = HopByHop::take(headers, Some(X_COOKIE_JAR));
+    if !hop.tokens(TRANSFER_ENCODING).all(is("chunked")) {
         return Err(Failure::UnknownCoding);
     }
-    if tokens(headers, TRANSFER_ENCODING).count() > 1 {
+    if hop.tokens(TRANSFER_ENCODING).count() > 1 {
         return Err(Failure::Malformed);
     }
-    let upgrade = head.extensions.remove::<OnUpgrade>().filter(|_| may_upgrade(headers));
-
-    let takes_trailers = tokens(headers, TE).any(is("trailers"));
-    let is_last = upgrade.is_none() && tokens(headers, CONNECTION).any(is("close"));
-
-    let headers = &mut head.headers;
-    remove_hop_by_hop(headers, upgrade.is_some(), Some(X_COOKIE_JAR));
+    let upgrade = head.extensions.remove::<OnUpgrade>().filter(|_| hop.may_upgrade());
+    if upgrade.is_some() {
+        hop.pass_upgrade(headers);
+    }
     if headers.keys().next() == Some(&HOST) {
         headers.insert(HOST, host);
     } else {
@@ -42,11 +39,11 @@ pub(crate) fn for_origin(
             headers.append(name, value.clone());
         }
     }
-    if takes_trailers {
+    if hop.tokens(TE).any(is("trailers")) {
         headers.insert(TE, HeaderValue::from_static("trailers"));
     }
     // A device may only work that way, and its clients know it.
-    if is_last {
+    if upgrade.is_none() && hop.tokens(CONNECTION).any(is("close")) {
         headers.insert(CONNECTION, HeaderValue::from_static("close"));
     }
     head.uri = origin_form(&head.uri)?;
@@ -60,25 +57,24 @@ pub(crate) fn for_client(
     version: Version,
 ) -> Result<bool, UpstreamError> {
     let headers = &mut head.headers;
+    let hop = HopByHop::take(headers, None);
+    if head.status == StatusCode::SWITCHING_PROTOCOLS {
+        hop.pass_upgrade(headers);
+    }
     // hyper undoes chunks alone. Any other coding is still on the body, and the client must know.
     let is_harmless = |coding| is("chunked")(coding) || is("identity")(coding);
-    let mut codings = Vec::new();
-    if !tokens(headers, TRANSFER_ENCODING).all(is_harmless) {
+    if !hop.tokens(TRANSFER_ENCODING).all(is_harmless) {
         if version != Version::HTTP_11 {
             return Err(UpstreamError::Malformed("a transfer coding that nobody asked for".into()));
         }
-        codings.extend(headers.get_all(TRANSFER_ENCODING).iter().cloned());
-    }
-    remove_hop_by_hop(headers, head.status == StatusCode::SWITCHING_PROTOCOLS, None);
-    for coding in codings {
-        headers.append(TRANSFER_ENCODING, coding);
+        hop.pass(TRANSFER_ENCODING, headers);
     }
     // HTTP/2 can follow a body of known length with trailers. HTTP/1.1 needs chunks for that.
     let needs_chunks = (head.version, version) == (Version::HTTP_2, Version::HTTP_11)
         && method != Method::HEAD
         && headers.contains_key(TRAILER);
     // A repeated length is valid, but not to every client. hyper writes a clean one.
-    if needs_chunks || tokens(headers, CONTENT_LENGTH).count() > 1 {
+    if needs_chunks || headers.get_all(CONTENT_LENGTH).iter().flat_map(members).count() > 1 {
         remove_header(headers, CONTENT_LENGTH);
     }
     // The origin's version says nothing of whether our own connection stays open.
@@ -86,33 +82,65 @@ pub(crate) fn for_client(
     Ok(!needs_chunks)
 }
 
-/// Leaves, in their order, the headers that are meant for the far end. `ours` is meant for us.
-fn remove_hop_by_hop(headers: &mut HeaderMap, upgrading: bool, ours: Option<HeaderName>) {
-    let lists = headers.get_all(CONNECTION).into_iter();
-    // The usual value names nothing that does not go anyway.
-    let lists: Vec<_> = lists.filter(|list| !is("keep-alive")(list.as_bytes())).cloned().collect();
-    let goes_on = |name: &HeaderName| match *name {
-        UPGRADE => upgrading,
-        CONNECTION | TE | TRANSFER_ENCODING | PROXY_AUTHORIZATION | PROXY_AUTHENTICATE => false,
-        _ => {
-            !matches!(name.as_str(), "keep-alive" | "proxy-connection" | "http2-settings")
-                && !lists.iter().flat_map(members).any(is(name.as_str()))
-                && Some(name) != ours.as_ref()
+/// The header lines of a message that are not meant for the far end.
+struct HopByHop(Vec<(HeaderName, HeaderValue)>);
+
+impl HopByHop {
+    /// Leaves the others in their order. `ours` is meant for us.
+    fn take(headers: &mut HeaderMap, ours: Option<HeaderName>) -> Self {
+        let is_hop_by_hop = |name: &HeaderName| {
+            matches!(
+                name.as_str(),
+                "connection"
+                    | "http2-settings"
+                    | "keep-alive"
+                    | "proxy-authenticate"
+                    | "proxy-authorization"
+                    | "proxy-connection"
+                    | "te"
+                    | "transfer-encoding"
+                    | "upgrade"
+            ) || Some(name) == ours.as_ref()
+        };
+        let hop = Self(take_headers(headers, is_hop_by_hop));
+        // The usual value names nothing that is still there.
+        if !hop.tokens(CONNECTION).all(is("keep-alive")) {
+            let named: HashSet<_> =
+                hop.tokens(CONNECTION).flat_map(HeaderName::from_bytes).collect();
+            take_headers(headers, |name| named.contains(name));
         }
-    };
-    retain_headers(headers, goes_on);
-    if upgrading {
+        hop
+    }
+
+    /// After a switch to HTTP/2 or TLS, requests would pass by the jar. Java offers `h2c` by default.
+    fn may_upgrade(&self) -> bool {
+        let carries_http = |protocol: &[u8]| {
+            let name = protocol.split(|&byte| byte == b'/').next().unwrap_or_default();
+            ["h2c", "h2", "http", "tls"].iter().any(|known| is(known)(name))
+        };
+        self.tokens(CONNECTION).any(is("upgrade")) && !self.tokens(UPGRADE).any(carries_http)
+    }
+
+    fn pass_upgrade(&self, headers: &mut HeaderMap) {
+        self.pass(UPGRADE, headers);
         headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     }
-}
 
-/// After a switch to HTTP/2 or TLS, requests would pass by the jar. Java offers `h2c` by default.
-fn may_upgrade(headers: &HeaderMap) -> bool {
-    let carries_http = |protocol: &[u8]| {
-        let name = protocol.split(|&byte| byte == b'/').next().unwrap_or_default();
-        ["h2c", "h2", "http", "tls"].iter().any(|known| is(known)(name))
-    };
-    tokens(headers, CONNECTION).any(is("upgrade")) && !tokens(headers, UPGRADE).any(carries_http)
+    /// Puts one header back.
+    fn pass(&self, name: HeaderName, headers: &mut HeaderMap) {
+        for value in self.values(name.clone()) {
+            headers.append(&name, value.clone());
+        }
+    }
+
+    /// The members of a comma-separated header, over all its lines.
+    fn tokens(&self, name: HeaderName) -> impl Iterator<Item = &[u8]> {
+        self.values(name).flat_map(members)
+    }
+
+    fn values(&self, name: HeaderName) -> impl Iterator<Item = &HeaderValue> {
+        self.0.iter().filter(move |line| line.0 == name).map(|line| &line.1)
+    }
 }
 
 fn origin_form(uri: &Uri) -> Result<Uri, Failure> {
@@ -124,11 +152,6 @@ fn origin_form(uri: &Uri) -> Result<Uri, Failure> {
             target.parse().map_err(|_| Failure::TargetTooLong)
         }
     }
-}
-
-/// The members of a comma-separated header, over all its lines.
-fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
-    headers.get_all(name).into_iter().flat_map(members)
 }
 
 fn members(list: &HeaderValue) -> impl Iterator<Item = &[u8]> {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use http::header::{AUTHORIZATION, ORIGIN, REFERER};
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, request};
 use url::Url;
 
 use super::client::Client;
@@ -50,9 +50,10 @@ impl Handler for ReverseConnection {
     fn handle<'a>(
         &'a self,
         client: &'a Client,
-        request: Request<Upload>,
+        head: Box<request::Parts>,
+        upload: Upload,
     ) -> BoxFuture<'a, Result<Response<Body>, Failure>> {
-        Box::pin(self.reverse.answer(client, self.local, request))
+        Box::pin(self.reverse.answer(client, self.local, head, upload))
     }
 }
 
@@ -61,38 +62,39 @@ impl Reverse {
         &self,
         client: &Client,
         local: SocketAddr,
-        mut request: Request<Upload>,
+        mut head: Box<request::Parts>,
+        upload: Upload,
     ) -> Result<Response<Body>, Failure> {
         let caller = client.admission().admit_unasked(client.address, self.jar.clone())?;
-        if request.method() == Method::CONNECT {
+        if head.method == Method::CONNECT {
             return Err(Failure::BadRequest(
                 "this address stands for one origin, and is no proxy. Request it directly",
             ));
         }
-        let own = self.own_origin(&request, local)?;
-        if let Some(page) = self.page(request.headers(), &own)? {
-            request.extensions_mut().insert(page);
+        let own = self.own_origin(&head, local)?;
+        if let Some(page) = self.page(&head.headers, &own)? {
+            head.extensions.insert(page);
         }
         let rewriter = Rewriter {
             listener: Base { origin: own, path: &self.prefix },
             origin: Base { origin: self.url.origin(), path: self.url.path().trim_end_matches('/') },
         };
-        let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
+        let target = head.uri.path_and_query().map_or("/", |target| target.as_str());
         let inside = rewriter.listener.strip(target.as_bytes()).ok_or(Failure::NoPrefix)?;
         let inside = rewriter.without_secret(&inside).unwrap_or(inside);
         let target = [rewriter.origin.path.as_bytes(), &inside].concat();
-        *request.uri_mut() = target[..].try_into().map_err(|_| Failure::TargetTooLong)?;
-        let mut credentials = request.headers().get_all(AUTHORIZATION).into_iter();
+        head.uri = target[..].try_into().map_err(|_| Failure::TargetTooLong)?;
+        let mut credentials = head.headers.get_all(AUTHORIZATION).into_iter();
         let signs_path = credentials.any(|value| is_digest(value.as_bytes()));
         if signs_path && !self.prefix.is_empty() {
             return Err(Failure::DigestPath);
         }
-        rewriter.request(request.headers_mut());
+        rewriter.request(&mut head.headers);
 
-        let jar = caller.choosing(request.headers())?.jar()?;
+        let jar = caller.choosing(&head.headers)?.jar()?;
         let mut theirs = Target::at(&self.url).ok_or(Failure::Malformed)?;
         theirs.origin.may_loop_back = true;
-        let mut response = exchange(client, jar, theirs, request).await?;
+        let mut response = exchange(client, jar, theirs, head, upload).await?;
         // Some origins do not compare the path that was signed with the one that was asked for.
         if signs_path && !rewriter.origin.path.is_empty() {
             match response.status() {
@@ -113,13 +115,9 @@ impl Reverse {
     }
 
     /// Our origin, as this request names it.
-    fn own_origin(
-        &self,
-        request: &Request<Upload>,
-        local: SocketAddr,
-    ) -> Result<url::Origin, Failure> {
-        let in_header = host_header(request.headers())?.map(Named::in_header).transpose()?;
-        let (host, port) = match Named::in_url(request.uri())?.or(in_header) {
+    fn own_origin(&self, head: &request::Parts, local: SocketAddr) -> Result<url::Origin, Failure> {
+        let in_header = host_header(&head.headers)?.map(Named::in_header).transpose()?;
+        let (host, port) = match Named::in_url(&head.uri)?.or(in_header) {
             Some(named) if self.is_own(&named.host, local) => (named.host, named.port),
             Some(named) => return Err(Failure::ForeignHost(named.host)),
             None => (local.ip().to_canonical().into(), Some(local.port())),

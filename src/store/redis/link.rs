@@ -94,10 +94,12 @@ impl Link {
                 Err(error) => error,
             };
             // A master that has become a replica is as good as gone.
-            let is_replica = error
-                .clone()
-                .into_server_errors()
-                .is_some_and(|errors| errors.iter().any(|(_, error)| error.code() == "READONLY"));
+            let is_replica = error.clone().into_server_errors().is_some_and(|errors| {
+                errors.iter().any(|(_, error)| {
+                    error.code() == "READONLY"
+                        || error.details().is_some_and(|it| it.starts_with("WAIT cannot be used"))
+                })
+            });
             let is_dead = matches!(*connection, Connection::Single(..))
                 && (error.is_io_error() || error.is_unrecoverable_error() || is_replica);
             self.current.lock().take_if(|current| is_dead && Arc::ptr_eq(current, &connection));

@@ -3,11 +3,13 @@
 //! Each jar is one hash with a version. A read sends the version that it has in memory, and gets
 //! the jar back only if that is stale: one round trip either way. An edit runs here, on a copy, and
 //! its changes are applied only if the version still stands. If not, it runs again on the new jar.
+//! The reads of one jar that wait together share a round trip, and so do its edits.
 
 mod catalogue;
 mod connect;
 mod fields;
 mod link;
+mod queue;
 mod url;
 
 use std::collections::{BTreeSet, HashMap};
@@ -20,23 +22,25 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use redis::{Cmd, cmd};
-use tokio::sync::Notify;
-use tokio::time::{Instant, timeout};
+use tokio::sync::{Notify, oneshot};
+use tokio::time::Instant;
 
 use super::backend::{Edit, Listing, SWEEP_EVERY};
 use super::budget::{CacheBudget, SaveBudget, Weight};
 use super::error::StoreError;
 use super::idle::Idle;
+use super::job::{Job, Pending, Reply};
 use super::name::JarName;
 use super::seal::Sealer;
 use crate::cookie::{Change, Jar, SharedTimestamp, Timestamp};
 use catalogue::Catalogue;
 use fields::FORMAT;
 use link::Link;
+use queue::Queue;
 
 pub(crate) use self::url::RedisUrl;
 
-/// How long an edit may go on losing to those of other replicas, or waiting for ours.
+/// How long an edit may go on losing to those of other replicas.
 const PATIENCE: Duration = Duration::from_secs(5);
 const IN_KEY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
@@ -69,8 +73,9 @@ pub(super) struct Redis {
 
 struct Slot {
     latest: Mutex<Arc<Snapshot>>,
-    /// Our own edits take turns, and so lose only to other replicas'.
-    writing: tokio::sync::Mutex<()>,
+    reads: Queue<Reply<Arc<Snapshot>>>,
+    /// Our own edits go one group at a time, and so lose only to other replicas'.
+    edits: Queue<Box<dyn Job>>,
     used: AtomicBool,
 }
 
@@ -107,18 +112,20 @@ impl Redis {
     }
 
     pub(super) async fn read<T>(
-        &self,
+        self: &Arc<Self>,
         name: &JarName,
         look: impl FnOnce(&Jar) -> T,
     ) -> Result<T, StoreError> {
         let slot = self.slot(name);
-        let known = slot.latest.lock().clone();
-        let newer = self.link.ask(&self.read_command(name, &known)).await?;
-        let snapshot = self.catch_up(name, &slot, known, newer)?;
+        let (reply, answer) = oneshot::channel();
+        if slot.reads.join(reply) {
+            tokio::spawn(self.clone().serve_reads(name.clone(), slot));
+        }
+        let snapshot = answer.await.map_err(|_| StoreError::Closed)??;
         let is_server = self.idle.lock().1;
         if is_server && !snapshot.jar.is_empty() && snapshot.idle != self.idle_mark() {
             // If this fails, the next read tries again.
-            self.update(name, |jar: &mut Jar| jar.save_use(jar.last_used())).await.ok();
+            Box::pin(self.update(name, |jar: &mut Jar| jar.save_use(jar.last_used()))).await.ok();
         }
         Ok(look(&snapshot.jar))
     }
@@ -133,17 +140,47 @@ impl Redis {
     }
 
     pub(super) async fn update<E: Edit>(
-        &self,
+        self: &Arc<Self>,
         name: &JarName,
         edit: E,
     ) -> Result<E::Output, StoreError> {
         let slot = self.slot(name);
+        let (reply, answer) = oneshot::channel();
+        if slot.edits.join(Pending::boxed(edit, reply)) {
+            tokio::spawn(self.clone().serve_edits(name.clone(), slot));
+        }
+        answer.await.map_err(|_| StoreError::Closed)?
+    }
+
+    async fn serve_reads(self: Arc<Self>, name: JarName, slot: Arc<Slot>) {
+        while let Some(replies) = slot.reads.next_group() {
+            let known = slot.latest.lock().clone();
+            let newer = self.link.ask(&self.read_command(&name, &known)).await;
+            let snapshot = newer.and_then(|newer| self.catch_up(&name, &slot, known, newer));
+            for reply in replies {
+                reply.send(snapshot.clone()).ok();
+            }
+        }
+    }
+
+    async fn serve_edits(self: Arc<Self>, name: JarName, slot: Arc<Slot>) {
+        while let Some(mut jobs) = slot.edits.next_group() {
+            let committed = self.commit(&name, &slot, &mut jobs).await;
+            jobs.into_iter().for_each(|job| job.finish(committed.clone()));
+        }
+    }
+
+    async fn commit(
+        &self,
+        name: &JarName,
+        slot: &Slot,
+        jobs: &mut [Box<dyn Job>],
+    ) -> Result<(), StoreError> {
         let start = Instant::now();
-        let _turn = timeout(PATIENCE, slot.writing.lock()).await.map_err(|_| StoreError::Busy)?;
         let mut known = slot.latest.lock().clone();
         while start.elapsed() < PATIENCE {
             let mut jar = known.jar.clone();
-            let output = edit.apply(&mut jar);
+            jobs.iter_mut().for_each(|job| job.apply(&mut jar));
             let changes = jar.take_changes();
             let version = match changes[..] {
                 _ if jar.is_empty() => String::new(),
@@ -169,9 +206,9 @@ impl Redis {
                         self.idle_mark()
                     };
                     *slot.latest.lock() = self.snapshot(jar, version, idle, uses_saved);
-                    return Ok(output);
+                    return Ok(());
                 }
-                newer => known = self.catch_up(name, &slot, known, newer)?,
+                newer => known = self.catch_up(name, slot, known, newer)?,
             }
         }
         Err(StoreError::Busy)
@@ -310,7 +347,12 @@ impl Redis {
                 String::new(),
                 Timestamp::EARLIEST.into(),
             );
-            Arc::new(Slot { latest: none.into(), writing: Default::default(), used: true.into() })
+            Arc::new(Slot {
+                latest: none.into(),
+                reads: Queue::new(),
+                edits: Queue::new(),
+                used: true.into(),
+            })
         });
         slot.used.store(true, Relaxed);
         slot.clone()
@@ -339,6 +381,11 @@ impl Redis {
         newer: Option<Fields>,
     ) -> Result<Arc<Snapshot>, StoreError> {
         let Some(mut fields) = newer else { return Ok(known) };
+        let latest = slot.latest.lock().clone();
+        // An edit of ours was just ahead.
+        if fields.get("version") == Some(&latest.version) {
+            return Ok(latest);
+        }
         let jar = fields::read(name, &fields, &self.sealer)?;
         let version = fields.remove("version").unwrap_or_default();
         let uses_saved = jar.last_used().into();

@@ -12,6 +12,7 @@ use super::stamp::Stamp;
 use crate::cookie::{Jar, Timestamp};
 use crate::store::budget::{CacheBudget, Weight};
 use crate::store::name::JarName;
+use crate::system::workers::let_others_run;
 
 pub(super) struct Cache {
     pub(super) entries: RwLock<HashMap<JarName, Arc<Entry>>>,
@@ -21,6 +22,9 @@ pub(super) struct Cache {
     pub(super) known_stamp: AtomicI64,
     /// Goes up whenever another process is found to have written.
     pub(super) epoch: AtomicU64,
+    looks_begun: AtomicU64,
+    /// The number of the last look at the stamp that found it known.
+    last_good_look: AtomicU64,
 }
 
 pub(super) struct Entry {
@@ -45,13 +49,30 @@ pub(super) struct State {
 impl Cache {
     pub(super) fn new(stamp: Stamp, budget: CacheBudget) -> Self {
         let known_stamp = stamp.read().unwrap_or_default().into();
-        Self { entries: RwLock::default(), budget, stamp, known_stamp, epoch: 0.into() }
+        Self {
+            entries: RwLock::default(),
+            budget,
+            stamp,
+            known_stamp,
+            epoch: 0.into(),
+            looks_begun: 0.into(),
+            last_good_look: 0.into(),
+        }
     }
 
-    /// The jar, if it is in memory and no other process can have changed it.
-    pub(super) fn current(&self, name: &JarName) -> Option<Arc<Entry>> {
-        if !self.is_in_step() {
-            return None;
+    /// The jar, if it is in memory and no other process can have changed it before this call.
+    ///
+    /// Requests that arrive together share one look at the stamp: each lets the others come in
+    /// first, and any look that began after its call will do.
+    pub(super) async fn current(&self, name: &JarName) -> Option<Arc<Entry>> {
+        let before = self.looks_begun.load(SeqCst);
+        let_others_run().await;
+        if self.last_good_look.load(SeqCst) <= before {
+            let look = self.looks_begun.fetch_add(1, SeqCst) + 1;
+            if !self.is_in_step() {
+                return None;
+            }
+            self.last_good_look.fetch_max(look, SeqCst);
         }
         self.get(name).filter(|entry| entry.epoch.load(Acquire) == self.epoch.load(Acquire))
     }

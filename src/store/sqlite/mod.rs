@@ -8,7 +8,6 @@ mod cache;
 mod chores;
 mod database;
 mod fault;
-mod job;
 mod rows;
 mod stamp;
 mod worker;
@@ -23,12 +22,12 @@ use tokio::sync::oneshot;
 use super::backend::{Edit, Listing};
 use super::budget::CacheBudget;
 use super::error::StoreError;
+use super::job::Pending;
 use super::name::JarName;
 use super::seal::Sealer;
 use crate::cookie::{Jar, Timestamp};
 use cache::{Cache, Entry};
 use database::{Database, LOCK_PATIENCE, lock_pause};
-use job::Pending;
 use stamp::Stamp;
 use worker::{Command, Worker};
 
@@ -71,7 +70,7 @@ impl Sqlite {
         name: &JarName,
         look: impl FnOnce(&Jar) -> T,
     ) -> Result<T, StoreError> {
-        let entry: Arc<Entry> = match self.cache.current(name) {
+        let entry: Arc<Entry> = match self.cache.current(name).await {
             Some(entry) => entry,
             None => self.ask(|reply| Command::Load(name.clone(), reply)).await??,
         };
@@ -84,7 +83,7 @@ impl Sqlite {
         name: &JarName,
         edit: E,
     ) -> Result<E::Output, StoreError> {
-        if let Some(entry) = self.cache.current(name) {
+        if let Some(entry) = self.cache.current(name).await {
             let mut state = entry.state.write();
             // An edit that repeats an uncommitted one must wait for the disk as well.
             if !state.uncommitted && !edit.changes(&state.jar) {

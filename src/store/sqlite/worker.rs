@@ -14,10 +14,10 @@ use super::cache::{Cache, Entry, State};
 use super::chores::Chores;
 use super::database::{Database, LOCK_PATIENCE, check_format, lock_pause};
 use super::fault::Fault;
-use super::job::{Job, Pending, Reply};
 use super::rows;
 use crate::cookie::{Change, Cookie, Jar, Timestamp};
 use crate::store::error::StoreError;
+use crate::store::job::{Job, Pending, Reply};
 use crate::store::name::JarName;
 use crate::store::seal::Sealer;
 

@@ -1,9 +1,9 @@
 use super::servers::Redis;
 use super::*;
 
-/// What docs/replicas.md says is enough.
+/// What docs/guides/replicas.md says is enough.
 fn least_acl() -> &'static str {
-    let manual = include_str!("../../../docs/replicas.md");
+    let manual = include_str!("../../../docs/guides/replicas.md");
     manual.lines().find_map(|line| line.strip_prefix("ACL SETUSER ")).unwrap()
 }
 
@@ -64,10 +64,11 @@ async fn under_the_least_acl_the_master_is_found_and_followed() {
     old.cli("replicaof 127.0.0.1 1");
     try_set(&at(&new.url(), key('k')), "n=2").await.unwrap();
     assert_eq!(get(&store, "a/b").await, "n=2");
-    assert!(matches!(
-        try_set(&store, "n=3").await,
-        Err(StoreError::Unreplicated { reached: 0, wanted: 1 })
-    ));
+    let result = try_set(&store, "n=3").await;
+    assert!(
+        matches!(result, Err(StoreError::Unreplicated { reached: 0, wanted: 1 })),
+        "{result:?}"
+    );
     assert!(try_set(&store, "n=3").await.is_err(), "a repeat has reached no replica either");
 }
 

@@ -43,8 +43,8 @@ impl Lease {
         connection: Connection,
         history: History,
         server: &Arc<Server>,
-    ) -> Self {
-        Self { connection, history, server: server.clone(), owner: None, refused: None }
+    ) -> Box<Self> {
+        Box::new(Self { connection, history, server: server.clone(), owner: None, refused: None })
     }
 
     pub(in crate::upstream) fn origin(&self) -> &Origin {
@@ -72,7 +72,9 @@ impl Lease {
             (Connection::Http1(connection), Some((pool, name))) if connection.is_reusable() => {
                 pool.put(name, connection)
             }
-            (Connection::Http1(connection), None) if connection.is_ready() => {
+            (Connection::Http1(connection), None)
+                if connection.is_ready() || (is_complete && !connection.had_upload) =>
+            {
                 if connection.is_reusable() {
                     server.put(connection);
                 }

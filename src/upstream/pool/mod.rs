@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 
 pub(super) use lease::{Connection, History, Lease};
 pub(crate) use private::PrivatePool;
+use server::HostAndPort;
 pub(super) use server::{Checkout, Dial, Needs, Reuse, Server};
 
 use super::origin::Origin;
@@ -23,8 +24,6 @@ const SWEEP_EVERY: Duration = Duration::from_secs(1);
 const MAX_POOLED: usize = 1024;
 /// Past this many servers, we forget what we know of those with no connection.
 const MAX_SERVERS: usize = 4096;
-
-type HostAndPort = (Arc<str>, u16);
 
 #[derive(Default)]
 pub(super) struct Pool {
@@ -42,6 +41,13 @@ impl Pool {
     pub(super) fn server(&self, origin: &Origin) -> Arc<Server> {
         let new = || Arc::new(Server::new(self.pooled.clone()));
         self.servers.lock().entry((origin.host.clone(), origin.port)).or_insert_with(new).clone()
+    }
+
+    pub(super) fn server_for(&self, client: &PrivatePool, origin: &Origin) -> Arc<Server> {
+        let mut last = client.last_server.lock();
+        last.take_if(|((host, port), _)| *port != origin.port || *host != origin.host);
+        let find = || ((origin.host.clone(), origin.port), self.server(origin));
+        last.get_or_insert_with(find).1.clone()
     }
 
     /// Before a connection is opened: a full pool closes the one that has been idle longest.

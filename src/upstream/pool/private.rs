@@ -1,10 +1,12 @@
 //! NTLM and Negotiate log in the connection, not the request, so it serves that client alone.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
+use super::server::{HostAndPort, Server};
 use crate::upstream::http1::Http1;
 use crate::upstream::origin::Origin;
 
@@ -15,7 +17,11 @@ const PRIVATE_PATIENCE: Duration = Duration::from_secs(1);
 /// The connections that have carried NTLM or Negotiate for one client connection, each with the
 /// name of who asked. They close with it.
 #[derive(Default)]
-pub(crate) struct PrivatePool(Mutex<Vec<(String, Box<Http1>)>>);
+pub(crate) struct PrivatePool {
+    held: Mutex<Vec<(String, Box<Http1>)>>,
+    /// The server that it asked last, which spares it the lock on all servers.
+    pub(super) last_server: Mutex<Option<(HostAndPort, Arc<Server>)>>,
+}
 
 impl PrivatePool {
     pub(in crate::upstream) async fn take(
@@ -24,17 +30,17 @@ impl PrivatePool {
         name: &str,
     ) -> Option<Box<Http1>> {
         let (_, mut connection) = {
-            let mut held = self.0.lock();
+            let mut held = self.held.lock();
             let index = held.iter().rposition(|held| held.0 == name && held.1.origin == *origin)?;
             held.remove(index)
         };
         // The next step of a login needs this very connection, so it is worth waiting for.
-        let is_ready = timeout(PRIVATE_PATIENCE, connection.ready()).await.ok()?;
+        let is_ready = Box::pin(timeout(PRIVATE_PATIENCE, connection.ready())).await.ok()?;
         (is_ready && connection.is_reusable()).then_some(connection)
     }
 
     pub(super) fn put(&self, name: String, connection: Box<Http1>) {
-        let mut held = self.0.lock();
+        let mut held = self.held.lock();
         if held.len() == MAX_PRIVATE {
             held.remove(0);
         }

@@ -26,6 +26,8 @@ const MAX_PATIENCE: Duration = Duration::from_secs(2);
 /// After this many idle connections were closed for want of trust, one stays open to earn it.
 const PASSED_OVER: u32 = 16;
 
+pub(super) type HostAndPort = (Arc<str>, u16);
+
 pub(in crate::upstream) struct Server {
     state: Mutex<State>,
     /// A connection has closed or has room again.
@@ -305,7 +307,7 @@ impl Server {
     pub(in crate::upstream) fn sweep(&self, is_crowded: bool) -> bool {
         let state = &mut *self.state.lock();
         let now = Instant::now();
-        state.idle.retain(|it| it.connection.is_ready());
+        state.idle.retain(|it| it.connection.is_reusable());
         state.note_survivor(now);
         let limit = if state.is_concurrent { IDLE_TIME } else { LONE_IDLE_TIME };
         state.idle.retain(|it| now - it.since < limit.min(it.connection.max_idle));
@@ -319,7 +321,8 @@ impl Server {
 }
 
 impl State {
-    /// The connection used last, which the origin is least likely to have closed.
+    /// The connection used last, which the origin is least likely to have closed. Those of this
+    /// thread come first.
     fn take_idle(
         &mut self,
         origin: &Origin,
@@ -331,14 +334,17 @@ impl State {
         } else if reuse != Reuse::Any {
             return None;
         }
+        let thread = std::thread::current().id();
         loop {
-            let index = self.idle.iter().rposition(|it| it.connection.origin == *origin)?;
+            let fits = |it: &Pooled<Box<Http1>>| {
+                it.connection.origin == *origin
+                    && (reuse == Reuse::Any || self.persistence.trusts(now - it.since))
+            };
+            let near = self.idle.iter().rposition(|it| it.connection.thread == thread && fits(it));
+            let index = near.or_else(|| self.idle.iter().rposition(fits))?;
             let pause = now - self.idle[index].since;
-            if reuse == Reuse::Trusted && !self.persistence.trusts(pause) {
-                return None;
-            }
             let connection = self.idle.remove(index).connection;
-            if connection.is_ready() && pause < connection.max_idle {
+            if connection.is_reusable() && pause < connection.max_idle {
                 return Some((connection, pause));
             }
         }

@@ -9,7 +9,7 @@ use std::process::{ExitCode, Stdio};
 use std::sync::Arc;
 
 use tokio::io::Interest;
-use tokio::net::{TcpStream, UdpSocket, UnixStream};
+use tokio::net::{UdpSocket, UnixStream};
 use tokio::process::{Child, Command};
 
 use super::channel::{self, Message};
@@ -75,13 +75,16 @@ async fn next(channel: &UnixStream) -> io::Result<Option<Message>> {
 
 async fn serve(server: Arc<Server>, channel: UnixStream) {
     while let Ok(message) = next(&channel).await {
-        if let Some(Message::Connection(socket)) = message
-            && let Ok(tcp) = TcpStream::from_std(socket.into())
-            && let Some((client, tcp)) = accept::admit(&server, tcp, Ipv4Addr::LOCALHOST.into())
-        {
-            let jar = client.admission().fixed.clone();
-            tokio::spawn(async move { transparent::welcome(&client, tcp, jar).await });
-        }
+        let Some(Message::Connection(socket)) = message else { continue };
+        accept::admit(
+            &server,
+            socket.into(),
+            Ipv4Addr::LOCALHOST.into(),
+            |client, tcp| async move {
+                let jar = client.admission().fixed.clone();
+                transparent::welcome(&client, tcp, jar).await
+            },
+        );
     }
 }
 

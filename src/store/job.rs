@@ -1,10 +1,10 @@
-//! An edit on its way to the worker.
+//! An edit that waits to be saved together with others.
 
 use tokio::sync::oneshot;
 
+use super::backend::Edit;
+use super::error::StoreError;
 use crate::cookie::Jar;
-use crate::store::backend::Edit;
-use crate::store::error::StoreError;
 
 pub(super) type Reply<T> = oneshot::Sender<Result<T, StoreError>>;
 
