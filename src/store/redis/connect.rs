@@ -214,7 +214,8 @@ async fn cluster(url: &RedisUrl) -> RedisResult<ClusterConnection> {
 }
 
 fn login(url: &RedisUrl) -> RedisConnectionInfo {
-    let login = RedisConnectionInfo::default().set_db(url.database);
+    // CLIENT SETINFO would be one more command for an ACL to allow, or to log.
+    let login = RedisConnectionInfo::default().set_skip_set_lib_name().set_db(url.database);
     let login = url.user.iter().fold(login, RedisConnectionInfo::set_username);
     url.password.iter().fold(login, RedisConnectionInfo::set_password)
 }
