@@ -156,6 +156,8 @@ impl<'a> Pair<'a> {
                 // A master ignores a node that it does not yet know for its replica.
                 if !kills {
                     until(old, "cluster nodes", " slave ").await?;
+                    // A node stands for election once in four node timeouts, which is two rounds.
+                    sleep(Duration::from_secs(6)).await;
                 }
                 let command = if kills { "cluster failover takeover" } else { "cluster failover" };
                 until(new, command, "OK").await?;
