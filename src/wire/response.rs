@@ -73,7 +73,7 @@ impl Repairs for Response {
         }
         let unfinished = &within[head.scanned..];
         let may_be_http = || {
-            let start = unfinished.trim_ascii_start().iter().zip(b"http");
+            let start = text_of(unfinished).trim_ascii_start().iter().zip(b"http");
             start.into_iter().all(|(byte, expected)| byte.eq_ignore_ascii_case(expected))
         };
         if within.len() == MAX_HEAD_BYTES as usize || (head.status.is_none() && !may_be_http()) {
@@ -131,7 +131,7 @@ impl<'a> StatusLine<'a> {
         let (code, reason) = split_where(rest.trim_ascii_start(), |byte| !byte.is_ascii_digit());
         let is_http_1_0 = matches!(version, [] | b"1" | b"1.0" | b"0.9");
         let is_valid = name.eq_ignore_ascii_case(b"http") && code.len() == 3;
-        is_valid.then(|| Self { is_http_1_0, code, reason: reason.trim_ascii() })
+        is_valid.then(|| Self { is_http_1_0, code, reason })
     }
 }
 
@@ -167,8 +167,9 @@ fn mend(head: &[u8]) -> Option<(Vec<u8>, bool)> {
     rewrite(&mut fields, Field::ContentLength, &lengths);
 
     let version: &[u8] = if status.is_http_1_0 && codings.is_empty() { b"1.0" } else { b"1.1" };
-    let mut bytes = [b"HTTP/", version, b" ", status.code, b" "].concat();
-    bytes.extend(status.reason.iter().filter(|byte| !byte.is_ascii_control()));
+    let mut reason = status.reason.to_vec();
+    reason.retain(|byte| !byte.is_ascii_control());
+    let mut bytes = [b"HTTP/", version, b" ", status.code, b" ", reason.trim_ascii()].concat();
     for field in fields {
         bytes.extend(b"\r\n".iter().chain(&field));
     }
