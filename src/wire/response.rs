@@ -131,7 +131,7 @@ impl<'a> StatusLine<'a> {
         let (code, reason) = split_where(rest.trim_ascii_start(), |byte| !byte.is_ascii_digit());
         let is_http_1_0 = matches!(version, [] | b"1" | b"1.0" | b"0.9");
         let is_valid = name.eq_ignore_ascii_case(b"http") && code.len() == 3;
-        is_valid.then(|| Self { is_http_1_0, code, reason })
+        is_valid.then_some(Self { is_http_1_0, code, reason })
     }
 }
 
