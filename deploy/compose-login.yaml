@@ -25,6 +25,7 @@ services:
         page = "https://wiki.example.com/start"
         user = "alice"
         password = "$${WIKI_PASSWORD}"
+        on_failure = "error"
     volumes:
       - state:/state
 

@@ -16,7 +16,7 @@ spec:
         # It starts before the application, which waits for its startup probe, and stops after it.
         - name: jarkeeper
           restartPolicy: Always
-          image: jarkeeper:0.2.0
+          image: jarkeeper:0.3.0
           env:
             # Only this pod can connect.
             - { name: JARKEEPER_LISTEN, value: "127.0.0.1:3128" }

@@ -6,8 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::error::ApiError;
 use super::state::Admin;
-use crate::cookie::count_cookies;
-use crate::store::Listing;
+use crate::store::{Listing, count_cookies};
 
 const DEFAULT_PAGE: usize = 1000;
 const MAX_PAGE: usize = 10_000;

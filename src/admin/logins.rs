@@ -1,7 +1,6 @@
 //! Each rule's logins, and a login on demand.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -10,7 +9,7 @@ use url::Url;
 
 use super::error::ApiError;
 use super::state::Live;
-use crate::agent::{Target, Trace, TraceLine, account_state};
+use crate::agent::{AccountStatus, LoginResult, Proof, Target, Trace, TraceLine};
 use crate::cookie::Timestamp;
 use crate::rules::{Account, Address, JarPatterns, LoginRule, SitePattern, SiteRule, Sites};
 use crate::store::JarName;
@@ -33,6 +32,8 @@ struct AccountView {
 struct LastLoginView {
     time: String,
     jar: String,
+    /// True if something has shown that the login worked.
+    confirmed: bool,
     error: Option<String>,
 }
 
@@ -60,27 +61,25 @@ pub(crate) struct LoginReport {
 pub(super) async fn list(State(live): State<Arc<Live>>) -> Result<Json<LoginList>, ApiError> {
     let agent = &live.server.agent;
     let policy = agent.policy.get();
-    let now = Timestamp::from(SystemTime::now());
     let mut logins = Vec::new();
-    for (site, login) in
-        policy.sites.rules().iter().filter_map(|site| Some((site, site.login.as_ref()?)))
-    {
-        for account in &login.accounts {
-            let state = account_state(&agent.store, login, account).await?;
-            let pause =
-                Some(Timestamp::from_unix_millis(state.paused_until)).filter(|end| *end > now);
-            logins.push(AccountView {
-                rule: site.name.to_string(),
-                jars: account.jars.0.clone(),
-                last: state.last.map(|last| LastLoginView {
-                    time: Timestamp::from_unix_millis(last.time).rfc3339(),
-                    jar: last.jar,
-                    error: last.error,
-                }),
-                failures: state.failures,
-                paused_until: pause.map(Timestamp::rfc3339),
-            });
-        }
+    for (site, rule, account) in policy.sites.accounts() {
+        let AccountStatus { last, failures, paused_until } =
+            agent.account_status(site, rule, account).await?;
+        logins.push(AccountView {
+            rule: site.name.to_string(),
+            jars: account.jars.0.clone(),
+            last: last.map(|last| LastLoginView {
+                time: last.time.rfc3339(),
+                jar: last.jar,
+                confirmed: last.result == LoginResult::Confirmed,
+                error: match last.result {
+                    LoginResult::Failed(error) => Some(error),
+                    LoginResult::Confirmed | LoginResult::Unconfirmed => None,
+                },
+            }),
+            failures,
+            paused_until: paused_until.map(Timestamp::rfc3339),
+        });
     }
     Ok(Json(LoginList { logins }))
 }
@@ -100,11 +99,11 @@ pub(super) async fn log_in(
     let (site, url) = order.find(&policy.sites)?;
     // A login that is cut short would hold up the next, so it goes on if the caller leaves.
     let work = async move {
-        let mut trace = Trace::new(order.bodies);
-        let result = agent.log_in(&policy, &site, &jar, &url, &mut trace).await;
+        let trace = Trace::new(order.bodies);
+        let result = agent.log_in(&policy, &site, &jar, &url, &trace).await;
         let outcome = match result {
-            Ok(true) => "logged-in",
-            Ok(false) => "unconfirmed",
+            Ok(Proof::Confirmed) => "logged-in",
+            Ok(Proof::Unconfirmed) => "unconfirmed",
             Err(_) => "failed",
         };
         let error = result.err().map(|error| error.to_string());

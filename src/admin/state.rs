@@ -10,7 +10,7 @@ use super::error::ApiError;
 use crate::cookie::{Jar, Timestamp};
 use crate::listen::Server;
 use crate::rules::Policy;
-use crate::store::{JarName, Store};
+use crate::store::{JarName, Store, is_session_entry};
 use crate::system::reloadable::Reloadable;
 
 #[derive(Clone)]
@@ -30,7 +30,7 @@ impl Admin {
     /// A copy of the jar's cookies as the next request would find them, and the time.
     pub(super) async fn view(&self, name: &JarName) -> Result<(Jar, Timestamp), ApiError> {
         let (mut jar, now) = self.view_with_tokens(name).await?;
-        jar.retain(|cookie| !cookie.is_token());
+        jar.retain(|cookie| !is_session_entry(cookie));
         Ok((jar, now))
     }
 

@@ -1,30 +1,64 @@
-//! A login in progress.
+//! A login in progress, as its own requests carry it.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
+use http::header::RETRY_AFTER;
+use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 
-use crate::cookie::{Cookie, Host, Jar};
+use crate::cookie::{Cookie, Host, Jar, Timestamp, parse_date};
 
-/// Its requests carry it.
 #[derive(Default)]
 pub(crate) struct LoginAttempt {
     /// The domain and name of each cookie to leave out, until the login sets it anew.
-    old: Mutex<HashSet<(Host, Box<[u8]>)>>,
+    left_out: Mutex<HashSet<(Host, Box<[u8]>)>>,
+    /// How the login's latest request fared. Of a command's requests, this is all that we learn.
+    availability: Mutex<Availability>,
+}
+
+/// Whether an origin was able to deal with a request.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Availability {
+    /// True if there was no response, or one that says the origin is failing or busy.
+    pub is_outage: bool,
+    /// How long the response asked us to wait.
+    pub retry_after: Option<Duration>,
 }
 
 impl LoginAttempt {
-    /// One whose requests carry none of the cookies that `jar` has now.
-    pub(super) fn without(jar: &Jar) -> Self {
-        let old = jar.iter().map(|cookie| (cookie.domain().clone(), cookie.name().into()));
-        Self { old: Mutex::new(old.collect()) }
+    /// From now on, the login's requests carry none of the cookies that `jar` has.
+    pub(super) fn leave_out(&self, jar: &Jar) {
+        let cookies = jar.iter().map(|cookie| (cookie.domain().clone(), cookie.name().into()));
+        *self.left_out.lock() = cookies.collect();
     }
 
     pub(super) fn leaves_out(&self, cookie: &Cookie) -> bool {
-        self.old.lock().contains(&(cookie.domain().clone(), cookie.name().into()))
+        self.left_out.lock().contains(&(cookie.domain().clone(), cookie.name().into()))
     }
 
     pub(super) fn note_set(&self, domain: &Host, name: &[u8]) {
-        self.old.lock().remove(&(domain.clone(), name.into()));
+        self.left_out.lock().remove(&(domain.clone(), name.into()));
+    }
+
+    pub(super) fn note_availability(&self, availability: Availability) {
+        *self.availability.lock() = availability;
+    }
+
+    pub(super) fn availability(&self) -> Availability {
+        *self.availability.lock()
+    }
+}
+
+impl Availability {
+    pub(super) const NO_RESPONSE: Self = Self { is_outage: true, retry_after: None };
+
+    pub(super) fn of(status: StatusCode, headers: &HeaderMap, now: Timestamp) -> Self {
+        let is_outage = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
+        let retry_after = headers.get(RETRY_AFTER).and_then(|value| {
+            let seconds = value.to_str().ok()?.trim().parse().ok().map(Duration::from_secs);
+            seconds.or_else(|| Some(parse_date(value.as_bytes())?.since(now)))
+        });
+        Self { is_outage, retry_after }
     }
 }

@@ -1,19 +1,19 @@
 //! One request, as the cookie rules see it.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderValue, Uri, request};
 
 use super::attempt::LoginAttempt;
-use super::tokens::{Held, Tokens};
+use super::tokens::Tokens;
 use crate::cookie::{
     Access, Cookie, Host, Jar, Outcome, Reason, Receipt, RequestContext, SameSite, Timestamp,
     cookie_string, pairs_in, split_pair,
 };
 use crate::observe::{ContextView, VerdictView};
 use crate::rules::{Address, ClientCookies, CookieUse, Policy, SiteRule};
-use crate::store::JarName;
+use crate::store::{JarName, SessionRecord, is_session_entry};
 use crate::upstream::Origin;
 use crate::wire::target::{as_text, is_escaped};
 
@@ -23,15 +23,14 @@ pub(crate) struct CookieContext {
     pub(super) host: Host,
     /// The login that the request is part of.
     pub(super) login: Option<Arc<LoginAttempt>>,
-    /// What the response's Date header says, once there is one.
-    pub(super) origin_time: Option<Timestamp>,
-    /// What the jar had for the login rule, when it was read.
-    pub(super) held: Held,
+    /// The jar's record for the login rule, as the request found it. `None` under no such rule.
+    session: Option<SessionRecord>,
     /// The request's Cookie header, under a login rule.
-    pub(super) sent: Option<HeaderValue>,
+    pub(super) sent_cookies: Option<HeaderValue>,
+    /// True if the response looks like a refusal, whose cookies would be for a session that is over.
+    pub(super) is_refusal: bool,
     /// Whether it comes from a page elsewhere, to a listener that no profile or rule opens to those.
     is_foreign: bool,
-    veto: Option<Reason>,
     uri: Uri,
     /// In place of the URL's, if that has stand-ins for raw bytes.
     path: Option<String>,
@@ -72,11 +71,10 @@ impl CookieContext {
             path: is_escaped(head.uri.path()).then(|| as_text(head.uri.path()).into()),
             policy: policy.clone(),
             login: None,
-            origin_time: None,
-            held: Held::default(),
-            sent: None,
+            session: None,
+            sent_cookies: None,
+            is_refusal: false,
             is_foreign,
-            veto: None,
             rule,
             host,
         }
@@ -84,9 +82,7 @@ impl CookieContext {
 
     pub(crate) fn access(&self, now: Timestamp) -> Access<'_> {
         let access = Access {
-            origin_time: self.origin_time,
             expires_from_date: self.rule.expires_from_date,
-            veto: self.veto,
             ..Access::new(
                 &self.host,
                 self.path.as_deref().unwrap_or(self.uri.path()),
@@ -105,39 +101,48 @@ impl CookieContext {
         self.access(Timestamp::EARLIEST).veto.is_none()
     }
 
-    /// What the jar has for the login rule now.
-    pub(super) fn held_in(&self, jar: &Jar) -> Held {
-        self.rule.login.as_ref().map(|login| Held::read(jar, &login.scope)).unwrap_or_default()
+    /// Reads the jar's record for the login rule, if there is such a rule.
+    pub(super) fn read_session(&mut self, jar: &Jar, now: Timestamp) {
+        if let Some(login) = &self.rule.login {
+            self.session = Some(SessionRecord::read(jar, &login.session_key, now));
+        }
+    }
+
+    pub(super) fn session(&self) -> &SessionRecord {
+        static EMPTY: LazyLock<SessionRecord> = LazyLock::new(SessionRecord::default);
+        self.session.as_ref().unwrap_or_else(|| &EMPTY)
     }
 
     pub(super) fn tokens(&self, jar: &JarName, origin: &Origin) -> Tokens<'_> {
         let may_have_any = self.rule.has_tokens() && !self.is_cross_site() && self.takes_cookies();
-        Tokens::new(&self.rule, &self.held, jar, may_have_any.then_some(origin))
+        Tokens::new(&self.rule, self.session(), jar, may_have_any.then_some(origin))
     }
 
-    /// Whether the answer comes to a request from before a login.
-    pub(super) fn is_late(&self, jar: &Jar) -> bool {
-        self.login.is_none() && self.held_in(jar).follows_login_after(&self.held)
-    }
-
-    /// The access for one Set-Cookie line. A late answer may not change what the login has set.
-    pub(super) fn access_to_store(&self, jar: &Jar, line: &[u8], now: Timestamp) -> Access<'_> {
-        let pairs = || self.sent.iter().flat_map(|header| pairs_in(header.as_bytes()));
-        let is_newer = |cookie: &Cookie| {
-            cookie.name() == split_pair(line).0
-                && self.host.domain_matches(cookie.domain().as_str())
-                && pairs().map(split_pair).all(|pair| pair != (cookie.name(), cookie.value()))
+    /// Whether the response belongs to a session that a login has replaced, or is replacing.
+    pub(super) fn is_late(&self, jar: &Jar, now: Timestamp) -> bool {
+        let (Some(rule), Some(earlier), None) = (&self.rule.login, &self.session, &self.login)
+        else {
+            return false;
         };
-        let mut access = self.access(now);
-        if self.is_late(jar) && jar.iter().any(is_newer) {
-            access.veto = Some(Reason::Superseded);
-        }
-        access
+        SessionRecord::read(jar, &rule.session_key, now).supersedes(earlier, self.is_refusal)
     }
 
-    /// Has the response's cookies refused.
-    pub(super) fn supersede(&mut self) {
-        self.veto = Some(Reason::Superseded);
+    /// Whether storing `line` would undo what a login has done since the request was sent.
+    fn would_undo_login(&self, jar: &Jar, line: &[u8], now: Timestamp) -> bool {
+        if !self.is_late(jar, now) {
+            return false;
+        }
+        if self.is_refusal {
+            return true;
+        }
+        // Any other response may still set what the login has not changed.
+        let name = split_pair(line).0;
+        let sent = self.sent_cookies.as_ref().map_or(&[][..], HeaderValue::as_bytes);
+        jar.iter().any(|cookie| {
+            cookie.name() == name
+                && self.host.domain_matches(cookie.domain().as_str())
+                && pairs_in(sent).map(split_pair).all(|pair| pair != (name, cookie.value()))
+        })
     }
 
     pub(crate) fn view(&self) -> ContextView {
@@ -182,7 +187,7 @@ impl CookieContext {
     ) -> Vec<VerdictView> {
         let own = self.own_pairs(headers);
         let mut verdicts = jar.explain(&self.access(now), &self.policy.rules);
-        verdicts.retain(|(cookie, _)| !cookie.is_token());
+        verdicts.retain(|(cookie, _)| !is_session_entry(cookie));
         for (cookie, verdict) in &mut verdicts {
             if verdict.outcome == Outcome::Sent
                 && let Some(reason) = self.withholds(cookie, &own)
@@ -194,10 +199,19 @@ impl CookieContext {
         verdicts.into_iter().map(|(cookie, verdict)| VerdictView::on(cookie, verdict)).collect()
     }
 
-    /// Stores one Set-Cookie line of the response.
-    pub(crate) fn store(&self, jar: &mut Jar, line: &[u8], now: Timestamp) -> Receipt {
-        let receipt =
-            jar.parse_and_store(line, &self.access_to_store(jar, line, now), &self.policy.rules);
+    /// Stores one Set-Cookie line of the response. `origin_time` is what its Date header says.
+    pub(crate) fn store(
+        &self,
+        jar: &mut Jar,
+        line: &[u8],
+        origin_time: Option<Timestamp>,
+        now: Timestamp,
+    ) -> Receipt {
+        let mut access = Access { origin_time, ..self.access(now) };
+        if self.would_undo_login(jar, line, now) {
+            access.veto = Some(Reason::Superseded);
+        }
+        let receipt = jar.parse_and_store(line, &access, &self.policy.rules);
         if let Some((login, scope)) = self.login.as_ref().zip(receipt.scope.as_ref()) {
             login.note_set(&scope.domain, split_pair(line).0);
         }

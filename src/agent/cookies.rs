@@ -9,12 +9,13 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::context::CookieContext;
 use super::error::FetchError;
+use super::tokens::TokenUpdates;
 use crate::cookie::{
-    Cookie, Host, Jar, Outcome, Reason, Receipt, Timestamp, TokenScope, Verdict, names_cookies,
+    Access, Cookie, Host, Jar, Outcome, Reason, Receipt, Timestamp, Verdict, names_cookies,
     parse_date, split_pair,
 };
 use crate::observe::{Observers, RequestEvent, Topic, VerdictView};
-use crate::store::{Edit, JarName, Store, StoreError};
+use crate::store::{Edit, JarName, SessionKey, SessionRecord, Store, StoreError, is_session_entry};
 use crate::system::text::Printable;
 use crate::wire::remove_header;
 
@@ -49,7 +50,7 @@ impl JarAccess<'_> {
                 if is_usable && let Some(event) = &mut event {
                     event.cookies = context.explain(jar, headers, now);
                 }
-                context.held = context.held_in(jar);
+                context.read_session(jar, now);
                 is_usable.then(|| (context.cookie_header(jar, headers, now), jar.is_empty()))
             };
             if let Some(found) = self.store.read(self.name, read).await? {
@@ -72,38 +73,52 @@ impl JarAccess<'_> {
             Err(_) => return Err(FetchError::UnsendableCookie),
         }
         if context.rule.login.is_some() {
-            context.sent = headers.get(COOKIE).cloned();
+            context.sent_cookies = headers.get(COOKIE).cloned();
         }
         Ok(count)
     }
 
-    pub(super) async fn set_tokens(
-        &self,
-        scope: &TokenScope,
-        tokens: Vec<(String, String)>,
-    ) -> Result<(), StoreError> {
-        if tokens.is_empty() {
-            return Ok(());
-        }
-        let scope = scope.clone();
+    pub(super) async fn read_session(&self, key: &SessionKey) -> Result<SessionRecord, StoreError> {
         let now = SystemTime::now().into();
-        let set = move |jar: &mut Jar| {
-            tokens
-                .iter()
-                .for_each(|(name, value)| jar.set_token(&scope, name, value.as_bytes(), now));
-        };
-        self.store.update(self.name, set).await
+        self.store.read(self.name, |jar| SessionRecord::read(jar, key, now)).await
     }
 
-    pub(super) async fn clear_tokens(&self, scope: &TokenScope) -> Result<(), StoreError> {
-        let scope = scope.clone();
-        self.store.update(self.name, move |jar: &mut Jar| jar.clear_tokens(&scope)).await
+    pub(super) async fn edit_session(
+        &self,
+        key: &SessionKey,
+        change: impl Fn(&mut SessionRecord) + Send + 'static,
+    ) -> Result<(), StoreError> {
+        let key = key.clone();
+        let now = SystemTime::now().into();
+        let edit = move |jar: &mut Jar| SessionRecord::edit(jar, &key, now, &change);
+        self.store.update(self.name, edit).await
+    }
+
+    /// Stores the tokens that a response has renewed, unless they are for a session that is over.
+    pub(super) async fn store_tokens(
+        &self,
+        context: &Arc<CookieContext>,
+        updates: TokenUpdates,
+    ) -> Result<(), StoreError> {
+        if updates.is_empty() {
+            return Ok(());
+        }
+        let context = context.clone();
+        let now = SystemTime::now().into();
+        let edit = move |jar: &mut Jar| {
+            if let Some(rule) = &context.rule.login
+                && !context.is_late(jar, now)
+            {
+                SessionRecord::edit(jar, &rule.session_key, now, |record| updates.apply(record));
+            }
+        };
+        self.store.update(self.name, edit).await
     }
 
     /// Stores a response's cookies, and takes them out of it.
-    pub(super) async fn keep_cookies(
+    pub(super) async fn store_cookies(
         &self,
-        mut context: Box<CookieContext>,
+        context: &Arc<CookieContext>,
         headers: &mut HeaderMap,
         mut event: Option<&mut RequestEvent>,
     ) -> Result<(), FetchError> {
@@ -115,10 +130,13 @@ impl JarAccess<'_> {
         if !context.policy.pass_set_cookie {
             remove_header(headers, SET_COOKIE);
         }
-        context.origin_time = headers.get(DATE).and_then(|date| parse_date(date.as_bytes()));
-        let context = Arc::<CookieContext>::from(context);
-        let delivery =
-            Delivery { context: context.clone(), lines, clears, now: SystemTime::now().into() };
+        let delivery = Delivery {
+            context: context.clone(),
+            lines,
+            clears,
+            origin_time: headers.get(DATE).and_then(|date| parse_date(date.as_bytes())),
+            now: SystemTime::now().into(),
+        };
         let (receipts, cleared) =
             self.store.update(self.name, delivery).await.map_err(FetchError::NotStored)?;
         for (line, receipt) in receipts {
@@ -173,6 +191,8 @@ struct Delivery {
     lines: Vec<HeaderValue>,
     /// Whether Clear-Site-Data then removes the site's cookies.
     clears: bool,
+    /// What the response's Date header says.
+    origin_time: Option<Timestamp>,
     now: Timestamp,
 }
 
@@ -180,17 +200,21 @@ impl Edit for Delivery {
     type Output = (Vec<(HeaderValue, Receipt)>, Vec<(Cookie, Verdict)>);
 
     fn apply(&self, jar: &mut Jar) -> Self::Output {
-        let store =
-            |line: &HeaderValue| (line.clone(), self.context.store(jar, line.as_bytes(), self.now));
-        let receipts = self.lines.iter().map(store).collect();
-        if !self.clears || self.context.is_late(jar) {
-            return (receipts, Vec::new());
+        let Self { context, origin_time, now, .. } = self;
+        let mut receipts = Vec::new();
+        for line in &self.lines {
+            receipts.push((line.clone(), context.store(jar, line.as_bytes(), *origin_time, *now)));
         }
-        (receipts, jar.clear_site(&self.context.access(self.now), &self.context.policy.rules))
+        let mut cleared = Vec::new();
+        if self.clears && !context.is_late(jar, *now) {
+            cleared = jar.clear_site(&context.access(*now), &context.policy.rules);
+            cleared.retain(|(cookie, _)| !is_session_entry(cookie));
+        }
+        (receipts, cleared)
     }
 
     fn changes(&self, jar: &Jar) -> bool {
-        let access = self.context.access(self.now);
+        let access = Access { origin_time: self.origin_time, ..self.context.access(self.now) };
         let rules = &self.context.policy.rules;
         self.clears
             || self

@@ -2,6 +2,7 @@
 
 use http::StatusCode;
 
+use crate::observe::LoginReason;
 use crate::store::StoreError;
 use crate::upstream::{Origin, UpstreamError};
 
@@ -21,6 +22,11 @@ pub(crate) enum FetchError {
     NotStored(StoreError),
     #[error("a stored cookie holds a control character, so the store was altered. Clear that jar")]
     UnsendableCookie,
+    /// This takes a refusal's place, under `on_failure = "error"`.
+    #[error("{} refused the request ({}). jarkeeper's log has more", .0, .1.sentence())]
+    NotLoggedIn(Origin, LoginReason),
+    #[error("the client closed its connection during a login, so its request was not sent")]
+    ClientGone,
 }
 
 impl FetchError {
@@ -33,6 +39,18 @@ impl FetchError {
                 (StatusCode::SERVICE_UNAVAILABLE, "proxy_internal_error")
             }
             Self::Upstream(_, error) => classify_upstream(error),
+            Self::NotLoggedIn(..) | Self::ClientGone => {
+                (StatusCode::BAD_GATEWAY, "proxy_internal_response")
+            }
+        }
+    }
+
+    /// The reason to give in Proxy-Status, if a login is the cause.
+    pub(crate) fn login_reason(&self) -> Option<LoginReason> {
+        match self {
+            Self::NotLoggedIn(_, reason) => Some(*reason),
+            Self::ClientGone => Some(LoginReason::ClientGone),
+            _ => None,
         }
     }
 }

@@ -1,21 +1,26 @@
-//! One request to an origin: jar read, origin, jar write. Most exchanges are one fetch; a login or
-//! a redirect adds more.
+//! One request to an origin: read the jar, send the request, write the jar. Most exchanges are one
+//! fetch, and a login or a redirect adds more.
 
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use http::{Response, StatusCode};
+use http::{Response, StatusCode, request};
 
+use super::account::Gates;
+use super::attempt::Availability;
 use super::context::CookieContext;
 use super::cookies::{JarAccess, changes_jar};
 use super::error::FetchError;
 use super::request::{OutboundRequest, Requester};
-use super::tokens::{Challenges, TokenValue};
+use super::tokens::{
+    Challenges, TokenUpdates, TokenValue, Tokens, remove_echoes, remove_from_urls,
+};
 use crate::cookie::{Jar, Timestamp};
-use crate::observe::{Event, Events, LoginReason, LoginSubject, RequestEvent};
+use crate::observe::{Event, Events, RequestEvent};
 use crate::rules::{LoginRule, Policy, SiteRule};
-use crate::store::StoreError;
-use crate::upstream::{Download, Downstream, Upload, Upstream};
+use crate::store::{SessionRecord, StoreError};
+use crate::upstream::{Download, Downstream, Origin, Upload, Upstream};
+use crate::wire::take_headers;
 
 /// Makes one requester's fetches, under the settings of one moment.
 #[derive(Clone, Copy)]
@@ -24,29 +29,49 @@ pub(super) struct Fetcher<'a> {
     pub upstream: &'a Upstream,
     pub policy: &'a Arc<Policy>,
     pub challenges: &'a Challenges,
+    pub gates: &'a Gates,
     pub requester: Requester<'a>,
 }
 
 /// Why a request is sent.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) enum Cause {
     Client,
     Redirect,
     Replay,
+    /// It is a check, a step of a login, or the fetch of a token.
+    Login,
 }
 
 /// An origin's response, whose cookies are still in it.
-pub(super) struct Reply<'a> {
+#[must_use = "the response's cookies are lost unless `store_cookies` is called"]
+pub(super) struct Fetched<'a> {
     pub response: Response<Download>,
     pub context: Box<CookieContext>,
-    /// Those that the request had.
-    pub tokens: Vec<TokenValue>,
-    /// Whether the request had nothing at all from the jar.
-    pub is_bare: bool,
-    /// The tokens that the response renews.
-    news: Vec<(String, String)>,
+    pub added: Added,
+    /// New token values from the response's headers. `store_cookies` saves them.
+    token_updates: TokenUpdates,
+    cause: Cause,
     jar: JarAccess<'a>,
     record: Option<Box<Record>>,
+}
+
+/// What we added to a request.
+#[derive(Default)]
+pub(super) struct Added {
+    /// How many of its cookies came from the jar.
+    pub cookies: usize,
+    pub tokens: Vec<TokenValue>,
+    /// The Basic or Digest challenge that it answered with the account's password.
+    pub challenge: Option<String>,
+}
+
+/// All that a request carries from the jar, or would carry.
+pub(super) struct Credentials {
+    pub session: SessionRecord,
+    pub cookie_header: Vec<u8>,
+    pub tokens: Vec<TokenValue>,
+    pub challenge: Option<String>,
 }
 
 /// The event of a fetch, while somebody watches.
@@ -62,16 +87,16 @@ impl<'a> Fetcher<'a> {
         upload: &Upload,
         cause: Cause,
     ) -> Result<Response<Download>, FetchError> {
-        self.send(request, upload, cause).await?.keep().await
+        self.send(request, upload, cause).await?.store_cookies().await
     }
 
-    /// The first half of a fetch, for a caller that may not want the response's cookies.
+    /// The first half of a fetch, for a caller that looks at the response before its cookies are stored.
     pub(super) async fn send(
         &self,
         request: OutboundRequest,
         upload: &Upload,
         cause: Cause,
-    ) -> Result<Reply<'a>, FetchError> {
+    ) -> Result<Fetched<'a>, FetchError> {
         let Self { jar, requester, .. } = self;
         let events = &jar.observers.events;
         let mut context = self.context_of(&request);
@@ -79,80 +104,138 @@ impl<'a> Fetcher<'a> {
             events.is_watched().then(|| Record::start(requester, &request, &context, cause));
         let OutboundRequest { mut origin, mut head, .. } = request;
 
-        let response = async {
+        let exchange = async {
             let event = record.as_mut().map(|record| &mut record.event);
-            let count = jar.add_cookies(&mut context, &mut head.headers, event).await?;
+            let cookies = jar.add_cookies(&mut context, &mut head.headers, event).await?;
+            let mut added = Added { cookies, ..Added::default() };
             let tokens = context.tokens(jar.name, &origin);
-            let (used, body) = match tokens.is_none() {
-                true => (Vec::new(), None),
-                false => Box::pin(tokens.apply(&mut head, upload, self.challenges)).await,
-            };
-            if let Some(record) = &mut record {
-                record.event.tokens = tokens.names(&used);
+            let mut new_body = None;
+            if !tokens.is_none() {
+                // Boxed, so that the usual request does not carry the room that it needs.
+                let add = self.add_tokens(&context.rule, &tokens, &mut head, upload, &mut added);
+                new_body = Box::pin(add).await?;
             }
-            origin.may_loop_back |= requester.address.is_loopback();
-            context.rule.apply(&mut origin, jar.name);
-            let downstream = Downstream {
-                private_pool: requester.private_pool,
-                name: jar.name.as_str(),
-                is_follow_up: matches!(cause, Cause::Client) && requester.is_follow_up,
-            };
-            let upload = body.as_ref().unwrap_or(upload);
-            let response = self.upstream.send(&origin, head, upload, downstream).await;
-            let response = response.map_err(|error| FetchError::Upstream(origin.clone(), error))?;
-            let news = tokens.news(response.status(), response.headers());
-            let is_bare = count == 0 && used.is_empty() && !tokens.has_challenge();
-            Ok((response, used, is_bare, news))
+            if let Some(record) = &mut record {
+                record.event.tokens = added.names();
+            }
+            let upload = new_body.as_ref().unwrap_or(upload);
+            let mut response =
+                self.ask_origin(&context.rule, &mut origin, head, upload, cause).await?;
+            let token_updates = tokens.updates(response.status(), response.headers());
+            if remove_from_urls(response.headers_mut(), &added.tokens)
+                && response.status().is_redirection()
+            {
+                // A redirect's body is a link to its Location, and so holds the token too.
+                Download::discard(&mut response);
+            }
+            Ok((response, added, token_updates))
         };
-        match response.await {
-            Ok((response, tokens, is_bare, news)) => {
-                Ok(Reply { response, context, tokens, is_bare, news, jar: *jar, record })
+        match exchange.await {
+            Ok((response, added, token_updates)) => {
+                Ok(Fetched { response, context, added, token_updates, cause, jar: *jar, record })
             }
             Err(error) => {
-                record.into_iter().for_each(|record| record.publish(events, Err(&error)));
+                if let Some(record) = record {
+                    record.publish(events, Err(&error));
+                }
                 Err(error)
             }
         }
     }
 
-    /// The context and the Cookie header that `request` would have now. It sends nothing.
-    pub(super) async fn foresee(
+    /// Reads what `request` would carry if it were sent now.
+    ///
+    /// Renewal compares that with what the request did carry, to notice a login by another request.
+    pub(super) async fn current_credentials(
         &self,
         request: &OutboundRequest,
-    ) -> Result<(Box<CookieContext>, Vec<u8>), StoreError> {
+    ) -> Result<Credentials, StoreError> {
         let mut context = self.context_of(request);
+        let now = SystemTime::now().into();
         let read = |jar: &Jar| {
-            context.held = context.held_in(jar);
-            context.cookie_header(jar, &request.head.headers, SystemTime::now().into()).0
+            context.read_session(jar, now);
+            context.cookie_header(jar, &request.head.headers, now).0
         };
-        let header = self.jar.store.read(self.jar.name, read).await?;
-        Ok((context, header))
+        let cookie_header = self.jar.store.read(self.jar.name, read).await?;
+        let tokens = context.tokens(self.jar.name, &request.origin);
+        Ok(Credentials {
+            session: context.session().clone(),
+            tokens: tokens.values(&cookie_header),
+            challenge: self.challenge_to_answer(&context.rule, &tokens).await?.map(Into::into),
+            cookie_header,
+        })
     }
 
     /// Whether `rule` is the login rule for `request`.
     pub(super) fn is_under(&self, rule: &LoginRule, request: &OutboundRequest) -> bool {
-        self.policy
-            .sites
-            .rule_for(request.address())
-            .login
-            .as_deref()
-            .is_some_and(|own| std::ptr::eq(own, rule))
+        let site = self.policy.sites.rule_for(request.address());
+        site.login.as_deref().is_some_and(|own| std::ptr::eq(own, rule))
     }
 
-    pub(super) fn report_login(
+    /// Returns the request's new body, if a token went into it.
+    async fn add_tokens(
         &self,
         site: &SiteRule,
-        request: &OutboundRequest,
-        reason: LoginReason,
-        detail: Option<&str>,
-    ) {
-        let subject = LoginSubject {
-            jar: self.jar.name.as_str(),
-            rule: &site.name,
-            host: request.host.as_str(),
-            url: request.shown(),
+        tokens: &Tokens<'_>,
+        head: &mut request::Parts,
+        upload: &Upload,
+        added: &mut Added,
+    ) -> Result<Option<Upload>, StoreError> {
+        let (values, new_body) = tokens.apply(head, upload).await;
+        added.tokens = values;
+        if let Some(challenge) = self.challenge_to_answer(site, tokens).await?
+            && let Some((rule, account)) = site.account_for(self.jar.name)
+            && self.challenges.answer(challenge, account, &rule.folder, head).await
+        {
+            added.challenge = Some(challenge.into());
+        }
+        Ok(new_body)
+    }
+
+    /// The jar's Basic or Digest challenge, if the account's gate lets the password go with it.
+    async fn challenge_to_answer<'t>(
+        &self,
+        site: &SiteRule,
+        tokens: &Tokens<'t>,
+    ) -> Result<Option<&'t str>, StoreError> {
+        let (Some(challenge), Some((rule, account))) =
+            (tokens.challenge(), site.account_for(self.jar.name))
+        else {
+            return Ok(None);
         };
-        self.jar.observers.report_login(subject, reason, detail);
+        // A login has been through the gate already, and would wait for itself.
+        let is_allowed = self.requester.login.is_some()
+            || self.gates.of(site, rule, account).await.allows_password().await?;
+        Ok(is_allowed.then_some(challenge))
+    }
+
+    async fn ask_origin(
+        &self,
+        site: &SiteRule,
+        origin: &mut Origin,
+        head: Box<request::Parts>,
+        upload: &Upload,
+        cause: Cause,
+    ) -> Result<Response<Download>, FetchError> {
+        let Self { jar, requester, .. } = self;
+        origin.may_loop_back |= requester.address.is_loopback();
+        site.apply(origin, jar.name);
+        let downstream = Downstream {
+            private_pool: requester.private_pool,
+            name: jar.name.as_str(),
+            is_follow_up: cause == Cause::Client && requester.is_follow_up,
+        };
+        // This stands if the request fails, and if the login's time runs out while it waits.
+        if let Some(login) = requester.login {
+            login.note_availability(Availability::NO_RESPONSE);
+        }
+        let response = self.upstream.send(origin, head, upload, downstream).await;
+        let response = response.map_err(|error| FetchError::Upstream(origin.clone(), error))?;
+        if let Some(login) = requester.login {
+            let now = SystemTime::now().into();
+            login.note_availability(Availability::of(response.status(), response.headers(), now));
+        }
+        Ok(response)
     }
 
     fn context_of(&self, request: &OutboundRequest) -> Box<CookieContext> {
@@ -167,14 +250,43 @@ impl<'a> Fetcher<'a> {
     }
 }
 
-impl Reply<'_> {
-    pub(super) fn has_new_token(&self) -> bool {
-        !self.news.is_empty()
+impl Added {
+    /// Whether the request had nothing at all from the jar.
+    pub(super) fn is_empty(&self) -> bool {
+        self.cookies == 0 && self.tokens.is_empty() && self.challenge.is_none()
     }
 
-    /// Stores the cookies. Only then may a client see the response.
-    pub(super) async fn keep(self) -> Result<Response<Download>, FetchError> {
-        if self.news.is_empty() && self.record.is_none() && !changes_jar(self.response.headers()) {
+    /// The names of the tokens, for people.
+    fn names(&self) -> Vec<String> {
+        let names = self.tokens.iter().map(|token| token.name.clone());
+        names.chain(self.challenge.as_ref().map(|_| "Authorization".into())).collect()
+    }
+}
+
+impl Fetched<'_> {
+    pub(super) fn has_new_token(&self) -> bool {
+        !self.token_updates.is_empty()
+    }
+
+    /// What the request carried.
+    pub(super) fn credentials(&self) -> Credentials {
+        let cookie_header = self.context.sent_cookies.as_ref().map(|header| header.as_bytes());
+        Credentials {
+            session: self.context.session().clone(),
+            cookie_header: cookie_header.unwrap_or_default().into(),
+            tokens: self.added.tokens.clone(),
+            challenge: self.added.challenge.clone(),
+        }
+    }
+
+    /// Stores the response's cookies and tokens, and returns the response for the client.
+    pub(super) async fn store_cookies(self) -> Result<Response<Download>, FetchError> {
+        let has_tokens = self.context.rule.login.as_ref().is_some_and(|it| !it.tokens.is_empty());
+        if !has_tokens
+            && self.token_updates.is_empty()
+            && self.record.is_none()
+            && !changes_jar(self.response.headers())
+        {
             return Ok(self.response);
         }
         // Boxed, so that the usual request does not carry the room that it needs.
@@ -182,16 +294,26 @@ impl Reply<'_> {
     }
 
     async fn store(self) -> Result<Response<Download>, FetchError> {
-        let Self { mut response, context, news, jar, mut record, .. } = self;
-        if let Some(login) = context.rule.login.as_ref().filter(|_| !news.is_empty()) {
-            jar.set_tokens(&login.scope, news).await.map_err(FetchError::NotStored)?;
-        }
+        let Self { mut response, context, added, token_updates, cause, jar, mut record } = self;
+        let context = Arc::<CookieContext>::from(context);
+        jar.store_tokens(&context, token_updates).await.map_err(FetchError::NotStored)?;
         let event = record.as_mut().map(|record| &mut record.event);
-        let kept = jar.keep_cookies(context, response.headers_mut(), event).await;
+        let stored = jar.store_cookies(&context, response.headers_mut(), event).await;
         if let Some(record) = record {
-            record.publish(&jar.observers.events, kept.as_ref().map(|()| response.status()));
+            record.publish(&jar.observers.events, stored.as_ref().map(|()| response.status()));
         }
-        kept.map(|()| response)
+        stored?;
+
+        // A login's own requests may need to read a token, but a client never sees one.
+        if cause != Cause::Login
+            && context.login.is_none()
+            && let Some((rule, _)) = context.rule.account_for(jar.name)
+        {
+            let headers = response.headers_mut();
+            take_headers(headers, |name| rule.takes_token_from(name));
+            remove_echoes(headers, &added.tokens);
+        }
+        Ok(response)
     }
 }
 
@@ -204,6 +326,7 @@ impl Record {
     ) -> Box<Self> {
         let cause = match cause {
             _ if requester.login.is_some() => "login",
+            Cause::Login => "login",
             Cause::Client => "client",
             Cause::Redirect => "redirect",
             Cause::Replay => "replay",

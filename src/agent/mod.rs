@@ -1,29 +1,32 @@
 //! The user agent. One fetch is jar read, origin, jar write; redirects, tokens and logins are made
 //! of fetches. It knows no listener.
 
+mod account;
 mod attempt;
 mod context;
 mod cookies;
 mod error;
 mod fetch;
-mod lanes;
+mod lane;
 mod login;
 mod page;
 mod redirect;
 mod request;
 mod session;
+mod shared;
 #[cfg(test)]
 mod tests;
 mod tokens;
 mod user_agent;
 
+pub(crate) use account::{AccountStatus, LoginResult};
 pub(crate) use attempt::LoginAttempt;
 pub(crate) use context::{CookieContext, Page};
 pub(crate) use error::FetchError;
 pub(crate) use login::{
-    CommandRunner, LoginCommand, LoginError, Trace, TraceLine, account_state, check_secrets,
+    CommandRunner, LoginCommand, LoginError, Proof, Trace, TraceLine, check_secrets,
 };
 #[cfg(any(fuzzing, test))]
 pub(crate) use page::read_any_page;
-pub(crate) use request::{OutboundRequest, Requester, Target};
+pub(crate) use request::{ClientPresence, OutboundRequest, Requester, Target};
 pub(crate) use user_agent::{Agent, AgentSettings};

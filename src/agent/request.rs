@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use http::header::HOST;
 use http::{HeaderValue, Method, Request, request};
@@ -38,6 +40,13 @@ pub(crate) struct Requester<'a> {
     pub login: Option<&'a Arc<LoginAttempt>>,
 }
 
+/// Tells whether the client of a request has closed its connection. It rides in the extensions of
+/// each request that could change something.
+#[derive(Clone, Default)]
+pub(crate) struct ClientPresence {
+    has_left: Arc<AtomicBool>,
+}
+
 /// The origin that a request is for. Cookies are chosen for the very host that we then dial or
 /// verify, never for what a Host header merely claims.
 pub(crate) struct Target {
@@ -45,6 +54,16 @@ pub(crate) struct Target {
     pub origin: Origin,
     /// The Host header for the origin, in the client's spelling.
     pub authority: HeaderValue,
+}
+
+impl ClientPresence {
+    pub(crate) fn note_left(&self) {
+        self.has_left.store(true, Relaxed);
+    }
+
+    pub(crate) fn has_left(&self) -> bool {
+        self.has_left.load(Relaxed)
+    }
 }
 
 impl OutboundRequest {
@@ -56,6 +75,11 @@ impl OutboundRequest {
         head.uri = url[Position::BeforePath..Position::AfterQuery].parse().ok()?;
         head.headers.insert(HOST, authority);
         Some(Self { host, origin, head: head.into(), has_secret_path: false })
+    }
+
+    /// The client that waits for the response, if the request could change something.
+    pub(super) fn client(&self) -> Option<&ClientPresence> {
+        if self.head.method.is_safe() { None } else { self.head.extensions.get() }
     }
 
     pub(super) fn address(&self) -> Address<'_> {

@@ -7,7 +7,6 @@ use tokio::net::TcpListener;
 
 use super::{Agent, OutboundRequest, Requester};
 use crate::config::Config;
-use crate::cookie::Timestamp;
 use crate::store::{Place, Store};
 use crate::upstream::Upload;
 
@@ -34,12 +33,7 @@ async fn a_url_is_fetched_through_a_jar_with_a_login_and_a_redirect_and_no_liste
     let rule = format!("[[site]]\nhost = '*'\nfollow_redirects = true\nlogin.url = '{url}login'");
     let config = Config::load_text(&rule);
     let store = Store::open(Place::Memory, Default::default(), Default::default()).unwrap();
-    let agent = Agent::new(
-        config.proxy(Timestamp::EARLIEST).unwrap().agent,
-        Arc::new(store),
-        Vec::new(),
-        None,
-    );
+    let agent = Agent::new(config.proxy().unwrap().agent, Arc::new(store), Vec::new(), None);
 
     let requester = Requester {
         jar: &Default::default(),

@@ -6,17 +6,18 @@ use std::sync::Arc;
 use http::{Method, Response};
 use url::Url;
 
+use super::account::{AccountStatus, Gates, LoginResult};
 use super::cookies::JarAccess;
 use super::error::FetchError;
 use super::fetch::{Cause, Fetcher};
-use super::lanes::Lanes;
-use super::login::{CommandRunner, LoginError, Logins, Trace};
+use super::lane::Lanes;
+use super::login::{CommandRunner, LoginContext, LoginError, Logins, Proof, Trace, is_abandoned};
 use super::request::{OutboundRequest, Requester};
-use super::session;
+use super::session::Sessions;
 use super::tokens::Challenges;
 use crate::observe::Observers;
-use crate::rules::{Policy, SiteRule};
-use crate::store::{JarName, Store};
+use crate::rules::{Account, LoginRule, Policy, SiteRule};
+use crate::store::{JarName, Store, StoreError};
 use crate::system::reloadable::Reloadable;
 use crate::upstream::{self, Download, Upload, Upstream};
 
@@ -32,10 +33,9 @@ pub(crate) struct Agent {
     pub policy: Arc<Reloadable<Policy>>,
     pub observers: Arc<Observers>,
     jars_per_caller: usize,
-    logins: Logins,
+    sessions: Sessions,
     challenges: Challenges,
-    /// For the rules whose requests go one at a time.
-    queues: Lanes<tokio::sync::Mutex<()>>,
+    gates: Gates,
 }
 
 impl Agent {
@@ -47,21 +47,27 @@ impl Agent {
         commands: Option<Box<dyn CommandRunner>>,
     ) -> Self {
         Self {
+            gates: Gates::new(store.clone()),
             store,
             upstream: Upstream::new(settings.upstream, own),
             policy: Reloadable::new(settings.policy),
             observers: Arc::new(Observers::new()),
             jars_per_caller: settings.jars_per_caller,
-            logins: Logins::new(commands),
+            sessions: Sessions { logins: Logins::new(), lanes: Lanes::new(), commands },
             challenges: Challenges::new(),
-            queues: Lanes::new(),
         }
+    }
+
+    /// Allows each paused account one early try. `serve` calls this when it starts.
+    pub(crate) fn note_start(&self) {
+        self.gates.note_start();
     }
 
     /// Later requests get these settings.
     pub(crate) fn reload(&self, policy: Policy) {
         self.store.serve_with(policy.idle);
         self.policy.set(Policy { resolver: self.policy.get().resolver.clone(), ..policy });
+        self.note_start();
     }
 
     /// Fetches through the requester's jar, with the redirects and the login that the site's rule
@@ -77,29 +83,36 @@ impl Agent {
         let rule = policy.sites.rule_for(request.address());
         // A login's command must not wait for the request that it serves.
         let lane = (rule.one_at_a_time && requester.login.is_none())
-            .then(|| self.queues.of(rule, requester.jar));
-        let _turn = match &lane {
-            Some(lane) => Some(lane.lock().await),
-            None => None,
-        };
+            .then(|| self.sessions.lanes.of(rule, requester.jar));
+        let mut _turn = None;
+        if let Some(lane) = &lane {
+            let logins_before = lane.logins_ended();
+            _turn = Some(lane.queue.lock().await);
+            if lane.logins_ended() != logins_before {
+                upload.allow_replay(rule.max_replay);
+                if Box::pin(is_abandoned(&request, &upload)).await {
+                    return Err(FetchError::ClientGone);
+                }
+            }
+        }
         if !rule.may_repeat() {
             return fetcher.fetch(request, &upload, Cause::Client).await;
         }
         upload.allow_replay(rule.max_replay);
         // Boxed, so that other requests do not carry the room that it needs.
-        Box::pin(session::fetch(fetcher, &self.logins, rule, request, upload)).await
+        Box::pin(self.sessions.fetch(fetcher, rule, request, upload)).await
     }
 
     /// Logs `jar` in under `site`, a rule of `policy`, whatever its session and any pause. `url` is
-    /// where the person wants to go. Returns whether the login is known to have worked.
+    /// where the person wants to go.
     pub(crate) async fn log_in(
         &self,
         policy: &Arc<Policy>,
         site: &SiteRule,
         jar: &JarName,
         url: &Url,
-        trace: &mut Trace,
-    ) -> Result<bool, LoginError> {
+        trace: &Trace,
+    ) -> Result<Proof, LoginError> {
         let requester = Requester {
             jar,
             address: Ipv4Addr::LOCALHOST.into(),
@@ -108,7 +121,39 @@ impl Agent {
             login: None,
         };
         let request = OutboundRequest::to(url, Method::GET).ok_or(LoginError::BadUrl)?;
-        self.logins.log_in_now(self.fetcher(policy, requester), site, &request, trace).await
+        let rule = site.login.as_deref().ok_or(LoginError::NoAccount)?;
+        let context = LoginContext {
+            fetcher: self.fetcher(policy, requester),
+            site,
+            rule,
+            account: rule.account_for(jar),
+            lane: &self.sessions.lanes.of(site, jar),
+            request: &request,
+            commands: self.sessions.commands.as_deref(),
+        };
+        self.sessions.logins.log_in_by_hand(context, trace).await
+    }
+
+    /// An account's last login and its pause.
+    pub(crate) async fn account_status(
+        &self,
+        site: &SiteRule,
+        rule: &LoginRule,
+        account: &Account,
+    ) -> Result<AccountStatus, StoreError> {
+        self.gates.of(site, rule, account).await.status().await
+    }
+
+    /// Counts the accounts of all rules whose last login has failed.
+    pub(crate) async fn failing_accounts(&self) -> Result<usize, StoreError> {
+        let mut count = 0;
+        for (site, rule, account) in self.policy.get().sites.accounts() {
+            let last = self.account_status(site, rule, account).await?.last;
+            if last.is_some_and(|last| matches!(last.result, LoginResult::Failed(_))) {
+                count += 1;
+            }
+        }
+        Ok(count)
     }
 
     fn fetcher<'a>(&'a self, policy: &'a Arc<Policy>, requester: Requester<'a>) -> Fetcher<'a> {
@@ -118,6 +163,7 @@ impl Agent {
             observers: &self.observers,
             max_inside: self.jars_per_caller,
         };
-        Fetcher { jar, upstream: &self.upstream, policy, challenges: &self.challenges, requester }
+        let Self { upstream, challenges, gates, .. } = self;
+        Fetcher { jar, upstream, policy, challenges, gates, requester }
     }
 }

@@ -4,7 +4,6 @@ use super::output::Outcome;
 use super::startup::{self, Started};
 use crate::admin::{Admin, Api, Peer, Role};
 use crate::config::{Config, StoreKind};
-use crate::cookie::Timestamp;
 use crate::system::reloadable::Reloadable;
 
 pub(super) async fn with_api<T>(
@@ -31,7 +30,7 @@ pub(super) async fn with_live_api<T>(
     if let Some(peer) = server_to_ask(config).await? {
         return work(&mut Api::remote(peer).await?).await;
     }
-    let settings = config.proxy(Timestamp::EARLIEST)?;
+    let settings = config.proxy()?;
     let authority = crate::tls::borrow_authority(&startup::state_dir(config)?, &config.ca()?)?;
     let store = startup::open_store(config, settings.agent.policy.idle).await?;
     let Started { admin, live } =

@@ -111,7 +111,7 @@ fn describe(report: &LoginReport) -> String {
     text + &match (&report.error, report.outcome.as_str()) {
         (Some(error), _) => format!("The login failed: {}.\n", safe(error)),
         (None, "logged-in") => "Logged in.\n".into(),
-        (None, _) => "No step failed, but the rule has no `page`, `check` or `success` to confirm the login by.\n".into(),
+        (None, _) => "No step failed, but nothing confirms the login. That takes a `page` or a `check` that needs the login, or a `success`.\n".into(),
     }
 }
 
@@ -131,6 +131,7 @@ fn rule_to_keep(host: &str, order: &LoginOrder, jar: &JarName) -> String {
         line("user", user.as_deref()),
         line("password", Some("${SITE_PASSWORD}")),
         line("totp", order.totp.as_ref().map(|_| "${SITE_TOTP}")),
+        line("on_failure", Some("error")),
     ]
     .concat()
 }

@@ -116,6 +116,9 @@ enum Command {
         /// Ask only whether it is up, whatever the state of its store
         #[arg(long)]
         alive: bool,
+        /// Fail also while the last login of any account has failed
+        #[arg(long, conflicts_with = "alive")]
+        logins: bool,
     },
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
@@ -176,7 +179,11 @@ fn execute(command: Command, config: &Config, json: bool) -> Outcome {
             Command::Export(arguments) => transfer::export(config, arguments).await,
             Command::Lint(arguments) => lint::lint(config, out, arguments).await,
             Command::Ca(arguments) => setup::ca(config, out, arguments),
-            Command::Health { alive } => setup::health(config, out, alive).await,
+            Command::Health { alive: true, .. } => setup::health(config, out, "/healthz").await,
+            Command::Health { logins: true, .. } => {
+                setup::health(config, out, "/readyz/logins").await
+            }
+            Command::Health { .. } => setup::health(config, out, "/readyz").await,
             Command::Check => setup::check(config, out),
             Command::Completions { shell } => {
                 let mut script = Vec::new();

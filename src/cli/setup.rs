@@ -11,7 +11,6 @@ use super::output::{Outcome, Output, note, print};
 use super::startup::{self, reachable};
 use crate::admin::{Api, Call};
 use crate::config::Config;
-use crate::cookie::Timestamp;
 use crate::{formats, tls};
 
 const HEALTH_PATIENCE: Duration = Duration::from_secs(5);
@@ -36,7 +35,7 @@ enum Format {
 
 pub(super) fn check(config: &Config, out: Output) -> Outcome {
     let _ = config.listeners()?;
-    let settings = config.proxy(Timestamp::EARLIEST)?;
+    let settings = config.proxy()?;
     let ca = config.ca()?;
     config.store().and_then(|_| config.admin_token())?;
     tls::check_authority(&config.state_dir()?, &ca)?;
@@ -49,9 +48,9 @@ pub(super) fn check(config: &Config, out: Output) -> Outcome {
     out.show(&json!({"valid": true, "warnings": warnings}), |_| "The settings are valid.\n".into())
 }
 
-pub(super) async fn health(config: &Config, out: Output, alive: bool) -> Outcome {
+/// `path` is the proxy's own page to ask.
+pub(super) async fn health(config: &Config, out: Output, path: &str) -> Outcome {
     let address = reachable(config.address());
-    let path = if alive { "/healthz" } else { "/readyz" };
     let ask = async {
         Api::over(TcpStream::connect(address).await?).await?.send(Call::at(Method::GET, path)).await
     };

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::rules::Token;
 use http::{Method, StatusCode};
 use serde::Deserialize;
 use url::Url;
@@ -15,11 +14,9 @@ use super::query::{QueryTable, statuses};
 use super::steps::{StepTable, TokenTable, check_variables};
 use super::values::{Period, Value};
 use crate::agent::check_secrets;
-use crate::cookie::Timestamp;
-use crate::rules::Step;
 use crate::rules::{
-    Account, Condition, JarPatterns, LoginMethod, LoginPage, LoginRule, RECIPES, SiteRule,
-    Template, recipe,
+    Account, Condition, JarPatterns, LoginMethod, LoginPage, LoginRule, OnFailure, Payload,
+    RECIPES, Replay, SiteRule, Step, Template, Token, recipe,
 };
 use crate::system::files;
 use crate::upstream::HostPattern;
@@ -41,6 +38,8 @@ pub(super) struct LoginTable {
     providers: Vec<HostPattern>,
     app: Option<String>,
     command: Option<toml::Value>,
+    #[serde(deserialize_with = "fields::one")]
+    on_failure: Option<OnFailure>,
 
     // What a recipe may have.
     fields: Option<toml::Value>,
@@ -50,6 +49,9 @@ pub(super) struct LoginTable {
     #[serde(deserialize_with = "fields::several")]
     step: Vec<StepTable>,
     token: BTreeMap<String, TokenTable>,
+    form_action: Option<String>,
+    #[serde(deserialize_with = "fields::one")]
+    replay: Option<Replay>,
     add_origin: Option<bool>,
     old_cookies: Option<bool>,
     #[serde(deserialize_with = "fields::one")]
@@ -90,7 +92,6 @@ impl LoginTable {
         site: &mut SiteRule,
         account: &str,
         folder: &Path,
-        amnesty: Timestamp,
     ) -> Result<(), Problem> {
         let table = match &self.app {
             Some(app) => self.clone().over(load_recipe(app, folder)?)?,
@@ -99,7 +100,6 @@ impl LoginTable {
         let rule = LoginRule {
             accounts: table.accounts(site, account),
             folder: folder.into(),
-            amnesty,
             ..table.rule(site)?
         };
         check_secrets(&rule)?;
@@ -123,6 +123,8 @@ impl LoginTable {
             check: self.check.or(recipe.check),
             step: if has_own_steps { self.step } else { recipe.step },
             token: recipe.token,
+            form_action: self.form_action.or(recipe.form_action),
+            replay: self.replay.or(recipe.replay),
             add_origin: self.add_origin.or(recipe.add_origin),
             old_cookies: self.old_cookies.or(recipe.old_cookies),
             timeout: self.timeout.or(recipe.timeout),
@@ -137,7 +139,7 @@ impl LoginTable {
             LoginRule::new(&site.name, self.page.clone().or(self.url.clone()).or_else(first_step));
         rule.method = match &self.command {
             Some(command) => self.command(command)?,
-            None => LoginMethod::Steps(self.steps(site.csrf.is_some())?),
+            None => LoginMethod::Steps(with_secrets_marked(self.steps(site.csrf.is_some())?)),
         };
         rule.tokens = self
             .token
@@ -149,22 +151,11 @@ impl LoginTable {
         {
             return Err("it needs a `page`, or a whole URL in its first step".into());
         }
-        // With a recipe's steps, `page` is only where their URLs start.
-        let is_page_closed = self.page.is_some() && (self.app.is_none() || self.step.is_empty());
-        rule.check = match &self.check {
-            Some(check) => Some(check.build(Template::parse)?),
-            None => is_page_closed.then(Step::default),
-        };
-        rule.refused = self.refusals()?;
-        let names_none = rule.refused.is_empty() && self.when.is_none();
-        rule.watches_pages =
-            rule.steps().iter().any(|step| step.browses) || (names_none && rule.check.is_some());
-        if names_none && !rule.watches_pages {
-            rule.refused.push(Condition {
-                statuses: vec![StatusCode::UNAUTHORIZED],
-                ..Condition::default()
-            });
-        }
+        self.add_check(&mut rule)?;
+        self.add_refusals(&mut rule)?;
+        rule.form_action = self.form_action.as_deref().map(|path| path.trim().into());
+        rule.on_failure = self.on_failure.unwrap_or_default();
+        rule.replay = self.replay.unwrap_or_default();
         rule.providers.clone_from(&self.providers);
         rule.old_cookies = self.old_cookies.unwrap_or(true);
         rule.timeout = self.timeout.map_or(rule.timeout, |time| time.0);
@@ -174,6 +165,35 @@ impl LoginTable {
             check_variables([step].into_iter())?;
         }
         Ok(rule)
+    }
+
+    fn add_check(&self, rule: &mut LoginRule) -> Result<(), Problem> {
+        // With a recipe's steps, `page` is only where their URLs start.
+        let is_page_closed = self.page.is_some() && (self.app.is_none() || self.step.is_empty());
+        if let Some(table) = &self.check {
+            // A check with the password in it would be a login that no gate limits, and would succeed
+            // with or without a session.
+            rule.check = Some(table.build(Template::parse)?).filter(|check| !check.has_password());
+        } else if is_page_closed || rule.starts_at_refused_url() {
+            rule.check = Some(Step::default());
+            rule.page_may_be_open = rule.starts_at_refused_url();
+        }
+        Ok(())
+    }
+
+    fn add_refusals(&self, rule: &mut LoginRule) -> Result<(), Problem> {
+        rule.refused = self.refusals()?;
+        let browses = rule.steps().iter().any(|step| step.browses);
+        let names_none = rule.refused.is_empty() && self.when.is_none();
+        rule.asks_for_html = browses || names_none;
+        // `when` lists all the statuses that count. `refused` only adds to the usual signs.
+        rule.watches_pages = browses || (rule.check.is_some() && self.when.is_none());
+        // With no check to confirm a suspicion, the one usual sign that needs none is a 401.
+        if !rule.watches_pages && self.when.is_none() && self.when_redirected_to.is_none() {
+            let statuses = vec![StatusCode::UNAUTHORIZED];
+            rule.refused.push(Condition { statuses, ..Condition::default() });
+        }
+        Ok(())
     }
 
     /// An exact name comes before a pattern, and a longer pattern before a shorter.
@@ -275,6 +295,22 @@ impl LoginTable {
     }
 }
 
+/// Marks the steps that send the account's secret. Where none names `{{password}}`, it is written
+/// out or comes from a `${secret}`, and then any step that sends something may hold it.
+fn with_secrets_marked(mut steps: Vec<Step>) -> Vec<Step> {
+    let names_password = steps.iter().any(|step| step.has_password() || step.browses);
+    for step in &mut steps {
+        let sends_something = !step.method.is_safe()
+            || !matches!(step.payload, Payload::Nothing)
+            || !step.headers.is_empty()
+            || step.url.has_secret()
+            || step.url.constant().is_some_and(|url| url.contains('?'));
+        step.sends_secret =
+            step.has_password() || (!names_password && !step.is_optional && sends_something);
+    }
+    steps
+}
+
 /// `app` is the name of one that ships, or the path of the user's own.
 fn load_recipe(app: &str, folder: &Path) -> Result<LoginTable, Problem> {
     match recipe(app.trim()) {
@@ -293,7 +329,9 @@ fn load_recipe(app: &str, folder: &Path) -> Result<LoginTable, Problem> {
 
 /// A recipe comes from others, so it has no account, no provider and no command.
 fn parse_recipe(text: &str) -> Result<LoginTable, Problem> {
-    const KEYS: [&str; 9] = [
+    const KEYS: [&str; 11] = [
+        "form_action",
+        "replay",
         "fields",
         "refused",
         "check",

@@ -15,7 +15,7 @@ use super::site::SiteTable;
 use super::values::{Allow, Period};
 use crate::access::{Admission, Limits, Users};
 use crate::agent::AgentSettings;
-use crate::cookie::{Rules, SuffixList, Timestamp};
+use crate::cookie::{Rules, SuffixList};
 use crate::listen::{ProxySettings, Purpose};
 use crate::rules::{Policy, Sites};
 use crate::store::Idle;
@@ -56,24 +56,19 @@ impl Config {
         Ok(listeners)
     }
 
-    /// Logins that failed before `amnesty` cause no pause.
-    pub(crate) fn proxy(&self, amnesty: Timestamp) -> Result<ProxySettings, ConfigError> {
-        self.proxy_trusting(amnesty, &[])
+    pub(crate) fn proxy(&self) -> Result<ProxySettings, ConfigError> {
+        self.proxy_trusting(&[])
     }
 
     /// With more `roots` to trust in origins.
     pub(crate) fn proxy_trusting(
         &self,
-        amnesty: Timestamp,
         roots: &[CertificateDer<'static>],
     ) -> Result<ProxySettings, ConfigError> {
         let options = &self.options;
         let trust = Trust::new(self.options.upstream_ca.as_deref(), roots)?;
-        let rules = options
-            .site
-            .iter()
-            .flatten()
-            .map(|table| table.whole_rule(&trust, &options.folder, amnesty));
+        let rules =
+            options.site.iter().flatten().map(|table| table.whole_rule(&trust, &options.folder));
         let policy = self.policy_with(Sites::new(rules.collect::<Result<_, _>>()?))?;
         if options.tls_record_size.is_some_and(|size| !(512..=16384).contains(&size)) {
             return Err(ConfigError::Invalid("--tls-record-size must be from 512 to 16384"));

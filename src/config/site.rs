@@ -10,7 +10,6 @@ use super::error::{ConfigError, Problem, problem_in};
 use super::fields;
 use super::login::LoginTable;
 use super::values::{Fingerprint, SameSiteUse};
-use crate::cookie::Timestamp;
 use crate::rules::{
     CookieUse, JarPatterns, Placement, Query, SitePattern, SiteRule, SiteTls, Source, Token,
     TokenSource,
@@ -100,12 +99,7 @@ impl SiteTable {
     }
 
     /// It reads the files and checks the secrets that the table names.
-    pub(super) fn whole_rule(
-        &self,
-        trust: &Trust,
-        folder: &Path,
-        amnesty: Timestamp,
-    ) -> Result<SiteRule, ConfigError> {
+    pub(super) fn whole_rule(&self, trust: &Trust, folder: &Path) -> Result<SiteRule, ConfigError> {
         let invalid = |problem: Problem| {
             let host = self.host.first().map_or("no host".into(), SitePattern::to_string);
             problem_in(format!("the [[site]] rule for {host}"), problem)
@@ -132,7 +126,7 @@ impl SiteTable {
         if let Some(login) = &self.login {
             let account =
                 format!("{} {}", rule.name, self.jars.clone().unwrap_or_default().join(","));
-            let added = login.add_to(&mut rule, account.trim_end(), folder, amnesty);
+            let added = login.add_to(&mut rule, account.trim_end(), folder);
             added.map_err(|problem| invalid(format!("its login: {problem}").into()))?;
         }
         Ok(rule)

@@ -69,6 +69,7 @@ impl StepTable {
             payload,
             browses: self.browse,
             is_optional: false,
+            sends_secret: false,
             captures: captures.collect::<Result<_, Problem>>()?,
             success: self.success.iter().map(QueryTable::condition).collect::<Result<_, _>>()?,
         })

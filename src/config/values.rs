@@ -11,7 +11,7 @@ use url::Url;
 use super::error::Problem;
 use crate::access::JarBy;
 use crate::cookie::{Host, Profile, ThirdParty};
-use crate::rules::{ClientCookies, CookieUse, LoginPage, SitePattern};
+use crate::rules::{ClientCookies, CookieUse, LoginPage, OnFailure, Replay, SitePattern};
 use crate::store::JarName;
 use crate::tls::{KeyKind, Subtree};
 use crate::upstream::{Bypass, HostPattern, ResolveRule};
@@ -94,6 +94,8 @@ words! {
     LogFormat { "text" => Text, "json" => Json }
     LogLevel { "error" => Error, "warn" => Warn, "info" => Info, "debug" => Debug }
     Profile { "rfc6265bis" => Rfc6265bis, "rfc6265" => Rfc6265 }
+    OnFailure { "pass" => Pass, "error" => Error }
+    Replay { "refused" => Refused, "idempotent" => Idempotent }
     SameSiteUse { "enforce" => Enforce, "ignore" => Ignore }
     ThirdParty { "allow" => Allow, "block" => Block, "partition" => Partition }
 }

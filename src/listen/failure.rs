@@ -59,6 +59,8 @@ pub(super) enum Failure {
         "a connection came straight to the transparent listener. It takes only those that nftables redirects to it"
     )]
     NotRedirected,
+    #[error("the last login of {0} account(s) has failed. jarkeeper's log says why")]
+    LoginsFailing(usize),
     #[error(transparent)]
     Fetch(#[from] FetchError),
 }
@@ -72,6 +74,10 @@ impl Failure {
         if matches!(self, Self::Access(AccessError::NoCredentials)) {
             return;
         }
+        // The login has logged its own reason, with more detail.
+        if matches!(self, Self::Fetch(FetchError::NotLoggedIn(..))) {
+            return;
+        }
         let message = self.to_string();
         if observers.throttle.allows(Topic::Request, (client, &message)) {
             tracing::warn!(%client, status = status.as_u16(), "{message}");
@@ -83,7 +89,13 @@ impl Failure {
         let line = format!("{} {}.\n", status.as_u16(), Printable(self.to_string().as_bytes()));
         let mut response = plain_text(status, line.into());
         let headers = response.headers_mut();
-        if let Ok(value) = HeaderValue::try_from(format!("jarkeeper; error={proxy_error}")) {
+        let mut field = format!("jarkeeper; error={proxy_error}");
+        if let Self::Fetch(error) = self
+            && let Some(reason) = error.login_reason()
+        {
+            field += &format!("; details=\"{}\"", reason.code());
+        }
+        if let Ok(value) = HeaderValue::try_from(field) {
             headers.insert(HeaderName::from_static("proxy-status"), value);
         }
         if status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
@@ -125,6 +137,7 @@ impl Failure {
             Self::TooManyAbandoned => (S::TOO_MANY_REQUESTS, "http_request_denied"),
             Self::SlowHead => (S::REQUEST_TIMEOUT, "http_request_error"),
             Self::NoPrefix => (S::NOT_FOUND, "http_request_denied"),
+            Self::LoginsFailing(_) => (S::SERVICE_UNAVAILABLE, "proxy_internal_response"),
             Self::Access(error) => error.classify(),
             Self::Fetch(error) => error.classify(),
         }

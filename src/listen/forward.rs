@@ -51,6 +51,13 @@ async fn own_page(server: &Server, head: &request::Parts) -> Result<Response<Byt
             server.agent.store.check().await.map_err(FetchError::from)?;
             Ok(ok("ready\n"))
         }
+        (&Method::GET | &Method::HEAD, "/readyz/logins") => {
+            server.agent.store.check().await.map_err(FetchError::from)?;
+            match server.agent.failing_accounts().await.map_err(FetchError::from)? {
+                0 => Ok(ok("ready\n")),
+                count => Err(Failure::LoginsFailing(count)),
+            }
+        }
         (&Method::GET | &Method::HEAD, "/ca.pem") => {
             let mut response =
                 plain_text(StatusCode::OK, server.tls.interceptor.authority().pem().into());

@@ -34,10 +34,10 @@ reasons! {
     LoggedIn, "logged-in", "logged-in", "logged in";
     Failed, "failed", "failed", "the login failed";
     DidNotHelp, "failed", "did-not-help", "the login did not help: the origin refuses the request again. Either the credentials are wrong, or the account may not do this. With a `page` to ask, jarkeeper can tell";
-    StillRefused, "no-login", "still-refused", "the origin refuses this request after a login too, and the credentials have worked before";
+    StillRefused, "no-login", "still-refused", "the origin refuses this request after a login too";
     TokenRenewed, "renewed", "token-renewed", "the session is good, and a stale token was renewed";
-    SessionGood, "no-login", "session-good", "no login: the session is good, so the answer stands";
-    Unconfirmed, "no-login", "unconfirmed", "no login: the page that shows whether the session is good gave no answer";
+    SessionGood, "no-login", "session-good", "no login: the session is good, so the response stands";
+    Unconfirmed, "no-login", "unconfirmed", "no login: nothing confirms that the session has ended";
     RefusedAnyway, "no-login", "refused-anyway", "no login: the last one did not help such a request";
     Paused, "no-login", "paused", "no login: the last one failed";
     TooOften, "no-login", "too-often", "no login: sessions keep ending at once. The account may allow only one, so give each jar its own";
@@ -48,6 +48,27 @@ reasons! {
     Logout, "no-login", "logout", "no login: the request is a logout";
     BodyTooLarge, "no-replay", "body-too-large", "no replay: the request's body is larger than max_replay";
     MayHaveRun, "no-replay", "may-have-run", "no replay: the origin may have carried the request out";
+    NotIdempotent, "no-replay", "not-idempotent", "no replay: the request is a write, and the rule has replay = \"idempotent\"";
+    ClientGone, "no-replay", "client-gone", "not sent: the client closed its connection while the request waited for a login";
+}
+
+/// How loudly a reason is logged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Severity {
+    Detail,
+    Notice,
+    Warning,
+}
+
+impl Severity {
+    pub(crate) fn usual_for(reason: LoginReason) -> Self {
+        use LoginReason::{LoggedIn, Logout, OwnLogin, SessionGood, TokenRenewed};
+        match reason {
+            SessionGood | TokenRenewed | OwnLogin | Logout => Self::Detail,
+            LoggedIn => Self::Notice,
+            _ => Self::Warning,
+        }
+    }
 }
 
 /// One decision. It holds no secret and no query.
@@ -75,8 +96,16 @@ mod tests {
     use super::*;
 
     #[test]
+    fn every_reason_has_a_test() {
+        let tests = include_str!("../../tests/it/reasons.rs");
+        for reason in LoginReason::ALL {
+            assert!(tests.contains(&format!("\"{}\"", reason.code())), "{reason:?}");
+        }
+    }
+
+    #[test]
     fn the_manual_has_every_reason() {
-        let manual = include_str!("../../docs/guides/logins.md");
+        let manual = include_str!("../../docs/background/logins.md");
         for reason in LoginReason::ALL {
             assert!(manual.contains(&format!("`{}`", reason.code())), "{reason:?}");
         }

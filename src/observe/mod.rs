@@ -8,7 +8,7 @@ mod throttle;
 mod verdict;
 
 pub(crate) use events::{Event, Events, RequestEvent, Watcher};
-pub(crate) use login::{LoginReason, LoginSubject};
+pub(crate) use login::{LoginReason, LoginSubject, Severity};
 pub(crate) use observers::Observers;
 pub(crate) use throttle::Topic;
 pub(crate) use verdict::{ContextView, VerdictView};

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use super::events::{Event, Events};
-use super::login::{LoginEvent, LoginReason, LoginSubject};
+use super::login::{LoginEvent, LoginReason, LoginSubject, Severity};
 use super::stats::Stats;
 use super::throttle::{Throttle, Topic};
 use crate::cookie::Timestamp;
@@ -27,10 +27,9 @@ impl Observers {
         subject: LoginSubject,
         reason: LoginReason,
         detail: Option<&str>,
+        severity: Severity,
     ) {
-        use LoginReason::{
-            DidNotHelp, Failed, LoggedIn, Logout, OwnLogin, SessionGood, TokenRenewed, Unconfirmed,
-        };
+        use LoginReason::{DidNotHelp, Failed, LoggedIn, Unconfirmed};
         let LoginSubject { jar, rule, host, url } = subject;
         let joint = if matches!(reason, Failed | Unconfirmed) { ": " } else { ". " };
         let sentence =
@@ -38,17 +37,15 @@ impl Observers {
         let text = Printable(sentence.as_bytes());
         let code = reason.code();
         self.stats.count_login(reason);
-        match reason {
-            LoggedIn => tracing::info!(%jar, %host, reason = code, "{text}"),
-            SessionGood | TokenRenewed | OwnLogin | Logout => {
-                tracing::debug!(%jar, %host, reason = code, "{text}")
+        // The gate limits how often there is a login. Clients decide how often there is a refusal.
+        let is_login = matches!(reason, LoggedIn | Failed | DidNotHelp);
+        if severity == Severity::Detail {
+            tracing::debug!(%jar, %host, reason = code, "{text}");
+        } else if is_login || self.throttle.allows(Topic::Login, (jar, host, reason)) {
+            match severity {
+                Severity::Warning => tracing::warn!(%jar, %host, reason = code, "{text}"),
+                _ => tracing::info!(%jar, %host, reason = code, "{text}"),
             }
-            _ if matches!(reason, Failed | DidNotHelp)
-                || self.throttle.allows(Topic::Login, (jar, host, reason)) =>
-            {
-                tracing::warn!(%jar, %host, reason = code, "{text}");
-            }
-            _ => {}
         }
         if self.events.is_watched() {
             self.events.publish(Event::Login(Box::new(LoginEvent {

@@ -1,7 +1,7 @@
 //! `[site.login]`: what a refusal is, the steps that renew a session, and its tokens.
 
-use super::query::Query;
 use std::path::PathBuf;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use http::{HeaderName, Method};
@@ -9,13 +9,15 @@ use serde::Deserialize;
 use url::Url;
 
 use super::pattern::JarPatterns;
-use super::query::Condition;
-use super::template::Template;
-use crate::cookie::{Host, Timestamp, TokenScope};
-use crate::store::JarName;
+use super::query::{Condition, Query, Source};
+use super::template::{Part, Template};
+use crate::cookie::Host;
+use crate::store::{JarName, SessionKey};
 use crate::upstream::HostPattern;
 
 pub(crate) struct LoginRule {
+    /// The name of its site rule.
+    pub name: String,
     /// The page that needs the login, or else the first step's URL. Relative URLs start from it,
     /// and tokens go to its origin. A command may have none.
     pub home: Option<Url>,
@@ -25,10 +27,19 @@ pub(crate) struct LoginRule {
     pub accounts: Vec<Account>,
     /// Each is firm evidence that the origin did not carry the request out.
     pub refused: Vec<Condition>,
-    /// Whether to suspect what a person would: a 401 or 403, or the sight of the login.
+    /// Whether to suspect what a person would too: a 401 or 403, or the sight of the login.
     pub watches_pages: bool,
-    /// A request that only a good session is answered for.
+    /// A request that succeeds only with a good session.
     pub check: Option<Step>,
+    /// Whether the check asks for HTML, as a browser would. An API's check takes any type.
+    pub asks_for_html: bool,
+    /// True if `home` is only the application's base URL, and may need no login. The refused URL then
+    /// stands in for it.
+    pub page_may_be_open: bool,
+    /// The end of the path that the login's form is sent to, if the rule names it.
+    pub form_action: Option<String>,
+    pub on_failure: OnFailure,
+    pub replay: Replay,
     pub method: LoginMethod,
     pub tokens: Vec<Token>,
     /// Whether the login's requests carry the cookies from before it.
@@ -36,18 +47,36 @@ pub(crate) struct LoginRule {
     pub timeout: Duration,
     /// The first pause after a login that failed.
     pub backoff: Duration,
-    /// Failures before this are forgotten.
-    pub amnesty: Timestamp,
     /// Where paths start, and where a command runs.
     pub folder: PathBuf,
     /// What the jar keeps this rule's tokens under.
-    pub scope: TokenScope,
+    pub session_key: SessionKey,
+}
+
+/// What a client gets when a refusal could not be cured.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum OnFailure {
+    /// The origin's refusal, with the reason in Proxy-Status.
+    #[default]
+    Pass,
+    /// A 502.
+    Error,
+}
+
+/// Which refused requests are sent again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Replay {
+    /// A write too, if its refusal shows that the origin did not carry it out.
+    #[default]
+    Refused,
+    /// Only those that are idempotent.
+    Idempotent,
 }
 
 /// Its secrets are unexpanded, so that a secret's file is read anew for each login.
 #[derive(Clone, Default)]
 pub(crate) struct Account {
-    /// The same for the same account in every process.
+    /// The name under which version 0.2.0 kept its state in the store.
     pub name: String,
     pub jars: JarPatterns,
     pub user: Option<String>,
@@ -70,6 +99,8 @@ pub(crate) struct Step {
     pub browses: bool,
     /// Whether its answer may be an error.
     pub is_optional: bool,
+    /// Whether the origin may count this request as a try of the account's password.
+    pub sends_secret: bool,
     pub captures: Vec<(String, Query)>,
     /// If there are any, one must hold.
     pub success: Vec<Condition>,
@@ -128,19 +159,24 @@ impl LoginRule {
         let origin = home.as_ref().map(|url| url.origin().ascii_serialization());
         let host = home.as_ref().and_then(Host::of_url);
         Self {
-            scope: TokenScope::new(host, &format!("{name} {}", origin.unwrap_or_default())),
+            name: name.into(),
+            session_key: SessionKey::new(host, &format!("{name} {}", origin.unwrap_or_default())),
             home,
             providers: Vec::new(),
             accounts: Vec::new(),
             refused: Vec::new(),
             watches_pages: false,
             check: None,
+            asks_for_html: false,
+            page_may_be_open: false,
+            form_action: None,
+            on_failure: OnFailure::default(),
+            replay: Replay::default(),
             method: LoginMethod::Steps(Vec::new()),
             tokens: Vec::new(),
             old_cookies: true,
             timeout: Self::TIMEOUT,
             backoff: Self::BACKOFF,
-            amnesty: Timestamp::EARLIEST,
             folder: PathBuf::new(),
         }
     }
@@ -151,6 +187,7 @@ impl LoginRule {
             accounts: vec![account],
             watches_pages: true,
             check: Some(Step::default()),
+            asks_for_html: true,
             method: LoginMethod::Steps(vec![Step { browses: true, ..Step::default() }]),
             ..Self::new(name, Some(page))
         }
@@ -166,6 +203,42 @@ impl LoginRule {
             LoginMethod::Command(_) => &[],
         }
     }
+
+    /// Whether the login starts by browsing from the URL of the refused request.
+    pub(crate) fn starts_at_refused_url(&self) -> bool {
+        self.steps().first().is_some_and(|step| {
+            step.browses && matches!(&step.url.0[..], [Part::Variable(name)] if name == "refused")
+        })
+    }
+
+    /// Whether the check is a plain GET of `page`.
+    pub(crate) fn checks_page(&self) -> bool {
+        self.check.as_ref().is_some_and(|check| check.url.0.is_empty() && check.is_plain_get())
+    }
+
+    /// Whether the login starts with the very request that is the check.
+    pub(crate) fn browses_from_check(&self) -> bool {
+        let (Some(first), Some(check)) = (self.steps().first(), &self.check) else { return false };
+        first.browses && first.is_plain_get() && check.is_plain_get() && first.url == check.url
+    }
+
+    /// Whether one of the rule's tokens comes in this response header, which no client may then see.
+    pub(crate) fn takes_token_from(&self, header: &HeaderName) -> bool {
+        // A token can be a part of these, but the response makes no sense without them.
+        const NEEDED: [&str; 3] = ["location", "content-type", "set-cookie"];
+        let is_source = self.tokens.iter().any(|token| {
+            matches!(&token.source, TokenSource::Header(Query { source: Source::Header(name), .. }) if name == header)
+        });
+        is_source && !NEEDED.contains(&header.as_str())
+    }
+}
+
+impl Account {
+    /// The account of a jar that the rule does not list. It has no credentials.
+    pub(crate) fn none() -> &'static Self {
+        static NONE: LazyLock<Account> = LazyLock::new(Account::default);
+        &NONE
+    }
 }
 
 impl Token {
@@ -179,6 +252,28 @@ impl Token {
 }
 
 impl Step {
+    /// Whether it holds the account's password or a one-time code.
+    pub(crate) fn has_password(&self) -> bool {
+        let templates = self.templates();
+        templates
+            .iter()
+            .flat_map(Template::variables)
+            .any(|name| matches!(name, "password" | "totp"))
+    }
+
+    /// Whether it holds nothing of an account's and no `${secret}`, so that any jar may send it.
+    pub(crate) fn is_public(&self) -> bool {
+        self.templates().iter().all(|template| {
+            !template.has_secret()
+                && template.variables().all(|it| matches!(it, "page" | "refused"))
+        })
+    }
+
+    fn is_plain_get(&self) -> bool {
+        let has_body = !self.browses && !matches!(self.payload, Payload::Nothing);
+        self.method == Method::GET && self.headers.is_empty() && !has_body
+    }
+
     pub(crate) fn templates(&self) -> Vec<Template> {
         let mut templates = vec![self.url.clone()];
         templates.extend(self.headers.iter().map(|(_, value)| value.clone()));

@@ -11,7 +11,8 @@ mod template;
 mod warnings;
 
 pub(crate) use login::{
-    Account, LoginMethod, LoginRule, Payload, Placement, Step, Token, TokenSource,
+    Account, LoginMethod, LoginRule, OnFailure, Payload, Placement, Replay, Step, Token,
+    TokenSource,
 };
 pub(crate) use pattern::{Address, JarPatterns, SitePattern};
 pub(crate) use policy::{ClientCookies, Policy};

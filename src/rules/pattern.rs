@@ -108,15 +108,26 @@ impl<'a> Address<'a> {
 
 impl JarPatterns {
     pub(crate) fn includes(&self, jar: &JarName) -> bool {
-        let matches = |pattern: &String| {
-            let mut parts = pattern.split('*');
-            let rest = jar.as_str().strip_prefix(parts.next()?)?;
-            let Some(last) = parts.next_back() else { return Some(rest.is_empty()) };
-            let rest = parts.try_fold(rest, |rest, part| Some(rest.split_once(part)?.1))?;
-            Some(rest.ends_with(last))
-        };
-        self.0.iter().any(|pattern| matches(pattern) == Some(true))
+        let (owner, _) = jar.split();
+        // A caller chooses the part after the slash freely. So a pattern that does not speak of that
+        // part must hold for the owner too, or `guest/me@staff` would pass for `*@staff`.
+        self.0.iter().any(|pattern| {
+            matches_glob(pattern, jar.as_str())
+                && (pattern.contains('/') || matches_glob(pattern, owner))
+        })
     }
+}
+
+/// Whether `text` fits `pattern`, in which `*` stands for any text.
+fn matches_glob(pattern: &str, text: &str) -> bool {
+    let mut parts = pattern.split('*');
+    let Some(mut rest) = text.strip_prefix(parts.next().unwrap_or_default()) else { return false };
+    let Some(last) = parts.next_back() else { return rest.is_empty() };
+    for part in parts {
+        let Some((_, after)) = rest.split_once(part) else { return false };
+        rest = after;
+    }
+    rest.ends_with(last)
 }
 
 #[cfg(test)]
@@ -131,7 +142,8 @@ mod tests {
             ("*", "11111"),
             ("a/*", "00100"),
             ("a*a", "00010"),
-            ("*b*", "01111"),
+            ("*b*", "01011"),
+            ("*/b", "00100"),
             ("?", "00000"),
         ] {
             let patterns = JarPatterns(vec![pattern.into()]);

@@ -74,6 +74,16 @@ impl Sites {
         &self.rules
     }
 
+    /// Every account of every login rule.
+    pub(crate) fn accounts(&self) -> Vec<(&SiteRule, &LoginRule, &Account)> {
+        let mut accounts = Vec::new();
+        for site in &self.rules {
+            let Some(login) = site.login.as_deref() else { continue };
+            accounts.extend(login.accounts.iter().map(|account| (&**site, login, account)));
+        }
+        accounts
+    }
+
     pub(crate) fn put_first(&mut self, rule: SiteRule) {
         self.rules.insert(0, Arc::new(rule));
     }
@@ -94,6 +104,18 @@ impl SiteRule {
     pub(crate) fn account_for(&self, jar: &JarName) -> Option<(&LoginRule, &Account)> {
         let login = self.login.as_deref()?;
         Some((login, login.account_for(jar)?))
+    }
+
+    /// Whether `origin` is the login's host on a port or scheme that the rule says nothing of. That
+    /// may be another application, whose refusals say nothing about the account.
+    pub(crate) fn is_beside_login(&self, origin: &Origin) -> bool {
+        let Some(login) = &self.login else { return false };
+        let Some(home) = &login.home else { return false };
+        let url = origin.url();
+        let is_named = home.origin().ascii_serialization() == url
+            || self.patterns.iter().any(|pattern| pattern.port == Some(origin.port))
+            || login.tokens.iter().any(|token| token.placement.origin.as_ref() == Some(&url));
+        home.host_str() == Some(&origin.host) && !is_named
     }
 
     pub(crate) fn has_tokens(&self) -> bool {

@@ -1,9 +1,9 @@
 //! Text with `{{name}}` for a login's variables. Its `${secrets}` are left for the time of use.
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Template(pub Vec<Part>);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Part {
     Text(String),
     Variable(String),

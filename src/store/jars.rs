@@ -47,6 +47,11 @@ impl Store {
         Self::open_with_cache(place, sealer, idle, DEFAULT_CACHE_SIZE)
     }
 
+    /// An empty store in memory, for requests that must carry none of a real jar's cookies.
+    pub(crate) fn scratch() -> Self {
+        Self { backend: Backend::Memory(Memory::default()), sealer: Arc::default(), fits: 0.into() }
+    }
+
     /// Its copies of jars take `cache_size` bytes at most.
     pub(crate) fn open_with_cache(
         place: Place,

@@ -11,10 +11,12 @@ mod idle;
 mod jars;
 mod job;
 mod memory;
+pub(crate) mod millis;
 mod name;
 mod reaper;
 mod redis;
 mod seal;
+mod session;
 mod sqlite;
 
 pub(crate) use self::redis::RedisUrl;
@@ -25,6 +27,9 @@ pub(crate) use idle::Idle;
 pub(crate) use jars::{Place, Store};
 pub(crate) use name::{InvalidName, JarName};
 pub(crate) use seal::Sealer;
+pub(crate) use session::{
+    Landmarks, LoginId, SessionKey, SessionRecord, SessionState, count_cookies, is_session_entry,
+};
 
 #[cfg(test)]
 mod tests;

@@ -3,6 +3,7 @@
 
 pub(crate) mod files;
 pub(crate) mod process;
+pub(crate) mod random;
 pub(crate) mod reloadable;
 pub(crate) mod secrets;
 pub(crate) mod text;

@@ -1,4 +1,4 @@
-//! Other programs.
+//! This process, and the programs that it runs.
 
 use std::ffi::OsStr;
 use std::io::{self, Write};
@@ -11,4 +11,15 @@ pub(crate) fn cannot_run(program: &OsStr, error: &io::Error) -> ExitCode {
     writeln!(io::stderr(), "error: cannot run {}: {error}", Printable(program.as_encoded_bytes()))
         .ok();
     ExitCode::from(if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 })
+}
+
+/// Raises our limit on open files as far as it goes. A request takes two sockets, and the usual soft
+/// limit is 1,024.
+pub(crate) fn raise_file_limit() {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+    }
 }

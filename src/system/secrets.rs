@@ -63,6 +63,19 @@ pub(crate) fn expand(template: &str, folder: &Path) -> Result<String, SecretErro
     Ok(text + rest)
 }
 
+/// Like [`expand`], but a file is read on another thread, since its disk may be slow.
+pub(crate) async fn expand_off_runtime(
+    template: &str,
+    folder: &Path,
+) -> Result<String, SecretError> {
+    if !template.contains("file:") {
+        return expand(template, folder);
+    }
+    let (template, own_folder) = (template.to_owned(), folder.to_owned());
+    let expanded = tokio::task::spawn_blocking(move || expand(&template, &own_folder)).await;
+    expanded.map_err(|error| SecretError::Unreadable(folder.into(), error.into()))?
+}
+
 /// An empty secret is a mistake, and trying it could lock an account.
 fn look_up(name: &str, folder: &Path) -> Result<String, SecretError> {
     if let Some(path) =

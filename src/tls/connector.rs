@@ -95,7 +95,8 @@ impl Connector {
         belief: Belief,
         identity: Option<[&Path; 2]>,
     ) -> Result<Self, TlsError> {
-        let connector = old::Connector::new(trust.certificates(), belief, identity)?;
+        let connector =
+            old::Connector::new(trust.certificates(), &trust.old_roots, belief, identity)?;
         Ok(Self(Arc::new(Library::OpenSsl(connector))))
     }
 

@@ -1,4 +1,4 @@
-//! In place of `old.rs`, in a build without the feature `old-tls`. Its types have no values.
+//! In place of `old.rs`, in a build without the feature `old-tls`. It connects to nothing.
 
 use std::io;
 use std::path::Path;
@@ -13,11 +13,15 @@ use crate::wire::Stream;
 #[derive(Debug)]
 pub(super) enum Connector {}
 
+#[derive(Default)]
+pub(super) struct Roots {}
+
 pub(super) enum Acceptor {}
 
 impl Connector {
     pub(super) fn new(
         _: &[CertificateDer],
+        _: &Roots,
         _: Belief,
         _: Option<[&Path; 2]>,
     ) -> Result<Self, TlsError> {

@@ -49,6 +49,10 @@ pub(super) struct Connector {
     belief: Belief,
 }
 
+/// The roots as OpenSSL holds them. All connectors share one copy, which takes about a megabyte.
+#[derive(Default)]
+pub(super) struct Roots(OnceLock<Vec<X509>>);
+
 pub(super) struct Acceptor {
     context: SslContext,
     record_size: usize,
@@ -62,6 +66,7 @@ struct OldTls {
 impl Connector {
     pub(super) fn new(
         roots: &[CertificateDer],
+        parsed: &Roots,
         belief: Belief,
         identity: Option<[&Path; 2]>,
     ) -> Result<Self, TlsError> {
@@ -72,8 +77,9 @@ impl Connector {
         );
         offer_post_handshake_auth(&mut context);
         if belief == Belief::Roots {
-            for root in roots.iter().filter_map(|der| X509::from_der(der).ok()) {
-                context.cert_store_mut().add_cert(root)?;
+            let parse = || roots.iter().filter_map(|der| X509::from_der(der).ok()).collect();
+            for root in parsed.0.get_or_init(parse) {
+                context.cert_store_mut().add_cert(root.clone())?;
             }
             // As for rustls, a root need not be self-signed.
             context.verify_param_mut().set_flags(X509VerifyFlags::PARTIAL_CHAIN)?;

@@ -10,11 +10,13 @@ use rustls::pki_types::CertificateDer;
 
 use super::crypto::provider;
 use super::error::TlsError;
+use super::old;
 use super::pem_file::PemFile;
 
 pub(crate) struct Trust {
     certificates: Vec<CertificateDer<'static>>,
     verifier: Arc<WebPkiServerVerifier>,
+    pub(super) old_roots: old::Roots,
 }
 
 impl Trust {
@@ -42,7 +44,7 @@ impl Trust {
         let verifier =
             WebPkiServerVerifier::builder_with_provider(roots.into(), provider()).build();
         let verifier = verifier.map_err(|error| TlsError::Setup(error.to_string()))?;
-        Ok(Self { certificates, verifier })
+        Ok(Self { certificates, verifier, old_roots: old::Roots::default() })
     }
 
     pub(super) fn certificates(&self) -> &[CertificateDer<'static>] {

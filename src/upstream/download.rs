@@ -8,14 +8,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use h2::{Reason, RecvStream};
+use http::Response;
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 use super::origin::Origin;
 use super::pool::Lease;
+use crate::wire::take_headers;
 
 /// How much is read ahead, and for how long, to free a connection.
 const SETTLE_BYTES: u64 = 64 << 10;
 const SETTLE_TIME: Duration = Duration::from_millis(500);
+/// The same, for a refusal, which is unlikely to be a stream and which a login may be waiting for.
+const REFUSAL_BYTES: u64 = 1 << 20;
+const REFUSAL_TIME: Duration = Duration::from_secs(3);
 const MAX_PIECES: usize = 1024;
 /// How long a look at a body waits for it.
 const PEEK_TIME: Duration = Duration::from_secs(3);
@@ -51,8 +57,26 @@ impl Download {
     /// Reads a small body ahead, so that the next request can have its connection. Some devices
     /// take only one at a time.
     pub(crate) async fn settle(&mut self) {
+        self.read_ahead(SETTLE_BYTES, SETTLE_TIME).await;
+    }
+
+    /// Like `settle`, with more room and time. Returns whether the connection is free now.
+    pub(crate) async fn read_to_memory(&mut self) -> bool {
+        self.read_ahead(REFUSAL_BYTES, REFUSAL_TIME).await;
+        self.lease.is_none()
+    }
+
+    /// Replaces a response's body with an empty one, and gives up its connection.
+    pub(crate) fn discard(response: &mut Response<Self>) {
+        *response.body_mut() = Self { ahead: VecDeque::new(), source: None, lease: None };
+        take_headers(response.headers_mut(), |name| {
+            [CONTENT_LENGTH, CONTENT_ENCODING, TRANSFER_ENCODING].contains(name)
+        });
+    }
+
+    async fn read_ahead(&mut self, max_bytes: u64, max_time: Duration) {
         let read = async {
-            while self.ahead.len() < MAX_PIECES && self.bytes_ahead() <= SETTLE_BYTES {
+            while self.ahead.len() < MAX_PIECES && self.bytes_ahead() <= max_bytes {
                 let Some(piece) = std::future::poll_fn(|cx| self.poll_source(cx)).await else {
                     self.lease.as_mut()?.ready().await;
                     return self.lease.take().map(|lease| lease.release(true));
@@ -61,7 +85,7 @@ impl Download {
             }
             None
         };
-        tokio::time::timeout(SETTLE_TIME, read).await.ok();
+        tokio::time::timeout(max_time, read).await.ok();
     }
 
     /// The start of the body, which stays to be read: `limit` bytes or a little more, or what

@@ -93,17 +93,25 @@ impl Upload {
         self.with(|source| source.max_kept = source.max_kept.max(limit));
     }
 
-    /// Takes the body away from the last attempt, if it may be replayed.
-    pub(crate) fn reclaim(&self) -> bool {
-        let reclaim = |source: &mut Source| {
+    /// Whether the body is small enough, and has been kept, to be sent again.
+    pub(crate) fn can_replay(&self) -> bool {
+        let fits = |source: &mut Source| {
             let size = source.kept.as_ref().map(|kept| source.length.unwrap_or(kept.len() as u64));
-            let fits = size.is_some_and(|size| size <= source.max_replay as u64);
-            if fits {
-                source.next_attempt();
-            }
-            fits
+            size.is_some_and(|size| size <= source.max_replay as u64)
         };
-        self.with(reclaim).unwrap_or(true)
+        self.with(fits).unwrap_or(true)
+    }
+
+    /// Takes the body away from the last attempt, which may still be sending it.
+    pub(crate) fn reclaim(&self) {
+        self.with(Source::next_attempt);
+    }
+
+    /// Reads as much of the body as may be kept for a replay.
+    pub(crate) async fn read_ahead(&self) {
+        if let Some(limit) = self.with(|source| source.max_replay) {
+            self.read_whole(limit).await;
+        }
     }
 
     /// All of it, if that is `limit` bytes at most. What is read is kept for the origin either way.

@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use crate::admin::error::ApiError;
 use crate::admin::jars::page_size;
 use crate::admin::state::Admin;
-use crate::cookie::{Cookie, Host, Site, Timestamp, count_cookies};
+use crate::cookie::{Cookie, Host, Site, Timestamp};
 use crate::formats;
+use crate::store::{SessionRecord, count_cookies};
 use crate::system::text;
 
 const CENTURY: Duration = Duration::from_hours(100 * 366 * 24);
@@ -156,6 +157,7 @@ pub(in crate::admin) async fn advance_clock(
             policy.idle.expire(jar, now + by);
             jar.age(by);
             jar.evict_expired(now);
+            SessionRecord::note_removal_by_user(jar);
             before - count_cookies(jar.iter())
         })
         .await?;
@@ -169,7 +171,10 @@ impl Admin {
         goes: impl Fn(&Cookie) -> bool + Send + 'static,
     ) -> Result<Removed, ApiError> {
         let removed = self
-            .change(&jar.parse()?, move |jar, _, _| count_cookies(&jar.retain(|c| !goes(c))))
+            .change(&jar.parse()?, move |jar, _, _| {
+                SessionRecord::note_removal_by_user(jar);
+                count_cookies(&jar.retain(|cookie| !goes(cookie)))
+            })
             .await?;
         Ok(Removed { removed })
     }

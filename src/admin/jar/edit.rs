@@ -50,7 +50,7 @@ pub(in crate::admin) async fn set(
     let verdicts = admin
         .change(&jar.parse()?, move |jar, _, now| {
             let line = header_value(line.as_bytes());
-            context.verdicts(line, &context.store(jar, line, now))
+            context.verdicts(line, &context.store(jar, line, None, now))
         })
         .await?;
     Ok(Json(VerdictList { verdicts }))

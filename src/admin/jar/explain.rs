@@ -53,7 +53,7 @@ pub(in crate::admin) async fn explain(
     let cookies = context.explain(&jar, &headers, now);
     let lines = question.set_cookies.iter().map(|line| header_value(line.as_bytes()));
     let set_cookies = lines
-        .flat_map(|line| context.verdicts(line, &context.store(&mut jar, line, now)))
+        .flat_map(|line| context.verdicts(line, &context.store(&mut jar, line, None, now)))
         .collect();
     Ok(Json(Explanation { context: context.view(), cookies, set_cookies }))
 }

@@ -77,7 +77,7 @@
  * @typedef {object} Account
  * @property {string} rule
  * @property {string[]} jars
- * @property {{time: string, jar: string, error: string | null} | null} last
+ * @property {{time: string, jar: string, confirmed: boolean, error: string | null} | null} last
  * @property {number} failures
  * @property {string | null} paused_until
  */

@@ -26,10 +26,11 @@ export async function pollLogins() {
 }
 
 /** @param {Account} account */
-function describe({ last, failures, paused_until }) {
+function describe({ last, paused_until }) {
   if (!last) return { when: "never", result: "" };
   const pause = paused_until ? `Paused; next try ${relativeTime(paused_until)}. ` : "";
-  const result = last.error ? `Failed: ${last.error}` : failures ? "Not confirmed" : "Logged in";
+  const success = last.confirmed ? "Logged in" : "Not confirmed";
+  const result = last.error ? `Failed: ${last.error}` : success;
   return { when: `${relativeTime(last.time)}, jar ${last.jar}`, result: pause + result };
 }
 

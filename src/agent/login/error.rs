@@ -6,6 +6,8 @@ use std::time::Duration;
 use http::{HeaderName, StatusCode};
 
 use crate::agent::error::FetchError;
+use crate::agent::page::Limit;
+use crate::observe::LoginReason;
 use crate::store::StoreError;
 use crate::system::secrets::SecretError;
 
@@ -29,24 +31,39 @@ pub(crate) enum LoginError {
     BadHeader(HeaderName),
     #[error("the origin answered {0}")]
     Status(StatusCode),
-    #[error("the answer from {0} is not the step's `success`. Check the credentials")]
+    /// With the wait that the response asked for.
+    #[error("the origin answered {0}")]
+    Outage(StatusCode, Option<Duration>),
+    #[error("it has asked to be left alone for another {0} s")]
+    Busy(u64),
+    #[error("the response from {0} is not the step's `success`. Check the credentials")]
     NoSuccess(String),
-    #[error("the answer from {1} has nothing to capture as `{0}`")]
+    #[error("the response from {1} has nothing to capture as `{0}`")]
     NotCaptured(String, String),
     #[error(
-        "it leads to {0}, which must not get the credentials. If it may, and the login would not go from HTTPS to HTTP, list its host in `providers`"
+        "it leads to {0}, which must not get the credentials. If it may, list its host in `providers`"
     )]
     ForeignOrigin(String),
+    #[error(
+        "it leads from HTTPS to {0}, which must not get the credentials. Mend the site's links, or give a `page` that starts with http:"
+    )]
+    Downgrade(String),
     #[error("it was redirected more than {0} times")]
     TooManyRedirects(usize),
     #[error("it went through more than {0} pages")]
     TooManyPages(usize),
     #[error("{0} has no login form, and no link to one. Give as `page` one that needs the login")]
     NoForm(String),
+    #[error("{0} is too large to read, since {1}. What the login needs is not in its first part")]
+    TooLarge(String, Limit),
     #[error(
-        "{0} is too large or too deeply nested to read, and has no login form in its first part"
+        "{} has two forms that could be the login, for {} and for {}. Name the right one's path as `form_action`", .0, .1[0], .1[1]
     )]
-    TooComplex(String),
+    TwoForms(String, [String; 2]),
+    #[error(
+        "the form at {0} is not the one by which the site logs in, so it did not get the password"
+    )]
+    UnknownForm(String),
     #[error(
         "the login at {0} needs JavaScript. Write its requests as steps, or use `jarkeeper login --browser`"
     )]
@@ -67,6 +84,16 @@ pub(crate) enum LoginError {
     CommandFailed(String, ExitStatus),
     #[error("cannot run {0}: {1}")]
     CannotRun(String, std::io::Error),
+    #[error("it could not keep its place in the store, and another process has taken over")]
+    LeaseLost,
+    #[error("{}", .0.sentence())]
+    Denied(LoginReason),
+}
+
+impl LoginError {
+    pub(super) fn is_from_store(&self) -> bool {
+        matches!(self, Self::Fetch(FetchError::Store(_) | FetchError::NotStored(_)))
+    }
 }
 
 impl From<StoreError> for LoginError {

@@ -1,26 +1,38 @@
 //! Keeping a session by a `[site.login]` rule.
 //!
-//! `renewal` is the whole story: an answer raises a `suspicion`, which `check` confirms; `limiter`
-//! allows a login; `steps`, `browser` or a `command` carry it out; and the request is sent again.
+//! We guess a great deal here: which form is the login, and whether a response means "logged out".
+//! A guess may cost an extra GET. It may never send a password, repeat a write or report a success.
+//!
+//! The decisions do no I/O, and are the place to start reading:
+//!
+//! - `exchange` is the state machine of one refused request.
+//! - `evidence` compares responses with what a request with no session gets.
+//! - `outcome` decides whether a login worked.
+//! - `agent::account` decides whether a login may start.
+//!
+//! The rest is the I/O around them. `logins` is the way in, and `suspicion` is the look that every
+//! response gets. `driver` carries out what `exchange` asks for: a `check`, or a login, which
+//! `perform` makes of `steps`.
 
-mod browser;
 mod check;
-mod command;
+mod context;
+mod driver;
 mod error;
-mod limiter;
-mod memory;
-mod navigation;
+mod evidence;
+mod exchange;
+mod logins;
+mod outcome;
 mod perform;
-mod renewal;
+#[cfg(test)]
+mod simulation;
 mod steps;
 mod suspicion;
-mod totp;
 mod trace;
-mod variables;
 
-pub(crate) use command::{CommandRunner, LoginCommand};
+pub(super) use context::{LoginContext, is_abandoned};
+pub(super) use driver::{Delivered, Refusal};
 pub(crate) use error::LoginError;
-pub(crate) use limiter::account_state;
-pub(crate) use renewal::Logins;
+pub(super) use logins::Logins;
+pub(crate) use logins::Proof;
+pub(crate) use steps::{CommandRunner, LoginCommand, check_secrets};
 pub(crate) use trace::{Trace, TraceLine};
-pub(crate) use variables::check_secrets;

@@ -1,27 +1,27 @@
-//! Whether an answer looks like a refusal, and whether it shows that the request was not carried out.
+//! Whether a client's response looks like a refusal. This is the cheap look that every response
+//! under a login rule gets, so it parses a page only if something in its bytes calls for that.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use http::header::SET_COOKIE;
-use http::{HeaderValue, StatusCode};
+use http::StatusCode;
 use memchr::memmem;
-use percent_encoding::percent_decode_str;
-use url::Url;
+use url::{Position, Url};
 
-use super::check::Refusal;
+use super::evidence::{Sign, Signature, Suspicion};
 use crate::agent::context::CookieContext;
-use crate::agent::fetch::Reply;
+use crate::agent::fetch::Fetched;
+use crate::agent::lane::Lane;
 use crate::agent::page::{
-    Answer, Outline, decompress, is_about_login, is_about_logout, steady_words,
+    Onward, RequestedBy, ResponseView, decompress, is_about_login, is_about_logout,
+    is_logout_segment,
 };
 use crate::agent::request::OutboundRequest;
-use crate::agent::tokens::{ENTRANCE, LINK_IS_USUAL, LOGIN_ID};
-use crate::cookie::SetCookie;
+use crate::agent::tokens::is_stale_nonce;
 use crate::observe::LoginReason;
-use crate::rules::{Condition, LoginRule, Payload, Step, Template};
+use crate::rules::{Condition, LoginRule, Payload, Step};
+use crate::store::{Landmarks, SessionState};
 use crate::upstream::Upload;
 
 /// How much of a body is looked at, before and after its Content-Encoding.
@@ -31,172 +31,215 @@ const MAX_JSON: usize = 16 << 10;
 /// How much of a tag is looked at, around the way to the login.
 const AROUND: usize = 300;
 
-pub(super) enum Suspicion {
-    /// By a condition of the rule.
-    Declared,
-    /// A 401 or a 403.
-    Status,
-    /// With whether the answer deletes a cookie, as a logout would.
-    Redirect(Url, bool),
-    /// A page that may ask for the login.
-    Page(Arc<Outline>),
+/// What the first look at a response has found.
+pub(super) enum Look {
+    Clear,
+    /// It is a page of about the size of the site's refusal. It counts only if it says the same.
+    SimilarSize(Suspicion),
+    Suspected(Suspicion),
 }
 
-/// It may read a part of the body ahead, which the client still gets as it came.
-pub(super) async fn suspect(
-    rule: &LoginRule,
+/// Looks at a response. It may read part of the body ahead, which the client still gets as it came.
+pub(super) async fn look_at(
+    fetched: &mut Fetched<'_>,
     request: &OutboundRequest,
-    reply: &mut Reply<'_>,
-) -> Option<Suspicion> {
-    let head = answer_to(request, reply, Bytes::new());
-    let is_json = head.is_of_type(&["application/json", "application/problem+json", "text/json"]);
-    let is_html = head.may_be_html();
-    let is_text =
-        is_html || is_json || head.is_of_type(&["text/plain", "text/xml", "application/xml"]);
-    let is_page = rule.watches_pages && is_html && head.status.is_success();
-    let is_asked = is_text && rule.refused.iter().any(|it| it.needs_body() && head.may_meet(it));
-    let limit = if is_json { MAX_JSON } else { MAX_LOOK };
-    let mut body = Bytes::new();
-    if (is_page || is_asked) && head.status != StatusCode::SWITCHING_PROTOCOLS {
-        body = reply.response.body_mut().peek(limit, is_json).await;
-        body = decompress(reply.response.headers(), body, limit);
-    }
-
-    let answer = answer_to(request, reply, body);
-    if answer.meets_any(&rule.refused).await {
-        return Some(Suspicion::Declared);
+    rule: &LoginRule,
+    lane: &Lane,
+    has_account: bool,
+) -> Look {
+    let body = peek(fetched, request, rule, lane).await;
+    let response = view_of(fetched, request, lane, body);
+    if let Some(sign) = outright_sign(&response, rule, fetched.added.challenge.is_some()).await {
+        // The refusal of a client's own login often shows the form, by which we can tell.
+        let is_submission = !request.head.method.is_safe() && !response.body.is_empty();
+        return Look::Suspected(describe(sign, &response, rule, is_submission).await);
     }
     if !rule.watches_pages {
-        return None;
+        return Look::Clear;
     }
-    if matches!(answer.status.as_u16(), 401 | 403) {
-        return Some(Suspicion::Status);
-    }
-    // Until a login has shown the way to it, any way might be.
-    let held = &reply.context.held;
-    let is_new = held.get(LOGIN_ID).is_none();
-    let entrance = held.get(ENTRANCE);
-    if let Some(url) = answer.redirect() {
-        let target = &url[url::Position::BeforePath..];
-        let leads_there = is_new
-            || is_about_login(url.path())
-            || entrance.is_some_and(|text| target.contains(text));
-        let access = reply.context.access(SystemTime::now().into());
-        let deletes = |line: &HeaderValue| {
-            let cookie = SetCookie::parse(line.as_bytes(), &access, &reply.context.policy.rules);
-            cookie.is_ok_and(|cookie| cookie.is_deletion(access.now))
-        };
-        return leads_there.then(|| {
-            Suspicion::Redirect(url, answer.headers.get_all(SET_COOKIE).iter().any(deletes))
-        });
-    }
-    let entrance = entrance.filter(|_| held.get(LINK_IS_USUAL).is_none());
-    if !is_page
-        || !(is_new
-            || has_password_field(&answer.body)
-            || entrance.is_some_and(|text| points_at(&answer.body, text)))
-    {
-        return None;
-    }
-    let outline = answer.outline().await;
-    // With nothing to suspect, a new session is still confirmed once, so that later pages cost no parsing.
-    (outline.prompt().is_some() || is_new).then_some(Suspicion::Page(outline))
-}
 
-impl Suspicion {
-    /// Whether the origin surely did not carry the request out. `refusal` is how the check was
-    /// answered without a session. A public page can do as it is asked and show the login too, so
-    /// only the same answer as the check's counts.
-    pub(super) fn is_firm(&self, request: &OutboundRequest, refusal: Option<&Refusal>) -> bool {
-        if matches!(self, Self::Declared | Self::Status) {
-            return true;
+    let session = fetched.context.session();
+    let landmarks = &session.landmarks;
+    // Until a check has shown the way to the login, any way might be it.
+    let is_new = matches!(session.state, SessionState::Unchecked | SessionState::LoggingIn(_));
+    if let Some(url) = response.redirect() {
+        if !is_new && !may_lead_to_login(&url, landmarks) {
+            return Look::Clear;
         }
-        let Some(refusal) = refusal else { return false };
-        let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
-        // An answer may name what was asked for.
-        let targets = decoded(&format!("{} {}", request.head.uri, refusal.target)).to_lowercase();
-        let are_alike = |ours: &BTreeSet<String>, checks: &BTreeSet<String>| {
-            ours.symmetric_difference(checks).all(|word| targets.contains(word.as_str()))
-        };
-        match (self, &refusal.redirect) {
-            (Self::Redirect(url, deletes), Some(login)) => {
-                let [query, usual] = [url, login].map(|it| decoded(it.query().unwrap_or_default()));
-                let comes_back = query.contains(request.head.uri.path());
-                let [words, usual] = [query, usual].map(|it| steady_words(&it, false).collect());
-                url.origin() == login.origin()
-                    && url.path() == login.path()
-                    && (comes_back || (!deletes && are_alike(&words, &usual)))
-            }
-            (Self::Page(page), _) => {
-                page.prompt().is_some()
-                    && page.prompt() == refusal.outline.prompt()
-                    && are_alike(&page.words, &refusal.outline.words)
-            }
-            _ => false,
-        }
+        return Look::Suspected(describe(Sign::Appearance, &response, rule, false).await);
+    }
+    if !response.status.is_success() || !response.may_be_html() {
+        return Look::Clear;
+    }
+
+    let may_prompt = is_new || has_password_field(&response.body) || links_to(&response, landmarks);
+    let has_refusals_size =
+        landmarks.refusal_size.is_some_and(|size| size.abs_diff(response.body.len()) <= 256);
+    if !may_prompt && !has_refusals_size {
+        return Look::Clear;
+    }
+    let suspicion = describe(Sign::Appearance, &response, rule, true).await;
+    // A new session is confirmed once even with nothing to suspect, so that later pages need no parsing.
+    let needs_confirming = is_new && has_account && rule.check.is_some();
+    if may_prompt && (suspicion.outline.prompt().is_some() || needs_confirming) {
+        Look::Suspected(suspicion)
+    } else if has_refusals_size {
+        Look::SimilarSize(suspicion)
+    } else {
+        Look::Clear
     }
 }
 
-/// Why a refusal of this request must not cause a login.
+/// Why the refusal of this request must not cause a login, if the request itself rules that out.
 pub(super) fn obstacle(
-    rule: &LoginRule,
+    suspicion: &Suspicion,
     request: &OutboundRequest,
-    context: &CookieContext,
     upload: &Upload,
+    rule: &LoginRule,
+    context: &CookieContext,
 ) -> Option<LoginReason> {
     let url = request.url()?;
-    let is_login_page = |condition: &Condition| {
-        request.head.method.is_safe()
-            && condition.redirect.as_ref().is_some_and(|page| page.holds(&url))
-    };
-    let is_logout = is_about_logout(url.path())
-        || url.query_pairs().any(|(name, value)| {
-            [name, value].iter().any(|text| !text.contains([' ', '/']) && is_about_logout(text))
-        });
+    let is_login_page = request.head.method.is_safe()
+        && rule.refused.iter().any(|condition| redirects_to(condition, &url));
     if context.is_cross_site() {
         Some(LoginReason::CrossSite)
     } else if !context.takes_cookies() {
         Some(LoginReason::NoCookies)
-    } else if rule.refused.iter().any(is_login_page)
-        || rule.steps().iter().any(|step| is_like(step, rule, request, &url, upload))
-    {
+    } else if is_login_page || rule.steps().iter().any(|it| is_step(it, rule, request, upload)) {
         Some(LoginReason::OwnLogin)
+    } else if is_logout(&url, suspicion.signature.deletes_cookie()) {
+        Some(LoginReason::Logout)
     } else {
-        is_logout.then_some(LoginReason::Logout)
+        None
     }
 }
 
-/// Whether a client's request is this step, with credentials of its own. One path may serve other calls too.
-fn is_like(
-    step: &Step,
-    rule: &LoginRule,
+/// Reads the start of the body, if the rule has a use for it.
+async fn peek(
+    fetched: &mut Fetched<'_>,
     request: &OutboundRequest,
-    url: &Url,
-    upload: &Upload,
-) -> bool {
-    let ours = step.url.constant().and_then(|text| rule.home.as_ref()?.join(text).ok());
-    let is_there = ours.is_some_and(|ours| {
-        ours.origin() == url.origin()
-            && ours.path() == url.path()
-            && ours.query_pairs().all(|pair| url.query_pairs().any(|theirs| theirs == pair))
-    });
-    let sent = [url.query().unwrap_or_default().as_bytes(), &upload.read_so_far()].concat();
-    let has = |text: &str| memmem::find(&sent, text.as_bytes()).is_some();
-    let fields = step.payload.fields();
-    // In a remote call, the constant says which one it is.
-    let is_call = matches!(step.payload, Payload::Json(..));
-    let is_same_call = |(name, value): &(String, Template)| {
-        has(name) && value.constant().is_none_or(|text| !is_call || name != "method" || has(text))
-    };
-    is_there
-        && !step.browses
-        && step.method == request.head.method
-        && !step.is_optional
-        && fields.iter().all(is_same_call)
+    rule: &LoginRule,
+    lane: &Lane,
+) -> Bytes {
+    let head = view_of(fetched, request, lane, Bytes::new());
+    let is_json = head.is_of_type(&["application/json", "application/problem+json", "text/json"]);
+    let is_html = head.may_be_html();
+    let is_text =
+        is_html || is_json || head.is_of_type(&["text/plain", "text/xml", "application/xml"]);
+    let is_refused_submission =
+        matches!(head.status.as_u16(), 401 | 403) && !request.head.method.is_safe();
+    let is_watched =
+        rule.watches_pages && is_html && (head.status.is_success() || is_refused_submission);
+    let is_tested = is_text && rule.refused.iter().any(|it| it.needs_body() && head.may_meet(it));
+    if !(is_watched || is_tested) || head.status == StatusCode::SWITCHING_PROTOCOLS {
+        return Bytes::new();
+    }
+    let limit = if is_json { MAX_JSON } else { MAX_LOOK };
+    let body = fetched.response.body_mut().peek(limit, is_json).await;
+    decompress(fetched.response.headers(), body, limit)
 }
 
-fn answer_to<'a>(request: &'a OutboundRequest, reply: &'a Reply, body: Bytes) -> Answer<'a> {
-    Answer { request, status: reply.response.status(), headers: reply.response.headers(), body }
+fn view_of<'a>(
+    fetched: &'a Fetched,
+    request: &'a OutboundRequest,
+    lane: &'a Lane,
+    body: Bytes,
+) -> ResponseView<'a> {
+    ResponseView {
+        request,
+        status: fetched.response.status(),
+        headers: fetched.response.headers(),
+        body,
+        requested_by: RequestedBy::Client { queue: &lane.parser_queue },
+    }
+}
+
+/// The sign of a response that is a refusal by its status or by the rule.
+async fn outright_sign(
+    response: &ResponseView<'_>,
+    rule: &LoginRule,
+    had_password: bool,
+) -> Option<Sign> {
+    let is_unauthorized = response.status == StatusCode::UNAUTHORIZED;
+    if is_unauthorized && had_password {
+        Some(Sign::PasswordRefused { is_stale: is_stale_nonce(response.headers) })
+    } else if response.meets_any(&rule.refused).await {
+        Some(Sign::Declared)
+    } else if rule.watches_pages && is_unauthorized {
+        Some(Sign::Unauthorized)
+    } else if rule.watches_pages && response.status == StatusCode::FORBIDDEN {
+        Some(Sign::Forbidden)
+    } else {
+        None
+    }
+}
+
+async fn describe(
+    sign: Sign,
+    response: &ResponseView<'_>,
+    rule: &LoginRule,
+    needs_outline: bool,
+) -> Suspicion {
+    let mut outline = Arc::default();
+    if needs_outline {
+        outline = response.outline(rule.form_action.as_deref()).await;
+    }
+    let onward = outline.onward.as_ref().and_then(Onward::url).cloned();
+    Suspicion {
+        sign,
+        signature: Signature::of(response, &outline, SystemTime::now().into()),
+        leads_to: response.redirect().or(onward),
+        outline,
+    }
+}
+
+fn may_lead_to_login(url: &Url, landmarks: &Landmarks) -> bool {
+    let target = &url[Position::BeforePath..];
+    is_about_login(url.path()) || landmarks.entrances.iter().any(|text| target.contains(text))
+}
+
+fn links_to(response: &ResponseView, landmarks: &Landmarks) -> bool {
+    // The root is in every page's links, and so says nothing.
+    let mut entrances = landmarks.entrances.iter().filter(|text| *text != "/");
+    !landmarks.link_is_usual && entrances.any(|text| points_at(&response.body, text))
+}
+
+fn redirects_to(condition: &Condition, url: &Url) -> bool {
+    condition.redirect.as_ref().is_some_and(|page| page.holds(url))
+}
+
+/// Whether the request is a logout. Its path must end in that very word. A path such as
+/// `/timesheets/7/sign-off` has one too, so below the root the response must also delete a cookie.
+fn is_logout(url: &Url, deletes_cookie: bool) -> bool {
+    let segments: Vec<&str> = url.path().split('/').filter(|it| !it.is_empty()).collect();
+    match segments[..] {
+        [only] => is_logout_segment(only),
+        [.., last] => deletes_cookie && is_logout_segment(last) && !last.contains("off"),
+        [] => false,
+    }
+}
+
+/// Whether a client's request is the step that sends the credentials, with credentials of its own.
+fn is_step(step: &Step, rule: &LoginRule, request: &OutboundRequest, upload: &Upload) -> bool {
+    let step_url = step.url.constant().and_then(|text| rule.home.as_ref()?.join(text).ok());
+    let (Some(step_url), Some(url)) = (step_url, request.url()) else { return false };
+    let is_same_place = step_url.origin() == url.origin()
+        && step_url.path() == url.path()
+        && step_url.query_pairs().all(|pair| url.query_pairs().any(|theirs| theirs == pair));
+    if !step.sends_secret || step.browses || step.method != request.head.method || !is_same_place {
+        return false;
+    }
+    // One path may serve other calls too, so the fields must match as well.
+    let sent = [url.query().unwrap_or_default().as_bytes(), &upload.read_so_far()].concat();
+    for (name, value) in step.payload.fields() {
+        // In a remote call, the value of `method` says which call it is.
+        let is_call_name = name == "method" && matches!(step.payload, Payload::Json(..));
+        let wanted = if is_call_name { value.constant().unwrap_or(&name) } else { &name };
+        if memmem::find(&sent, wanted.as_bytes()).is_none() {
+            return false;
+        }
+    }
+    true
 }
 
 /// Whether `type=password` is there, in any spelling. Most pages are spared the parser by this.
@@ -230,4 +273,26 @@ fn points_at(page: &[u8], entrance: &str) -> bool {
                 || start.contains("location");
         is_url && !is_about_logout(&String::from_utf8_lossy(rest))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_logout_is_not_guessed_from_a_query_or_an_ordinary_path() {
+        for (target, deletes_cookie, expected) in [
+            ("/logout", false, true),
+            ("/Sign_Out.php?next=/", false, true),
+            ("/accounts/logout/", true, true),
+            ("/wiki/Logout", false, false),
+            ("/audit?event=logout", true, false),
+            ("/timesheets/7/sign-off", true, false),
+            ("/how-to-log-out", true, false),
+            ("/logout/report", true, false),
+        ] {
+            let url = format!("http://a.test{target}").parse().unwrap();
+            assert_eq!(is_logout(&url, deletes_cookie), expected, "{target}");
+        }
+    }
 }

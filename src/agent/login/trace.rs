@@ -1,15 +1,23 @@
 //! What a login did, step by step, for a person to read. It holds no secret and no query.
 
+use parking_lot::Mutex;
+use regex_lite::RegexBuilder;
 use serde::{Deserialize, Serialize};
 
 const MAX_LINES: usize = 200;
 const MAX_BODY: usize = 16 << 10;
+/// Only this many of a long secret's characters are matched in every spelling.
+const MAX_SPELLED: usize = 256;
 const MASK: &str = "[secret]";
+
+/// Any way to escape one character in HTML, a URL, JSON or a script, whichever character it is.
+const ANY_ESCAPE: &str =
+    r"&(?:amp;)*#?\w+;|(?:%(?:25)*[0-9A-Fa-f]{2})+|(?:\\u[0-9A-Fa-f]{4})+|\\x..|\\+.|\+|\x{FFFD}+";
 
 #[derive(Default)]
 pub(crate) struct Trace {
-    lines: Vec<TraceLine>,
-    secrets: Vec<String>,
+    lines: Mutex<Vec<TraceLine>>,
+    secrets: Mutex<Vec<String>>,
     shows_bodies: bool,
 }
 
@@ -25,57 +33,94 @@ impl Trace {
         Self { shows_bodies, ..Self::default() }
     }
 
-    pub(super) fn request(&mut self, text: String) {
+    pub(super) fn request(&self, text: String) {
         self.add("request", text);
     }
 
-    pub(super) fn note(&mut self, text: impl Into<String>) {
+    pub(super) fn note(&self, text: impl Into<String>) {
         self.add("note", text.into());
     }
 
-    pub(super) fn body(&mut self, bytes: &[u8]) {
+    pub(super) fn body(&self, bytes: &[u8]) {
         if self.shows_bodies && !bytes.is_empty() {
-            self.add("body", String::from_utf8_lossy(bytes).into());
+            // More is kept than will be shown, so that a secret at the cut is still found whole.
+            self.add(
+                "body",
+                String::from_utf8_lossy(&bytes[..bytes.len().min(2 * MAX_BODY)]).into(),
+            );
         }
     }
 
-    /// Has it masked in every body, earlier ones too, however a page or a form would spell it.
-    pub(super) fn hide(&mut self, secret: &str) {
-        let quoted = serde_json::Value::from(secret).to_string();
-        let in_json = quoted.get(1..quoted.len() - 1).unwrap_or_default();
-        let in_html = secret
-            .replace('&', "&amp;")
-            .replace('<', "&lt;")
-            .replace('>', "&gt;")
-            .replace('"', "&quot;");
-        let in_form: String = url::form_urlencoded::byte_serialize(secret.as_bytes()).collect();
-        let spellings = [
-            secret.into(),
-            in_json.into(),
-            in_json.replace('/', "\\/"),
-            in_html,
-            in_form.replace('+', "%20"),
-            in_form,
-        ];
-        self.secrets.extend(spellings.into_iter().filter(|spelling| !spelling.is_empty()));
+    /// Has `secret` masked in every body, earlier ones too.
+    pub(super) fn hide(&self, secret: &str) {
+        if self.shows_bodies && !secret.is_empty() {
+            self.secrets.lock().push(secret.into());
+        }
     }
 
-    pub(crate) fn finish(mut self) -> Vec<TraceLine> {
-        self.secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
-        self.secrets.dedup();
-        for line in self.lines.iter_mut().filter(|line| line.kind == "body") {
-            line.text = self
-                .secrets
-                .iter()
-                .fold(std::mem::take(&mut line.text), |text, secret| text.replace(secret, MASK));
+    pub(crate) fn finish(self) -> Vec<TraceLine> {
+        let mut lines = self.lines.into_inner();
+        let mut secrets = self.secrets.into_inner();
+        // The longest goes first, since it may hold a shorter one.
+        secrets.sort_by(|a, b| b.len().cmp(&a.len()).then(a.cmp(b)));
+        secrets.dedup();
+        for line in lines.iter_mut().filter(|line| line.kind == "body") {
+            for secret in &secrets {
+                line.text = masked(&line.text, secret);
+            }
             line.text.truncate(line.text.floor_char_boundary(MAX_BODY));
         }
-        self.lines
+        lines
     }
 
-    fn add(&mut self, kind: &str, text: String) {
-        if self.lines.len() < MAX_LINES {
-            self.lines.push(TraceLine { kind: kind.into(), text });
+    fn add(&self, kind: &str, text: String) {
+        let mut lines = self.lines.lock();
+        if lines.len() < MAX_LINES {
+            lines.push(TraceLine { kind: kind.into(), text });
         }
+    }
+}
+
+/// Masks `secret` in `text`, however a page or a form spells it.
+fn masked(text: &str, secret: &str) -> String {
+    let mut pattern = String::new();
+    for character in secret.chars().take(MAX_SPELLED) {
+        let itself = regex_lite::escape(character.encode_utf8(&mut [0; 4]));
+        let code = u32::from(character);
+        if character.is_ascii_alphanumeric() {
+            pattern += &format!(r"(?:{itself}|&#0*{code};|(?i:&#x0*{code:x};|%{code:x}))");
+        } else {
+            pattern += &format!("(?:{ANY_ESCAPE}|{itself})");
+        }
+    }
+    if secret.chars().count() > MAX_SPELLED {
+        pattern += r#"[^\s"'<>]*"#;
+    }
+    let text = text.replace(secret, MASK);
+    match RegexBuilder::new(&pattern).build() {
+        Ok(spellings) => spellings.replace_all(&text, MASK).into_owned(),
+        // Rather no body than one that may show the secret.
+        Err(_) => MASK.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_secret_is_masked_in_any_spelling() {
+        for spelling in [
+            "it's ü/1",
+            "it&#39;s &uuml;&#x2F;1",
+            "it&amp;apos;s ü/1",
+            "it%27s+%C3%BC%2f1",
+            "it%2527s%2520%25FC%252F1",
+            r"it\'s \u00fc\/1",
+            "&#105;t's \u{FFFD}/%31",
+        ] {
+            assert_eq!(masked(&format!("<{spelling}>"), "it's ü/1"), "<[secret]>", "{spelling}");
+        }
+        assert_eq!(masked("it is ü/2", "it's ü/1"), "it is ü/2");
     }
 }

@@ -19,6 +19,8 @@ pub(crate) fn decompress(headers: &HeaderMap, body: Bytes, limit: usize) -> Byte
             Box::new(flate2::read::ZlibDecoder::new(input))
         }
         b"deflate" => Box::new(flate2::read::DeflateDecoder::new(input)),
+        // This byte asks for a window of up to 1 GiB, which RFC 7932 does not allow.
+        b"br" if input.first() == Some(&0x11) => return Bytes::new(),
         b"br" => Box::new(brotli_decompressor::Decompressor::new(input, 4096)),
         b"zstd" => {
             match ruzstd::decoding::StreamingDecoder::new_with_max_window_size(input, MAX_WINDOW) {

@@ -7,37 +7,13 @@ use scraper::ElementRef;
 use url::Url;
 
 use super::document::{Document, form_number};
-use super::words::{is_about_login, is_about_signup, mentions};
+use super::limit::{Limit, MAX_FORM_BYTES, MAX_FORMS};
+use super::words::{MAX_LABEL, is_about_login, is_about_signup, is_about_user, mentions};
 
-const MAX_FORMS: usize = 1000;
-const USER: [&str; 12] = [
-    "user",
-    "username",
-    "userid",
-    "login",
-    "loginid",
-    "email",
-    "mail",
-    "account",
-    "identifier",
-    "uid",
-    "log",
-    "u",
-];
-const CODE: [&str; 12] = [
-    "otp",
-    "totp",
-    "code",
-    "passcode",
-    "otpcode",
-    "token",
-    "mfa",
-    "2fa",
-    "tfa",
-    "onetime",
-    "authcode",
-    "verification",
-];
+/// Names that mean a one-time code and nothing else.
+const ONE_TIME_CODE: [&str; 7] = ["otp", "totp", "otpcode", "mfa", "2fa", "tfa", "onetime"];
+/// Names that may mean a one-time code.
+const CODE: [&str; 5] = ["code", "passcode", "token", "authcode", "verification"];
 const DECLINE: [&str; 7] = ["cancel", "back", "forgot", "reset", "deny", "search", "help"];
 
 #[derive(Clone)]
@@ -51,22 +27,26 @@ pub(crate) struct Form {
     /// Whether a script runs when it is sent.
     pub has_handler: bool,
     pub has_captcha: bool,
-    /// Its id, name, class and action, and its buttons' labels.
+    /// The label of the button that sends it.
+    pub button: String,
+    /// Its id, name, class and action, and its button's label.
     label: String,
+    /// The heading inside it, or else the one before it.
+    heading: String,
 }
 
 #[derive(Clone)]
 pub(crate) struct Control {
     pub name: String,
     pub value: String,
-    kind: Kind,
+    pub kind: Kind,
     /// Its name, id, placeholder, label and autocomplete.
     label: String,
     autocomplete: String,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
+pub(crate) enum Kind {
     Text,
     Password,
     Hidden,
@@ -75,9 +55,15 @@ enum Kind {
     Button,
 }
 
-/// The forms of a page at `url`, whose relative URLs start from `base`.
-pub(super) fn forms_in(document: &Document, url: &Url, base: &Url) -> Vec<Form> {
-    let elements: Vec<_> = document.all(&["form"]).take(MAX_FORMS).collect();
+/// The forms of a page, as far as the limits let them be read.
+pub(super) struct Forms {
+    pub forms: Vec<Form>,
+    pub cut_by: Option<Limit>,
+}
+
+/// Reads the forms of a page at `url`, whose relative URLs start from `base`.
+pub(super) fn forms_in(document: &Document, url: &Url, base: &Url) -> Forms {
+    let elements: Vec<_> = document.all(&["form"]).take(MAX_FORMS + 1).collect();
     let ids: HashMap<_, _> = elements
         .iter()
         .rev()
@@ -88,20 +74,63 @@ pub(super) fn forms_in(document: &Document, url: &Url, base: &Url) -> Vec<Form> 
         let owner = control.attr("form").map_or(form_number(control), |id| ids.get(id).copied());
         controls.entry(owner).or_default().push(control);
     }
-    let form = |form| {
-        let controls = controls.remove(&Some(form_number(form)?)).unwrap_or_default();
-        Some(Form::new(form, &controls, document.encoding, [url, base]))
-    };
-    elements.into_iter().filter_map(form).collect()
+    let headings = headings_of_forms(document);
+
+    let mut forms = Vec::new();
+    let mut room = Room(MAX_FORM_BYTES);
+    for element in elements {
+        let Some(number) = form_number(element) else { continue };
+        let own_controls = controls.remove(&Some(number)).unwrap_or_default();
+        let form = Form::new(element, &own_controls, document.encoding, [url, base], &mut room);
+        match form {
+            Some(mut form) if forms.len() < MAX_FORMS => {
+                form.heading = headings.get(number).copied().map(label_text).unwrap_or_default();
+                forms.push(form);
+            }
+            _ => return Forms { forms, cut_by: Some(Limit::Forms) },
+        }
+    }
+    Forms { forms, cut_by: None }
+}
+
+/// Finds the heading of each form, by the form's number.
+fn headings_of_forms(document: &Document) -> HashMap<&str, ElementRef<'_>> {
+    let mut headings = HashMap::new();
+    let mut last_outside = None;
+    for element in document.all(&["form", "h1", "h2", "h3", "h4", "h5", "h6", "legend"]) {
+        let heading = match element.value().name() {
+            "form" => last_outside.take(),
+            _ => Some(element),
+        };
+        match (form_number(element), heading) {
+            (Some(number), Some(heading)) => drop(headings.insert(number, heading)),
+            (None, Some(heading)) => last_outside = Some(heading),
+            (_, None) => {}
+        }
+    }
+    headings
+}
+
+/// How many more bytes a page's forms may take.
+struct Room(usize);
+
+impl Room {
+    /// Returns `None` if there is no room for that many bytes.
+    fn take(&mut self, bytes: usize) -> Option<()> {
+        self.0 = self.0.checked_sub(bytes)?;
+        Some(())
+    }
 }
 
 impl Form {
+    /// Returns `None` if the form does not fit into `room`.
     fn new(
         form: ElementRef,
         controls: &[ElementRef],
         encoding: &'static Encoding,
         [url, base]: [&Url; 2],
-    ) -> Self {
+        room: &mut Room,
+    ) -> Option<Self> {
         let buttons: Vec<_> = controls
             .iter()
             .copied()
@@ -134,40 +163,71 @@ impl Form {
             .find_map(|label| Encoding::for_label(label.as_bytes()))
             .unwrap_or(encoding)
             .output_encoding();
-        let is_sent = |control: &&ElementRef| {
-            kind_of(**control) != Some(Kind::Button) || Some(**control) == button
-        };
+        let mut entries = Vec::new();
+        for &control in controls {
+            if kind_of(control) != Some(Kind::Button) || Some(control) == button {
+                add_entries(control, encoding, &mut entries, room)?;
+            }
+        }
         let marks =
             ["id", "name", "class"].map(|name| form.attr(name).unwrap_or_default()).join(" ");
         let path = action.as_ref().map_or("", Url::path);
+        let button = button.map(label_of).unwrap_or_default();
+        let label = format!("{marks} {path} {button}");
+        room.take(label.len() + action.as_ref().map_or(0, |url| url.as_str().len()))?;
         let mut inside = form.descendent_elements().chain(controls.iter().copied());
-        Self {
-            label: format!("{marks} {path} {}", button.map(label_of).unwrap_or_default()),
+        Some(Self {
             action: action.filter(|url| url.scheme().starts_with("http")),
             is_post: setting("method").eq_ignore_ascii_case("post"),
             is_multipart: setting("enctype").eq_ignore_ascii_case("multipart/form-data"),
             encoding,
-            controls: controls
-                .iter()
-                .filter(is_sent)
-                .flat_map(|control| entries(*control, encoding))
-                .collect(),
+            controls: entries,
             has_handler: form.attr("onsubmit").is_some()
                 || controls.iter().any(|it| it.attr("onclick").is_some()),
             has_captcha: inside.any(is_captcha),
-        }
+            button,
+            label,
+            heading: String::new(),
+        })
     }
 
-    /// How much it looks like a login with a password. `None` if it is no such form.
+    /// Scores how much it looks like a login with a password. `None` if it is no such form.
     pub(super) fn login_score(&self) -> Option<i32> {
         let password = &self.controls[self.password()?];
-        let is_new = password.autocomplete == "new-password" || is_about_signup(&self.label);
-        let texts = self.of_kind(Kind::Text).count().min(9) as i32;
-        let score = 10 * i32::from(is_about_login(&self.label))
-            + 10 * i32::from(password.autocomplete == "current-password");
-        // Logins say `new-password` too, to keep a browser from filling them in.
-        (is_about_login(&self.label) || !is_about_signup(&self.label))
-            .then_some(score - 15 * i32::from(is_new) - texts)
+        if is_about_signup(&self.label) && !is_about_login(&self.label) {
+            return None;
+        }
+        let signs = [
+            (is_about_login(&self.label), 10),
+            (password.autocomplete == "current-password", 10),
+            (is_about_login(&self.heading), 5),
+            (is_about_signup(&self.heading), -5),
+            // Logins say `new-password` too, to keep a browser from filling them in.
+            (password.autocomplete == "new-password" || is_about_signup(&self.label), -15),
+            // A registration asks for more than a name.
+            (self.of_kind(Kind::Text).count() > 1, -1),
+        ];
+        Some(signs.into_iter().filter(|(holds, _)| *holds).map(|(_, points)| points).sum())
+    }
+
+    /// Whether its own words or its heading call it a login.
+    pub(crate) fn is_named_login(&self) -> bool {
+        is_about_login(&self.label) || is_about_login(&self.heading)
+    }
+
+    /// Whether the path of its action ends in the segments of `ending`.
+    pub(super) fn goes_to(&self, ending: &str) -> bool {
+        let Some(action) = &self.action else { return false };
+        // Servlet containers add `;jsessionid=…` to a path.
+        let path = action.path().split(';').next().unwrap_or_default().trim_end_matches('/');
+        path.strip_suffix(ending.trim_matches('/')).is_some_and(|start| start.ends_with('/'))
+    }
+
+    /// The names of the fields that a person types in.
+    pub(crate) fn typed_names(&self) -> impl Iterator<Item = &str> {
+        let typed =
+            self.controls.iter().filter(|it| matches!(it.kind, Kind::Text | Kind::Password));
+        typed.map(|control| control.name.as_str()).filter(|name| !name.is_empty())
     }
 
     /// Its one password field. With two, it sets a password.
@@ -192,26 +252,31 @@ impl Form {
         let before = |password| fields().take_while(|(index, _)| *index < password).last();
         let found = fields().find(|(_, field)| field.autocomplete.contains("username"));
         let found = found.or_else(|| {
-            self.password().and_then(before).filter(|(_, field)| mentions(&field.label, &USER))
+            self.password().and_then(before).filter(|(_, field)| is_about_user(&field.label))
         });
-        let found = found.or_else(|| fields().find(|(_, field)| mentions(&field.label, &USER)));
+        let found = found.or_else(|| fields().find(|(_, field)| is_about_user(&field.label)));
         found
             .or_else(|| fields().next().filter(|_| self.password().is_some()))
             .map(|(index, _)| index)
     }
 
-    /// The field for a one-time code.
+    /// The field that is, or may be, for a one-time code.
     pub(crate) fn code(&self) -> Option<usize> {
-        let is_only_password = |field: &Control| {
-            field.kind == Kind::Password && self.of_kind(Kind::Password).count() == 1
-        };
+        let has_one_password = self.of_kind(Kind::Password).count() == 1;
         self.controls.iter().position(|field| {
-            let is_named = mentions(&field.label, &CODE)
-                && !mentions(&field.label, &USER)
-                && !is_only_password(field);
+            let is_the_password = field.kind == Kind::Password && has_one_password;
+            let is_named = (mentions(&field.label, &ONE_TIME_CODE)
+                || mentions(&field.label, &CODE))
+                && !is_about_user(&field.label)
+                && !is_the_password;
             matches!(field.kind, Kind::Text | Kind::Password)
                 && (field.autocomplete == "one-time-code" || is_named)
         })
+    }
+
+    /// Whether it asks for a one-time code beyond doubt, and not for a voucher's or an area's.
+    pub(super) fn surely_asks_for_code(&self) -> bool {
+        self.code().is_some_and(|index| mentions(&self.controls[index].label, &ONE_TIME_CODE))
     }
 
     /// Its one field to type in.
@@ -318,7 +383,7 @@ fn label_of(control: ElementRef) -> String {
             "{} {} {}",
             attributes.join(" "),
             control.attr("value").unwrap_or_default(),
-            text_of(control)
+            label_text(control)
         ),
         _ => format!(
             "{} {}",
@@ -328,40 +393,53 @@ fn label_of(control: ElementRef) -> String {
     }
 }
 
-pub(super) fn text_of(element: ElementRef) -> String {
-    element.text().flat_map(str::split_whitespace).take(50).collect::<Vec<_>>().join(" ")
+/// The start of an element's text, with single spaces between its words.
+pub(super) fn label_text(element: ElementRef) -> String {
+    let words = element.text().flat_map(str::split_whitespace);
+    let spaced = words.flat_map(|word| std::iter::once(' ').chain(word.chars()));
+    spaced.skip(1).take(MAX_LABEL).collect()
 }
 
-/// What one control adds to the form's data ("constructing the entry list" in HTML).
-fn entries(element: ElementRef, encoding: &'static Encoding) -> Vec<Control> {
-    let Some(kind) = kind_of(element) else { return Vec::new() };
+/// Adds what one control gives the form's data ("constructing the entry list" in HTML).
+/// Returns `None` if that does not fit into `room`.
+fn add_entries(
+    element: ElementRef,
+    encoding: &'static Encoding,
+    entries: &mut Vec<Control>,
+    room: &mut Room,
+) -> Option<()> {
+    let Some(kind) = kind_of(element) else { return Some(()) };
     let name = element.attr("name").unwrap_or_default();
+    let label = label_of(element);
     let autocomplete = element.attr("autocomplete").unwrap_or_default().to_ascii_lowercase();
-    let entry = |name: &str, value: &str| Control {
-        name: name.into(),
-        value: value.into(),
-        kind,
-        label: label_of(element),
-        autocomplete: autocomplete.clone(),
+    let mut add = |name: &str, value: &str| {
+        room.take(size_of::<Control>() + name.len() + value.len() + 2 * label.len())?;
+        entries.push(Control {
+            name: name.into(),
+            value: value.into(),
+            kind,
+            label: label.clone(),
+            autocomplete: autocomplete.clone(),
+        });
+        Some(())
     };
     match element.value().name() {
-        "select" => selected(element)
-            .into_iter()
-            .map(|option| entry(name, option.attr("value").unwrap_or(&text_of(option))))
-            .collect(),
-        "textarea" => vec![entry(name, &element.text().collect::<String>())],
+        "select" => {
+            for option in selected(element) {
+                add(name, option.attr("value").unwrap_or(&label_text(option)))?;
+            }
+            Some(())
+        }
+        "textarea" => add(name, &element.text().collect::<String>()),
         _ if element.attr("type").is_some_and(|kind| kind.eq_ignore_ascii_case("image")) => {
-            ["x", "y"]
-                .map(|axis| entry(format!("{name}.{axis}").trim_start_matches('.'), "0"))
-                .into()
+            add(format!("{name}.x").trim_start_matches('.'), "0")?;
+            add(format!("{name}.y").trim_start_matches('.'), "0")
         }
         _ if kind == Kind::Hidden && name.eq_ignore_ascii_case("_charset_") => {
-            vec![entry(name, encoding.name())]
+            add(name, encoding.name())
         }
-        _ if element.attr("checked").is_some() => {
-            vec![entry(name, element.attr("value").unwrap_or("on"))]
-        }
-        _ => vec![entry(name, element.attr("value").unwrap_or_default())],
+        _ if element.attr("checked").is_some() => add(name, element.attr("value").unwrap_or("on")),
+        _ => add(name, element.attr("value").unwrap_or_default()),
     }
 }
 

@@ -1,22 +1,31 @@
-//! Reading what an origin answers: values, forms and links, within stated limits.
+//! Reading an origin's responses: values, forms and links, within stated limits.
 
-mod answer;
 mod decode;
 mod document;
 mod form;
+mod json;
+mod limit;
 mod outline;
-
+mod response;
 #[cfg(test)]
 mod tests;
 mod words;
 
-pub(crate) use answer::{Answer, find_cookie, find_header};
 pub(crate) use decode::decompress;
-pub(crate) use form::Form;
-pub(crate) use outline::Onward;
-pub(crate) use outline::Outline;
-pub(crate) use outline::Prompt;
-pub(crate) use words::{is_about_login, is_about_logout, steady_words};
+pub(crate) use form::{Form, Kind};
+pub(crate) use limit::{Limit, MAX_PAGE_BYTES};
+pub(crate) use outline::{CodeForm, Onward, Outline, Prompt};
+pub(crate) use response::{RequestedBy, ResponseView, find_cookie, find_header};
+pub(crate) use words::{
+    is_about_login, is_about_logout, is_about_password, is_about_user, is_logout_segment,
+    steady_words,
+};
+
+/// Reads `html` as the page at `url`, for tests and the fuzzer.
+#[cfg(any(fuzzing, test))]
+pub(crate) fn outline_of(html: impl AsRef<[u8]>, url: &url::Url) -> Outline {
+    Outline::of(&document::Document::parse(html.as_ref(), None), url, None, None)
+}
 
 /// For the fuzzer.
 #[cfg(any(fuzzing, test))]
@@ -27,7 +36,8 @@ pub(crate) fn read_any_page(bytes: &[u8]) {
         assert!(decompress(&headers, bytes.to_vec().into(), LIMIT).len() <= LIMIT);
     }
     let Ok(url) = "https://a.test/b/c".parse() else { return };
-    for form in outline::Outline::of(&document::Document::parse(bytes, None), &url, None).forms {
+    json::value_at(bytes, &["a".into(), "0".into()]);
+    for form in outline_of(bytes, &url).forms {
         let fields = [form.user(), form.password(), form.code(), form.lone_field()];
         assert!(fields.into_iter().flatten().all(|index| index < form.controls.len()));
         assert!(form.password().is_none() || form.password() != form.user());

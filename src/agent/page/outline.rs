@@ -1,23 +1,31 @@
 //! What a person who wants to log in sees on a page.
 
 use std::collections::BTreeSet;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use regex_lite::Regex;
 use scraper::ElementRef;
-use url::Url;
+use serde::{Deserialize, Serialize};
+use url::{Position, Url};
 
 use super::document::{Document, form_number};
-use super::form::{Form, forms_in, text_of};
+use super::form::{Form, Forms, forms_in, label_text};
+use super::limit::Limit;
 use super::words::{is_about_login, is_about_logout, steady_words};
 
 /// A refresh that takes longer is a page's timer, and no redirect.
 const MAX_REFRESH_SECONDS: f32 = 10.0;
 /// A page with more words is more than a stop on the way.
 const FEW_WORDS: usize = 40;
+/// A page with more words has too much to say for a page of a login.
 const MANY_WORDS: usize = 200;
+/// No more words than these are collected.
+const MAX_WORDS: usize = 600;
 /// Each link may become a copy of the base, so a longer one is cut.
 const MAX_BASE: usize = 2048;
+/// A longer link is not read. The parser may have copied it thousands of times.
+const MAX_LINK: usize = 8192;
+const MAX_ENTRANCES: usize = 16;
 
 static SCRIPT_REDIRECT: LazyLock<Option<Regex>> = LazyLock::new(|| {
     Regex::new(
@@ -26,156 +34,240 @@ static SCRIPT_REDIRECT: LazyLock<Option<Regex>> = LazyLock::new(|| {
     .ok()
 });
 
+/// A page that offers a logout belongs to a session. It has no login form and no entrances here,
+/// whatever fields and links it holds.
 #[derive(Default)]
 pub(crate) struct Outline {
-    /// The form that asks for a password, if the page does not look logged in.
-    pub login_form: Option<Form>,
-    /// The form that asks for a user name alone, likewise.
-    pub user_form: Option<Form>,
-    pub forms: Vec<Form>,
+    pub forms: Vec<Arc<Form>>,
+    /// The forms with one password field that could be a login's.
+    pub password_forms: Vec<Arc<Form>>,
+    /// The likeliest of `password_forms`.
+    pub login_form: Option<Arc<Form>>,
+    /// A different form that is just as likely as `login_form`.
+    pub rival_form: Option<Arc<Form>>,
+    /// The form that asks for a user name alone.
+    pub user_form: Option<Arc<Form>>,
+    pub code_form: Option<CodeForm>,
     /// Where the page goes by itself.
     pub onward: Option<Onward>,
-    /// The ways to a login, best first, if the page does not look logged in.
+    /// The ways to a login, best first.
     pub entrances: Vec<Onward>,
+    /// The page's words, but for those that change from one request to the next.
     pub words: BTreeSet<String>,
-    /// A password field that only a script could send, or little but scripts.
+    pub offers_logout: bool,
+    /// True if it has a password field that only a script could send, or little but scripts.
     pub needs_script: bool,
-    pub is_cut: bool,
-    /// Whether it offers a logout.
-    pub is_inside: bool,
+    /// The limit that left part of the page unread, if any did.
+    pub cut_by: Option<Limit>,
 }
 
+/// A way from one page to the next that takes no typing.
 #[derive(Clone)]
 pub(crate) enum Onward {
     Link(Url),
-    Form(Box<Form>),
+    Form(Arc<Form>),
+}
+
+/// A form that asks for a one-time code, and how sure we are of that.
+#[derive(Clone)]
+pub(crate) enum CodeForm {
+    /// Its field has a name such as `otp`.
+    Certain(Arc<Form>),
+    /// Its field has a name such as `code`, which other forms have too.
+    Likely(Arc<Form>),
+    /// It is the page's only form, and has a single field.
+    Possible(Arc<Form>),
 }
 
 /// How a page asks for a login.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum Prompt {
     Form,
     Redirect,
     Link,
 }
 
+/// What a page's links tell.
+#[derive(Default)]
+struct Links {
+    count: usize,
+    has_logout: bool,
+    to_login: Vec<Url>,
+}
+
 impl Outline {
+    /// `refresh` is the response's header of that name. With a `form_action`, only a form that goes
+    /// there can be the login's.
+    pub(super) fn of(
+        document: &Document,
+        url: &Url,
+        refresh: Option<&str>,
+        form_action: Option<&str>,
+    ) -> Self {
+        let Some(base) = base_of(document, url) else { return Self::default() };
+        let Forms { forms, cut_by } = forms_in(document, url, &base);
+        let links = links_in(document, url, &base);
+        let is_titled_login =
+            document.all(&["title"]).any(|title| is_about_login(&label_text(title)));
+        let mut outline = Self {
+            forms: forms.into_iter().map(Arc::new).collect(),
+            // On a login's own page a number is a clock. On another it may be the count of votes.
+            words: words_in(document, !is_titled_login),
+            cut_by: document.cut_by.or(cut_by),
+            ..Self::default()
+        };
+        outline.offers_logout =
+            links.has_logout || outline.forms.iter().any(|form| form.is_about(is_about_logout));
+
+        outline.onward = outline.find_onward(document, &base, refresh, links.count);
+        if matches!(&outline.onward, Some(Onward::Link(to)) if to == url) {
+            outline.onward = None;
+        }
+        outline.code_form = outline.find_code_form();
+        outline.needs_script = document.all(&["input"]).any(is_password_outside_forms)
+            || (outline.is_brief() && scripts_in(document).next().is_some());
+        if !outline.offers_logout {
+            outline.choose_login_forms(form_action, is_titled_login || is_about_login(url.path()));
+            outline.entrances = outline.find_entrances(document, url, &base, links.to_login);
+        }
+        outline
+    }
+
+    /// The outline of a body that is not HTML, which has nothing but words.
+    pub(super) fn of_text(body: &[u8]) -> Self {
+        let text = String::from_utf8_lossy(body);
+        Self { words: first_words(steady_words(&text, false)), ..Self::default() }
+    }
+
     pub(crate) fn prompt(&self) -> Option<Prompt> {
-        match self {
-            _ if self.login_form.is_some() || self.user_form.is_some() => Some(Prompt::Form),
-            _ if self.onward.is_some() => Some(Prompt::Redirect),
-            _ => (!self.entrances.is_empty()).then_some(Prompt::Link),
+        if self.first_form().is_some() {
+            Some(Prompt::Form)
+        } else if self.onward.is_some() {
+            Some(Prompt::Redirect)
+        } else if !self.entrances.is_empty() {
+            Some(Prompt::Link)
+        } else {
+            None
         }
     }
 
-    /// Whether it has too much to say for a page of a login.
-    pub(crate) fn is_busy(&self) -> bool {
-        self.words.len() > MANY_WORDS
+    /// The form that a login would start with.
+    pub(crate) fn first_form(&self) -> Option<&Arc<Form>> {
+        self.login_form.as_ref().or(self.user_form.as_ref())
     }
 
-    /// `refresh` is the response's header of that name.
-    pub(super) fn of(document: &Document, url: &Url, refresh: Option<&str>) -> Self {
-        let named = document.all(&["base"]).find_map(|base| url.join(base.attr("href")?).ok());
-        let mut bases = [named, Some(url.clone()), url.join(url.path()).ok(), url.join("/").ok()]
-            .into_iter()
-            .flatten();
-        let Some(base) = bases.find(|base| base.as_str().len() <= MAX_BASE) else {
-            return Self::default();
-        };
-        let resolve =
-            |link: &str| base.join(link.trim()).ok().filter(|url| url.scheme().starts_with("http"));
-        let forms = forms_in(document, url, &base);
-        let is_titled_login = document.all(&["title"]).any(|title| is_about_login(&text_of(title)));
-        // On a login's own page a number is a clock. On another it may be the count of votes.
-        let words = words_in(document, !is_titled_login);
-        let is_brief = words.len() <= FEW_WORDS;
+    /// Whether `words` stands for the whole page, so that pages with equal words say the same.
+    pub(crate) fn has_all_words(&self) -> bool {
+        self.words.len() < MAX_WORDS && self.cut_by.is_none()
+    }
 
-        // What follows `?` is often the page to come back to, so it counts only as a last resort.
-        let links: Vec<_> = document
-            .all(&["a"])
-            .filter_map(|link| Some((resolve(link.attr("href")?)?, text_of(link))))
-            .collect();
-        let is_logout = |(url, text): &(Url, String)| {
-            is_about_logout(text) || is_about_logout(&url[url::Position::BeforePath..])
-        };
-        let is_inside =
-            links.iter().any(is_logout) || forms.iter().any(|form| form.is_about(is_about_logout));
-        let is_entrance = |(to, text): &&(Url, String)| {
-            to != url
-                && text.split(' ').count() <= 5
-                && (is_about_login(text) || is_about_login(to.path()))
-        };
-        let frames =
-            document.all(&["frame", "iframe"]).filter_map(|frame| resolve(frame.attr("src")?));
-        let frames = frames.filter(|frame| {
-            is_about_login(frame.path()) || (words.is_empty() && frame.origin() == url.origin())
-        });
-        let buttons = forms.iter().filter(|form| form.is_ready() && form.is_about(is_about_login));
-        let mut entrances: Vec<_> = links
-            .iter()
-            .filter(is_entrance)
-            .map(|(url, _)| url.clone())
-            .chain(frames)
-            .map(Onward::Link)
-            .collect();
-        entrances.extend(buttons.cloned().map(|form| Onward::Form(Box::new(form))));
-        entrances.retain(|_| !is_inside);
+    fn is_brief(&self) -> bool {
+        self.words.len() <= FEW_WORDS
+    }
 
-        let onload =
-            document.all(&["body"]).filter_map(|body| body.attr("onload")).map(String::from);
-        let scripts: Vec<String> =
-            onload.chain(document.all(&["script"]).map(|it| it.text().collect())).collect();
-        let is_refresh = |meta: &ElementRef| {
-            meta.attr("http-equiv").is_some_and(|name| name.eq_ignore_ascii_case("refresh"))
-        };
-        let is_fallback = |meta: &ElementRef| {
-            meta.ancestors().filter_map(ElementRef::wrap).any(|it| it.value().name() == "noscript")
-        };
-        let mut refreshes = refresh.into_iter().chain(
-            document
-                .all(&["meta"])
-                .filter(is_refresh)
-                .filter(|meta| !is_fallback(meta))
-                .filter_map(|meta| meta.attr("content")),
-        );
-        let by_script =
-            |script: &String| resolve(SCRIPT_REDIRECT.as_ref()?.captures(script)?.get(1)?.as_str());
-        let submits =
-            scripts.iter().any(|script| script.contains("submit(") || script.contains("click("))
-                || document.all(&["noscript"]).next().is_some();
-        let onward = match &forms[..] {
-            [form] if is_brief && submits && form.is_ready() && !is_inside => {
-                Some(Onward::Form(Box::new(form.clone())))
+    fn choose_login_forms(&mut self, form_action: Option<&str>, is_on_login_page: bool) {
+        let mut best_score = i32::MIN;
+        for form in &self.forms {
+            if form_action.is_some_and(|ending| !form.goes_to(ending)) {
+                continue;
             }
-            [] if is_brief && links.len() <= 1 => refreshes
-                .find_map(|value| resolve(refresh_target(value)?))
-                .or(scripts.iter().find_map(by_script))
-                .map(Onward::Link),
-            _ => refreshes.find_map(|value| resolve(refresh_target(value)?)).map(Onward::Link),
-        };
-
-        let scored = forms.iter().rev().filter_map(|form| Some((form.login_score()?, form)));
-        let login_form = scored.max_by_key(|(score, _)| *score).map(|(_, form)| form);
-        let is_on_login_page = is_about_login(url.path()) || is_titled_login;
-        let is_loose = |input: ElementRef| {
-            input.attr("type").is_some_and(|kind| kind.eq_ignore_ascii_case("password"))
-                && form_number(input).is_none()
-        };
-        Self {
-            login_form: login_form.filter(|_| !is_inside).cloned(),
-            user_form: forms
-                .iter()
-                .find(|form| !is_inside && form.asks_for_user(is_on_login_page))
-                .cloned(),
-            onward: onward.filter(|onward| !matches!(onward, Onward::Link(to) if to == url)),
-            needs_script: document.all(&["input"]).any(is_loose)
-                || (is_brief && !scripts.is_empty()),
-            is_cut: document.is_cut,
-            is_inside,
-            forms,
-            entrances,
-            words,
+            if self.user_form.is_none() && form.asks_for_user(is_on_login_page) {
+                self.user_form = Some(form.clone());
+            }
+            let Some(score) = form.login_score() else { continue };
+            self.password_forms.push(form.clone());
+            if score > best_score {
+                best_score = score;
+                self.login_form = Some(form.clone());
+                self.rival_form = None;
+            } else if score == best_score && self.differs_from_login_form(form) {
+                self.rival_form = Some(form.clone());
+            }
         }
+    }
+
+    /// A page often has the same login twice, as for wide and narrow screens.
+    fn differs_from_login_form(&self, form: &Form) -> bool {
+        self.login_form.as_ref().is_some_and(|chosen| {
+            let is_same_place = chosen.action.as_ref().map(Url::path)
+                == form.action.as_ref().map(Url::path)
+                && chosen.action.as_ref().map(Url::origin) == form.action.as_ref().map(Url::origin);
+            let are_both_logins = chosen.is_about(is_about_login) && form.is_about(is_about_login);
+            !is_same_place || !(are_both_logins || chosen.button == form.button)
+        })
+    }
+
+    fn find_code_form(&self) -> Option<CodeForm> {
+        if self.words.len() > MANY_WORDS {
+            return None;
+        }
+        if let Some(form) = self.forms.iter().find(|form| form.surely_asks_for_code()) {
+            return Some(CodeForm::Certain(form.clone()));
+        }
+        if let Some(form) = self.forms.iter().find(|form| form.code().is_some()) {
+            return Some(CodeForm::Likely(form.clone()));
+        }
+        match &self.forms[..] {
+            [form] if !self.offers_logout && form.is_post && form.lone_field().is_some() => {
+                Some(CodeForm::Possible(form.clone()))
+            }
+            _ => None,
+        }
+    }
+
+    fn find_entrances(
+        &self,
+        document: &Document,
+        url: &Url,
+        base: &Url,
+        links: Vec<Url>,
+    ) -> Vec<Onward> {
+        let frames = document
+            .all(&["frame", "iframe"])
+            .filter_map(|frame| resolve(base, frame.attr("src")?))
+            .filter(|frame| {
+                is_about_login(frame.path())
+                    || (self.words.is_empty() && frame.origin() == url.origin())
+            });
+        let buttons =
+            self.forms.iter().filter(|form| form.is_ready() && form.is_about(is_about_login));
+        let ways = links.into_iter().chain(frames).map(Onward::Link);
+        let mut entrances: Vec<_> =
+            ways.chain(buttons.cloned().map(Onward::Form)).take(MAX_ENTRANCES).collect();
+        // Those on the page's own host come first, since only they may lead to the password's form.
+        entrances.sort_by_key(|way| way.url().and_then(Url::host) != url.host());
+        entrances
+    }
+
+    fn find_onward(
+        &self,
+        document: &Document,
+        base: &Url,
+        refresh: Option<&str>,
+        link_count: usize,
+    ) -> Option<Onward> {
+        if let [form] = &self.forms[..]
+            && self.is_brief()
+            && form.is_ready()
+            && !self.offers_logout
+            && submits_by_script(document)
+        {
+            return Some(Onward::Form(form.clone()));
+        }
+        for value in refresh.into_iter().chain(meta_refreshes(document)) {
+            if let Some(url) = refresh_target(value).and_then(|target| resolve(base, target)) {
+                return Some(Onward::Link(url));
+            }
+        }
+        // A script's redirect counts only on a page that has nothing else to offer.
+        if !self.forms.is_empty() || !self.is_brief() || link_count > 1 {
+            return None;
+        }
+        let pattern = SCRIPT_REDIRECT.as_ref()?;
+        scripts_in(document)
+            .find_map(|script| resolve(base, pattern.captures(script)?.get(1)?.as_str()))
+            .map(Onward::Link)
     }
 }
 
@@ -188,20 +280,89 @@ impl Onward {
     }
 }
 
+/// The URL that the page's relative URLs start from.
+fn base_of(document: &Document, url: &Url) -> Option<Url> {
+    let named = document.all(&["base"]).find_map(|base| url.join(base.attr("href")?).ok());
+    let candidates = [named, Some(url.clone()), url.join(url.path()).ok(), url.join("/").ok()];
+    candidates.into_iter().flatten().find(|base| base.as_str().len() <= MAX_BASE)
+}
+
+fn resolve(base: &Url, link: &str) -> Option<Url> {
+    if link.len() > MAX_LINK {
+        return None;
+    }
+    base.join(link.trim()).ok().filter(|url| url.scheme().starts_with("http"))
+}
+
+fn links_in(document: &Document, url: &Url, base: &Url) -> Links {
+    let mut links = Links::default();
+    for link in document.all(&["a"]) {
+        let Some(target) = link.attr("href").and_then(|href| resolve(base, href)) else { continue };
+        let text = label_text(link);
+        links.count += 1;
+        if is_about_logout(&text) || is_about_logout(&target[Position::BeforePath..]) {
+            links.has_logout = true;
+        }
+        // The query is left out, since it often names the page to come back to.
+        let is_to_login = text.split(' ').count() <= 5
+            && (is_about_login(&text) || is_about_login(target.path()));
+        if is_to_login && target != *url && links.to_login.len() < MAX_ENTRANCES {
+            links.to_login.push(target);
+        }
+    }
+    links
+}
+
+/// The text of each script. One that is loaded from elsewhere gives an empty text.
+fn scripts_in(document: &Document) -> impl Iterator<Item = &str> {
+    let onload = document.all(&["body"]).filter_map(|body| body.attr("onload"));
+    onload.chain(document.all(&["script"]).map(|script| script.text().next().unwrap_or_default()))
+}
+
+fn submits_by_script(document: &Document) -> bool {
+    scripts_in(document).any(|script| script.contains("submit(") || script.contains("click("))
+        || document.all(&["noscript"]).next().is_some()
+}
+
+/// The values of the refreshes that a browser with JavaScript would heed.
+fn meta_refreshes(document: &Document) -> impl Iterator<Item = &str> {
+    document.all(&["meta"]).filter_map(|meta| {
+        let is_refresh = meta.attr("http-equiv")?.eq_ignore_ascii_case("refresh");
+        let mut ancestors = meta.ancestors().filter_map(ElementRef::wrap);
+        let is_fallback = ancestors.any(|ancestor| ancestor.value().name() == "noscript");
+        if is_refresh && !is_fallback { meta.attr("content") } else { None }
+    })
+}
+
 fn refresh_target(value: &str) -> Option<&str> {
     let seconds: f32 = value.split([';', ',']).next()?.trim().parse().ok()?;
-    value.get(
-        crate::wire::refresh_url(value.as_bytes()).filter(|_| seconds <= MAX_REFRESH_SECONDS)?,
-    )
+    if seconds > MAX_REFRESH_SECONDS {
+        return None;
+    }
+    value.get(crate::wire::refresh_url(value.as_bytes())?)
+}
+
+fn is_password_outside_forms(input: ElementRef) -> bool {
+    input.attr("type").is_some_and(|kind| kind.eq_ignore_ascii_case("password"))
+        && form_number(input).is_none()
 }
 
 fn words_in(document: &Document, with_numbers: bool) -> BTreeSet<String> {
-    let is_shown = |parent: ElementRef| !["script", "style"].contains(&parent.value().name());
-    let nodes = document
-        .html
-        .tree
-        .nodes()
-        .filter(|node| node.parent().and_then(ElementRef::wrap).is_some_and(is_shown));
-    let texts = nodes.filter_map(|node| node.value().as_text());
-    texts.flat_map(|text| steady_words(text, with_numbers)).collect()
+    let shown_texts = document.html.tree.nodes().filter_map(|node| {
+        let parent = ElementRef::wrap(node.parent()?)?;
+        let is_code = ["script", "style"].contains(&parent.value().name());
+        if is_code { None } else { node.value().as_text() }
+    });
+    first_words(shown_texts.flat_map(|text| steady_words(text, with_numbers)))
+}
+
+fn first_words(all: impl Iterator<Item = String>) -> BTreeSet<String> {
+    let mut words = BTreeSet::new();
+    for word in all {
+        words.insert(word);
+        if words.len() == MAX_WORDS {
+            break;
+        }
+    }
+    words
 }

@@ -1,18 +1,14 @@
-use super::document::Document;
+use super::limit::Limit;
 use super::outline::{Onward, Outline};
 use crate::agent::tokens::urlencoded;
 
 fn outline(page: impl AsRef<[u8]>) -> Outline {
-    Outline::of(
-        &Document::parse(page.as_ref(), None),
-        &"http://a.test/dir/page?q".parse().unwrap(),
-        None,
-    )
+    super::outline_of(page, &"http://a.test/dir/page?q".parse().unwrap())
 }
 
 /// Where the login's form goes, and what it sends for the user `é` and the password `P`.
 fn submitted(page: impl AsRef<[u8]>) -> String {
-    let mut form = outline(page).login_form.unwrap();
+    let mut form = std::sync::Arc::unwrap_or_clone(outline(page).login_form.unwrap());
     for (index, value) in [(form.user(), "é"), (form.password(), "P")] {
         index.into_iter().for_each(|index| form.controls[index].value = value.into());
     }
@@ -87,9 +83,51 @@ fn a_page_may_go_on_by_itself() {
 }
 
 #[test]
-fn a_page_that_is_nested_too_deeply_is_cut() {
-    assert!(outline("<div>".repeat(400_000)).is_cut);
-    assert!(!outline("<div>".repeat(400)).is_cut);
+fn a_page_past_a_limit_names_that_limit() {
+    let attributes: String = (0..1000).map(|number| format!(" a{number}")).collect();
+    let long_name = "n".repeat(30_000);
+    for (page, expected) in [
+        ("<div>".repeat(400), None),
+        ("<div>".repeat(400_000), Some(Limit::Depth)),
+        (format!("<p><a{attributes}>{}", "<p>x".repeat(300)), Some(Limit::Nodes)),
+        ("<form></form>".repeat(1001), Some(Limit::Forms)),
+        (
+            format!("<form><select multiple name={long_name}>{}", "<option selected>".repeat(400)),
+            Some(Limit::Forms),
+        ),
+    ] {
+        assert_eq!(outline(&page).cut_by, expected, "{page:.40}");
+    }
+}
+
+#[test]
+fn the_login_is_told_from_the_form_beside_it_or_neither_is_chosen() {
+    let form = |action: &str, button: &str| {
+        format!(
+            "<form action={action}><input name=u><input type=password name=p><button>{button}</button></form>"
+        )
+    };
+    for (page, expected) in [
+        (form("/a", "Create my account") + &form("/b", "Go"), Some("/b")),
+        (form("/a", "Go") + "<h2>Sign in</h2>" + &form("/b", "Go"), Some("/b")),
+        (form("/a", "Go") + &form("/b", "Log in"), Some("/b")),
+        (form("/a", "Go") + &form("/a", "Go"), Some("/a")),
+        (form("/a", "Dalej") + &form("/b", "Wejdź"), None),
+    ] {
+        let outline = outline(&page);
+        let chosen = outline.login_form.filter(|_| outline.rival_form.is_none());
+        assert_eq!(chosen.as_ref().map(|form| form.action.as_ref().unwrap().path()), expected);
+    }
+}
+
+#[test]
+fn brotli_with_a_window_beyond_its_rfc_is_not_read() {
+    let headers = [(http::header::CONTENT_ENCODING, "br".parse().unwrap())].into_iter().collect();
+    // Each is a window's size, then the uncompressed text "hi", then the end.
+    let usual: &[u8] = &[0x10, 0x00, 0x10, b'h', b'i', 0x03];
+    let large: &[u8] = &[0x11, 0x1E, 0x04, 0x00, 0x02, b'h', b'i', 0x03];
+    assert_eq!(super::decompress(&headers, usual.into(), 100), "hi");
+    assert_eq!(super::decompress(&headers, large.into(), 100), "");
 }
 
 #[test]

@@ -28,6 +28,22 @@ const LOGOUT: [&str; 7] =
     ["logout", "logoff", "signout", "signoff", "abmelden", "déconnexion", "endsession"];
 const SIGNUP: [&str; 6] =
     ["signup", "register", "registration", "createaccount", "join", "subscribe"];
+const USER: [&str; 12] = [
+    "user",
+    "username",
+    "userid",
+    "login",
+    "loginid",
+    "email",
+    "mail",
+    "account",
+    "identifier",
+    "uid",
+    "log",
+    "u",
+];
+/// How many characters of a label or an address are read.
+pub(super) const MAX_LABEL: usize = 500;
 
 pub(crate) fn is_about_login(text: &str) -> bool {
     mentions(text, &LOGIN) && !is_about_logout(text)
@@ -38,14 +54,30 @@ pub(crate) fn is_about_logout(text: &str) -> bool {
 }
 
 pub(super) fn is_about_signup(text: &str) -> bool {
-    mentions(text, &SIGNUP)
+    mentions(text, &SIGNUP) || (mentions(text, &["create"]) && mentions(text, &["account"]))
+}
+
+/// Whether one segment of a path names a logout and nothing else, as `sign_out.php` does.
+pub(crate) fn is_logout_segment(segment: &str) -> bool {
+    let stem = segment.split(['.', ';']).next().unwrap_or_default();
+    LOGOUT.contains(&stem.replace(['-', '_'], "").to_lowercase().as_str())
+}
+
+/// Whether a field with this name takes a user name.
+pub(crate) fn is_about_user(text: &str) -> bool {
+    mentions(text, &USER)
+}
+
+/// Whether a field with this name takes a password.
+pub(crate) fn is_about_password(text: &str) -> bool {
+    mentions(text, &["password", "passwd", "pass", "pwd", "pw", "passphrase", "pin", "secret"])
 }
 
 /// As one word or two, so that `Sign in` and `doLogin` count, and `blog/index` and `lesson` do not.
 pub(super) fn mentions(text: &str, known: &[&str]) -> bool {
     let mut words = vec![String::new()];
     let mut was_lower = false;
-    for character in text.chars().take(500) {
+    for character in text.chars().take(MAX_LABEL) {
         if !character.is_alphanumeric() || (was_lower && character.is_uppercase()) {
             words.push(String::new());
         }

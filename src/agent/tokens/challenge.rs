@@ -4,25 +4,21 @@
 use std::num::NonZeroUsize;
 use std::path::Path;
 
-use http::header::WWW_AUTHENTICATE;
+use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, StatusCode, request};
 use http_auth::{PasswordClient, PasswordParams};
 use lru::LruCache;
 use parking_lot::Mutex;
 
 use crate::rules::Account;
-use crate::system::secrets::expand;
+use crate::system::random;
+use crate::system::secrets::expand_off_runtime;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
 
-/// For each challenge, its account's secrets and Digest's count of requests.
-pub(crate) struct Challenges(Mutex<LruCache<String, Responder>>);
-
-struct Responder {
-    client: PasswordClient,
-    user: String,
-    password: String,
-}
+/// For each challenge, Digest's count of requests. It holds no password, so that one which has left
+/// the settings is never sent again.
+pub(crate) struct Challenges(Mutex<LruCache<String, PasswordClient>>);
 
 /// The challenge of a 401, if it is one that a password answers. A random word comes before it, so
 /// that no two jars share a count.
@@ -40,8 +36,16 @@ pub(crate) fn challenge_in(status: StatusCode, headers: &HeaderMap) -> Option<St
         other => other,
     });
     let usable: Vec<_> = values.filter(|value| PasswordClient::try_from(*value).is_ok()).collect();
-    let word = (!usable.is_empty()).then(crate::tls::secret)?.ok()?;
-    Some(format!("{word:.16} {}", usable.join(", ")))
+    (!usable.is_empty()).then(|| format!("{:016x} {}", random::number(), usable.join(", ")))
+}
+
+/// Whether a 401 says that the password was right, and only Digest's nonce too old (RFC 7616 §3.3).
+pub(crate) fn is_stale_nonce(headers: &HeaderMap) -> bool {
+    headers.get_all(WWW_AUTHENTICATE).iter().any(|value| {
+        let mut text = value.as_bytes().to_ascii_lowercase();
+        text.retain(|byte| !b" \"".contains(byte));
+        memchr::memmem::find(&text, b"stale=true").is_some()
+    })
 }
 
 pub(crate) fn is_digest(challenge: &str) -> bool {
@@ -59,33 +63,42 @@ impl Challenges {
         Self(Mutex::new(responders))
     }
 
-    /// The Authorization header for a request.
-    pub(crate) fn answer(
+    /// Answers `challenge` in the request's Authorization header. Returns whether that was possible.
+    pub(crate) async fn answer(
         &self,
         challenge: &str,
         account: &Account,
         folder: &Path,
+        head: &mut request::Parts,
+    ) -> bool {
+        let user = expand_off_runtime(account.user.as_deref().unwrap_or_default(), folder).await;
+        let password = account.password.as_deref().unwrap_or_default();
+        let (Ok(user), Ok(password)) = (user, expand_off_runtime(password, folder).await) else {
+            return false;
+        };
+        let Some(mut value) = self.authorization(challenge, &user, &password, head) else {
+            return false;
+        };
+        value.set_sensitive(true);
+        head.headers.insert(AUTHORIZATION, value);
+        true
+    }
+
+    fn authorization(
+        &self,
+        challenge: &str,
+        username: &str,
+        password: &str,
         head: &request::Parts,
     ) -> Option<HeaderValue> {
-        let new = || {
-            let secret = |template: &Option<String>| {
-                expand(template.as_deref().unwrap_or_default(), folder).ok()
-            };
-            Some(Responder {
-                client: client_for(challenge)?,
-                user: secret(&account.user)?,
-                password: secret(&account.password)?,
-            })
-        };
-        let mut responders = self.0.lock();
-        let Responder { client, user, password } =
-            responders.try_get_or_insert_mut_ref(challenge, || new().ok_or(())).ok()?;
+        let mut clients = self.0.lock();
+        let client = clients
+            .try_get_or_insert_mut_ref(challenge, || client_for(challenge).ok_or(()))
+            .ok()?;
         let uri = head.uri.path_and_query()?.as_str();
         let body = head.method.is_safe().then_some(&[][..]);
         let request =
-            PasswordParams { username: user, password, uri, method: head.method.as_str(), body };
-        let mut value = HeaderValue::try_from(client.respond(&request).ok()?).ok()?;
-        value.set_sensitive(true);
-        Some(value)
+            PasswordParams { username, password, uri, method: head.method.as_str(), body };
+        HeaderValue::try_from(client.respond(&request).ok()?).ok()
     }
 }

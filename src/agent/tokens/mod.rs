@@ -1,13 +1,11 @@
-//! Tokens: what a jar holds of them, and how they get into a request.
+//! Tokens: how they get into a request, and are kept out of its response.
 
 mod challenge;
 mod fields;
-mod held;
+mod hiding;
 mod placing;
 
-pub(crate) use challenge::{Challenges, challenge_in};
+pub(crate) use challenge::{Challenges, challenge_in, is_stale_nonce};
 pub(crate) use fields::{URLENCODED, multipart, urlencoded};
-pub(crate) use held::{
-    CHALLENGE, ENTRANCE, Held, LINK_IS_USUAL, LOGIN_ID, LOGIN_LINK, LOGIN_START,
-};
-pub(crate) use placing::{TokenValue, Tokens};
+pub(crate) use hiding::{remove_echoes, remove_from_urls};
+pub(crate) use placing::{TokenUpdates, TokenValue, Tokens};

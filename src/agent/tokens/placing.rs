@@ -1,17 +1,16 @@
 //! Tokens on their way into a request, as the site's own scripts would put them, and out of an answer.
 
 use http::header::{
-    AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, EXPECT, ORIGIN, REFERER, TRANSFER_ENCODING,
+    CONTENT_LENGTH, CONTENT_TYPE, COOKIE, EXPECT, ORIGIN, REFERER, TRANSFER_ENCODING,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, request};
 
-use super::challenge::{Challenges, challenge_in, is_digest};
+use super::challenge::{challenge_in, is_digest};
 use super::fields::{URLENCODED, with_member, with_pair, with_part};
-use super::held::{CHALLENGE, Held};
 use crate::agent::page::{find_cookie, find_header};
 use crate::cookie::pairs_in;
 use crate::rules::{Account, LoginRule, Placement, SiteRule, Token, TokenSource};
-use crate::store::JarName;
+use crate::store::{JarName, SessionRecord};
 use crate::upstream::{Origin, Upload};
 
 /// A token with its value for one request.
@@ -20,7 +19,19 @@ pub(crate) struct TokenValue {
     pub name: String,
     /// What the `*` in a cookie's name stood for.
     middle: String,
-    value: Vec<u8>,
+    /// The value as it is sent, with any prefix.
+    pub(super) value: Vec<u8>,
+    prefix_length: usize,
+    /// The field of the query that it goes into, if it goes there.
+    pub(super) query_name: Option<String>,
+}
+
+/// The new values that a response's headers give a jar's tokens.
+#[derive(Default)]
+pub(crate) struct TokenUpdates {
+    tokens: Vec<(String, String)>,
+    /// A Digest challenge with a new nonce.
+    challenge: Option<String>,
 }
 
 /// The tokens that one request may have.
@@ -28,9 +39,30 @@ pub(crate) struct Tokens<'a> {
     site: &'a SiteRule,
     /// The login rule, if the jar has an account under it.
     login: Option<(&'a LoginRule, &'a Account)>,
-    held: &'a Held,
+    session: &'a SessionRecord,
     /// `None` for a request that gets no token at all.
     origin: Option<String>,
+}
+
+impl TokenValue {
+    /// The value without its prefix.
+    pub(super) fn secret(&self) -> &[u8] {
+        &self.value[self.prefix_length..]
+    }
+}
+
+impl TokenUpdates {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.tokens.is_empty() && self.challenge.is_none()
+    }
+
+    pub(crate) fn apply(&self, record: &mut SessionRecord) {
+        record.tokens.extend(self.tokens.iter().cloned());
+        // A failed login or the end of the session may have removed the challenge meanwhile.
+        if record.challenge.is_some() && self.challenge.is_some() {
+            record.challenge.clone_from(&self.challenge);
+        }
+    }
 }
 
 impl<'a> Tokens<'a> {
@@ -41,7 +73,7 @@ impl<'a> Tokens<'a> {
 
     pub(crate) fn new(
         site: &'a SiteRule,
-        held: &'a Held,
+        session: &'a SessionRecord,
         jar: &JarName,
         origin: Option<&Origin>,
     ) -> Self {
@@ -49,22 +81,24 @@ impl<'a> Tokens<'a> {
         let has_any = site.csrf.is_some()
             || site.adds_origin
             || login
-                .is_some_and(|(rule, _)| !rule.tokens.is_empty() || held.get(CHALLENGE).is_some());
+                .is_some_and(|(rule, _)| !rule.tokens.is_empty() || session.challenge.is_some());
         let origin = origin.filter(|_| has_any).map(Origin::url);
-        Self { site, login, held, origin }
+        Self { site, login, session, origin }
     }
 
     pub(crate) fn values(&self, cookie_header: &[u8]) -> Vec<TokenValue> {
         let value = |token: &Token| {
             let (middle, value) = match &token.source {
                 TokenSource::Cookie(query) => find_cookie(query, pairs_in(cookie_header))?,
-                _ => (&[][..], self.held.get(&token.name)?.into()),
+                _ => (&[][..], self.session.tokens.get(&token.name)?.as_bytes().into()),
             };
             let value = [token.placement.prefix.as_bytes(), &value].concat();
             Some(TokenValue {
                 name: token.name.clone(),
                 middle: String::from_utf8_lossy(middle).into(),
                 value,
+                prefix_length: token.placement.prefix.len(),
+                query_name: token.placement.query.clone(),
             })
         };
         self.all().filter_map(value).collect()
@@ -76,12 +110,11 @@ impl<'a> Tokens<'a> {
         &self,
         head: &mut request::Parts,
         upload: &Upload,
-        challenges: &Challenges,
     ) -> (Vec<TokenValue>, Option<Upload>) {
         let Some(origin) = &self.origin else { return (Vec::new(), None) };
         let values = self.values(head.headers.get(COOKIE).map_or(&[], HeaderValue::as_bytes));
         let mut body = None;
-        for TokenValue { name, middle, value } in &values {
+        for TokenValue { name, middle, value, .. } in &values {
             let Some(Token { placement, .. }) = self.all().find(|token| token.name == *name) else {
                 continue;
             };
@@ -108,12 +141,6 @@ impl<'a> Tokens<'a> {
             head.headers.remove(EXPECT);
             head.headers.remove(TRANSFER_ENCODING);
         }
-        if let Some(((rule, account), challenge)) =
-            self.login.zip(self.held.get(CHALLENGE)).filter(|_| self.is_for(None))
-            && let Some(value) = challenges.answer(challenge, account, &rule.folder, head)
-        {
-            head.headers.insert(AUTHORIZATION, value);
-        }
         if self.site.adds_origin && !head.method.is_safe() {
             for (name, text) in [(ORIGIN, origin.clone()), (REFERER, format!("{origin}/"))] {
                 if let Ok(value) = HeaderValue::try_from(text) {
@@ -124,36 +151,30 @@ impl<'a> Tokens<'a> {
         (values, body.map(Upload::of_bytes))
     }
 
-    pub(crate) fn has_challenge(&self) -> bool {
-        self.held.get(CHALLENGE).is_some() && self.is_for(None)
+    /// The jar's Basic or Digest challenge, if this request is to answer it.
+    pub(crate) fn challenge(&self) -> Option<&'a str> {
+        if self.is_for(None) { self.session.challenge.as_deref() } else { None }
     }
 
-    /// What `apply` has put in, for people.
-    pub(crate) fn names(&self, used: &[TokenValue]) -> Vec<String> {
-        let names = used.iter().map(|token| token.name.clone());
-        names.chain(self.has_challenge().then(|| "Authorization".into())).collect()
-    }
-
-    /// The names and new values of the tokens that an answer's headers give.
-    pub(crate) fn news(&self, status: StatusCode, headers: &HeaderMap) -> Vec<(String, String)> {
-        let new = |token: &Token| {
-            let TokenSource::Header(query) = &token.source else { return None };
-            let value = find_header(query, headers)?;
-            (self.held.get(&token.name) != Some(&value)).then(|| (token.name.clone(), value))
-        };
+    /// Finds the new values that a response gives the tokens.
+    pub(crate) fn updates(&self, status: StatusCode, headers: &HeaderMap) -> TokenUpdates {
+        let mut updates = TokenUpdates::default();
         if self.is_none() {
-            return Vec::new();
+            return updates;
         }
-        let mut news: Vec<_> = self.all().filter_map(new).collect();
-        // Digest's nonce goes stale.
-        if status == StatusCode::UNAUTHORIZED
-            && self.is_for(None)
-            && self.held.get(CHALLENGE).is_some_and(is_digest)
-        {
-            let challenge = challenge_in(status, headers).filter(|challenge| is_digest(challenge));
-            news.extend(challenge.map(|challenge| (CHALLENGE.into(), challenge)));
+        for token in self.all() {
+            if let TokenSource::Header(query) = &token.source
+                && let Some(value) = find_header(query, headers)
+                && self.session.tokens.get(&token.name) != Some(&value)
+            {
+                updates.tokens.push((token.name.clone(), value));
+            }
         }
-        news
+        // Digest's nonce goes stale, and the 401 has the next.
+        if self.challenge().is_some_and(is_digest) {
+            updates.challenge = challenge_in(status, headers).filter(|new| is_digest(new));
+        }
+        updates
     }
 
     fn all(&self) -> impl Iterator<Item = &Token> {

@@ -8,7 +8,7 @@ use tokio::process::Command;
 
 use crate::cli::output::Outcome;
 use crate::listen::Variables;
-use crate::system::process::cannot_run;
+use crate::system::process::{cannot_run, raise_file_limit};
 
 /// As in a shell: 127 for a program that is not found, 126 for one that cannot be run, and 128
 /// plus the number of a signal that killed it.
@@ -21,6 +21,8 @@ pub(super) async fn supervise(command: &[OsString], variables: &Variables) -> Ou
         Ok(child) => child,
         Err(error) => return Ok(cannot_run(program, &error)),
     };
+    // This comes after the start, so that the program keeps the limit that it would have had.
+    raise_file_limit();
     loop {
         tokio::select! {
             status = child.wait() => return Ok(ExitCode::from(signals::code(status?))),

@@ -14,7 +14,6 @@ use crate::admin::{self, Peer, Role};
 use crate::cli::output::{Outcome, note};
 use crate::cli::startup::{self, Started};
 use crate::config::Config;
-use crate::cookie::Timestamp;
 use crate::listen::capture::Capture;
 use crate::listen::{self, Purpose, Route, Variables, own_roots};
 use crate::tls;
@@ -28,7 +27,7 @@ const UNUSED: &str = if cfg!(target_os = "linux") {
 };
 
 pub(in crate::cli) async fn run(config: &Config, command: &[OsString], captures: bool) -> Outcome {
-    let mut settings = config.proxy_trusting(Timestamp::EARLIEST, &own_roots())?;
+    let mut settings = config.proxy_trusting(&own_roots())?;
     settings.agent.upstream.either_loopback = captures;
     let ca = config.ca()?;
     let (admission, login) = settings.admission.private(config.jar())?;

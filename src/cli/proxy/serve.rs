@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::process::ExitCode;
-use std::time::SystemTime;
 
 use futures_util::future::OptionFuture;
 use tokio::net::{TcpListener, TcpSocket};
@@ -18,12 +17,13 @@ use crate::config::Config;
 use crate::listen::{self, Purpose, Server};
 use crate::store::Idle;
 use crate::system::files;
+use crate::system::process::raise_file_limit;
 use crate::tls;
 
 pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
     // Every setting is checked before anything is written, and the CA exists before a port opens.
     let wanted = config.listeners()?;
-    let settings = config.proxy(SystemTime::now().into())?;
+    let settings = config.proxy()?;
     let ca = config.ca()?;
     let given_token = config.admin_token()?;
     let _ = config.store()?;
@@ -63,6 +63,7 @@ pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
             .await?;
     let control = started.control(config, Role::Serve)?;
     let Started { admin, live } = started;
+    live.server.agent.note_start();
     let stop = signals::until_stop(async || reload(config, &live.server).await)?;
 
     let page =
@@ -115,7 +116,7 @@ async fn reload(config: &Config, server: &Server) {
     let given = config.given();
     let load = move || {
         let config = Config::load(given)?;
-        config.listeners().and_then(|_| config.proxy(SystemTime::now().into()))
+        config.listeners().and_then(|_| config.proxy())
     };
     match tokio::task::spawn_blocking(load).await {
         Ok(Ok(settings)) => {
@@ -149,14 +150,4 @@ fn bind(address: SocketAddr, flag: &str) -> Outcome<TcpListener> {
     };
     Ok(listen()
         .map_err(|error| format!("cannot listen on {address}: {error}. Choose another {flag}"))?)
-}
-
-/// A request takes two sockets, and the usual soft limit is 1,024.
-fn raise_file_limit() {
-    #[cfg(unix)]
-    {
-        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-        let maximum = getrlimit(Resource::Nofile).maximum;
-        setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
-    }
 }

@@ -30,11 +30,7 @@ impl Jar {
         };
         let removed = self.retain(|cookie| !(is_in_reach(cookie) && is_of_site(cookie)));
         let verdict = Outcome::Deleted.because(Reason::ClearSiteData);
-        removed
-            .into_iter()
-            .filter(|cookie| !cookie.is_token())
-            .map(|cookie| (cookie, verdict))
-            .collect()
+        removed.into_iter().map(|cookie| (cookie, verdict)).collect()
     }
 }
 

@@ -6,13 +6,11 @@ mod import;
 mod lint;
 mod saving;
 mod text;
-mod tokens;
 
 pub(crate) use clearing::names_cookies;
 pub(crate) use import::Precedence;
 pub(crate) use lint::{Finding, Linter};
 pub(crate) use saving::Change;
-pub(crate) use tokens::{TokenScope, count_cookies};
 
 pub(crate) use super::date::parse as parse_date;
 pub(crate) use super::parse::{pairs_in, split_pair, starts_with_ignore_case};

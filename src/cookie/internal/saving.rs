@@ -1,8 +1,9 @@
 //! What a store needs to save a jar, and to read it back.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use crate::cookie::{Cookie, Jar, Outcome, Reason, Site, Timestamp, Verdict};
+use crate::cookie::{Cookie, Jar, Outcome, Reason, Scope, Site, Timestamp, Verdict};
 
 /// What a store must write to catch up with a jar.
 #[derive(Debug)]
@@ -24,6 +25,35 @@ impl Jar {
         }
         jar.unsaved = Some(BTreeMap::new());
         jar
+    }
+
+    /// The cookies with exactly this domain and path.
+    pub(crate) fn in_scope<'a>(&'a self, scope: &'a Scope) -> impl Iterator<Item = &'a Cookie> {
+        self.of_domain(&scope.domain).iter().filter(|cookie| cookie.path() == &*scope.path)
+    }
+
+    /// Stores a session cookie in place of its namesake in `scope`, with no rule applied.
+    pub(crate) fn put_in_scope(
+        &mut self,
+        scope: &Arc<Scope>,
+        name: &[u8],
+        value: &[u8],
+        now: Timestamp,
+    ) {
+        let old = self.in_scope(scope).find(|cookie| cookie.name() == name);
+        if old.is_some_and(|old| old.value() == value) {
+            return;
+        }
+        let sequence = old.map_or(self.next_sequence(), |old| old.sequence);
+        let cookie = Cookie::offer(name, value, scope.clone());
+        self.note_use(now);
+        self.put(Cookie {
+            created: now,
+            updated: now,
+            last_access: now.into(),
+            sequence,
+            ..cookie
+        });
     }
 
     /// Records a use that counts as a change.

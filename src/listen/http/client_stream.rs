@@ -10,8 +10,8 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -23,6 +23,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
 
 use crate::access::Limits;
+use crate::agent::ClientPresence;
 use crate::listen::failure::Failure;
 use crate::wire::{LazyTimer, Repairer, Requests, Stream};
 
@@ -42,7 +43,12 @@ const CUT: u8 = 4;
 
 /// Where the connection's current exchange stands.
 #[derive(Default)]
-pub(super) struct Activity(AtomicU8);
+pub(super) struct Activity {
+    state: AtomicU8,
+    /// Whether the request in hand could change something, so that it matters if its client leaves.
+    is_watched: AtomicBool,
+    client: ClientPresence,
+}
 
 /// One exchange on the connection. Dropping it marks the response as complete.
 pub(super) struct Exchange {
@@ -52,27 +58,38 @@ pub(super) struct Exchange {
 
 impl Activity {
     pub(super) fn begin(self: &Arc<Self>, version: Version) -> Exchange {
-        self.0.store(WAITING, Relaxed);
+        self.state.store(WAITING, Relaxed);
+        self.is_watched.store(false, Relaxed);
         Exchange { activity: self.clone(), version }
+    }
+
+    /// Starts to watch whether the client of the request in hand leaves.
+    pub(super) fn watch_client(&self, version: Version) -> ClientPresence {
+        // An HTTP/2 client leaves one request at a time, by resetting its stream.
+        if version == Version::HTTP_2 {
+            return ClientPresence::default();
+        }
+        self.is_watched.store(true, Relaxed);
+        self.client.clone()
     }
 
     /// For HTTP/2, whose exchanges overlap: ready once there has been none for one to two `period`s.
     pub(super) async fn idle_for(self: Arc<Self>, period: Duration) {
         loop {
             sleep(period).await;
-            if Arc::strong_count(&self) <= OWNERS && self.0.swap(IDLE, Relaxed) == IDLE {
+            if Arc::strong_count(&self) <= OWNERS && self.state.swap(IDLE, Relaxed) == IDLE {
                 return;
             }
         }
     }
 
     fn is(&self, state: u8) -> bool {
-        self.0.load(Relaxed) == state
+        self.state.load(Relaxed) == state
     }
 
     fn advance(&self, from: u8, to: u8) {
         if self.is(from) {
-            self.0.store(to, Relaxed);
+            self.state.store(to, Relaxed);
         }
     }
 }
@@ -179,15 +196,23 @@ impl ClientStream {
         }
     }
 
-    /// Fails once the client has closed its half and the body has been silent for a while.
-    fn check_client_is_there(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
-        if self.linger.is_none() && self.stream.ahead().is_empty() {
+    /// Looks behind what has been read, to see whether the client has closed its half.
+    fn has_client_closed(&mut self, cx: &mut Context<'_>) -> bool {
+        if !self.activity.client.has_left() && self.stream.ahead().is_empty() {
             match self.stream.poll_look_ahead(cx) {
                 Poll::Pending => {}
                 // These bytes are hyper's to read.
                 Poll::Ready(Ok(1..)) => cx.waker().wake_by_ref(),
-                Poll::Ready(_) => self.linger = Some(Box::pin(sleep(LINGER))),
+                Poll::Ready(_) => self.activity.client.note_left(),
             }
+        }
+        self.activity.client.has_left()
+    }
+
+    /// Fails once the client has closed its half and the body has been silent for a while.
+    fn check_client_is_there(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        if self.linger.is_none() && self.has_client_closed(cx) {
+            self.linger = Some(Box::pin(sleep(LINGER)));
         }
         match self.linger.as_mut().map(|linger| linger.as_mut().poll(cx)) {
             Some(Poll::Ready(())) => Err(io::ErrorKind::ConnectionAborted.into()),
@@ -286,6 +311,8 @@ impl AsyncWrite for ClientStream {
         }
         if this.activity.is(STREAMING) {
             this.check_client_is_there(cx)?;
+        } else if this.activity.is(WAITING) && this.activity.is_watched.load(Relaxed) {
+            this.has_client_closed(cx);
         }
         Poll::Ready(Ok(()))
     }

@@ -21,7 +21,7 @@ use tokio_util::task::TaskTracker;
 use super::body::Body;
 use super::client_stream::{Activity, ClientStream};
 use crate::access::{Limits, MAX_STREAMS};
-use crate::agent::FetchError;
+use crate::agent::{ClientPresence, FetchError};
 use crate::listen::client::Client;
 use crate::listen::failure::Failure;
 use crate::upstream::{Upload, UpstreamError};
@@ -159,7 +159,12 @@ impl Connection {
     fn start(self: Arc<Self>, request: Request<Incoming>, activity: &Arc<Activity>) -> Answer {
         let exchange = activity.begin(request.version());
         let tasks = self.tasks.clone();
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
+        // A write that waits for a login must not be sent once its client has given up on it.
+        let presence = (!head.method.is_safe()).then(|| activity.watch_client(head.version));
+        if let Some(presence) = &presence {
+            head.extensions.insert(presence.clone());
+        }
         // It is large, and would be copied into each future that it passes through.
         let head = Box::new(head);
         let upload = Upload::new(body);
@@ -197,7 +202,7 @@ impl Connection {
             observers.stats.count_response(response.status(), start.elapsed());
             Some(response.map(|body| body.during(exchange)))
         });
-        Answer { future: Some(future), tasks }
+        Answer { future: Some(future), tasks, presence }
     }
 }
 
@@ -206,6 +211,7 @@ impl Connection {
 struct Answer {
     future: Option<BoxFuture<'static, Option<Response<Body>>>>,
     tasks: Arc<TaskTracker>,
+    presence: Option<ClientPresence>,
 }
 
 impl Future for Answer {
@@ -224,6 +230,9 @@ impl Drop for Answer {
         if let Some(future) = self.future.take()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
+            if let Some(presence) = &self.presence {
+                presence.note_left();
+            }
             self.tasks.spawn_on(async { drop(future.await) }, &runtime);
         }
     }

@@ -4,6 +4,7 @@ mod app;
 mod cli;
 mod jarkeeper;
 mod origin;
+mod portal;
 pub mod redis;
 mod wire;
 
@@ -11,6 +12,7 @@ pub use app::App;
 pub use cli::Cli;
 pub use jarkeeper::{Jarkeeper, command, failure_of};
 pub use origin::{Origin, TEST_CA, server_config};
+pub use portal::{LOGIN_FORM, Portal, Signal};
 pub use wire::{Message, Wire};
 
 /// How long a test waits for something that should happen at once.

@@ -65,10 +65,12 @@ impl Redis {
     }
 
     pub fn cli(&self, command: &str) -> String {
+        self.command(command.split(' '))
+    }
+
+    pub fn command<'a>(&self, words: impl Iterator<Item = &'a str>) -> String {
         let mut cli = Command::new("redis-cli");
-        cli.env("REDISCLI_AUTH", PASSWORD)
-            .args(["-p", &self.port.to_string()])
-            .args(command.split(' '));
+        cli.env("REDISCLI_AUTH", PASSWORD).args(["-p", &self.port.to_string()]).args(words);
         String::from_utf8_lossy(&cli.output().unwrap().stdout).trim().into()
     }
 

@@ -1,4 +1,4 @@
-//! An origin's answer, and the values and conditions that a rule reads from it.
+//! A response as a login rule examines it: the conditions that it meets and the values in it.
 
 use std::sync::Arc;
 
@@ -6,25 +6,43 @@ use bytes::Bytes;
 use http::header::{CONTENT_TYPE, REFRESH};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use percent_encoding::percent_decode;
-use serde_json::Value;
+use tokio::sync::Semaphore;
 use url::Url;
 
 use super::document::{Document, charset_in};
+use super::json;
 use super::outline::Outline;
 use crate::agent::redirect;
 use crate::agent::request::OutboundRequest;
 use crate::cookie::split_pair;
 use crate::rules::{Condition, LoginPage, Query, Source};
 
-pub(crate) struct Answer<'a> {
+// Each tree takes memory, so only a few pages are parsed at once. Logins have parsers of their own,
+// so that they never wait behind the pages that clients load.
+static LOGIN_PARSERS: Semaphore = Semaphore::const_new(2);
+static CLIENT_PARSERS: Semaphore = Semaphore::const_new(2);
+
+pub(crate) struct ResponseView<'a> {
     pub request: &'a OutboundRequest,
     pub status: StatusCode,
     pub headers: &'a HeaderMap,
-    /// As much of it as was looked at, with no Content-Encoding.
+    /// As much of the body as was looked at, with no Content-Encoding.
     pub body: Bytes,
+    pub requested_by: RequestedBy<'a>,
 }
 
-impl Answer<'_> {
+/// Who asked for a page. It decides where the page waits for a parser.
+#[derive(Clone, Copy)]
+pub(crate) enum RequestedBy<'a> {
+    Login,
+    /// The pages of one jar first wait for each other in `queue`, so that they cannot crowd out
+    /// those of another jar.
+    Client {
+        queue: &'a tokio::sync::Mutex<()>,
+    },
+}
+
+impl ResponseView<'_> {
     /// Whether `condition` holds, as far as the head tells.
     pub(crate) fn may_meet(&self, condition: &Condition) -> bool {
         let is_sent_to = |page: &LoginPage| self.redirect().is_some_and(|url| page.holds(&url));
@@ -66,7 +84,7 @@ impl Answer<'_> {
             }
             Source::Header(_) => return find_header(query, self.headers),
             Source::Body => String::from_utf8_lossy(&self.body).trim().into(),
-            Source::Json(path) => json_at(&self.body, path)?,
+            Source::Json(path) => json::value_at(&self.body, path)?,
             Source::Html(selector, attribute) => {
                 let selector = selector.clone();
                 let attribute = attribute.clone();
@@ -104,15 +122,19 @@ impl Answer<'_> {
         kinds.iter().any(|kind| crate::cookie::starts_with_ignore_case(given, kind))
     }
 
-    pub(crate) async fn outline(&self) -> Arc<Outline> {
-        let Some(url) = self.request.url().filter(|_| self.may_be_html()) else {
-            return Arc::default();
+    /// With a `form_action`, only a form that goes there can be the login's.
+    pub(crate) async fn outline(&self, form_action: Option<&str>) -> Arc<Outline> {
+        let (Some(url), true) = (self.request.url(), self.may_be_html()) else {
+            return Arc::new(Outline::of_text(&self.body));
         };
+        let form_action = form_action.map(String::from);
         let refresh = self
             .headers
             .get(REFRESH)
             .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
-        let outline = move |document: &Document| Outline::of(document, &url, refresh.as_deref());
+        let outline = move |document: &Document| {
+            Outline::of(document, &url, refresh.as_deref(), form_action.as_deref())
+        };
         Arc::new(self.with_document(outline).await.unwrap_or_default())
     }
 
@@ -128,9 +150,12 @@ impl Answer<'_> {
         let charset =
             self.headers.get(CONTENT_TYPE).and_then(|kind| charset_in(kind.to_str().ok()?));
         let body = self.body.clone();
-        // Each tree takes memory, and many requests may be refused together.
-        static PARSERS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(4);
-        let _permit = PARSERS.acquire().await;
+        let _permits = match self.requested_by {
+            RequestedBy::Login => (None, LOGIN_PARSERS.acquire().await),
+            RequestedBy::Client { queue } => {
+                (Some(queue.lock().await), CLIENT_PARSERS.acquire().await)
+            }
+        };
         tokio::task::spawn_blocking(move || read(&Document::parse(&body, charset))).await.ok()
     }
 }
@@ -167,17 +192,23 @@ fn narrow(query: &Query, value: &[u8]) -> Option<Vec<u8>> {
     let groups = pattern.captures(&text)?;
     Some(groups.get(1).or(groups.get(0))?.as_str().into())
 }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-fn json_at(body: &[u8], path: &[String]) -> Option<String> {
-    // Some servers put a mark or a guard such as `)]}'` before it.
-    let start = body.iter().take(16).position(|byte| b"{[".contains(byte))?;
-    let root: Value = serde_json::from_slice(&body[start..]).ok()?;
-    let value = path.iter().try_fold(&root, |value, key| {
-        value.get(key).or_else(|| value.get(key.parse::<usize>().ok()?))
-    })?;
-    match value {
-        Value::Null => None,
-        Value::String(text) => Some(text.clone()),
-        other => Some(other.to_string()),
+    #[tokio::test]
+    async fn a_login_has_its_page_parsed_while_clients_take_every_parser_of_theirs() {
+        let _taken = CLIENT_PARSERS.acquire_many(2).await.unwrap();
+        let request = OutboundRequest::to(&"http://a.test/".parse().unwrap(), http::Method::GET);
+        let response = ResponseView {
+            request: &request.unwrap(),
+            status: StatusCode::OK,
+            headers: &HeaderMap::new(),
+            body: "<form><input type=password name=p>".into(),
+            requested_by: RequestedBy::Login,
+        };
+        let outline =
+            tokio::time::timeout(std::time::Duration::from_mins(1), response.outline(None));
+        assert!(outline.await.unwrap().login_form.is_some());
     }
 }

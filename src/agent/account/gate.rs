@@ -1,0 +1,454 @@
+//! The gate that an account's secret must pass on its way to the origin.
+//!
+//! The gate lets one login run at a time, and keeps wrong passwords from locking the account. It is
+//! a state machine with no I/O and no clock: each method is one event, and is given the time.
+//! `keeper.rs` keeps it in the store, so that all processes pass the same gate.
+//!
+//! | phase            | event                       | next phase       |
+//! | ---------------- | --------------------------- | ---------------- |
+//! | `Idle`           | `ask`, which admits a login | `LoggingIn`      |
+//! | `LoggingIn`      | `renew_lease`               | `LoggingIn`      |
+//! | `LoggingIn`      | `finish` as `Unproven`      | `AwaitingReplay` |
+//! | `LoggingIn`      | any other `finish`          | `Idle`           |
+//! | `AwaitingReplay` | `judge`, `note_slow_replay` | `Idle`           |
+//! | either of those  | its holder falls silent     | `Idle`           |
+//!
+//! A pause is no phase, because it must outlast the logins that are let through it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::pause::{GateContext, Pauses, SecretTag};
+use super::replays::{RefusedRequest, ReplayMemory, Suspect};
+use crate::cookie::Timestamp;
+use crate::observe::LoginReason;
+use crate::store::{LoginId, millis};
+
+/// A holder of the gate that gives no sign of life for this long has died.
+pub(crate) const LEASE: Duration = Duration::from_secs(5);
+/// A replay that takes longer than this is most likely a long poll, since refusals come quickly.
+pub(crate) const SLOW_REPLAY: Duration = Duration::from_secs(2);
+/// How far the clocks of two replicas may differ before one takes the other's login for dead.
+const MAX_CLOCK_SKEW: Duration = Duration::from_mins(10);
+/// How many logins may have their verdict still to come.
+const MAX_UNJUDGED: usize = 16;
+/// A session that the site ends sooner than this is short.
+pub(crate) const SHORT_SESSION: Duration = Duration::from_mins(1);
+/// How many short sessions are renewed at once. After that, one is renewed each `backoff`.
+const RENEWAL_BURST: u32 = 6;
+
+/// The state of one account's logins. It is a stored format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Gate {
+    phase: Phase,
+    pub(super) pauses: Pauses,
+    /// The logins that no longer hold the gate, but whose outcome or verdict may still arrive.
+    unjudged: Vec<Login>,
+    replays: ReplayMemory,
+    /// Each renewal of a short session moves this on by `backoff`. Renewals stop while it is more
+    /// than a burst ahead of the clock.
+    pub(super) renewals_paid_at_ms: i64,
+    pub last: Option<LastLogin>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Phase {
+    /// A login may start, unless a pause forbids it.
+    #[default]
+    Idle,
+    /// A login is running, and its process renews the lease every second.
+    LoggingIn {
+        login: Login,
+        #[serde(with = "millis")]
+        renewed: Timestamp,
+    },
+    /// The origin accepted the login's requests. Many do that for a wrong password too, so we wait
+    /// for the replay of the request that caused the login.
+    AwaitingReplay {
+        login: Login,
+        #[serde(with = "millis")]
+        since: Timestamp,
+    },
+}
+
+/// One login, from the moment when it asks to start.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Login {
+    pub id: LoginId,
+    pub jar: String,
+    pub secret: SecretTag,
+    pub cause: LoginCause,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum LoginCause {
+    /// A person ran `jarkeeper login`, or pressed the page's button. No pause stops that.
+    Person,
+    /// The origin refused a client's request.
+    Refusal {
+        request: RefusedRequest,
+        /// True if a check has confirmed that the session is over.
+        is_confirmed: bool,
+        /// True if the site ended the session within `SHORT_SESSION` of its login.
+        was_short: bool,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct LastLogin {
+    #[serde(with = "millis")]
+    pub time: Timestamp,
+    pub jar: String,
+    pub result: LoginResult,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum LoginResult {
+    Confirmed,
+    Unconfirmed,
+    /// With the cause, for people.
+    Failed(String),
+}
+
+/// The gate's answer to a login that asks to start.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Admission {
+    /// The login may run. It must renew its lease, and then call `finish`.
+    Granted { previous_login: Timestamp },
+    /// There is to be no such login before `until`.
+    Denied { reason: LoginReason, until: Timestamp },
+}
+
+/// Another login holds the gate. The caller asks again a little later, and hands this back.
+///
+/// It lets the caller measure the holder's silence on its own clock, so that replicas need not agree
+/// on the time.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Busy {
+    holder: LoginId,
+    last_sign_of_life: Timestamp,
+    first_seen: Timestamp,
+}
+
+/// Whether a login still holds the gate.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Lease {
+    Held,
+    Lost,
+}
+
+/// How a login ended.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum LoginOutcome {
+    /// The secret was sent, and there is proof of a session.
+    Proven,
+    /// There is proof of a session, but no secret was needed, as when a provider still knew us.
+    Resumed,
+    /// No step failed, and only the replay can show whether the login worked.
+    Unproven,
+    /// The origin saw the secret, and gave no session for it.
+    Rejected { retry_after: Option<Duration> },
+    /// The login failed for a cause other than the secret, such as an outage.
+    Unavailable { retry_after: Option<Duration> },
+    /// Our own store failed, or the lease was lost. The secret may have been sent.
+    Interrupted,
+    /// The login turned out to be unneeded or misguided, and sent no secret.
+    Withdrawn,
+}
+
+/// What the replay of the request that caused an unproven login has shown.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum ReplayVerdict {
+    Accepted,
+    Refused,
+    /// There was no replay, or it met an outage.
+    Unknown,
+}
+
+/// What a replay's verdict did to the account.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Judgement {
+    /// The replay got through, so the secret is good.
+    Confirmed,
+    /// The replay was refused, and the secret may be wrong. Logins are paused.
+    Paused,
+    /// The replay was refused, but the request is the likelier cause. There is no pause.
+    Excused,
+    /// Nothing was learnt, or no login was waiting for this verdict.
+    Inconclusive,
+}
+
+impl LoginOutcome {
+    /// Whether the login has given the jar a session, or may have.
+    pub(crate) fn gave_session(self) -> bool {
+        matches!(self, Self::Proven | Self::Resumed | Self::Unproven)
+    }
+}
+
+impl Gate {
+    /// Decides whether `login` may start. `busy` is what the caller was last told, if it has waited.
+    pub(crate) fn ask(
+        &mut self,
+        login: &Login,
+        busy: Option<Busy>,
+        context: GateContext,
+    ) -> Result<Admission, Busy> {
+        self.wait_for_holder(busy, context)?;
+        if let Some(denial) = self.denial(login, context) {
+            return Ok(denial);
+        }
+        self.phase = Phase::LoggingIn { login: login.clone(), renewed: context.now };
+        let previous_login = self.last.as_ref().map_or(Timestamp::EARLIEST, |last| last.time);
+        Ok(Admission::Granted { previous_login })
+    }
+
+    /// Decides whether a request may carry the secret outside a login, as Basic and Digest need.
+    ///
+    /// Only a secret that has worked may go, and not while a login is finding out if it still does.
+    pub(crate) fn allows_secret(
+        &mut self,
+        secret: SecretTag,
+        busy: Option<Busy>,
+        context: GateContext,
+    ) -> Result<bool, Busy> {
+        self.wait_for_holder(busy, context)?;
+        Ok(self.pauses.is_proven(secret))
+    }
+
+    pub(crate) fn renew_lease(&mut self, id: LoginId, now: Timestamp) -> Lease {
+        match &mut self.phase {
+            Phase::LoggingIn { login, renewed } if login.id == id => {
+                *renewed = now;
+                Lease::Held
+            }
+            _ => Lease::Lost,
+        }
+    }
+
+    /// Records how a login ended. `error` says why it failed, if it did.
+    pub(crate) fn finish(
+        &mut self,
+        id: LoginId,
+        outcome: LoginOutcome,
+        error: Option<&str>,
+        context: GateContext,
+    ) {
+        let Some(login) = self.take(id) else { return };
+        let failure = LoginResult::Failed(error.unwrap_or_default().into());
+        let result = match outcome {
+            LoginOutcome::Withdrawn => return,
+            LoginOutcome::Proven => {
+                self.pauses.prove(login.secret);
+                LoginResult::Confirmed
+            }
+            LoginOutcome::Resumed => LoginResult::Confirmed,
+            LoginOutcome::Unproven => {
+                self.await_replay(login.clone(), context.now);
+                LoginResult::Unconfirmed
+            }
+            LoginOutcome::Rejected { retry_after } => {
+                self.reject(login.secret, context);
+                self.pauses.heed(retry_after, context);
+                failure
+            }
+            LoginOutcome::Unavailable { retry_after } => {
+                self.pauses.note_outage(login.secret, context);
+                self.pauses.heed(retry_after, context);
+                failure
+            }
+            LoginOutcome::Interrupted => {
+                self.pauses.doubt(login.secret, context);
+                failure
+            }
+        };
+        if let LoginCause::Refusal { was_short: true, .. } = login.cause
+            && outcome.gave_session()
+        {
+            let paid_at = Timestamp::from_unix_millis(self.renewals_paid_at_ms).max(context.now);
+            self.renewals_paid_at_ms = (paid_at + context.backoff).unix_millis();
+        }
+        self.note_result(&login, result, context.now);
+    }
+
+    /// Records what the replay showed of an unproven login. Only that login's own request may call
+    /// this: any other could be riding on a session from before the password changed.
+    pub(crate) fn judge(
+        &mut self,
+        id: LoginId,
+        verdict: ReplayVerdict,
+        context: GateContext,
+    ) -> Judgement {
+        let Some(login) = self.take(id) else { return Judgement::Inconclusive };
+        let LoginCause::Refusal { request, .. } = login.cause else {
+            return Judgement::Inconclusive;
+        };
+        match verdict {
+            ReplayVerdict::Accepted => {
+                self.pauses.prove(login.secret);
+                self.replays.note_cured(request);
+                self.note_result(&login, LoginResult::Confirmed, context.now);
+                Judgement::Confirmed
+            }
+            ReplayVerdict::Refused => self.judge_refusal(&login, request, context),
+            ReplayVerdict::Unknown => {
+                self.pauses.doubt(login.secret, context);
+                // The client's next try of the same request can still prove the login.
+                self.keep_unjudged(login, context);
+                Judgement::Inconclusive
+            }
+        }
+    }
+
+    /// Lets other logins go on while the replay of the login `id` is slow, if its secret has worked
+    /// before. Its verdict still counts when it comes.
+    pub(crate) fn note_slow_replay(&mut self, id: LoginId, context: GateContext) {
+        if let Phase::AwaitingReplay { login, .. } = &self.phase
+            && login.id == id
+            && self.pauses.is_proven(login.secret)
+        {
+            let login = login.clone();
+            self.phase = Phase::Idle;
+            self.keep_unjudged(login, context);
+        }
+    }
+
+    /// How many logins in a row have failed, or have stayed unproven.
+    pub(crate) fn failures(&self) -> u32 {
+        self.pauses.count() + u32::from(matches!(self.phase, Phase::AwaitingReplay { .. }))
+    }
+
+    /// When the pause ends that would stop a login with `secret` now, if there is one.
+    pub(crate) fn paused_until(
+        &self,
+        secret: SecretTag,
+        context: GateContext,
+    ) -> Option<Timestamp> {
+        self.pauses.clone().pass(secret, context).err()
+    }
+
+    /// Succeeds if no login holds the gate. A holder that has fallen silent is removed.
+    pub(crate) fn wait_for_holder(
+        &mut self,
+        earlier: Option<Busy>,
+        context: GateContext,
+    ) -> Result<(), Busy> {
+        let (login, last_sign_of_life) = match &self.phase {
+            Phase::Idle => return Ok(()),
+            Phase::LoggingIn { login, renewed } => (login.clone(), *renewed),
+            Phase::AwaitingReplay { login, since } => (login.clone(), *since),
+        };
+        let busy = match earlier {
+            Some(busy)
+                if busy.holder == login.id && busy.last_sign_of_life == last_sign_of_life =>
+            {
+                busy
+            }
+            _ => Busy { holder: login.id, last_sign_of_life, first_seen: context.now },
+        };
+        let is_silent = context.now >= busy.first_seen + LEASE
+            || context.now >= last_sign_of_life + MAX_CLOCK_SKEW;
+        if !is_silent {
+            return Err(busy);
+        }
+        self.pauses.doubt(login.secret, context);
+        self.phase = Phase::Idle;
+        self.keep_unjudged(login, context);
+        Ok(())
+    }
+
+    fn denial(&mut self, login: &Login, context: GateContext) -> Option<Admission> {
+        let LoginCause::Refusal { request, is_confirmed, was_short } = login.cause else {
+            return None;
+        };
+        // A login that is denied for another reason must not use up an early try.
+        let mut pauses = self.pauses.clone();
+        if let Err(until) = pauses.pass(login.secret, context) {
+            return Some(Admission::Denied { reason: LoginReason::Paused, until });
+        }
+        if !is_confirmed
+            && let Some(until) = self.replays.rests_until(request, login.secret)
+            && context.now < until
+        {
+            return Some(Admission::Denied { reason: LoginReason::RefusedAnyway, until });
+        }
+        let next_renewal = Timestamp::from_unix_millis(self.renewals_paid_at_ms)
+            - context.backoff.saturating_mul(RENEWAL_BURST - 1);
+        if was_short && context.now < next_renewal {
+            return Some(Admission::Denied { reason: LoginReason::TooOften, until: next_renewal });
+        }
+        self.pauses = pauses;
+        None
+    }
+
+    /// A request that is refused after a login may have met a wrong password, or may be forbidden
+    /// whatever the session. Requests of the second kind must not stop the logins that others need.
+    fn judge_refusal(
+        &mut self,
+        login: &Login,
+        request: RefusedRequest,
+        context: GateContext,
+    ) -> Judgement {
+        let is_proven = self.pauses.is_proven(login.secret);
+        match self.replays.blame(request, login.secret, is_proven) {
+            Suspect::Secret => self.reject(login.secret, context),
+            Suspect::Either => self.pauses.doubt(login.secret, context),
+            Suspect::Request => {
+                self.replays.rest(request, login.secret, context);
+                return Judgement::Excused;
+            }
+        }
+        if self.pauses.is_proven(login.secret) {
+            self.replays.rest(request, login.secret, context);
+            return Judgement::Excused;
+        }
+        let failure = LoginResult::Failed(LoginReason::DidNotHelp.sentence().into());
+        self.note_result(login, failure, context.now);
+        Judgement::Paused
+    }
+
+    fn reject(&mut self, secret: SecretTag, context: GateContext) {
+        self.pauses.reject(secret, context);
+        // An earlier login may have worked, but that says nothing of the secret now.
+        self.unjudged.retain(|earlier| earlier.secret != secret);
+    }
+
+    fn await_replay(&mut self, login: Login, now: Timestamp) {
+        match (login.cause, &self.phase) {
+            // A person's login has no request to replay, so it stays unproven and changes nothing.
+            (LoginCause::Person, _) => {}
+            (_, Phase::Idle) => self.phase = Phase::AwaitingReplay { login, since: now },
+            // The login had lost its lease, and another holds the gate by now.
+            _ => self.unjudged.push(login),
+        }
+    }
+
+    fn keep_unjudged(&mut self, login: Login, context: GateContext) {
+        self.unjudged.push(login);
+        if self.unjudged.len() > MAX_UNJUDGED {
+            let oldest = self.unjudged.remove(0);
+            self.pauses.doubt(oldest.secret, context);
+        }
+    }
+
+    /// Removes the login with this id from the gate, wherever it is.
+    fn take(&mut self, id: LoginId) -> Option<Login> {
+        if let Phase::LoggingIn { login, .. } | Phase::AwaitingReplay { login, .. } = &self.phase
+            && login.id == id
+        {
+            let login = login.clone();
+            self.phase = Phase::Idle;
+            return Some(login);
+        }
+        let index = self.unjudged.iter().position(|login| login.id == id)?;
+        Some(self.unjudged.remove(index))
+    }
+
+    fn note_result(&mut self, login: &Login, result: LoginResult, now: Timestamp) {
+        self.last = Some(LastLogin { time: now, jar: login.jar.clone(), result });
+    }
+}

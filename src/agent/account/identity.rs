@@ -1,0 +1,87 @@
+//! Which account a login is for, and which secret it would send.
+
+use std::path::Path;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use url::{Position, Url};
+
+use super::pause::SecretTag;
+use crate::agent::page::is_about_user;
+use crate::rules::{Account, LoginMethod, LoginRule, Part, SiteRule, Step, Template};
+use crate::system::secrets::expand_off_runtime;
+use crate::system::text::hex;
+
+/// An account as its gate knows it. Rules that name the same site and user get the same `key`.
+pub(super) struct Identity {
+    /// The key of the gate's note. The user's name is hashed, since it may come from a secret.
+    pub key: String,
+    pub secret: SecretTag,
+}
+
+impl Identity {
+    /// It reads the files that the secrets name, so that a changed password is noticed.
+    pub(super) async fn of(site: &SiteRule, rule: &LoginRule, account: &Account) -> Self {
+        let user = expand_all(user_of(rule, account), &rule.folder).await;
+        let secrets = expand_all(secrets_of(rule, account), &rule.folder).await;
+        let user = digest(&SHA256, user.as_bytes());
+        let secrets = digest(&SHA256, secrets.as_bytes());
+        Self {
+            key: format!("account:{} {:.16}", site_of(site, rule), hex(user.as_ref())),
+            secret: SecretTag(secrets.as_ref().first().copied().unwrap_or_default()),
+        }
+    }
+}
+
+/// The host and port that get the password, as far as the rule tells. HTTP and HTTPS on their usual
+/// ports are one site. Another port is another site, as in a rig of many devices on one host.
+fn site_of(site: &SiteRule, rule: &LoginRule) -> String {
+    let secret_step = rule.steps().iter().find(|step| step.sends_secret);
+    let step_url = secret_step.and_then(|step| Url::parse(step.url.constant()?).ok());
+    let url = step_url.or(rule.home.clone()).or_else(|| site.patterns.first()?.example());
+    match url {
+        Some(url) => url[Position::BeforeHost..Position::AfterPort].into(),
+        None => site.name.to_string(),
+    }
+}
+
+/// The texts that name the user, with their `${secrets}` unexpanded.
+fn user_of(rule: &LoginRule, account: &Account) -> Vec<String> {
+    if let Some(user) = &account.user {
+        return vec![user.clone()];
+    }
+    match &rule.method {
+        LoginMethod::Command(words) => words.clone(),
+        // A step may have the name in one of its fields.
+        LoginMethod::Steps(steps) => {
+            let fields = steps.iter().flat_map(|step| step.payload.fields());
+            let named = fields.filter(|(name, _)| is_about_user(name));
+            named.take(1).flat_map(|(_, value)| texts_in(value)).collect()
+        }
+    }
+}
+
+/// The texts that hold the secrets, with their `${secrets}` unexpanded.
+fn secrets_of(rule: &LoginRule, account: &Account) -> Vec<String> {
+    if let Some(password) = &account.password {
+        return [password].into_iter().chain(&account.totp).cloned().collect();
+    }
+    let secret_steps = rule.steps().iter().filter(|step| step.sends_secret);
+    secret_steps.flat_map(Step::templates).flat_map(texts_in).collect()
+}
+
+fn texts_in(template: Template) -> impl Iterator<Item = String> {
+    template.0.into_iter().filter_map(|part| match part {
+        Part::Text(text) => Some(text),
+        Part::Variable(_) => None,
+    })
+}
+
+/// Expands and joins `texts`. A secret that cannot be read stands for itself: the login will then
+/// fail with the cause, and that failure needs a gate to be recorded at.
+async fn expand_all(texts: Vec<String>, folder: &Path) -> String {
+    let mut expanded = Vec::new();
+    for text in texts {
+        expanded.push(expand_off_runtime(&text, folder).await.unwrap_or(text));
+    }
+    expanded.join("\n")
+}

@@ -1,0 +1,256 @@
+//! The I/O around an account's gate: its note in the store, waiting for it, and a login's lease.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::gate::{
+    Admission, Busy, Gate, Judgement, LEASE, LastLogin, Lease, Login, LoginCause, LoginOutcome,
+    ReplayVerdict, SLOW_REPLAY,
+};
+use super::identity::Identity;
+use super::note::{FirstNote, GateNote};
+use super::pause::GateContext;
+use crate::agent::shared::SharedWhileUsed;
+use crate::cookie::Timestamp;
+use crate::rules::{Account, LoginRule, SiteRule};
+use crate::store::{JarName, LoginId, Store, StoreError};
+
+/// How often the store is asked whether another process's login has ended.
+const POLL_EVERY: Duration = Duration::from_millis(50);
+/// A lease survives the loss of a few renewals.
+const RENEW_EVERY: Duration = Duration::from_secs(LEASE.as_secs() / 5);
+
+/// The gates of all accounts, as this process reaches them.
+pub(crate) struct Gates {
+    store: Arc<Store>,
+    queues: SharedWhileUsed<String, Queue>,
+    /// When `serve` started or last got SIGHUP.
+    started: parking_lot::Mutex<Option<Timestamp>>,
+}
+
+/// One account's gate.
+pub(crate) struct GateKeeper<'a> {
+    store: &'a Store,
+    identity: Identity,
+    /// The key under which version 0.2.0 kept this account's note.
+    first_key: String,
+    backoff: Duration,
+    started: Option<Timestamp>,
+    queue: Arc<Queue>,
+}
+
+/// The requests of this process that wait at one gate. Only the first of them watches the store.
+#[derive(Default)]
+struct Queue {
+    first_in_line: tokio::sync::Mutex<Watch>,
+    /// Wakes the first in line when a login of this process gives the gate back.
+    released: Notify,
+}
+
+#[derive(Default)]
+struct Watch {
+    busy: Option<Busy>,
+    /// The store's last failure, with its time. All who were waiting by then share it.
+    failure: Option<(Instant, StoreError)>,
+}
+
+/// An account's last login and its pause, for people.
+pub(crate) struct AccountStatus {
+    pub last: Option<LastLogin>,
+    /// How many logins in a row have failed, or have stayed unproven.
+    pub failures: u32,
+    pub paused_until: Option<Timestamp>,
+}
+
+/// Another process took our login for dead, and may be running its own.
+pub(crate) struct LeaseLost;
+
+impl Gates {
+    pub(crate) fn new(store: Arc<Store>) -> Self {
+        Self { store, queues: SharedWhileUsed::new(), started: None.into() }
+    }
+
+    /// Allows each paused account one early try, since an operator may just have mended its login.
+    pub(crate) fn note_start(&self) {
+        *self.started.lock() = Some(SystemTime::now().into());
+    }
+
+    pub(crate) async fn of(
+        &self,
+        site: &SiteRule,
+        rule: &LoginRule,
+        account: &Account,
+    ) -> GateKeeper<'_> {
+        let identity = Identity::of(site, rule, account).await;
+        GateKeeper {
+            store: &self.store,
+            queue: self.queues.get(identity.key.clone()),
+            identity,
+            first_key: format!("login:{}", account.name),
+            backoff: rule.backoff,
+            started: *self.started.lock(),
+        }
+    }
+}
+
+impl GateKeeper<'_> {
+    /// Asks whether a login may start, and waits while another one holds the gate.
+    pub(crate) async fn ask(
+        &self,
+        id: LoginId,
+        jar: &JarName,
+        cause: LoginCause,
+    ) -> Result<Admission, StoreError> {
+        let login = Login { id, jar: jar.as_str().into(), secret: self.identity.secret, cause };
+        self.wait_in_line(|gate, busy, context| gate.ask(&login, busy, context)).await
+    }
+
+    /// Asks whether a request may answer a Basic or Digest challenge with the account's password.
+    pub(crate) async fn allows_password(&self) -> Result<bool, StoreError> {
+        let secret = self.identity.secret;
+        // The gate is nearly always free, and then requests need not queue.
+        match self.change(|gate, context| gate.allows_secret(secret, None, context)).await? {
+            Ok(is_allowed) => Ok(is_allowed),
+            Err(Busy { .. }) => {
+                self.wait_in_line(|gate, busy, context| gate.allows_secret(secret, busy, context))
+                    .await
+            }
+        }
+    }
+
+    /// Waits until no login holds the gate.
+    pub(crate) async fn wait_until_free(&self) -> Result<(), StoreError> {
+        self.wait_in_line(Gate::wait_for_holder).await
+    }
+
+    /// Runs `work` while renewing the lease of the login `id`. It is cut short if the lease is lost.
+    pub(crate) async fn hold<T>(
+        &self,
+        id: LoginId,
+        work: impl Future<Output = T>,
+    ) -> Result<T, LeaseLost> {
+        let renew_until_lost = async {
+            loop {
+                sleep(RENEW_EVERY).await;
+                match self.change(|gate, context| gate.renew_lease(id, context.now)).await {
+                    Ok(Lease::Held) => {}
+                    Ok(Lease::Lost) => return,
+                    Err(error) => tracing::debug!(%error, "cannot renew a login's lease"),
+                }
+            }
+        };
+        tokio::select! {
+            output = work => Ok(output),
+            () = renew_until_lost => Err(LeaseLost),
+        }
+    }
+
+    pub(crate) async fn finish(
+        &self,
+        id: LoginId,
+        outcome: LoginOutcome,
+        error: Option<&str>,
+    ) -> Result<(), StoreError> {
+        self.change(|gate, context| gate.finish(id, outcome, error, context)).await?;
+        self.queue.released.notify_waiters();
+        Ok(())
+    }
+
+    /// Waits for the replay that is to prove the login `id`, and tells the gate if it is slow.
+    pub(crate) async fn await_replay<T>(&self, id: LoginId, replay: impl Future<Output = T>) -> T {
+        let note_if_slow = async {
+            sleep(SLOW_REPLAY).await;
+            // If this fails, the others only wait a little longer.
+            self.change(|gate, context| gate.note_slow_replay(id, context)).await.ok();
+            self.queue.released.notify_waiters();
+            std::future::pending().await
+        };
+        tokio::select! {
+            output = replay => output,
+            never = note_if_slow => never,
+        }
+    }
+
+    pub(crate) async fn judge(
+        &self,
+        id: LoginId,
+        verdict: ReplayVerdict,
+    ) -> Result<Judgement, StoreError> {
+        let judgement = self.change(|gate, context| gate.judge(id, verdict, context)).await?;
+        self.queue.released.notify_waiters();
+        Ok(judgement)
+    }
+
+    pub(crate) async fn status(&self) -> Result<AccountStatus, StoreError> {
+        self.change(|gate, context| AccountStatus {
+            last: gate.last.clone(),
+            failures: gate.failures(),
+            paused_until: gate.paused_until(self.identity.secret, context),
+        })
+        .await
+    }
+
+    /// Puts `question` to the gate until the answer is not that it is busy.
+    async fn wait_in_line<T>(
+        &self,
+        question: impl Fn(&mut Gate, Option<Busy>, GateContext) -> Result<T, Busy>,
+    ) -> Result<T, StoreError> {
+        let arrived = Instant::now();
+        let mut watch = self.queue.first_in_line.lock().await;
+        if let Some((failed_at, error)) = &watch.failure
+            && *failed_at > arrived
+        {
+            return Err(error.clone());
+        }
+        loop {
+            let released = pin!(self.queue.released.notified());
+            let earlier = watch.busy;
+            match self.change(|gate, context| question(gate, earlier, context)).await {
+                Ok(Ok(answer)) => return Ok(answer),
+                Ok(Err(busy)) => watch.busy = Some(busy),
+                Err(error) => {
+                    watch.failure = Some((Instant::now(), error.clone()));
+                    return Err(error);
+                }
+            }
+            timeout(POLL_EVERY, released).await.ok();
+        }
+    }
+
+    /// Gives the gate one event, as one step among all processes.
+    async fn change<T>(
+        &self,
+        event: impl Fn(&mut Gate, GateContext) -> T,
+    ) -> Result<T, StoreError> {
+        loop {
+            let apply = |note: &mut GateNote| match note {
+                GateNote::Second(gate) => Some(event(gate, self.context())),
+                GateNote::Missing => None,
+            };
+            match self.store.amend(&self.identity.key, apply).await? {
+                Some(output) => return Ok(output),
+                None => self.create_note().await?,
+            }
+        }
+    }
+
+    /// Starts the account's note from the one that version 0.2.0 left, if there is one.
+    async fn create_note(&self) -> Result<(), StoreError> {
+        let first = self.store.amend(&self.first_key, |note: &mut FirstNote| note.clone()).await?;
+        let gate = first.into_gate(self.identity.secret);
+        let create = |note: &mut GateNote| {
+            if *note == GateNote::Missing {
+                *note = GateNote::Second(gate.clone().into());
+            }
+        };
+        self.store.amend(&self.identity.key, create).await
+    }
+
+    fn context(&self) -> GateContext {
+        GateContext { now: SystemTime::now().into(), backoff: self.backoff, started: self.started }
+    }
+}

@@ -1,0 +1,24 @@
+//! An account is a site and a user name, however many rules, jars and replicas use it. Every way of
+//! sending its secret asks the account's gate first.
+//!
+//! `gate`, `pause` and `replays` decide, and do no I/O. `keeper` is the I/O around them.
+
+mod gate;
+mod identity;
+mod keeper;
+mod note;
+mod pause;
+mod replays;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use gate::{
+    Admission, Judgement, LoginCause, LoginOutcome, LoginResult, ReplayVerdict, SHORT_SESSION,
+};
+#[cfg(test)]
+pub(crate) use gate::{Busy, Gate, Lease, Login, SLOW_REPLAY};
+pub(crate) use keeper::{AccountStatus, GateKeeper, Gates, LeaseLost};
+pub(crate) use pause::MAX_RETRY_AFTER;
+#[cfg(test)]
+pub(crate) use pause::{GateContext, SecretTag};
+pub(crate) use replays::RefusedRequest;

@@ -1,0 +1,233 @@
+//! What stays the same each time that a site refuses a request.
+
+use std::collections::BTreeSet;
+
+use http::header::{REFERER, SET_COOKIE};
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+use url::{Position, Url, form_urlencoded};
+
+use crate::agent::page::{Onward, Outline, Prompt, ResponseView, steady_words};
+use crate::cookie::{Access, Rules, SetCookie, Timestamp};
+
+/// A run of letters this long is taken for a random value.
+const RANDOM_RUN: usize = 16;
+
+/// One response, with all that changes from one request to the next left out. It holds digests in
+/// place of text, since it is kept in the store.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Signature {
+    pub status: u16,
+    /// Where the response leads, by a redirect or by itself.
+    pub destination: Option<Destination>,
+    prompt: Option<Prompt>,
+    /// The name and the meaning of each cookie that it sets.
+    cookies: BTreeSet<u32>,
+    deletes_cookie: bool,
+    /// `None` for a page with more words than were read.
+    words: Option<BTreeSet<u32>>,
+    /// The words of the request's own target, which a refusal may repeat.
+    target_words: BTreeSet<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Destination {
+    /// The origin and the path.
+    pub place: u32,
+    /// The name and the meaning of each field of the query.
+    pub query: BTreeSet<u32>,
+    pub way_back: WayBack,
+    /// True if the query has a random value, which may be good for only one visit.
+    pub has_random_value: bool,
+}
+
+/// The page that a redirect's query names, for the login to return to.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum WayBack {
+    None,
+    /// It names the request's own target, as a refusal does.
+    ToRequest,
+    /// It names another page, perhaps one that the request has just created.
+    Elsewhere,
+}
+
+/// What a value in a query or a cookie says, whichever request it came for.
+enum Meaning {
+    OwnTarget,
+    Random,
+    Words(String),
+}
+
+impl Signature {
+    pub(crate) fn of(response: &ResponseView, outline: &Outline, now: Timestamp) -> Self {
+        let Some(url) = response.request.url() else { return Self::default() };
+        let referer = response.request.head.headers.get(REFERER);
+        let referer = referer.and_then(|value| Url::parse(value.to_str().ok()?).ok());
+        let onward = outline.onward.as_ref().and_then(Onward::url).cloned();
+        let target = decoded(&url[Position::BeforePath..]);
+        let mut signature = Self {
+            status: response.status.as_u16(),
+            destination: (response.redirect().or(onward))
+                .map(|to| Destination::of(&to, &url, referer.as_ref())),
+            prompt: outline.prompt(),
+            words: outline.has_all_words().then(|| digests(&outline.words)),
+            target_words: digests(steady_words(&target, true)),
+            ..Self::default()
+        };
+
+        let access = Access::new(&response.request.host, "/", true, now);
+        let rules = Rules::default();
+        for line in response.headers.get_all(SET_COOKIE) {
+            let Ok(cookie) = SetCookie::parse(line.as_bytes(), &access, &rules) else { continue };
+            if cookie.is_deletion(now) {
+                signature.deletes_cookie = true;
+                continue;
+            }
+            let name = String::from_utf8_lossy(cookie.name);
+            let value = decoded(String::from_utf8_lossy(cookie.value).trim_matches('"'));
+            signature.cookies.insert(Meaning::of(&value, &url).digest_with(&name));
+        }
+        signature
+    }
+
+    /// Whether this response is the same as `refusal`, in all but the target that it names.
+    ///
+    /// A write is replayed on the strength of this, so any difference that could be a message
+    /// counts: another status, a flash cookie, a word in the query or on the page.
+    pub(crate) fn matches(&self, refusal: &Self) -> bool {
+        if self.status != refusal.status || !self.cookies.is_subset(&refusal.cookies) {
+            return false;
+        }
+        match (&self.destination, &refusal.destination) {
+            (Some(ours), Some(usual))
+                if (ours.place, &ours.query) == (usual.place, &usual.query) =>
+            {
+                // A logout or a change of password deletes the session's cookie and leads to the
+                // login too. Unlike a refusal, it does not ask to come back.
+                let may_be_logout = self.deletes_cookie && ours.way_back != WayBack::ToRequest;
+                !may_be_logout && (self.is_redirect() || self.says_the_same_as(refusal))
+            }
+            (None, None) => {
+                self.prompt.is_some()
+                    && self.prompt == refusal.prompt
+                    && self.says_the_same_as(refusal)
+            }
+            _ => false,
+        }
+    }
+
+    /// Whether both pages have the same words, but for those of their own targets.
+    pub(crate) fn says_the_same_as(&self, other: &Self) -> bool {
+        let (Some(ours), Some(theirs)) = (&self.words, &other.words) else { return false };
+        ours.symmetric_difference(theirs)
+            .all(|word| self.target_words.contains(word) || other.target_words.contains(word))
+    }
+
+    pub(crate) fn is_redirect(&self) -> bool {
+        (300..400).contains(&self.status)
+    }
+
+    pub(crate) fn sets_cookies(&self) -> bool {
+        !self.cookies.is_empty()
+    }
+
+    pub(crate) fn deletes_cookie(&self) -> bool {
+        self.deletes_cookie
+    }
+}
+
+impl Destination {
+    /// Describes `to`, which the response to a request for `from` leads to.
+    fn of(to: &Url, from: &Url, referer: Option<&Url>) -> Self {
+        let mut destination = Self {
+            place: place_of(to),
+            query: BTreeSet::new(),
+            way_back: WayBack::None,
+            has_random_value: false,
+        };
+        for (name, value) in to.query_pairs() {
+            // Some sites make the way back the whole query, as in `/login?/orders`.
+            let (name, value) = if value.is_empty() { (value, name) } else { (name, value) };
+            let meaning = Meaning::of(&value, from);
+            destination.query.insert(meaning.digest_with(&name));
+            destination.has_random_value |= matches!(meaning, Meaning::Random);
+            // Some sites send a refused write back to the page that had its form.
+            let is_other_page = value.starts_with('/')
+                && value != "/"
+                && !referer.is_some_and(|referer| names_target(&value, referer));
+            if matches!(meaning, Meaning::OwnTarget) {
+                destination.way_back = WayBack::ToRequest;
+            } else if is_other_page && destination.way_back == WayBack::None {
+                destination.way_back = WayBack::Elsewhere;
+            }
+        }
+        destination
+    }
+}
+
+impl Meaning {
+    fn of(value: &str, request: &Url) -> Self {
+        if names_target(value, request) {
+            Self::OwnTarget
+        } else if value.split(|c: char| !c.is_alphanumeric()).any(looks_random) {
+            Self::Random
+        } else {
+            Self::Words(steady_words(value, false).collect::<Vec<_>>().join(" "))
+        }
+    }
+
+    fn digest_with(&self, name: &str) -> u32 {
+        match self {
+            Self::OwnTarget => digest(&[name, "own target"]),
+            Self::Random => digest(&[name, "random"]),
+            Self::Words(words) => digest(&[name, "words", words]),
+        }
+    }
+}
+
+/// Whether `value` is the URL of `request`, in one of the spellings that sites use for a way back.
+fn names_target(value: &str, request: &Url) -> bool {
+    let (start, query) = value.split_once('?').unwrap_or((value, ""));
+    let has_only_our_query = form_urlencoded::parse(query.as_bytes())
+        .all(|field| request.query_pairs().any(|own| own == field));
+    let path = match start.split_once("://") {
+        Some((_, host_and_path)) => host_and_path.find('/').map_or("/", |at| &host_and_path[at..]),
+        // OAuth's `state` may be a random value, a colon, and the path.
+        None => start.split_once(":/").map_or(start, |(random, _)| &start[random.len() + 1..]),
+    };
+    let path = decoded(path);
+    let own_path = decoded(request.path());
+    // The path may be relative to the application's root, or be the title of a wiki's page.
+    let is_own_path = own_path.strip_suffix(&path).is_some_and(|root| {
+        root.is_empty() || (path.len() > 1 && (root.ends_with('/') || path.starts_with('/')))
+    });
+    is_own_path && has_only_our_query
+}
+
+pub(super) fn looks_random(word: &str) -> bool {
+    let has_digit = word.contains(|c: char| c.is_ascii_digit());
+    (has_digit && word.contains(char::is_alphabetic)) || word.len() >= RANDOM_RUN
+}
+
+/// A digest of a URL's origin and path, without the `;jsessionid=` that servlet containers add.
+pub(super) fn place_of(url: &Url) -> u32 {
+    digest(&[&url[..Position::BeforePath], url.path().split(';').next().unwrap_or_default()])
+}
+
+/// FNV-1a, which unlike the standard library's hash is the same in every process and release.
+pub(crate) fn digest(parts: &[&str]) -> u32 {
+    let mut hash = 0x811C_9DC5_u32;
+    for byte in parts.iter().flat_map(|part| part.bytes().chain([0])) {
+        hash = (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
+    }
+    hash
+}
+
+pub(super) fn digests(words: impl IntoIterator<Item = impl AsRef<str>>) -> BTreeSet<u32> {
+    words.into_iter().map(|word| digest(&[word.as_ref()])).collect()
+}
+
+fn decoded(text: &str) -> String {
+    percent_decode_str(text).decode_utf8_lossy().into_owned()
+}

@@ -1,0 +1,165 @@
+//! What one visitor gets when asking for the rule's check.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::form_id::FormId;
+use super::signature::{Signature, digest, digests, looks_random, place_of};
+use crate::agent::page::{CodeForm, Onward, Outline, is_about_login};
+
+const MAX_FORMS: usize = 8;
+const MAX_MARKER: usize = 100;
+
+/// The responses from the check's URL to wherever they led.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct View {
+    /// Each response, in order. There is at least one.
+    pub responses: Vec<Signature>,
+    /// Where each of `responses` led. The last one has an entry only if it was not followed.
+    pub route: Vec<Hop>,
+    pub end: End,
+    /// The last response's page.
+    pub page: PageView,
+}
+
+/// A URL that a response or a link leads to.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Hop {
+    /// A digest of its origin, its path, and the plain words in its query.
+    pub id: u32,
+    /// A piece of the URL by which a link or a redirect to it can be spotted.
+    pub marker: String,
+    /// True if its path has a word such as `login`.
+    pub is_named_login: bool,
+}
+
+/// Why a view ends where it does.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum End {
+    /// The response meets the check's `success`.
+    Success,
+    /// The response is a refusal by the rule, or leads where only strangers are sent.
+    Refused,
+    /// The response leads to another origin. The digest is of that origin.
+    Elsewhere(u32),
+    /// The response has this status, which is neither a success nor a redirect.
+    Status(u16),
+    /// The response is a page with a 2xx status.
+    Page,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PageView {
+    /// The forms that could start a login, the likeliest first.
+    pub forms: Vec<FormId>,
+    /// The links and buttons that look like ways to a login.
+    pub entrances: Vec<Hop>,
+    pub code_request: CodeRequest,
+    pub words: BTreeSet<u32>,
+    pub size: usize,
+}
+
+/// Whether a page asks for a one-time code.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum CodeRequest {
+    #[default]
+    No,
+    Maybe,
+    Yes,
+}
+
+impl View {
+    /// Whether it shows, by itself, any sign that the visitor must log in.
+    pub(crate) fn looks_refused(&self) -> bool {
+        match self.end {
+            End::Success => false,
+            End::Refused | End::Elsewhere(_) => true,
+            End::Status(status) => is_refusing_status(status),
+            End::Page => {
+                !self.page.forms.is_empty()
+                    || !self.page.entrances.is_empty()
+                    || self.ends_at_named_login()
+            }
+        }
+    }
+
+    pub(super) fn ends_at_named_login(&self) -> bool {
+        self.route.last().is_some_and(|hop| hop.is_named_login)
+    }
+
+    pub(super) fn ends_where(&self, other: &Self) -> bool {
+        self.route.last().map(|hop| hop.id) == other.route.last().map(|hop| hop.id)
+    }
+}
+
+impl Hop {
+    pub(crate) fn to(url: &Url) -> Self {
+        let place = place_of(url).to_string();
+        // On a site of one script, a word in the query is what tells the login from other pages.
+        let words: Vec<_> = url.query_pairs().map(|(_, value)| value).collect();
+        let words = words.iter().map(AsRef::as_ref).filter(|value| is_steady_word(value));
+        Self {
+            id: digest(&[place.as_str()].into_iter().chain(words).collect::<Vec<_>>()),
+            marker: marker_of(url),
+            is_named_login: is_about_login(url.path()),
+        }
+    }
+}
+
+impl PageView {
+    pub(crate) fn of(outline: &Outline, size: usize) -> Self {
+        let mut forms: Vec<FormId> = Vec::new();
+        for form in outline.first_form().into_iter().chain(&outline.password_forms).take(MAX_FORMS)
+        {
+            let id = FormId::of(form);
+            if !forms.contains(&id) {
+                forms.push(id);
+            }
+        }
+        Self {
+            forms,
+            entrances: outline.entrances.iter().filter_map(Onward::url).map(Hop::to).collect(),
+            code_request: match outline.code_form {
+                None => CodeRequest::No,
+                // A page of settings may ask for a code too, to turn the second factor on.
+                Some(CodeForm::Certain(_)) if !outline.offers_logout => CodeRequest::Yes,
+                Some(CodeForm::Certain(_)) => CodeRequest::Maybe,
+                Some(_) if outline.forms.len() == 1 && !outline.offers_logout => CodeRequest::Maybe,
+                Some(_) => CodeRequest::No,
+            },
+            words: digests(&outline.words),
+            size,
+        }
+    }
+
+    /// Whether at least half of the words of the two pages are common to both.
+    pub(super) fn resembles(&self, other: &Self) -> bool {
+        2 * self.words.intersection(&other.words).count() >= self.words.union(&other.words).count()
+    }
+}
+
+/// 419 and 440 are what Laravel and IIS send for a session that has expired.
+pub(super) fn is_refusing_status(status: u16) -> bool {
+    matches!(status, 401 | 403 | 419 | 440)
+}
+
+/// The piece of a URL that tells it from the site's others, as a link would spell it too.
+pub(crate) fn marker_of(url: &Url) -> String {
+    let path = url.path().split(';').next().unwrap_or_default();
+    let query_parts = url.query().unwrap_or_default().split(['&', '=', ':']);
+    let mut parts = path.split('/').chain(query_parts.clone());
+    let named = parts.find(|part| is_about_login(part) && !part.contains('%'));
+    let segment = path.rsplit('/').find(|segment| {
+        !segment.is_empty() && !segment.starts_with("index.") && !looks_random(segment)
+    });
+    let query_word = query_parts.skip(1).find(|part| is_steady_word(part));
+    named.or(segment).or(query_word).unwrap_or("/").chars().take(MAX_MARKER).collect()
+}
+
+fn is_steady_word(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(char::is_alphabetic) && !looks_random(text)
+}

@@ -1,0 +1,133 @@
+//! What a client's response shows by itself: whether it is a refusal, and whether the request ran.
+
+use std::sync::Arc;
+
+use memchr::memmem;
+use url::{Url, form_urlencoded};
+
+use super::form_id::FormId;
+use super::knowledge::Knowledge;
+use super::signature::{Signature, WayBack, place_of};
+use super::view::{Hop, View};
+use crate::agent::page::{Outline, Prompt, is_about_login, is_about_password};
+
+/// A response to a client that may be a refusal.
+pub(crate) struct Suspicion {
+    pub sign: Sign,
+    pub signature: Signature,
+    pub outline: Arc<Outline>,
+    /// Where it leads, by a redirect or by itself.
+    pub leads_to: Option<Url>,
+}
+
+/// Why a response is suspected.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Sign {
+    /// It meets a condition in the rule's `refused`.
+    Declared,
+    /// It is a 401.
+    Unauthorized,
+    /// It is a 401 to a request that carried the password, by Basic or Digest.
+    PasswordRefused {
+        /// True if the origin says that only Digest's nonce was at fault.
+        is_stale: bool,
+    },
+    /// It is a 403.
+    Forbidden,
+    /// It is a redirect or a page that may ask for the login.
+    Appearance,
+}
+
+/// How much a suspected response shows, from least to most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Evidence {
+    /// It has no sign of a refusal. It was suspected only because the jar is new to us.
+    Ordinary,
+    /// It has a link to the login, or some form with a password field, as many good pages do.
+    Hint,
+    /// It asks for the login, but the origin may have carried the request out first.
+    Refusal,
+    /// It shows that the origin did not carry the request out.
+    NotRun,
+}
+
+/// Weighs a suspicion against what is known of the site. `dead_session` is the check's view of the
+/// session that the request carried, if the check has found that session ended.
+pub(crate) fn weigh(
+    suspicion: &Suspicion,
+    knowledge: &Knowledge,
+    dead_session: Option<&View>,
+) -> Evidence {
+    let Suspicion { sign, signature, outline, leads_to } = suspicion;
+    let views = knowledge.stranger().into_iter().chain(dead_session);
+    let refusals: Vec<&Signature> = views.filter_map(|view| knowledge.refusal_in(view)).collect();
+    if refusals.iter().any(|refusal| signature.matches(refusal)) {
+        return Evidence::NotRun;
+    }
+    if *sign != Sign::Appearance {
+        // A rule can say that a redirect to the login is a refusal. But one that asks to come back
+        // to another page, such as /orders/17, has most likely just created that page.
+        let way_back = signature.destination.as_ref().map(|destination| destination.way_back);
+        let may_have_run = signature.is_redirect() && way_back == Some(WayBack::Elsewhere);
+        return if may_have_run { Evidence::Refusal } else { Evidence::NotRun };
+    }
+
+    if let Some(url) = leads_to {
+        let place = Some(place_of(url));
+        let leads_to_login = is_about_login(url.path())
+            || knowledge.is_only_for_strangers(&Hop::to(url))
+            || refusals.iter().any(|it| it.destination.as_ref().map(|to| to.place) == place);
+        if leads_to_login {
+            return Evidence::Refusal;
+        }
+    }
+    if let Some(form) = outline.first_form() {
+        let id = FormId::of(form);
+        let is_login = match knowledge.login_forms() {
+            [] => form.is_named_login(),
+            known => known.iter().any(|login| login.has_shape_of(&id)),
+        };
+        return if is_login { Evidence::Refusal } else { Evidence::Hint };
+    }
+    let is_strangers_page = knowledge.has_seen_member()
+        && !signature.is_redirect()
+        && refusals.iter().any(|it| !it.is_redirect() && signature.says_the_same_as(it));
+    if is_strangers_page {
+        Evidence::Refusal
+    } else if outline.prompt() == Some(Prompt::Link) {
+        Evidence::Hint
+    } else {
+        Evidence::Ordinary
+    }
+}
+
+/// Whether a client's request to `url` with `body` submits a login form with credentials of its own.
+/// Its refusal then says nothing of our session, and a replay would send its password twice.
+pub(crate) fn is_own_login(
+    url: &Url,
+    body: &[u8],
+    suspicion: &Suspicion,
+    knowledge: &Knowledge,
+) -> bool {
+    let query = url.query().unwrap_or_default().as_bytes();
+    let fields = form_urlencoded::parse(query).chain(form_urlencoded::parse(body));
+    let names: Vec<_> = fields.map(|(name, _)| name).collect();
+    // JSON and multipart both put a field's name in quotes.
+    let has_field = |name: &str| {
+        names.iter().any(|given| given == name)
+            || memmem::find(body, format!("\"{name}\"").as_bytes()).is_some()
+    };
+
+    // A wrong password is often answered with the form, which may be the first that we see of it.
+    let shown_again = suspicion.outline.login_form.as_deref().map(FormId::of);
+    for form in knowledge.login_forms().iter().chain(&shown_again) {
+        if form.action == place_of(url)
+            && !form.names.is_empty()
+            && form.names.iter().all(|name| has_field(name))
+        {
+            return true;
+        }
+    }
+    let last_segment = url.path().rsplit('/').find(|segment| !segment.is_empty());
+    last_segment.is_some_and(is_about_login) && is_about_password(&String::from_utf8_lossy(body))
+}

@@ -1,0 +1,125 @@
+//! The two ways into this folder: a client's request under a login rule, and a login by hand.
+
+use std::sync::Arc;
+
+use tokio::sync::Mutex;
+
+use super::check::Baseline;
+use super::context::{LoginContext, Occasion, Received, is_accepted};
+use super::driver::{Delivered, Driver, Turn};
+use super::error::LoginError;
+use super::trace::Trace;
+use crate::agent::account::{Admission, Judgement, LoginCause, LoginOutcome, ReplayVerdict};
+use crate::agent::error::FetchError;
+use crate::agent::fetch::Cause;
+use crate::agent::shared::SharedWhileUsed;
+use crate::observe::{LoginReason, Severity};
+use crate::store::{JarName, LoginId, SessionRecord, StoreError};
+use crate::system::random;
+use crate::upstream::Upload;
+
+pub(in crate::agent) struct Logins {
+    /// By the name of the site rule, and the jar.
+    turns: SharedWhileUsed<(Arc<str>, JarName), Mutex<Turn>>,
+}
+
+/// Whether a login by hand is known to have worked.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Proof {
+    Confirmed,
+    /// No step failed, but nothing shows that there is a session.
+    Unconfirmed,
+}
+
+impl Logins {
+    pub(in crate::agent) fn new() -> Self {
+        Self { turns: SharedWhileUsed::new() }
+    }
+
+    /// Fetches the request, and renews the session if the origin refuses it. `was_renewed` is true
+    /// if an earlier hop of a redirect has had its session renewed.
+    pub(in crate::agent) async fn fetch(
+        &self,
+        context: LoginContext<'_>,
+        upload: &Upload,
+        cause: Cause,
+        was_renewed: bool,
+    ) -> Result<Delivered, FetchError> {
+        let request = context.request;
+        let is_write = !request.head.method.is_idempotent();
+        let write = is_write.then(|| context.lane.add_write(request.shown()));
+        let Received { response, suspected, could_prove } =
+            context.send(upload, cause, write.as_deref()).await?;
+
+        let Some(suspected) = suspected else {
+            if let Some(login) = could_prove
+                && is_accepted(response.status())
+                && let Err(error) = Box::pin(prove_late(context, login)).await
+            {
+                tracing::debug!(%error, "cannot record that a login has worked");
+            }
+            return Ok(Delivered { response, was_renewed, refusal: None });
+        };
+        let turns = self.turns_of(context);
+        // Boxed, so that the usual request does not carry the room that it needs.
+        Box::pin(async {
+            let driver =
+                Driver::new(context, upload, write.as_deref(), &turns, response, suspected);
+            driver.await?.run(was_renewed).await
+        })
+        .await
+    }
+
+    /// Logs in for a person, whatever the session and the pause. The context's request says where
+    /// they want to go.
+    pub(in crate::agent) async fn log_in_by_hand(
+        &self,
+        context: LoginContext<'_>,
+        trace: &Trace,
+    ) -> Result<Proof, LoginError> {
+        let LoginContext { fetcher, site, rule, .. } = context;
+        let account = context.account.ok_or(LoginError::NoAccount)?;
+        let turns = self.turns_of(context);
+        let _turn = turns.lock().await;
+        let baseline = Baseline::load(fetcher.jar.store, rule).await?;
+        let gate = fetcher.gates.of(site, rule, account).await;
+        let id = LoginId(random::number());
+        let previous_login = match gate.ask(id, fetcher.jar.name, LoginCause::Person).await? {
+            Admission::Granted { previous_login } => previous_login,
+            Admission::Denied { reason, .. } => return Err(LoginError::Denied(reason)),
+        };
+
+        let (end, _) =
+            context.log_in(&gate, id, previous_login, baseline, Occasion::ByHand, trace).await;
+        if let Some(error) = end.error {
+            context.report(LoginReason::Failed, Some(&error.to_string()), Severity::Warning);
+            return Err(error);
+        }
+        if end.outcome == LoginOutcome::Unproven {
+            return Ok(Proof::Unconfirmed);
+        }
+        context.report(LoginReason::LoggedIn, None, Severity::Notice);
+        Ok(Proof::Confirmed)
+    }
+
+    fn turns_of(&self, context: LoginContext<'_>) -> Arc<Mutex<Turn>> {
+        self.turns.get((context.site.name.clone(), context.fetcher.jar.name.clone()))
+    }
+}
+
+/// The request that caused `login` could not be replayed. Now its client has sent it again, and it
+/// has got through, which is the verdict that the gate was missing.
+async fn prove_late(context: LoginContext<'_>, login: LoginId) -> Result<(), StoreError> {
+    let LoginContext { fetcher, site, rule, .. } = context;
+    let Some(account) = context.account else { return Ok(()) };
+    let gate = fetcher.gates.of(site, rule, account).await;
+    if gate.judge(login, ReplayVerdict::Accepted).await? == Judgement::Confirmed {
+        context.report(LoginReason::LoggedIn, None, Severity::Notice);
+    }
+    let settle = move |record: &mut SessionRecord| {
+        if record.login() == Some(login) {
+            record.unproven_request = None;
+        }
+    };
+    fetcher.jar.edit_session(&rule.session_key, settle).await
+}

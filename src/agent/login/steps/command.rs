@@ -1,0 +1,74 @@
+//! A login that is a command. It needs a port to send its requests to, which the agent lacks.
+
+use std::io;
+use std::path::Path;
+use std::process::ExitStatus;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::navigation::Navigator;
+use crate::agent::attempt::LoginAttempt;
+use crate::agent::login::error::LoginError;
+use crate::agent::login::outcome::SecretFate;
+use crate::store::JarName;
+
+pub(crate) struct LoginCommand<'a> {
+    pub program: &'a str,
+    pub arguments: &'a [String],
+    /// For its environment.
+    pub variables: Vec<(&'static str, String)>,
+    /// Where it runs.
+    pub folder: &'a Path,
+    pub jar: &'a JarName,
+    /// What its requests are part of.
+    pub attempt: Arc<LoginAttempt>,
+}
+
+pub(crate) trait CommandRunner: Send + Sync {
+    /// Dropping the result ends the command.
+    fn run<'a>(&'a self, command: LoginCommand<'a>) -> BoxFuture<'a, io::Result<ExitStatus>>;
+}
+
+/// Runs the command whose program and arguments are `words`.
+pub(in crate::agent::login) async fn run_command(
+    navigator: &mut Navigator<'_>,
+    runner: Option<&dyn CommandRunner>,
+    words: &[String],
+) -> Result<(), LoginError> {
+    let program = words.first().map_or("", String::as_str);
+    let Some(runner) = runner else {
+        let error = io::Error::other("there is no proxy for it to use");
+        return Err(LoginError::CannotRun(program.into(), error));
+    };
+    let account = navigator.variables.account;
+    let mut variables = Vec::new();
+    if account.user.is_some() {
+        variables.push(("JARKEEPER_USER", navigator.variables.get("user").await?));
+    }
+    if account.password.is_some() {
+        variables.push(("JARKEEPER_PASSWORD", navigator.variables.get("password").await?));
+    }
+    let command = LoginCommand {
+        program,
+        arguments: words.get(1..).unwrap_or_default(),
+        variables,
+        folder: &navigator.rule().folder,
+        jar: navigator.fetcher.jar.name,
+        attempt: navigator.fetcher.requester.login.cloned().unwrap_or_default(),
+    };
+
+    // We cannot tell which of its requests has the secret, so any may have.
+    navigator.secret = SecretFate::Sent;
+    match runner.run(command).await {
+        Ok(status) if status.success() => {
+            navigator.trace.note(format!("{program} ended with status 0."));
+            Ok(())
+        }
+        Ok(status) => Err(LoginError::CommandFailed(program.into(), status)),
+        Err(error) => {
+            navigator.secret = SecretFate::NotSent;
+            Err(LoginError::CannotRun(program.into(), error))
+        }
+    }
+}

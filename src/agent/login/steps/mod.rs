@@ -1,0 +1,19 @@
+//! The requests that a login is made of: plain steps, browsing to a form, and a command.
+
+mod browser;
+mod browsing;
+mod command;
+mod navigation;
+mod request;
+mod run;
+mod totp;
+mod variables;
+
+pub(super) use browser::{Browsed, FormPolicy, Visitor};
+pub(super) use command::run_command;
+pub(crate) use command::{CommandRunner, LoginCommand};
+pub(super) use navigation::{LoadedPage, Navigator, Purpose};
+pub(super) use request::build;
+pub(super) use run::{browse, run};
+pub(super) use variables::LoginVariables;
+pub(crate) use variables::check_secrets;

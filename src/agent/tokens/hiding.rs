@@ -1,0 +1,115 @@
+//! Keeping the tokens that we put into a request out of its response's headers.
+//!
+//! An origin that redirects, or links to the next page, often repeats the request's query. The token
+//! in it would then reach the client, or follow the redirect to another origin.
+
+use http::header::{LOCATION, SET_COOKIE};
+use http::{HeaderMap, HeaderValue};
+use memchr::memmem;
+use percent_encoding::percent_decode;
+use url::form_urlencoded;
+
+use super::placing::TokenValue;
+use crate::wire::take_headers;
+
+/// A shorter value could be in a header by chance.
+const MIN_RECOGNISABLE: usize = 8;
+/// How deeply URLs inside queries are searched, as in `/login?next=/docs%3Fkey%3D…`.
+const MAX_NESTING: usize = 3;
+
+/// Removes the tokens from the queries of all URLs in `headers`. Returns whether Location had one.
+pub(crate) fn remove_from_urls(headers: &mut HeaderMap, tokens: &[TokenValue]) -> bool {
+    let mut was_in_location = false;
+    for token in tokens {
+        let Some(name) = &token.query_name else { continue };
+        for (header, value) in headers.iter_mut().filter(|(header, _)| **header != SET_COOKIE) {
+            let cleaned = without_field(value.as_bytes(), name, &token.value, MAX_NESTING);
+            if cleaned != value.as_bytes()
+                && let Ok(cleaned) = HeaderValue::from_bytes(&cleaned)
+            {
+                *value = cleaned;
+                was_in_location |= header == LOCATION;
+            }
+        }
+    }
+    was_in_location
+}
+
+/// Removes the headers that repeat one of the tokens.
+pub(crate) fn remove_echoes(headers: &mut HeaderMap, tokens: &[TokenValue]) {
+    let is_echo = |value: &HeaderValue| {
+        tokens.iter().map(TokenValue::secret).any(|secret| {
+            secret.len() >= MIN_RECOGNISABLE && memmem::find(value.as_bytes(), secret).is_some()
+        })
+    };
+    // Set-Cookie is here only if a setting lets it through, and a redirect is nothing without Location.
+    let echoes: Vec<_> = headers
+        .iter()
+        .filter(|(name, value)| ![SET_COOKIE, LOCATION].contains(name) && is_echo(value))
+        .map(|(name, _)| name.clone())
+        .collect();
+    if !echoes.is_empty() {
+        take_headers(headers, |name| echoes.contains(name));
+    }
+}
+
+/// Removes the field `name=value` from each query in `text`. All else keeps its bytes.
+fn without_field(text: &[u8], name: &str, value: &[u8], nesting: usize) -> Vec<u8> {
+    let mut cleaned = Vec::new();
+    let mut rest = text;
+    while let Some(mark) = memchr::memchr(b'?', rest) {
+        let after = &rest[mark + 1..];
+        let end = after.iter().position(|byte| b"#>\" ".contains(byte)).unwrap_or(after.len());
+        let fields = after[..end].split(|&byte| byte == b'&');
+        let kept: Vec<_> = fields.filter_map(|field| clean(field, name, value, nesting)).collect();
+        cleaned.extend_from_slice(&rest[..mark]);
+        if !kept.is_empty() {
+            cleaned.push(b'?');
+            cleaned.extend(kept.join(&b'&'));
+        }
+        rest = &after[end..];
+    }
+    cleaned.extend_from_slice(rest);
+    cleaned
+}
+
+/// Returns `None` if `field` is the token. Otherwise returns it, with the token removed from any
+/// URL that it holds.
+fn clean(field: &[u8], name: &str, value: &[u8], nesting: usize) -> Option<Vec<u8>> {
+    let Some(equals) = memchr::memchr(b'=', field) else { return Some(field.into()) };
+    let is_token = form_urlencoded::parse(field)
+        .any(|(key, given)| key == name && given == String::from_utf8_lossy(value));
+    let inner: Vec<u8> = percent_decode(&field[equals + 1..]).collect();
+    if is_token || (value.len() >= MIN_RECOGNISABLE && inner == value) {
+        return None;
+    }
+    if nesting == 0 {
+        return Some(field.into());
+    }
+    let cleaned = without_field(&inner, name, value, nesting - 1);
+    if cleaned == inner {
+        return Some(field.into());
+    }
+    let encoded: String = form_urlencoded::byte_serialize(&cleaned).collect();
+    Some([&field[..=equals], encoded.as_bytes()].concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_token_leaves_every_query_and_nothing_else_changes() {
+        for (text, expected) in [
+            ("/docs/?page=2&key=t%2F1", "/docs/?page=2"),
+            ("/docs/?key=t/1#top", "/docs/#top"),
+            ("</a?key=t%2f1&p=2>; rel=next, </a?p=9&key=t%2F1>", "</a?p=2>; rel=next, </a?p=9>"),
+            ("/login?next=%2Fa%3Fkey%3Dt%252F1&b=%7e", "/login?next=%2Fa&b=%7e"),
+            ("/docs/?key=other&&x", "/docs/?key=other&&x"),
+            ("/docs/?", "/docs/?"),
+        ] {
+            let cleaned = without_field(text.as_bytes(), "key", b"t/1", MAX_NESTING);
+            assert_eq!(String::from_utf8(cleaned).unwrap(), expected);
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! Numbers that differ each time, for ids and boundaries. They are not for secrets.
+
+use std::hash::{BuildHasher, RandomState};
+
+/// The standard library seeds its hashers from the system, and unlike a direct call that cannot fail.
+pub(crate) fn number() -> u64 {
+    RandomState::new().hash_one(std::time::Instant::now())
+}

@@ -1,0 +1,279 @@
+//! What it takes for a login to send the password, to repeat a write and to report a success.
+
+use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use rustix::process::{Signal as UnixSignal, kill_process};
+
+use crate::support::{App, Cli, Jarkeeper, LOGIN_FORM, Portal, Signal, eventually};
+
+const PASSWORD: &str = "pw%261";
+
+/// The routes that have been sent the password.
+fn got_password(app: &App) -> Vec<String> {
+    let lines = app.seen("").into_iter().filter(|line| line.contains(PASSWORD));
+    lines.map(|line| line.split([' ', '?']).take(2).collect::<Vec<_>>().join(" ")).collect()
+}
+
+#[test]
+fn a_renewal_takes_six_requests_and_a_restart_forgets_nothing_of_the_site() {
+    let portal = Portal::start();
+    let cli = Cli::new();
+    fs::write(cli.path("c"), portal.rule("")).unwrap();
+    portal.get(&Jarkeeper::start_in(cli.0.clone(), &["--config", "c"]), "a", "a");
+    portal.end_sessions();
+    let before = portal.app.seen("").len();
+    portal.get(&Jarkeeper::start_in(cli.0, &["--config", "c"]), "a", "a");
+    let login = "POST /login user=ann&password=pw%261";
+    let expected = ["GET /a", "GET /home", "GET /login", login, "GET /home", "GET /a"];
+    assert_eq!(portal.app.seen("")[before..], expected);
+}
+
+#[test]
+fn a_form_that_only_a_session_is_shown_never_gets_the_password() {
+    let portal = Portal::with(|visit| {
+        let page = "200 OK\n\n<button onclick=bye()>Wyloguj</button><form method=post action=/usun>\
+            <input type=password name=password><button>Usuń konto</button></form>";
+        (visit.is_logged_in && visit.route.starts_with("GET")).then(|| page.into())
+    });
+    let proxy = portal.proxy("on_failure = 'error'");
+    for path in ["home", "home", "konto"] {
+        assert_eq!(portal.get(&proxy, path, "a").status(), 200, "{}", proxy.log());
+    }
+    proxy.cli().ok(&["login", &portal.app.url("home")]);
+    assert_eq!(got_password(&portal.app), ["POST /login"; 2]);
+}
+
+#[test]
+fn a_router_that_knows_sessions_by_address_keeps_its_wifi_key() {
+    let is_open = AtomicBool::new(false);
+    let app = App::start(move |route, _| {
+        let form =
+            |button| format!("<form method=post><input type=password name=p><button>{button}");
+        match (route, is_open.load(SeqCst)) {
+            ("POST /home", false) => {
+                is_open.store(true, SeqCst);
+                "302 Found\nLocation: /home".into()
+            }
+            ("GET /secret", true) => "401 No".into(),
+            (_, true) => format!("200 OK\n\nWi-Fi key {}", form("Save")),
+            (_, false) => format!("200 OK\n\nRouter {}", form("OK")),
+        }
+    });
+    let proxy = app.proxy("backoff = '1ms'");
+    for path in ["home", "home", "secret", "secret", "home"] {
+        proxy.get(&app.url(path), &[]);
+    }
+    proxy.cli().run(&["login", &app.url("home")], b"");
+    assert_eq!(got_password(&app), ["POST /home"]);
+}
+
+#[test]
+fn a_lock_screen_is_left_for_the_strangers_form() {
+    let portal = Portal::with(|visit| {
+        let lock = "200 OK\n\n<form method=post action=/unlock><input type=password name=p></form>";
+        let is_stale = !visit.is_logged_in && !visit.request.header("cookie").is_empty();
+        (visit.route == "GET /login" && is_stale).then(|| lock.into())
+    });
+    let proxy = portal.proxy("");
+    for _ in 0..2 {
+        assert_eq!(portal.get(&proxy, "a", "a").body, "private", "{}", proxy.log());
+        portal.end_sessions();
+    }
+    assert_eq!(got_password(&portal.app), ["POST /login"; 2]);
+}
+
+#[test]
+fn the_jars_old_cookies_reach_a_form_that_is_behind_a_link() {
+    let portal = Portal::with(|visit| match visit.route {
+        "POST /login" if !visit.request.header("cookie").contains("device=known") => {
+            Some("401 No".into())
+        }
+        "GET /home" if !visit.is_logged_in => Some("200 OK\n\n<a href=/login>Log in</a>".into()),
+        _ => None,
+    });
+    let proxy = portal.proxy("");
+    proxy.cli().ok(&["set", "--jar", "a", &portal.app.url(""), "device=known"]);
+    assert_eq!(portal.get(&proxy, "home", "a").body, "private", "{}", proxy.log());
+}
+
+#[test]
+fn a_site_that_changes_its_login_is_learnt_again() {
+    let has_changed = Signal::default();
+    let changed = has_changed.clone();
+    let portal = Portal::with(move |visit| {
+        let form = LOGIN_FORM.replace("name=user", "name=email").replace("Sign in", "Dalej");
+        let is_refused = !visit.is_logged_in && visit.route.starts_with("GET");
+        (changed.is_given() && is_refused).then(|| format!("200 OK\n\n{form}"))
+    });
+    let proxy = portal.proxy("");
+    portal.get(&proxy, "a", "a");
+    has_changed.give();
+    portal.end_sessions();
+    assert_eq!(portal.get(&proxy, "a", "a").body, "private", "{}", proxy.log());
+}
+
+#[test]
+fn a_refusal_needs_no_word_that_we_know() {
+    let portal = Portal::with(|visit| match visit.route {
+        "GET /api" if !visit.is_logged_in => Some("401 No".into()),
+        "POST /login" => None,
+        _ if !visit.is_logged_in => Some("200 OK\n\nBrak dostępu".into()),
+        _ => None,
+    });
+    let proxy = portal.proxy("step = { url = '/login', form.password = '{{password}}' }");
+    for path in ["api", "a"] {
+        assert_eq!(portal.get(&proxy, path, "a").body, "private", "{path} {}", proxy.log());
+        portal.end_sessions();
+    }
+}
+
+#[test]
+fn a_page_that_everybody_gets_causes_no_login_and_proves_none() {
+    let portal =
+        Portal::with(|visit| visit.route.starts_with("GET").then(|| "200 OK\n\nHi".into()));
+    let proxy = portal.proxy("step = { url = '/login', form.password = 'wrong' }");
+    assert_eq!(portal.get(&proxy, "home", "a").header("proxy-status"), "");
+    assert_eq!(portal.logins(), 0);
+    let said = proxy.cli().ok(&["login", &portal.app.url("home")]);
+    assert!(said.contains("nothing confirms the login"), "{said}");
+}
+
+#[test]
+fn between_two_forms_the_login_stops_until_the_rule_names_one() {
+    let portal = Portal::with(|visit| {
+        let forms = LOGIN_FORM.replace("/login", "/signin") + LOGIN_FORM;
+        (visit.route == "GET /login").then(|| format!("200 OK\n\n{forms}"))
+    });
+    let proxy = portal.proxy("");
+    assert_eq!(portal.get(&proxy, "a", "a").status(), 302);
+    proxy.logged("Name the right one's path as `form_action`");
+    assert_eq!(portal.get(&portal.proxy("form_action = '/login'"), "a", "a").status(), 200);
+    assert_eq!(got_password(&portal.app), ["POST /login"]);
+}
+
+#[test]
+fn a_redirect_may_lead_the_password_to_a_sibling_host_and_a_link_may_not() {
+    for (refusal, keys, expected) in [
+        ("302 Found\nLocation: URL", "", 1),
+        ("401 No\n\n<a href=URL>Log in</a>", "", 0),
+        ("401 No\n\n<a href=URL>Log in</a>", "providers = 'id.shop.test'", 1),
+    ] {
+        let sibling = Portal::start();
+        let form = sibling.app.url("login").replace("www", "id");
+        let app = App::start(move |_, _| refusal.replace("URL", &form));
+        app.proxy(keys).get(&app.url("home"), &[]);
+        assert_eq!(sibling.logins(), expected, "{refusal} {keys}");
+    }
+}
+
+#[test]
+fn a_password_in_a_query_follows_no_redirect_to_another_site() {
+    let elsewhere = App::start(|_, _| "200 OK".into());
+    let there = elsewhere.url("").replace("www.shop.test", "other.test");
+    let portal = Portal::with(move |visit| match visit.route.strip_prefix("GET /enter?") {
+        Some(query) => {
+            Some(format!("302 Found\nLocation: {there}?back={}", query.replace('%', "%25")))
+        }
+        None if visit.route == "GET /login" => Some(format!(
+            "200 OK\n\n{}",
+            LOGIN_FORM.replace("post action=/login", "get action=/enter")
+        )),
+        None => None,
+    });
+    let proxy = portal.proxy("");
+    portal.get(&proxy, "a", "a");
+    proxy.logged("must not get the credentials");
+    assert_eq!(elsewhere.seen(""), [""; 0]);
+}
+
+#[test]
+fn a_session_that_still_owes_its_second_factor_is_no_success() {
+    let portal = Portal::with(|visit| match visit.route {
+        "GET /drugi" => Some("200 OK\n\n<form method=post><input name=kod></form>".into()),
+        _ if visit.is_logged_in => Some("302 Found\nLocation: /drugi".into()),
+        _ => None,
+    });
+    let (status, said, _) = portal.proxy("").cli().run(&["login", &portal.app.url("home")], b"");
+    assert_eq!(status, 1, "{said}");
+}
+
+#[test]
+fn a_container_with_an_open_base_url_logs_in_only_through_its_own_form() {
+    let container = LOGIN_FORM.replace("/login", "j_security_check");
+    let uploaded = LOGIN_FORM.replace("/login", "/comments?about=j_security_check");
+    let app = App::start(move |route, request| match route {
+        "GET /home/" => "404 None".into(),
+        "GET /uploaded" => format!("200 OK\n\n{uploaded}"),
+        "POST /j_security_check" => "303 See\nLocation: /private\nSet-Cookie: sid=1".into(),
+        _ if request.header("cookie").is_empty() => format!("200 OK\n\n{container}"),
+        "GET /admin" => "403 No".into(),
+        _ => "200 OK\n\nprivate".into(),
+    });
+    let proxy = app.proxy("app = 'tomcat'\non_failure = 'error'");
+    assert_eq!(proxy.get(&app.url("uploaded"), &[]).status(), 200);
+    assert_eq!(proxy.connect().post(&app.url("private"), "a").unwrap().body, "private");
+    assert_eq!(proxy.get(&app.url("admin"), &[]).status(), 403);
+    assert_eq!(got_password(&app), ["POST /j_security_check"]);
+}
+
+#[test]
+fn a_changed_password_is_sent_twice_by_all_jars_together() {
+    for scheme in ["Basic realm=\"x\"", "Digest realm=\"x\", nonce=\"n\", qop=\"auth\""] {
+        let has_changed = Signal::default();
+        let changed = has_changed.clone();
+        let wrong = Arc::new(std::sync::atomic::AtomicUsize::new(0));
+        let count = wrong.clone();
+        let portal = Portal::with(move |visit| {
+            let has_password = !visit.request.header("authorization").is_empty();
+            if has_password && !changed.is_given() {
+                return Some("200 OK\n\nprivate".into());
+            }
+            count.fetch_add(has_password.into(), SeqCst);
+            Some(format!("401 No\nWWW-Authenticate: {scheme}"))
+        });
+        let proxy = portal.proxy("backoff = '1h'");
+        let statuses = || (0..5).map(|jar| portal.get(&proxy, "a", &jar.to_string()).status());
+        assert!(statuses().all(|status| status == 200), "{scheme}");
+        has_changed.give();
+        assert!(statuses().all(|status| status == 401), "{scheme}");
+        assert_eq!(wrong.load(SeqCst), 2, "{scheme}");
+    }
+}
+
+#[test]
+fn two_rules_for_one_site_and_user_share_a_pause_that_sighup_ends_three_times() {
+    let portal = Portal::with(|visit| (visit.route == "POST /login").then(|| "401 No".into()));
+    let rules = ["a", "b"].map(|path| {
+        portal
+            .rule("backoff = '1h'\n")
+            .replace("'*'\njars", &format!("'{}'\njars", portal.app.url(path)))
+    });
+    let proxy = Jarkeeper::with_settings(&rules.concat());
+    for (round, expected) in [1, 2, 3, 4, 4].into_iter().enumerate() {
+        portal.get(&proxy, "a", "x");
+        portal.get(&proxy, "b", "y");
+        assert_eq!(portal.logins(), expected);
+        kill_process(proxy.pid(), UnixSignal::HUP).unwrap();
+        eventually("a reload", || (proxy.log().matches("reloaded").count() > round).then_some(()));
+    }
+}
+
+#[test]
+fn a_token_in_the_query_stays_out_of_a_redirect_and_its_body() {
+    let app = App::start(|route, _| match route.split_once('?') {
+        _ if route == "POST /token" => "200 OK\n\ntoken-0001".into(),
+        Some((_, query)) if query.contains("key=token-0001") => {
+            format!("301 Moved\nLocation: /docs/?{query}\n\n<a href='/docs/?{query}'>here</a>")
+        }
+        _ => "401 No".into(),
+    });
+    let proxy = Jarkeeper::with_settings(&format!(
+        "[[site]]\nhost = '*'\n[site.login]\ntoken.key.to.query = 'key'\n\
+         step = {{ url = '{}', method = 'POST', capture.key.body = true }}",
+        app.url("token")
+    ));
+    let response = proxy.get(&app.url("docs?page=2"), &[]);
+    assert_eq!((&*response.header("location"), &*response.body), ("/docs/?page=2", ""));
+}
