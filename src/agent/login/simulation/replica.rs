@@ -234,6 +234,10 @@ impl<'a> Run<'a> {
         if !is_in_login {
             self.dawdle().await;
         }
+        // A site that has outages also throttles a check now and then.
+        if self.world.scenario.outage.is_some() && self.world.scheduler.one_in(3) {
+            return Standing::Unknown;
+        }
         match response {
             Response::Ok => Standing::Alive,
             Response::Unavailable => Standing::Unknown,
