@@ -9,6 +9,8 @@ use parking_lot::Mutex;
 
 use crate::cookie::{Cookie, Host, Jar, Timestamp, parse_date};
 
+const THROTTLED_WAIT: Duration = Duration::from_secs(1);
+
 #[derive(Default)]
 pub(crate) struct LoginAttempt {
     /// The domain and name of each cookie to leave out, until the login sets it anew.
@@ -59,6 +61,8 @@ impl Availability {
             let seconds = value.to_str().ok()?.trim().parse().ok().map(Duration::from_secs);
             seconds.or_else(|| Some(parse_date(value.as_bytes())?.since(now)))
         });
-        Self { is_outage, retry_after }
+        // A 429 asks for a wait even if it does not say how long.
+        let is_throttled = status == StatusCode::TOO_MANY_REQUESTS;
+        Self { is_outage, retry_after: retry_after.or(is_throttled.then_some(THROTTLED_WAIT)) }
     }
 }

@@ -3,7 +3,8 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use http::{Method, Response};
+use http::header::USER_AGENT;
+use http::{HeaderValue, Method, Response};
 use url::Url;
 
 use super::account::{AccountStatus, Gates, LoginResult};
@@ -120,7 +121,10 @@ impl Agent {
             is_follow_up: false,
             login: None,
         };
-        let request = OutboundRequest::to(url, Method::GET).ok_or(LoginError::BadUrl)?;
+        let mut request = OutboundRequest::to(url, Method::GET).ok_or(LoginError::BadUrl)?;
+        // There is no client's User-Agent to use, and firewalls refuse a request that has none.
+        let own_name = HeaderValue::from_static(concat!("jarkeeper/", env!("CARGO_PKG_VERSION")));
+        request.head.headers.insert(USER_AGENT, own_name);
         let rule = site.login.as_deref().ok_or(LoginError::NoAccount)?;
         let context = LoginContext {
             fetcher: self.fetcher(policy, requester),

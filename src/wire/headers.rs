@@ -37,22 +37,46 @@ pub(crate) fn take_headers(
     lines
 }
 
-/// Where the URL is in a Refresh header: in `5; url='/next'`, where `url=` and the quotes are optional.
-pub(crate) fn refresh_url(value: &[u8]) -> Option<Range<usize>> {
-    let mut rest = value[memchr::memchr2(b';', b',', value)? + 1..].trim_ascii_start();
-    if let Some((key, after)) = rest.split_at_checked(3)
-        && let Some(url) = after.trim_ascii_start().strip_prefix(b"=")
-        && key.eq_ignore_ascii_case(b"url")
-    {
-        rest = url.trim_ascii_start();
-    }
-    let start = value.len() - rest.len();
-    Some(match rest.split_first()? {
-        (quote @ (b'\'' | b'"'), url) => {
-            start + 1..start + 1 + memchr::memchr(*quote, url).unwrap_or(url.len())
+/// A Refresh header with a URL, such as `5; url='/next'`. The `;`, the `url=` and the quotes are
+/// optional ("shared declarative refresh steps" in HTML).
+pub(crate) struct Refresh {
+    pub seconds: u64,
+    /// Where the URL is in the header's value.
+    pub url: Range<usize>,
+}
+
+impl Refresh {
+    pub(crate) fn parse(value: &[u8]) -> Option<Self> {
+        let text = value.trim_ascii_start();
+        let time_length = text.iter().take_while(|byte| matches!(byte, b'0'..=b'9' | b'.')).count();
+        let (time, rest) = text.split_at(time_length);
+        if time.is_empty() || !b";, \t\n\r".contains(rest.first()?) {
+            return None;
         }
-        _ => start..value.len(),
-    })
+        let mut seconds: u64 = 0;
+        for digit in time.iter().take_while(|byte| byte.is_ascii_digit()) {
+            seconds = seconds.saturating_mul(10).saturating_add(u64::from(digit - b'0'));
+        }
+
+        let mut rest = rest.trim_ascii_start();
+        if let [b';' | b',', after @ ..] = rest {
+            rest = after.trim_ascii_start();
+        }
+        if let Some((key, after)) = rest.split_at_checked(3)
+            && let Some(url) = after.trim_ascii_start().strip_prefix(b"=")
+            && key.eq_ignore_ascii_case(b"url")
+        {
+            rest = url.trim_ascii_start();
+        }
+        let start = value.len() - rest.len();
+        let url = match rest.split_first()? {
+            (quote @ (b'\'' | b'"'), url) => {
+                start + 1..start + 1 + memchr::memchr(*quote, url).unwrap_or(url.len())
+            }
+            _ => start..value.len(),
+        };
+        Some(Self { seconds, url })
+    }
 }
 
 /// The most that an HTTP head may take, in either direction: room for a hundred full-size cookies.

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::time::Instant;
 
+use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 use html5ever::tokenizer::{
     BufferQueue, Tag, TagKind, Token, TokenSink, TokenSinkResult, Tokenizer,
@@ -11,12 +12,26 @@ use html5ever::tree_builder::{TreeBuilder, TreeBuilderOpts, TreeSink};
 use html5ever::{Attribute, QualName, TokenizerResult, ns};
 use scraper::{ElementRef, Html, HtmlTreeSink};
 
-use super::limit::{Limit, MAX_DEPTH, MAX_NODES, MAX_PARSE_TIME};
+use super::limit::{BYTES_PER_NODE, Limit, MAX_DEPTH, MAX_NODES, MAX_PARSE_TIME};
+use super::words::MAX_LABEL;
 
 /// How much is parsed between two looks at the time and the depth.
 const STRIDE: usize = 2048;
 /// No page can spell this attribute, since it has a space.
 const OWNER: &str = "form owner";
+
+/// A page as it came.
+pub(super) struct Markup {
+    pub bytes: Bytes,
+    pub content_type: String,
+}
+
+/// Whether a page is parsed as by a browser that runs scripts, to which `<noscript>` holds only text.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Scripting {
+    On,
+    Off,
+}
 
 pub(super) struct Document {
     pub html: Html,
@@ -29,36 +44,44 @@ pub(super) struct Document {
 /// and drops all tokens once the tree is too large.
 struct TokenFilter {
     builder: TreeBuilder<<HtmlTreeSink as TreeSink>::Handle, HtmlTreeSink>,
+    is_xhtml: bool,
     forms_opened: Cell<usize>,
     is_in_form: Cell<bool>,
+    open_templates: Cell<usize>,
     nodes: Cell<usize>,
     attributes: Cell<usize>,
 }
 
-impl Document {
-    /// `charset` is the one in Content-Type.
-    pub(super) fn parse(bytes: &[u8], charset: Option<&'static Encoding>) -> Self {
-        let given = Encoding::for_bom(bytes).map(|(encoding, _)| encoding).or(charset);
-        let is_utf8 = !bytes.is_ascii() && str::from_utf8(bytes).is_ok();
-        let first =
-            Self::parse_as(bytes, given.unwrap_or(if is_utf8 { UTF_8 } else { WINDOWS_1252 }));
-        if given.is_some() {
-            return first;
+impl Markup {
+    /// Parses the page in the encoding that a browser would choose.
+    pub(super) fn parse(&self, scripting: Scripting) -> Document {
+        let by_bom = Encoding::for_bom(&self.bytes).map(|(encoding, _)| encoding);
+        if let Some(encoding) = by_bom.or(charset_in(&self.content_type)) {
+            return self.parse_as(encoding, scripting);
         }
+        let by_xml_declaration = xml_encoding(&self.bytes);
+        if self.is_xhtml() {
+            return self.parse_as(by_xml_declaration.unwrap_or(UTF_8), scripting);
+        }
+
+        let is_utf8 = !self.bytes.is_ascii() && str::from_utf8(&self.bytes).is_ok();
+        let guess = by_xml_declaration.unwrap_or(if is_utf8 { UTF_8 } else { WINDOWS_1252 });
+        let first = self.parse_as(guess, scripting);
         match first.declared_encoding() {
-            Some(encoding) if bytes.is_ascii() => Self { encoding, ..first },
-            Some(encoding) if encoding != first.encoding && first.cut_by.is_none() => {
+            Some(encoding) if self.bytes.is_ascii() => Document { encoding, ..first },
+            Some(encoding) if encoding != guess && first.cut_by.is_none() => {
                 // Two trees at once would double the memory that a page can take.
                 drop(first);
-                Self::parse_as(bytes, encoding)
+                self.parse_as(encoding, scripting)
             }
             _ => first,
         }
     }
 
-    fn parse_as(bytes: &[u8], encoding: &'static Encoding) -> Self {
-        let tokenizer = Tokenizer::new(TokenFilter::new(), Default::default());
-        let (text, ..) = encoding.decode(bytes);
+    fn parse_as(&self, encoding: &'static Encoding, scripting: Scripting) -> Document {
+        let filter = TokenFilter::new(scripting, self.is_xhtml());
+        let tokenizer = Tokenizer::new(filter, Default::default());
+        let (text, ..) = encoding.decode(&self.bytes);
         let start = Instant::now();
         let input = BufferQueue::default();
         let mut rest = &*text;
@@ -77,25 +100,50 @@ impl Document {
             }
         }
         tokenizer.end();
-        Self { html: tokenizer.sink.builder.sink.finish(), encoding, cut_by }
+        Document { html: tokenizer.sink.builder.sink.finish(), encoding, cut_by }
+    }
+
+    fn is_xhtml(&self) -> bool {
+        crate::cookie::starts_with_ignore_case(self.content_type.as_bytes(), "application/xhtml")
+    }
+}
+
+impl Document {
+    /// Takes out what is inside each `<template>`, which a browser neither shows nor submits.
+    pub(super) fn without_templates(mut self) -> Self {
+        let contents = self.html.tree.nodes().filter(|node| node.value().is_fragment());
+        for id in contents.map(|node| node.id()).collect::<Vec<_>>() {
+            if let Some(mut content) = self.html.tree.get_mut(id) {
+                content.detach();
+            }
+        }
+        self
+    }
+
+    /// The page's elements, in their order.
+    pub(super) fn elements(&self) -> impl Iterator<Item = ElementRef<'_>> {
+        self.html.tree.root().descendants().filter_map(ElementRef::wrap)
+    }
+
+    /// The HTML elements with one of these names, in their order.
+    pub(super) fn all<'a>(&'a self, names: &'a [&str]) -> impl Iterator<Item = ElementRef<'a>> {
+        self.elements().filter(|it| names.contains(&it.value().name()) && is_html(*it))
     }
 
     fn declared_encoding(&self) -> Option<&'static Encoding> {
-        let declared = |meta: ElementRef| match meta.attr("charset") {
-            Some(label) => Encoding::for_label(label.as_bytes()),
-            None => charset_in(meta.attr("content").filter(|_| meta.attr("http-equiv").is_some())?),
-        };
-        self.all(&["meta"]).find_map(declared).map(Encoding::output_encoding)
-    }
-
-    /// The elements with one of these names, in their order.
-    pub(super) fn all<'a>(&'a self, names: &'a [&str]) -> impl Iterator<Item = ElementRef<'a>> {
-        let elements = self.html.tree.root().descendants().filter_map(ElementRef::wrap);
-        let is_inert =
-            |element: &ElementRef| element.ancestors().any(|node| node.value().is_fragment());
-        elements
-            .filter(|element| names.contains(&element.value().name()))
-            .filter(move |element| !is_inert(element))
+        for meta in self.all(&["meta"]) {
+            let is_type =
+                meta.attr("http-equiv").is_some_and(|it| it.eq_ignore_ascii_case("content-type"));
+            let declared = match (meta.attr("charset"), meta.attr("content")) {
+                (Some(label), _) => Encoding::for_label(label.as_bytes()),
+                (None, Some(content)) if is_type => charset_in(content),
+                _ => None,
+            };
+            if let Some(encoding) = declared {
+                return Some(encoding.output_encoding());
+            }
+        }
+        None
     }
 }
 
@@ -105,19 +153,47 @@ pub(super) fn form_number<'a>(element: ElementRef<'a>) -> Option<&'a str> {
     element.attr(OWNER).or_else(|| around.find(|it| it.value().name() == "form")?.attr(OWNER))
 }
 
-pub(super) fn charset_in(content_type: &str) -> Option<&'static Encoding> {
-    let content_type = content_type.to_ascii_lowercase();
-    let label = content_type.split_once("charset")?.1.trim_start_matches([' ', '=', '"', '\'']);
+/// Whether an element is HTML's own, and not one of the same name in SVG or MathML.
+pub(super) fn is_html(element: ElementRef) -> bool {
+    element.value().name.ns == ns!(html)
+}
+
+/// The start of an element's text, with single spaces between its words.
+pub(super) fn label_text(element: ElementRef) -> String {
+    // Many fields may share one label, so the search for its words has an end too.
+    let texts = element.descendants().take(MAX_LABEL).filter_map(|node| node.value().as_text());
+    let words =
+        texts.flat_map(|text| text[..text.floor_char_boundary(8 * MAX_LABEL)].split_whitespace());
+    let spaced = words.flat_map(|word| std::iter::once(' ').chain(word.chars()));
+    spaced.skip(1).take(MAX_LABEL).collect()
+}
+
+fn charset_in(content_type: &str) -> Option<&'static Encoding> {
+    encoding_after("charset", content_type)
+}
+
+/// The encoding that `<?xml version="1.0" encoding="…"?>` names at the start of a page.
+fn xml_encoding(page: &[u8]) -> Option<&'static Encoding> {
+    let declaration = page.strip_prefix(b"<?xml")?.split(|&byte| byte == b'>').next()?;
+    Some(encoding_after("encoding", str::from_utf8(declaration).ok()?)?.output_encoding())
+}
+
+fn encoding_after(key: &str, text: &str) -> Option<&'static Encoding> {
+    let text = text.to_ascii_lowercase();
+    let label = text.split_once(key)?.1.trim_start_matches([' ', '=', '"', '\'']);
     Encoding::for_label(label.split([';', '"', '\'']).next()?.as_bytes())
 }
 
 impl TokenFilter {
-    fn new() -> Self {
-        let options = TreeBuilderOpts { scripting_enabled: false, ..Default::default() };
+    fn new(scripting: Scripting, is_xhtml: bool) -> Self {
+        let scripting_enabled = scripting == Scripting::On;
+        let options = TreeBuilderOpts { scripting_enabled, ..Default::default() };
         Self {
             builder: TreeBuilder::new(HtmlTreeSink::new(Html::new_document()), options),
+            is_xhtml,
             forms_opened: Cell::new(0),
             is_in_form: Cell::new(false),
+            open_templates: Cell::new(0),
             nodes: Cell::new(0),
             attributes: Cell::new(0),
         }
@@ -127,6 +203,13 @@ impl TokenFilter {
     /// devices put a form between a table's rows, and its controls are then not inside it.
     fn mark_owner(&self, tag: &mut Tag) {
         let is_start = tag.kind == TagKind::StartTag;
+        if &*tag.name == "template" {
+            let open = self.open_templates.get();
+            self.open_templates.set(if is_start { open + 1 } else { open.saturating_sub(1) });
+        }
+        if self.open_templates.get() > 0 {
+            return;
+        }
         if &*tag.name == "form" {
             if !self.is_in_form.get() {
                 self.forms_opened.update(|count| count + 1);
@@ -148,7 +231,9 @@ impl TokenFilter {
         let nodes = html.tree.nodes();
         let added = nodes.len() - self.nodes.replace(nodes.len());
         for element in nodes.rev().take(added).filter_map(|node| node.value().as_element()) {
-            self.attributes.update(|count| count + element.attrs.len());
+            for (_, value) in &element.attrs {
+                self.attributes.update(|count| count + 1 + value.len() / BYTES_PER_NODE);
+            }
         }
     }
 
@@ -170,12 +255,21 @@ impl TokenSink for TokenFilter {
         if self.is_full() {
             return TokenSinkResult::Continue;
         }
+        let mut end_tag = None;
         if let Token::TagToken(tag) = &mut token {
+            // In XHTML `<script/>` is a whole element. As HTML it would swallow the rest of the page.
+            if self.is_xhtml && tag.self_closing {
+                tag.self_closing = false;
+                end_tag = Some(Tag { kind: TagKind::EndTag, attrs: Vec::new(), ..tag.clone() });
+            }
             self.mark_owner(tag);
         }
         let result = self.builder.process_token(token, line);
         self.count_new_nodes();
-        result
+        match end_tag {
+            Some(tag) => self.process_token(Token::TagToken(tag), line),
+            None => result,
+        }
     }
 
     fn end(&self) {

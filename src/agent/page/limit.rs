@@ -9,6 +9,8 @@ pub(super) const MAX_DEPTH: usize = 512;
 /// The parser copies an unclosed element with all its attributes into each later paragraph, so
 /// a small page can make a large tree. Attributes therefore count as nodes.
 pub(super) const MAX_NODES: usize = 120_000;
+/// Each copy of a long attribute has to be read, so it counts as one more node for this many bytes.
+pub(super) const BYTES_PER_NODE: usize = 128;
 pub(super) const MAX_PARSE_TIME: Duration = Duration::from_secs(2);
 pub(super) const MAX_FORMS: usize = 1000;
 /// Each option of a list is submitted with the list's name, so forms can outgrow their page too.

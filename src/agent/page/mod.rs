@@ -12,7 +12,7 @@ mod tests;
 mod words;
 
 pub(crate) use decode::decompress;
-pub(crate) use form::{Form, Kind};
+pub(crate) use form::{Form, Kind, URLENCODED, multipart_field, urlencoded};
 pub(crate) use limit::{Limit, MAX_PAGE_BYTES};
 pub(crate) use outline::{CodeForm, Onward, Outline, Prompt};
 pub(crate) use response::{RequestedBy, ResponseView, find_cookie, find_header};
@@ -24,7 +24,9 @@ pub(crate) use words::{
 /// Reads `html` as the page at `url`, for tests and the fuzzer.
 #[cfg(any(fuzzing, test))]
 pub(crate) fn outline_of(html: impl AsRef<[u8]>, url: &url::Url) -> Outline {
-    Outline::of(&document::Document::parse(html.as_ref(), None), url, None, None)
+    let markup =
+        document::Markup { bytes: html.as_ref().to_vec().into(), content_type: String::new() };
+    Outline::of(&markup, url, None, None)
 }
 
 /// For the fuzzer.
@@ -41,6 +43,6 @@ pub(crate) fn read_any_page(bytes: &[u8]) {
         let fields = [form.user(), form.password(), form.code(), form.lone_field()];
         assert!(fields.into_iter().flatten().all(|index| index < form.controls.len()));
         assert!(form.password().is_none() || form.password() != form.user());
-        assert!(form.entries().len() <= form.controls.len());
+        assert_eq!(form.body("boundary").is_some(), form.is_post());
     }
 }

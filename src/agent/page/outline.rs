@@ -8,13 +8,14 @@ use scraper::ElementRef;
 use serde::{Deserialize, Serialize};
 use url::{Position, Url};
 
-use super::document::{Document, form_number};
-use super::form::{Form, Forms, forms_in, label_text};
+use super::document::{Document, Markup, Scripting, form_number, label_text};
+use super::form::{Form, Forms, forms_in};
 use super::limit::Limit;
 use super::words::{is_about_login, is_about_logout, steady_words};
+use crate::wire::Refresh;
 
 /// A refresh that takes longer is a page's timer, and no redirect.
-const MAX_REFRESH_SECONDS: f32 = 10.0;
+const MAX_REFRESH_SECONDS: u64 = 10;
 /// A page with more words is more than a stop on the way.
 const FEW_WORDS: usize = 40;
 /// A page with more words has too much to say for a page of a login.
@@ -23,7 +24,7 @@ const MANY_WORDS: usize = 200;
 const MAX_WORDS: usize = 600;
 /// Each link may become a copy of the base, so a longer one is cut.
 const MAX_BASE: usize = 2048;
-/// A longer link is not read. The parser may have copied it thousands of times.
+/// A longer link is not read.
 const MAX_LINK: usize = 8192;
 const MAX_ENTRANCES: usize = 16;
 
@@ -100,6 +101,27 @@ impl Outline {
     /// `refresh` is the response's header of that name. With a `form_action`, only a form that goes
     /// there can be the login's.
     pub(super) fn of(
+        markup: &Markup,
+        url: &Url,
+        refresh: Option<&str>,
+        form_action: Option<&str>,
+    ) -> Self {
+        let document = markup.parse(Scripting::On).without_templates();
+        let outline = Self::of_document(&document, url, refresh, form_action);
+        let needs_nothing_more =
+            outline.first_form().is_some() || outline.onward.is_some() || outline.offers_logout;
+        if needs_nothing_more || !has_fallback(&document) {
+            return outline;
+        }
+
+        // A script may make the form, and `<noscript>` hold another for clients such as us.
+        drop(document);
+        let document = markup.parse(Scripting::Off).without_templates();
+        let fallback = Self::of_document(&document, url, refresh, form_action);
+        if fallback.prompt().is_some() { fallback } else { outline }
+    }
+
+    fn of_document(
         document: &Document,
         url: &Url,
         refresh: Option<&str>,
@@ -209,7 +231,7 @@ impl Outline {
             return Some(CodeForm::Likely(form.clone()));
         }
         match &self.forms[..] {
-            [form] if !self.offers_logout && form.is_post && form.lone_field().is_some() => {
+            [form] if !self.offers_logout && form.is_post() && form.lone_field().is_some() => {
                 Some(CodeForm::Possible(form.clone()))
             }
             _ => None,
@@ -335,11 +357,19 @@ fn meta_refreshes(document: &Document) -> impl Iterator<Item = &str> {
 }
 
 fn refresh_target(value: &str) -> Option<&str> {
-    let seconds: f32 = value.split([';', ',']).next()?.trim().parse().ok()?;
-    if seconds > MAX_REFRESH_SECONDS {
+    let refresh = Refresh::parse(value.as_bytes())?;
+    if refresh.seconds > MAX_REFRESH_SECONDS {
         return None;
     }
-    value.get(crate::wire::refresh_url(value.as_bytes())?)
+    value.get(refresh.url)
+}
+
+/// Whether a `<noscript>` that was parsed as text holds a form, a field or a link.
+fn has_fallback(document: &Document) -> bool {
+    document.all(&["noscript"]).flat_map(|element| element.text()).any(|text| {
+        let text = text.to_ascii_lowercase();
+        ["<form", "<input", "<a "].iter().any(|tag| text.contains(tag))
+    })
 }
 
 fn is_password_outside_forms(input: ElementRef) -> bool {
@@ -348,9 +378,9 @@ fn is_password_outside_forms(input: ElementRef) -> bool {
 }
 
 fn words_in(document: &Document, with_numbers: bool) -> BTreeSet<String> {
-    let shown_texts = document.html.tree.nodes().filter_map(|node| {
+    let shown_texts = document.html.tree.root().descendants().filter_map(|node| {
         let parent = ElementRef::wrap(node.parent()?)?;
-        let is_code = ["script", "style"].contains(&parent.value().name());
+        let is_code = ["script", "style", "noscript"].contains(&parent.value().name());
         if is_code { None } else { node.value().as_text() }
     });
     first_words(shown_texts.flat_map(|text| steady_words(text, with_numbers)))

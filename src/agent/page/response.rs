@@ -9,7 +9,7 @@ use percent_encoding::percent_decode;
 use tokio::sync::Semaphore;
 use url::Url;
 
-use super::document::{Document, charset_in};
+use super::document::{Markup, Scripting};
 use super::json;
 use super::outline::Outline;
 use crate::agent::redirect;
@@ -88,7 +88,8 @@ impl ResponseView<'_> {
             Source::Html(selector, attribute) => {
                 let selector = selector.clone();
                 let attribute = attribute.clone();
-                let find = move |document: &Document| {
+                let find = move |markup: &Markup| {
+                    let document = markup.parse(Scripting::Off);
                     let element = document.html.select(&selector).next()?;
                     match attribute {
                         Some(name) => element.attr(&name).map(String::from),
@@ -100,7 +101,7 @@ impl ResponseView<'_> {
                         }
                     }
                 };
-                self.with_document(find).await??
+                self.with_parser(find).await??
             }
         };
         String::from_utf8(narrow(query, value.as_bytes())?).ok()
@@ -132,31 +133,33 @@ impl ResponseView<'_> {
             .headers
             .get(REFRESH)
             .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
-        let outline = move |document: &Document| {
-            Outline::of(document, &url, refresh.as_deref(), form_action.as_deref())
+        let outline = move |markup: &Markup| {
+            Outline::of(markup, &url, refresh.as_deref(), form_action.as_deref())
         };
-        Arc::new(self.with_document(outline).await.unwrap_or_default())
+        Arc::new(self.with_parser(outline).await.unwrap_or_default())
     }
 
     fn contains(&self, text: &str) -> bool {
         memchr::memmem::find(&self.body, text.as_bytes()).is_some()
     }
 
-    /// On another thread, since a large page takes a while.
-    async fn with_document<T: Send + 'static>(
+    /// Waits for a parser, and runs `read` on another thread, since a large page takes a while.
+    async fn with_parser<T: Send + 'static>(
         &self,
-        read: impl FnOnce(&Document) -> T + Send + 'static,
+        read: impl FnOnce(&Markup) -> T + Send + 'static,
     ) -> Option<T> {
-        let charset =
-            self.headers.get(CONTENT_TYPE).and_then(|kind| charset_in(kind.to_str().ok()?));
-        let body = self.body.clone();
+        let content_type = self.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
+        let markup = Markup {
+            bytes: self.body.clone(),
+            content_type: content_type.unwrap_or_default().into(),
+        };
         let _permits = match self.requested_by {
             RequestedBy::Login => (None, LOGIN_PARSERS.acquire().await),
             RequestedBy::Client { queue } => {
                 (Some(queue.lock().await), CLIENT_PARSERS.acquire().await)
             }
         };
-        tokio::task::spawn_blocking(move || read(&Document::parse(&body, charset))).await.ok()
+        tokio::task::spawn_blocking(move || read(&markup)).await.ok()
     }
 }
 

@@ -1,6 +1,5 @@
 use super::limit::Limit;
 use super::outline::{Onward, Outline};
-use crate::agent::tokens::urlencoded;
 
 fn outline(page: impl AsRef<[u8]>) -> Outline {
     super::outline_of(page, &"http://a.test/dir/page?q".parse().unwrap())
@@ -10,13 +9,12 @@ fn outline(page: impl AsRef<[u8]>) -> Outline {
 fn submitted(page: impl AsRef<[u8]>) -> String {
     let mut form = std::sync::Arc::unwrap_or_clone(outline(page).login_form.unwrap());
     for (index, value) in [(form.user(), "é"), (form.password(), "P")] {
-        index.into_iter().for_each(|index| form.controls[index].value = value.into());
+        if let Some(index) = index {
+            form.controls[index].type_in(value);
+        }
     }
-    format!(
-        "{} {}",
-        &form.action.as_ref().unwrap()[url::Position::BeforePath..],
-        urlencoded(&form.entries())
-    )
+    let path = &form.action.as_ref().unwrap()[url::Position::BeforePath..];
+    format!("{path} {}", form.target().unwrap().query().unwrap())
 }
 
 #[test]
@@ -55,6 +53,80 @@ fn a_form_is_submitted_as_a_browser_would() {
 }
 
 #[test]
+fn the_credentials_go_into_the_fields_that_a_person_would_type_in() {
+    for (controls, expected) in [
+        (
+            "<div hidden><input name=user><input type=password name=pass></div>$U$P",
+            "user=&pass=&u=%E9&p=P",
+        ),
+        (
+            "<tr style='VISIBILITY : hidden !important'></tr><p style=visibility:hidden><input name=email></p>$P",
+            "email=&p=P",
+        ),
+        (
+            "<div hidden><div hidden><input name=email></div><input name=n>$P</div>",
+            "email=&n=%E9&p=P",
+        ),
+        (
+            "<style>p.trap { left: -9999px }</style><p class=trap><input name=email></p><input name=n>$P",
+            "email=&n=%E9&p=P",
+        ),
+        ("<input name=email tabindex=-1><input name=n>$P", "email=&n=%E9&p=P"),
+        ("<input name=n class=hidden>$P", "n=%E9&p=P"),
+        ("$U<div hidden>$P</div><script></script>", "u=%E9&p=P"),
+        ("<input name=user value=admin readonly>$P", "user=admin&p=P"),
+        ("<input name=n readonly onfocus=unlock()>$P", "n=%E9&p=P"),
+        (
+            "<label>Realm <input name=a></label><label>Benutzername <input name=b></label>$P",
+            "a=&b=%E9&p=P",
+        ),
+        ("<b id=l>E-mail</b><input name=a><input name=b aria-labelledby=l>$P", "a=&b=%E9&p=P"),
+        ("<input name=a value=CORP><input name=b>$P", "a=CORP&b=%E9&p=P"),
+        ("<input name=empCode>$P", "empCode=%E9&p=P"),
+        ("$P<input name=code>", "p=P&code="),
+    ] {
+        let controls = controls.replace("$U", "<input name=u>");
+        let page =
+            format!("<form action=/>{}", controls.replace("$P", "<input type=password name=p>"));
+        assert_eq!(submitted(&page), format!("/ {expected}"), "{page}");
+    }
+}
+
+#[test]
+fn the_default_button_is_pressed_unless_it_is_plainly_for_something_else() {
+    for (captions, expected) in [
+        (["Continue", "Sign in with SSO"], 0),
+        (["Dalej", "Sign in with Acme"], 0),
+        (["Continue", "Log in"], 0),
+        (["Dalej", "Pomoc"], 0),
+        (["Sign in with a passkey", "Dalej"], 1),
+        (["Cancel", "Dalej"], 1),
+        (["Deutsch", "Log in"], 1),
+    ] {
+        let [first, second] = captions;
+        let page = format!(
+            "<form action=/><input type=password name=p>\
+             <button name=b value=0>{first}</button><button name=b value=1>{second}</button>"
+        );
+        assert_eq!(submitted(page), format!("/ p=P&b={expected}"), "{captions:?}");
+    }
+}
+
+#[test]
+fn a_form_in_noscript_counts_only_if_the_page_has_no_other() {
+    let fallback = "<noscript><form action=/plain><input type=password name=p></form></noscript>";
+    assert_eq!(submitted(fallback), "/plain p=P");
+    let both = format!("{fallback}<form action=/rich><input type=password name=p>");
+    assert_eq!(submitted(both), "/rich p=P");
+}
+
+#[test]
+fn a_dialogs_form_is_sent_nowhere() {
+    let form = outline("<form method=DIALOG action=/in><input type=password name=p>").login_form;
+    assert_eq!(form.unwrap().target(), None);
+}
+
+#[test]
 fn a_page_that_offers_a_logout_asks_for_no_login() {
     let page = "<a href=/login>Sign in</a><form><input type=password name=p></form>";
     assert!(outline(page).login_form.is_some() && outline(page).entrances.len() == 1);
@@ -66,6 +138,9 @@ fn a_page_that_offers_a_logout_asks_for_no_login() {
 fn a_page_may_go_on_by_itself() {
     for (page, expected) in [
         ("<meta http-equiv=Refresh content=\"0; URL='next'\">", Some("/dir/next")),
+        ("<meta http-equiv=refresh content='0 url=/next'>", Some("/next")),
+        ("<meta http-equiv=refresh content='.5,/next'>", Some("/next")),
+        ("<meta http-equiv=refresh content='0url=/next'>", None),
         ("<meta http-equiv=refresh content='300; url=/next'>", None),
         ("<script>window.location.href = '/next';</script>", Some("/next")),
         (
@@ -90,6 +165,7 @@ fn a_page_past_a_limit_names_that_limit() {
         ("<div>".repeat(400), None),
         ("<div>".repeat(400_000), Some(Limit::Depth)),
         (format!("<p><a{attributes}>{}", "<p>x".repeat(300)), Some(Limit::Nodes)),
+        (format!("<p><b class={long_name}>{}", "<p>x".repeat(1000)), Some(Limit::Nodes)),
         ("<form></form>".repeat(1001), Some(Limit::Forms)),
         (
             format!("<form><select multiple name={long_name}>{}", "<option selected>".repeat(400)),
@@ -112,6 +188,7 @@ fn the_login_is_told_from_the_form_beside_it_or_neither_is_chosen() {
         (form("/a", "Go") + "<h2>Sign in</h2>" + &form("/b", "Go"), Some("/b")),
         (form("/a", "Go") + &form("/b", "Log in"), Some("/b")),
         (form("/a", "Go") + &form("/a", "Go"), Some("/a")),
+        (format!("<div hidden>{}</div>", form("/a", "Log in")) + &form("/b", "Go"), Some("/b")),
         (form("/a", "Dalej") + &form("/b", "Wejdź"), None),
     ] {
         let outline = outline(&page);

@@ -28,7 +28,15 @@ const LOGOUT: [&str; 7] =
     ["logout", "logoff", "signout", "signoff", "abmelden", "déconnexion", "endsession"];
 const SIGNUP: [&str; 6] =
     ["signup", "register", "registration", "createaccount", "join", "subscribe"];
-const USER: [&str; 12] = [
+const DECLINE: [&str; 7] = ["cancel", "back", "forgot", "reset", "deny", "search", "help"];
+const USER: [&str; 19] = [
+    "benutzer",
+    "benutzername",
+    "identifiant",
+    "utilisateur",
+    "usuario",
+    "用户名",
+    "ユーザー名",
     "user",
     "username",
     "userid",
@@ -55,6 +63,11 @@ pub(crate) fn is_about_logout(text: &str) -> bool {
 
 pub(super) fn is_about_signup(text: &str) -> bool {
     mentions(text, &SIGNUP) || (mentions(text, &["create"]) && mentions(text, &["account"]))
+}
+
+/// Whether a button or a form with these words does something other than go on.
+pub(super) fn is_about_declining(text: &str) -> bool {
+    mentions(text, &DECLINE)
 }
 
 /// Whether one segment of a path names a logout and nothing else, as `sign_out.php` does.

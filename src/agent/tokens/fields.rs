@@ -1,4 +1,4 @@
-//! Fields in a form's body, a query or a JSON object: writing them, and putting one in.
+//! Putting a field into a query, a form's body or a JSON document.
 
 use std::collections::BTreeMap;
 
@@ -6,31 +6,7 @@ use memchr::memmem;
 use serde_json::value::RawValue;
 use url::form_urlencoded;
 
-pub(crate) const URLENCODED: &str = "application/x-www-form-urlencoded";
-
-pub(crate) fn urlencoded(entries: &[(Vec<u8>, Vec<u8>)]) -> String {
-    let encode = |bytes| form_urlencoded::byte_serialize(bytes).collect::<String>();
-    let pairs: Vec<_> =
-        entries.iter().map(|(name, value)| format!("{}={}", encode(name), encode(value))).collect();
-    pairs.join("&")
-}
-
-pub(crate) fn multipart(entries: &[(Vec<u8>, Vec<u8>)], boundary: &str) -> Vec<u8> {
-    let parts = entries
-        .iter()
-        .flat_map(|(name, value)| [b"--", boundary.as_bytes(), &part(name, value)].concat());
-    parts.chain(format!("--{boundary}--\r\n").into_bytes()).collect()
-}
-
-/// From the end of one boundary to the start of the next.
-fn part(name: &[u8], value: &[u8]) -> Vec<u8> {
-    const IN_NAME: &percent_encoding::AsciiSet = &percent_encoding::CONTROLS.add(b'"');
-    let head = format!(
-        "\r\nContent-Disposition: form-data; name=\"{}\"\r\n\r\n",
-        percent_encoding::percent_encode(name, IN_NAME)
-    );
-    [head.as_bytes(), value, b"\r\n"].concat()
-}
+use crate::agent::page::{multipart_field, urlencoded};
 
 /// The other fields keep their bytes. The new one comes last, as MediaWiki asks of its token.
 pub(crate) fn with_pair(text: &[u8], name: &str, value: &[u8]) -> Vec<u8> {
@@ -48,7 +24,8 @@ pub(crate) fn with_part(body: &[u8], boundary: &str, name: &str, value: &[u8]) -
     let is_line_start = |at: &usize| *at == 0 || body[..*at].ends_with(b"\r\n");
     let starts: Vec<_> = memmem::find_iter(body, &delimiter).filter(is_line_start).collect();
     let mut new =
-        [&body[..*starts.first()?], delimiter.as_bytes(), &part(name.as_bytes(), value)].concat();
+        [&body[..*starts.first()?], delimiter.as_bytes(), &multipart_field(name.as_bytes(), value)]
+            .concat();
     let mark = format!("; name=\"{name}\"");
     for pair in starts.windows(2) {
         let part = &body[pair[0]..pair[1]];
@@ -78,9 +55,11 @@ mod tests {
         assert_eq!(with_pair(b"", "t", b"1"), b"t=1");
         let new = with_member(br#"{"t": 1, "a": 1.10000000000000000001}"#, "t", b"\"").unwrap();
         assert_eq!(new, br#"{"a":1.10000000000000000001,"t":"\""}"#);
-        let entry = |name: &str, value: &str| (name.into(), value.into());
-        let old = multipart(&[entry("a", "x--b"), entry("t", "old")], "b");
-        let expected = multipart(&[entry("t", "new"), entry("a", "x--b")], "b");
+        let part = |name: &str, value: &str| {
+            [&b"--b"[..], &multipart_field(name.as_bytes(), value.as_bytes())].concat()
+        };
+        let old = [part("a", "x--b"), part("t", "old"), b"--b--".to_vec()].concat();
+        let expected = [part("t", "new"), part("a", "x--b"), b"--b--".to_vec()].concat();
         assert_eq!(with_part(&old, "b", "t", b"new").unwrap(), expected);
     }
 }

@@ -6,6 +6,5 @@ mod hiding;
 mod placing;
 
 pub(crate) use challenge::{Challenges, challenge_in, is_stale_nonce};
-pub(crate) use fields::{URLENCODED, multipart, urlencoded};
 pub(crate) use hiding::{remove_echoes, remove_from_urls};
 pub(crate) use placing::{TokenUpdates, TokenValue, Tokens};

@@ -6,8 +6,8 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, request};
 
 use super::challenge::{challenge_in, is_digest};
-use super::fields::{URLENCODED, with_member, with_pair, with_part};
-use crate::agent::page::{find_cookie, find_header};
+use super::fields::{with_member, with_pair, with_part};
+use crate::agent::page::{URLENCODED, find_cookie, find_header};
 use crate::cookie::pairs_in;
 use crate::rules::{Account, LoginRule, Placement, SiteRule, Token, TokenSource};
 use crate::store::{JarName, SessionRecord};

@@ -12,7 +12,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use memchr::memmem;
 use url::Url;
 
-use crate::wire::refresh_url;
+use crate::wire::Refresh;
 
 /// One end of a listener: an origin, and a path with no slash at its end.
 pub(super) struct Base<'a> {
@@ -150,7 +150,7 @@ fn urls_in(name: &HeaderName, value: &[u8]) -> Vec<Range<usize>> {
         _ if is_digest(value) => return Vec::new(),
         LOCATION | CONTENT_LOCATION | REFERER => return Vec::from_iter(Some(0..value.len())),
         _ if name == "destination" => return Vec::from_iter(Some(0..value.len())),
-        REFRESH => return Vec::from_iter(refresh_url(value)),
+        REFRESH => return Vec::from_iter(Refresh::parse(value).map(|refresh| refresh.url)),
         _ if name == LINK || name == "if" => bracketed(value),
         _ => Vec::new(),
     };
@@ -288,6 +288,7 @@ mod tests {
             ),
             ("refresh: 0; URL = '/v1/a;b'", "0; URL = 'http://l:8/s/a;b'"),
             ("refresh: 5,https://o/v1/a", "5,http://l:8/s/a"),
+            ("refresh: 0 url=/v1/a", "0 url=http://l:8/s/a"),
             ("refresh: 5", "5"),
             ("access-control-allow-origin: https://o", "http://l:8"),
         ];

@@ -16,7 +16,7 @@ use crate::agent::login::evidence::{FormId, Knowledge};
 use crate::agent::login::outcome::SecretFate;
 use crate::agent::page::{Form, Onward, Outline};
 use crate::agent::request::shown;
-use crate::agent::tokens::{URLENCODED, challenge_in, multipart, urlencoded};
+use crate::agent::tokens::challenge_in;
 use crate::store::SessionRecord;
 use crate::system::random;
 
@@ -287,6 +287,7 @@ impl<'n, 'a> Browser<'n, 'a> {
         self.navigator.guard(&page.url, &page.url)?;
         self.navigator.guard(&page.url, action)?;
 
+        let is_in_url = !form.is_post();
         let mut form = form.clone();
         let mut roles = Vec::new();
         let Entries { user, password, code } = entries;
@@ -294,11 +295,11 @@ impl<'n, 'a> Browser<'n, 'a> {
             let Some(control) = index.and_then(|index| form.controls.get_mut(index)) else {
                 continue;
             };
-            control.value = self.navigator.variables.get(variable).await?;
+            control.type_in(&self.navigator.variables.get(variable).await?);
             if variable != "user" {
                 self.navigator.trace.hide(&control.value);
             }
-            if variable != "user" && !form.is_post {
+            if variable != "user" && is_in_url {
                 self.navigator.note_secret_in_url(&form.encoding.encode(&control.value).0);
             }
             roles.push(format!("`{variable}` in {}", control.name));
@@ -350,19 +351,12 @@ impl<'n, 'a> Browser<'n, 'a> {
     }
 
     fn submission(&self, page: &LoadedPage, form: &Form) -> Result<Submission, LoginError> {
-        let mut action = form.action.clone().ok_or(LoginError::BadUrl)?;
-        let entries = form.entries();
-        if !form.is_post {
-            action.set_query(Some(&urlencoded(&entries)));
-        }
-        let method = if form.is_post { Method::POST } else { Method::GET };
-        let mut submission = self.navigator.request_to(&action, method)?;
-        if form.is_post && form.is_multipart {
-            let boundary = format!("{:016x}{:016x}", random::number(), random::number());
-            let content_type = format!("multipart/form-data; boundary={boundary}");
-            submission.set_body(Some(&content_type), multipart(&entries, &boundary));
-        } else if form.is_post {
-            submission.set_body(Some(URLENCODED), urlencoded(&entries).into());
+        let target = form.target().ok_or(LoginError::BadUrl)?;
+        let method = if form.is_post() { Method::POST } else { Method::GET };
+        let mut submission = self.navigator.request_to(&target, method)?;
+        let boundary = format!("{:016x}{:016x}", random::number(), random::number());
+        if let Some(body) = form.body(&boundary) {
+            submission.set_body(Some(&body.content_type), body.bytes);
         }
         submission.refer(&page.url);
         Ok(submission)

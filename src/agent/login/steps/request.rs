@@ -10,8 +10,7 @@ use url::Url;
 use super::navigation::{Navigator, Secrecy, Submission};
 use super::variables::CREDENTIALS;
 use crate::agent::login::error::LoginError;
-use crate::agent::page::{is_about_password, is_about_user};
-use crate::agent::tokens::{URLENCODED, urlencoded};
+use crate::agent::page::{URLENCODED, is_about_password, is_about_user, urlencoded};
 use crate::rules::{Part, Payload, Step, Template};
 
 /// A shorter constant is masked only if its field's name says that it is a password.

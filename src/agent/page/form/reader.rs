@@ -1,0 +1,255 @@
+//! Finding a page's forms, and the controls that belong to each.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use encoding_rs::Encoding;
+use scraper::ElementRef;
+use url::Url;
+
+use super::controls::{
+    Field, NoRoom, Room, add_entries, kind_of, marks_of, uncheck_earlier_radios,
+};
+use super::visibility::{Concealment, HidingRules, hide_unseen};
+use super::{Form, Kind, SubmitsBy, button};
+use crate::agent::page::document::{Document, form_number, is_html, label_text};
+use crate::agent::page::limit::{Limit, MAX_FORM_BYTES, MAX_FORMS};
+
+const HEADINGS: [&str; 7] = ["h1", "h2", "h3", "h4", "h5", "h6", "legend"];
+
+/// The forms of a page, as far as the limits let them be read.
+pub(in crate::agent::page) struct Forms {
+    pub forms: Vec<Form>,
+    pub cut_by: Option<Limit>,
+}
+
+/// What a form takes from the page that it is in.
+struct Page<'a> {
+    url: &'a Url,
+    /// The URL that relative URLs start from.
+    base: &'a Url,
+    encoding: &'static Encoding,
+    has_script: bool,
+}
+
+/// What an element inherits from the elements around it.
+#[derive(Clone, Copy, Default)]
+struct Surroundings<'a> {
+    concealment: Concealment,
+    is_disabled: bool,
+    label: Option<ElementRef<'a>>,
+}
+
+/// Reads the forms of a page at `url`, whose relative URLs start from `base`.
+pub(in crate::agent::page) fn forms_in(document: &Document, url: &Url, base: &Url) -> Forms {
+    let elements: Vec<_> = document.all(&["form"]).take(MAX_FORMS + 1).collect();
+    let mut forms = Vec::new();
+    if elements.is_empty() {
+        return Forms { forms, cut_by: None };
+    }
+    let has_script = document.all(&["script"]).next().is_some();
+    let page = Page { url, base, encoding: document.encoding, has_script };
+    let mut fields = fields_by_form(document);
+    let headings = headings_by_form(document);
+
+    let mut room = Room(MAX_FORM_BYTES);
+    for element in elements {
+        let Some(number) = form_number(element) else { continue };
+        let own_fields = fields.remove(number).unwrap_or_default();
+        match read_form(element, own_fields, &page, &mut room) {
+            Ok(mut form) if forms.len() < MAX_FORMS => {
+                form.heading = headings.get(number).copied().map(label_text).unwrap_or_default();
+                forms.push(form);
+            }
+            _ => return Forms { forms, cut_by: Some(Limit::Forms) },
+        }
+    }
+    Forms { forms, cut_by: None }
+}
+
+/// Finds the fields of each form, by the form's number.
+fn fields_by_form(document: &Document) -> HashMap<&str, Vec<Field<'_>>> {
+    let mut by_id = HashMap::new();
+    let mut labels = HashMap::new();
+    for element in document.elements() {
+        if let Some(id) = element.attr("id") {
+            by_id.entry(id).or_insert(element);
+        }
+        if let ("label", Some(id)) = (element.value().name(), element.attr("for")) {
+            labels.entry(id).or_insert(element);
+        }
+    }
+
+    let mut by_form: HashMap<_, Vec<_>> = HashMap::new();
+    for mut field in fields_in(document) {
+        let element = field.element;
+        let label_for = element.attr("id").and_then(|id| labels.get(id));
+        let labelled_by = element.attr("aria-labelledby").and_then(|id| by_id.get(id));
+        field.label = label_for.or(labelled_by).copied().or(field.label);
+        let owner = match element.attr("form") {
+            Some(id) => by_id.get(id).copied().filter(|it| it.value().name() == "form"),
+            None => Some(element),
+        };
+        if let Some(number) = owner.and_then(form_number) {
+            by_form.entry(number).or_default().push(field);
+        }
+    }
+    by_form
+}
+
+/// Finds every field of the page, in their order.
+fn fields_in(document: &Document) -> Vec<Field<'_>> {
+    let rules = HidingRules::of(document);
+    let mut fields = Vec::new();
+    let mut to_visit = vec![(document.html.root_element(), Surroundings::default())];
+    while let Some((element, around)) = to_visit.pop() {
+        let mut inside = around;
+        inside.concealment = around.concealment.of_child(element, &rules);
+        let has_disabled = element.attr("disabled").is_some();
+        match element.value().name() {
+            "fieldset" => inside.is_disabled |= has_disabled,
+            "label" if element.attr("for").is_none() => inside.label = Some(element),
+            _ => {}
+        }
+        if let Some(kind) = kind_of(element)
+            && is_html(element)
+        {
+            let Surroundings { concealment, label, .. } = inside;
+            let is_disabled = inside.is_disabled || has_disabled;
+            fields.push(Field { element, kind, concealment, is_disabled, label });
+        }
+
+        // A disabled fieldset leaves its first legend enabled.
+        let legend = element.child_elements().find(|child| child.value().name() == "legend");
+        for child in element.children().rev().filter_map(ElementRef::wrap) {
+            let is_disabled = if Some(child) == legend { around } else { inside }.is_disabled;
+            to_visit.push((child, Surroundings { is_disabled, ..inside }));
+        }
+    }
+    fields
+}
+
+/// Finds the heading of each form, by the form's number.
+fn headings_by_form(document: &Document) -> HashMap<&str, ElementRef<'_>> {
+    let mut headings = HashMap::new();
+    let mut last_outside = None;
+    for element in document.elements() {
+        let heading = match element.value().name() {
+            "form" => last_outside.take(),
+            name if HEADINGS.contains(&name) => Some(element),
+            _ => None,
+        };
+        let Some(heading) = heading else { continue };
+        if let Some(number) = form_number(element) {
+            headings.insert(number, heading);
+        } else {
+            last_outside = Some(heading);
+        }
+    }
+    headings
+}
+
+fn read_form(
+    form: ElementRef,
+    mut fields: Vec<Field>,
+    page: &Page,
+    room: &mut Room,
+) -> Result<Form, NoRoom> {
+    uncheck_earlier_radios(&mut fields);
+    fields.retain(|field| !field.is_disabled || field.kind == Kind::Button);
+    hide_unseen(&mut fields, page.has_script);
+    let buttons = fields.iter().filter(|field| field.kind == Kind::Button);
+    let submitter = button::choose(&buttons.map(|field| field.element).collect::<Vec<_>>());
+
+    let encoding = encoding_of(form, page);
+    let mut controls = Vec::new();
+    for field in &fields {
+        if field.kind != Kind::Button || Some(field.element) == submitter {
+            add_entries(field, encoding, &mut controls, room)?;
+        }
+    }
+
+    let action = resolve_action(setting("action", form, submitter), page);
+    let button = submitter.map(button::label_of).unwrap_or_default();
+    let marks = ["id", "name", "class"].map(|name| form.attr(name).unwrap_or_default()).join(" ");
+    let label = format!("{marks} {} {button}", action.as_ref().map_or("", Url::path));
+    room.take(label.len() + action.as_ref().map_or(0, |url| url.as_str().len()))?;
+
+    let method = setting("method", form, submitter).to_ascii_lowercase();
+    let enctype = setting("enctype", form, submitter).to_ascii_lowercase();
+    let submits_by = match (method.as_str(), enctype.as_str()) {
+        ("post", "multipart/form-data") => SubmitsBy::MultipartBody,
+        ("post", "text/plain") => SubmitsBy::PlainTextBody,
+        ("post", _) => SubmitsBy::UrlencodedBody,
+        _ => SubmitsBy::Query,
+    };
+    let mut typed = fields.iter().filter(|field| field.is_typed());
+    Ok(Form {
+        // A dialog's form only closes the dialog, and sends nothing.
+        action: action.filter(|url| url.scheme().starts_with("http") && method != "dialog"),
+        submits_by,
+        encoding,
+        controls,
+        has_handler: form.attr("onsubmit").is_some()
+            || fields.iter().any(|field| field.element.attr("onclick").is_some())
+            || form.descendent_elements().any(is_scripted_button),
+        has_captcha: form.descendent_elements().any(is_captcha_widget)
+            || fields.iter().any(is_captcha_field),
+        button,
+        label,
+        heading: String::new(),
+        is_concealed: typed.all(|field| field.concealment.certain > 0),
+    })
+}
+
+/// The form's `action`, `method` or `enctype`. The button that sends it may give another.
+fn setting<'a>(name: &str, form: ElementRef<'a>, submitter: Option<ElementRef<'a>>) -> &'a str {
+    let own = submitter.and_then(|button| button.attr(&format!("form{name}")));
+    own.or(form.attr(name)).unwrap_or_default()
+}
+
+fn resolve_action(action: &str, page: &Page) -> Option<Url> {
+    if action.trim_ascii().is_empty() {
+        return Some(page.url.clone());
+    }
+    let encoding = page.encoding;
+    let encode: &dyn Fn(&str) -> Cow<[u8]> = &|text| encode_query(text, encoding).into();
+    Url::options().base_url(Some(page.base)).encoding_override(Some(encode)).parse(action).ok()
+}
+
+/// Gives a URL's query the encoding of its page ("percent-encode after encoding" in URL).
+fn encode_query(query: &str, encoding: &'static Encoding) -> Vec<u8> {
+    let mut buffer = [0; 4];
+    let mut escaped = String::new();
+    for character in query.chars() {
+        let (_, _, is_unmappable) = encoding.encode(character.encode_utf8(&mut buffer));
+        if is_unmappable {
+            escaped.push_str(&format!("%26%23{}%3B", u32::from(character)));
+        } else {
+            escaped.push(character);
+        }
+    }
+    encoding.encode(&escaped).0.into()
+}
+
+fn encoding_of(form: ElementRef, page: &Page) -> &'static Encoding {
+    let mut labels = form.attr("accept-charset").unwrap_or_default().split([' ', ',']);
+    let accepted = labels.find_map(|label| Encoding::for_label(label.as_bytes()));
+    accepted.unwrap_or(page.encoding).output_encoding()
+}
+
+fn is_scripted_button(element: ElementRef) -> bool {
+    ["input", "button"].contains(&element.value().name()) && element.attr("onclick").is_some()
+}
+
+fn is_captcha_widget(element: ElementRef) -> bool {
+    let class = element.attr("class").unwrap_or_default();
+    let mut classes = class.split_ascii_whitespace();
+    classes.any(|class| ["g-recaptcha", "h-captcha", "cf-turnstile"].contains(&class))
+}
+
+fn is_captcha_field(field: &Field) -> bool {
+    let class = field.element.attr("class").unwrap_or_default();
+    field.kind == Kind::Text
+        && format!("{class} {}", marks_of(field.element)).to_lowercase().contains("captcha")
+}

@@ -1,0 +1,178 @@
+//! What a form is for, and which of its fields takes the user's name, the password or a code.
+
+use super::{Control, Form, Kind};
+use crate::agent::page::words::{
+    is_about_declining, is_about_login, is_about_signup, is_about_user, mentions,
+};
+
+/// Names that mean a one-time code and nothing else.
+const ONE_TIME_CODE: [&str; 7] = ["otp", "totp", "otpcode", "mfa", "2fa", "tfa", "onetime"];
+/// Names that may mean a one-time code.
+const CODE: [&str; 5] = ["code", "passcode", "token", "authcode", "verification"];
+
+impl Form {
+    /// Scores how much the form looks like a login with a password. `None` if it is no such form.
+    pub(in crate::agent::page) fn login_score(&self) -> Option<i32> {
+        let password = &self.controls[self.password()?];
+        if is_about_signup(&self.label) && !is_about_login(&self.label) {
+            return None;
+        }
+        let signs = [
+            (is_about_login(&self.label), 10),
+            (password.autocomplete == "current-password", 10),
+            (is_about_login(&self.heading), 5),
+            (is_about_signup(&self.heading), -5),
+            // Logins say `new-password` too, to keep a browser from filling them in.
+            (password.autocomplete == "new-password" || is_about_signup(&self.label), -15),
+            // A registration asks for more than a name.
+            (self.indexes_of(Kind::Text).len() > 1, -3),
+            // A form that cannot be seen is a trap, or else a dialog that a click opens.
+            (self.is_concealed, -12),
+        ];
+        Some(signs.into_iter().filter(|(holds, _)| *holds).map(|(_, points)| points).sum())
+    }
+
+    /// Whether the form's own words or its heading call it a login.
+    pub(crate) fn is_named_login(&self) -> bool {
+        is_about_login(&self.label) || is_about_login(&self.heading)
+    }
+
+    pub(in crate::agent::page) fn is_about(&self, topic: fn(&str) -> bool) -> bool {
+        topic(&self.label)
+    }
+
+    /// Whether the path of the form's action ends in the segments of `ending`.
+    pub(in crate::agent::page) fn goes_to(&self, ending: &str) -> bool {
+        let Some(action) = &self.action else { return false };
+        // Servlet containers add `;jsessionid=…` to a path.
+        let path = action.path().split(';').next().unwrap_or_default().trim_end_matches('/');
+        path.strip_suffix(ending.trim_matches('/')).is_some_and(|start| start.ends_with('/'))
+    }
+
+    /// The names of the fields that a person types in.
+    pub(crate) fn typed_names(&self) -> impl Iterator<Item = &str> {
+        let typed = self.controls.iter().filter(|control| control.is_typed());
+        typed.map(|control| control.name.as_str()).filter(|name| !name.is_empty())
+    }
+
+    /// The index of the form's one password field. A form with two sets a password.
+    pub(crate) fn password(&self) -> Option<usize> {
+        let code = self.code();
+        let mut fields = self.indexes_of(Kind::Password);
+        fields.retain(|&index| Some(index) != code);
+        // A field with no name is never sent. Beside another, it only catches a browser's autofill.
+        if fields.len() > 1 {
+            fields.retain(|&index| !self.controls[index].name.is_empty());
+        }
+        if let [only] = fields[..] { Some(only) } else { None }
+    }
+
+    /// The index of the field for the user's name.
+    pub(crate) fn user(&self) -> Option<usize> {
+        let code = self.code();
+        let password = self.password();
+        let mut fields = self.indexes_of(Kind::Text);
+        fields.retain(|&index| Some(index) != code && !self.controls[index].name.is_empty());
+        let before_password = fields.iter().copied().rfind(|&index| Some(index) < password);
+
+        let mut best: Option<(u8, usize)> = None;
+        for index in fields {
+            let field = &self.controls[index];
+            let rank = if field.autocomplete.contains("username") {
+                0
+            } else if field.is_about(is_about_user) && Some(index) == before_password {
+                1
+            } else if is_about_user(&field.marks) {
+                2
+            } else if is_about_user(&field.caption) {
+                3
+            } else if password.is_none() {
+                continue;
+            } else if field.value.is_empty() {
+                4
+            } else {
+                5
+            };
+            if best.is_none_or(|(best_rank, _)| rank < best_rank) {
+                best = Some((rank, index));
+            }
+        }
+        best.map(|(_, index)| index)
+    }
+
+    /// The index of the field that is, or may be, for a one-time code.
+    pub(crate) fn code(&self) -> Option<usize> {
+        let passwords = self.indexes_of(Kind::Password);
+        let mut texts_before_password = self.indexes_of(Kind::Text);
+        texts_before_password.retain(|index| Some(index) < passwords.first());
+
+        for (index, field) in self.controls.iter().enumerate() {
+            if !field.is_typed() {
+                continue;
+            }
+            if field.autocomplete == "one-time-code" {
+                return Some(index);
+            }
+            if passwords == [index] || is_about_user(&field.marks) {
+                continue;
+            }
+            if field.is_about(is_about_one_time_code) {
+                return Some(index);
+            }
+            // The one field before the password takes the name, even if it is called `empCode`.
+            let may_be_code = mentions(&field.marks, &CODE)
+                || (mentions(&field.caption, &CODE) && !is_about_user(&field.caption));
+            if may_be_code && texts_before_password != [index] {
+                return Some(index);
+            }
+        }
+        None
+    }
+
+    /// Whether the form asks for a one-time code beyond doubt, and not for a voucher's or an area's.
+    pub(in crate::agent::page) fn surely_asks_for_code(&self) -> bool {
+        self.code().is_some_and(|index| self.controls[index].is_about(is_about_one_time_code))
+    }
+
+    /// The index of the form's only field to type in, unless that is for a search.
+    pub(crate) fn lone_field(&self) -> Option<usize> {
+        let mut fields = self.controls.iter().enumerate().filter(|(_, field)| field.is_typed());
+        let (index, field) = fields.next()?;
+        if fields.next().is_some() || mentions(&field.marks, &["search", "q", "query"]) {
+            return None;
+        }
+        Some(index)
+    }
+
+    /// Whether the form is the first page of a login that asks for the password on the next.
+    pub(in crate::agent::page) fn asks_for_user(&self, is_on_login_page: bool) -> bool {
+        let is_login = is_on_login_page
+            || is_about_login(&self.label)
+            || self.controls.iter().any(|field| field.autocomplete.contains("username"));
+        let is_other = is_about_signup(&self.label) || is_about_declining(&self.label);
+        is_login
+            && !is_other
+            && self.indexes_of(Kind::Password).is_empty()
+            && self.user().or(self.lone_field()).is_some()
+    }
+
+    /// Whether a person has nothing to type or choose in the form.
+    pub(in crate::agent::page) fn is_ready(&self) -> bool {
+        self.action.is_some()
+            && self.controls.iter().all(|field| matches!(field.kind, Kind::Hidden | Kind::Button))
+    }
+
+    fn indexes_of(&self, kind: Kind) -> Vec<usize> {
+        (0..self.controls.len()).filter(|&index| self.controls[index].kind == kind).collect()
+    }
+}
+
+impl Control {
+    fn is_about(&self, topic: fn(&str) -> bool) -> bool {
+        topic(&self.marks) || topic(&self.caption)
+    }
+}
+
+fn is_about_one_time_code(text: &str) -> bool {
+    mentions(text, &ONE_TIME_CODE)
+}
