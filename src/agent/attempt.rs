@@ -1,6 +1,8 @@
 //! A login in progress, as its own requests carry it.
 
 use std::collections::HashSet;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use http::header::RETRY_AFTER;
@@ -17,6 +19,8 @@ pub(crate) struct LoginAttempt {
     left_out: Mutex<HashSet<(Host, Box<[u8]>)>>,
     /// How the login's latest request fared. Of a command's requests, this is all that we learn.
     availability: Mutex<Availability>,
+    /// True once a request that could have carried the secret has had a 401 or a 403.
+    was_refused: AtomicBool,
 }
 
 /// Whether an origin was able to deal with a request.
@@ -45,6 +49,14 @@ impl LoginAttempt {
 
     pub(super) fn note_availability(&self, availability: Availability) {
         *self.availability.lock() = availability;
+    }
+
+    pub(super) fn note_refused(&self) {
+        self.was_refused.store(true, SeqCst);
+    }
+
+    pub(super) fn was_refused(&self) -> bool {
+        self.was_refused.load(SeqCst)
     }
 
     pub(super) fn availability(&self) -> Availability {

@@ -4,7 +4,8 @@
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-use http::{Response, StatusCode, request};
+use http::header::USER_AGENT;
+use http::{HeaderMap, Method, Response, StatusCode, request};
 
 use super::account::Gates;
 use super::attempt::Availability;
@@ -13,7 +14,8 @@ use super::cookies::{JarAccess, changes_jar};
 use super::error::FetchError;
 use super::request::{OutboundRequest, Requester};
 use super::tokens::{
-    Challenges, TokenUpdates, TokenValue, Tokens, remove_echoes, remove_from_urls,
+    Answer, Challenge, NonceCounts, NonceUse, TokenUpdates, TokenValue, Tokens, remove_echoes,
+    remove_from_urls,
 };
 use crate::cookie::{Jar, Timestamp};
 use crate::observe::{Event, Events, RequestEvent};
@@ -28,7 +30,7 @@ pub(super) struct Fetcher<'a> {
     pub jar: JarAccess<'a>,
     pub upstream: &'a Upstream,
     pub policy: &'a Arc<Policy>,
-    pub challenges: &'a Challenges,
+    pub nonces: &'a NonceCounts,
     pub gates: &'a Gates,
     pub requester: Requester<'a>,
 }
@@ -64,6 +66,7 @@ pub(super) struct Added {
     pub tokens: Vec<TokenValue>,
     /// The Basic or Digest challenge that it answered with the account's password.
     pub challenge: Option<String>,
+    nonce_use: Option<NonceUse>,
 }
 
 /// All that a request carries from the jar, or would carry.
@@ -112,7 +115,8 @@ impl<'a> Fetcher<'a> {
             let mut new_body = None;
             if !tokens.is_none() {
                 // Boxed, so that the usual request does not carry the room that it needs.
-                let add = self.add_tokens(&context.rule, &tokens, &mut head, upload, &mut added);
+                let add =
+                    self.add_tokens(&context.rule, &origin, &tokens, &mut head, upload, &mut added);
                 new_body = Box::pin(add).await?;
             }
             if let Some(record) = &mut record {
@@ -121,7 +125,8 @@ impl<'a> Fetcher<'a> {
             let upload = new_body.as_ref().unwrap_or(upload);
             let mut response =
                 self.ask_origin(&context.rule, &mut origin, head, upload, cause).await?;
-            let token_updates = tokens.updates(response.status(), response.headers());
+            let token_updates =
+                tokens.updates(response.status(), response.headers(), added.nonce_use);
             if remove_from_urls(response.headers_mut(), &added.tokens)
                 && response.status().is_redirection()
             {
@@ -176,6 +181,7 @@ impl<'a> Fetcher<'a> {
     async fn add_tokens(
         &self,
         site: &SiteRule,
+        origin: &Origin,
         tokens: &Tokens<'_>,
         head: &mut request::Parts,
         upload: &Upload,
@@ -183,13 +189,48 @@ impl<'a> Fetcher<'a> {
     ) -> Result<Option<Upload>, StoreError> {
         let (values, new_body) = tokens.apply(head, upload).await;
         added.tokens = values;
-        if let Some(challenge) = self.challenge_to_answer(site, tokens).await?
-            && let Some((rule, account)) = site.account_for(self.jar.name)
-            && self.challenges.answer(challenge, account, &rule.folder, head).await
+        let stored = self.challenge_to_answer(site, tokens).await?;
+        let (Some(stored), Some((rule, account))) = (stored, site.account_for(self.jar.name))
+        else {
+            return Ok(new_body);
+        };
+        let Some(mut challenge) = Challenge::from_stored(stored) else { return Ok(new_body) };
+        let mut nonce_use = self.nonces.next_use(stored);
+        if tokens.has_single_use_nonces()
+            && !nonce_use.is_first()
+            && let Some(fresh) = self.fetch_challenge(site, rule, origin, &head.headers).await
         {
-            added.challenge = Some(challenge.into());
+            challenge = fresh;
+            nonce_use = NonceUse::first();
+        }
+        let mut body = None;
+        if challenge.signs_body() {
+            body = new_body.as_ref().unwrap_or(upload).read_whole(site.max_replay).await;
+        }
+        let answer = Answer { challenge: &challenge, nonce_use, body: &body.unwrap_or_default() };
+        if answer.add_to(head, account, &rule.folder).await {
+            added.challenge = Some(stored.into());
+            added.nonce_use = Some(nonce_use);
         }
         Ok(new_body)
+    }
+
+    /// Asks for `page` as a stranger, to get a Digest nonce for the one request that has `headers`.
+    async fn fetch_challenge(
+        &self,
+        site: &SiteRule,
+        rule: &LoginRule,
+        origin: &Origin,
+        headers: &HeaderMap,
+    ) -> Option<Challenge> {
+        let mut head = OutboundRequest::to(rule.home.as_ref()?, Method::GET)?.head;
+        head.headers.extend(headers.get(USER_AGENT).map(|name| (USER_AGENT, name.clone())));
+        let mut origin = origin.clone();
+        let no_body = Upload::default();
+        let mut response =
+            self.ask_origin(site, &mut origin, head, &no_body, Cause::Login).await.ok()?;
+        response.body_mut().settle().await;
+        Challenge::of(response.status(), response.headers()).filter(Challenge::is_digest)
     }
 
     /// The jar's Basic or Digest challenge, if the account's gate lets the password go with it.
@@ -229,11 +270,15 @@ impl<'a> Fetcher<'a> {
         if let Some(login) = requester.login {
             login.note_availability(Availability::NO_RESPONSE);
         }
+        let is_safe = head.method.is_safe();
         let response = self.upstream.send(origin, head, upload, downstream).await;
         let response = response.map_err(|error| FetchError::Upstream(origin.clone(), error))?;
         if let Some(login) = requester.login {
             let now = SystemTime::now().into();
             login.note_availability(Availability::of(response.status(), response.headers(), now));
+            if !is_safe && matches!(response.status().as_u16(), 401 | 403) {
+                login.note_refused();
+            }
         }
         Ok(response)
     }

@@ -1,7 +1,7 @@
 //! What one jar's requests under one site rule share while any of them is in flight.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -39,6 +39,7 @@ pub(super) struct Lane {
 pub(super) struct PendingWrite {
     url: String,
     refused_at: parking_lot::Mutex<Option<Instant>>,
+    was_visited: AtomicBool,
 }
 
 /// Keeps new requests out of the lane until it is dropped.
@@ -80,11 +81,22 @@ impl Lane {
 
     /// The write counts as pending until the result is dropped.
     pub(super) fn add_write(&self, url: String) -> Arc<PendingWrite> {
-        let write = Arc::new(PendingWrite { url, refused_at: None.into() });
+        let write =
+            Arc::new(PendingWrite { url, refused_at: None.into(), was_visited: false.into() });
         let mut writes = self.writes.lock();
         writes.retain(|earlier| earlier.strong_count() > 0);
         writes.push(Arc::downgrade(&write));
         write
+    }
+
+    /// Notes that a login's command has asked for `url`. Unlike our own steps, a command follows
+    /// any redirect.
+    pub(super) fn note_visit(&self, url: &str) {
+        for write in self.writes.lock().iter().filter_map(Weak::upgrade) {
+            if write.url == url {
+                write.was_visited.store(true, SeqCst);
+            }
+        }
     }
 
     /// The URLs of the writes that the origin may have saved. `displaced_at` is when we last sent a
@@ -102,6 +114,11 @@ impl Lane {
 }
 
 impl PendingWrite {
+    /// Whether a login's command has asked for the write's URL, and so may have carried it out.
+    pub(super) fn was_visited(&self) -> bool {
+        self.was_visited.load(SeqCst)
+    }
+
     pub(super) fn note_refused(&self) {
         *self.refused_at.lock() = Some(Instant::now());
     }

@@ -8,7 +8,7 @@ use http::header::LOCATION;
 use super::error::FetchError;
 use super::fetch::{Cause, Fetcher};
 use super::lane::Lanes;
-use super::login::{CommandRunner, Delivered, LoginContext, Logins, Refusal};
+use super::login::{CommandRunner, Delivered, EarlierHops, LoginContext, Logins, Refusal};
 use super::redirect::{self, Redirect};
 use super::request::OutboundRequest;
 use crate::rules::SiteRule;
@@ -31,7 +31,7 @@ impl Sessions {
         mut upload: Upload,
     ) -> Result<Response<Download>, FetchError> {
         let mut cause = Cause::Client;
-        let mut was_renewed = false;
+        let mut earlier = EarlierHops::default();
         let mut refusal: Option<Refusal> = None;
         let mut followed = 0;
         let mut response = loop {
@@ -39,8 +39,9 @@ impl Sessions {
             let mut response = if refusal.is_some() {
                 fetcher.fetch(request.clone(), &upload, cause).await?
             } else {
-                let hop = self.fetch_hop(fetcher, &request, &upload, cause, was_renewed).await?;
-                (was_renewed, refusal) = (hop.was_renewed, hop.refusal);
+                let hop = self.fetch_hop(fetcher, &request, &upload, cause, earlier).await?;
+                earlier.was_renewed = hop.was_renewed;
+                refusal = hop.refusal;
                 hop.response
             };
             let Some(limit) = first_rule.max_redirects else { break response };
@@ -65,6 +66,7 @@ impl Sessions {
                 upload.reclaim();
             } else {
                 upload = Upload::default();
+                earlier.has_written |= !request.head.method.is_safe();
             }
             response.body_mut().settle().await;
             request = next.request;
@@ -83,13 +85,16 @@ impl Sessions {
         request: &OutboundRequest,
         upload: &Upload,
         cause: Cause,
-        was_renewed: bool,
+        earlier: EarlierHops,
     ) -> Result<Delivered, FetchError> {
         let site = fetcher.policy.sites.rule_for(request.address());
         // The requests of a login's command never cause a login themselves.
         let (Some(rule), None) = (&site.login, fetcher.requester.login) else {
+            if fetcher.requester.login.is_some() {
+                self.lanes.of(site, fetcher.jar.name).note_visit(&request.shown());
+            }
             let response = fetcher.fetch(request.clone(), upload, cause).await?;
-            return Ok(Delivered { response, was_renewed, refusal: None });
+            return Ok(Delivered { response, was_renewed: earlier.was_renewed, refusal: None });
         };
         let context = LoginContext {
             fetcher,
@@ -100,6 +105,6 @@ impl Sessions {
             request,
             commands: self.commands.as_deref(),
         };
-        self.logins.fetch(context, upload, cause, was_renewed).await
+        self.logins.fetch(context, upload, cause, earlier).await
     }
 }

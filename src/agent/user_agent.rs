@@ -15,7 +15,7 @@ use super::lane::Lanes;
 use super::login::{CommandRunner, LoginContext, LoginError, Logins, Proof, Trace, is_abandoned};
 use super::request::{OutboundRequest, Requester};
 use super::session::Sessions;
-use super::tokens::Challenges;
+use super::tokens::NonceCounts;
 use crate::observe::Observers;
 use crate::rules::{Account, LoginRule, Policy, SiteRule};
 use crate::store::{JarName, Store, StoreError};
@@ -35,7 +35,7 @@ pub(crate) struct Agent {
     pub observers: Arc<Observers>,
     jars_per_caller: usize,
     sessions: Sessions,
-    challenges: Challenges,
+    nonces: NonceCounts,
     gates: Gates,
 }
 
@@ -55,7 +55,7 @@ impl Agent {
             observers: Arc::new(Observers::new()),
             jars_per_caller: settings.jars_per_caller,
             sessions: Sessions { logins: Logins::new(), lanes: Lanes::new(), commands },
-            challenges: Challenges::new(),
+            nonces: NonceCounts::new(),
         }
     }
 
@@ -167,7 +167,7 @@ impl Agent {
             observers: &self.observers,
             max_inside: self.jars_per_caller,
         };
-        let Self { upstream, challenges, gates, .. } = self;
-        Fetcher { jar, upstream, policy, challenges, gates, requester }
+        let Self { upstream, nonces, gates, .. } = self;
+        Fetcher { jar, upstream, policy, nonces, gates, requester }
     }
 }

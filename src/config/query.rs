@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::error::Problem;
 use super::fields;
 use super::values::Value;
-use crate::rules::{Condition, LoginPage, Query, Source};
+use crate::rules::{Condition, LoginPage, Query, Source, json_keys};
 
 const MAX_PATTERN: usize = 1000;
 
@@ -73,17 +73,10 @@ impl QueryTable {
     }
 
     fn query(&self) -> Result<Option<Query>, Problem> {
-        let keys = |path: &String| {
-            path.trim_start_matches('$')
-                .split(['.', '[', ']'])
-                .filter(|key| !key.is_empty())
-                .map(Into::into)
-                .collect()
-        };
         let sources = [
             self.cookie.clone().map(Source::Cookie),
             self.header.clone().map(Source::Header),
-            self.json.as_ref().map(keys).map(Source::Json),
+            self.json.as_deref().map(json_keys).map(Source::Json),
             self.html.clone().map(|selector| Source::Html(selector, self.attribute.clone())),
             self.body.then_some(Source::Body),
         ];

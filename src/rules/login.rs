@@ -139,9 +139,9 @@ pub(crate) enum TokenSource {
 pub(crate) struct Placement {
     /// A `*` in it stands for what the cookie's did.
     pub header: Option<String>,
-    /// Of a form, in a request with an unsafe method.
+    /// A field of a form, in a request with an unsafe method.
     pub field: Option<String>,
-    /// A member of a JSON object, likewise.
+    /// A path into the JSON of a request with an unsafe method.
     pub json: Option<String>,
     pub query: Option<String>,
     /// Before the value, such as `Bearer `.

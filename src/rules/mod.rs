@@ -16,7 +16,7 @@ pub(crate) use login::{
 };
 pub(crate) use pattern::{Address, JarPatterns, SitePattern};
 pub(crate) use policy::{ClientCookies, Policy};
-pub(crate) use query::{Condition, LoginPage, Query, Source};
+pub(crate) use query::{Condition, LoginPage, Query, Source, json_keys};
 pub(crate) use recipes::{RECIPES, recipe};
 pub(crate) use site::{CookieUse, SiteRule, SiteTls, Sites};
 pub(crate) use template::{Part, Template};

@@ -27,6 +27,25 @@ pub(crate) enum Source {
     Body,
 }
 
+/// Splits a path such as `data.items[0].id` into its keys and indexes. A key with a dot in it is
+/// written `["a.b"]`.
+pub(crate) fn json_keys(path: &str) -> Vec<String> {
+    let mut keys = Vec::new();
+    let mut rest = path.trim_start_matches('$');
+    while !rest.is_empty() {
+        let quoted = rest.strip_prefix("[\"").and_then(|inside| inside.split_once("\"]"));
+        let end = rest.find(['.', '[', ']']).unwrap_or(rest.len());
+        let (key, after) = quoted.unwrap_or(rest.split_at(end));
+        if key.is_empty() {
+            rest = &rest[1..];
+        } else {
+            keys.push(key.into());
+            rest = after;
+        }
+    }
+    keys
+}
+
 /// It holds if all that it names does.
 #[derive(Clone, Default)]
 pub(crate) struct Condition {

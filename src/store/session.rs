@@ -21,8 +21,10 @@ const STARTED_LOGIN: &str = "login start";
 const FINISHED_LOGIN: &str = "login id";
 const LOGIN_TIME: &str = "login time";
 const CHALLENGE: &str = "login challenge";
+const SINGLE_USE_NONCES: &str = "login nonces are single-use";
 const ENTRANCES: &str = "login entrance";
 const LINK_IS_USUAL: &str = "login link is usual";
+const FORM_IS_AT_PAGE: &str = "login form is at page";
 const REFUSAL_SIZE: &str = "login refusal size";
 const UNPROVEN_REQUEST: &str = "login unproven";
 
@@ -42,6 +44,8 @@ pub(crate) struct SessionRecord {
     pub tokens: BTreeMap<String, String>,
     /// The Basic or Digest challenge that every request answers.
     pub challenge: Option<String>,
+    /// True if each of Digest's nonces is good for one request.
+    pub has_single_use_nonces: bool,
     pub landmarks: Landmarks,
     /// A digest of the request that caused the login, while nothing has shown that the login worked.
     pub unproven_request: Option<u32>,
@@ -69,6 +73,8 @@ pub(crate) struct Landmarks {
     pub entrances: Vec<String>,
     /// True if a link to the login has been seen on a page of a good session.
     pub link_is_usual: bool,
+    /// True if the rule's `page` shows a stranger the form, so that a redirect to it may be a refusal.
+    pub form_is_at_page: bool,
     /// The size of the page by which the site refuses, if that page has no password field.
     pub refusal_size: Option<usize>,
 }
@@ -100,10 +106,12 @@ impl SessionRecord {
                 FINISHED_LOGIN => finished = Some(LoginId::parse(value)),
                 LOGIN_TIME => login_time = value.parse().ok().map(Timestamp::from_unix_millis),
                 CHALLENGE => record.challenge = Some(value.into()),
+                SINGLE_USE_NONCES => record.has_single_use_nonces = true,
                 ENTRANCES => {
                     record.landmarks.entrances = value.split(' ').map(Into::into).collect()
                 }
                 LINK_IS_USUAL => record.landmarks.link_is_usual = true,
+                FORM_IS_AT_PAGE => record.landmarks.form_is_at_page = true,
                 REFUSAL_SIZE => record.landmarks.refusal_size = value.parse().ok(),
                 UNPROVEN_REQUEST => record.unproven_request = value.parse().ok(),
                 _ if name.contains(' ') => {}
@@ -169,14 +177,16 @@ impl SessionRecord {
             SessionState::LoggingIn(login) => (Some(login), None, None),
             SessionState::LoggedIn { login, at } => (Some(login), Some(login.to_string()), at),
         };
-        let Landmarks { entrances, link_is_usual, refusal_size } = &self.landmarks;
+        let Landmarks { entrances, link_is_usual, form_is_at_page, refusal_size } = &self.landmarks;
         let own = [
             (STARTED_LOGIN, started.map(|login| login.to_string())),
             (FINISHED_LOGIN, finished),
             (LOGIN_TIME, login_time.map(|time| time.unix_millis().to_string())),
             (CHALLENGE, self.challenge.clone()),
+            (SINGLE_USE_NONCES, self.has_single_use_nonces.then(String::new)),
             (ENTRANCES, (!entrances.is_empty()).then(|| entrances.join(" "))),
             (LINK_IS_USUAL, link_is_usual.then(String::new)),
+            (FORM_IS_AT_PAGE, form_is_at_page.then(String::new)),
             (REFUSAL_SIZE, refusal_size.map(|size| size.to_string())),
             (UNPROVEN_REQUEST, self.unproven_request.map(|digest| digest.to_string())),
         ];
@@ -233,9 +243,11 @@ mod tests {
                 state,
                 tokens: [("csrf".into(), "a b".into())].into(),
                 challenge: Some("word Basic".into()),
+                has_single_use_nonces: true,
                 landmarks: Landmarks {
                     entrances: vec!["login".into(), "sso".into()],
                     link_is_usual: true,
+                    form_is_at_page: true,
                     refusal_size: Some(7),
                 },
                 unproven_request: Some(9),

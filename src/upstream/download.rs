@@ -25,6 +25,8 @@ const REFUSAL_TIME: Duration = Duration::from_secs(3);
 const MAX_PIECES: usize = 1024;
 /// How long a look at a body waits for it.
 const PEEK_TIME: Duration = Duration::from_secs(3);
+/// How long a body that a rule tests may take to start.
+const START_TIME: Duration = Duration::from_secs(5);
 /// A body of no known length may be a stream, and gets less: for one pause, and in all.
 const STREAM_PAUSE: Duration = Duration::from_millis(200);
 const STREAM_TIME: Duration = Duration::from_millis(600);
@@ -88,13 +90,25 @@ impl Download {
         tokio::time::timeout(max_time, read).await.ok();
     }
 
+    /// Reads ahead for as long as `is_unfinished` says so of what has come. A CGI program may send
+    /// its head long before it has anything to say.
+    pub(crate) async fn await_start(&mut self, is_unfinished: impl Fn(&[u8]) -> bool) {
+        let read = async {
+            while self.ahead.len() < MAX_PIECES
+                && !self.has_arrived()
+                && is_unfinished(&self.start())
+            {
+                let piece = std::future::poll_fn(|cx| self.poll_source(cx)).await;
+                self.ahead.extend(piece);
+            }
+        };
+        tokio::time::timeout(START_TIME, read).await.ok();
+    }
+
     /// The start of the body, which stays to be read: `limit` bytes or a little more, or what
-    /// comes before a stream pauses. With `only_whole`, a body known to be longer is left alone.
-    pub(crate) async fn peek(&mut self, limit: usize, only_whole: bool) -> Bytes {
+    /// comes before a stream pauses.
+    pub(crate) async fn peek(&mut self, limit: usize) -> Bytes {
         let length = self.size_hint().exact();
-        if only_whole && length.is_some_and(|length| length > limit as u64) {
-            return Bytes::new();
-        }
         let (pause, time) =
             if length.is_some() { (PEEK_TIME, PEEK_TIME) } else { (STREAM_PAUSE, STREAM_TIME) };
         let end = tokio::time::Instant::now() + time;
@@ -106,6 +120,11 @@ impl Download {
             size += piece.iter().filter_map(Frame::data_ref).map(Bytes::len).sum::<usize>();
             self.ahead.push_back(piece);
         }
+        self.start()
+    }
+
+    /// What has been read ahead.
+    fn start(&self) -> Bytes {
         let pieces: Vec<_> =
             self.ahead.iter().flatten().filter_map(Frame::data_ref).cloned().collect();
         match &pieces[..] {

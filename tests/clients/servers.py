@@ -33,18 +33,20 @@ def listening(port, *command, cwd):
             server.wait()
 
 
+def nginx_temp_paths():
+    kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
+    return "".join(f"{kind}_temp_path t;" for kind in kinds)
+
+
 # Each of these yields a function that reloads the server gracefully.
 
 
 @contextmanager
 def nginx(folder, port, backend, http2):
-    paths = "".join(
-        f"{kind}_temp_path t;" for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-    )
     (folder / "nginx.conf").write_text(f"""
         daemon off; pid nginx.pid; events {{}}
         http {{
-            access_log off; client_body_buffer_size 1m; {paths}
+            access_log off; client_body_buffer_size 1m; {nginx_temp_paths()}
             server {{
                 listen 127.0.0.1:{port} ssl {"http2" if http2 else ""};
                 ssl_certificate site.pem; ssl_certificate_key site.key;

@@ -67,6 +67,9 @@ class Page:
             + self.maybe("enctype", "multipart/form-data", "TEXT/PLAIN", "other")
             + self.maybe("accept-charset", "utf-8", "none koi8-r", "utf-16", "none", chance=0.2)
         )
+        # Chromium garbles the query of a plain-text form that a button turns into a GET.
+        if "TEXT/PLAIN" in attributes:
+            inside = inside.replace('formmethod="get"', "")
         start = f'<form id="f" novalidate="novalidate"{attributes}>'
         outside = f'<input type="hidden" form="{self.pick("f", "g")}"{self.named()}/>'
         if not self.is_xhtml and self.random.random() < 0.2:

@@ -277,3 +277,133 @@ fn a_token_in_the_query_stays_out_of_a_redirect_and_its_body() {
     let response = proxy.get(&app.url("docs?page=2"), &[]);
     assert_eq!((&*response.header("location"), &*response.body), ("/docs/?page=2", ""));
 }
+
+#[test]
+fn a_session_that_skips_the_password_page_gets_no_password_on_its_own_page() {
+    let portal = Portal::with(|visit| {
+        let page =
+            |action, field| format!("200 OK\n\n<form method=post action={action}><input {field}>");
+        let is_trusted = visit.request.header("cookie").contains("sid=");
+        match visit.route {
+            "GET /login" => Some(page("/name", "name=user")),
+            "POST /name" if is_trusted => Some(page("/delete", "type=password name=password")),
+            "POST /name" => Some(page("/login", "type=password name=password")),
+            _ => None,
+        }
+    });
+    let proxy = portal.proxy("");
+    for _ in 0..2 {
+        assert_eq!(portal.get(&proxy, "a", "a").body, "private", "{}", proxy.log());
+        portal.end_sessions();
+    }
+    assert_eq!(got_password(&portal.app), ["POST /login"; 2]);
+}
+
+#[test]
+fn a_message_that_page_shows_once_proves_no_login() {
+    let has_message = AtomicBool::new(false);
+    let portal = Portal::with(move |visit| match visit.route {
+        "POST /login" => {
+            has_message.store(true, SeqCst);
+            Some("302 Found\nLocation: /home".into())
+        }
+        "GET /home" if has_message.swap(false, SeqCst) => Some("200 OK\n\nNie".into()),
+        _ => None,
+    });
+    let proxy = portal.proxy("");
+    for jar in ["a", "b", "c"] {
+        portal.get(&proxy, "home", jar);
+    }
+    assert_eq!(portal.logins(), 1, "{}", proxy.log());
+}
+
+#[test]
+fn the_code_goes_into_a_form_with_one_field_only_while_page_is_closed() {
+    let portal = Portal::with(|visit| match visit.route {
+        "POST /login" => {
+            Some("200 OK\nSet-Cookie: sid=1\n\n<form method=post action=/n><input name=t>".into())
+        }
+        _ => None,
+    });
+    let proxy = portal.proxy("totp = 'JBSWY3DPEHPK3PXP'");
+    assert_eq!(portal.get(&proxy, "a", "a").body, "private");
+    assert_eq!(portal.app.seen("POST /n"), [""; 0]);
+}
+
+#[test]
+fn a_wrong_password_is_loud_whatever_the_logins_path() {
+    let portal = Portal::with(|visit| match visit.route {
+        "GET /wejdz" | "POST /login" => Some(format!("200 OK\n\n{LOGIN_FORM}")),
+        _ => Some("302 Found\nLocation: /wejdz".into()),
+    });
+    let proxy = portal.proxy("on_failure = 'error'");
+    for _ in 0..2 {
+        assert_eq!(portal.get(&proxy, "a", "a").status(), 502, "{}", proxy.log());
+    }
+}
+
+#[test]
+fn a_session_is_renewed_however_its_stale_cookie_is_refused() {
+    for refusal in [
+        "302 Found\nLocation: /expired",
+        "302 Found\nLocation: /logout",
+        "200 OK\nRefresh: 0;url=/login\n\n",
+        "200 OK\n\nExpired. <a href=/login>Log in again</a>",
+        "440 Timeout",
+    ] {
+        let portal = Portal::with(move |visit| {
+            let is_stale = !visit.is_logged_in && !visit.request.header("cookie").is_empty();
+            match visit.route {
+                "GET /expired" => Some("200 OK\n\nGoodbye".into()),
+                "GET /a" | "GET /home" if is_stale => Some(refusal.into()),
+                _ => None,
+            }
+        });
+        let proxy = portal.proxy("");
+        for _ in 0..2 {
+            assert_eq!(portal.get(&proxy, "a", "a").body, "private", "{refusal} {}", proxy.log());
+            portal.end_sessions();
+        }
+    }
+}
+
+#[test]
+fn a_redirect_to_a_page_that_shows_strangers_the_form_is_a_refusal() {
+    let portal = Portal::with(|visit| match visit.route {
+        "GET /home" if !visit.is_logged_in => Some(format!("200 OK\n\n{LOGIN_FORM}")),
+        "GET /a" if !visit.is_logged_in => Some("302 Found\nLocation: /home".into()),
+        _ => None,
+    });
+    let proxy = portal.proxy("");
+    for _ in 0..2 {
+        assert_eq!(portal.get(&proxy, "a", "a").body, "private", "{}", proxy.log());
+        portal.end_sessions();
+    }
+}
+
+#[test]
+fn one_jars_throttled_check_stops_no_other_jars_login() {
+    let is_throttled = Signal::default();
+    let throttled = is_throttled.clone();
+    let portal = Portal::with(move |visit| match visit.route {
+        "GET /admin" => Some("403 No".into()),
+        "GET /home" if throttled.is_given() && visit.request.header("cookie") == "sid=1" => {
+            Some("429 Slow\nRetry-After: 3600".into())
+        }
+        _ => None,
+    });
+    let proxy = portal.proxy("");
+    portal.get(&proxy, "a", "a");
+    is_throttled.give();
+    portal.get(&proxy, "admin", "a");
+    assert_eq!(portal.get(&proxy, "a", "b").body, "private", "{}", proxy.log());
+}
+
+#[test]
+fn a_delete_with_no_sign_of_a_refusal_is_not_replayed() {
+    let portal =
+        Portal::with(|visit| (visit.route == "DELETE /a").then(|| "200 OK\n\nGone".into()));
+    let proxy = portal.proxy("");
+    proxy.curl("a:x", &["-X", "DELETE", &portal.app.url("a")]);
+    assert_eq!(portal.app.seen("DELETE").len(), 1);
+}

@@ -6,6 +6,7 @@ mod admin;
 mod certificates;
 mod commands;
 mod devices;
+mod digest;
 mod evidence;
 mod failures;
 mod forms;

@@ -3,6 +3,8 @@
 use std::fs;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::thread;
+use std::time::Duration;
 
 use crate::login::at_once;
 use crate::support::{App, Cli, Jarkeeper, Origin};
@@ -180,4 +182,48 @@ fn a_secret_is_not_shown_in_a_path_and_does_not_go_where_an_answer_says() {
     proxy.get(&app.url("home"), &[]);
     proxy.logged("must not get the credentials");
     assert!(other.seen("").is_empty());
+}
+
+#[test]
+fn a_rules_refusal_counts_in_a_body_of_any_type_that_comes_late() {
+    let origin = Origin::http(|wire, _| {
+        loop {
+            let request = wire.message()?;
+            let head = "HTTP/1.1 200 OK\r\nContent-Type: application/x-rpc\r\nSet-Cookie: seen=1";
+            if request.head.starts_with("POST /login") {
+                wire.send("HTTP/1.1 204 OK\r\nSet-Cookie: sid=1\r\n\r\n");
+            } else if request.header("cookie").contains("sid=1") {
+                wire.send(format!("{head}\r\nContent-Length: 4\r\n\r\ndata"));
+            } else {
+                wire.send(format!(
+                    "{head}\r\nTransfer-Encoding: chunked\r\n\r\n7\r\n{{\"err\":\r\n"
+                ));
+                // The delay is the input here: it is longer than a stream's body is waited for.
+                thread::sleep(Duration::from_millis(800));
+                wire.send("4\r\n401}\r\n0\r\n\r\n");
+            }
+        }
+    });
+    let proxy = Jarkeeper::with_settings(&format!(
+        "[[site]]\nhost = '*'\n[site.login]\nurl = '{}login'\nform = {{ password = 'secret' }}\n\
+         refused = {{ json = 'err', is = '401' }}",
+        origin.url()
+    ));
+    assert_eq!(proxy.get(&origin.url(), &[]).body, "data", "{}", proxy.log());
+}
+
+#[test]
+fn a_token_joins_the_jars_cookies_and_goes_into_json_of_any_type() {
+    let app = App::start(|route, request| match (route, request.header("cookie")) {
+        ("POST /login", _) => "200 OK\nSet-Cookie: server=b\nSet-Cookie: ticket=old\n\nT".into(),
+        (_, cookies) if cookies.is_empty() => "401 No".into(),
+        (_, cookies) => format!("200 OK\n\n{cookies} {}", request.body),
+    });
+    let proxy = app.proxy(
+        "token.a.to = { header = 'Cookie', prefix = 'ticket=' }\ntoken.b.to.json = 'params[0]'\n\
+         [[site.login.step]]\nurl = '/login'\nform = { password = '{{password}}' }\n\
+         capture = { a.body = true, b.body = true }",
+    );
+    let output = proxy.curl("default:x", &["-d", r#"{"params":["0",1]}"#, &app.url("rpc")]);
+    assert_eq!(output, r#"server=b; ticket=T {"params":["T",1]}"#);
 }

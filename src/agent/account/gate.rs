@@ -95,6 +95,8 @@ pub(crate) enum LoginCause {
         is_confirmed: bool,
         /// True if the site ended the session within `SHORT_SESSION` of its login.
         was_short: bool,
+        /// True if the request carried the password, by Basic or Digest.
+        had_password: bool,
     },
 }
 
@@ -166,7 +168,9 @@ pub(crate) enum LoginOutcome {
 pub(crate) enum ReplayVerdict {
     Accepted,
     Refused,
-    /// There was no replay, or it met an outage.
+    /// The replay met an outage.
+    Outage,
+    /// There was no replay, or its response showed nothing.
     Unknown,
 }
 
@@ -266,6 +270,12 @@ impl Gate {
                 failure
             }
         };
+        // The origin has refused the password, so no request carries it until a login has worked.
+        if let LoginCause::Refusal { had_password: true, .. } = login.cause
+            && !outcome.gave_session()
+        {
+            self.pauses.withdraw_proof(login.secret);
+        }
         if let LoginCause::Refusal { was_short: true, .. } = login.cause
             && outcome.gave_session()
         {
@@ -295,6 +305,14 @@ impl Gate {
                 Judgement::Confirmed
             }
             ReplayVerdict::Refused => self.judge_refusal(&login, request, context),
+            ReplayVerdict::Outage => {
+                self.pauses.doubt_in_outage(login.secret, context);
+                // A long outage must not fill the list, since each overflow counts as a doubt.
+                if self.unjudged.len() < MAX_UNJUDGED / 2 {
+                    self.unjudged.push(login);
+                }
+                Judgement::Inconclusive
+            }
             ReplayVerdict::Unknown => {
                 self.pauses.doubt(login.secret, context);
                 // The client's next try of the same request can still prove the login.
@@ -362,7 +380,7 @@ impl Gate {
     }
 
     fn denial(&mut self, login: &Login, context: GateContext) -> Option<Admission> {
-        let LoginCause::Refusal { request, is_confirmed, was_short } = login.cause else {
+        let LoginCause::Refusal { request, is_confirmed, was_short, .. } = login.cause else {
             return None;
         };
         // A login that is denied for another reason must not use up an early try.

@@ -54,7 +54,7 @@ fn user_of(rule: &LoginRule, account: &Account) -> Vec<String> {
         // A step may have the name in one of its fields.
         LoginMethod::Steps(steps) => {
             let fields = steps.iter().flat_map(|step| step.payload.fields());
-            let named = fields.filter(|(name, _)| is_about_user(name));
+            let named = fields.filter(|(name, _)| is_about_user(name) || name == "name");
             named.take(1).flat_map(|(_, value)| texts_in(value)).collect()
         }
     }

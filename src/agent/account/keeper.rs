@@ -122,6 +122,10 @@ impl GateKeeper<'_> {
         }
     }
 
+    pub(crate) async fn is_free(&self) -> Result<bool, StoreError> {
+        self.change(|gate, context| gate.wait_for_holder(None, context).is_ok()).await
+    }
+
     /// Waits until no login holds the gate.
     pub(crate) async fn wait_until_free(&self) -> Result<(), StoreError> {
         self.wait_in_line(Gate::wait_for_holder).await

@@ -157,6 +157,11 @@ impl Pauses {
         let length = grown_pause(context.backoff, self.rejections);
         self.after_rejection = Some(Pause::starting(context.now, length));
         self.rejections = self.rejections.saturating_add(1);
+        self.withdraw_proof(secret);
+    }
+
+    /// Records that `secret` may no longer work.
+    pub(super) fn withdraw_proof(&mut self, secret: SecretTag) {
         self.proven.retain(|proven| *proven != secret);
         remember(&mut self.failed, secret);
     }
@@ -168,6 +173,16 @@ impl Pauses {
             self.reject(secret, context);
         } else {
             self.doubts += 1;
+        }
+    }
+
+    /// Like `doubt`, where an outage kept us from learning. A wrong password would most likely have
+    /// been refused in spite of the outage, so the pause does not grow.
+    pub(super) fn doubt_in_outage(&mut self, secret: SecretTag, context: GateContext) {
+        if self.rejections == 0 && self.doubts >= MAX_DOUBTS {
+            self.note_outage(secret, context);
+        } else {
+            self.doubt(secret, context);
         }
     }
 

@@ -23,7 +23,7 @@ struct Process {
 
 fn refusal(digest: u32, status: u16) -> LoginCause {
     let request = RefusedRequest { digest, status, other_origin: None };
-    LoginCause::Refusal { request, is_confirmed: false, was_short: false }
+    LoginCause::Refusal { request, is_confirmed: false, was_short: false, had_password: false }
 }
 
 impl Process {
@@ -197,7 +197,8 @@ fn a_password_that_has_worked_is_given_the_benefit_of_the_doubt_twice() {
 fn a_refusal_from_another_port_pauses_nobody() {
     let mut process = Process::new();
     let request = RefusedRequest { digest: 1, status: 401, other_origin: Some(7) };
-    let cause = LoginCause::Refusal { request, is_confirmed: false, was_short: false };
+    let cause =
+        LoginCause::Refusal { request, is_confirmed: false, was_short: false, had_password: false };
     assert_eq!(process.replay(cause, ReplayVerdict::Refused), Judgement::Excused);
     assert_eq!(process.log_in(LoginOutcome::Proven), Ok(()));
 }
@@ -206,7 +207,8 @@ fn a_refusal_from_another_port_pauses_nobody() {
 fn short_sessions_are_renewed_six_times_and_then_once_each_backoff() {
     let mut process = Process::new();
     let request = RefusedRequest { digest: 1, status: 401, other_origin: None };
-    let cause = LoginCause::Refusal { request, is_confirmed: true, was_short: true };
+    let cause =
+        LoginCause::Refusal { request, is_confirmed: true, was_short: true, had_password: false };
     let mut times = Vec::new();
     for second in 0..30 {
         while let Ok(id) = process.ask(cause) {
@@ -247,4 +249,30 @@ fn a_note_reads_back_and_one_of_a_later_format_does_not() {
     assert!(serde_json::from_str::<GateNote>(&text).unwrap() == note, "{text}");
     let later = text.replace(r#""format":"2""#, r#""format":"3""#);
     assert!(serde_json::from_str::<GateNote>(&later).is_err());
+}
+
+#[test]
+fn replays_that_meet_an_outage_do_not_make_the_pause_grow() {
+    let mut process = Process::new();
+    for _ in 0..40 {
+        process.replay(refusal(1, 401), ReplayVerdict::Outage);
+        process.wait(10);
+    }
+    process.replay(refusal(1, 401), ReplayVerdict::Outage);
+    assert_eq!(process.log_in(REJECTED), Err((LoginReason::Paused, 10)));
+}
+
+#[test]
+fn a_refused_basic_password_is_withheld_though_its_login_met_an_outage() {
+    for had_password in [false, true] {
+        let mut process = Process::new();
+        process.log_in(LoginOutcome::Proven).unwrap();
+        let request = RefusedRequest { digest: 1, status: 401, other_origin: None };
+        let cause =
+            LoginCause::Refusal { request, is_confirmed: false, was_short: false, had_password };
+        let id = process.ask(cause).unwrap();
+        let outage = LoginOutcome::Unavailable { retry_after: None };
+        process.gate.finish(id, outage, None, process.context);
+        assert_eq!(process.gate.allows_secret(SECRET, None, process.context), Ok(!had_password));
+    }
 }

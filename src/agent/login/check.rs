@@ -1,11 +1,12 @@
 //! Asking the rule's check, with the session and as a stranger, and keeping what that teaches.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 use http::header::ACCEPT;
 use http::{HeaderValue, Method};
 use serde::{Deserialize, Serialize};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use url::Url;
 
 use super::error::LoginError;
@@ -22,6 +23,7 @@ use crate::store::{SessionRecord, Store, StoreError, count_cookies};
 const MAX_HOPS: usize = 5;
 /// How long a stranger's view is trusted when a session that looks good is refused outright.
 const TRUSTED_FOR: Duration = Duration::from_mins(1);
+const MAX_BUSY_JARS: usize = 64;
 const HTML: HeaderValue = HeaderValue::from_static("text/html,*/*;q=0.8");
 
 /// What we know of a rule's site, as the store keeps it. It is only a cache: a note that cannot be
@@ -31,8 +33,12 @@ const HTML: HeaderValue = HeaderValue::from_static("text/html,*/*;q=0.8");
 struct SiteNote {
     knowledge: Knowledge,
     stranger_seen_at: i64,
-    /// The check has answered with a Retry-After that lasts until then.
+    /// The check has answered a stranger with a Retry-After that lasts until then.
     busy_until: i64,
+    /// The same for the checks of single jars, by a digest of the jar's name.
+    jars_busy_until: BTreeMap<u32, i64>,
+    /// The check has run out of time, and until then it is not asked for a mere resemblance.
+    hangs_until: i64,
 }
 
 /// What a session is compared with.
@@ -61,6 +67,8 @@ pub(super) struct Check {
 /// How much it would cost to take a dead session for a good one.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Stakes {
+    /// The response has no sign of a refusal.
+    None,
     /// The response only resembles a refusal.
     Low,
     /// The response is a 403, or a refusal by the rule.
@@ -73,6 +81,31 @@ pub(super) enum Stakes {
 struct Visit {
     view: View,
     first_redirect: Option<Url>,
+}
+
+impl SiteNote {
+    /// How long the check of `jar` has to wait, if it does.
+    fn wait_for(&self, jar: u32, stakes: Stakes, now: Timestamp) -> Option<Duration> {
+        let mut until = self.busy_until.max(self.jars_busy_until.get(&jar).copied().unwrap_or(0));
+        if stakes == Stakes::None {
+            until = until.max(self.hangs_until);
+        }
+        let left = Timestamp::from_unix_millis(until).since(now);
+        // A longer wait was written with a clock that has since been corrected.
+        (!left.is_zero() && left <= MAX_RETRY_AFTER).then_some(left)
+    }
+
+    /// Records a Retry-After for the checks of one jar, or with `None` of all.
+    fn heed(&mut self, jar: Option<u32>, wait: Duration, now: Timestamp) {
+        let until = (now + wait).unix_millis();
+        self.jars_busy_until.retain(|_, until| *until > now.unix_millis());
+        match jar {
+            Some(jar) if self.jars_busy_until.len() < MAX_BUSY_JARS => {
+                self.jars_busy_until.insert(jar, until);
+            }
+            _ => self.busy_until = until,
+        }
+    }
 }
 
 impl Baseline {
@@ -96,7 +129,8 @@ impl Baseline {
         Ok(())
     }
 
-    /// What applies to the URL that is being checked.
+    /// What is known of the URL that serves as the check: of the refused URL if that stands in for
+    /// `page`, and else the site's lasting knowledge.
     pub(super) fn knowledge(&self) -> &Knowledge {
         self.at_refused_url.as_ref().unwrap_or(&self.note.knowledge)
     }
@@ -168,13 +202,26 @@ impl Baseline {
         stakes: Stakes,
     ) -> Result<Check, LoginError> {
         let began = Instant::now();
-        let left = Timestamp::from_unix_millis(self.note.busy_until).since(now());
-        if !left.is_zero() && left <= MAX_RETRY_AFTER {
-            return Err(LoginError::Busy(left.as_secs() + 1));
+        let jar = digest(&[navigator.fetcher.jar.name.as_str()]);
+        if let Some(wait) = self.note.wait_for(jar, stakes, now()) {
+            return Err(LoginError::Busy(wait.as_secs() + 1));
         }
-        let result = self.compare_before_login(navigator, stakes).await;
-        if let Err(LoginError::Outage(_, Some(wait))) = &result {
-            self.note.busy_until = (now() + MAX_RETRY_AFTER.min(*wait)).unix_millis();
+        let rule = navigator.rule();
+        let is_stranger = is_empty_handed(navigator).await?;
+        let comparison = self.compare_before_login(navigator, stakes, is_stranger);
+        let result = timeout(rule.timeout, comparison)
+            .await
+            .unwrap_or(Err(LoginError::Timeout(rule.timeout)));
+        match &result {
+            Err(LoginError::Outage(_, Some(wait))) => {
+                // A site may throttle one user, and the others must still be able to log in.
+                let throttled = if is_stranger { None } else { Some(jar) };
+                self.note.heed(throttled, MAX_RETRY_AFTER.min(*wait), now());
+            }
+            Err(LoginError::Timeout(_)) => {
+                self.note.hangs_until = (now() + rule.backoff).unix_millis()
+            }
+            _ => {}
         }
         self.save(navigator.fetcher.jar.store).await?;
         let (standing, Visit { view, first_redirect }) = result?;
@@ -203,7 +250,9 @@ impl Baseline {
         // Most logins end on the page that they started from, and then that response is the check.
         if let Some(landing) = landing.filter(|page| page.url == url && is_plain_get(&step, page)) {
             let seen = visit(navigator, &step, self.knowledge(), Some(landing)).await?.view;
-            if !seen.looks_refused() && self.standing(&seen, Moment::AfterLogin) == Standing::Alive
+            if !seen.looks_refused()
+                && self.knowledge().is_familiar(&seen.page)
+                && self.standing(&seen, Moment::AfterLogin) == Standing::Alive
             {
                 view = Some(seen);
             }
@@ -239,9 +288,10 @@ impl Baseline {
         &mut self,
         navigator: &mut Navigator<'_>,
         stakes: Stakes,
+        is_stranger: bool,
     ) -> Result<(Standing, Visit), LoginError> {
         // A jar with nothing in it is a stranger, so one visit serves for both.
-        if self.knowledge().stranger().is_none() && is_empty_handed(navigator).await? {
+        if self.knowledge().stranger().is_none() && is_stranger {
             let first_redirect = self.refresh(navigator).await?;
             self.complete(navigator).await?;
             if let Some(view) = self.knowledge().stranger().cloned() {

@@ -23,7 +23,7 @@ use crate::agent::request::{OutboundRequest, Requester};
 use crate::cookie::Timestamp;
 use crate::observe::{LoginReason, LoginSubject, Severity};
 use crate::rules::{Account, LoginRule, SiteRule};
-use crate::store::LoginId;
+use crate::store::{LoginId, SessionState, StoreError};
 use crate::upstream::{Download, PrivatePool, Upload};
 
 /// How long a body may take to arrive, when we look behind it for the end of its connection.
@@ -82,8 +82,14 @@ impl<'a> LoginContext<'a> {
     ) -> Result<Received, FetchError> {
         let Self { fetcher, rule, lane, request, .. } = *self;
         let logins_before = lane.logins_ended();
+        // Boxed, so that the usual request does not carry the room that it needs.
+        let has_waited = !request.head.method.is_safe()
+            && cause != Cause::Replay
+            && Box::pin(self.wait_for_other_logins()).await?;
         let _in_flight = lane.enter().await;
-        if lane.logins_ended() != logins_before && is_abandoned(request, upload).await {
+        if (has_waited || lane.logins_ended() != logins_before)
+            && is_abandoned(request, upload).await
+        {
             self.report(LoginReason::ClientGone, None, Severity::Warning);
             return Err(FetchError::ClientGone);
         }
@@ -208,6 +214,24 @@ impl<'a> LoginContext<'a> {
             url: self.request.shown(),
         };
         self.fetcher.jar.observers.report_login(subject, reason, detail, severity);
+    }
+
+    /// Waits for a login that the lane does not know of and that the request depends on: one of this
+    /// jar in another process, or any of the account under Basic and Digest. Returns whether there
+    /// was one.
+    async fn wait_for_other_logins(&self) -> Result<bool, StoreError> {
+        let Self { fetcher, site, rule, .. } = *self;
+        let Some(account) = self.account else { return Ok(false) };
+        let session = fetcher.jar.read_session(&rule.session_key).await?;
+        if session.challenge.is_none() && !matches!(session.state, SessionState::LoggingIn(_)) {
+            return Ok(false);
+        }
+        let gate = fetcher.gates.of(site, rule, account).await;
+        if gate.is_free().await? {
+            return Ok(false);
+        }
+        gate.wait_until_free().await?;
+        Ok(true)
     }
 
     /// A digest of the request's method and URL, without the query.

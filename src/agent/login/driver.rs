@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use http::header::HeaderName;
+use http::header::{CONTENT_LENGTH, HeaderName};
 use http::{HeaderValue, Response, StatusCode};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
 use super::check::{Baseline, Check, Stakes};
 use super::context::{LoginContext, Occasion, Received, Suspected, is_abandoned, is_accepted, now};
-use super::evidence::{Evidence, Sign, Standing, digest, is_own_login, weigh};
+use super::evidence::{
+    Evidence, Knowledge, Sign, Standing, digest, is_own_login, may_show_the_write, weigh,
+};
 use super::exchange::{
-    Delivery, Effect, Event, Exchange, Findings, JarChange, MethodKind, Readiness, ReplayResult,
-    Situation, Suspect,
+    Delivery, EarlierHops, Effect, Event, Exchange, Findings, JarChange, MethodKind, Readiness,
+    ReplayResult, Situation, Suspect,
 };
 use super::perform;
 use super::trace::Trace;
@@ -76,6 +78,8 @@ pub(super) struct Driver<'a> {
     /// The latest response that was suspected.
     suspected: Box<Suspected>,
     baseline: Baseline,
+    /// What was known of the site when the request was sent.
+    known_before: Knowledge,
     check: Option<Arc<Check>>,
     /// The id of our login, should there be one.
     login: LoginId,
@@ -98,6 +102,7 @@ impl<'a> Driver<'a> {
             Some(account) => Some(fetcher.gates.of(site, rule, account).await),
             None => None,
         };
+        let baseline = Baseline::load(fetcher.jar.store, rule).await?;
         Ok(Self {
             context,
             upload,
@@ -107,7 +112,8 @@ impl<'a> Driver<'a> {
             turn: None,
             response: Ok(response),
             suspected,
-            baseline: Baseline::load(fetcher.jar.store, rule).await?,
+            known_before: baseline.knowledge().clone(),
+            baseline,
             check: None,
             login: LoginId(random::number()),
             previous_login: Timestamp::EARLIEST,
@@ -115,9 +121,8 @@ impl<'a> Driver<'a> {
         })
     }
 
-    /// `was_renewed` is true if an earlier hop of a redirect has had its session renewed.
-    pub(super) async fn run(mut self, was_renewed: bool) -> Result<Delivered, FetchError> {
-        let mut exchange = Exchange::new(self.situation(was_renewed), self.suspect());
+    pub(super) async fn run(mut self, earlier: EarlierHops) -> Result<Delivered, FetchError> {
+        let mut exchange = Exchange::new(self.situation(earlier), self.suspect());
         while let Some(effect) = exchange.next_effect() {
             tracing::debug!(jar = %self.context.fetcher.jar.name, ?effect, "renewal");
             let event = match effect {
@@ -158,12 +163,14 @@ impl<'a> Driver<'a> {
     /// Reads the response ahead, so that the check can have its connection. Some devices take only one.
     async fn free_connection(&mut self) {
         let is_refusal = self.evidence() >= Evidence::Refusal;
+        let has_few_connections = self.context.site.limits.max_open.is_some();
         let Ok(response) = &mut self.response else { return };
-        if !is_refusal {
+        let may_be_stream = !response.headers().contains_key(CONTENT_LENGTH);
+        if !is_refusal || (may_be_stream && !has_few_connections) {
             return response.body_mut().settle().await;
         }
         let is_free = response.body_mut().read_to_memory().await;
-        if !is_free && self.context.site.limits.max_open.is_some() {
+        if !is_free && has_few_connections {
             Download::discard(response);
         }
     }
@@ -196,6 +203,7 @@ impl<'a> Driver<'a> {
         }
 
         let stakes = match self.suspected.suspicion.sign {
+            _ if self.evidence() == Evidence::Ordinary => Stakes::None,
             Sign::Appearance => Stakes::Low,
             _ if self.suspected.suspicion.signature.status == 401 => Stakes::Highest,
             _ => Stakes::High,
@@ -209,7 +217,7 @@ impl<'a> Driver<'a> {
                 Baseline::load(self.context.fetcher.jar.store, self.context.rule).await?;
             baseline.check(&mut navigator, stakes).await
         };
-        let result = self.context.in_time(work).await.map(Arc::new).map_err(|it| it.to_string());
+        let result = work.await.map(Arc::new).map_err(|it| it.to_string());
         let is_for_one_url = match &result {
             Ok(check) => check.baseline.is_for_refused_url(),
             Err(_) => self.context.rule.page_may_be_open,
@@ -229,6 +237,7 @@ impl<'a> Driver<'a> {
             if record.login().is_none() {
                 record.state = SessionState::Checked;
                 record.landmarks.entrances.clone_from(&landmarks.entrances);
+                record.landmarks.form_is_at_page = landmarks.form_is_at_page;
             }
             record.landmarks.link_is_usual |= has_link && standing == Standing::Alive;
         };
@@ -275,7 +284,8 @@ impl<'a> Driver<'a> {
             }
             _ => false,
         };
-        let cause = LoginCause::Refusal { request: refused, is_confirmed, was_short };
+        let had_password = matches!(suspicion.sign, Sign::PasswordRefused { .. });
+        let cause = LoginCause::Refusal { request: refused, is_confirmed, was_short, had_password };
         let admission = self.gate()?.ask(self.login, fetcher.jar.name, cause).await?;
         match admission {
             Admission::Granted { previous_login } => self.previous_login = previous_login,
@@ -355,12 +365,14 @@ impl<'a> Driver<'a> {
                         ReplayResult::Suspected(self.suspect())
                     }
                     None if is_accepted(status) => ReplayResult::Accepted,
+                    None if status.is_server_error() || status == 429 => ReplayResult::Outage,
                     None => ReplayResult::Inconclusive,
                 }
             }
             Err(error) => {
+                let is_outage = matches!(error, FetchError::Upstream(..));
                 self.response = Err(error);
-                ReplayResult::Inconclusive
+                if is_outage { ReplayResult::Outage } else { ReplayResult::Inconclusive }
             }
         }
     }
@@ -390,7 +402,7 @@ impl<'a> Driver<'a> {
         Ok(Delivered { response, was_renewed, refusal })
     }
 
-    fn situation(&self, was_renewed: bool) -> Situation {
+    fn situation(&self, earlier: EarlierHops) -> Situation {
         let LoginContext { rule, request, account, .. } = self.context;
         let method = &request.head.method;
         Situation {
@@ -405,7 +417,7 @@ impl<'a> Driver<'a> {
             has_check: rule.check.as_ref().is_some_and(|it| account.is_some() || it.is_public()),
             has_token_pages: rule.tokens.iter().any(|token| Token::step(token).is_some()),
             is_other_origin: self.is_other_origin(),
-            was_renewed,
+            earlier,
         }
     }
 
@@ -444,7 +456,13 @@ impl<'a> Driver<'a> {
             self.turn.as_ref().and_then(|turn| turn.last_check.as_ref()?.result.as_ref().ok());
         let check = self.check.as_ref().or(shared).filter(|it| it.standing == Standing::Ended);
         let dead_session = check.map(|check| &check.session);
-        weigh(&self.suspected.suspicion, self.baseline.knowledge(), dead_session)
+        let suspicion = &self.suspected.suspicion;
+        let evidence = weigh(suspicion, self.baseline.knowledge(), dead_session);
+        let (Some(write), Evidence::NotRun) = (self.write, evidence) else { return evidence };
+        // A container that saves a refused write does not refuse it with a 401.
+        let may_have_run = (write.was_visited() && suspicion.signature.status != 401)
+            || may_show_the_write(suspicion, &self.upload.read_so_far(), &self.known_before);
+        if may_have_run { Evidence::Refusal } else { Evidence::NotRun }
     }
 
     fn is_own_login(&self) -> bool {

@@ -11,7 +11,7 @@
 //! | `FetchingTokens` | `TokensFetched`| `Preparing` if a token has changed               |
 //! | `Asking`         | `Admitted`     | `LoggingIn`, or `Preparing` after another's login |
 //! | `LoggingIn`      | `LoginEnded`   | `Preparing`                                      |
-//! | `Preparing`      | `Prepared`     | `Replaying`, if the request may be sent again    |
+//! | `Preparing`      | `Prepared`     | `Replaying` if the request may be sent again, else `Judging` after an unproven login, or `Checking` after a stored token |
 //! | `Replaying`      | `Replayed`     | `Judging` after an unproven login, `Queued` if refused again |
 //! | `Judging`        | `Judged`       | `Done`                                           |
 //!
@@ -38,8 +38,16 @@ pub(super) struct Situation {
     pub has_token_pages: bool,
     /// True if the request goes to the login's host on another port or scheme.
     pub is_other_origin: bool,
-    /// True if the request follows a redirect, and an earlier hop has had its session renewed.
+    pub earlier: EarlierHops,
+}
+
+/// What happened to the requests before this one, if it follows a redirect.
+#[derive(Clone, Copy, Debug, Default)]
+pub(in crate::agent) struct EarlierHops {
+    /// True if one of them has had its session renewed.
     pub was_renewed: bool,
+    /// True if the origin has accepted one that changes something.
+    pub has_written: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -99,7 +107,9 @@ pub(super) enum ReplayResult {
     /// The response raises no suspicion, and is no error of the origin's own.
     Accepted,
     Suspected(Suspect),
-    /// There was no response, or one such as a 503 that says nothing of the session.
+    /// There was no response, or a 5xx or a 429.
+    Outage,
+    /// There was another response that says nothing of the session, or a fault of our own.
     Inconclusive,
 }
 
@@ -210,7 +220,11 @@ impl Exchange {
             situation,
             state: State::Queued,
             suspect,
-            renewal: if situation.was_renewed { Renewal::ByAnother } else { Renewal::NotYet },
+            renewal: if situation.earlier.was_renewed {
+                Renewal::ByAnother
+            } else {
+                Renewal::NotYet
+            },
             replay_causes: Vec::new(),
             had_no_session: false,
             effects: VecDeque::new(),
@@ -269,7 +283,7 @@ impl Exchange {
             self.pass_on(LoginReason::OwnLogin);
         } else if self.is_renewed_by_another(findings.change) {
             self.follow_login();
-        } else if findings.change == JarChange::Tokens && self.may_try_stored_token() {
+        } else if self.has_newer_token(findings.change) && self.may_try_stored_token() {
             self.prepare(ReplayCause::StoredToken);
         } else {
             self.examine_session();
@@ -415,7 +429,7 @@ impl Exchange {
         }
         match result {
             ReplayResult::Suspected(suspect) => self.examine(suspect),
-            ReplayResult::Accepted | ReplayResult::Inconclusive => self.deliver(Delivery::Plain),
+            _ => self.deliver(Delivery::Plain),
         }
     }
 
@@ -433,6 +447,7 @@ impl Exchange {
                     self.judge(ReplayVerdict::Refused, Some(LoginReason::StillRefused));
                 }
             }
+            ReplayResult::Outage => self.judge(ReplayVerdict::Outage, None),
             _ => self.judge(ReplayVerdict::Unknown, None),
         }
     }
@@ -450,6 +465,15 @@ impl Exchange {
 
     fn is_renewed_by_another(&self, change: JarChange) -> bool {
         change == JarChange::Session && self.renewal == Renewal::NotYet
+    }
+
+    fn has_newer_token(&self, change: JarChange) -> bool {
+        match change {
+            JarChange::Tokens => true,
+            // Under Digest, a further login has brought a newer nonce.
+            JarChange::Session => matches!(self.suspect.sign, Sign::PasswordRefused { .. }),
+            JarChange::None | JarChange::Cookies => false,
+        }
     }
 
     fn may_try_stored_token(&self) -> bool {
@@ -500,6 +524,7 @@ impl Exchange {
             (Evidence::Hint, _) if self.situation.method != MethodKind::Safe => {
                 Delivery::Refusal(reason)
             }
+            _ if self.situation.earlier.has_written => Delivery::Refusal(reason),
             _ => Delivery::Failure(reason),
         };
         self.deliver(delivery);
@@ -531,6 +556,10 @@ fn may_replay(situation: Situation, readiness: Readiness) -> Result<(), LoginRea
         if situation.replay == Replay::Idempotent {
             return Err(LoginReason::NotIdempotent);
         }
+    }
+    // A DELETE that has worked would get a 404 the second time.
+    if situation.method == MethodKind::Idempotent && readiness.evidence == Evidence::Ordinary {
+        return Err(LoginReason::MayHaveRun);
     }
     if situation.method != MethodKind::Safe && !readiness.is_client_waiting {
         return Err(LoginReason::ClientGone);

@@ -8,6 +8,7 @@ use super::check::Baseline;
 use super::context::{LoginContext, Occasion, Received, is_accepted};
 use super::driver::{Delivered, Driver, Turn};
 use super::error::LoginError;
+use super::exchange::EarlierHops;
 use super::trace::Trace;
 use crate::agent::account::{Admission, Judgement, LoginCause, LoginOutcome, ReplayVerdict};
 use crate::agent::error::FetchError;
@@ -36,14 +37,13 @@ impl Logins {
         Self { turns: SharedWhileUsed::new() }
     }
 
-    /// Fetches the request, and renews the session if the origin refuses it. `was_renewed` is true
-    /// if an earlier hop of a redirect has had its session renewed.
+    /// Fetches the request, and renews the session if the origin refuses it.
     pub(in crate::agent) async fn fetch(
         &self,
         context: LoginContext<'_>,
         upload: &Upload,
         cause: Cause,
-        was_renewed: bool,
+        earlier: EarlierHops,
     ) -> Result<Delivered, FetchError> {
         let request = context.request;
         let is_write = !request.head.method.is_idempotent();
@@ -58,14 +58,14 @@ impl Logins {
             {
                 tracing::debug!(%error, "cannot record that a login has worked");
             }
-            return Ok(Delivered { response, was_renewed, refusal: None });
+            return Ok(Delivered { response, was_renewed: earlier.was_renewed, refusal: None });
         };
         let turns = self.turns_of(context);
         // Boxed, so that the usual request does not carry the room that it needs.
         Box::pin(async {
             let driver =
                 Driver::new(context, upload, write.as_deref(), &turns, response, suspected);
-            driver.await?.run(was_renewed).await
+            driver.await?.run(earlier).await
         })
         .await
     }

@@ -32,6 +32,7 @@ mod trace;
 pub(super) use context::{LoginContext, is_abandoned};
 pub(super) use driver::{Delivered, Refusal};
 pub(crate) use error::LoginError;
+pub(super) use exchange::EarlierHops;
 pub(super) use logins::Logins;
 pub(crate) use logins::Proof;
 pub(crate) use steps::{CommandRunner, LoginCommand, check_secrets};

@@ -101,8 +101,13 @@ impl Login<'_, '_> {
             result = self.run_pass().await;
         }
         // The old cookies may be leading us astray, as to a lock screen or a form for a code.
+        let has_no_session = match self.pass.standing {
+            Some(Standing::Ended) => true,
+            Some(Standing::Indistinct) => !self.starts_from_guess,
+            _ => false,
+        };
         let is_astray = matches!(result, Err(LoginError::UnknownForm(_)))
-            || (self.pass.found_no_form && self.pass.standing == Some(Standing::Ended));
+            || (self.pass.found_no_form && has_no_session);
         if is_astray && self.visitor == Visitor::WithOldCookies {
             self.navigator.trace.note("Starting again, with none of the jar's old cookies.");
             self.become_stranger().await?;
@@ -132,7 +137,8 @@ impl Login<'_, '_> {
 
         let state = SessionState::LoggingIn(self.plan.id);
         let start = move |record: &mut SessionRecord| {
-            *record = SessionRecord { state, ..SessionRecord::default() }
+            let has_single_use_nonces = record.has_single_use_nonces;
+            *record = SessionRecord { state, has_single_use_nonces, ..SessionRecord::default() }
         };
         jar.edit_session(&rule.session_key, start).await?;
         let cookies = jar.store.read(jar.name, |jar| count_cookies(jar.iter())).await?;

@@ -6,19 +6,22 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use http::StatusCode;
+use http::header::REFRESH;
+use hyper::body::Body;
 use memchr::memmem;
+use serde::de::IgnoredAny;
 use url::{Position, Url};
 
-use super::evidence::{Sign, Signature, Suspicion};
+use super::evidence::{Sign, Signature, Suspicion, is_refusing_status};
 use crate::agent::context::CookieContext;
 use crate::agent::fetch::Fetched;
 use crate::agent::lane::Lane;
 use crate::agent::page::{
-    Onward, RequestedBy, ResponseView, decompress, is_about_login, is_about_logout,
+    Onward, RequestedBy, ResponseView, decompress, is_about_hold, is_about_login, is_about_logout,
     is_logout_segment,
 };
 use crate::agent::request::OutboundRequest;
-use crate::agent::tokens::is_stale_nonce;
+use crate::agent::tokens::Challenge;
 use crate::observe::LoginReason;
 use crate::rules::{Condition, LoginRule, Payload, Step};
 use crate::store::{Landmarks, SessionState};
@@ -26,8 +29,8 @@ use crate::upstream::Upload;
 
 /// How much of a body is looked at, before and after its Content-Encoding.
 const MAX_LOOK: usize = 256 << 10;
-/// A longer JSON body is data, and no refusal.
-const MAX_JSON: usize = 16 << 10;
+/// A longer body that is not a page or a text is data, and no refusal.
+const MAX_DATA: usize = 16 << 10;
 /// How much of a tag is looked at, around the way to the login.
 const AROUND: usize = 300;
 
@@ -49,7 +52,7 @@ pub(super) async fn look_at(
 ) -> Look {
     let body = peek(fetched, request, rule, lane).await;
     let response = view_of(fetched, request, lane, body);
-    if let Some(sign) = outright_sign(&response, rule, fetched.added.challenge.is_some()).await {
+    if let Some(sign) = outright_sign(&response, rule, fetched.added.challenge.as_deref()).await {
         // The refusal of a client's own login often shows the form, by which we can tell.
         let is_submission = !request.head.method.is_safe() && !response.body.is_empty();
         return Look::Suspected(describe(sign, &response, rule, is_submission).await);
@@ -63,7 +66,11 @@ pub(super) async fn look_at(
     // Until a check has shown the way to the login, any way might be it.
     let is_new = matches!(session.state, SessionState::Unchecked | SessionState::LoggingIn(_));
     if let Some(url) = response.redirect() {
-        if !is_new && !may_lead_to_login(&url, landmarks) {
+        // A write that has worked often leads to `page` too, so only a safe request counts.
+        let leads_to_form = landmarks.form_is_at_page
+            && request.head.method.is_safe()
+            && rule.home.as_ref().is_some_and(|page| page.path() == url.path());
+        if !is_new && !leads_to_form && !may_lead_to_login(&url, landmarks) {
             return Look::Clear;
         }
         return Look::Suspected(describe(Sign::Appearance, &response, rule, false).await);
@@ -72,7 +79,10 @@ pub(super) async fn look_at(
         return Look::Clear;
     }
 
-    let may_prompt = is_new || has_password_field(&response.body) || links_to(&response, landmarks);
+    let may_prompt = is_new
+        || response.headers.contains_key(REFRESH)
+        || has_password_field(&response.body)
+        || links_to(&response, landmarks);
     let has_refusals_size =
         landmarks.refusal_size.is_some_and(|size| size.abs_diff(response.body.len()) <= 256);
     if !may_prompt && !has_refusals_size {
@@ -122,21 +132,37 @@ async fn peek(
     lane: &Lane,
 ) -> Bytes {
     let head = view_of(fetched, request, lane, Bytes::new());
-    let is_json = head.is_of_type(&["application/json", "application/problem+json", "text/json"]);
-    let is_html = head.may_be_html();
-    let is_text =
-        is_html || is_json || head.is_of_type(&["text/plain", "text/xml", "application/xml"]);
     let is_refused_submission =
         matches!(head.status.as_u16(), 401 | 403) && !request.head.method.is_safe();
-    let is_watched =
-        rule.watches_pages && is_html && (head.status.is_success() || is_refused_submission);
-    let is_tested = is_text && rule.refused.iter().any(|it| it.needs_body() && head.may_meet(it));
+    let is_watched = rule.watches_pages
+        && head.may_be_html()
+        && (head.status.is_success() || is_refused_submission);
+    // Events never end, and each of them is awaited.
+    let is_tested = rule.refused.iter().any(|it| it.needs_body() && head.may_meet(it))
+        && !head.is_of_type(&["text/event-stream", "application/grpc"]);
     if !(is_watched || is_tested) || head.status == StatusCode::SWITCHING_PROTOCOLS {
         return Bytes::new();
     }
-    let limit = if is_json { MAX_JSON } else { MAX_LOOK };
-    let body = fetched.response.body_mut().peek(limit, is_json).await;
+
+    let is_page = head.may_be_html() || head.is_of_type(&["text/", "application/xml"]);
+    let limit = if is_page { MAX_LOOK } else { MAX_DATA };
+    let download = fetched.response.body_mut();
+    if !is_page && download.size_hint().exact().is_some_and(|length| length > limit as u64) {
+        return Bytes::new();
+    }
+    if is_tested {
+        download.await_start(is_unfinished).await;
+    }
+    let body = download.peek(limit).await;
     decompress(fetched.response.headers(), body, limit)
+}
+
+/// Whether the start of a body says nothing yet, or stops in the middle of a JSON object.
+fn is_unfinished(start: &[u8]) -> bool {
+    let text = start.trim_ascii();
+    let is_cut_json = text.starts_with(b"{")
+        && serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof());
+    start.len() < MAX_DATA && (text.is_empty() || is_cut_json)
 }
 
 fn view_of<'a>(
@@ -154,20 +180,25 @@ fn view_of<'a>(
     }
 }
 
-/// The sign of a response that is a refusal by its status or by the rule.
+/// The sign of a response that is a refusal by its status or by the rule. `answered` is the stored
+/// challenge that its request answered, if it did.
 async fn outright_sign(
     response: &ResponseView<'_>,
     rule: &LoginRule,
-    had_password: bool,
+    answered: Option<&str>,
 ) -> Option<Sign> {
     let is_unauthorized = response.status == StatusCode::UNAUTHORIZED;
-    if is_unauthorized && had_password {
-        Some(Sign::PasswordRefused { is_stale: is_stale_nonce(response.headers) })
+    if is_unauthorized && let Some(answered) = answered.and_then(Challenge::from_stored) {
+        match Challenge::of(response.status, response.headers) {
+            // Another realm has other accounts, so its refusal casts no doubt on the password.
+            Some(new) if !new.has_realm_of(&answered) => Some(Sign::Unauthorized),
+            new => Some(Sign::PasswordRefused { is_stale: new.is_some_and(|it| it.is_stale()) }),
+        }
     } else if response.meets_any(&rule.refused).await {
         Some(Sign::Declared)
     } else if rule.watches_pages && is_unauthorized {
         Some(Sign::Unauthorized)
-    } else if rule.watches_pages && response.status == StatusCode::FORBIDDEN {
+    } else if rule.watches_pages && is_refusing_status(response.status.as_u16()) {
         Some(Sign::Forbidden)
     } else {
         None
@@ -195,7 +226,10 @@ async fn describe(
 
 fn may_lead_to_login(url: &Url, landmarks: &Landmarks) -> bool {
     let target = &url[Position::BeforePath..];
-    is_about_login(url.path()) || landmarks.entrances.iter().any(|text| target.contains(text))
+    is_about_login(url.path())
+        || is_about_logout(url.path())
+        || is_about_hold(url.path())
+        || landmarks.entrances.iter().any(|text| target.contains(text))
 }
 
 fn links_to(response: &ResponseView, landmarks: &Landmarks) -> bool {

@@ -255,19 +255,28 @@ impl TokenSink for TokenFilter {
         if self.is_full() {
             return TokenSinkResult::Continue;
         }
-        let mut end_tag = None;
+        let mut follow_up = None;
         if let Token::TagToken(tag) = &mut token {
             // In XHTML `<script/>` is a whole element. As HTML it would swallow the rest of the page.
             if self.is_xhtml && tag.self_closing {
                 tag.self_closing = false;
-                end_tag = Some(Tag { kind: TagKind::EndTag, attrs: Vec::new(), ..tag.clone() });
+                let end_tag = Tag { kind: TagKind::EndTag, attrs: Vec::new(), ..tag.clone() };
+                follow_up = Some(Token::TagToken(end_tag));
+            }
+            // HTML drops a textarea's first line break and XHTML does not, so HTML gets one to drop.
+            if self.is_xhtml && tag.kind == TagKind::StartTag && &*tag.name == "textarea" {
+                follow_up.get_or_insert(Token::CharacterTokens("\n".into()));
             }
             self.mark_owner(tag);
         }
         let result = self.builder.process_token(token, line);
         self.count_new_nodes();
-        match end_tag {
-            Some(tag) => self.process_token(Token::TagToken(tag), line),
+        match follow_up {
+            Some(end_tag @ Token::TagToken(_)) => self.process_token(end_tag, line),
+            Some(line_break) => {
+                drop(self.process_token(line_break, line));
+                result
+            }
             None => result,
         }
     }

@@ -12,13 +12,13 @@ mod tests;
 mod words;
 
 pub(crate) use decode::decompress;
-pub(crate) use form::{Form, Kind, URLENCODED, multipart_field, urlencoded};
+pub(crate) use form::{Form, URLENCODED, multipart_field, urlencoded};
 pub(crate) use limit::{Limit, MAX_PAGE_BYTES};
-pub(crate) use outline::{CodeForm, Onward, Outline, Prompt};
+pub(crate) use outline::{CodeForm, Demand, Onward, Outline, Prompt};
 pub(crate) use response::{RequestedBy, ResponseView, find_cookie, find_header};
 pub(crate) use words::{
-    is_about_login, is_about_logout, is_about_password, is_about_user, is_logout_segment,
-    steady_words,
+    is_about_hold, is_about_login, is_about_logout, is_about_password, is_about_user,
+    is_logout_segment, steady_words,
 };
 
 /// Reads `html` as the page at `url`, for tests and the fuzzer.

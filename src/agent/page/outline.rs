@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use url::{Position, Url};
 
 use super::document::{Document, Markup, Scripting, form_number, label_text};
-use super::form::{Form, Forms, forms_in};
+use super::form::{Form, Forms, forms_in, is_hidden};
 use super::limit::Limit;
 use super::words::{is_about_login, is_about_logout, steady_words};
 use crate::wire::Refresh;
@@ -20,6 +20,8 @@ const MAX_REFRESH_SECONDS: u64 = 10;
 const FEW_WORDS: usize = 40;
 /// A page with more words has too much to say for a page of a login.
 const MANY_WORDS: usize = 200;
+/// A page with more links is a page of the application, and no step of its login.
+const FEW_LINKS: usize = 4;
 /// No more words than these are collected.
 const MAX_WORDS: usize = 600;
 /// Each link may become a copy of the base, so a longer one is cut.
@@ -49,6 +51,7 @@ pub(crate) struct Outline {
     /// The form that asks for a user name alone.
     pub user_form: Option<Arc<Form>>,
     pub code_form: Option<CodeForm>,
+    pub demand: Demand,
     /// Where the page goes by itself.
     pub onward: Option<Onward>,
     /// The ways to a login, best first.
@@ -78,6 +81,18 @@ pub(crate) enum CodeForm {
     Likely(Arc<Form>),
     /// It is the page's only form, and has a single field.
     Possible(Arc<Form>),
+}
+
+/// Whether a page asks for more than the password before it lets a session in, such as a one-time
+/// code or a new password.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Demand {
+    #[default]
+    None,
+    /// It has such a form, as a page of settings may have too.
+    Possible,
+    Certain,
 }
 
 /// How a page asks for a login.
@@ -139,19 +154,39 @@ impl Outline {
             cut_by: document.cut_by.or(cut_by),
             ..Self::default()
         };
-        outline.offers_logout =
-            links.has_logout || outline.forms.iter().any(|form| form.is_about(is_about_logout));
+        outline.offers_logout = links.has_logout
+            || outline.forms.iter().any(|form| form.is_about(is_about_logout))
+            || document.all(&["button"]).any(|button| is_about_logout(&label_text(button)));
 
         outline.onward = outline.find_onward(document, &base, refresh, links.count);
-        if matches!(&outline.onward, Some(Onward::Link(to)) if to == url) {
+        // A page of status reloads itself, perhaps with a number in its query to get past caches.
+        if let Some(Onward::Link(to)) = &outline.onward
+            && (to == url || (outline.offers_logout && to.path() == url.path()))
+        {
             outline.onward = None;
         }
+        // A page that goes on by a script can show a message only by a script too.
+        if matches!(outline.onward, Some(Onward::Link(_))) {
+            let alerts = scripts_in(document).flat_map(|script| script.split("alert(").skip(1));
+            let messages = alerts.filter_map(|rest| rest.split(')').next());
+            outline.words.extend(first_words(messages.flat_map(|text| steady_words(text, false))));
+        }
         outline.code_form = outline.find_code_form();
+        outline.demand = outline.find_demand(links.count);
         outline.needs_script = document.all(&["input"]).any(is_password_outside_forms)
             || (outline.is_brief() && scripts_in(document).next().is_some());
         if !outline.offers_logout {
             outline.choose_login_forms(form_action, is_titled_login || is_about_login(url.path()));
             outline.entrances = outline.find_entrances(document, url, &base, links.to_login);
+        }
+        // Anybody who can write in a page can put a refresh there, so the page's own login comes first.
+        if outline.entrances.first().and_then(Onward::url).is_some_and(|it| it.host() == url.host())
+        {
+            outline.onward.take_if(|way| way.url().and_then(Url::host) != url.host());
+        }
+        // A front page may have the form to register, and only a link to the login.
+        if !outline.entrances.is_empty() {
+            outline.login_form.take_if(|form| form.may_be_signup());
         }
         outline
     }
@@ -216,7 +251,8 @@ impl Outline {
                 == form.action.as_ref().map(Url::path)
                 && chosen.action.as_ref().map(Url::origin) == form.action.as_ref().map(Url::origin);
             let are_both_logins = chosen.is_about(is_about_login) && form.is_about(is_about_login);
-            !is_same_place || !(are_both_logins || chosen.button == form.button)
+            let do_the_same = chosen.button == form.button && chosen.commands() == form.commands();
+            !is_same_place || !(are_both_logins || do_the_same)
         })
     }
 
@@ -235,6 +271,28 @@ impl Outline {
                 Some(CodeForm::Possible(form.clone()))
             }
             _ => None,
+        }
+    }
+
+    fn find_demand(&self, link_count: usize) -> Demand {
+        let mut to_fill_in = self.forms.iter().filter(|form| !form.is_ready());
+        let only_form = if to_fill_in.clone().count() == 1 { to_fill_in.next() } else { None };
+        // A step of a login has one form to fill in, and hardly anything else.
+        let step = only_form.filter(|_| link_count <= FEW_LINKS && self.words.len() <= MANY_WORDS);
+        match (&self.code_form, step) {
+            (Some(CodeForm::Certain(form)), _) if form.sets_up_second_factor() => Demand::Possible,
+            (Some(CodeForm::Certain(_)), Some(_)) => Demand::Certain,
+            (Some(CodeForm::Certain(_)), None) if !self.offers_logout => Demand::Certain,
+            (Some(CodeForm::Certain(_)), None) => Demand::Possible,
+            (_, Some(form)) if form.has_digit_boxes() => Demand::Certain,
+            (_, Some(form)) if !form.is_post() => Demand::None,
+            (Some(CodeForm::Likely(_)), Some(_)) if !self.offers_logout => Demand::Certain,
+            (Some(_), Some(_)) => Demand::Possible,
+            (Some(CodeForm::Likely(_)), None) if !self.offers_logout && only_form.is_some() => {
+                Demand::Possible
+            }
+            (None, Some(form)) if form.sets_password() => Demand::Possible,
+            _ => Demand::None,
         }
     }
 
@@ -322,7 +380,9 @@ fn links_in(document: &Document, url: &Url, base: &Url) -> Links {
         let Some(target) = link.attr("href").and_then(|href| resolve(base, href)) else { continue };
         let text = label_text(link);
         links.count += 1;
-        if is_about_logout(&text) || is_about_logout(&target[Position::BeforePath..]) {
+        let is_logout = is_about_logout(&text) || is_about_logout(&target[Position::BeforePath..]);
+        // Some sites have the same menu for everybody, and hide what does not apply.
+        if is_logout && !is_hidden(link) {
             links.has_logout = true;
         }
         // The query is left out, since it often names the page to come back to.

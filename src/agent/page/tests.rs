@@ -132,6 +132,14 @@ fn a_page_that_offers_a_logout_asks_for_no_login() {
     assert!(outline(page).login_form.is_some() && outline(page).entrances.len() == 1);
     let inside = outline(format!("{page}<a href='/?do=logout'>Bye</a>"));
     assert!(inside.login_form.is_none() && inside.entrances.is_empty());
+    for (link, expected) in [
+        ("<button onclick=bye()>Log out</button>", true),
+        ("<a href=/x>Cerrar sesión</a>", true),
+        ("<a href=/logout hidden>Log out</a>", false),
+        ("<a href=/x>Newsletter abmelden</a>", false),
+    ] {
+        assert_eq!(outline(link).offers_logout, expected, "{link}");
+    }
 }
 
 #[test]
@@ -140,6 +148,8 @@ fn a_page_may_go_on_by_itself() {
         ("<meta http-equiv=Refresh content=\"0; URL='next'\">", Some("/dir/next")),
         ("<meta http-equiv=refresh content='0 url=/next'>", Some("/next")),
         ("<meta http-equiv=refresh content='.5,/next'>", Some("/next")),
+        ("<meta http-equiv=refresh content='0;url=//b.test/'><a href=/login>Log in</a>", None),
+        ("<meta http-equiv=refresh content='5;url=?t=2'><a href=/logout>Log out</a>", None),
         ("<meta http-equiv=refresh content='0url=/next'>", None),
         ("<meta http-equiv=refresh content='300; url=/next'>", None),
         ("<script>window.location.href = '/next';</script>", Some("/next")),
@@ -189,6 +199,9 @@ fn the_login_is_told_from_the_form_beside_it_or_neither_is_chosen() {
         (form("/a", "Go") + &form("/b", "Log in"), Some("/b")),
         (form("/a", "Go") + &form("/a", "Go"), Some("/a")),
         (format!("<div hidden>{}</div>", form("/a", "Log in")) + &form("/b", "Go"), Some("/b")),
+        (form("/a", "Einloggen") + &form("/b", "Neu anmelden"), Some("/a")),
+        ("<a href=/login>Sign in</a><h2>Sign up</h2>".to_string() + &form("/a", "Go"), None),
+        (form("/a?do=nuovo", "Go") + &form("/a?do=entra", "Go"), None),
         (form("/a", "Dalej") + &form("/b", "Wejdź"), None),
     ] {
         let outline = outline(&page);

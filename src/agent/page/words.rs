@@ -1,6 +1,6 @@
 //! The words by which a person knows a login, in a link, a button or an address.
 
-const LOGIN: [&str; 22] = [
+const LOGIN: &[&str] = &[
     "login",
     "logon",
     "signin",
@@ -16,6 +16,7 @@ const LOGIN: [&str; 22] = [
     "sessionsnew",
     "anmelden",
     "anmeldung",
+    "einloggen",
     "connexion",
     "iniciarsesión",
     "accedi",
@@ -24,10 +25,58 @@ const LOGIN: [&str; 22] = [
     "登录",
     "ログイン",
 ];
-const LOGOUT: [&str; 7] =
-    ["logout", "logoff", "signout", "signoff", "abmelden", "déconnexion", "endsession"];
-const SIGNUP: [&str; 6] =
-    ["signup", "register", "registration", "createaccount", "join", "subscribe"];
+const LOGOUT: &[&str] = &[
+    "logout",
+    "logoff",
+    "signout",
+    "signoff",
+    "endsession",
+    "abmelden",
+    "ausloggen",
+    "déconnexion",
+    "déconnecter",
+    "cerrarsesión",
+    "salir",
+    "sair",
+    "esci",
+    "uitloggen",
+    "wyloguj",
+    "выйти",
+    "выход",
+    "退出",
+    "退出登录",
+    "ログアウト",
+];
+const SIGNUP: &[&str] = &[
+    "signup",
+    "register",
+    "registration",
+    "createaccount",
+    "join",
+    "subscribe",
+    "registrieren",
+    "neuanmelden",
+    "inscription",
+    "crearcuenta",
+    "registrarse",
+    "注册",
+];
+/// Where a site sends a session that it does not let in, or no longer does.
+const HOLD: &[&str] = &[
+    "verify",
+    "verification",
+    "2fa",
+    "twofactor",
+    "mfa",
+    "otp",
+    "challenge",
+    "locked",
+    "blocked",
+    "expired",
+    "timeout",
+    "denied",
+    "failed",
+];
 const DECLINE: [&str; 7] = ["cancel", "back", "forgot", "reset", "deny", "search", "help"];
 const USER: [&str; 19] = [
     "benutzer",
@@ -54,15 +103,20 @@ const USER: [&str; 19] = [
 pub(super) const MAX_LABEL: usize = 500;
 
 pub(crate) fn is_about_login(text: &str) -> bool {
-    mentions(text, &LOGIN) && !is_about_logout(text)
+    mentions(text, LOGIN) && !is_about_logout(text)
 }
 
 pub(crate) fn is_about_logout(text: &str) -> bool {
-    mentions(text, &LOGOUT)
+    mentions(text, LOGOUT) && !mentions(text, &["newsletter"])
 }
 
 pub(super) fn is_about_signup(text: &str) -> bool {
-    mentions(text, &SIGNUP) || (mentions(text, &["create"]) && mentions(text, &["account"]))
+    mentions(text, SIGNUP) || (mentions(text, &["create"]) && mentions(text, &["account"]))
+}
+
+/// Whether a URL with these words is one where a site holds a session back.
+pub(crate) fn is_about_hold(text: &str) -> bool {
+    mentions(text, HOLD)
 }
 
 /// Whether a button or a form with these words does something other than go on.

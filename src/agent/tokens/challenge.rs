@@ -1,104 +1,201 @@
-//! Basic and Digest authentication. A challenge that a login has answered is kept as a token, and
-//! answered again in every request.
+//! Reading the Basic and Digest challenges of a 401 (RFC 9110 §11.6.1).
+//!
+//! Devices bend the grammar: they leave out commas, quotes and the realm. We read whatever curl does.
 
-use std::num::NonZeroUsize;
-use std::path::Path;
+use http::header::WWW_AUTHENTICATE;
+use http::{HeaderMap, HeaderName, StatusCode};
 
-use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
-use http::{HeaderMap, HeaderValue, StatusCode, request};
-use http_auth::{PasswordClient, PasswordParams};
-use lru::LruCache;
-use parking_lot::Mutex;
-
-use crate::rules::Account;
+use super::digest::Algorithm;
 use crate::system::random;
-use crate::system::secrets::expand_off_runtime;
 
-const REMEMBERED: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
+/// Some devices use this name, so that a browser shows no dialog.
+const X_WWW_AUTHENTICATE: HeaderName = HeaderName::from_static("x-www-authenticate");
+const AUTHENTICATION_INFO: HeaderName = HeaderName::from_static("authentication-info");
 
-/// For each challenge, Digest's count of requests. It holds no password, so that one which has left
-/// the settings is never sent again.
-pub(crate) struct Challenges(Mutex<LruCache<String, PasswordClient>>);
+/// A challenge that a password answers.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Challenge {
+    pub(super) scheme: Scheme,
+    /// The names are in lower case. In a value, each character stands for one byte.
+    parameters: Vec<(String, String)>,
+}
 
-/// The challenge of a 401, if it is one that a password answers. A random word comes before it, so
-/// that no two jars share a count.
-pub(crate) fn challenge_in(status: StatusCode, headers: &HeaderMap) -> Option<String> {
-    let values =
-        headers.get_all(WWW_AUTHENTICATE).iter().filter(|_| status == StatusCode::UNAUTHORIZED);
-    let values = values.filter_map(|value| value.to_str().ok()).map(|value| match value.trim() {
-        // Devices leave out the realm, which the answer does not need.
-        basic
-            if basic.get(..5).is_some_and(|it| it.eq_ignore_ascii_case("basic"))
-                && PasswordClient::try_from(basic).is_err() =>
-        {
-            "Basic realm=\"\""
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Scheme {
+    Basic,
+    Digest,
+    Other,
+}
+
+impl Challenge {
+    /// The challenge to answer, if a response is a 401 that has one.
+    pub(crate) fn of(status: StatusCode, headers: &HeaderMap) -> Option<Self> {
+        if status != StatusCode::UNAUTHORIZED {
+            return None;
         }
-        other => other,
+        [WWW_AUTHENTICATE, X_WWW_AUTHENTICATE].iter().find_map(|name| best(&text_of(headers, name)))
+    }
+
+    /// Reads the form in which a jar keeps a challenge.
+    pub(crate) fn from_stored(text: &str) -> Option<Self> {
+        best(text.split_once(' ')?.1)
+    }
+
+    /// The form in which a jar keeps a challenge. It starts with a random word, so that no two jars
+    /// share a count of the nonce's uses.
+    pub(crate) fn to_stored(&self) -> String {
+        let parameters =
+            self.parameters.iter().map(|(name, value)| format!("{name}={}", quoted(value)));
+        let scheme = if self.is_digest() { "Digest" } else { "Basic" };
+        format!("{:016x} {scheme} {}", random::number(), parameters.collect::<Vec<_>>().join(", "))
+    }
+
+    /// The challenge with the next nonce, if a response to its answer names one (RFC 7616 §3.5).
+    pub(super) fn with_next_nonce(&self, headers: &HeaderMap) -> Option<Self> {
+        let info = parse(&format!("Digest {}", text_of(headers, &AUTHENTICATION_INFO)));
+        let nonce = info.first()?.get("nextnonce")?;
+        if !self.is_digest() || self.get("nonce") == Some(nonce) {
+            return None;
+        }
+        let mut next = self.clone();
+        next.parameters.retain(|(name, _)| name != "nonce");
+        next.parameters.push(("nonce".into(), nonce.into()));
+        Some(next)
+    }
+
+    pub(crate) fn is_digest(&self) -> bool {
+        self.scheme == Scheme::Digest
+    }
+
+    /// Whether it says that the password was right, and only the nonce too old (RFC 7616 §3.3).
+    pub(crate) fn is_stale(&self) -> bool {
+        self.get("stale").is_some_and(|value| value.eq_ignore_ascii_case("true"))
+    }
+
+    pub(crate) fn has_realm_of(&self, other: &Self) -> bool {
+        self.get("realm").unwrap_or_default() == other.get("realm").unwrap_or_default()
+    }
+
+    pub(super) fn get(&self, name: &str) -> Option<&str> {
+        self.parameters.iter().find(|(given, _)| given == name).map(|(_, value)| value.as_str())
+    }
+}
+
+/// Writes `text` as a quoted string.
+pub(super) fn quoted(text: &str) -> String {
+    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+/// Gives each byte the character with its number, so that any bytes can be handled as text.
+pub(super) fn as_characters(bytes: &[u8]) -> String {
+    bytes.iter().copied().map(char::from).collect()
+}
+
+/// Undoes `as_characters`.
+pub(super) fn as_bytes(text: &str) -> Vec<u8> {
+    text.chars().map(|character| character as u8).collect()
+}
+
+fn text_of(headers: &HeaderMap, name: &HeaderName) -> String {
+    let values = headers.get_all(name).iter().map(|value| as_characters(value.as_bytes()));
+    values.collect::<Vec<_>>().join(", ")
+}
+
+/// Picks the first Digest challenge that we can answer, since Basic gives the password away.
+fn best(text: &str) -> Option<Challenge> {
+    let challenges = parse(text);
+    let digest = challenges.iter().find(|challenge| {
+        challenge.is_digest()
+            && challenge.get("nonce").is_some()
+            && Algorithm::named(challenge.get("algorithm")).is_some()
     });
-    let usable: Vec<_> = values.filter(|value| PasswordClient::try_from(*value).is_ok()).collect();
-    (!usable.is_empty()).then(|| format!("{:016x} {}", random::number(), usable.join(", ")))
+    digest.or(challenges.iter().find(|challenge| challenge.scheme == Scheme::Basic)).cloned()
 }
 
-/// Whether a 401 says that the password was right, and only Digest's nonce too old (RFC 7616 §3.3).
-pub(crate) fn is_stale_nonce(headers: &HeaderMap) -> bool {
-    headers.get_all(WWW_AUTHENTICATE).iter().any(|value| {
-        let mut text = value.as_bytes().to_ascii_lowercase();
-        text.retain(|byte| !b" \"".contains(byte));
-        memchr::memmem::find(&text, b"stale=true").is_some()
-    })
-}
-
-pub(crate) fn is_digest(challenge: &str) -> bool {
-    matches!(client_for(challenge), Some(PasswordClient::Digest(_)))
-}
-
-fn client_for(challenge: &str) -> Option<PasswordClient> {
-    challenge.split_once(' ')?.1.try_into().ok()
-}
-
-impl Challenges {
-    pub(crate) fn new() -> Self {
-        let mut responders = LruCache::unbounded();
-        responders.resize(REMEMBERED);
-        Self(Mutex::new(responders))
+fn parse(text: &str) -> Vec<Challenge> {
+    let mut challenges: Vec<Challenge> = Vec::new();
+    let mut rest = text.trim_start_matches(is_separator);
+    while !rest.is_empty() {
+        let end = rest.find(|c| is_separator(c) || c == '=').unwrap_or(rest.len());
+        let (word, after) = rest.split_at(end);
+        let word = word.to_ascii_lowercase();
+        rest = after;
+        if let Some(after) = after.trim_ascii_start().strip_prefix('=') {
+            let value;
+            (value, rest) = take_value(after.trim_ascii_start());
+            if let Some(challenge) = challenges.last_mut() {
+                challenge.parameters.push((word, value));
+            }
+        } else if !word.starts_with("auth") {
+            // Any other bare word starts a challenge, but for the rest of an unquoted list of `qop`.
+            let scheme = match word.as_str() {
+                "basic" => Scheme::Basic,
+                "digest" => Scheme::Digest,
+                _ => Scheme::Other,
+            };
+            challenges.push(Challenge { scheme, parameters: Vec::new() });
+        }
+        rest = rest.trim_start_matches(is_separator);
     }
+    challenges
+}
 
-    /// Answers `challenge` in the request's Authorization header. Returns whether that was possible.
-    pub(crate) async fn answer(
-        &self,
-        challenge: &str,
-        account: &Account,
-        folder: &Path,
-        head: &mut request::Parts,
-    ) -> bool {
-        let user = expand_off_runtime(account.user.as_deref().unwrap_or_default(), folder).await;
-        let password = account.password.as_deref().unwrap_or_default();
-        let (Ok(user), Ok(password)) = (user, expand_off_runtime(password, folder).await) else {
-            return false;
-        };
-        let Some(mut value) = self.authorization(challenge, &user, &password, head) else {
-            return false;
-        };
-        value.set_sensitive(true);
-        head.headers.insert(AUTHORIZATION, value);
-        true
+/// Splits `text` into the value that it starts with, and the rest.
+fn take_value(text: &str) -> (String, &str) {
+    let Some(inside) = text.strip_prefix('"') else {
+        // A value with no quotes ends at a comma, or before the next parameter.
+        let mut end = text.find(|c| is_separator(c)).unwrap_or(text.len());
+        while text[end..].starts_with(' ') {
+            let word = text[end + 1..].split(is_separator).next().unwrap_or_default();
+            if word.contains('=') {
+                break;
+            }
+            end += 1 + word.len();
+        }
+        return (text[..end].trim_ascii_end().into(), &text[end..]);
+    };
+    let mut value = String::new();
+    let mut characters = inside.chars();
+    while let Some(character) = characters.next() {
+        match character {
+            '"' => break,
+            '\\' => value.extend(characters.next()),
+            _ => value.push(character),
+        }
     }
+    (value, characters.as_str())
+}
 
-    fn authorization(
-        &self,
-        challenge: &str,
-        username: &str,
-        password: &str,
-        head: &request::Parts,
-    ) -> Option<HeaderValue> {
-        let mut clients = self.0.lock();
-        let client = clients
-            .try_get_or_insert_mut_ref(challenge, || client_for(challenge).ok_or(()))
-            .ok()?;
-        let uri = head.uri.path_and_query()?.as_str();
-        let body = head.method.is_safe().then_some(&[][..]);
-        let request =
-            PasswordParams { username, password, uri, method: head.method.as_str(), body };
-        HeaderValue::try_from(client.respond(&request).ok()?).ok()
+fn is_separator(character: char) -> bool {
+    matches!(character, ',' | ' ' | '\t')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_best_challenge_is_read_however_it_is_spelt() {
+        for (header, expected) in [
+            ("Basic", Some("Basic ")),
+            (r#"BASIC realm = "a \"b\", c""#, Some(r#"Basic realm="a \"b\", c""#)),
+            (r#"Basic realm="r", Digest nonce="n""#, Some(r#"Digest nonce="n""#)),
+            (
+                r#"Negotiate YQ==, Digest realm="r"nonce=n= qop=auth"#,
+                Some(r#"Digest realm="r", nonce="n=", qop="auth""#),
+            ),
+            (
+                "Digest realm=My Camera, qop=auth,auth-int, nonce=n",
+                Some(r#"Digest realm="My Camera", qop="auth", nonce="n""#),
+            ),
+            ("Digest nonce=a, algorithm=SHA-3, Digest nonce=b", Some(r#"Digest nonce="b""#)),
+            (r#"Bearer error="use Basic""#, None),
+            (r#"Digest realm="no nonce"#, None),
+            ("= \"", None),
+        ] {
+            let stored = best(header).map(|challenge| challenge.to_stored());
+            assert_eq!(stored.as_deref().map(|text| &text[17..]), expected, "{header}");
+            assert_eq!(stored.as_deref().and_then(Challenge::from_stored), best(header));
+        }
     }
 }

@@ -21,9 +21,13 @@ const MAX_NESTING: usize = 3;
 pub(crate) fn remove_from_urls(headers: &mut HeaderMap, tokens: &[TokenValue]) -> bool {
     let mut was_in_location = false;
     for token in tokens {
-        let Some(name) = &token.query_name else { continue };
+        if token.query_name.is_none() && !token.is_in_header {
+            continue;
+        }
+        let name = token.query_name.as_deref();
+        let secret = if name.is_some() { &token.value } else { token.secret() };
         for (header, value) in headers.iter_mut().filter(|(header, _)| **header != SET_COOKIE) {
-            let cleaned = without_field(value.as_bytes(), name, &token.value, MAX_NESTING);
+            let cleaned = without_field(value.as_bytes(), name, secret, MAX_NESTING);
             if cleaned != value.as_bytes()
                 && let Ok(cleaned) = HeaderValue::from_bytes(&cleaned)
             {
@@ -53,8 +57,9 @@ pub(crate) fn remove_echoes(headers: &mut HeaderMap, tokens: &[TokenValue]) {
     }
 }
 
-/// Removes the field `name=value` from each query in `text`. All else keeps its bytes.
-fn without_field(text: &[u8], name: &str, value: &[u8], nesting: usize) -> Vec<u8> {
+/// Removes the field `name=value` from each query in `text`, and a long `value` under any name. All
+/// else keeps its bytes.
+fn without_field(text: &[u8], name: Option<&str>, value: &[u8], nesting: usize) -> Vec<u8> {
     let mut cleaned = Vec::new();
     let mut rest = text;
     while let Some(mark) = memchr::memchr(b'?', rest) {
@@ -75,10 +80,10 @@ fn without_field(text: &[u8], name: &str, value: &[u8], nesting: usize) -> Vec<u
 
 /// Returns `None` if `field` is the token. Otherwise returns it, with the token removed from any
 /// URL that it holds.
-fn clean(field: &[u8], name: &str, value: &[u8], nesting: usize) -> Option<Vec<u8>> {
+fn clean(field: &[u8], name: Option<&str>, value: &[u8], nesting: usize) -> Option<Vec<u8>> {
     let Some(equals) = memchr::memchr(b'=', field) else { return Some(field.into()) };
     let is_token = form_urlencoded::parse(field)
-        .any(|(key, given)| key == name && given == String::from_utf8_lossy(value));
+        .any(|(key, given)| Some(&*key) == name && given == String::from_utf8_lossy(value));
     let inner: Vec<u8> = percent_decode(&field[equals + 1..]).collect();
     if is_token || (value.len() >= MIN_RECOGNISABLE && inner == value) {
         return None;
@@ -108,7 +113,7 @@ mod tests {
             ("/docs/?key=other&&x", "/docs/?key=other&&x"),
             ("/docs/?", "/docs/?"),
         ] {
-            let cleaned = without_field(text.as_bytes(), "key", b"t/1", MAX_NESTING);
+            let cleaned = without_field(text.as_bytes(), Some("key"), b"t/1", MAX_NESTING);
             assert_eq!(String::from_utf8(cleaned).unwrap(), expected);
         }
     }

@@ -1,10 +1,13 @@
 //! Tokens: how they get into a request, and are kept out of its response.
 
+mod answer;
 mod challenge;
+mod digest;
 mod fields;
 mod hiding;
 mod placing;
 
-pub(crate) use challenge::{Challenges, challenge_in, is_stale_nonce};
+pub(crate) use answer::{Answer, NonceCounts, NonceUse};
+pub(crate) use challenge::Challenge;
 pub(crate) use hiding::{remove_echoes, remove_from_urls};
 pub(crate) use placing::{TokenUpdates, TokenValue, Tokens};

@@ -1,14 +1,16 @@
-//! Tokens on their way into a request, as the site's own scripts would put them, and out of an answer.
+//! Tokens on their way into a request, as the site's own scripts would put them, and out of a response.
 
 use http::header::{
-    CONTENT_LENGTH, CONTENT_TYPE, COOKIE, EXPECT, ORIGIN, REFERER, TRANSFER_ENCODING,
+    CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, EXPECT, ORIGIN, REFERER,
+    TRANSFER_ENCODING,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, request};
 
-use super::challenge::{challenge_in, is_digest};
-use super::fields::{with_member, with_pair, with_part};
+use super::answer::NonceUse;
+use super::challenge::Challenge;
+use super::fields::{with_json_value, with_pair, with_part};
 use crate::agent::page::{URLENCODED, find_cookie, find_header};
-use crate::cookie::pairs_in;
+use crate::cookie::{pairs_in, split_pair};
 use crate::rules::{Account, LoginRule, Placement, SiteRule, Token, TokenSource};
 use crate::store::{JarName, SessionRecord};
 use crate::upstream::{Origin, Upload};
@@ -24,6 +26,8 @@ pub(crate) struct TokenValue {
     prefix_length: usize,
     /// The field of the query that it goes into, if it goes there.
     pub(super) query_name: Option<String>,
+    /// True if it goes into a header, and is not just a copy of a cookie.
+    pub(super) is_in_header: bool,
 }
 
 /// The new values that a response's headers give a jar's tokens.
@@ -32,6 +36,7 @@ pub(crate) struct TokenUpdates {
     tokens: Vec<(String, String)>,
     /// A Digest challenge with a new nonce.
     challenge: Option<String>,
+    shows_single_use_nonces: bool,
 }
 
 /// The tokens that one request may have.
@@ -61,6 +66,7 @@ impl TokenUpdates {
         // A failed login or the end of the session may have removed the challenge meanwhile.
         if record.challenge.is_some() && self.challenge.is_some() {
             record.challenge.clone_from(&self.challenge);
+            record.has_single_use_nonces |= self.shows_single_use_nonces;
         }
     }
 }
@@ -99,6 +105,8 @@ impl<'a> Tokens<'a> {
                 value,
                 prefix_length: token.placement.prefix.len(),
                 query_name: token.placement.query.clone(),
+                is_in_header: token.placement.header.is_some()
+                    && !matches!(token.source, TokenSource::Cookie(_)),
             })
         };
         self.all().filter_map(value).collect()
@@ -122,9 +130,8 @@ impl<'a> Tokens<'a> {
                 .header
                 .as_ref()
                 .and_then(|name| HeaderName::try_from(name.replace('*', middle)).ok());
-            if let Some((name, mut value)) = header.zip(HeaderValue::from_bytes(value).ok()) {
-                value.set_sensitive(true);
-                head.headers.insert(name, value);
+            if let Some(name) = header {
+                set_header(&mut head.headers, name, value);
             }
             if let Some(name) = &placement.query {
                 let query = with_pair(head.uri.query().unwrap_or_default().as_bytes(), name, value);
@@ -156,8 +163,18 @@ impl<'a> Tokens<'a> {
         if self.is_for(None) { self.session.challenge.as_deref() } else { None }
     }
 
-    /// Finds the new values that a response gives the tokens.
-    pub(crate) fn updates(&self, status: StatusCode, headers: &HeaderMap) -> TokenUpdates {
+    pub(crate) fn has_single_use_nonces(&self) -> bool {
+        self.session.has_single_use_nonces
+    }
+
+    /// Finds the new values that a response gives the tokens. `nonce_use` is the request's, if it
+    /// answered a challenge.
+    pub(crate) fn updates(
+        &self,
+        status: StatusCode,
+        headers: &HeaderMap,
+        nonce_use: Option<NonceUse>,
+    ) -> TokenUpdates {
         let mut updates = TokenUpdates::default();
         if self.is_none() {
             return updates;
@@ -170,9 +187,17 @@ impl<'a> Tokens<'a> {
                 updates.tokens.push((token.name.clone(), value));
             }
         }
+        let Some(known) = self.challenge().and_then(Challenge::from_stored) else { return updates };
         // Digest's nonce goes stale, and the 401 has the next.
-        if self.challenge().is_some_and(is_digest) {
-            updates.challenge = challenge_in(status, headers).filter(|new| is_digest(new));
+        if let Some(new) = Challenge::of(status, headers)
+            && known.is_digest()
+            && new.is_digest()
+        {
+            updates.shows_single_use_nonces =
+                new.has_realm_of(&known) && nonce_use.is_some_and(|it| it.shows_single_use(&new));
+            updates.challenge = Some(new.to_stored());
+        } else if let Some(next) = known.with_next_nonce(headers) {
+            updates.challenge = Some(next.to_stored());
         }
         updates
     }
@@ -196,30 +221,47 @@ impl<'a> Tokens<'a> {
         headers: &HeaderMap,
         upload: &Upload,
     ) -> Option<Vec<u8>> {
-        let content_type = headers.get(CONTENT_TYPE)?.to_str().ok()?;
-        let (kind, parameters) = content_type.split_once(';').unwrap_or((content_type, ""));
-        let whole = async || upload.read_whole(self.site.max_replay).await;
-        match kind.trim().to_ascii_lowercase().as_str() {
-            _ if headers.contains_key(http::header::CONTENT_ENCODING) => None,
-            URLENCODED => {
-                let name = placement.field.as_ref()?;
-                Some(with_pair(&whole().await?, name, value))
-            }
-            "multipart/form-data" => {
-                let name = placement.field.as_ref()?;
-                let boundary = parameters
-                    .split_once("boundary=")?
-                    .1
-                    .split(';')
-                    .next()?
-                    .trim_matches([' ', '"']);
-                with_part(&whole().await?, boundary, name, value)
-            }
-            json if json.ends_with("json") => {
-                let name = placement.json.as_ref()?;
-                with_member(&whole().await?, name, value)
-            }
-            _ => None,
+        if headers.contains_key(CONTENT_ENCODING) {
+            return None;
         }
+        let content_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
+        let content_type = content_type.unwrap_or_default();
+        let (kind, parameters) = content_type.split_once(';').unwrap_or((content_type, ""));
+        let kind = kind.trim().to_ascii_lowercase();
+        let is_multipart = kind == "multipart/form-data";
+        let fits_form = placement.field.is_some() && (kind == URLENCODED || is_multipart);
+        let may_fit_json = placement.json.is_some() && !is_multipart;
+        if !fits_form && !may_fit_json {
+            return None;
+        }
+
+        let body = upload.read_whole(self.site.max_replay).await?;
+        // Clients send JSON under any type. `curl -d` calls it a form.
+        if let Some(path) = &placement.json
+            && let Some(new_body) = with_json_value(&body, path, value)
+        {
+            return Some(new_body);
+        }
+        let name = placement.field.as_ref().filter(|_| fits_form)?;
+        if !is_multipart {
+            return Some(with_pair(&body, name, value));
+        }
+        let boundary = parameters.split_once("boundary=")?.1.split(';').next()?;
+        with_part(&body, boundary.trim_matches([' ', '"']), name, value)
+    }
+}
+
+/// Puts a token into a header. It replaces the whole header, but in Cookie only its namesakes.
+fn set_header(headers: &mut HeaderMap, name: HeaderName, token: &[u8]) {
+    let mut pieces = Vec::new();
+    if let Some(cookies) = headers.get(&name).filter(|_| name == COOKIE) {
+        let own_names: Vec<_> = pairs_in(token).map(|pair| split_pair(pair).0).collect();
+        let others = pairs_in(cookies.as_bytes());
+        pieces.extend(others.filter(|pair| !own_names.contains(&split_pair(pair).0)));
+    }
+    pieces.push(token);
+    if let Ok(mut value) = HeaderValue::from_bytes(&pieces.join(&b"; "[..])) {
+        value.set_sensitive(true);
+        headers.insert(name, value);
     }
 }

@@ -4,13 +4,16 @@ use serde::{Deserialize, Serialize};
 use url::Position;
 
 use super::signature::{digest, looks_random, place_of};
-use crate::agent::page::{Form, Kind};
+use crate::agent::page::Form;
 
 /// How many of a form's field names are kept, and how long each may be.
 const MAX_NAMES: usize = 8;
 const MAX_NAME: usize = 64;
 
 /// A form, with its tokens and other changing values left out.
+///
+/// Only `is` may allow the password into a form. The looser comparisons are for withholding the
+/// password and for denying a success, where a wrong match does no harm.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct FormId {
     /// A digest of all that is steady in the form. The password needs this to be equal.
@@ -35,15 +38,8 @@ impl FormId {
         let steady_action =
             digest(&[origin].into_iter().chain(steady_segments).collect::<Vec<_>>());
         let names: Vec<&str> = form.typed_names().take(MAX_NAMES).collect();
-
-        // On a site of one script, only a word such as `do=delete` tells its forms apart.
-        let hidden = form.controls.iter().filter(|control| control.kind == Kind::Hidden);
-        let mut commands: Vec<String> = hidden.map(|control| control.value.clone()).collect();
-        commands.extend(action.iter().flat_map(|url| url.query_pairs()).map(|pair| pair.1.into()));
-        commands.retain(|value| is_plain_word(value));
-
-        let exact =
-            [steady_action.to_string(), form.button.clone(), names.join(" "), commands.join(" ")];
+        let commands = form.commands().join(" ");
+        let exact = [steady_action.to_string(), form.button.clone(), names.join(" "), commands];
         Self {
             exact: digest(&exact.each_ref().map(String::as_str)),
             action: action.map_or(0, place_of),
@@ -75,14 +71,13 @@ impl FormId {
             || (adds_fields && (earlier.names.len() > 1 || self.button == earlier.button))
     }
 
+    /// Whether both may be one form, though its action's folder or its hidden words have changed.
+    pub(crate) fn may_be(&self, other: &Self) -> bool {
+        self.is_like(other) || (self.has_shape_of(other) && self.button == other.button)
+    }
+
     /// Whether both could be one form with a relative action, served in two folders.
     pub(crate) fn has_shape_of(&self, other: &Self) -> bool {
         self.action_name == other.action_name && self.names == other.names
     }
-}
-
-fn is_plain_word(value: &str) -> bool {
-    !value.is_empty()
-        && value.bytes().all(|byte| byte.is_ascii_lowercase() || b"_-".contains(&byte))
-        && !looks_random(value)
 }

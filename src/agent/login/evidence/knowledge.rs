@@ -4,10 +4,12 @@ use serde::{Deserialize, Serialize};
 
 use super::form_id::FormId;
 use super::signature::Signature;
-use super::view::{CodeRequest, End, Hop, View, is_refusing_status};
+use super::view::{End, Hop, PageView, View, is_refusing_status};
+use crate::agent::page::Demand;
 use crate::store::Landmarks;
 
-const MAX_FORMS: usize = 16;
+/// How many forms or links of one kind are remembered.
+const MAX_REMEMBERED: usize = 16;
 
 /// What is known of one login rule's site. It is a cache, and holds nothing that a stranger could
 /// not see, but for digests of the forms and redirects that a session gets.
@@ -19,7 +21,12 @@ pub(crate) struct Knowledge {
     /// Where the check leads a session that has just logged in. `None` until a login has shown that
     /// the check tells such a session from a stranger.
     member_route: Option<Vec<u32>>,
-    /// The forms that a stranger has been led to. Only these may start a login.
+    /// The size of the page that such a session gets.
+    member_size: Option<usize>,
+    /// The ids of the links that a session was shown though they look like ways to a login, as
+    /// "PPPoE login" does. No login follows them.
+    member_entrances: Vec<u32>,
+    /// The forms that a stranger has been led to. Only these may get the user's name or the password.
     login_forms: Vec<FormId>,
     /// The password forms that a session was shown in place of the login. None ever gets the password.
     member_forms: Vec<FormId>,
@@ -38,6 +45,20 @@ pub(crate) enum Standing {
     Indistinct,
     /// The check got no usable response.
     Unknown,
+}
+
+/// What the page that a session's view ends on is taken for.
+enum PageKind {
+    /// It asks for the login, or says that the session is over.
+    Login,
+    /// It holds the session back, as for a second factor.
+    Hold,
+    /// It has a password form that we do not know. That may be a lock screen, or a page of settings.
+    UnknownForm,
+    /// It has no sign of a refusal, but a stranger gets it too.
+    Strangers,
+    /// It has no sign of a refusal, and a stranger does not get it.
+    Members,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,12 +82,19 @@ impl Knowledge {
             // A stale cookie or a guest's often gets another refusal than no cookie does.
             End::Status(status) if is_refusing_status(status) => Standing::Ended,
             End::Status(_) if session.end == stranger.end => Standing::Indistinct,
+            // Some sites call a stale cookie a bad request. The client's own refusal may still tell.
+            End::Status(400) => Standing::Indistinct,
             End::Status(_) => Standing::Unknown,
             End::Elsewhere(_) if session.end == stranger.end || session.ends_at_named_login() => {
                 Standing::Ended
             }
             End::Elsewhere(_) => Standing::Indistinct,
-            End::Page => self.standing_by_page(session, stranger, moment),
+            End::Page => match self.kind_of_page(session, stranger, moment) {
+                PageKind::Login | PageKind::Hold => Standing::Ended,
+                PageKind::Strangers if self.has_seen_member() => Standing::Ended,
+                PageKind::Strangers | PageKind::UnknownForm => Standing::Indistinct,
+                PageKind::Members => Standing::Alive,
+            },
         }
     }
 
@@ -83,57 +111,64 @@ impl Knowledge {
         }
     }
 
-    fn standing_by_page(&self, session: &View, stranger: &View, moment: Moment) -> Standing {
-        if self.shows_login(session, stranger) {
-            return Standing::Ended;
+    fn kind_of_page(&self, session: &View, stranger: &View, moment: Moment) -> PageKind {
+        let is_led_away = !session.route.is_empty() && !self.is_member_route(session);
+        if (is_led_away && session.ends_at_named_login())
+            || self.has_login_form(session, stranger)
+            || self.has_link_to_login(session, stranger)
+        {
+            return PageKind::Login;
         }
-        let is_redirected = !session.route.is_empty() && !self.is_member_route(session);
-        // A session that still owes its second factor is led away from the page, or held at it.
-        match session.page.code_request {
-            CodeRequest::Yes => return Standing::Ended,
-            CodeRequest::Maybe if is_redirected => return Standing::Ended,
-            _ => {}
+        let is_held = match session.page.demand {
+            Demand::Certain => true,
+            Demand::Possible => is_led_away,
+            Demand::None => is_led_away && session.ends_at_named_hold(),
+        };
+        if is_held {
+            return PageKind::Hold;
         }
-        // This may be a lock screen, or a page of settings. Right after a login it is the latter.
+        // Right after a login, such a form is on a page of settings.
         if moment == Moment::BeforeLogin
             && self.has_password_form(session)
-            && (is_redirected || self.member_route.is_some())
+            && (is_led_away || self.has_seen_member())
         {
-            return Standing::Indistinct;
+            return PageKind::UnknownForm;
         }
-        let is_same_page = stranger.end == End::Page
+        let is_strangers = stranger.end == End::Page
             && session.ends_where(stranger)
-            && self.forms_of(stranger).next().is_none()
+            && !self.has_password_form(stranger)
             && stranger.page.entrances.is_empty()
             && session.page.resembles(&stranger.page);
-        match (is_same_page, &self.member_route) {
-            (false, _) => Standing::Alive,
-            // The page has no sign of a refusal, but we have seen that a session gets another.
-            (true, Some(_)) => Standing::Ended,
-            (true, None) => Standing::Indistinct,
-        }
+        if is_strangers { PageKind::Strangers } else { PageKind::Members }
     }
 
-    /// Whether the session's page asks for the login in the way that the stranger's does.
-    fn shows_login(&self, session: &View, stranger: &View) -> bool {
-        if session.ends_at_named_login() && !self.is_member_route(session) {
-            return true;
-        }
+    fn has_login_form(&self, session: &View, stranger: &View) -> bool {
         for form in self.forms_of(session) {
-            if self.login_forms.iter().any(|known| known.is_like(form)) {
+            // After a failure the form may have gained a field, as for a captcha.
+            if self.login_forms.iter().any(|known| form.continues(known)) {
                 return true;
             }
         }
-        if stranger.end != End::Page || !session.ends_where(stranger) {
-            return false;
+        // Some sites give their fields new names each time.
+        self.has_password_form(session)
+            && self.has_password_form(stranger)
+            && session.ends_where(stranger)
+            && session.page.words == stranger.page.words
+    }
+
+    /// Whether the session's page links to where a stranger goes to log in.
+    fn has_link_to_login(&self, session: &View, stranger: &View) -> bool {
+        let mut links = session.page.entrances.iter().filter(|it| !self.is_member_entrance(it));
+        if let Some(way_in) = stranger.page.entrances.first()
+            && stranger.end == End::Page
+            && session.ends_where(stranger)
+            && !self.has_password_form(stranger)
+        {
+            return links.any(|link| link.is_like(way_in));
         }
-        if self.forms_of(stranger).next().is_some() {
-            // Some sites give their fields new names each time.
-            return self.forms_of(session).next().is_some()
-                && session.page.words == stranger.page.words;
-        }
-        let is_strangers = |link: &Hop| stranger.page.entrances.iter().any(|it| it.id == link.id);
-        session.page.entrances.iter().any(is_strangers)
+        // A stale cookie may get a page that says so, where no cookie gets a redirect. A session's
+        // page may have such a link too, so it counts only once we know that it has none.
+        self.has_seen_member() && links.any(|link| stranger.route.iter().any(|it| it.is_like(link)))
     }
 
     /// Whether the site may have changed since the stranger's view was taken, by the look of this
@@ -167,6 +202,13 @@ impl Knowledge {
     /// Takes in the view of a session whose login has just been proven.
     pub(crate) fn learn_member(&mut self, view: &View) {
         self.member_route = Some(view.route.iter().map(|hop| hop.id).collect());
+        self.member_size = Some(view.page.size);
+        for link in &view.page.entrances {
+            if !self.is_member_entrance(link) {
+                self.member_entrances.insert(0, link.id);
+                self.member_entrances.truncate(MAX_REMEMBERED);
+            }
+        }
         for form in &view.page.forms {
             if !self.login_forms.iter().any(|known| known.is_like(form)) {
                 remember(&mut self.member_forms, form.clone());
@@ -195,7 +237,19 @@ impl Knowledge {
     }
 
     pub(crate) fn is_member_form(&self, form: &FormId) -> bool {
-        self.member_forms.iter().any(|known| known.is(form))
+        self.member_forms.iter().any(|known| known.may_be(form))
+            && !self.login_forms.iter().any(|known| known.is(form))
+    }
+
+    pub(crate) fn is_member_entrance(&self, link: &Hop) -> bool {
+        self.member_entrances.contains(&link.id)
+    }
+
+    /// Whether a page is plainly a session's. Any other may be shown only once, as a message such as
+    /// "Wrong password" is.
+    pub(crate) fn is_familiar(&self, page: &PageView) -> bool {
+        page.offers_logout
+            || self.member_size.is_some_and(|size| size.abs_diff(page.size) <= size / 10)
     }
 
     /// Whether a stranger who asks for the check is led to a login form.
@@ -243,6 +297,7 @@ impl Knowledge {
         }
         // A page with a form is spotted by its password field.
         if !stranger.page.forms.is_empty() {
+            landmarks.form_is_at_page = stranger.route.is_empty();
             return landmarks;
         }
         landmarks.entrances.extend(stranger.page.entrances.first().map(|it| it.marker.clone()));
@@ -270,6 +325,6 @@ impl Knowledge {
 fn remember(forms: &mut Vec<FormId>, form: FormId) {
     if !forms.iter().any(|known| known.is(&form)) {
         forms.insert(0, form);
-        forms.truncate(MAX_FORMS);
+        forms.truncate(MAX_REMEMBERED);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use http::header::{REFERER, SET_COOKIE};
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
@@ -12,12 +13,16 @@ use crate::cookie::{Access, Rules, SetCookie, Timestamp};
 
 /// A run of letters this long is taken for a random value.
 const RANDOM_RUN: usize = 16;
+/// A longer number is taken for a time or an id, and a shorter one for a message.
+const MAX_MESSAGE_DIGITS: usize = 4;
 
 /// One response, with all that changes from one request to the next left out. It holds digests in
 /// place of text, since it is kept in the store.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Signature {
     pub status: u16,
+    /// The origin and the path of the request.
+    pub request_place: u32,
     /// Where the response leads, by a redirect or by itself.
     pub destination: Option<Destination>,
     prompt: Option<Prompt>,
@@ -54,7 +59,12 @@ pub(crate) enum WayBack {
 
 /// What a value in a query or a cookie says, whichever request it came for.
 enum Meaning {
-    OwnTarget,
+    /// It names the request's target, but for this start of its path.
+    OwnTarget {
+        root: String,
+    },
+    /// It names another page.
+    OtherPage(String),
     Random,
     Words(String),
 }
@@ -68,6 +78,7 @@ impl Signature {
         let target = decoded(&url[Position::BeforePath..]);
         let mut signature = Self {
             status: response.status.as_u16(),
+            request_place: place_of(&url),
             destination: (response.redirect().or(onward))
                 .map(|to| Destination::of(&to, &url, referer.as_ref())),
             prompt: outline.prompt(),
@@ -96,7 +107,12 @@ impl Signature {
     /// A write is replayed on the strength of this, so any difference that could be a message
     /// counts: another status, a flash cookie, a word in the query or on the page.
     pub(crate) fn matches(&self, refusal: &Self) -> bool {
-        if self.status != refusal.status || !self.cookies.is_subset(&refusal.cookies) {
+        // Some sites refuse a GET with a 302, and a POST with a 303.
+        let asks_to_come_back =
+            self.destination.as_ref().is_some_and(|it| it.way_back == WayBack::ToRequest);
+        let is_same_status = self.status == refusal.status
+            || (asks_to_come_back && (self.status, refusal.status) == (303, 302));
+        if !is_same_status || !self.cookies.is_subset(&refusal.cookies) {
             return false;
         }
         match (&self.destination, &refusal.destination) {
@@ -105,7 +121,7 @@ impl Signature {
             {
                 // A logout or a change of password deletes the session's cookie and leads to the
                 // login too. Unlike a refusal, it does not ask to come back.
-                let may_be_logout = self.deletes_cookie && ours.way_back != WayBack::ToRequest;
+                let may_be_logout = self.deletes_cookie && !asks_to_come_back;
                 !may_be_logout && (self.is_redirect() || self.says_the_same_as(refusal))
             }
             (None, None) => {
@@ -146,17 +162,17 @@ impl Destination {
             way_back: WayBack::None,
             has_random_value: false,
         };
-        for (name, value) in to.query_pairs() {
+        let fragment = form_urlencoded::parse(to.fragment().unwrap_or_default().as_bytes());
+        for (name, value) in to.query_pairs().chain(fragment) {
             // Some sites make the way back the whole query, as in `/login?/orders`.
             let (name, value) = if value.is_empty() { (value, name) } else { (name, value) };
             let meaning = Meaning::of(&value, from);
             destination.query.insert(meaning.digest_with(&name));
             destination.has_random_value |= matches!(meaning, Meaning::Random);
             // Some sites send a refused write back to the page that had its form.
-            let is_other_page = value.starts_with('/')
-                && value != "/"
-                && !referer.is_some_and(|referer| names_target(&value, referer));
-            if matches!(meaning, Meaning::OwnTarget) {
+            let is_other_page = matches!(meaning, Meaning::OtherPage(_))
+                && referer.is_none_or(|referer| root_before(&unwrapped(&value), referer).is_none());
+            if matches!(meaning, Meaning::OwnTarget { .. }) {
                 destination.way_back = WayBack::ToRequest;
             } else if is_other_page && destination.way_back == WayBack::None {
                 destination.way_back = WayBack::Elsewhere;
@@ -168,26 +184,54 @@ impl Destination {
 
 impl Meaning {
     fn of(value: &str, request: &Url) -> Self {
-        if names_target(value, request) {
-            Self::OwnTarget
-        } else if value.split(|c: char| !c.is_alphanumeric()).any(looks_random) {
+        let value = unwrapped(value);
+        let mut words = value.split(|c: char| !c.is_alphanumeric());
+        if let Some(root) = root_before(&value, request) {
+            Self::OwnTarget { root }
+        } else if is_page(&value) {
+            Self::OtherPage(words.filter(|word| !looks_random(word)).collect())
+        } else if words.any(looks_random) {
             Self::Random
         } else {
-            Self::Words(steady_words(value, false).collect::<Vec<_>>().join(" "))
+            let is_time =
+                |word: &str| word.len() > MAX_MESSAGE_DIGITS && word.parse::<u64>().is_ok();
+            let words: Vec<_> = steady_words(&value, true).filter(|word| !is_time(word)).collect();
+            Self::Words(words.join(" "))
         }
     }
 
     fn digest_with(&self, name: &str) -> u32 {
         match self {
-            Self::OwnTarget => digest(&[name, "own target"]),
+            Self::OwnTarget { root } => digest(&[name, "own target", root]),
+            Self::OtherPage(words) => digest(&[name, "other page", words]),
             Self::Random => digest(&[name, "random"]),
             Self::Words(words) => digest(&[name, "words", words]),
         }
     }
 }
 
-/// Whether `value` is the URL of `request`, in one of the spellings that sites use for a way back.
-fn names_target(value: &str, request: &Url) -> bool {
+/// The URL that `value` spells in Base64, as Joomla's way back does, or else `value` itself.
+fn unwrapped(value: &str) -> String {
+    let standard =
+        value.trim_end_matches(['=', ',', '~']).replace(['-', ' '], "+").replace('_', "/");
+    let bytes = BASE64_STANDARD_NO_PAD.decode(standard).unwrap_or_default();
+    match String::from_utf8(bytes) {
+        Ok(url) if is_page(&url) || url.starts_with("index.") => url,
+        _ => value.into(),
+    }
+}
+
+/// Whether `value` is the path or the URL of a page other than a site's root.
+fn is_page(value: &str) -> bool {
+    match value.strip_prefix("http://").or(value.strip_prefix("https://")) {
+        Some(rest) => rest.split_once('/').is_some_and(|(_, path)| !path.is_empty()),
+        None => value.starts_with('/') && value != "/",
+    }
+}
+
+/// If `value` is the URL of `request`, in one of the spellings that sites use for a way back, this
+/// returns the start of the path that `value` leaves out.
+fn root_before(value: &str, request: &Url) -> Option<String> {
     let (start, query) = value.split_once('?').unwrap_or((value, ""));
     let has_only_our_query = form_urlencoded::parse(query.as_bytes())
         .all(|field| request.query_pairs().any(|own| own == field));
@@ -199,10 +243,10 @@ fn names_target(value: &str, request: &Url) -> bool {
     let path = decoded(path);
     let own_path = decoded(request.path());
     // The path may be relative to the application's root, or be the title of a wiki's page.
-    let is_own_path = own_path.strip_suffix(&path).is_some_and(|root| {
-        root.is_empty() || (path.len() > 1 && (root.ends_with('/') || path.starts_with('/')))
-    });
-    is_own_path && has_only_our_query
+    let root = own_path.strip_suffix(&path)?;
+    let is_own_path =
+        root.is_empty() || (path.len() > 1 && (root.ends_with('/') || path.starts_with('/')));
+    (is_own_path && has_only_our_query).then(|| root.into())
 }
 
 pub(super) fn looks_random(word: &str) -> bool {

@@ -82,7 +82,8 @@ pub(in crate::agent::login) fn evidence_of(
     response: &str,
     refusal: &str,
 ) -> Evidence {
-    let stranger = if refusal.starts_with('3') { &[refusal, FORM][..] } else { &[refusal] };
+    let leads_on = suspicion("/home", refusal).leads_to.is_some();
+    let stranger = if leads_on { &[refusal, FORM][..] } else { &[refusal] };
     weigh(&suspicion(target, response), &knowing(stranger, Some(&[PRIVATE])), None)
 }
 
@@ -98,6 +99,14 @@ fn a_redirect_shows_that_a_write_did_not_run_only_if_it_is_the_strangers() {
         ("/wejdz?state=a1b2:/home", to("/wejdz?state=c3d4:/orders"), NotRun),
         ("/login\nSet-Cookie: to=%2Fhome", to("/login\nSet-Cookie: to=%2Forders"), NotRun),
         ("/login?next=/home", to("/login?next=/orders\nSet-Cookie: sid=; Max-Age=0"), NotRun),
+        ("/login?next=/home", "303\nLocation: /login?next=/orders".into(), NotRun),
+        ("/login?t=1700000000", to("/login?t=1700000009"), NotRun),
+        // These are /home, /orders and /orders/17 in Base64.
+        ("/login?return=L2hvbWU=", to("/login?return=L29yZGVycw=="), NotRun),
+        ("/login?return=L2hvbWU=", to("/login?return=L29yZGVycy8xNw=="), Refusal),
+        ("/login?next=/home", to("/login?next=orders"), Refusal),
+        ("/login?msg=1", to("/login?msg=7"), Refusal),
+        ("/login", to("/login#/orders/17"), Refusal),
         ("/login?next=/home", to("/login?next=/orders/17"), Refusal),
         ("/login?next=/home", to("/login?next=/orders%3Fid%3D17"), Refusal),
         ("/login?next=/home", to("/login?next=/home"), Refusal),
@@ -121,8 +130,11 @@ fn a_redirect_shows_that_a_write_did_not_run_only_if_it_is_the_strangers() {
 fn a_page_shows_that_a_write_did_not_run_only_if_it_is_the_strangers() {
     let thanks = FORM.replace("Sign in", "Thank you. Sign in");
     let link = "200\n\nYou must <a href=/login>log in</a>";
+    let alert = |text| format!("200\n\n<script>alert('{text}'); location.href = '/login'</script>");
     for (refusal, response, expected) in [
         (FORM, FORM, Evidence::NotRun),
+        (&alert("Who?"), &alert("Who?"), Evidence::NotRun),
+        (&alert("Who?"), &alert("Saved"), Evidence::Refusal),
         (link, link, Evidence::NotRun),
         (FORM, &thanks, Evidence::Refusal),
         ("302\nLocation: /login", FORM, Evidence::Refusal),
@@ -146,9 +158,11 @@ fn a_redirect_that_a_session_gets_too_is_no_refusal() {
 
 #[test]
 fn a_rules_redirect_that_names_a_new_page_may_have_run() {
-    for (location, expected) in
-        [("/login?next=/orders", Evidence::NotRun), ("/login?next=/orders/17", Evidence::Refusal)]
-    {
+    for (location, expected) in [
+        ("/login?next=/orders", Evidence::NotRun),
+        ("/login?next=/orders/17", Evidence::Refusal),
+        ("/login?next=http://a.test/orders/17", Evidence::Refusal),
+    ] {
         let seen = suspicion("/orders", &format!("302\nLocation: {location}"));
         let declared = Suspicion { sign: Sign::Declared, ..seen };
         assert_eq!(weigh(&declared, &Knowledge::default(), None), expected, "{location}");
@@ -201,6 +215,7 @@ fn a_clients_own_login_is_known_by_its_form_or_its_path() {
     for (target, body, expected) in [
         ("/index.php", "user=bob&password=x", true),
         ("/api/login", r#"{"name": "bob", "password": "x"}"#, true),
+        ("/api/session", r#"{"name": "bob", "password": "x"}"#, true),
         ("/index.php?page=save", "item=1", false),
         ("/index.php", "password=new", false),
         ("/users", "user=bob&password=x", false),
@@ -208,5 +223,77 @@ fn a_clients_own_login_is_known_by_its_form_or_its_path() {
         let refusal = suspicion(target, "401");
         let is_own = is_own_login(&url(target), body.as_bytes(), &refusal, &knowledge);
         assert_eq!(is_own, expected, "{target} {body}");
+    }
+}
+
+#[test]
+fn a_session_that_is_held_back_is_not_logged_in() {
+    use Standing::{Alive, Ended};
+    let form = |fields: &str| format!("<form method=post>{fields}<button>OK</button></form>");
+    let code = form("<input name=code>");
+    let logout = "<a href=/logout>Log out</a>";
+    for (place, page, expected) in [
+        ("/x", format!("{code}{}", form("")), Ended),
+        ("/x", format!("{code}{logout}"), Ended),
+        ("", code.clone(), Ended),
+        ("", format!("{}{logout}", form("<input name=otp>")), Ended),
+        ("", form(&"<input name=d maxlength=1>".repeat(6)), Ended),
+        ("/x", form("<input type=password name=a><input type=password name=b>"), Ended),
+        ("/two-factor", "Approve this on your phone".into(), Ended),
+        ("", format!("{code}{logout}"), Alive),
+        ("", form("<input type=password name=a><input type=password name=b>"), Alive),
+        ("/x", code.replace("post", "get"), Alive),
+        ("/x", format!("{}<a href=/salir>Salir</a>", form("<input name=titulo>")), Alive),
+        ("/sso/portal", logout.into(), Alive),
+    ] {
+        let (redirect, text) = (format!("302\nLocation: {place}"), format!("200\n\n{page}"));
+        let session = if place.is_empty() { view(&[&text]) } else { view(&[&redirect, &text]) };
+        let knowledge = knowing(&["302\nLocation: /login", FORM], None);
+        assert_eq!(knowledge.standing(&session, Moment::AfterLogin), expected, "{place} {page}");
+    }
+}
+
+#[test]
+fn a_refusal_that_has_changed_a_little_is_still_a_refusal() {
+    let with_captcha = FORM.replace("<button", "<input name=answer><button");
+    let link = |query| format!("200\n\nMembers only <a href=/login?try={query}>Log in</a>");
+    let table: [(&[&str], &str); 3] = [
+        (&[FORM], &with_captcha),
+        (&[&link("first")], &link("again")),
+        (&["302\nLocation: /login", FORM], "200\n\nExpired. <a href=/login>Log in again</a>"),
+    ];
+    for (stranger, page) in table {
+        let knowledge = knowing(stranger, Some(&[PRIVATE]));
+        let standing = knowledge.standing(&view(&[page]), Moment::AfterLogin);
+        assert_eq!(standing, Standing::Ended, "{page}");
+    }
+}
+
+#[test]
+fn a_form_that_was_seen_inside_is_known_again_when_its_details_change() {
+    let wifi = |folder, mode| {
+        format!(
+            "200\n\n<form method=post action=/{folder}/wifi><input type=hidden name=m value={mode}>\
+             <input type=password name=key><button>Apply</button></form>"
+        )
+    };
+    let knowledge = knowing(&[FORM], Some(&[&wifi(1001, "auto")]));
+    for page in [wifi(1001, "manual"), wifi(1002, "auto")] {
+        assert!(knowledge.is_member_form(&view(&[&page]).page.forms[0]), "{page}");
+    }
+}
+
+#[test]
+fn a_page_that_the_write_may_have_changed_is_no_proof_that_it_did_not_run() {
+    let signed = FORM.replace("Sign in", "Lovely place. Sign in");
+    for (page, body, known_before, expected) in [
+        (&*signed, "text=Lovely+place", Knowledge::default(), true),
+        (&*signed, "entry=7", knowing(&[FORM], None), true),
+        (FORM, "text=Lovely+place", Knowledge::default(), false),
+        (FORM, "text=Sign+in", knowing(&[FORM], None), false),
+    ] {
+        let response = suspicion("/home", page);
+        let may_have_run = may_show_the_write(&response, body.as_bytes(), &known_before);
+        assert_eq!(may_have_run, expected, "{page} {body}");
     }
 }

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
-use url::Url;
+use url::{Position, Url};
 
 use super::form_id::FormId;
 use super::signature::{Signature, digest, digests, looks_random, place_of};
-use crate::agent::page::{CodeForm, Onward, Outline, is_about_login};
+use crate::agent::page::{Demand, Onward, Outline, is_about_hold, is_about_login};
 
 const MAX_FORMS: usize = 8;
 const MAX_MARKER: usize = 100;
@@ -29,10 +29,14 @@ pub(crate) struct View {
 pub(crate) struct Hop {
     /// A digest of its origin, its path, and the plain words in its query.
     pub id: u32,
+    /// A digest of its origin and its path alone.
+    pub place: u32,
     /// A piece of the URL by which a link or a redirect to it can be spotted.
     pub marker: String,
     /// True if its path has a word such as `login`.
     pub is_named_login: bool,
+    /// True if it has a word such as `verify` or `locked`.
+    pub is_named_hold: bool,
 }
 
 /// Why a view ends where it does.
@@ -57,19 +61,10 @@ pub(crate) struct PageView {
     pub forms: Vec<FormId>,
     /// The links and buttons that look like ways to a login.
     pub entrances: Vec<Hop>,
-    pub code_request: CodeRequest,
+    pub demand: Demand,
+    pub offers_logout: bool,
     pub words: BTreeSet<u32>,
     pub size: usize,
-}
-
-/// Whether a page asks for a one-time code.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum CodeRequest {
-    #[default]
-    No,
-    Maybe,
-    Yes,
 }
 
 impl View {
@@ -88,7 +83,11 @@ impl View {
     }
 
     pub(super) fn ends_at_named_login(&self) -> bool {
-        self.route.last().is_some_and(|hop| hop.is_named_login)
+        !self.page.offers_logout && self.route.last().is_some_and(|hop| hop.is_named_login)
+    }
+
+    pub(super) fn ends_at_named_hold(&self) -> bool {
+        !self.page.offers_logout && self.route.last().is_some_and(|hop| hop.is_named_hold)
     }
 
     pub(super) fn ends_where(&self, other: &Self) -> bool {
@@ -104,9 +103,16 @@ impl Hop {
         let words = words.iter().map(AsRef::as_ref).filter(|value| is_steady_word(value));
         Self {
             id: digest(&[place.as_str()].into_iter().chain(words).collect::<Vec<_>>()),
+            place: place_of(url),
             marker: marker_of(url),
             is_named_login: is_about_login(url.path()),
+            is_named_hold: is_about_hold(&url[Position::BeforePath..]),
         }
+    }
+
+    /// Whether both lead to the same page, though other words in their queries may differ.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        self.place == other.place && self.marker == other.marker
     }
 }
 
@@ -123,14 +129,8 @@ impl PageView {
         Self {
             forms,
             entrances: outline.entrances.iter().filter_map(Onward::url).map(Hop::to).collect(),
-            code_request: match outline.code_form {
-                None => CodeRequest::No,
-                // A page of settings may ask for a code too, to turn the second factor on.
-                Some(CodeForm::Certain(_)) if !outline.offers_logout => CodeRequest::Yes,
-                Some(CodeForm::Certain(_)) => CodeRequest::Maybe,
-                Some(_) if outline.forms.len() == 1 && !outline.offers_logout => CodeRequest::Maybe,
-                Some(_) => CodeRequest::No,
-            },
+            demand: outline.demand,
+            offers_logout: outline.offers_logout,
             words: digests(&outline.words),
             size,
         }
@@ -143,7 +143,7 @@ impl PageView {
 }
 
 /// 419 and 440 are what Laravel and IIS send for a session that has expired.
-pub(super) fn is_refusing_status(status: u16) -> bool {
+pub(crate) fn is_refusing_status(status: u16) -> bool {
     matches!(status, 401 | 403 | 419 | 440)
 }
 

@@ -9,7 +9,10 @@ use super::form_id::FormId;
 use super::knowledge::Knowledge;
 use super::signature::{Signature, WayBack, place_of};
 use super::view::{Hop, View};
-use crate::agent::page::{Outline, Prompt, is_about_login, is_about_password};
+use crate::agent::page::{Outline, Prompt, is_about_login, is_about_password, steady_words};
+
+/// A shorter value of a write could be on the page by chance.
+const MIN_ECHO: usize = 4;
 
 /// A response to a client that may be a refusal.
 pub(crate) struct Suspicion {
@@ -32,7 +35,7 @@ pub(crate) enum Sign {
         /// True if the origin says that only Digest's nonce was at fault.
         is_stale: bool,
     },
-    /// It is a 403.
+    /// It is a 403, a 419 or a 440.
     Forbidden,
     /// It is a redirect or a page that may ask for the login.
     Appearance,
@@ -76,7 +79,9 @@ pub(crate) fn weigh(
         let place = Some(place_of(url));
         let leads_to_login = is_about_login(url.path())
             || knowledge.is_only_for_strangers(&Hop::to(url))
-            || refusals.iter().any(|it| it.destination.as_ref().map(|to| to.place) == place);
+            || refusals.iter().any(|it| it.destination.as_ref().map(|to| to.place) == place)
+            || dead_session.is_some_and(|view| view.route.last().map(|hop| hop.place) == place)
+            || leads_where_page_does(suspicion, knowledge);
         if leads_to_login {
             return Evidence::Refusal;
         }
@@ -99,6 +104,41 @@ pub(crate) fn weigh(
     } else {
         Evidence::Ordinary
     }
+}
+
+/// Whether a stranger who asks for `page` is sent where this response to another URL leads. Two
+/// different pages do not move to one place, so that place is a login, even if it has no form.
+fn leads_where_page_does(suspicion: &Suspicion, knowledge: &Knowledge) -> bool {
+    let (Some(stranger), Some(url)) = (knowledge.stranger(), &suspicion.leads_to) else {
+        return false;
+    };
+    !knowledge.has_seen_member()
+        && !stranger.looks_refused()
+        && stranger.route.last().is_some_and(|hop| hop.id == Hop::to(url).id)
+        && stranger.responses.iter().all(|it| it.request_place != suspicion.signature.request_place)
+}
+
+/// Whether a page that equals a stranger's may do so because the write has changed both, as an
+/// entry in a guestbook does. `known_before` is what we knew of the site before the write.
+pub(crate) fn may_show_the_write(
+    suspicion: &Suspicion,
+    body: &[u8],
+    known_before: &Knowledge,
+) -> bool {
+    let Suspicion { sign, signature, outline, .. } = suspicion;
+    if *sign != Sign::Appearance || signature.destination.is_some() {
+        return false;
+    }
+    if let Some(view) = known_before.stranger().filter(|view| view.looks_refused())
+        && let Some(earlier) = known_before.refusal_in(view)
+        && earlier.destination.is_none()
+    {
+        return !signature.says_the_same_as(earlier);
+    }
+    form_urlencoded::parse(body).any(|(_, value)| {
+        let words: Vec<_> = steady_words(&value, false).collect();
+        words.concat().len() >= MIN_ECHO && words.iter().all(|word| outline.words.contains(word))
+    })
 }
 
 /// Whether a client's request to `url` with `body` submits a login form with credentials of its own.
@@ -129,5 +169,8 @@ pub(crate) fn is_own_login(
         }
     }
     let last_segment = url.path().rsplit('/').find(|segment| !segment.is_empty());
-    last_segment.is_some_and(is_about_login) && is_about_password(&String::from_utf8_lossy(body))
+    let is_login_call = |segment: &str| {
+        is_about_login(segment) || ["session", "sessions", "auth", "token"].contains(&segment)
+    };
+    last_segment.is_some_and(is_login_call) && is_about_password(&String::from_utf8_lossy(body))
 }

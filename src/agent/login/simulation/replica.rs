@@ -134,7 +134,7 @@ impl<'a> Run<'a> {
             has_check: scenario.scheme != Scheme::StepWithoutCheck,
             has_token_pages: false,
             is_other_origin: false,
-            was_renewed: false,
+            earlier: Default::default(),
         };
         let id = self.login_id();
         let first_response = self.response;
@@ -211,7 +211,7 @@ impl<'a> Run<'a> {
 
         let sign = match (self.response, self.world.scenario.scheme) {
             (Response::Ok, _) => return ReplayResult::Accepted,
-            (Response::Unavailable, _) => return ReplayResult::Inconclusive,
+            (Response::Unavailable, _) => return ReplayResult::Outage,
             (_, Scheme::StepWithoutCheck) => Sign::Declared,
             (Response::Forbidden, _) => Sign::Forbidden,
             (_, Scheme::FormWithCheck) => Sign::Appearance,
@@ -258,7 +258,7 @@ impl<'a> Run<'a> {
             _ => false,
         };
         let request = RefusedRequest { digest, status, other_origin: None };
-        let cause = LoginCause::Refusal { request, is_confirmed, was_short };
+        let cause = LoginCause::Refusal { request, is_confirmed, was_short, had_password: false };
         let login = Login { id: self.login_id(), jar: String::new(), secret: SECRET, cause };
         self.wait_at_gate(|gate, busy, context| gate.ask(&login, busy, context)).await
     }

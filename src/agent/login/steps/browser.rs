@@ -16,7 +16,7 @@ use crate::agent::login::evidence::{FormId, Knowledge};
 use crate::agent::login::outcome::SecretFate;
 use crate::agent::page::{Form, Onward, Outline};
 use crate::agent::request::shown;
-use crate::agent::tokens::challenge_in;
+use crate::agent::tokens::{Answer, Challenge, NonceUse};
 use crate::store::SessionRecord;
 use crate::system::random;
 
@@ -30,7 +30,7 @@ pub(in crate::agent::login) enum Visitor {
     WithOldCookies,
     /// It started with no cookies, so the form that it is led to is the stranger's.
     Stranger,
-    /// It is a stranger that only looks for the form, and types nothing.
+    /// It is a stranger that only looks for the forms, and types nothing but the user's name.
     Scout,
 }
 
@@ -131,17 +131,20 @@ impl<'n, 'a> Browser<'n, 'a> {
         }
 
         let outline = page.view().outline(rule.form_action.as_deref()).await;
-        let challenge = challenge_in(status, headers);
+        let challenge = Challenge::of(status, headers);
         let is_home = rule.home.as_ref() == Some(&page.url);
         if rule.home.as_ref().is_some_and(|home| home.host() == page.url.host()) {
             self.navigator.has_followed_foreign_link = false;
         }
-        let stop = Stop { outline: &outline, has_challenge: challenge.is_some(), is_home };
+        let knowledge = &*self.policy.knowledge;
+        let stop =
+            Stop { outline: &outline, has_challenge: challenge.is_some(), is_home, knowledge };
         match next_action(&stop, &self.progress, account.totp.is_some()) {
             Action::AnswerChallenge if self.policy.visitor == Visitor::Scout => Ok(None),
-            Action::AnswerChallenge => {
-                self.answer(page, challenge.unwrap_or_default()).await.map(Some)
-            }
+            Action::AnswerChallenge => match &challenge {
+                Some(challenge) => self.answer(page, challenge).await.map(Some),
+                None => Ok(None),
+            },
             Action::SendPassword(form) => {
                 let entries = Entries {
                     user: account.user.as_ref().and(form.user()),
@@ -154,20 +157,52 @@ impl<'n, 'a> Browser<'n, 'a> {
                 let user = form.user().or(form.lone_field());
                 self.fill(page, form, Entries { user, ..Entries::default() }).await
             }
-            Action::SendCode(form) => {
-                let code = form.code().or(form.lone_field());
-                self.fill(page, form, Entries { code, ..Entries::default() }).await
-            }
+            Action::SendCode(form) => self.send_code(page, form).await,
+            Action::SendCodeIfHeld(form) => self.send_code_if_held(page, form).await,
             Action::GoOn(way) => self.follow(page, way, "The page goes on by itself").map(Some),
             Action::TryEntrance(way) => {
                 self.progress.entrances_tried.extend(way.url().cloned());
                 // Anybody who can write in a page can put a link there, and own the host it leads to.
                 self.navigator.has_followed_foreign_link |=
-                    way.url().and_then(Url::host) != page.url.host();
+                    way.url().is_some_and(|link| names_other_host(link, &page.url));
                 self.follow(page, way, "It has no login form, but leads").map(Some)
             }
             Action::End(ending) => self.end(page, &outline, ending).map(|()| None),
         }
+    }
+
+    async fn send_code(
+        &mut self,
+        page: &LoadedPage,
+        form: &Form,
+    ) -> Result<Option<Submission>, LoginError> {
+        let code = form.code().or(form.lone_field());
+        self.fill(page, form, Entries { code, ..Entries::default() }).await
+    }
+
+    /// A form with one field may be the session's own, as for a note. So `page` is asked first.
+    async fn send_code_if_held(
+        &mut self,
+        page: &LoadedPage,
+        form: &Form,
+    ) -> Result<Option<Submission>, LoginError> {
+        let Some(home) = &self.navigator.rule().home else { return Ok(None) };
+        self.navigator
+            .trace
+            .note("That form may be for a code, if the session is still held back.");
+        let mut request = self.navigator.request_to(home, Method::GET)?;
+        request.request.head.headers.insert(ACCEPT, HTML);
+        let seen = self.navigator.navigate(request).await?.pop().ok_or(LoginError::BadUrl)?;
+        let outline = seen.view().outline(None).await;
+        // If the form has come again, its new copy has the token that counts.
+        let id = FormId::of(form);
+        if let Some(again) = outline.forms.iter().find(|other| FormId::of(other).is_like(&id)) {
+            return self.send_code(&seen, again).await;
+        }
+        if outline.prompt().is_some() || !seen.response.status().is_success() {
+            return self.send_code(page, form).await;
+        }
+        Ok(None)
     }
 
     fn end(
@@ -235,7 +270,7 @@ impl<'n, 'a> Browser<'n, 'a> {
     async fn answer(
         &mut self,
         page: &LoadedPage,
-        challenge: String,
+        challenge: &Challenge,
     ) -> Result<Submission, LoginError> {
         self.navigator.guard(&page.url, &page.url)?;
         self.navigator.variables.hide_credentials(self.navigator.trace).await?;
@@ -250,17 +285,18 @@ impl<'n, 'a> Browser<'n, 'a> {
         let is_home_origin = rule.home.as_ref().is_some_and(|it| it.origin() == page.url.origin());
         if is_home_origin && fetcher.is_under(rule, &again.request) {
             // From now on every request of the jar to this origin answers the challenge.
-            let keep = move |record: &mut SessionRecord| record.challenge = Some(challenge.clone());
+            let stored = challenge.to_stored();
+            let keep = move |record: &mut SessionRecord| record.challenge = Some(stored.clone());
             fetcher.jar.edit_session(&rule.session_key, keep).await?;
         } else {
-            let head = &mut again.request.head;
-            fetcher.challenges.answer(&challenge, account, &rule.folder, head).await;
+            let answer = Answer { challenge, nonce_use: NonceUse::first(), body: &[] };
+            answer.add_to(&mut again.request.head, account, &rule.folder).await;
             again.private.push(AUTHORIZATION);
         }
         Ok(again)
     }
 
-    /// Returns `None` for a scout, whose work ends at the form.
+    /// Returns `None` for a scout that has come to the password's form.
     async fn fill(
         &mut self,
         page: &LoadedPage,
@@ -269,12 +305,17 @@ impl<'n, 'a> Browser<'n, 'a> {
     ) -> Result<Option<Submission>, LoginError> {
         let place = page.request.shown();
         let id = FormId::of(form);
+        // A form that comes back with a field for the code follows from the one that was admitted.
+        let is_first_password =
+            entries.password.is_some() && matches!(self.progress.password, Password::NotSent);
+        if self.form.is_none() || is_first_password {
+            self.admit(&id, &place)?;
+        }
         if self.form.is_none() {
-            self.admit_first_form(&id, &place)?;
             self.form = Some(id.clone());
             self.way_in = self.way_in.take().or(form.action.clone());
         }
-        if self.policy.visitor == Visitor::Scout {
+        if self.policy.visitor == Visitor::Scout && (entries.password.or(entries.code)).is_some() {
             return Ok(None);
         }
         if form.has_captcha {
@@ -324,10 +365,11 @@ impl<'n, 'a> Browser<'n, 'a> {
         Ok(Some(submission))
     }
 
-    /// Succeeds if a login may start with this form. The forms after it follow from it.
-    fn admit_first_form(&mut self, form: &FormId, place: &str) -> Result<(), LoginError> {
+    /// Succeeds if a login may start with this form, or may type the password into it.
+    fn admit(&mut self, form: &FormId, place: &str) -> Result<(), LoginError> {
         let FormPolicy { visitor, knowledge, required_shape } = &mut self.policy;
-        let has_other_shape = required_shape.as_ref().is_some_and(|it| !it.has_shape_of(form));
+        // The shape is that of the login's first form.
+        let has_other_shape = required_shape.take().is_some_and(|it| !it.has_shape_of(form));
         if *visitor == Visitor::WithOldCookies {
             if !knowledge.login_forms().iter().any(|known| known.is(form)) || has_other_shape {
                 return Err(LoginError::UnknownForm(place.into()));
@@ -361,4 +403,11 @@ impl<'n, 'a> Browser<'n, 'a> {
         submission.refer(&page.url);
         Ok(submission)
     }
+}
+
+/// Whether a link on `page` goes to another host, or names one in its query, as a link through the
+/// site's own redirector does.
+fn names_other_host(link: &Url, page: &Url) -> bool {
+    let mut named = link.query_pairs().filter_map(|(_, value)| page.join(&value).ok());
+    link.host() != page.host() || named.any(|url| url.has_host() && url.host() != page.host())
 }

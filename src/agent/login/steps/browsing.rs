@@ -2,8 +2,8 @@
 
 use url::Url;
 
-use crate::agent::login::evidence::FormId;
-use crate::agent::page::{CodeForm, Form, Onward, Outline};
+use crate::agent::login::evidence::{FormId, Hop, Knowledge};
+use crate::agent::page::{CodeForm, Demand, Form, Onward, Outline};
 
 /// How many links to a login are tried.
 const MAX_ENTRANCES: usize = 3;
@@ -27,12 +27,13 @@ pub(super) enum Password {
 }
 
 /// A page that browsing has come to.
-pub(super) struct Stop<'a> {
+pub(super) struct Stop<'a, 'k> {
     pub outline: &'a Outline,
     /// True if it is a 401 with a Basic or Digest challenge.
     pub has_challenge: bool,
     /// True if it is the rule's own `page`.
     pub is_home: bool,
+    pub knowledge: &'k Knowledge,
 }
 
 pub(super) enum Action<'a> {
@@ -41,6 +42,8 @@ pub(super) enum Action<'a> {
     SendPassword(&'a Form),
     SendUser(&'a Form),
     SendCode(&'a Form),
+    /// Nothing shows that this form is for the code, unless `page` turns out to be still closed.
+    SendCodeIfHeld(&'a Form),
     /// Go where the page goes by itself.
     GoOn(&'a Onward),
     /// Try a link or a button that looks like a way to the login.
@@ -67,7 +70,11 @@ impl Progress {
     }
 }
 
-pub(super) fn next_action<'a>(stop: &Stop<'a>, progress: &Progress, has_totp: bool) -> Action<'a> {
+pub(super) fn next_action<'a>(
+    stop: &Stop<'a, '_>,
+    progress: &Progress,
+    has_totp: bool,
+) -> Action<'a> {
     let outline = stop.outline;
     match (&progress.password, &outline.login_form) {
         (Password::NotSent, _) if stop.has_challenge => return Action::AnswerChallenge,
@@ -87,7 +94,8 @@ pub(super) fn next_action<'a>(stop: &Stop<'a>, progress: &Progress, has_totp: bo
 
     if progress.has_sent_anything() && !progress.has_sent_code {
         // A field called `code` on the page that we came for is most likely no part of the login.
-        let has_arrived = stop.is_home && outline.offers_logout;
+        let has_arrived =
+            stop.is_home && outline.offers_logout && outline.demand != Demand::Certain;
         match (&outline.code_form, has_totp) {
             (Some(CodeForm::Likely(_) | CodeForm::Certain(_)), _) if has_arrived => {}
             (Some(CodeForm::Certain(form) | CodeForm::Likely(form)), true)
@@ -98,7 +106,7 @@ pub(super) fn next_action<'a>(stop: &Stop<'a>, progress: &Progress, has_totp: bo
             (Some(CodeForm::Possible(form)), true)
                 if !stop.is_home && form.password().is_none() =>
             {
-                return Action::SendCode(form);
+                return Action::SendCodeIfHeld(form);
             }
             (Some(CodeForm::Certain(_) | CodeForm::Likely(_)), false) => {
                 return Action::End(Ending::NeedsCode);
@@ -116,7 +124,9 @@ pub(super) fn next_action<'a>(stop: &Stop<'a>, progress: &Progress, has_totp: bo
     }
     if !progress.has_sent_anything() && progress.entrances_tried.len() < MAX_ENTRANCES {
         for way in &outline.entrances {
-            if way.url().is_some_and(|url| !progress.entrances_tried.contains(url)) {
+            let Some(url) = way.url() else { continue };
+            let is_members = stop.knowledge.is_member_entrance(&Hop::to(url));
+            if !is_members && !progress.entrances_tried.contains(url) {
                 return Action::TryEntrance(way);
             }
         }
@@ -146,12 +156,14 @@ mod tests {
 
     fn action_on(html: &str, progress: &Progress, has_totp: bool) -> String {
         let outline = outline_of(html, &"http://a.test/page".parse().unwrap());
-        let stop = Stop { outline: &outline, has_challenge: false, is_home: false };
+        let knowledge = &Knowledge::default();
+        let stop = Stop { outline: &outline, has_challenge: false, is_home: false, knowledge };
         match next_action(&stop, progress, has_totp) {
             Action::AnswerChallenge => "challenge".into(),
             Action::SendPassword(_) => "password".into(),
             Action::SendUser(_) => "user".into(),
             Action::SendCode(_) => "code".into(),
+            Action::SendCodeIfHeld(_) => "code if held".into(),
             Action::GoOn(_) => "on".into(),
             Action::TryEntrance(way) => way.url().unwrap().to_string(),
             Action::End(ending) => format!("{ending:?}"),
@@ -184,6 +196,7 @@ mod tests {
             (format!("{LOGIN}<input name=otp>"), false, "NeedsCode"),
             ("<form method=post><input name=otp>".into(), true, "code"),
             ("<form method=post><input name=otp>".into(), false, "NeedsCode"),
+            ("<form method=post><input name=kod>".into(), true, "code if held"),
             (delete.into(), false, "Landed"),
             (delete.into(), true, "Landed"),
             (format!("{delete}<input name=otp>"), true, "Landed"),

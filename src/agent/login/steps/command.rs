@@ -49,13 +49,14 @@ pub(in crate::agent::login) async fn run_command(
     if account.password.is_some() {
         variables.push(("JARKEEPER_PASSWORD", navigator.variables.get("password").await?));
     }
+    let attempt = navigator.fetcher.requester.login.cloned().unwrap_or_default();
     let command = LoginCommand {
         program,
         arguments: words.get(1..).unwrap_or_default(),
         variables,
         folder: &navigator.rule().folder,
         jar: navigator.fetcher.jar.name,
-        attempt: navigator.fetcher.requester.login.cloned().unwrap_or_default(),
+        attempt: attempt.clone(),
     };
 
     // We cannot tell which of its requests has the secret, so any may have.
@@ -65,7 +66,13 @@ pub(in crate::agent::login) async fn run_command(
             navigator.trace.note(format!("{program} ended with status 0."));
             Ok(())
         }
-        Ok(status) => Err(LoginError::CommandFailed(program.into(), status)),
+        Ok(status) => {
+            // Its later requests may have met errors only because the secret was refused.
+            if attempt.was_refused() {
+                navigator.secret = SecretFate::Refused;
+            }
+            Err(LoginError::CommandFailed(program.into(), status))
+        }
         Err(error) => {
             navigator.secret = SecretFate::NotSent;
             Err(LoginError::CannotRun(program.into(), error))

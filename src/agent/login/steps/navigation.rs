@@ -22,7 +22,7 @@ use crate::agent::login::trace::Trace;
 use crate::agent::page::{Limit, MAX_PAGE_BYTES, RequestedBy, ResponseView, decompress};
 use crate::agent::redirect::Redirect;
 use crate::agent::request::{OutboundRequest, Requester, shown};
-use crate::agent::tokens::is_stale_nonce;
+use crate::agent::tokens::Challenge;
 use crate::cookie::{Host, split_pair};
 use crate::rules::LoginRule;
 use crate::store::Store;
@@ -262,14 +262,16 @@ impl<'a> Navigator<'a> {
     async fn send(&self, submission: &Submission) -> Result<Fetched<'a>, LoginError> {
         let upload = Upload::of_bytes(submission.body.clone());
         let fetched = self.fetcher.send(submission.request.clone(), &upload, Cause::Login).await?;
+        let status = fetched.response.status();
         // A secret that was refused is not sent again, whatever came with the refusal.
         let may_repeat = match submission.secrecy {
             Secrecy::None => true,
-            Secrecy::Challenge => is_stale_nonce(fetched.response.headers()),
+            Secrecy::Challenge => {
+                Challenge::of(status, fetched.response.headers()).is_some_and(|it| it.is_stale())
+            }
             Secrecy::Step | Secrecy::Form => false,
         };
-        let is_unauthorized = fetched.response.status() == StatusCode::UNAUTHORIZED;
-        if !(is_unauthorized && fetched.has_new_token() && may_repeat) {
+        if !(status == StatusCode::UNAUTHORIZED && fetched.has_new_token() && may_repeat) {
             return Ok(fetched);
         }
         fetched.store_cookies().await?.body_mut().settle().await;

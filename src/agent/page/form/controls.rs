@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use encoding_rs::Encoding;
 use scraper::ElementRef;
 
+use super::parts::{Control, Kind};
 use super::visibility::Concealment;
-use super::{Control, Kind};
 use crate::agent::page::document::label_text;
 use crate::agent::page::words::MAX_LABEL;
 

@@ -2,7 +2,7 @@
 
 use url::{Url, form_urlencoded};
 
-use super::{Control, Form, Kind, SubmitsBy};
+use super::parts::{Control, Form, Kind, SubmitsBy};
 
 pub(crate) const URLENCODED: &str = "application/x-www-form-urlencoded";
 

@@ -7,11 +7,12 @@ use encoding_rs::Encoding;
 use scraper::ElementRef;
 use url::Url;
 
+use super::button;
 use super::controls::{
     Field, NoRoom, Room, add_entries, kind_of, marks_of, uncheck_earlier_radios,
 };
+use super::parts::{Form, Kind, SubmitsBy};
 use super::visibility::{Concealment, HidingRules, hide_unseen};
-use super::{Form, Kind, SubmitsBy, button};
 use crate::agent::page::document::{Document, form_number, is_html, label_text};
 use crate::agent::page::limit::{Limit, MAX_FORM_BYTES, MAX_FORMS};
 

@@ -1,6 +1,6 @@
 //! What a form is for, and which of its fields takes the user's name, the password or a code.
 
-use super::{Control, Form, Kind};
+use super::parts::{Control, Form, Kind};
 use crate::agent::page::words::{
     is_about_declining, is_about_login, is_about_signup, is_about_user, mentions,
 };
@@ -9,12 +9,16 @@ use crate::agent::page::words::{
 const ONE_TIME_CODE: [&str; 7] = ["otp", "totp", "otpcode", "mfa", "2fa", "tfa", "onetime"];
 /// Names that may mean a one-time code.
 const CODE: [&str; 5] = ["code", "passcode", "token", "authcode", "verification"];
+/// A run of letters this long is taken for a random value.
+const MAX_COMMAND: usize = 16;
 
 impl Form {
     /// Scores how much the form looks like a login with a password. `None` if it is no such form.
     pub(in crate::agent::page) fn login_score(&self) -> Option<i32> {
         let password = &self.controls[self.password()?];
-        if is_about_signup(&self.label) && !is_about_login(&self.label) {
+        let is_signup = is_about_signup(&self.label)
+            || (is_about_signup(&self.heading) && password.autocomplete == "new-password");
+        if is_signup && !is_about_login(&self.label) {
             return None;
         }
         let signs = [
@@ -35,6 +39,43 @@ impl Form {
     /// Whether the form's own words or its heading call it a login.
     pub(crate) fn is_named_login(&self) -> bool {
         is_about_login(&self.label) || is_about_login(&self.heading)
+    }
+
+    /// Whether the form has a sign of a registration, and none of a login.
+    pub(in crate::agent::page) fn may_be_signup(&self) -> bool {
+        let asks_for_new_password =
+            self.controls.iter().any(|field| field.autocomplete == "new-password");
+        (asks_for_new_password || is_about_signup(&self.heading)) && !self.is_named_login()
+    }
+
+    /// Whether the form has two password fields or more, as one that sets a password does.
+    pub(in crate::agent::page) fn sets_password(&self) -> bool {
+        self.password().is_none() && self.indexes_of(Kind::Password).len() > 1
+    }
+
+    /// Whether the form has a box for each digit of a code.
+    pub(in crate::agent::page) fn has_digit_boxes(&self) -> bool {
+        self.controls.iter().filter(|field| field.max_length == Some(1)).count() >= 4
+    }
+
+    /// Whether the form turns a second factor on, and so is no part of a login.
+    pub(in crate::agent::page) fn sets_up_second_factor(&self) -> bool {
+        let words = ["enable", "setup", "activate", "turnon", "disable", "settings"];
+        mentions(&self.label, &words) || mentions(&self.heading, &words)
+    }
+
+    /// The values of the hidden fields and of the action's query that are plain words. On a site of
+    /// one script, only a word such as `do=delete` tells its forms apart.
+    pub(crate) fn commands(&self) -> Vec<String> {
+        let hidden = self.controls.iter().filter(|control| control.kind == Kind::Hidden);
+        let mut values: Vec<String> = hidden.map(|control| control.value.clone()).collect();
+        values
+            .extend(self.action.iter().flat_map(|url| url.query_pairs()).map(|pair| pair.1.into()));
+        values.retain(|value| {
+            (1..MAX_COMMAND).contains(&value.len())
+                && value.bytes().all(|byte| byte.is_ascii_lowercase() || b"_-".contains(&byte))
+        });
+        values
     }
 
     pub(in crate::agent::page) fn is_about(&self, topic: fn(&str) -> bool) -> bool {

@@ -8,8 +8,8 @@ use std::collections::HashSet;
 
 use scraper::ElementRef;
 
-use super::Kind;
 use super::controls::Field;
+use super::parts::Kind;
 use crate::agent::page::document::Document;
 
 /// Classes that hide an element in the common style sheets, which we do not fetch.
@@ -82,14 +82,16 @@ impl<'a> HidingRules<'a> {
     }
 }
 
+/// Whether an attribute of the element's own hides it.
+pub(in crate::agent::page) fn is_hidden(element: ElementRef) -> bool {
+    element.attr("hidden").is_some() || effect_of(attribute(element, "style")) == Effect::Hides
+}
+
 /// Turns the fields of one form that a person cannot see into hidden ones.
 pub(super) fn hide_unseen(fields: &mut [Field], page_has_script: bool) {
     // A field that is hidden by an attribute of its own is no part of a dialog that could open.
     for field in fields.iter_mut().filter(|field| field.is_typed()) {
-        let element = field.element;
-        if element.attr("hidden").is_some()
-            || effect_of(attribute(element, "style")) == Effect::Hides
-        {
+        if is_hidden(field.element) {
             field.kind = Kind::Hidden;
         }
     }
