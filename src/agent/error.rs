@@ -59,6 +59,7 @@ fn classify_upstream(error: &UpstreamError) -> (StatusCode, &'static str) {
     use {StatusCode as S, UpstreamError as E};
     match error {
         E::Dns(_) => (S::BAD_GATEWAY, "dns_error"),
+        E::DnsTimeout(_) => (S::GATEWAY_TIMEOUT, "dns_timeout"),
         E::Loop => (S::BAD_GATEWAY, "proxy_loop_detected"),
         E::Denied(_) => (S::FORBIDDEN, "destination_ip_prohibited"),
         E::NoDescriptors => (S::SERVICE_UNAVAILABLE, "proxy_internal_error"),
@@ -69,7 +70,9 @@ fn classify_upstream(error: &UpstreamError) -> (StatusCode, &'static str) {
         E::ClientCertificate => (S::BAD_GATEWAY, "tls_alert_received"),
         E::Parent(_, error) => classify_upstream(error),
         E::ParentRefused(_) | E::Socks(_) => (S::BAD_GATEWAY, "destination_unavailable"),
-        E::Tls(_) | E::OldTls(_) | E::Renegotiation => (S::BAD_GATEWAY, "tls_protocol_error"),
+        E::Tls(_) | E::OldTls(_) | E::WeakGroup | E::Renegotiation => {
+            (S::BAD_GATEWAY, "tls_protocol_error")
+        }
         E::ResponseTimeout(_) => (S::GATEWAY_TIMEOUT, "http_response_timeout"),
         E::Busy(_) => (S::SERVICE_UNAVAILABLE, "connection_limit_reached"),
         E::NotSent | E::NotBegun | E::Closed(_) | E::Reset | E::Stale | E::StreamReset(_) => {

@@ -159,7 +159,9 @@ fn execute(command: Command, config: &Config, json: bool) -> Outcome {
     workers::run(async {
         match command {
             Command::Serve => serve::serve(config).await,
-            Command::Run { capture, command } => run::run(config, &command, capture).await,
+            Command::Run { capture, command } => {
+                Ok(run::run(config, &command, capture).await?.imitate())
+            }
             Command::Env(arguments) => environment::env(config, out, arguments).await,
             Command::Jars => jars::jars(config, out).await,
             Command::List { show_values, filter } => {

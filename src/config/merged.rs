@@ -73,6 +73,13 @@ impl Config {
                     let pem = tls::read_certificates(&files::beside(&options.folder, path));
                     url.ca = Some(pem.map_err(|problem| problem_in("--store", problem))?.into());
                 }
+                if let Some(certificate) = &url.cert_file {
+                    let paths = [certificate, url.key_file.as_ref().unwrap_or(certificate)];
+                    let [certificate, key] = paths.map(|path| files::beside(&options.folder, path));
+                    let pem = tls::read_identity_as_pem([&certificate, &key]);
+                    url.identity =
+                        Some(pem.map_err(|problem| problem_in("--store", problem))?.into());
+                }
                 Place::Redis(Box::new(url))
             }
         };

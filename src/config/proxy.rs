@@ -100,7 +100,7 @@ impl Config {
                         loopback_for_all: options.allow_remote_loopback.unwrap_or_default(),
                     },
                     resolver: policy.resolver.clone(),
-                    either_loopback: false,
+                    is_for_capture: false,
                     connect_timeout: seconds(options.connect_timeout, 10),
                     response_timeout: seconds(options.response_timeout, 300),
                 },

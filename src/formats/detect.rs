@@ -1,7 +1,9 @@
 //! Telling a file's format, once what a chat or a terminal has put around it is gone.
 
 use super::file::{CookieFile, FileError, Flaw, Hints, MAX_ENTRIES};
-use super::{curl, devtools, firefox, headers, json, lwp, netscape};
+use super::pasted::{curl, fetch, headers, powershell};
+use super::spreadsheet::Spreadsheet;
+use super::{devtools, firefox, json, lwp, netscape};
 use crate::cookie::Rules;
 use crate::system::text;
 
@@ -24,17 +26,27 @@ pub(crate) fn read(bytes: Vec<u8>, hints: &Hints, rules: &Rules) -> Result<Cooki
         entry.cookie.as_ref().map_or(true, |cookie| hints.wants(cookie.domain(), cookie.host_only))
     });
     if file.entries.is_empty() && hints.domain.is_some() {
-        file.hint = file.hint.or(Some(OTHER_DOMAINS));
+        file.hint = file.hint.or(Some(OTHER_DOMAINS.into()));
     }
     Ok(file)
 }
 
 fn read_text(bytes: &[u8], hints: &Hints, rules: &Rules) -> Result<CookieFile, FileError> {
+    if let Some(sheet) = Spreadsheet::read(bytes)? {
+        let mut file = match devtools::fits(&sheet.text) {
+            true => devtools::read(&sheet.text, rules),
+            false => netscape::read(&sheet.text, hints),
+        };
+        sheet.report_damage(&mut file);
+        return Ok(file);
+    }
     let file = match bytes.trim_ascii_start() {
         [] => return Err(FileError::Empty),
         _ if netscape::starts_with_cookie(bytes) => netscape::read(bytes, hints),
         [b'[' | b'{', ..] => json::read(text::as_utf8(bytes)?, hints, rules)?,
         _ if lwp::fits(bytes) => lwp::read(bytes, hints),
+        _ if powershell::fits(bytes) => powershell::read(text::as_utf8(bytes)?)?,
+        _ if fetch::fits(bytes) && !curl::fits(bytes) => fetch::read(bytes)?,
         _ if headers::has_response(bytes) => headers::read(bytes, hints, rules)?,
         _ if curl::fits(bytes) => curl::read(bytes)?,
         _ if devtools::fits(bytes) => devtools::read(bytes, rules),
@@ -53,7 +65,7 @@ fn read_text(bytes: &[u8], hints: &Hints, rules: &Rules) -> Result<CookieFile, F
     }
 }
 
-/// Drops a code fence, a `//` comment, a shell's prompt, and any command but curl after that.
+/// Drops a code fence, a `//` comment, a shell's prompt, and any command that is no request after that.
 fn without_asides(line: &[u8]) -> &[u8] {
     let start = line.trim_ascii_start();
     if ["```", "~~~", "//"].iter().any(|mark| start.starts_with(mark.as_bytes())) {
@@ -63,7 +75,15 @@ fn without_asides(line: &[u8]) -> &[u8] {
     let word = rest.split(|&byte| byte == b' ').next().unwrap_or_default();
     let is_command =
         word.iter().all(|byte| byte.is_ascii_alphanumeric() || b"_./\\-".contains(byte));
-    if is_command && !curl::fits(rest) && !netscape::starts_with_cookie(rest) { b"" } else { rest }
+    if is_command
+        && !curl::fits(rest)
+        && !powershell::fits(rest)
+        && !netscape::starts_with_cookie(rest)
+    {
+        b""
+    } else {
+        rest
+    }
 }
 
 /// As in `$ `, `ann@host:~$ `, `[ann@host ~]# `, `PS C:\> ` and `C:\Users>`.

@@ -5,8 +5,11 @@ use super::fields;
 use super::file::{CookieFile, Entry, Flaw, lines};
 use crate::cookie::{Cookie, Rules, SameSite, Scope};
 
+/// How many lines may come before the first row, such as a title and the columns' names.
+const MAX_TITLE_LINES: usize = 5;
+
 pub(super) fn fits(bytes: &[u8]) -> bool {
-    lines(bytes).take(2).any(|(text, _)| cells(text).is_some())
+    lines(bytes).take(MAX_TITLE_LINES + 1).any(|(text, _)| cells(text).is_some())
 }
 
 pub(super) fn read(bytes: &[u8], rules: &Rules) -> CookieFile {
@@ -17,7 +20,7 @@ pub(super) fn read(bytes: &[u8], rules: &Rules) -> CookieFile {
 fn cells(row: &[u8]) -> Option<Vec<&[u8]>> {
     let cells: Vec<_> = row.split(|&byte| byte == b'\t').take(10).map(<[u8]>::trim_ascii).collect();
     let [_, _, _, [b'/', ..], _, size @ [_, ..], ..] = cells[..] else { return None };
-    size.iter().all(u8::is_ascii_digit).then_some(cells)
+    fields::number(&String::from_utf8_lossy(size)).map(|_| cells)
 }
 
 fn cookie(row: &[u8], rules: &Rules) -> Result<Cookie, Flaw> {

@@ -26,9 +26,14 @@ pub(crate) fn domain(text: &str) -> Result<(Host, bool), Flaw> {
 }
 
 pub(super) fn flag(text: &str) -> Option<bool> {
-    match text.trim().to_ascii_lowercase().as_str() {
+    match text.trim().to_lowercase().as_str() {
         "true" | "yes" | "1" => Some(true),
         "false" | "no" | "0" => Some(false),
+        // A spreadsheet writes these in its user's language.
+        "wahr" | "vrai" | "verdadero" | "verdadeiro" | "vero" | "waar" | "prawda" | "истина" => {
+            Some(true)
+        }
+        "falsch" | "faux" | "falso" | "onwaar" | "fałsz" | "ложь" => Some(false),
         _ => None,
     }
 }
@@ -41,13 +46,20 @@ pub(super) fn expiry(text: &str) -> Result<Option<Timestamp>, Flaw> {
     {
         return Ok(None);
     }
-    // Some locales write a decimal comma.
-    let time = match text.replacen(',', ".", 1).parse::<f64>() {
-        Ok(number) if !number.is_nan() => from_number(number),
+    let time = match number(text) {
+        Some(number) => from_number(number),
         _ => parse_time(text).ok_or("Its expiry is neither a number nor a date.")?,
     };
     // A session is 0 or -1, which Chromium's HAR writes as a date.
     Ok((time.unix_millis() > 0).then_some(time))
+}
+
+/// Reads a number in any locale: with a decimal comma, or with its millions and thousands set off.
+pub(super) fn number(text: &str) -> Option<f64> {
+    let groups: Vec<_> = text.split([',', '.', ' ', '\'', '\u{a0}', '\u{202f}']).take(8).collect();
+    let is_grouped = groups.len() > 2 && groups[1..].iter().all(|group| group.len() == 3);
+    let plain = if is_grouped { groups.concat() } else { text.replacen(',', ".", 1) };
+    plain.parse().ok().filter(|number: &f64| !number.is_nan())
 }
 
 /// The unit shows in the size: any plausible date in one unit is implausible in the others.

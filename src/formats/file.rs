@@ -1,8 +1,11 @@
 //! What a reader makes of a file.
 
+use std::collections::HashMap;
+use std::sync::Arc;
+
 use url::Url;
 
-use crate::cookie::{Cookie, Host, Reason};
+use crate::cookie::{Cookie, Host, Reason, path_matches};
 
 /// A HAR holds whole pages.
 pub(crate) const MAX_BYTES: u64 = 64 << 20;
@@ -12,7 +15,10 @@ pub(crate) struct CookieFile {
     pub format: &'static str,
     /// In the order of their creation, as far as the file tells it.
     pub entries: Vec<Entry>,
-    pub hint: Option<&'static str>,
+    /// A remark for the user.
+    pub hint: Option<String>,
+    /// The URLs that a pasted request sends each name to. The browser sends nothing else under it there.
+    pub sent_names: HashMap<Vec<u8>, Vec<Arc<Url>>>,
 }
 
 /// What the user says of a file.
@@ -54,8 +60,8 @@ pub(crate) enum FileError {
         "it does not say whose cookies they are. Give their URL, as in --url https://example.com/"
     )]
     NeedsUrl,
-    #[error("it is a curl command {0}")]
-    Curl(&'static str),
+    #[error("it is {0}")]
+    Command(&'static str),
     #[error("it has HTTP headers, but no Cookie and no Set-Cookie")]
     NoHeader,
     #[error(
@@ -93,7 +99,27 @@ impl Hints {
 impl CookieFile {
     /// It takes one entry more than a file may have, and no more.
     pub(super) fn of(format: &'static str, entries: impl Iterator<Item = Entry>) -> Self {
-        Self { format, entries: entries.take(MAX_ENTRIES + 1).collect(), hint: None }
+        Self {
+            format,
+            entries: entries.take(MAX_ENTRIES + 1).collect(),
+            hint: None,
+            sent_names: HashMap::new(),
+        }
+    }
+
+    pub(super) fn note_sent(&mut self, url: &Arc<Url>, name: &[u8]) {
+        self.sent_names.entry(name.into()).or_default().push(url.clone());
+    }
+
+    /// Whether a pasted request says what is sent in place of `cookie`: it has that name, and goes to
+    /// a URL that `cookie` would be sent to.
+    pub(crate) fn speaks_for(&self, cookie: &Cookie) -> bool {
+        let mut urls = self.sent_names.get(cookie.name()).into_iter().flatten();
+        urls.any(|url| {
+            (!cookie.secure || matches!(url.scheme(), "https" | "wss"))
+                && Host::of_url(url).is_some_and(|host| cookie.reaches(&host))
+                && path_matches(url.path().as_bytes(), cookie.path())
+        })
     }
 }
 

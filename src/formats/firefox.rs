@@ -50,7 +50,7 @@ pub(super) fn read(
             }
         }
         Ok(Ok(CookieFile {
-            hint: Some(NO_SESSION),
+            hint: Some(NO_SESSION.into()),
             ..CookieFile::of("firefox", entries.into_iter())
         }))
     };

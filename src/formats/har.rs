@@ -61,7 +61,7 @@ pub(super) fn read(log: &Object, lines: &Lines, rules: &Rules) -> Result<CookieF
         return Err(FileError::TooMany("cookies"));
     }
     Ok(CookieFile {
-        hint: reader.player.places.is_empty().then_some(STRIPPED),
+        hint: reader.player.places.is_empty().then(|| STRIPPED.into()),
         ..reader.player.finish("har")
     })
 }

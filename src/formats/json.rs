@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use serde_json::value::RawValue;
 
 use super::file::{CookieFile, Entry, FileError, Flaw, Hints, MAX_ENTRIES};
+use super::har;
 use super::object::{Lines, Object, cookie, named_cookie};
-use super::{har, headers};
+use super::pasted::headers;
 use crate::cookie::{Cookie, Rules};
 
 /// The key that marks our own format, and its version.
@@ -18,7 +19,7 @@ const MAX_WRAPPERS: usize = 3;
 pub(super) fn read(text: &str, hints: &Hints, rules: &Rules) -> Result<CookieFile, FileError> {
     let lines = Lines::of(text);
     let host = hints.host();
-    let mut file = CookieFile { format: "cookie-list", entries: Vec::new(), hint: None };
+    let mut file = CookieFile::of("cookie-list", std::iter::empty());
     // Several values in a row are JSON Lines, or files that were joined.
     for value in serde_json::Deserializer::from_str(text).into_iter() {
         let value: &RawValue = value?;

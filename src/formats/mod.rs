@@ -1,18 +1,18 @@
 //! Other tools' cookie files and pasted text, in and out. A reader offers cookies; the engine judges them.
 
-mod curl;
 mod detect;
 mod devtools;
 mod fields;
 mod file;
 mod firefox;
 mod har;
-mod headers;
 mod json;
 mod lwp;
 mod netscape;
 mod object;
+mod pasted;
 mod player;
+mod spreadsheet;
 mod write;
 
 pub(crate) use detect::read;

@@ -21,7 +21,7 @@ pub(super) fn read(bytes: &[u8], hints: &Hints) -> CookieFile {
             .is_some();
     let entries = entries.flat_map(|entry| undo_local(entry, is_pythons, hints));
     CookieFile {
-        hint: str::from_utf8(bytes).is_err().then_some(NOT_UTF8),
+        hint: str::from_utf8(bytes).is_err().then(|| NOT_UTF8.into()),
         ..CookieFile::of("netscape", entries)
     }
 }

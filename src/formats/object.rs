@@ -35,7 +35,11 @@ pub(super) fn named_cookie(
     host: Option<&Host>,
     rules: &Rules,
 ) -> Result<Cookie, Flaw> {
-    let value = object.bytes(&["value", "contentraw"])?.unwrap_or_default();
+    let mut value = object.bytes(&["value", "contentraw"])?.unwrap_or_default();
+    // Go takes a value's quotes off, and notes that it had them.
+    if object.flag(&["quoted"])? == Some(true) {
+        value = [b"\"", &value[..], b"\""].concat();
+    }
     let url = object.text(&["url"]).and_then(|text| url::Url::parse(&text).ok());
     let named = object.text(&["domain", "host", "hostraw"]).filter(|text| !text.is_empty());
     let (domain, dotted) = match named.as_deref().or(url.as_ref().and_then(|url| url.host_str())) {
@@ -62,11 +66,12 @@ pub(super) fn named_cookie(
         "expiry",
         "expiration",
     ])?);
-    // tough-cookie's. It beats `expires`, as in a header.
-    if let Some(seconds) = object
-        .text(&["maxage"])
-        .and_then(|text| text.parse::<f64>().ok())
-        .filter(|seconds| *seconds < f64::INFINITY)
+    // A lifetime beats `expires`, as in a header. A zero ends the cookie for tough-cookie, which has
+    // `key` for the name. For Go it means that there is no Max-Age.
+    let max_age = object.text(&["maxage"]).and_then(|text| text.parse::<f64>().ok());
+    if let Some(seconds) = max_age
+        && seconds < f64::INFINITY
+        && (seconds != 0.0 || object.raw(&["key"]).is_some())
     {
         let start = object.time(&["creation"])?.unwrap_or(SystemTime::now().into());
         cookie.set_expiry(Some(start + Duration::from_secs(seconds.min(u32::MAX.into()) as u64)));
@@ -78,7 +83,14 @@ pub(super) fn named_cookie(
 
 fn same_site(object: &Object) -> SameSite {
     let text = object.text(&["samesite", "samesiteraw"]).unwrap_or_default().to_ascii_lowercase();
-    SameSite::from_attribute(text.trim().replace("no_restriction", "none").as_bytes())
+    let is_gos = object.raw(&["rawexpires"]).is_some();
+    match text.trim() {
+        "2" if is_gos => SameSite::Lax,
+        "3" if is_gos => SameSite::Strict,
+        "4" if is_gos => SameSite::None,
+        "no_restriction" => SameSite::None,
+        word => SameSite::from_attribute(word.as_bytes()),
+    }
 }
 
 /// A site, or an object that holds one.

@@ -330,3 +330,99 @@ fn pasted_text_reads_alike_whatever_is_around_it() {
         }
     }
 }
+
+#[test]
+fn copy_as_fetch_gives_its_cookie_header_or_says_that_it_has_none() {
+    let call = |host, headers| {
+        format!(
+            "await fetch(\"https://{host}/p\", {{\n\"headers\": {{{headers}}},\n\"body\": \"fetch(\\\"\"\n}});\n"
+        )
+    };
+    let text =
+        call("a.test", r#""cookie": "a=\"1\"; b=2""#) + &call("b.test", r#""Cookie": "c=3""#);
+    assert_eq!(
+        entries(&text),
+        [r#"1 a=\"1\" a.test/ secure"#, "1 b=2 a.test/ secure", "5 c=3 b.test/ secure"]
+    );
+    for (text, words) in [(&call("a.test", "")[..], "(Node.js)"), (&text[..50], "cut short")] {
+        let error = read(text.as_bytes(), &Rules::default()).err().unwrap().to_string();
+        assert!(error.contains(words), "{error}");
+    }
+}
+
+#[test]
+fn copy_as_powershell_gives_its_cookies_with_their_domains() {
+    let text = r#"$session = New-Object Microsoft.PowerShell.Commands.WebRequestSession
+$session.Cookies.Add((New-Object System.Net.Cookie("a", "`"`$1$([char]233)`"", "/", ".a.test")))
+$session.Cookies.Add((New-Object System.Net.Cookie("b", "", "/", "www.a.test")))
+Invoke-WebRequest -UseBasicParsing -Uri "http://www.a.test/" `
+-WebSession $session;
+Invoke-WebRequest -Uri "https://b.test/" -Headers @{"Cookie"="c=3"}"#;
+    assert_eq!(
+        entries(text),
+        [r#"2 a=\"$1\xc3\xa9\" .a.test/"#, "3 b= www.a.test/", "6 c=3 b.test/ secure"]
+    );
+}
+
+#[test]
+fn gos_zero_values_mean_not_set() {
+    let cookie = |rest| {
+        format!(
+            r#"[{{"Name":"n","Value":"v","Domain":"a.test","Path":"/","RawExpires":"",{rest}}}]"#
+        )
+    };
+    for (rest, expected) in [
+        (r#""Expires":"0001-01-01T00:00:00Z","MaxAge":0,"SameSite":0"#, "1 n=v a.test/"),
+        (
+            r#""Expires":"2040-01-01T00:00:00Z","MaxAge":0,"SameSite":3"#,
+            "1 n=v a.test/ Strict 2040-01-01",
+        ),
+        (r#""Quoted":true"#, r#"1 n=\"v\" a.test/"#),
+    ] {
+        assert_eq!(entries(cookie(rest)), [expected]);
+    }
+}
+
+#[test]
+fn a_table_that_a_spreadsheet_has_saved_reads_like_the_original() {
+    for (text, expected) in [
+        (
+            "# Netscape,,,,,,\n,,,,,,\na.test,FALSE,/,FALSE,0,n,\"a,\"\"b\"\"\"",
+            r#"3 n=a,\"b\" a.test/"#,
+        ),
+        ("sep=;\n#HttpOnly_.a.test;WAHR;/;FALSCH;0;n;v;;", "2 n=v .a.test/ http"),
+        ("\"a.test\"\tFALSE\t\"/\"\tFALSE\t0\t\"n\"\t\"v\"", "1 n=v a.test/"),
+        ("# Netscape\t\t\t\t\t\t\na.test\tFALSE\t/\tFALSE\t0\tn\t\"a,b\"", "2 n=a,b a.test/"),
+        ("a.test\tFALSE\t/\tFALSE\t0\tn\t\"\"\"v\"\"\"", r#"1 n=\"v\" a.test/"#),
+        ("Name,Value,Domain\nn,\"a,b\",a.test,/,Session,4,✓,", "2 n=a,b a.test/ http"),
+        ("a.test;FALSE;/;FALSE;2.000.000.000;n;v", "1 n=v a.test/ 2033-05-18"),
+        // Nothing here shows a spreadsheet, so the quotes are the cookie's own.
+        ("a.test\tFALSE\t/\tFALSE\t0\tn\t\"a,b\"", r#"1 n=\"a,b\" a.test/"#),
+    ] {
+        assert_eq!(entries(text), [expected], "{text}");
+    }
+}
+
+#[test]
+fn what_a_spreadsheet_has_damaged_is_named_with_its_line() {
+    let row = |expiry, value| format!("\na.test;FALSE;/;FALSE;{expiry};n;{value}");
+    for (text, cause) in
+        [(row("0", "1,23457E+17"), "for a number"), (row("0", "#NAME?"), "formula")]
+    {
+        let entry = &entries(text)[0];
+        assert!(entry.starts_with("2 A spreadsheet") && entry.contains(cause), "{entry}");
+    }
+    for (text, cause) in [
+        (row("0", "123456789012345000"), "rounded the value"),
+        (row("0", "02-Jan"), "turned the value into a date"),
+        (
+            "\nn\t7\ta.test\t/\tSession\t4".into(),
+            "dropped zeros from the value, which is shorter than its size says",
+        ),
+        (row("2,1E+09", "v"), "rounded the expiry"),
+    ] {
+        let file = read(text.as_bytes(), &Rules::default()).unwrap();
+        assert!(file.entries[0].cookie.is_ok());
+        assert_eq!(file.hint.unwrap(), format!("Line 2: a spreadsheet may have {cause}."));
+    }
+}

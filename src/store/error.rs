@@ -26,6 +26,8 @@ pub(crate) enum StoreError {
         "Redis at {hosts} failed ({detail}). Check that it is up and has room, and the URL in --store"
     )]
     Redis { hosts: String, detail: String },
+    #[error("the Redis cluster is moving the jar's slot. Try again")]
+    SlotIsMoving,
     #[error(
         "the keys under {0} in Redis are from a newer jarkeeper, and were left untouched. Upgrade \
          jarkeeper, or use another prefix"

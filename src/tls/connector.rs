@@ -13,7 +13,7 @@ use hyper_rustls::{FixedServerNameResolver, HttpsConnector, MaybeHttpsStream};
 use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::rt::TokioIo;
 use rustls::ClientConfig;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio_rustls::client::TlsStream;
@@ -22,7 +22,7 @@ use tower_service::Service;
 use super::crypto::provider;
 use super::error::TlsError;
 use super::old;
-use super::pem_file::PemFile;
+use super::pem_file::{PemFile, to_pem};
 use super::trust::Trust;
 use super::verifier::{Belief, Verifier};
 use crate::wire::{Stream, Transport};
@@ -132,8 +132,25 @@ impl Connector {
     }
 }
 
+/// Reads the files of a certificate and of its key.
+pub(crate) fn read_identity(files: [&Path; 2]) -> Result<SingleCertAndKey, TlsError> {
+    Ok(read_certified_key(files)?.into())
+}
+
+/// Reads and checks the same files, for a library that takes one PEM text.
+pub(crate) fn read_identity_as_pem(files @ [_, key]: [&Path; 2]) -> Result<String, TlsError> {
+    let key = PemFile::read(key)?.private_key()?;
+    let label = match key {
+        PrivateKeyDer::Pkcs1(_) => "RSA PRIVATE KEY",
+        PrivateKeyDer::Sec1(_) => "EC PRIVATE KEY",
+        _ => "PRIVATE KEY",
+    };
+    Ok(to_pem(&read_certified_key(files)?.cert)
+        + &pem::encode(&pem::Pem::new(label, key.secret_der())))
+}
+
 /// rustls's own check of key against certificate would refuse a version 1 certificate.
-pub(crate) fn read_identity([certificate, key]: [&Path; 2]) -> Result<SingleCertAndKey, TlsError> {
+fn read_certified_key([certificate, key]: [&Path; 2]) -> Result<CertifiedKey, TlsError> {
     let key_file = PemFile::read(key)?;
     let key = provider().key_provider.load_private_key(key_file.private_key()?);
     let key = key.map_err(|_| key_file.unsupported_key())?;
@@ -144,7 +161,7 @@ pub(crate) fn read_identity([certificate, key]: [&Path; 2]) -> Result<SingleCert
         })
     };
     let chain = PemFile::read(certificate)?.chain(&key_file, has_key)?;
-    Ok(CertifiedKey::new(chain, key).into())
+    Ok(CertifiedKey::new(chain, key))
 }
 
 impl PartialEq for Connector {

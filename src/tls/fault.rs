@@ -12,6 +12,8 @@ pub(crate) enum Fault {
     Unproven,
     #[error("the certificate's key is too small")]
     SmallKey,
+    #[error("the origin's Diffie-Hellman group is too weak")]
+    WeakGroup,
     #[error("the origin wants another client certificate")]
     ClientCertificate,
     /// This is what that alert means once the handshake is over, and not before.

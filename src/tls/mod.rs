@@ -17,7 +17,7 @@ mod trust;
 mod verifier;
 
 pub(crate) use authority::{Authority, CaShape};
-pub(crate) use connector::{Alpn, Connector, read_identity};
+pub(crate) use connector::{Alpn, Connector, read_identity, read_identity_as_pem};
 pub(crate) use crypto::{fingerprint, secret};
 pub(crate) use error::TlsError;
 pub(crate) use fault::{Fault, Problem, Untrusted};

@@ -1,6 +1,7 @@
 //! Old TLS, from OpenSSL: versions 1.0 and 1.1, CBC, RSA key exchange, small keys and renegotiation.
 //! Only `old_tls` and `--old-tls-clients` lead here.
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::IpAddr;
 use std::path::Path;
@@ -19,6 +20,7 @@ use openssl::ssl::{
 use openssl::x509::verify::{X509CheckFlags, X509VerifyFlags};
 use openssl::x509::{X509, X509StoreContextRef};
 use openssl_sys as codes;
+use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_openssl::SslStream;
@@ -33,6 +35,9 @@ use crate::wire::{Stream, Transport};
 
 /// Every suite that encrypts and has the server prove its certificate, the strongest first.
 const CIPHERS: &str = "ALL:!aNULL:!eNULL:!PSK:!SRP:+3DES:+RC4:@SECLEVEL=0";
+const CIPHERS_WITHOUT_DHE: &str = "ALL:!DHE:!aNULL:!eNULL:!PSK:!SRP:+3DES:+RC4:@SECLEVEL=0";
+/// How many hosts with a weak group one connector remembers.
+const MAX_WEAK_HOSTS: usize = 1024;
 /// No post-quantum group, whose key share makes a hello too large for some devices.
 const GROUPS: &str = "X25519:P-256:P-384:P-521";
 /// SHA-1 is what a peer means that lists none (RFC 5246 §7.4.1.4.1), as BusyBox does.
@@ -47,6 +52,8 @@ const MAX_RECORD: usize = 16384;
 pub(super) struct Connector {
     context: SslContext,
     belief: Belief,
+    /// The hosts whose Diffie-Hellman group OpenSSL has refused. They are offered no DHE suite again.
+    weak_hosts: Mutex<VecDeque<String>>,
 }
 
 /// The roots as OpenSSL holds them. All connectors share one copy, which takes about a megabyte.
@@ -102,7 +109,7 @@ impl Connector {
             }
             context.set_private_key(&key)?;
         }
-        Ok(Self { context: context.build(), belief })
+        Ok(Self { context: context.build(), belief, weak_hosts: Mutex::default() })
     }
 
     /// Returns the connection, and whether it speaks HTTP/2.
@@ -113,6 +120,9 @@ impl Connector {
         stream: Stream,
     ) -> io::Result<(Stream, bool)> {
         let mut ssl = Ssl::new(&self.context)?;
+        if self.weak_hosts.lock().iter().any(|weak| weak == host) {
+            ssl.set_cipher_list(CIPHERS_WITHOUT_DHE)?;
+        }
         ssl.param_mut().set_hostflags(
             X509CheckFlags::NO_PARTIAL_WILDCARDS | X509CheckFlags::NEVER_CHECK_SUBJECT,
         );
@@ -131,10 +141,18 @@ impl Connector {
         });
 
         let mut tls = SslStream::new(ssl, stream)?;
-        Pin::new(&mut tls).connect().await.map_err(|error| match refusal.get() {
-            Some(untrusted) => io::Error::other(Fault::Untrusted(untrusted.clone())),
-            None => explain(&error),
-        })?;
+        if let Err(error) = Pin::new(&mut tls).connect().await {
+            if let Some(untrusted) = refusal.get() {
+                return Err(io::Error::other(Fault::Untrusted(untrusted.clone())));
+            }
+            if ["dh key too small", "bad dh value"].contains(&reason_for(&error).as_str()) {
+                let mut weak_hosts = self.weak_hosts.lock();
+                weak_hosts.push_front(host.into());
+                weak_hosts.truncate(MAX_WEAK_HOSTS);
+                return Err(io::Error::other(Fault::WeakGroup));
+            }
+            return Err(explain(&error));
+        }
         let is_http2 = tls.ssl().selected_alpn_protocol() == Some(b"h2");
         Ok((Stream::new(OldTls { tls, record_size: MAX_RECORD }), is_http2))
     }

@@ -8,7 +8,7 @@ use http::header::UPGRADE;
 use http::request;
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::destinations::Destinations;
 use super::error::UpstreamError;
@@ -31,9 +31,9 @@ pub(crate) struct Settings {
     pub parent: Option<Parent>,
     pub destinations: Destinations,
     pub resolver: Resolver,
-    /// Whether 127.0.0.1 and ::1 stand in for each other. A captured program would try the other
-    /// after a refusal, but is never refused.
-    pub either_loopback: bool,
+    /// True if the client is a captured program. After a refusal it would try the name's next
+    /// address, but it is never refused, so we try that address for it.
+    pub is_for_capture: bool,
     pub connect_timeout: Duration,
     /// How long an origin may take over its response head, once it has the whole request.
     pub response_timeout: Duration,
@@ -56,29 +56,49 @@ impl Dialer {
         alpn: Alpn,
         permit: &Option<Permit>,
     ) -> Result<(Stream, bool), UpstreamError> {
-        let tcp = async |addresses| {
-            let tcp = connect(addresses).await.map_err(UpstreamError::from_connect)?;
-            Ok::<_, UpstreamError>(Stream::new(Socket::new(tcp, permit.clone())))
-        };
-        self.in_time(async {
-            let Some(parent) = self.parent_for(origin) else {
-                return self.shake(tcp(self.addresses(origin).await?).await?, origin, alpn).await;
-            };
-            self.screen_literal(origin)?;
-            let reach = async {
-                // The settings name it, so the rules for destinations do not apply.
-                let addresses = self.resolve(&parent.origin).await?;
-                self.refuse_own(&addresses)?;
+        let deadline = Instant::now() + self.settings.connect_timeout;
+        match self.dial_once(origin, alpn, permit, deadline).await {
+            // The connector has noted this, and now offers the origin only its other suites.
+            Err(UpstreamError::WeakGroup) => self.dial_once(origin, alpn, permit, deadline).await,
+            result => result,
+        }
+    }
 
-                self.shake(tcp(addresses).await?, &parent.origin, Alpn::Http1).await
-            };
-            let (stream, _) = reach.await.map_err(|error| parent.failed(error))?;
+    async fn dial_once(
+        &self,
+        origin: &Origin,
+        alpn: Alpn,
+        permit: &Option<Permit>,
+        deadline: Instant,
+    ) -> Result<(Stream, bool), UpstreamError> {
+        let Some(parent) = self.parent_for(origin) else {
+            let addresses = self.addresses(origin).await?;
+            return self.by(deadline, self.open(addresses, origin, alpn, permit)).await;
+        };
+        self.screen_literal(origin)?;
+        // The settings name it, so the rules for destinations do not apply.
+        let addresses = self.resolve(&parent.origin).await.map_err(|error| parent.failed(error))?;
+        self.refuse_own(&addresses).map_err(|error| parent.failed(error))?;
+        self.by(deadline, async {
+            let opened = self.open(addresses, &parent.origin, Alpn::Http1, permit).await;
+            let (stream, _) = opened.map_err(|error| parent.failed(error))?;
             match origin.scheme {
                 Scheme::Forwarded => Ok((stream, false)),
                 _ => self.shake(parent.tunnel(stream, origin).await?, origin, alpn).await,
             }
         })
         .await
+    }
+
+    async fn open(
+        &self,
+        addresses: Vec<SocketAddr>,
+        origin: &Origin,
+        alpn: Alpn,
+        permit: &Option<Permit>,
+    ) -> Result<(Stream, bool), UpstreamError> {
+        let tcp = connect(addresses).await.map_err(UpstreamError::from_connect)?;
+        self.shake(Stream::new(Socket::new(tcp, permit.clone())), origin, alpn).await
     }
 
     /// If the upstream proxy is to forward the request, readies it and returns where it goes. As
@@ -128,7 +148,7 @@ impl Dialer {
         let is_cheap = self.settings.resolver.known(&origin.host).is_some();
         if (is_cheap || self.own.iter().any(|own| own.port() == origin.port))
             && let Err(error @ (UpstreamError::Loop | UpstreamError::Denied(_))) =
-                self.in_time(self.addresses(origin)).await
+                self.addresses(origin).await
         {
             return Err(error);
         }
@@ -148,20 +168,42 @@ impl Dialer {
     async fn resolve(&self, origin: &Origin) -> Result<Vec<SocketAddr>, UpstreamError> {
         let resolver = &self.settings.resolver;
         let address = origin.address.as_ref().filter(|_| !resolver.singles_out(&origin.host));
-        let addresses = resolver.resolve(address.unwrap_or(&origin.host), origin.port).await;
-        let mut addresses = addresses.map_err(UpstreamError::Dns)?;
-        if self.settings.either_loopback
-            && let [only] = addresses[..]
-            && LOOPBACKS.contains(&only.ip())
+        let mut addresses =
+            self.resolve_in_time(address.unwrap_or(&origin.host), origin.port).await?;
+        let (true, [chosen]) = (self.settings.is_for_capture, &addresses[..]) else {
+            return Ok(addresses);
+        };
+
+        let chosen = *chosen;
+        let mut others = Vec::new();
+        if LOOPBACKS.contains(&chosen.ip()) {
+            others.extend(LOOPBACKS.map(|ip| SocketAddr::new(ip, origin.port)));
+        }
+        // An address that the name does not have was the program's own choice, as with `curl --resolve`.
+        if address.is_some()
+            && let Ok(named) = self.resolve_in_time(&origin.host, origin.port).await
+            && named.contains(&chosen)
         {
-            addresses.extend(
-                LOOPBACKS
-                    .into_iter()
-                    .filter(|ip| *ip != only.ip())
-                    .map(|ip| SocketAddr::new(ip, only.port())),
-            );
+            others.extend(named);
+        }
+        for other in others {
+            if !addresses.contains(&other) {
+                addresses.push(other);
+            }
         }
         Ok(addresses)
+    }
+
+    async fn resolve_in_time(
+        &self,
+        host: &str,
+        port: u16,
+    ) -> Result<Vec<SocketAddr>, UpstreamError> {
+        let limit = self.settings.connect_timeout;
+        match timeout(limit, self.settings.resolver.resolve(host, port)).await {
+            Ok(result) => result.map_err(UpstreamError::Dns),
+            Err(_) => Err(UpstreamError::DnsTimeout(limit)),
+        }
     }
 
     /// The addresses by which a captured program is to know `host`: those that we have a route to.
@@ -205,8 +247,16 @@ impl Dialer {
         &self,
         work: impl Future<Output = Result<T, UpstreamError>>,
     ) -> Result<T, UpstreamError> {
-        let limit = self.settings.connect_timeout;
-        timeout(limit, work).await.unwrap_or(Err(UpstreamError::ConnectTimeout(limit)))
+        self.by(Instant::now() + self.settings.connect_timeout, work).await
+    }
+
+    async fn by<T>(
+        &self,
+        deadline: Instant,
+        work: impl Future<Output = Result<T, UpstreamError>>,
+    ) -> Result<T, UpstreamError> {
+        let late = UpstreamError::ConnectTimeout(self.settings.connect_timeout);
+        timeout_at(deadline, work).await.unwrap_or(Err(late))
     }
 }
 

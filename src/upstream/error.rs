@@ -16,6 +16,11 @@ use crate::wire::{MAX_HEAD_BYTES, MAX_HEADERS};
 pub(crate) enum UpstreamError {
     #[error("has no address ({0}). Check the name, or map it with --resolve")]
     Dns(io::Error),
+    #[error(
+        "has a name that was not resolved within {}. Check the proxy's name servers, or map it with --resolve",
+        format_duration(*.0)
+    )]
+    DnsTimeout(Duration),
     #[error("is this proxy's own address. Ask for it directly, not through the proxy")]
     Loop,
     #[error("{0}")]
@@ -42,6 +47,8 @@ pub(crate) enum UpstreamError {
     Unproven,
     #[error("has an RSA key under 2048 bits. To reach it, set `old_tls = true` in a [[site]] rule")]
     SmallKey,
+    #[error("has a Diffie-Hellman group that is too weak. Give it one of 1024 bits or more")]
+    WeakGroup,
     #[error(
         "asked for another handshake, as servers do that want a client certificate for some paths. \
          To allow that, set `old_tls = true` in a [[site]] rule"
@@ -141,6 +148,7 @@ impl UpstreamError {
             Fault::Untrusted(untrusted) => Self::Certificate(Box::new(untrusted)),
             Fault::Unproven => Self::Unproven,
             Fault::SmallKey => Self::SmallKey,
+            Fault::WeakGroup => Self::WeakGroup,
             Fault::Renegotiation => Self::Renegotiation,
             Fault::ClientCertificate => Self::ClientCertificate,
         })

@@ -86,7 +86,7 @@ def machine():
         pytest.skip("it needs root, to make a network and become another user")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        certify(folder, "shop.test", "six.test", "localhost")
+        certify(folder, "shop.test", "six.test", "both.test", "localhost")
         shutil.copy(BINARY, folder / "jarkeeper")
         run("javac", "-d", folder, "Plain.java")
         run("go", "build", "-o", folder / "fetch", "fetch.go")
@@ -129,6 +129,16 @@ def test_ipv6_other_protocols_and_names(machine):
     assert machine.captured("node", "-e", text) == "hello"
     mapped = machine.attempt("--capture", "--resolve", "new.test=192.0.2.10", "curl", "new.test")
     assert mapped.stdout == "[]"
+
+
+def test_a_names_other_address_is_tried_when_the_programs_choice_refuses(machine):
+    assert machine.captured("curl", "-sS", "-6", "https://both.test:8443/") == "[]"
+
+
+def test_a_silent_name_server_is_not_blamed_on_the_origin(machine):
+    answer = machine.attempt("--connect-timeout", "1s", "--", "curl", "-si", "silent.test").stdout
+    assert "error=dns_timeout" in answer
+    assert "was not resolved within 1s" in answer
 
 
 def test_quic_is_refused_at_once(machine):

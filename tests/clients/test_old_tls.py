@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import pytest
 from servers import apache, free_port, listening
-from support import BINARY, certify, run, serving
+from support import BINARY, HERE, certify, run, serving
 
 HOST = "camera.test"
 WEAK = "@SECLEVEL=0"
@@ -117,3 +117,13 @@ def test_an_old_client_needs_its_flag(way, folder, origin_port):
             )
             assert (" 200 OK" in done.stdout) == bool(flags), done.stderr
             assert flags or "--old-tls-clients" in next(proxy.log)
+
+
+def test_a_group_that_is_too_small_is_left_for_the_servers_other_suite(folder):
+    pack = "openssl pkcs12 -export -in rsa.pem -inkey rsa.key -passout pass:secret -out rsa.p12"
+    run(*pack.split(), cwd=folder)
+    port = free_port()
+    keys = "-Djavax.net.ssl.keyStore=rsa.p12", "-Djavax.net.ssl.keyStorePassword=secret"
+    with listening(port, "java", *keys, HERE / "SmallGroup.java", str(port), cwd=folder):
+        answer = fetch(folder, "old_tls = true", f"https://{HOST}:{port}/")
+    assert answer == "TLS_RSA_WITH_AES_128_CBC_SHA200"

@@ -222,3 +222,21 @@ fn check_writes_nothing_and_ca_gives_the_servers() {
     assert!(theirs.contains(&ca["fingerprint"].as_str().unwrap()["sha256:".len()..]), "{theirs}");
     assert!(cli.ok(&["completions", "bash"]).contains("end-session"));
 }
+
+#[test]
+fn a_pasted_header_replaces_all_that_would_be_sent_under_its_names() {
+    let cli = Cli::new();
+    let url = "https://www.shop.test/app/page";
+    for line in [
+        "sid=WIDE; Domain=shop.test",
+        "sid=DEEP; Path=/app",
+        "sid=ELSEWHERE; Path=/other",
+        "a=KEPT",
+    ] {
+        cli.ok(&["set", url, line]);
+    }
+    assert_eq!(cli.run(&["import", "--url", url, "-"], b"sid=FRESH").0, 0);
+    let jar = cli.ok(&["export"]);
+    let left = ["WIDE", "DEEP", "ELSEWHERE", "KEPT", "FRESH"].map(|value| jar.contains(value));
+    assert_eq!(left, [false, false, true, true, true], "{jar}");
+}

@@ -208,16 +208,55 @@ fn redis_over_tls_is_verified() {
         .unwrap();
     fs::write(cli.path("redis.pem"), leaf.pem() + &key.serialize_pem()).unwrap();
     let pem = cli.path("redis.pem").display().to_string();
+    // The first command writes the test's CA into the folder.
+    cli.ok(&["jars"]);
+    let ca = cli.path("origin-ca.pem").display().to_string();
     let options = format!(
-        "--tls-port {port} --tls-cert-file {pem} --tls-key-file {pem} --tls-auth-clients no"
+        "--tls-port {port} --tls-cert-file {pem} --tls-key-file {pem} --tls-ca-cert-file {ca}"
     );
     let Some(_redis) = Redis::start(&options) else { return };
     let url = format!("rediss://default:{PASSWORD}@127.0.0.1:{port}");
     assert!(cli.fails(&["jars", "--store", &url]).contains("UnknownIssuer"));
-    assert!(
-        cli.ok(&["set", "https://a.test/", "a=1", "--store", &format!("{url}?ca=origin-ca.pem")])
-            .contains("stored")
-    );
+    let url = format!("{url}?ca=origin-ca.pem");
+    let refusal = cli.fails(&["jars", "--store", &url]);
+    assert!(refusal.contains("client certificate"), "{refusal}");
+    let url = format!("{url}&cert=redis.pem");
+    assert!(cli.ok(&["set", "https://a.test/", "a=1", "--store", &url]).contains("stored"));
+}
+
+#[test]
+fn a_cluster_may_close_its_idle_connections() {
+    let Some(nodes) = Redis::cluster() else { return };
+    // The crate's own retries suffice for three nodes, so there are more.
+    let replicas = [0, 1, 2, 0].map(|master| nodes[master].with_cluster_replica());
+    let origin = Origin::http(Origin::echo);
+    let proxy = Jarkeeper::start(&["--store", &nodes[0].url()]);
+    for _ in 0..5 {
+        for jar in ["X-Cookie-Jar: a", "X-Cookie-Jar: b", "X-Cookie-Jar: c"] {
+            assert_eq!(proxy.get(&origin.url(), &[jar, "X-Set: a=1"]).status(), 200);
+        }
+        for node in nodes.iter().chain(&replicas) {
+            node.cli("client kill type normal");
+        }
+    }
+}
+
+#[test]
+fn a_jar_is_written_while_its_slot_moves() {
+    let Some([source, target, _other]) = Redis::cluster() else { return };
+    let cli = Cli::new();
+    let url = source.url();
+    let set = |jar, line| cli.ok(&["set", "https://a.test/", line, "--jar", jar, "--store", &url]);
+    set("b", "a=1");
+    set("b/old", "a=1");
+    let slot = source.cli("cluster keyslot b");
+    target.cli(&format!("cluster setslot {slot} importing {}", source.cli("cluster myid")));
+    source.cli(&format!("cluster setslot {slot} migrating {}", target.cli("cluster myid")));
+    for jar in ["b", "b/old", "b/new"] {
+        set(jar, "b=2");
+        assert!(cli.ok(&["export", "--jar", jar, "--store", &url]).contains(r#""value": "2""#));
+    }
+    assert_eq!(source.cli("zrange jarkeeper:v1:inside:{b} 0 -1"), "new\nold");
 }
 
 #[test]
@@ -246,11 +285,14 @@ fn sentinels_lead_to_the_new_master() {
         "past-the-replica",
     ]);
 
+    sentinel.cli("acl setuser watcher on >seen +sentinel|get-master-addr-by-name");
     // The first sentinel is down.
     let hosts = format!("127.0.0.1:{},127.0.0.1:{}", free_port(), sentinel.port);
     let proxy = Jarkeeper::start(&[
         "--store",
-        &format!("redis://:{PASSWORD}@{hosts}?sentinel=main&sentinel_password={PASSWORD}"),
+        &format!(
+            "redis://:{PASSWORD}@{hosts}?sentinel=main&sentinel_user=watcher&sentinel_password=seen"
+        ),
     ]);
     proxy.get(&origin.url(), &["X-Set: a=1"]).echo();
     replica.wait_for("keys *", "jar:{default}");

@@ -117,3 +117,15 @@ fn env_points_a_shell_at_the_server_and_keeps_the_systems_roots() {
         proxy.ca() + &crate::support::TEST_CA.pem()
     );
 }
+
+#[test]
+fn run_dies_of_ctrl_c_if_its_program_does_and_leaves_nothing_behind() {
+    use std::os::unix::process::ExitStatusExt;
+    let cli = Cli::new();
+    let mut run = command(cli.0.path());
+    let output = run.args(["run", "--", "sh", "-c", "echo $SSL_CERT_FILE; kill -INT $$"]).output();
+    let output = output.unwrap();
+    assert_eq!(output.status.signal(), Some(Signal::INT.as_raw()));
+    let scratch_file = String::from_utf8(output.stdout).unwrap();
+    assert!(scratch_file.starts_with('/') && !std::path::Path::new(scratch_file.trim()).exists());
+}

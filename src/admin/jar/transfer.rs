@@ -193,24 +193,28 @@ fn rehearse(file: &mut CookieFile, policy: &Policy) -> Trial {
 }
 
 fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Timestamp) -> Imported {
-    let mut report = Imported {
-        format: file.format.into(),
-        hint: file.hint.map(Into::into),
-        ..Imported::default()
-    };
+    let mut report =
+        Imported { format: file.format.into(), hint: file.hint.clone(), ..Imported::default() };
     if mode == Mode::Replace {
         jar.retain(|_| false);
     }
     // To evict after each cookie would take a pass over the jar each time.
     let limit = policy.rules.max_per_jar;
     let rules = Rules { max_per_jar: usize::MAX, ..policy.rules.clone() };
-    // A HAR may show a cookie without its scope, and so beside the jar's and not in its place.
-    let earlier = (mode == Mode::Seed && file.format == "har").then(|| jar.clone());
+    // A HAR or a pasted request may show a cookie without its scope, and so beside the jar's and not
+    // in its place.
+    let is_har = file.format == "har";
+    let lacks_scopes = is_har || !file.sent_names.is_empty();
+    let earlier = (mode == Mode::Seed && lacks_scopes).then(|| jar.clone());
     let is_outdated = |cookie: &Cookie| {
         let mut rivals =
             earlier.iter().flat_map(Jar::iter).filter(|old| old.name() == cookie.name());
-        rivals.any(|old| old.updated >= cookie.updated && old.reaches(cookie.domain()))
+        rivals.any(|old| match is_har {
+            true => old.updated >= cookie.updated && old.reaches(cookie.domain()),
+            false => file.speaks_for(old),
+        })
     };
+    let mut imported = Vec::new();
     let precedence = if mode == Mode::Seed { Precedence::Newer } else { Precedence::Offered };
     for &Entry { line, ref cookie } in &file.entries {
         let refused = |name: &[u8], reason: Reason| Skipped {
@@ -237,7 +241,7 @@ fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Time
                     (Outcome::Refused, reason) => {
                         report.skipped.push(refused(cookie.name(), reason))
                     }
-                    _ => report.imported += 1,
+                    _ => imported.push(cookie),
                 }
             }
             Err(Flaw::Refused { name, reason }) => report.skipped.push(refused(name, *reason)),
@@ -251,9 +255,30 @@ fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Time
             }
         }
     }
+    report.imported = imported.len();
+    remove_replaced(file, &imported, jar);
     if report.imported > 0 {
         report.evicted += jar.trim_to(limit);
     }
     report.skipped.sort_by_key(|skipped| skipped.line);
     report
+}
+
+/// Removes the jar's other cookies that would go to a pasted request's URL under one of its names.
+/// One of them could be sent first, and the site would never see the pasted value.
+fn remove_replaced(file: &CookieFile, imported: &[&Cookie], jar: &mut Jar) {
+    if file.sent_names.is_empty() {
+        return;
+    }
+    let names: HashSet<_> = imported.iter().map(|cookie| cookie.name()).collect();
+    let own: HashSet<_> = imported.iter().map(|cookie| identity(cookie)).collect();
+    jar.retain(|cookie| {
+        !names.contains(cookie.name())
+            || own.contains(&identity(cookie))
+            || !file.speaks_for(cookie)
+    });
+}
+
+fn identity(cookie: &Cookie) -> (&[u8], &Host, bool, &[u8], bool) {
+    (cookie.name(), cookie.domain(), cookie.host_only, cookie.path(), cookie.partition().is_some())
 }

@@ -144,7 +144,7 @@ fn parse(text: &str) -> Vec<Challenge> {
 fn take_value(text: &str) -> (String, &str) {
     let Some(inside) = text.strip_prefix('"') else {
         // A value with no quotes ends at a comma, or before the next parameter.
-        let mut end = text.find(|c| is_separator(c)).unwrap_or(text.len());
+        let mut end = text.find(is_separator).unwrap_or(text.len());
         while text[end..].starts_with(' ') {
             let word = text[end + 1..].split(is_separator).next().unwrap_or_default();
             if word.contains('=') {

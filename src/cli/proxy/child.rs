@@ -10,22 +10,49 @@ use crate::cli::output::Outcome;
 use crate::listen::Variables;
 use crate::system::process::{cannot_run, raise_file_limit};
 
-/// As in a shell: 127 for a program that is not found, 126 for one that cannot be run, and 128
-/// plus the number of a signal that killed it.
-pub(super) async fn supervise(command: &[OsString], variables: &Variables) -> Outcome {
+/// How the program has ended.
+pub(in crate::cli) enum Ending {
+    /// As in a shell: 127 for a program that is not found, 126 for one that cannot be run, and 128
+    /// plus the number of a signal that killed it.
+    Status(ExitCode),
+    /// It has died of Ctrl-C.
+    Interrupted,
+}
+
+impl Ending {
+    pub(super) fn has_run(&self) -> bool {
+        !matches!(self, Self::Status(status) if [126, 127].map(ExitCode::from).contains(status))
+    }
+
+    /// Ends this process as the program ended, or returns the status for that. Call it after tidying up.
+    ///
+    /// After Ctrl-C, a shell stops its script only if the command itself has died of the signal. It
+    /// takes any exit status to mean that the command has dealt with it.
+    pub(in crate::cli) fn imitate(self) -> ExitCode {
+        match self {
+            Self::Status(status) => status,
+            Self::Interrupted => {
+                signals::die_of_interrupt();
+                ExitCode::from(130)
+            }
+        }
+    }
+}
+
+pub(super) async fn supervise(command: &[OsString], variables: &Variables) -> Outcome<Ending> {
     let (program, arguments) = command.split_first().ok_or("there is no command to run")?;
     let mut signals = signals::catch()?;
     let mut command = Command::new(program);
     crate::system::secrets::variables().iter().fold(&mut command, Command::env_remove);
     let mut child = match variables.apply(command.args(arguments)).spawn() {
         Ok(child) => child,
-        Err(error) => return Ok(cannot_run(program, &error)),
+        Err(error) => return Ok(Ending::Status(cannot_run(program, &error))),
     };
     // This comes after the start, so that the program keeps the limit that it would have had.
     raise_file_limit();
     loop {
         tokio::select! {
-            status = child.wait() => return Ok(ExitCode::from(signals::code(status?))),
+            status = child.wait() => return Ok(signals::ending(status?)),
             Some(signal) = signals.recv() => signals::pass_on(signal, &child),
         }
     }
@@ -74,9 +101,19 @@ mod signals {
         }
     }
 
-    pub(super) fn code(status: ExitStatus) -> u8 {
+    pub(super) fn ending(status: ExitStatus) -> Ending {
+        if status.signal() == Some(SIGINT) {
+            return Ending::Interrupted;
+        }
         let code = status.code().or(status.signal().map(|signal| 128 + signal));
-        code.and_then(|code| code.try_into().ok()).unwrap_or(1)
+        Ending::Status(code.and_then(|code| u8::try_from(code).ok()).unwrap_or(1).into())
+    }
+
+    pub(super) fn die_of_interrupt() {
+        // signal-hook aborts if the signal has no effect, as it has none on the first process.
+        if !rustix::process::getpid().is_init() {
+            signal_hook::low_level::emulate_default_handler(SIGINT).ok();
+        }
     }
 }
 
@@ -89,7 +126,9 @@ mod signals {
 
     pub(super) fn pass_on((): (), _: &tokio::process::Child) {}
 
-    pub(super) fn code(status: ExitStatus) -> u8 {
-        status.code().and_then(|code| code.try_into().ok()).unwrap_or(1)
+    pub(super) fn ending(status: ExitStatus) -> Ending {
+        Ending::Status(status.code().and_then(|code| u8::try_from(code).ok()).unwrap_or(1).into())
     }
+
+    pub(super) fn die_of_interrupt() {}
 }

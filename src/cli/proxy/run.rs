@@ -2,14 +2,13 @@
 
 use std::ffi::OsString;
 use std::net::Ipv4Addr;
-use std::process::ExitCode;
 use std::time::Duration;
 
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::child;
+use super::child::{self, Ending};
 use crate::admin::{self, Peer, Role};
 use crate::cli::output::{Outcome, note};
 use crate::cli::startup::{self, Started};
@@ -26,9 +25,13 @@ const UNUSED: &str = if cfg!(target_os = "linux") {
     "jarkeeper: no request came through. If the program made any, it ignores proxy variables: give it the URL of a --reverse listener"
 };
 
-pub(in crate::cli) async fn run(config: &Config, command: &[OsString], captures: bool) -> Outcome {
+pub(in crate::cli) async fn run(
+    config: &Config,
+    command: &[OsString],
+    captures: bool,
+) -> Outcome<Ending> {
     let mut settings = config.proxy_trusting(&own_roots())?;
-    settings.agent.upstream.either_loopback = captures;
+    settings.agent.upstream.is_for_capture = captures;
     let ca = config.ca()?;
     let (admission, login) = settings.admission.private(config.jar())?;
     settings.admission = admission;
@@ -68,18 +71,17 @@ pub(in crate::cli) async fn run(config: &Config, command: &[OsString], captures:
             })
         }
     };
-    let mut status = Ok(ExitCode::FAILURE);
+    let mut ending = Err("the program was not started".into());
     listen::serve(server.clone(), vec![(listener, Purpose::Forward)], async {
-        status = child::supervise(&command, &variables).await
+        ending = child::supervise(&command, &variables).await
     })
     .await;
-    let has_run =
-        status.as_ref().is_ok_and(|status| ![126, 127].map(ExitCode::from).contains(status));
+    let has_run = ending.as_ref().is_ok_and(Ending::has_run);
     if has_run && !captures && !server.has_had_client() {
         note(UNUSED);
     }
     drop(finish);
     timeout(RELAY_PATIENCE, watchers).await.ok();
     started.admin.store.close().await;
-    status
+    ending
 }

@@ -8,10 +8,11 @@ use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::{Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr};
 use redis::io::tcp::TcpSettings;
+use redis::io::tcp::socket2::TcpKeepalive;
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue,
-    IntoConnectionInfo, Pipeline, RedisConnectionInfo, RedisError, RedisResult, TlsCertificates,
-    Value, cmd,
+    AsyncConnectionConfig, Client, ClientTlsConfig, Cmd, ConnectionAddr, ConnectionInfo,
+    FromRedisValue, IntoConnectionInfo, Pipeline, RedisConnectionInfo, RedisError, RedisResult,
+    TlsCertificates, Value, cmd,
 };
 use tokio::time::timeout;
 
@@ -19,6 +20,8 @@ use super::url::RedisUrl;
 
 const CONNECT_TIME: Duration = Duration::from_secs(1);
 const RESPONSE_TIME: Duration = Duration::from_secs(2);
+/// Firewalls and load balancers forget a connection that is silent for a few minutes.
+const KEEP_ALIVE: Duration = Duration::from_mins(1);
 
 type Address = (String, u16);
 
@@ -26,7 +29,7 @@ type Address = (String, u16);
 pub(super) enum Connection {
     /// With its address.
     Single(MultiplexedConnection, Address),
-    /// It mends itself.
+    /// It follows the slots by itself.
     Cluster(ClusterConnection),
 }
 
@@ -152,11 +155,7 @@ impl<'a> Sentinels<'a> {
             if result.is_ok() {
                 break;
             }
-            let login = self
-                .url
-                .sentinel_password
-                .iter()
-                .fold(RedisConnectionInfo::default(), RedisConnectionInfo::set_password);
+            let login = credentials(&self.url.sentinel_user, &self.url.sentinel_password);
             result = match in_time(connect(self.url, info(self.url, address, login)?)).await {
                 Ok(connection) => {
                     self.open = Some(connection);
@@ -214,10 +213,19 @@ async fn cluster(url: &RedisUrl) -> RedisResult<ClusterConnection> {
 }
 
 fn login(url: &RedisUrl) -> RedisConnectionInfo {
+    credentials(&url.user, &url.password).set_db(url.database)
+}
+
+fn credentials(user: &Option<String>, password: &Option<String>) -> RedisConnectionInfo {
     // CLIENT SETINFO would be one more command for an ACL to allow, or to log.
-    let login = RedisConnectionInfo::default().set_skip_set_lib_name().set_db(url.database);
-    let login = url.user.iter().fold(login, RedisConnectionInfo::set_username);
-    url.password.iter().fold(login, RedisConnectionInfo::set_password)
+    let mut login = RedisConnectionInfo::default().set_skip_set_lib_name();
+    if let Some(user) = user {
+        login = login.set_username(user);
+    }
+    if let Some(password) = password {
+        login = login.set_password(password);
+    }
+    login
 }
 
 fn info(
@@ -238,11 +246,19 @@ fn info(
 }
 
 fn certificates(url: &RedisUrl) -> Option<TlsCertificates> {
-    url.ca.clone().map(|pem| TlsCertificates { client_tls: None, root_cert: Some(pem) })
+    if url.ca.is_none() && url.identity.is_none() {
+        return None;
+    }
+    let client_tls = url
+        .identity
+        .clone()
+        .map(|pem| ClientTlsConfig { client_cert: pem.clone(), client_key: pem });
+    Some(TlsCertificates { client_tls, root_cert: url.ca.clone() })
 }
 
 fn tcp() -> TcpSettings {
-    TcpSettings::default().set_nodelay(true)
+    let probes = TcpKeepalive::new().with_time(KEEP_ALIVE);
+    TcpSettings::default().set_nodelay(true).set_keepalive(probes)
 }
 
 async fn in_time<T>(work: impl Future<Output = RedisResult<T>>) -> RedisResult<T> {

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, cmd};
+use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, ServerError, cmd};
 use tokio::time::Instant;
 
 use super::connect::{Connection, Sentinels};
@@ -17,6 +17,8 @@ use crate::store::error::StoreError;
 
 /// How long a failure to connect answers for later callers too.
 const REST: Duration = Duration::from_millis(100);
+/// How long a failure to renew a cluster's connections stops further tries.
+const CLUSTER_REST: Duration = Duration::from_secs(5);
 const ASK_SENTINEL_EVERY: Duration = Duration::from_millis(50);
 const REPLICA_PATIENCE_MS: u32 = 500;
 
@@ -86,26 +88,57 @@ impl Link {
     where
         F: Future<Output = RedisResult<T>>,
     {
-        let mut may_repeat = true;
-        loop {
-            let connection = self.connection().await?;
-            let error = match work(connection.clone()).await {
-                Ok(answer) => return Ok(answer),
-                Err(error) => error,
-            };
-            // A master that has become a replica is as good as gone.
-            let is_replica = error.clone().into_server_errors().is_some_and(|errors| {
-                errors.iter().any(|(_, error)| {
-                    error.code() == "READONLY"
-                        || error.details().is_some_and(|it| it.starts_with("WAIT cannot be used"))
-                })
-            });
-            let is_dead = matches!(*connection, Connection::Single(..))
-                && (error.is_io_error() || error.is_unrecoverable_error() || is_replica);
-            self.current.lock().take_if(|current| is_dead && Arc::ptr_eq(current, &connection));
-            if !is_dead || error.is_timeout() || !std::mem::take(&mut may_repeat) {
-                return Err(self.explain(&error));
+        let connection = self.connection().await?;
+        let error = match work(connection.clone()).await {
+            Ok(answer) => return Ok(answer),
+            Err(error) => error,
+        };
+        if !self.give_up_if_dead(&connection, &error) || error.is_timeout() {
+            return Err(self.explain(&error));
+        }
+        tracing::debug!("a connection to Redis was dead, so the command is sent again");
+        if let Connection::Cluster(_) = *connection {
+            Box::pin(self.renew_cluster(&connection)).await;
+        }
+        let connection = self.connection().await?;
+        work(connection.clone()).await.map_err(|error| {
+            self.give_up_if_dead(&connection, &error);
+            self.explain(&error)
+        })
+    }
+
+    /// Returns whether `error` shows that the connection, or one of a cluster's, is dead.
+    fn give_up_if_dead(&self, connection: &Arc<Connection>, error: &RedisError) -> bool {
+        if let Connection::Cluster(_) = **connection {
+            return error.is_io_error() || error.kind() == ErrorKind::ClusterConnectionNotFound;
+        }
+        // A master that has become a replica is as good as gone.
+        let is_replica = has_server_error(error, |error| {
+            error.code() == "READONLY"
+                || error.details().is_some_and(|it| it.starts_with("WAIT cannot be used"))
+        });
+        let is_dead = error.is_io_error() || error.is_unrecoverable_error() || is_replica;
+        if is_dead {
+            self.current.lock().take_if(|current| Arc::ptr_eq(current, connection));
+        }
+        is_dead
+    }
+
+    /// Replaces all of a cluster's connections, as is needed once Redis has closed the idle ones. The
+    /// crate mends only one at each try. `old` stays if that fails, since it may still reach other
+    /// nodes than the URL's.
+    async fn renew_cluster(&self, old: &Arc<Connection>) {
+        let mut failure = self.connecting.lock().await;
+        let is_current = self.current.lock().as_ref().is_some_and(|it| Arc::ptr_eq(it, old));
+        if !is_current || failure.as_ref().is_some_and(|(_, when)| when.elapsed() < CLUSTER_REST) {
+            return;
+        }
+        match self.connect().await {
+            Ok(connection) => {
+                self.connections.fetch_add(1, Relaxed);
+                *self.current.lock() = Some(Arc::new(connection));
             }
+            Err(error) => *failure = Some((error, Instant::now())),
         }
     }
 
@@ -140,7 +173,7 @@ impl Link {
             }
             Ok((connection, found))
         };
-        match check.await.map_err(|error: RedisError| self.explain(&error))? {
+        match check.await.map_err(|error: RedisError| self.explain_failure_to_connect(&error))? {
             (_, Some(found)) if found != FORMAT => {
                 Err(StoreError::NewerRedis(self.url.prefix.clone()))
             }
@@ -148,9 +181,25 @@ impl Link {
         }
     }
 
+    /// In TLS 1.3 a server judges the client after the handshake, so all that we may see is a hang-up.
+    fn explain_failure_to_connect(&self, error: &RedisError) -> StoreError {
+        let text = error.to_string();
+        let has_hung_up = text.contains("received fatal alert")
+            || (error.is_connection_dropped() && !text.contains("certificate"));
+        if self.url.tls && has_hung_up && !error.is_connection_refusal() {
+            let detail = "it hung up, as it does for a missing or wrong client certificate. Give one \
+                with the URL's `cert` and `key`";
+            return StoreError::Redis { hosts: self.url.to_string(), detail: detail.into() };
+        }
+        self.explain(error)
+    }
+
     /// Redis quotes the arguments of a command that it does not know, and the crate an answer that
     /// it cannot read. Either may hold a cookie.
     fn explain(&self, error: &RedisError) -> StoreError {
+        if has_server_error(error, |error| error.code() == "TRYAGAIN") {
+            return StoreError::SlotIsMoving;
+        }
         let detail = match error.kind() {
             ErrorKind::Parse | ErrorKind::UnexpectedReturnType => {
                 "an answer that cannot be read".into()
@@ -159,6 +208,11 @@ impl Link {
         };
         StoreError::Redis { hosts: self.url.to_string(), detail }
     }
+}
+
+fn has_server_error(error: &RedisError, is_it: impl Fn(&ServerError) -> bool) -> bool {
+    let errors = error.clone().into_server_errors();
+    errors.is_some_and(|errors| errors.iter().any(|(_, error)| is_it(error)))
 }
 
 /// After a planned failover, the old master goes on taking writes for some seconds, and then loses them.

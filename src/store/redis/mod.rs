@@ -46,6 +46,8 @@ const IN_KEY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_
 
 const READ: &str = include_str!("read.lua");
 const WRITE: &str = include_str!("write.lua");
+const NOTE_INSIDE: &str = include_str!("inside.lua");
+const WRITE_INSIDE: &str = concat!(include_str!("write.lua"), include_str!("inside.lua"));
 const SAVE_USES: &str = "if redis.call('HGET', KEYS[1], 'version') == ARGV[1] then
     for i = 2, #ARGV, 2 do
         if (tonumber(redis.call('HGET', KEYS[1], ARGV[i])) or 0) < tonumber(ARGV[i + 1]) then
@@ -153,7 +155,8 @@ impl Redis {
     }
 
     async fn serve_reads(self: Arc<Self>, name: JarName, slot: Arc<Slot>) {
-        while let Some(replies) = slot.reads.next_group() {
+        let mut reads = slot.reads.serve();
+        while let Some(replies) = reads.next_group() {
             let known = slot.latest.lock().clone();
             let newer = self.link.ask(&self.read_command(&name, &known)).await;
             let snapshot = newer.and_then(|newer| self.catch_up(&name, &slot, known, newer));
@@ -164,7 +167,8 @@ impl Redis {
     }
 
     async fn serve_edits(self: Arc<Self>, name: JarName, slot: Arc<Slot>) {
-        while let Some(mut jobs) = slot.edits.next_group() {
+        let mut edits = slot.edits.serve();
+        while let Some(mut jobs) = edits.next_group() {
             let committed = self.commit(&name, &slot, &mut jobs).await;
             jobs.into_iter().for_each(|job| job.finish(committed.clone()));
         }
@@ -188,14 +192,12 @@ impl Redis {
                 [] if self.replicated.is_none() => known.version.clone(),
                 _ => new_version()?,
             };
-            let command = if version == known.version {
-                self.read_command(name, &known)
+            let answer = if version == known.version {
+                self.link.ask(&self.read_command(name, &known)).await?
             } else {
-                self.write_command(name, [&known.version, &version], &jar, &changes)?
-            };
-            let answer = match self.replicated.as_ref().filter(|_| version != known.version) {
-                Some(link) => link.ask_and_replicate(&command).await?,
-                None => self.link.ask(&command).await?,
+                let arguments =
+                    self.write_arguments(name, [&known.version, &version], &jar, &changes)?;
+                self.write(name, &arguments).await?
             };
             match answer {
                 None => {
@@ -212,6 +214,44 @@ impl Redis {
             }
         }
         Err(StoreError::Busy)
+    }
+
+    /// Runs write.lua. Returns the jar if it has another version than the write was made on.
+    async fn write(
+        &self,
+        name: &JarName,
+        arguments: &[String],
+    ) -> Result<Option<Fields>, StoreError> {
+        let jar = self.jar_key(name);
+        let (owner, member) = name.split();
+        if member.is_none() {
+            return self.run_durably(WRITE, &[&jar], arguments).await;
+        }
+        let inside = self.siblings_key(owner);
+        match self.run_durably(WRITE_INSIDE, &[&jar, &inside], arguments).await {
+            Err(StoreError::SlotIsMoving) => {}
+            result => return result,
+        }
+        // While a cluster moves a slot, two of its keys may be on different nodes.
+        let newer = self.run_durably(WRITE, &[&jar], arguments).await?;
+        if newer.is_none() {
+            self.run_durably(NOTE_INSIDE, &[&inside], &arguments[..6]).await?;
+        }
+        Ok(newer)
+    }
+
+    /// Runs a script that writes, and waits for as many replicas as the URL asks for.
+    async fn run_durably(
+        &self,
+        script: &str,
+        keys: &[&String],
+        arguments: &[String],
+    ) -> Result<Option<Fields>, StoreError> {
+        let command = cmd("EVAL").arg(script).arg(keys.len()).arg(keys).arg(arguments).take();
+        match &self.replicated {
+            Some(link) => link.ask_and_replicate(&command).await,
+            None => self.link.ask(&command).await,
+        }
     }
 
     pub(super) async fn names(&self, listing: &Listing) -> Result<Vec<JarName>, StoreError> {
@@ -399,36 +439,39 @@ impl Redis {
         cmd("EVAL").arg(READ).arg(1).arg(self.jar_key(name)).arg(&known.version).take()
     }
 
-    fn write_command(
+    fn write_arguments(
         &self,
         name: &JarName,
-        versions: [&String; 2],
+        [old_version, new_version]: [&String; 2],
         jar: &Jar,
         changes: &[Change],
-    ) -> Result<Cmd, StoreError> {
-        let (owner, member) = name.split();
+    ) -> Result<Vec<String>, StoreError> {
+        let (_, member) = name.split();
         let now = now();
-        let mut command = cmd("EVAL");
         let lifetime =
             self.end_of(jar).map(|end| end.since(now).as_millis().clamp(1, 1 << 48).to_string());
-        command
-            .arg(WRITE)
-            .arg(2)
-            .arg(self.jar_key(name))
-            .arg(self.siblings_key(owner))
-            .arg(&versions[..]);
-        command.arg(jar.last_used().unix_millis()).arg(member.unwrap_or_default());
-        command.arg(now.unix_millis()).arg(lifetime.unwrap_or_default()).arg(self.idle_mark());
+        let mut arguments = vec![
+            old_version.clone(),
+            new_version.clone(),
+            jar.last_used().unix_millis().to_string(),
+            member.unwrap_or_default().into(),
+            now.unix_millis().to_string(),
+            lifetime.unwrap_or_default(),
+            self.idle_mark(),
+        ];
         for change in changes {
             match change {
                 Change::Put(cookie) => {
-                    command.arg(cookie.sequence).arg(fields::write(name, cookie, &self.sealer)?)
+                    let fields = fields::write(name, cookie, &self.sealer)?;
+                    arguments.extend([cookie.sequence.to_string(), fields]);
                 }
-                Change::Delete { sequence } => command.arg(sequence).arg(""),
-                Change::Jar => continue,
-            };
+                Change::Delete { sequence } => {
+                    arguments.extend([sequence.to_string(), String::new()])
+                }
+                Change::Jar => {}
+            }
         }
-        Ok(command)
+        Ok(arguments)
     }
 
     fn uses_command(

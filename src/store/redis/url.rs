@@ -17,6 +17,7 @@ pub(crate) struct RedisUrl {
     pub(super) prefix: String,
     /// The name under which sentinels know the master.
     pub(super) sentinel: Option<String>,
+    pub(super) sentinel_user: Option<String>,
     pub(super) sentinel_password: Option<String>,
     /// How many replicas must have a write before it counts.
     pub(super) replicas: u8,
@@ -24,6 +25,11 @@ pub(crate) struct RedisUrl {
     pub ca: Option<Vec<u8>>,
     /// The file that `ca` is to be read from.
     pub ca_file: Option<PathBuf>,
+    /// Our client certificate and its key, as PEM.
+    pub identity: Option<Vec<u8>>,
+    /// The files that `identity` is to be read from. With no `key_file`, the first has both.
+    pub cert_file: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
 }
 
 /// The URL may hold a password, so this never quotes it.
@@ -36,9 +42,11 @@ pub(crate) enum UrlError {
     #[error("a prefix has letters, digits, -, _, . and : alone")]
     Prefix,
     #[error(
-        "the options are prefix, replicas (a number), sentinel, sentinel_password and, with rediss://, ca"
+        "the options are prefix, replicas (a number), sentinel, sentinel_user, sentinel_password and, with rediss://, ca, cert and key"
     )]
     Option,
+    #[error("`key` needs `cert`, and `sentinel_user` needs `sentinel_password`")]
+    Incomplete,
 }
 
 impl RedisUrl {
@@ -69,12 +77,21 @@ impl RedisUrl {
             },
             prefix: "jarkeeper".into(),
             sentinel: None,
+            sentinel_user: None,
             sentinel_password: None,
             replicas: 0,
             ca: None,
             ca_file: None,
+            identity: None,
+            cert_file: None,
+            key_file: None,
         };
         first.query_pairs().try_for_each(|(name, value)| url.set(&name, value.into()))?;
+        if (url.key_file.is_some() && url.cert_file.is_none())
+            || (url.sentinel_user.is_some() && url.sentinel_password.is_none())
+        {
+            return Err(UrlError::Incomplete);
+        }
         let usual_port = if url.sentinel.is_some() { 26379 } else { 6379 };
         for one in &urls {
             let host = one.host_str().filter(|host| !host.is_empty()).ok_or(UrlError::Form)?;
@@ -90,9 +107,12 @@ impl RedisUrl {
             "prefix" if !value.is_empty() && value.chars().all(is_plain) => self.prefix = value,
             "prefix" => return Err(UrlError::Prefix),
             "sentinel" => self.sentinel = Some(value),
+            "sentinel_user" => self.sentinel_user = Some(value),
             "sentinel_password" => self.sentinel_password = Some(value),
             "replicas" => self.replicas = value.parse().map_err(|_| UrlError::Option)?,
             "ca" if self.tls => self.ca_file = Some(value.into()),
+            "cert" if self.tls => self.cert_file = Some(value.into()),
+            "key" if self.tls => self.key_file = Some(value.into()),
             _ => return Err(UrlError::Option),
         }
         Ok(())

@@ -1,7 +1,6 @@
 -- Applies changes to a jar if it still has the version that they were made on, else returns the jar.
-local jar, siblings = KEYS[1], KEYS[2]
-local old, new, used, member = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
-local now, lifetime = tonumber(ARGV[5]), tonumber(ARGV[6])
+local jar = KEYS[1]
+local old, new, used, lifetime = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[6])
 
 local version = redis.call('HGET', jar, 'version') or ''
 if version == new then
@@ -24,16 +23,3 @@ else
   end
   if lifetime then redis.call('PEXPIRE', jar, ARGV[6]) else redis.call('PERSIST', jar) end
 end
-
--- The jars inside one owner's, each scored by when it expires.
-if member ~= '' then
-  redis.call('ZADD', siblings, new == '' and 0 or lifetime and now + lifetime or 'inf', member)
-  redis.call('ZREMRANGEBYSCORE', siblings, 0, ARGV[5])
-  local last = redis.call('ZRANGE', siblings, -1, -1, 'WITHSCORES')[2]
-  if last == 'inf' then
-    redis.call('PERSIST', siblings)
-  elseif last then
-    redis.call('PEXPIRE', siblings, string.format('%.0f', last - now))
-  end
-end
-return false

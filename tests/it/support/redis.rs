@@ -60,6 +60,24 @@ impl Redis {
         Some(nodes)
     }
 
+    /// Starts a replica of this node of a cluster.
+    pub fn with_cluster_replica(&self) -> Self {
+        let bus = free_port();
+        let options = format!("--cluster-enabled yes --cluster-port {bus} --masterauth {PASSWORD}");
+        let replica = Self::start(&options).unwrap();
+        self.cli("config set repl-diskless-sync-delay 0");
+        self.cli(&format!("cluster meet 127.0.0.1 {} {bus}", replica.port));
+        replica.wait_for(&format!("cluster replicate {}", self.cli("cluster myid")), "OK");
+        // A replica is among the slots' nodes only once it has copied something.
+        wait("the replica to be listed", || {
+            for key in ["a", "b", "c"] {
+                self.cli(&format!("set {key} 1"));
+            }
+            self.cli("cluster slots").contains(&replica.port.to_string())
+        });
+        replica
+    }
+
     pub fn url(&self) -> String {
         format!("redis://:{PASSWORD}@127.0.0.1:{}", self.port)
     }

@@ -1,12 +1,13 @@
 //! "Copy as cURL", in the quoting of a POSIX shell or of Windows. It is parsed, and never run.
 
 use std::iter::Peekable;
+use std::sync::Arc;
 
 use url::Url;
 
-use super::file::{CookieFile, FileError, lines};
-use super::headers::sent_to;
+use super::headers::PastedHeader;
 use crate::cookie::starts_with_ignore_case;
+use crate::formats::file::{CookieFile, FileError, MAX_ENTRIES, lines};
 
 /// The options whose value could pass for the request's URL.
 const WITH_URL: [&str; 12] = [
@@ -26,7 +27,7 @@ const WITH_URL: [&str; 12] = [
 
 type Word = Vec<u8>;
 
-pub(super) fn fits(bytes: &[u8]) -> bool {
+pub(in crate::formats) fn fits(bytes: &[u8]) -> bool {
     lines(bytes).next().is_some_and(|(text, _)| {
         ["curl ", "curl.exe "]
             .iter()
@@ -35,7 +36,7 @@ pub(super) fn fits(bytes: &[u8]) -> bool {
 }
 
 /// There may be several commands, as from "Copy all as cURL".
-pub(super) fn read(bytes: &[u8]) -> Result<CookieFile, FileError> {
+pub(in crate::formats) fn read(bytes: &[u8]) -> Result<CookieFile, FileError> {
     let is_windows = lines(bytes)
         .any(|(text, _)| matches!(text.trim_ascii().last(), Some(b'^' | b'`')))
         || bytes
@@ -44,24 +45,28 @@ pub(super) fn read(bytes: &[u8]) -> Result<CookieFile, FileError> {
             .nth(1)
             .is_some_and(|rest| rest.trim_ascii_start().starts_with(b"^\""));
     let words = if is_windows { windows_words(&without_carets(bytes)) } else { posix_words(bytes) };
-    let words = words.ok_or(FileError::Curl("that ends inside quotes. Copy all of it"))?;
-    let mut requests = Vec::new();
+    let words = words
+        .ok_or(FileError::Command("a curl command that ends inside quotes. Copy all of it"))?;
+    let mut pasted = Vec::new();
     for command in words
         .split(|word| word.eq_ignore_ascii_case(b"curl") || word.eq_ignore_ascii_case(b"curl.exe"))
     {
         let (url, headers) = arguments(command);
-        if !headers.is_empty() {
-            requests
-                .push((url.ok_or(FileError::Curl("with no http:// or https:// URL"))?, headers));
+        let url = url.map(Arc::new);
+        for header in headers {
+            let url = url
+                .clone()
+                .ok_or(FileError::Command("a curl command with no http:// or https:// URL"))?;
+            pasted.push(PastedHeader { url, value: header.into(), line: 1 });
+            if pasted.len() > MAX_ENTRIES {
+                return Err(FileError::TooMany("cookies"));
+            }
         }
     }
-    let entries = requests
-        .iter()
-        .flat_map(|(url, headers)| headers.iter().flat_map(move |header| sent_to(url, header, 1)));
-    match CookieFile::of("curl", entries) {
-        file if file.entries.is_empty() => {
-            Err(FileError::Curl("that sends no cookie. Copy a request from after the login"))
-        }
+    match PastedHeader::into_file("curl", &pasted) {
+        file if file.entries.is_empty() => Err(FileError::Command(
+            "a curl command that sends no cookie. Copy a request from after the login",
+        )),
         file => Ok(file),
     }
 }

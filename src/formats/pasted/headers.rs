@@ -1,15 +1,16 @@
 //! Cookie and Set-Cookie headers, with or without their names and the heads around them, and
 //! `document.cookie`.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use url::Url;
 
-use super::file::{CookieFile, Entry, FileError, Flaw, Hints, MAX_ENTRIES, lines};
-use super::player::{Player, refusal};
 use crate::cookie::{
     Access, Cookie, Host, Rules, Scope, pairs_in, split_pair, starts_with_ignore_case,
 };
+use crate::formats::file::{CookieFile, Entry, FileError, Flaw, Hints, MAX_ENTRIES, lines};
+use crate::formats::player::{Player, refusal};
 
 const ATTRIBUTES: [&str; 9] = [
     "domain",
@@ -24,6 +25,32 @@ const ATTRIBUTES: [&str; 9] = [
 ];
 const NO_COOKIE: &str = "Its headers leave no cookie.";
 
+/// The Cookie header of a request that the user has copied.
+pub(super) struct PastedHeader {
+    pub url: Arc<Url>,
+    pub value: Vec<u8>,
+    pub line: usize,
+}
+
+impl PastedHeader {
+    pub(super) fn into_file(format: &'static str, headers: &[Self]) -> CookieFile {
+        let mut file = CookieFile::of(format, std::iter::empty());
+        for header in headers {
+            header.add_to(&mut file);
+        }
+        file
+    }
+
+    /// It stops at one entry more than a file may have.
+    pub(super) fn add_to(&self, file: &mut CookieFile) {
+        let room = (MAX_ENTRIES + 1).saturating_sub(file.entries.len());
+        for (name, value) in pairs_in(&self.value).map(split_pair).take(room) {
+            file.note_sent(&self.url, name);
+            file.entries.push(Entry { line: self.line, cookie: for_url(&self.url, name, value) });
+        }
+    }
+}
+
 enum Line<'a> {
     Cookie(&'a [u8]),
     SetCookie(&'a [u8]),
@@ -32,22 +59,27 @@ enum Line<'a> {
     Other,
 }
 
-pub(super) fn has_response(bytes: &[u8]) -> bool {
+pub(in crate::formats) fn has_response(bytes: &[u8]) -> bool {
     lines(bytes).any(|(text, _)| matches!(named(unmarked(text)), Line::SetCookie(_) | Line::Status))
 }
 
-pub(super) fn fits(bytes: &[u8]) -> bool {
+pub(in crate::formats) fn fits(bytes: &[u8]) -> bool {
     let texts = || lines(bytes).map(|(text, _)| unmarked(text));
     texts().any(|text| matches!(named(text), Line::Cookie(_)))
         || texts().all(|text| bare(text).is_some())
 }
 
-pub(super) fn read(bytes: &[u8], hints: &Hints, rules: &Rules) -> Result<CookieFile, FileError> {
+pub(in crate::formats) fn read(
+    bytes: &[u8],
+    hints: &Hints,
+    rules: &Rules,
+) -> Result<CookieFile, FileError> {
     let now = SystemTime::now().into();
     let mut player = Player::new(rules);
     let mut url = hints.url.clone();
     let mut location = None;
     let mut count = 0;
+    let mut sent = CookieFile::of("headers", std::iter::empty());
     let is_all_bare =
         !has_response(bytes) && lines(bytes).all(|(text, _)| bare(unmarked(text)).is_some());
     let mut follows_name = false;
@@ -60,12 +92,13 @@ pub(super) fn read(bytes: &[u8], hints: &Hints, rules: &Rules) -> Result<CookieF
             .any(|name| text.eq_ignore_ascii_case(name.as_bytes()));
         match line {
             Line::Cookie(header) => {
-                for Entry { cookie, .. } in
-                    sent_to(url.as_ref().ok_or(FileError::NeedsUrl)?, header, number)
-                        .take(MAX_ENTRIES + 1)
-                {
+                let url = Arc::new(url.clone().ok_or(FileError::NeedsUrl)?);
+                PastedHeader { url, value: header.into(), line: number }.add_to(&mut sent);
+                for Entry { cookie, .. } in sent.entries.drain(..) {
                     count += 1;
-                    cookie.into_iter().for_each(|cookie| player.offer(&cookie, number, now));
+                    if let Ok(cookie) = cookie {
+                        player.offer(&cookie, number, now);
+                    }
                 }
             }
             Line::SetCookie(line) if !line.is_empty() => {
@@ -93,22 +126,16 @@ pub(super) fn read(bytes: &[u8], hints: &Hints, rules: &Rules) -> Result<CookieF
     let file = player.finish("headers");
     match count {
         0 => Err(FileError::NoHeader),
-        _ => Ok(CookieFile { hint: file.entries.is_empty().then_some(NO_COOKIE), ..file }),
+        _ => Ok(CookieFile {
+            hint: file.entries.is_empty().then(|| NO_COOKIE.into()),
+            sent_names: sent.sent_names,
+            ..file
+        }),
     }
 }
 
-/// The pairs of a Cookie header. It tells no scope, so each gets the narrowest that fits.
-pub(super) fn sent_to<'a>(
-    url: &'a Url,
-    header: &'a [u8],
-    line: usize,
-) -> impl Iterator<Item = Entry> + 'a {
-    pairs_in(header)
-        .map(split_pair)
-        .map(move |(name, value)| Entry { line, cookie: for_url(url, name, value) })
-}
-
-pub(super) fn for_url(url: &Url, name: &[u8], value: &[u8]) -> Result<Cookie, Flaw> {
+/// One pair of a Cookie header. The header tells no scope, so the pair gets the narrowest that fits.
+pub(in crate::formats) fn for_url(url: &Url, name: &[u8], value: &[u8]) -> Result<Cookie, Flaw> {
     let host = Host::of_url(url).ok_or("Its URL has no valid host.")?;
     // A prefixed name can have come only from what a browser takes for secure, such as localhost.
     let secure = matches!(url.scheme(), "https" | "wss")
