@@ -7,6 +7,7 @@ use std::time::SystemTime;
 use rustls::pki_types::CertificateDer;
 
 use super::error::ApiError;
+use crate::agent::Agent;
 use crate::cookie::{Jar, Timestamp};
 use crate::listen::Server;
 use crate::rules::Policy;
@@ -17,6 +18,8 @@ use crate::system::reloadable::Reloadable;
 pub(crate) struct Admin {
     pub store: Arc<Store>,
     pub policy: Arc<Reloadable<Policy>>,
+    /// `None` in a command's own process, which sends no request.
+    pub agent: Option<Arc<Agent>>,
 }
 
 /// What only a process with a proxy has.

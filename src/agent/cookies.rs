@@ -94,6 +94,22 @@ impl JarAccess<'_> {
         self.store.update(self.name, edit).await
     }
 
+    /// Removes a token from the jar, and returns its value. No other caller gets the same one.
+    pub(super) async fn take_token(
+        &self,
+        key: &SessionKey,
+        name: &str,
+    ) -> Result<Option<String>, StoreError> {
+        let (key, name) = (key.clone(), name.to_owned());
+        let now = SystemTime::now().into();
+        let take = move |jar: &mut Jar| {
+            let mut value = None;
+            SessionRecord::edit(jar, &key, now, |record| value = record.tokens.remove(&name));
+            value
+        };
+        self.store.update(self.name, take).await
+    }
+
     /// Stores the tokens that a response has renewed, unless they are for a session that is over.
     pub(super) async fn store_tokens(
         &self,

@@ -19,7 +19,7 @@ use super::tokens::{
 };
 use crate::cookie::{Jar, Timestamp};
 use crate::observe::{Event, Events, RequestEvent};
-use crate::rules::{LoginRule, Policy, SiteRule};
+use crate::rules::{LoginRule, Policy, SiteRule, Token};
 use crate::store::{SessionRecord, StoreError};
 use crate::upstream::{Download, Downstream, Origin, Upload, Upstream};
 use crate::wire::take_headers;
@@ -165,10 +165,26 @@ impl<'a> Fetcher<'a> {
         let tokens = context.tokens(self.jar.name, &request.origin);
         Ok(Credentials {
             session: context.session().clone(),
-            tokens: tokens.values(&cookie_header),
+            tokens: tokens.stored_values(&cookie_header, &request.head),
             challenge: self.challenge_to_answer(&context.rule, &tokens).await?.map(Into::into),
             cookie_header,
         })
+    }
+
+    /// Whether `request` would get `token`, if the token had a value.
+    pub(super) fn would_add(&self, token: &Token, request: &OutboundRequest) -> bool {
+        let context = self.context_of(request);
+        let tokens = context.tokens(self.jar.name, &request.origin);
+        tokens.for_method(&request.head.method).any(|own| std::ptr::eq(own, token))
+    }
+
+    /// Stores Set-Cookie `lines` as if they were in the response to `request`.
+    pub(super) async fn set_cookies(
+        &self,
+        request: &OutboundRequest,
+        mut lines: HeaderMap,
+    ) -> Result<(), FetchError> {
+        self.jar.store_cookies(&self.context_of(request).into(), &mut lines, None).await
     }
 
     /// Whether `rule` is the login rule for `request`.
@@ -187,7 +203,7 @@ impl<'a> Fetcher<'a> {
         upload: &Upload,
         added: &mut Added,
     ) -> Result<Option<Upload>, StoreError> {
-        let (values, new_body) = tokens.apply(head, upload).await;
+        let (values, new_body) = tokens.apply(head, upload, self.requester.login.is_some()).await;
         added.tokens = values;
         let stored = self.challenge_to_answer(site, tokens).await?;
         let (Some(stored), Some((rule, account))) = (stored, site.account_for(self.jar.name))
@@ -298,7 +314,9 @@ impl<'a> Fetcher<'a> {
 impl Added {
     /// Whether the request had nothing at all from the jar.
     pub(super) fn is_empty(&self) -> bool {
-        self.cookies == 0 && self.tokens.is_empty() && self.challenge.is_none()
+        self.cookies == 0
+            && self.tokens.iter().all(|token| !token.is_secret)
+            && self.challenge.is_none()
     }
 
     /// The names of the tokens, for people.

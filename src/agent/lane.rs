@@ -24,6 +24,8 @@ pub(super) struct Lane {
     pub queue: Mutex<()>,
     /// The jar's pages take turns here before they compete with other jars' for a parser.
     pub parser_queue: Mutex<()>,
+    /// A request holds this while it has a token that is good once.
+    pub token_turn: Mutex<()>,
     /// A login holds this, and new requests wait at it.
     door: RwLock<()>,
     /// Each request holds this until the head of its response has been dealt with.

@@ -18,15 +18,15 @@ mod shared;
 mod tests;
 mod tokens;
 mod user_agent;
+mod values;
 
 pub(crate) use account::{AccountStatus, LoginResult};
 pub(crate) use attempt::LoginAttempt;
 pub(crate) use context::{CookieContext, Page};
 pub(crate) use error::FetchError;
-pub(crate) use login::{
-    CommandRunner, LoginCommand, LoginError, Proof, Trace, TraceLine, check_secrets,
-};
+pub(crate) use login::{CommandRunner, LoginCommand, Proof, Trace, TraceLine};
 #[cfg(any(fuzzing, test))]
 pub(crate) use page::read_any_page;
 pub(crate) use request::{ClientPresence, OutboundRequest, Requester, Target};
 pub(crate) use user_agent::{Agent, AgentSettings};
+pub(crate) use values::{ValueError, check_secrets, compile, is_function};

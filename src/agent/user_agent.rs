@@ -2,9 +2,13 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
 use http::header::USER_AGENT;
 use http::{HeaderValue, Method, Response};
+use tokio::time::timeout;
 use url::Url;
 
 use super::account::{AccountStatus, Gates, LoginResult};
@@ -18,9 +22,12 @@ use super::session::Sessions;
 use super::tokens::NonceCounts;
 use crate::observe::Observers;
 use crate::rules::{Account, LoginRule, Policy, SiteRule};
-use crate::store::{JarName, Store, StoreError};
+use crate::store::{JarName, Listing, Store, StoreError};
 use crate::system::reloadable::Reloadable;
 use crate::upstream::{self, Download, Upload, Upstream};
+
+const LOGOUTS_AT_ONCE: usize = 32;
+const TIME_FOR_LOGOUTS: Duration = Duration::from_secs(6);
 
 pub(crate) struct AgentSettings {
     pub policy: Policy,
@@ -114,6 +121,63 @@ impl Agent {
         url: &Url,
         trace: &Trace,
     ) -> Result<Proof, LoginError> {
+        let log_in = async |context: LoginContext<'_>| {
+            self.sessions.logins.log_in_by_hand(context, trace).await
+        };
+        self.on_own_behalf(policy, site, jar, url, log_in).await?
+    }
+
+    /// Gives back those of `jar`'s sessions that `is_ending` picks by their rule.
+    pub(crate) async fn log_out(&self, jar: &JarName, is_ending: impl Fn(&LoginRule) -> bool) {
+        let policy = self.policy.get();
+        let mut logouts = Vec::new();
+        for site in policy.sites.rules() {
+            if let Some((rule, _)) = site.account_for(jar)
+                && let Some(home) = &rule.home
+                && !rule.logout.is_empty()
+                && is_ending(rule)
+            {
+                let log_out =
+                    async |context: LoginContext<'_>| self.sessions.logins.log_out(context).await;
+                logouts.push(self.on_own_behalf(&policy, site, jar, home, log_out));
+            }
+        }
+        join_all(logouts).await;
+    }
+
+    /// Gives back every session, if the store is about to lose them with this process.
+    pub(crate) async fn log_out_before_exit(&self) {
+        if self.store.outlives_process() || !self.policy.get().sites.have_logout() {
+            return;
+        }
+        let everything = Listing { limit: usize::MAX, ..Listing::default() };
+        let jars = self.store.names(everything).await.unwrap_or_default();
+        let logouts = stream::iter(&jars)
+            .for_each_concurrent(LOGOUTS_AT_ONCE, |jar| self.log_out(jar, |_| true));
+        if timeout(TIME_FOR_LOGOUTS, logouts).await.is_err() {
+            tracing::warn!("there was no time to log every jar out");
+        }
+    }
+
+    /// Encrypts the accounts' lasting values that were stored before the store had a key.
+    pub(crate) async fn encrypt_lasting_values(&self) -> Result<(), StoreError> {
+        for (site, rule, account) in self.policy.get().sites.accounts() {
+            if !rule.values.lasting.is_empty() {
+                self.gates.of(site, rule, account).await.encrypt_lasting_values().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs `work` for a request to `url` that no client has made.
+    async fn on_own_behalf<T>(
+        &self,
+        policy: &Arc<Policy>,
+        site: &SiteRule,
+        jar: &JarName,
+        url: &Url,
+        work: impl AsyncFnOnce(LoginContext<'_>) -> T,
+    ) -> Result<T, LoginError> {
         let requester = Requester {
             jar,
             address: Ipv4Addr::LOCALHOST.into(),
@@ -135,7 +199,7 @@ impl Agent {
             request: &request,
             commands: self.sessions.commands.as_deref(),
         };
-        self.sessions.logins.log_in_by_hand(context, trace).await
+        Ok(work(context).await)
     }
 
     /// An account's last login and its pause.

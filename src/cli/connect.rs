@@ -17,9 +17,28 @@ pub(super) async fn with_api<T>(
     startup::state_dir(config)?;
     let store = startup::open_store(config, policy.get().idle).await?;
     let outcome =
-        work(&mut Api::Local(Admin { store: store.clone(), policy }.local_router())).await;
+        work(&mut Api::Local(Admin { store: store.clone(), policy, agent: None }.local_router()))
+            .await;
     store.close().await;
     outcome
+}
+
+/// For a command that ends sessions, and so may have to log out.
+pub(super) async fn with_api_for_logout<T>(
+    config: &Config,
+    work: impl AsyncFnOnce(&mut Api) -> Outcome<T>,
+) -> Outcome<T> {
+    if !config.has_logout() {
+        return with_api(config, work).await;
+    }
+    // Removing cookies needs no password, and must work without one.
+    if server_to_ask(config).await?.is_none()
+        && let Err(error) = config.proxy()
+    {
+        tracing::warn!("there is no logout: {error}");
+        return with_api(config, work).await;
+    }
+    with_live_api(config, work).await
 }
 
 /// For a command that sends requests. With no server to ask, it starts a proxy that does not listen.

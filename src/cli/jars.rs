@@ -3,7 +3,7 @@
 use http::Method;
 use serde_json::json;
 
-use super::connect::with_api;
+use super::connect::{with_api, with_api_for_logout};
 use super::explain::verdicts;
 use super::output::{Outcome, Output, count, minute, note, safe, status, table};
 use crate::admin::{
@@ -73,7 +73,7 @@ pub(super) async fn remove(
     if everywhere && config.jar().is_some() {
         return Err("give --jar or --all-jars, not both".into());
     }
-    let removed = with_api(config, async |api| {
+    let removed = with_api_for_logout(config, async |api| {
         let mut jars = vec![jar.clone()];
         if everywhere {
             jars = all_jars(api)

@@ -37,8 +37,9 @@ pub(super) async fn lint(
         parts.push(if is_file { text::normalise(read_input(path)?) } else { line.into() });
     }
     let store = Arc::new(Store::open(Place::Memory, Default::default(), Default::default())?);
-    let mut api =
-        Api::Local(Admin { store, policy: Reloadable::new(config.policy()?) }.local_router());
+    let mut api = Api::Local(
+        Admin { store, policy: Reloadable::new(config.policy()?), agent: None }.local_router(),
+    );
     let call = Call::new(Method::POST, "lint").query([("url", url)])?.bytes(parts.join(&b'\n'));
     let report: Findings = api.ask(call).await?;
     if report.checked == 0 {

@@ -72,7 +72,11 @@ impl Started {
             .for_each(|warning| tracing::warn!("{warning}"));
         let ca = authority.certificates().into();
         let server = crate::listen::start(settings, authority, store.clone(), own)?;
-        let admin = Admin { store, policy: server.agent.policy.clone() };
+        let admin =
+            Admin { store, policy: server.agent.policy.clone(), agent: Some(server.agent.clone()) };
+        if let Err(error) = server.agent.encrypt_lasting_values().await {
+            tracing::debug!(%error, "the accounts' lasting values will be encrypted at their next use");
+        }
         if let Some(path) = config.import() {
             let jar = config.jar().unwrap_or_default();
             let report = admin

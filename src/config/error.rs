@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::net::SocketAddr;
 use std::path::Path;
 
-use crate::agent::LoginError;
+use crate::agent::ValueError;
 use crate::system::secrets::SecretError;
 use crate::tls::TlsError;
 
@@ -36,7 +36,20 @@ pub(super) enum Problem {
     #[error(transparent)]
     Secret(#[from] SecretError),
     #[error(transparent)]
-    Login(#[from] LoginError),
+    Value(#[from] ValueError),
+    /// `piece` is the faulty text between `{{` and `}}`, by which its line is found.
+    #[error("{message}")]
+    Template { piece: String, message: String },
+}
+
+impl Problem {
+    /// The text around an expression may hold a password, so the message does not quote it.
+    pub(super) fn in_template(piece: &str, cause: impl std::fmt::Display) -> Self {
+        Self::Template {
+            piece: piece.into(),
+            message: format!("an expression is not valid: {cause}"),
+        }
+    }
 }
 
 impl From<&'static str> for Problem {

@@ -28,6 +28,7 @@ fn parse(text: &str, folder: &Path) -> Result<Options, Problem> {
         *path = crate::system::files::beside(folder, path);
     }
     options.folder = folder.into();
+    options.source = text.into();
     Ok(options)
 }
 

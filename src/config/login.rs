@@ -1,6 +1,6 @@
 //! The `[site.login]` tables of the TOML file. A recipe is such a table too, with no account in it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -9,14 +9,15 @@ use serde::Deserialize;
 use url::Url;
 
 use super::error::{Problem, parse_toml, read};
-use super::fields;
 use super::query::{QueryTable, statuses};
-use super::steps::{StepTable, TokenTable, check_variables};
+use super::steps::{StepTable, TokenTable, checked_name, texts};
+use super::template::{Braces, TemplateReader, line_of};
 use super::values::{Period, Value};
+use super::{fields, names};
 use crate::agent::check_secrets;
 use crate::rules::{
-    Account, Condition, JarPatterns, LoginMethod, LoginPage, LoginRule, OnFailure, Payload,
-    RECIPES, Replay, SiteRule, Step, Template, Token, recipe,
+    Account, Condition, GIVEN_NAMES, JarPatterns, LoginMethod, LoginPage, LoginRule, OnFailure,
+    RECIPES, Replay, SiteRule, Step, Template, recipe,
 };
 use crate::system::files;
 use crate::upstream::HostPattern;
@@ -48,7 +49,11 @@ pub(super) struct LoginTable {
     check: Option<StepTable>,
     #[serde(deserialize_with = "fields::several")]
     step: Vec<StepTable>,
+    #[serde(deserialize_with = "fields::several")]
+    logout: Vec<StepTable>,
     token: BTreeMap<String, TokenTable>,
+    value: toml::Table,
+    keep: toml::Table,
     form_action: Option<String>,
     #[serde(deserialize_with = "fields::one")]
     replay: Option<Replay>,
@@ -58,6 +63,8 @@ pub(super) struct LoginTable {
     timeout: Option<Period>,
     #[serde(deserialize_with = "fields::one")]
     backoff: Option<Period>,
+    #[serde(deserialize_with = "fields::one")]
+    min_interval: Option<Period>,
 
     // The short way to write one step and its refusals.
     when: Option<Vec<u16>>,
@@ -86,29 +93,36 @@ struct AccountTable {
 }
 
 impl LoginTable {
-    /// Gives `site` its login. `account` names the one that the site's `jars` share.
+    /// Gives `site` its login. `account` names the one that the site's `jars` share, and `source` is
+    /// the text of the settings.
     pub(super) fn add_to(
         &self,
         site: &mut SiteRule,
         account: &str,
         folder: &Path,
+        source: &str,
     ) -> Result<(), Problem> {
-        let table = match &self.app {
-            Some(app) => self.clone().over(load_recipe(app, folder)?)?,
+        let recipe = self.app.as_ref().map(|app| load_recipe(app, folder)).transpose()?;
+        let table = match &recipe {
+            Some(recipe) => self.clone().over(recipe.table.clone())?,
             None => self.clone(),
         };
-        let rule = LoginRule {
-            accounts: table.accounts(site, account),
-            folder: folder.into(),
-            ..table.rule(site)?
-        };
+        let rule =
+            table.rule(site).map_err(|problem| with_line(problem, source, recipe.as_ref()))?;
+        let rule =
+            LoginRule { accounts: table.accounts(site, account), folder: folder.into(), ..rule };
         check_secrets(&rule)?;
         site.adds_origin |= table.add_origin == Some(true);
         site.login = Some(Arc::new(rule));
         Ok(())
     }
 
-    /// Its own steps and check replace the recipe's. Its refusals and tokens add to them.
+    pub(super) fn has_logout(&self, folder: &Path) -> bool {
+        let recipe = self.app.as_ref().and_then(|app| load_recipe(app, folder).ok());
+        !self.logout.is_empty() || recipe.is_some_and(|recipe| !recipe.table.logout.is_empty())
+    }
+
+    /// Its own steps, logout and check replace the recipe's. Its refusals, tokens and values add to them.
     fn over(mut self, mut recipe: Self) -> Result<Self, Problem> {
         let page = self.page.as_mut().ok_or("`app` needs `page`, the application's base URL")?;
         if !recipe.step.is_empty() && !page.path().ends_with('/') {
@@ -116,13 +130,19 @@ impl LoginTable {
         }
         recipe.refused.append(&mut self.refused);
         recipe.token.append(&mut self.token);
+        recipe.value.extend(self.value);
+        recipe.keep.extend(self.keep);
         let has_own_steps = !self.step.is_empty() || self.url.is_some() || self.command.is_some();
         Ok(Self {
             fields: self.fields.or(recipe.fields),
             refused: recipe.refused,
             check: self.check.or(recipe.check),
             step: if has_own_steps { self.step } else { recipe.step },
+            logout: if self.logout.is_empty() { recipe.logout } else { self.logout },
             token: recipe.token,
+            value: recipe.value,
+            keep: recipe.keep,
+            min_interval: self.min_interval.or(recipe.min_interval),
             form_action: self.form_action.or(recipe.form_action),
             replay: self.replay.or(recipe.replay),
             add_origin: self.add_origin.or(recipe.add_origin),
@@ -137,22 +157,32 @@ impl LoginTable {
         let first_step = || <Url as Value>::parse(&self.step.first()?.url).ok();
         let mut rule =
             LoginRule::new(&site.name, self.page.clone().or(self.url.clone()).or_else(first_step));
+        let names = self.names();
+        let reader = TemplateReader { names: &names, braces: Braces::ExpressionIfPlain };
         rule.method = match &self.command {
             Some(command) => self.command(command)?,
-            None => LoginMethod::Steps(with_secrets_marked(self.steps(site.csrf.is_some())?)),
+            None => LoginMethod::Steps(self.steps(site.csrf.is_some(), reader)?),
         };
-        rule.tokens = self
-            .token
-            .iter()
-            .map(|(name, token)| token.build(name, rule.steps()))
-            .collect::<Result<_, _>>()?;
+        for table in &self.logout {
+            rule.logout.push(table.build(reader)?);
+        }
+        for (name, table) in &self.token {
+            rule.tokens.push(table.build(name, rule.steps(), reader)?);
+        }
+        rule.values.computed = named_templates(&self.value, "value", reader)?;
+        rule.values.lasting = named_templates(&self.keep, "keep", reader)?;
         if rule.home.is_none()
-            && (self.command.is_none() || !rule.tokens.is_empty() || self.check.is_some())
+            && (self.command.is_none()
+                || !rule.tokens.is_empty()
+                || self.check.is_some()
+                || !self.logout.is_empty())
         {
             return Err("it needs a `page`, or a whole URL in its first step".into());
         }
-        self.add_check(&mut rule)?;
-        self.add_refusals(&mut rule)?;
+        if !rule.only_adds_tokens() {
+            self.add_check(&mut rule, reader)?;
+            self.add_refusals(&mut rule)?;
+        }
         rule.form_action = self.form_action.as_deref().map(|path| path.trim().into());
         rule.on_failure = self.on_failure.unwrap_or_default();
         rule.replay = self.replay.unwrap_or_default();
@@ -160,20 +190,33 @@ impl LoginTable {
         rule.old_cookies = self.old_cookies.unwrap_or(true);
         rule.timeout = self.timeout.map_or(rule.timeout, |time| time.0);
         rule.backoff = self.backoff.map_or(rule.backoff, |time| time.0);
-        check_variables(rule.steps().iter())?;
-        for step in rule.check.iter().chain(rule.tokens.iter().filter_map(Token::step)) {
-            check_variables([step].into_iter())?;
-        }
+        rule.min_interval = self.min_interval.map_or(rule.min_interval, |time| time.0);
+        names::resolve(&mut rule)?;
         Ok(rule)
     }
 
-    fn add_check(&self, rule: &mut LoginRule) -> Result<(), Problem> {
+    /// Every name that the rule's templates may read somewhere.
+    fn names(&self) -> BTreeSet<String> {
+        let mut names = BTreeSet::from(GIVEN_NAMES.map(String::from));
+        names.extend(self.token.keys().chain(self.value.keys()).cloned());
+        let before_tokens = self.token.values().filter_map(|token| token.before.as_ref());
+        for step in self.step.iter().chain(&self.logout).chain(before_tokens) {
+            names.extend(step.capture.keys().cloned());
+        }
+        names
+    }
+
+    fn add_check(&self, rule: &mut LoginRule, reader: TemplateReader) -> Result<(), Problem> {
         // With a recipe's steps, `page` is only where their URLs start.
         let is_page_closed = self.page.is_some() && (self.app.is_none() || self.step.is_empty());
         if let Some(table) = &self.check {
             // A check with the password in it would be a login that no gate limits, and would succeed
             // with or without a session.
-            rule.check = Some(table.build(Template::parse)?).filter(|check| !check.has_password());
+            let check = table.build(reader)?;
+            let mut names = check.templates().into_iter().flat_map(Template::variables);
+            let has_password = names.any(|name| matches!(name, "password" | "totp"));
+            drop(names);
+            rule.check = (!has_password).then_some(check);
         } else if is_page_closed || rule.starts_at_refused_url() {
             rule.check = Some(Step::default());
             rule.page_may_be_open = rule.starts_at_refused_url();
@@ -244,10 +287,10 @@ impl LoginTable {
             .ok_or(r#"`command` must be an array, such as ["sh", "login.sh"]"#.into())
     }
 
-    fn steps(&self, has_csrf: bool) -> Result<Vec<Step>, Problem> {
+    fn steps(&self, has_csrf: bool, reader: TemplateReader) -> Result<Vec<Step>, Problem> {
         let browse = [StepTable { browse: true, ..StepTable::default() }];
         let tables = match (&self.url, &self.step[..]) {
-            (Some(url), []) => return self.short_steps(url, has_csrf),
+            (Some(url), []) => return self.short_steps(url, has_csrf, reader),
             (Some(_), _) => return Err("give `url` or `step`, not both".into()),
             (None, []) if self.page.is_none() => {
                 return Err("it needs a `url` or a `command`, or a `page` and a `password`".into());
@@ -255,20 +298,23 @@ impl LoginTable {
             (None, _) if self.has_request() => {
                 return Err("`form`, `json`, `headers`, `method` and `prepare` need `url`".into());
             }
+            (None, []) if !self.has_account() && self.has_only_computed_tokens() => &[][..],
             (None, []) => &browse,
             (None, tables) => tables,
         };
         let build = |table: &StepTable| {
             let form = table.form.clone().or(self.fields.clone().filter(|_| table.browse));
-            StepTable { form, ..table.clone() }.build(Template::parse)
+            StepTable { form, ..table.clone() }.build(reader)
         };
         tables.iter().map(build).collect()
     }
 
-    fn short_steps(&self, url: &Url, has_csrf: bool) -> Result<Vec<Step>, Problem> {
-        // In a rule with no account, braces are text.
-        let has_account =
-            self.user.is_some() || self.password.is_some() || !self.accounts.is_empty();
+    fn short_steps(
+        &self,
+        url: &Url,
+        has_csrf: bool,
+        reader: TemplateReader,
+    ) -> Result<Vec<Step>, Problem> {
         let table = StepTable {
             url: url.to_string(),
             method: self.method.clone().or(Some(Method::POST)),
@@ -284,8 +330,17 @@ impl LoginTable {
             is_optional: true,
             ..Step::default()
         });
-        let login = table.build(if has_account { Template::parse } else { Template::plain })?;
+        let braces = if self.has_account() { reader.braces } else { Braces::Text };
+        let login = table.build(TemplateReader { braces, ..reader })?;
         Ok(prepare.into_iter().chain([login]).collect())
+    }
+
+    fn has_account(&self) -> bool {
+        self.user.is_some() || self.password.is_some() || !self.accounts.is_empty()
+    }
+
+    fn has_only_computed_tokens(&self) -> bool {
+        !self.token.is_empty() && self.token.values().all(|token| token.value.is_some())
     }
 
     fn has_request(&self) -> bool {
@@ -295,28 +350,45 @@ impl LoginTable {
     }
 }
 
-/// Marks the steps that send the account's secret. Where none names `{{password}}`, it is written
-/// out or comes from a `${secret}`, and then any step that sends something may hold it.
-fn with_secrets_marked(mut steps: Vec<Step>) -> Vec<Step> {
-    let names_password = steps.iter().any(|step| step.has_password() || step.browses);
-    for step in &mut steps {
-        let sends_something = !step.method.is_safe()
-            || !matches!(step.payload, Payload::Nothing)
-            || !step.headers.is_empty()
-            || step.url.has_secret()
-            || step.url.constant().is_some_and(|url| url.contains('?'));
-        step.sends_secret =
-            step.has_password() || (!names_password && !step.is_optional && sends_something);
+/// A recipe, with its name and its text for messages.
+struct Recipe {
+    table: LoginTable,
+    name: String,
+    text: String,
+}
+
+fn named_templates(
+    table: &toml::Table,
+    key: &str,
+    reader: TemplateReader,
+) -> Result<BTreeMap<String, Template>, Problem> {
+    let templates = texts(&Some(table.clone().into()), key, |text| reader.read_value(text))?;
+    templates.into_iter().map(|(name, template)| Ok((checked_name(&name)?, template))).collect()
+}
+
+/// Adds to a template's problem the line that it is on, in the settings or in the recipe.
+fn with_line(problem: Problem, source: &str, recipe: Option<&Recipe>) -> Problem {
+    let Problem::Template { piece, message } = &problem else { return problem };
+    if let Some(recipe) = recipe
+        && let Some(line) = line_of(piece, &recipe.text)
+    {
+        return format!("{}: line {line}: {message}", recipe.name).into();
     }
-    steps
+    match line_of(piece, source) {
+        Some(line) => format!("line {line}: {message}").into(),
+        None => problem,
+    }
 }
 
 /// `app` is the name of one that ships, or the path of the user's own.
-fn load_recipe(app: &str, folder: &Path) -> Result<LoginTable, Problem> {
+fn load_recipe(app: &str, folder: &Path) -> Result<Recipe, Problem> {
+    let parse = |text: &str| {
+        Ok::<_, Problem>(Recipe { table: parse_recipe(text)?, name: app.into(), text: text.into() })
+    };
     match recipe(app.trim()) {
-        Some(text) => parse_recipe(text),
+        Some(text) => parse(text),
         None if app.contains(['.', '/', '\\']) => {
-            read(&files::beside(folder, Path::new(app)), parse_recipe)
+            read(&files::beside(folder, Path::new(app)), parse)
                 .map_err(|error| error.to_string().into())
         }
         None => {
@@ -329,7 +401,11 @@ fn load_recipe(app: &str, folder: &Path) -> Result<LoginTable, Problem> {
 
 /// A recipe comes from others, so it has no account, no provider and no command.
 fn parse_recipe(text: &str) -> Result<LoginTable, Problem> {
-    const KEYS: [&str; 11] = [
+    const KEYS: [&str; 15] = [
+        "logout",
+        "value",
+        "keep",
+        "min_interval",
         "form_action",
         "replay",
         "fields",

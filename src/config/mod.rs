@@ -6,12 +6,14 @@ mod fields;
 mod file;
 mod login;
 mod merged;
+mod names;
 mod options;
 mod proxy;
 mod query;
 mod reverse;
 mod site;
 mod steps;
+mod template;
 mod values;
 
 #[cfg(any(fuzzing, test))]

@@ -36,11 +36,15 @@ macro_rules! options {
             #[arg(skip)]
             #[serde(skip)]
             pub(super) folder: PathBuf,
+            /// The TOML file's text, in which a faulty expression's line is found.
+            #[arg(skip)]
+            #[serde(skip)]
+            pub(super) source: String,
         }
 
         impl Options {
             pub(super) fn or(self, next: Self) -> Self {
-                Self { $($($name: self.$name.or(next.$name),)*)* site: next.site, folder: next.folder }
+                Self { $($($name: self.$name.or(next.$name),)*)* site: next.site, folder: next.folder, source: next.source }
             }
         }
     };

@@ -67,8 +67,11 @@ impl Config {
     ) -> Result<ProxySettings, ConfigError> {
         let options = &self.options;
         let trust = Trust::new(self.options.upstream_ca.as_deref(), roots)?;
-        let rules =
-            options.site.iter().flatten().map(|table| table.whole_rule(&trust, &options.folder));
+        let rules = options
+            .site
+            .iter()
+            .flatten()
+            .map(|table| table.whole_rule(&trust, &options.folder, &options.source));
         let policy = self.policy_with(Sites::new(rules.collect::<Result<_, _>>()?))?;
         if options.tls_record_size.is_some_and(|size| !(512..=16384).contains(&size)) {
             return Err(ConfigError::Invalid("--tls-record-size must be from 512 to 16384"));
@@ -116,6 +119,11 @@ impl Config {
             identity: self.identity()?,
             ca_file: self.state_dir()?.join(tls::CERTIFICATE_FILE),
         })
+    }
+
+    /// Whether any login rule gives its session back. This reads no secret.
+    pub(crate) fn has_logout(&self) -> bool {
+        self.options.site.iter().flatten().any(|table| table.has_logout(&self.options.folder))
     }
 
     /// For a command that sends no request, and so needs no site's keys or secrets.

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::error::Problem;
 use super::fields;
 use super::values::Value;
-use crate::rules::{Condition, LoginPage, Query, Source, json_keys};
+use crate::rules::{Condition, CssSelector, LoginPage, Query, Source, json_keys};
 
 const MAX_PATTERN: usize = 1000;
 
@@ -24,12 +24,15 @@ pub(super) struct QueryTable {
     text: Option<String>,
     #[serde(deserialize_with = "fields::list")]
     is: Vec<String>,
+    #[serde(deserialize_with = "fields::list")]
+    is_not: Vec<String>,
     cookie: Option<String>,
     #[serde(deserialize_with = "fields::one")]
     header: Option<HeaderName>,
     json: Option<String>,
     #[serde(deserialize_with = "fields::one")]
-    html: Option<Selector>,
+    html: Option<CssSelector>,
+    xml: Option<String>,
     attribute: Option<String>,
     body: bool,
     #[serde(deserialize_with = "fields::one")]
@@ -40,9 +43,10 @@ pub(super) struct QueryTable {
 impl QueryTable {
     pub(super) fn condition(&self) -> Result<Condition, Problem> {
         let query = self.query()?;
-        if query.is_none() && !self.is.is_empty() {
+        if query.is_none() && !(self.is.is_empty() && self.is_not.is_empty()) {
             return Err(
-                "`is` needs a `cookie`, `header`, `json`, `html` or `body` to compare".into()
+                "`is` needs a `cookie`, `header`, `json`, `html`, `xml` or `body` to compare"
+                    .into(),
             );
         }
         if query.is_none()
@@ -59,17 +63,19 @@ impl QueryTable {
             text: self.text.clone(),
             query,
             values: self.is.clone(),
+            other_values: self.is_not.clone(),
         })
     }
 
     pub(super) fn capture(&self) -> Result<Query, Problem> {
         let tests = !self.status.is_empty()
             || !self.is.is_empty()
+            || !self.is_not.is_empty()
             || self.method.is_some()
             || self.redirect.is_some()
             || self.text.is_some();
         let query = self.query()?.filter(|_| !tests);
-        query.ok_or("a value comes from a `cookie`, `header`, `json`, `html`, `body` or `pattern`, with no condition".into())
+        query.ok_or("a value comes from a `cookie`, `header`, `json`, `html`, `xml`, `body` or `pattern`, with no condition".into())
     }
 
     fn query(&self) -> Result<Option<Query>, Problem> {
@@ -78,15 +84,16 @@ impl QueryTable {
             self.header.clone().map(Source::Header),
             self.json.as_deref().map(json_keys).map(Source::Json),
             self.html.clone().map(|selector| Source::Html(selector, self.attribute.clone())),
+            self.xml.as_deref().map(|path| Source::Xml(xml_names(path), self.attribute.clone())),
             self.body.then_some(Source::Body),
         ];
         let mut sources = sources.into_iter().flatten();
         let source = sources.next().or(self.pattern.as_ref().map(|_| Source::Body));
         if sources.next().is_some() {
-            return Err("give one of `cookie`, `header`, `json`, `html` and `body`".into());
+            return Err("give one of `cookie`, `header`, `json`, `html`, `xml` and `body`".into());
         }
-        if self.attribute.is_some() && self.html.is_none() {
-            return Err("`attribute` needs `html`".into());
+        if self.attribute.is_some() && self.html.is_none() && self.xml.is_none() {
+            return Err("`attribute` needs `html` or `xml`".into());
         }
         Ok(source.map(|source| Query {
             source,
@@ -94,6 +101,12 @@ impl QueryTable {
             decode: self.decode,
         }))
     }
+}
+
+/// Splits a path such as `Body/s:Result` into names, without their prefixes.
+fn xml_names(path: &str) -> Vec<String> {
+    let names = path.split('/').filter_map(|name| name.trim().rsplit(':').next());
+    names.filter(|name| !name.is_empty()).map(Into::into).collect()
 }
 
 /// `key` is the one that gave them.
@@ -106,13 +119,14 @@ pub(super) fn statuses(codes: &[u16], key: &str) -> Result<Vec<StatusCode>, Prob
         .ok_or(format!("`{key}` takes statuses from 200 to 599").into())
 }
 
-impl Value for Selector {
+impl Value for CssSelector {
     fn parse(text: &str) -> Result<Self, Problem> {
         // Its parser takes a level of the stack for each bracket.
         let is_short = text.len() <= MAX_PATTERN && text.matches('(').count() <= 20;
         is_short
-            .then(|| Self::parse(text).ok())
+            .then(|| Selector::parse(text).ok())
             .flatten()
+            .map(|parsed| Self { parsed, text: text.into() })
             .ok_or("expected a CSS selector, such as input[name=token]".into())
     }
 }

@@ -77,11 +77,7 @@ impl CsrfTable {
         };
         let placement = Placement { header: Some(self.header.to_string()), ..Placement::default() };
         // No token of a login's can have this name.
-        Token {
-            name: format!("cookie {}", self.cookie),
-            source: TokenSource::Cookie(query),
-            placement,
-        }
+        Token::new(format!("cookie {}", self.cookie), TokenSource::Cookie(query), placement)
     }
 }
 
@@ -98,8 +94,13 @@ impl SiteTable {
         }
     }
 
-    /// It reads the files and checks the secrets that the table names.
-    pub(super) fn whole_rule(&self, trust: &Trust, folder: &Path) -> Result<SiteRule, ConfigError> {
+    /// It reads the files and checks the secrets that the table names. `source` is the text of its file.
+    pub(super) fn whole_rule(
+        &self,
+        trust: &Trust,
+        folder: &Path,
+        source: &str,
+    ) -> Result<SiteRule, ConfigError> {
         let invalid = |problem: Problem| {
             let host = self.host.first().map_or("no host".into(), SitePattern::to_string);
             problem_in(format!("the [[site]] rule for {host}"), problem)
@@ -126,10 +127,14 @@ impl SiteTable {
         if let Some(login) = &self.login {
             let account =
                 format!("{} {}", rule.name, self.jars.clone().unwrap_or_default().join(","));
-            let added = login.add_to(&mut rule, account.trim_end(), folder);
+            let added = login.add_to(&mut rule, account.trim_end(), folder, source);
             added.map_err(|problem| invalid(format!("its login: {problem}").into()))?;
         }
         Ok(rule)
+    }
+
+    pub(super) fn has_logout(&self, folder: &Path) -> bool {
+        self.login.as_ref().is_some_and(|login| login.has_logout(folder))
     }
 
     fn check(&self) -> Result<(), Problem> {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use http::header::CONTENT_TYPE;
 use http::{HeaderName, Method};
 use serde::Deserialize;
 use url::Url;
@@ -9,8 +10,12 @@ use url::Url;
 use super::error::Problem;
 use super::fields;
 use super::query::QueryTable;
+use super::template::TemplateReader;
 use super::values::Value;
-use crate::rules::{Payload, Placement, Source, Step, Template, Token, TokenSource};
+use crate::rules::{
+    Escape, GIVEN_NAMES, JsonTemplate, Payload, Placement, Source, Step, Template, Token,
+    TokenSource,
+};
 
 /// What may hold a secret is taken as any value, since an error of serde's would quote it.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -20,12 +25,18 @@ pub(super) struct StepTable {
     #[serde(deserialize_with = "fields::one")]
     pub method: Option<Method>,
     pub form: Option<toml::Value>,
+    pub multipart: Option<toml::Value>,
     pub json: Option<toml::Value>,
+    #[serde(deserialize_with = "fields::secret")]
+    pub body: Option<String>,
     pub headers: Option<toml::Value>,
     pub browse: bool,
     #[serde(deserialize_with = "fields::several")]
     pub success: Vec<QueryTable>,
+    #[serde(deserialize_with = "fields::several")]
+    pub busy: Vec<QueryTable>,
     pub capture: BTreeMap<String, QueryTable>,
+    pub set_cookie: Option<toml::Value>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -33,126 +44,218 @@ pub(super) struct StepTable {
 pub(super) struct TokenTable {
     url: Option<String>,
     from: Option<QueryTable>,
+    #[serde(default, deserialize_with = "fields::secret")]
+    pub value: Option<String>,
+    pub before: Option<StepTable>,
+    #[serde(default)]
+    once: bool,
+    #[serde(default, deserialize_with = "fields::list")]
+    methods: Vec<Method>,
     to: Placement,
 }
 
 impl StepTable {
-    /// `read` makes a template of each text.
-    pub(super) fn build(&self, read: fn(&str) -> Template) -> Result<Step, Problem> {
-        let payload = match (&self.form, &self.json) {
-            (Some(_), Some(_)) => return Err("give `form` or `json`, not both".into()),
-            (_, Some(_)) if self.browse => {
-                return Err("`browse` fills in a form, and takes no `json`".into());
-            }
-            (Some(form), None) => Payload::Form(texts(form, "form", read)?),
-            (None, Some(toml::Value::String(_))) => {
-                return Err("`json` must be a table, not text".into());
-            }
-            (None, Some(json)) => {
-                Payload::Json(serde_json::to_value(json).map_err(|_| "`json` is not JSON")?, read)
-            }
-            (None, None) => Payload::Nothing,
-        };
-        let headers = self
-            .headers
-            .as_ref()
-            .map_or(Ok(Vec::new()), |headers| texts(headers, "headers", read))?;
-        let headers =
-            headers.into_iter().map(|(name, value)| Ok((HeaderName::parse(&name)?, value)));
-        let captures =
-            self.capture.iter().map(|(name, query)| Ok((checked(name)?, query.capture()?)));
-        let sends = !self.browse && !matches!(payload, Payload::Nothing);
-        Ok(Step {
-            url: read(self.url.trim()),
-            method: self.method.clone().unwrap_or(if sends { Method::POST } else { Method::GET }),
-            headers: headers.collect::<Result<_, Problem>>()?,
-            payload,
+    pub(super) fn build(&self, reader: TemplateReader) -> Result<Step, Problem> {
+        let mut step = Step {
+            url: reader.read(self.url.trim())?,
             browses: self.browse,
-            is_optional: false,
-            sends_secret: false,
-            captures: captures.collect::<Result<_, Problem>>()?,
+            new_cookies: texts(&self.set_cookie, "set_cookie", |text| reader.strict().read(text))?,
             success: self.success.iter().map(QueryTable::condition).collect::<Result<_, _>>()?,
-        })
+            busy: self.busy.iter().map(QueryTable::condition).collect::<Result<_, _>>()?,
+            ..Step::default()
+        };
+        for (name, value) in texts(&self.headers, "headers", |text| reader.read(text))? {
+            step.headers.push((HeaderName::parse(&name)?, value));
+        }
+        for (name, query) in &self.capture {
+            step.captures.push((checked_name(name)?, query.capture()?));
+        }
+        let content_type = step.headers.iter().find(|(name, _)| name == CONTENT_TYPE);
+        step.payload =
+            self.payload(content_type.and_then(|(_, value)| value.constant()), reader)?;
+        let has_body = !self.browse && !matches!(step.payload, Payload::Nothing);
+        step.method =
+            self.method.clone().unwrap_or(if has_body { Method::POST } else { Method::GET });
+        Ok(step)
+    }
+
+    fn payload(
+        &self,
+        content_type: Option<&str>,
+        reader: TemplateReader,
+    ) -> Result<Payload, Problem> {
+        match (&self.form, &self.json, &self.multipart, &self.body) {
+            (None, None, None, None) => Ok(Payload::Nothing),
+            (Some(_), None, None, None) => {
+                Ok(Payload::Form(texts(&self.form, "form", |it| reader.read(it))?))
+            }
+            (Some(_), Some(_), ..) => Err("give `form` or `json`, not both".into()),
+            _ if self.browse => {
+                Err("`browse` fills in a form, and takes no `json`, `multipart` or `body`".into())
+            }
+            (None, Some(toml::Value::String(_)), None, None) => {
+                Err("`json` must be a table, not text. Give text as `body`".into())
+            }
+            (None, Some(json), None, None) => {
+                let document = serde_json::to_value(json).map_err(|_| "`json` is not JSON")?;
+                Ok(Payload::Json(json_template(document, reader)?))
+            }
+            (None, None, Some(_), None) => {
+                let read = |text: &str| reader.strict().read(text);
+                Ok(Payload::Multipart(texts(&self.multipart, "multipart", read)?))
+            }
+            (None, None, None, Some(body)) => {
+                Ok(Payload::Raw(reader.strict().read(body)?, escape_for(body, content_type)))
+            }
+            _ => Err("give one of `form`, `json`, `multipart` and `body`".into()),
+        }
     }
 }
 
 impl TokenTable {
-    pub(super) fn build(&self, name: &str, steps: &[Step]) -> Result<Token, Problem> {
-        let name = checked(name)?;
+    /// `steps` are the login's.
+    pub(super) fn build(
+        &self,
+        name: &str,
+        steps: &[Step],
+        reader: TemplateReader,
+    ) -> Result<Token, Problem> {
+        let name = checked_name(name)?;
+        let before = self.before.as_ref().map(|table| table.build(reader)).transpose()?;
         let is_captured =
-            steps.iter().flat_map(|step| &step.captures).any(|(known, _)| *known == name);
-        let source = match (self.from.as_ref().map(QueryTable::capture).transpose()?, &self.url) {
-            (None, None) if is_captured => TokenSource::Captured(None),
-            (None, _) => {
-                return Err(
-                    format!("the token `{name}` needs `from`, or a step that captures it").into()
-                );
+            steps.iter().chain(&before).flat_map(Step::captured_names).any(|it| it == name);
+        let from = self.from.as_ref().map(QueryTable::capture).transpose()?;
+        let source = match (from, &self.url, &self.value) {
+            (None, None, Some(value)) => TokenSource::Computed(reader.read_value(value)?),
+            (_, _, Some(_)) => {
+                return Err(format!(
+                    "the token `{name}` has a `value`, so remove `from` and `url`"
+                )
+                .into());
             }
-            (Some(query), None) if matches!(query.source, Source::Cookie(_)) => {
+            (None, None, None) if is_captured => TokenSource::Captured(None),
+            (None, ..) => {
+                return Err(format!(
+                    "the token `{name}` needs `from` or `value`, or a step that captures it"
+                )
+                .into());
+            }
+            (Some(query), None, None) if matches!(query.source, Source::Cookie(_)) => {
                 TokenSource::Cookie(query)
             }
-            (Some(query), None) if matches!(query.source, Source::Header(_)) => {
+            (Some(query), None, None) if matches!(query.source, Source::Header(_)) => {
                 TokenSource::Header(query)
             }
-            (Some(query), url) => {
-                let url = Template::parse(url.as_deref().unwrap_or_default().trim());
+            (Some(query), url, None) => {
+                let url = reader.read(url.as_deref().unwrap_or_default().trim())?;
                 let step = Step { url, captures: vec![(name.clone(), query)], ..Step::default() };
                 TokenSource::Captured(Some(Box::new(step)))
             }
         };
-        let Placement { header, field, json, query, origin, .. } = &self.to;
-        if [header, field, json, query].iter().all(|place| place.is_none()) {
+        let placement = self.placement(&name)?;
+        Ok(Token {
+            methods: self.methods.clone(),
+            before: before.map(Box::new),
+            is_single_use: self.once,
+            ..Token::new(name, source, placement)
+        })
+    }
+
+    fn placement(&self, name: &str) -> Result<Placement, Problem> {
+        let to = &self.to;
+        if !to.is_in_head() && !to.is_in_body() {
             return Err(format!(
-                "the token `{name}` needs a `header`, `field`, `json` or `query` in its `to`"
+                "the token `{name}` needs a `header`, `field`, `json` or `query` in its `to`, or a \
+                 `cookie`, a `path` or `whole_query`"
             )
             .into());
         }
-        header.as_ref().map(|name| HeaderName::parse(&name.replace('*', "x"))).transpose()?;
-        let origin = origin.as_deref().map(<Url as Value>::parse).transpose()?;
-        let origin = origin.map(|url| url.origin().ascii_serialization());
-        Ok(Token { name, source, placement: Placement { origin, ..self.to.clone() } })
-    }
-}
-
-fn checked(name: &str) -> Result<String, Problem> {
-    match Template::is_name(name) && !GIVEN.contains(&name) {
-        true => Ok(name.into()),
-        false => Err(format!(
-            "a capture or a token is named with letters, digits, - and _, and not {}",
-            GIVEN.join(", ")
-        )
-        .into()),
-    }
-}
-
-/// The variables that need no capture.
-const GIVEN: [&str; 5] = ["user", "password", "totp", "page", "refused"];
-
-/// Whether each variable has a value by the time of its use.
-pub(super) fn check_variables<'a>(steps: impl Iterator<Item = &'a Step>) -> Result<(), Problem> {
-    let mut known = GIVEN.to_vec();
-    for step in steps {
-        if let Some(name) =
-            step.templates().iter().flat_map(Template::variables).find(|name| !known.contains(name))
-        {
-            return Err(format!("{{{{{name}}}}} is used before any step captures it").into());
+        if let Some(header) = &to.header {
+            HeaderName::parse(&header.replace('*', "x"))?;
         }
-        known.extend(step.captures.iter().map(|(name, _)| name.as_str()));
+        if to
+            .path
+            .as_ref()
+            .is_some_and(|path| !path.starts_with('/') || path.matches('*').count() != 1)
+        {
+            return Err(format!(
+                "the `path` of the token `{name}` must start with / and have one *"
+            )
+            .into());
+        }
+        let origin = to.origin.as_deref().map(<Url as Value>::parse).transpose()?;
+        Ok(Placement { origin: origin.map(|url| url.origin().ascii_serialization()), ..to.clone() })
     }
-    Ok(())
 }
 
-fn texts(
-    table: &toml::Value,
+pub(super) fn checked_name(name: &str) -> Result<String, Problem> {
+    if Template::is_name(name) && !GIVEN_NAMES.contains(&name) {
+        return Ok(name.into());
+    }
+    Err(format!(
+        "a capture, a value or a token is named with letters, digits, - and _, and not {}",
+        GIVEN_NAMES.join(", ")
+    )
+    .into())
+}
+
+/// Reads the table under `key`, whose values are texts.
+pub(super) fn texts(
+    table: &Option<toml::Value>,
     key: &str,
-    read: fn(&str) -> Template,
+    read: impl Fn(&str) -> Result<Template, Problem>,
 ) -> Result<Vec<(String, Template)>, Problem> {
-    let field = |(name, value): (&String, &toml::Value)| match value {
-        toml::Value::String(text) => Some((name.clone(), read(text))),
-        toml::Value::Array(_) | toml::Value::Table(_) => None,
-        plain => Some((name.clone(), Template::plain(&plain.to_string()))),
-    };
-    let fields = table.as_table().and_then(|table| table.iter().map(field).collect());
-    fields
-        .ok_or(format!(r#"`{key}` must be a table of texts, such as {{ name = "value" }}"#).into())
+    let Some(table) = table else { return Ok(Vec::new()) };
+    let not_texts = || format!(r#"`{key}` must be a table of texts, such as {{ name = "value" }}"#);
+    let mut fields = Vec::new();
+    for (name, value) in table.as_table().ok_or_else(not_texts)? {
+        let template = match value {
+            toml::Value::String(text) => read(text)?,
+            toml::Value::Array(_) | toml::Value::Table(_) => return Err(not_texts().into()),
+            plain => Template::plain(&plain.to_string()),
+        };
+        fields.push((name.clone(), template));
+    }
+    Ok(fields)
+}
+
+fn json_template(
+    document: serde_json::Value,
+    reader: TemplateReader,
+) -> Result<JsonTemplate, Problem> {
+    Ok(match document {
+        serde_json::Value::String(text) => JsonTemplate::Text(reader.read(&text)?),
+        serde_json::Value::Array(items) => {
+            let items = items.into_iter().map(|item| json_template(item, reader));
+            JsonTemplate::Array(items.collect::<Result<_, _>>()?)
+        }
+        serde_json::Value::Object(members) => {
+            let mut read = Vec::new();
+            for (key, member) in members {
+                read.push((key, json_template(member, reader)?));
+            }
+            JsonTemplate::Object(read)
+        }
+        constant => JsonTemplate::Constant(constant),
+    })
+}
+
+/// How values are escaped in a raw body. Its own look comes first, since devices want XML and JSON
+/// under all kinds of types.
+fn escape_for(body: &str, content_type: Option<&str>) -> Escape {
+    let body = body.trim_start();
+    let content_type = content_type.unwrap_or_default().to_ascii_lowercase();
+    if body.starts_with('<') {
+        Escape::Xml
+    } else if body.starts_with(['{', '[']) && !body.starts_with("{{") {
+        Escape::Json
+    } else if content_type.contains("xml") {
+        Escape::Xml
+    } else if content_type.contains("json") {
+        Escape::Json
+    } else if content_type.contains("urlencoded") {
+        Escape::Form
+    } else {
+        Escape::None
+    }
 }

@@ -323,10 +323,21 @@ impl Value for HeaderName {
 
 impl Value for Method {
     fn parse(text: &str) -> Result<Self, Problem> {
-        let mut known = [Self::GET, Self::POST, Self::PUT, Self::PATCH].into_iter();
-        known
-            .find(|method| text.trim().eq_ignore_ascii_case(method.as_str()))
-            .ok_or("expected one of: GET, POST, PUT, PATCH".into())
+        let known = [
+            Self::GET,
+            Self::HEAD,
+            Self::OPTIONS,
+            Self::POST,
+            Self::PUT,
+            Self::PATCH,
+            Self::DELETE,
+        ];
+        for method in known {
+            if text.trim().eq_ignore_ascii_case(method.as_str()) {
+                return Ok(method);
+            }
+        }
+        Err("expected one of: GET, HEAD, OPTIONS, POST, PUT, PATCH, DELETE".into())
     }
 }
 

@@ -4,13 +4,15 @@ use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use http::{HeaderName, Method};
-use serde::Deserialize;
+use http::HeaderName;
 use url::Url;
 
 use super::pattern::JarPatterns;
 use super::query::{Condition, Query, Source};
-use super::template::{Part, Template};
+use super::step::Step;
+use super::template::Part;
+use super::token::{Token, TokenSource};
+use super::values::NamedValues;
 use crate::cookie::Host;
 use crate::store::{JarName, SessionKey};
 use crate::upstream::HostPattern;
@@ -41,12 +43,18 @@ pub(crate) struct LoginRule {
     pub on_failure: OnFailure,
     pub replay: Replay,
     pub method: LoginMethod,
+    /// The steps that give a session back.
+    pub logout: Vec<Step>,
+    /// A computed token comes after the tokens that it reads.
     pub tokens: Vec<Token>,
+    pub values: NamedValues,
     /// Whether the login's requests carry the cookies from before it.
     pub old_cookies: bool,
     pub timeout: Duration,
     /// The first pause after a login that failed.
     pub backoff: Duration,
+    /// The shortest time from one of the account's good logins to the next.
+    pub min_interval: Duration,
     /// Where paths start, and where a command runs.
     pub folder: PathBuf,
     /// What the jar keeps this rule's tokens under.
@@ -89,67 +97,6 @@ pub(crate) enum LoginMethod {
     Command(Vec<String>),
 }
 
-#[derive(Clone, Default)]
-pub(crate) struct Step {
-    pub url: Template,
-    pub method: Method,
-    pub headers: Vec<(HeaderName, Template)>,
-    pub payload: Payload,
-    /// Whether to go on from the answer as a person would. The payload then has fields to set.
-    pub browses: bool,
-    /// Whether its answer may be an error.
-    pub is_optional: bool,
-    /// Whether the origin may count this request as a try of the account's password.
-    pub sends_secret: bool,
-    pub captures: Vec<(String, Query)>,
-    /// If there are any, one must hold.
-    pub success: Vec<Condition>,
-}
-
-#[derive(Clone, Default)]
-pub(crate) enum Payload {
-    #[default]
-    Nothing,
-    /// In the query, with GET.
-    Form(Vec<(String, Template)>),
-    /// With how to read each text in it.
-    Json(serde_json::Value, fn(&str) -> Template),
-}
-
-/// A value that goes into the client's requests.
-#[derive(Clone)]
-pub(crate) struct Token {
-    pub name: String,
-    pub source: TokenSource,
-    pub placement: Placement,
-}
-
-#[derive(Clone)]
-pub(crate) enum TokenSource {
-    /// The request's own cookies.
-    Cookie(Query),
-    /// A header of any answer from its origin.
-    Header(Query),
-    /// What a step captures under its name. With a step of its own, it is fetched again when stale.
-    Captured(Option<Box<Step>>),
-}
-
-#[derive(Clone, Default, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Placement {
-    /// A `*` in it stands for what the cookie's did.
-    pub header: Option<String>,
-    /// A field of a form, in a request with an unsafe method.
-    pub field: Option<String>,
-    /// A path into the JSON of a request with an unsafe method.
-    pub json: Option<String>,
-    pub query: Option<String>,
-    /// Before the value, such as `Bearer `.
-    pub prefix: String,
-    /// In place of the home's.
-    pub origin: Option<String>,
-}
-
 impl LoginRule {
     const TIMEOUT: Duration = Duration::from_mins(1);
     const BACKOFF: Duration = Duration::from_secs(10);
@@ -173,10 +120,13 @@ impl LoginRule {
             on_failure: OnFailure::default(),
             replay: Replay::default(),
             method: LoginMethod::Steps(Vec::new()),
+            logout: Vec::new(),
             tokens: Vec::new(),
+            values: NamedValues::default(),
             old_cookies: true,
             timeout: Self::TIMEOUT,
             backoff: Self::BACKOFF,
+            min_interval: Duration::ZERO,
             folder: PathBuf::new(),
         }
     }
@@ -202,6 +152,16 @@ impl LoginRule {
             LoginMethod::Steps(steps) => steps,
             LoginMethod::Command(_) => &[],
         }
+    }
+
+    /// Whether the rule has nothing to log in with, and is there only for its computed tokens.
+    pub(crate) fn only_adds_tokens(&self) -> bool {
+        matches!(&self.method, LoginMethod::Steps(steps) if steps.is_empty())
+    }
+
+    /// Whether the check holds nothing of an account's or a session's, so that any jar may send it.
+    pub(crate) fn has_public_check(&self) -> bool {
+        self.check.as_ref().is_some_and(|it| self.values.ingredients(it.templates()).are_public())
     }
 
     /// Whether the login starts by browsing from the URL of the refused request.
@@ -238,73 +198,5 @@ impl Account {
     pub(crate) fn none() -> &'static Self {
         static NONE: LazyLock<Account> = LazyLock::new(Account::default);
         &NONE
-    }
-}
-
-impl Token {
-    /// The one that fetches it.
-    pub(crate) fn step(&self) -> Option<&Step> {
-        match &self.source {
-            TokenSource::Captured(step) => step.as_deref(),
-            _ => None,
-        }
-    }
-}
-
-impl Step {
-    /// Whether it holds the account's password or a one-time code.
-    pub(crate) fn has_password(&self) -> bool {
-        let templates = self.templates();
-        templates
-            .iter()
-            .flat_map(Template::variables)
-            .any(|name| matches!(name, "password" | "totp"))
-    }
-
-    /// Whether it holds nothing of an account's and no `${secret}`, so that any jar may send it.
-    pub(crate) fn is_public(&self) -> bool {
-        self.templates().iter().all(|template| {
-            !template.has_secret()
-                && template.variables().all(|it| matches!(it, "page" | "refused"))
-        })
-    }
-
-    fn is_plain_get(&self) -> bool {
-        let has_body = !self.browses && !matches!(self.payload, Payload::Nothing);
-        self.method == Method::GET && self.headers.is_empty() && !has_body
-    }
-
-    pub(crate) fn templates(&self) -> Vec<Template> {
-        let mut templates = vec![self.url.clone()];
-        templates.extend(self.headers.iter().map(|(_, value)| value.clone()));
-        templates.extend(self.payload.fields().into_iter().map(|(_, value)| value));
-        templates
-    }
-}
-
-impl Payload {
-    /// Each text with its name. In JSON, that is the key nearest to it.
-    pub(crate) fn fields(&self) -> Vec<(String, Template)> {
-        match self {
-            Self::Nothing => Vec::new(),
-            Self::Form(fields) => fields.clone(),
-            Self::Json(value, read) => texts_in("", value)
-                .into_iter()
-                .map(|(key, text)| (key.into(), read(text)))
-                .collect(),
-        }
-    }
-}
-
-fn texts_in<'a>(key: &'a str, value: &'a serde_json::Value) -> Vec<(&'a str, &'a str)> {
-    match value {
-        serde_json::Value::String(text) => vec![(key, text)],
-        serde_json::Value::Array(items) => {
-            items.iter().flat_map(|item| texts_in(key, item)).collect()
-        }
-        serde_json::Value::Object(members) => {
-            members.iter().flat_map(|(key, item)| texts_in(key, item)).collect()
-        }
-        _ => Vec::new(),
     }
 }

@@ -1,5 +1,7 @@
 //! The one small language in which a login reads answers: for captures, conditions and tokens.
 
+use std::fmt;
+
 use http::{HeaderName, Method, StatusCode};
 use regex_lite::Regex;
 use scraper::Selector;
@@ -23,8 +25,17 @@ pub(crate) enum Source {
     /// Keys and indexes.
     Json(Vec<String>),
     /// An attribute of the first element that matches. By default its `value`, `content` or text.
-    Html(Selector, Option<String>),
+    Html(CssSelector, Option<String>),
+    /// The names of an element and of its nearest ancestors, and an attribute in place of its text.
+    Xml(Vec<String>, Option<String>),
     Body,
+}
+
+/// A selector, with its text for messages.
+#[derive(Clone, Debug)]
+pub(crate) struct CssSelector {
+    pub parsed: Selector,
+    pub text: String,
 }
 
 /// Splits a path such as `data.items[0].id` into its keys and indexes. A key with a dot in it is
@@ -55,9 +66,10 @@ pub(crate) struct Condition {
     pub redirect: Option<LoginPage>,
     /// In the body.
     pub text: Option<String>,
-    /// It must find a value, and one of `values` if there are any.
+    /// It must find a value: one of `values` if there are any, and none of `other_values`.
     pub query: Option<Query>,
     pub values: Vec<String>,
+    pub other_values: Vec<String>,
 }
 
 impl Query {
@@ -69,6 +81,56 @@ impl Query {
 impl Condition {
     pub(crate) fn needs_body(&self) -> bool {
         self.text.is_some() || self.query.as_ref().is_some_and(Query::needs_body)
+    }
+
+    pub(crate) fn compares_value(&self) -> bool {
+        !self.values.is_empty() || !self.other_values.is_empty()
+    }
+
+    /// Whether `value`, which the query has found, is one that the condition holds for.
+    pub(crate) fn accepts(&self, value: &String) -> bool {
+        (self.values.is_empty() || self.values.contains(value))
+            && !self.other_values.contains(value)
+    }
+}
+
+impl fmt::Display for Query {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.source {
+            Source::Cookie(name) => write!(f, "the cookie `{name}`")?,
+            Source::Header(name) => write!(f, "the header `{name}`")?,
+            Source::Json(keys) => write!(f, "the JSON value `{}`", keys.join("."))?,
+            Source::Html(selector, _) => write!(f, "the HTML element `{}`", selector.text)?,
+            Source::Xml(names, _) => write!(f, "the XML element `{}`", names.join("/"))?,
+            Source::Body => write!(f, "the body")?,
+        }
+        match &self.pattern {
+            Some(pattern) => write!(f, " with the pattern `{}`", pattern.as_str()),
+            None => Ok(()),
+        }
+    }
+}
+
+impl fmt::Display for Condition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut parts = Vec::new();
+        if !self.statuses.is_empty() {
+            let codes: Vec<_> = self.statuses.iter().map(StatusCode::as_str).collect();
+            parts.push(format!("the status {}", codes.join(" or ")));
+        }
+        parts.extend(self.redirect.iter().map(|page| format!("a redirect to {}", page.path)));
+        parts.extend(self.text.iter().map(|text| format!("the text {text:?}")));
+        if let Some(query) = &self.query {
+            let mut part = query.to_string();
+            for (words, values) in [("to be", &self.values), ("not to be", &self.other_values)] {
+                if !values.is_empty() {
+                    let quoted: Vec<_> = values.iter().map(|value| format!("{value:?}")).collect();
+                    part += &format!(" {words} {}", quoted.join(" or "));
+                }
+            }
+            parts.push(part);
+        }
+        f.write_str(&parts.join(" and "))
     }
 }
 

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use super::login::{Account, LoginRule, Token};
+use super::login::{Account, LoginRule};
 use super::pattern::{Address, JarPatterns, SitePattern};
+use super::token::Token;
 use crate::store::JarName;
 use crate::tls::Connector;
 use crate::upstream::{ConnectionLimits, Origin, Scheme};
@@ -61,6 +62,13 @@ pub(crate) enum CookieUse {
 }
 
 impl Sites {
+    pub(crate) fn have_logout(&self) -> bool {
+        self.rules()
+            .iter()
+            .filter_map(|site| site.login.as_ref())
+            .any(|rule| !rule.logout.is_empty())
+    }
+
     pub(crate) fn new(rules: Vec<SiteRule>) -> Self {
         Self { rules: rules.into_iter().map(Arc::new).collect(), usual: Arc::default() }
     }

@@ -1,4 +1,4 @@
-//! Text with `{{name}}` for a login's variables. Its `${secrets}` are left for the time of use.
+//! Text with `{{…}}` for a login's values. Its `${secrets}` are left for the time of use.
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Template(pub Vec<Part>);
@@ -6,40 +6,51 @@ pub(crate) struct Template(pub Vec<Part>);
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Part {
     Text(String),
+    /// A name alone, as in `{{user}}`. It may have dashes, which Jinja's names cannot.
     Variable(String),
+    Expression(Expression),
+}
+
+/// A piece of Jinja.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Expression {
+    pub source: String,
+    /// True if `source` is a whole template with statements, and not the inside of one `{{…}}`.
+    pub has_statements: bool,
+    /// The names of the values that it reads.
+    pub variables: Vec<String>,
+}
+
+/// How a value is written at its place in a text.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Escape {
+    None,
+    /// For a URL. Its `${secrets}` stand as they are, since one may be a whole path or query.
+    Url,
+    Form,
+    Xml,
+    /// For the inside of a JSON string.
+    Json,
 }
 
 impl Template {
-    /// With no variables, whatever braces it has.
+    /// A template with no variables, whatever braces `text` has.
     pub(crate) fn plain(text: &str) -> Self {
         Self(vec![Part::Text(text.into())])
     }
 
-    /// Braces around anything but a name are text.
-    pub(crate) fn parse(text: &str) -> Self {
-        let mut pieces = text.split("{{");
-        let mut parts = Vec::from_iter(pieces.next().map(|start| Part::Text(start.into())));
-        for piece in pieces {
-            match piece.split_once("}}").filter(|(name, _)| Self::is_name(name.trim())) {
-                Some((name, rest)) => {
-                    parts.extend([Part::Variable(name.trim().into()), Part::Text(rest.into())])
-                }
-                None => parts.push(Part::Text(["{{", piece].concat())),
-            }
-        }
-        parts.retain(|part| !matches!(part, Part::Text(text) if text.is_empty()));
-        Self(parts)
+    /// The template `{{name}}`.
+    pub(crate) fn variable(name: &str) -> Self {
+        Self(vec![Part::Variable(name.into())])
     }
 
     pub(crate) fn is_name(text: &str) -> bool {
         !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c))
     }
 
+    /// The names that the template itself reads.
     pub(crate) fn variables(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().filter_map(|part| match part {
-            Part::Variable(name) => Some(name.as_str()),
-            Part::Text(_) => None,
-        })
+        self.0.iter().flat_map(Part::variables)
     }
 
     /// Whether it has a `${secret}`.
@@ -53,5 +64,31 @@ impl Template {
             [Part::Text(text)] if !self.has_secret() => Some(text),
             _ => None,
         }
+    }
+
+    /// The text that is written out in it, with its `${secrets}` unexpanded.
+    pub(crate) fn texts(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().filter_map(|part| match part {
+            Part::Text(text) => Some(text.as_str()),
+            Part::Variable(_) | Part::Expression(_) => None,
+        })
+    }
+
+    pub(crate) fn expressions(&self) -> impl Iterator<Item = &Expression> {
+        self.0.iter().filter_map(|part| match part {
+            Part::Expression(expression) => Some(expression),
+            Part::Text(_) | Part::Variable(_) => None,
+        })
+    }
+}
+
+impl Part {
+    pub(crate) fn variables(&self) -> impl Iterator<Item = &str> {
+        let names = match self {
+            Self::Text(_) => &[],
+            Self::Variable(name) => std::slice::from_ref(name),
+            Self::Expression(expression) => &expression.variables[..],
+        };
+        names.iter().map(String::as_str)
     }
 }

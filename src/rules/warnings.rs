@@ -34,12 +34,19 @@ fn login_faults(rule: &SiteRule) -> Vec<String> {
     let Some(login) = &rule.login else { return Vec::new() };
     let home = login.home.as_ref().filter(|_| login.check.is_some() || !login.tokens.is_empty());
     let is_listed = |account: &Account| !account.jars.0.is_empty();
+    let templates = login.steps().iter().flat_map(|step| step.templates());
+    let has_statement =
+        templates.flat_map(|template| template.texts()).any(|it| it.contains("{% end"));
     let faults = [
+        (
+            has_statement,
+            "sends {% … %} as text in a step. A loop or an `if` goes into a named `value`",
+        ),
         (rule.cookies == CookieUse::Off, "never logs in, since it has `cookies = \"off\"`"),
         (rule.untouched, "never logs in over HTTPS, since it has `intercept = false`"),
         (!login.accounts.iter().any(is_listed), "never logs in, since its `jars` is empty"),
         (
-            login.refused.is_empty() && !login.watches_pages,
+            login.refused.is_empty() && !login.watches_pages && !login.only_adds_tokens(),
             "never logs in, since nothing counts as a refusal",
         ),
         (

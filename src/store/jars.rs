@@ -86,6 +86,10 @@ impl Store {
         }
     }
 
+    pub(crate) fn outlives_process(&self) -> bool {
+        !matches!(self.backend, Backend::Memory(_))
+    }
+
     /// Whether processes on other machines may use it.
     pub(crate) fn has_replicas(&self) -> bool {
         matches!(self.backend, Backend::Redis(_))

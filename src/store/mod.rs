@@ -10,6 +10,7 @@ mod error;
 mod idle;
 mod jars;
 mod job;
+mod lasting;
 mod memory;
 pub(crate) mod millis;
 mod name;

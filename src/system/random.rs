@@ -6,3 +6,8 @@ use std::hash::{BuildHasher, RandomState};
 pub(crate) fn number() -> u64 {
     RandomState::new().hash_one(std::time::Instant::now())
 }
+
+/// A boundary for a multipart body, which no field's value will hold by chance.
+pub(crate) fn boundary() -> String {
+    format!("{:016x}{:016x}", number(), number())
+}

@@ -46,21 +46,15 @@ pub(crate) fn variables() -> Vec<String> {
         .collect()
 }
 
+/// A piece of a text whose secrets have been looked up.
+pub(crate) struct Piece {
+    pub text: String,
+    pub is_secret: bool,
+}
+
 /// Paths start from `folder`, and `$${` is a plain `${`.
 pub(crate) fn expand(template: &str, folder: &Path) -> Result<String, SecretError> {
-    let mut text = String::new();
-    let mut rest = template;
-    while let Some((before, after)) = rest.split_once("${") {
-        if let Some(before) = before.strip_suffix('$') {
-            text.extend([before, "${"]);
-            rest = after;
-            continue;
-        }
-        let (name, after) = after.split_once('}').ok_or(SecretError::Unclosed)?;
-        text.extend([before, &look_up(name.trim(), folder)?]);
-        rest = after;
-    }
-    Ok(text + rest)
+    Ok(pieces_of(template, folder)?.into_iter().map(|piece| piece.text).collect())
 }
 
 /// Like [`expand`], but a file is read on another thread, since its disk may be slow.
@@ -68,12 +62,41 @@ pub(crate) async fn expand_off_runtime(
     template: &str,
     folder: &Path,
 ) -> Result<String, SecretError> {
+    Ok(expand_in_pieces(template, folder).await?.into_iter().map(|piece| piece.text).collect())
+}
+
+/// Like [`expand_off_runtime`], for a caller that escapes or masks the secrets.
+pub(crate) async fn expand_in_pieces(
+    template: &str,
+    folder: &Path,
+) -> Result<Vec<Piece>, SecretError> {
     if !template.contains("file:") {
-        return expand(template, folder);
+        return pieces_of(template, folder);
     }
     let (template, own_folder) = (template.to_owned(), folder.to_owned());
-    let expanded = tokio::task::spawn_blocking(move || expand(&template, &own_folder)).await;
-    expanded.map_err(|error| SecretError::Unreadable(folder.into(), error.into()))?
+    let pieces = tokio::task::spawn_blocking(move || pieces_of(&template, &own_folder)).await;
+    pieces.map_err(|error| SecretError::Unreadable(folder.into(), error.into()))?
+}
+
+fn pieces_of(template: &str, folder: &Path) -> Result<Vec<Piece>, SecretError> {
+    let plain = |text: &str| Piece { text: text.into(), is_secret: false };
+    let mut pieces = Vec::new();
+    let mut rest = template;
+    while let Some((before, after)) = rest.split_once("${") {
+        if let Some(before) = before.strip_suffix('$') {
+            pieces.extend([plain(before), plain("${")]);
+            rest = after;
+            continue;
+        }
+        let (name, after) = after.split_once('}').ok_or(SecretError::Unclosed)?;
+        pieces.extend([
+            plain(before),
+            Piece { text: look_up(name.trim(), folder)?, is_secret: true },
+        ]);
+        rest = after;
+    }
+    pieces.push(plain(rest));
+    Ok(pieces)
 }
 
 /// An empty secret is a mistake, and trying it could lock an account.

@@ -174,8 +174,15 @@ def test_the_api_client_guide(jarkeeper, site, tmp_path):
     post = "curl", "-sS", "-d", "text=hello"
 
     refused = run(*command, "run", "--", *post, f"{origin}/notes/", **account, APP_PASSWORD="no")
-    assert "/accounts/login/" in run(
-        *command, "run", "curl", "-si", f"{origin}/notes/", **account, APP_PASSWORD="no"
+    assert "502 Bad Gateway" in run(
+        *command,
+        "run",
+        "curl",
+        "-si",
+        "--http1.1",
+        f"{origin}/notes/",
+        **account,
+        APP_PASSWORD="no",
     )
     assert "noted" not in refused
 

@@ -150,7 +150,7 @@ fn a_late_refusal_does_not_undo_the_new_session() {
 #[test]
 fn a_wrong_password_is_tried_once_and_the_client_gets_the_origins_answer() {
     for (answer, warning) in [
-        ("403 No", "the login failed: the origin answered 403"),
+        ("403 No", "the login failed: in step 1, the origin answered 403"),
         ("200 OK", "the login did not help"),
     ] {
         let site = Site::start("401 No", answer);

@@ -1,7 +1,14 @@
-//! The manual's links.
+//! The manual's links, and its guide to recipes.
 
 use std::fs;
+use std::net::TcpListener;
 use std::path::{Path, PathBuf};
+
+use crate::support::Cli;
+
+#[expect(dead_code, reason = "the test has a port of its own, and does not call `main`")]
+#[path = "../../examples/demo_device.rs"]
+mod demo_device;
 
 fn pages_in(folder: &Path) -> Vec<PathBuf> {
     let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
@@ -36,4 +43,34 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
             assert!(is_there, "{}: {link}", page.display());
         }
     }
+}
+
+/// The guide's TOML blocks start with a comment that names their file, and their place in it.
+#[test]
+fn the_guide_to_recipes_logs_in_to_its_thermostat_and_out_again() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    std::thread::spawn(move || demo_device::serve(&listener));
+
+    let guide = include_str!("../../docs/guides/writing-a-recipe.md")
+        .replace("127.0.0.1:8001", &address)
+        .replace("${PASSWORD}", "secret");
+    let (mut rule, mut recipe) = (String::new(), String::new());
+    for after_fence in guide.split("```toml\n").skip(1) {
+        let block = after_fence.split("```").next().unwrap();
+        match block.lines().next().unwrap() {
+            "# rule.toml" => rule += block,
+            "# thermostat.toml, at the top" => recipe.insert_str(0, block),
+            _ => recipe += block,
+        }
+    }
+    let cli = Cli::new();
+    fs::write(cli.path("rule.toml"), rule).unwrap();
+    fs::write(cli.path("thermostat.toml"), recipe).unwrap();
+
+    // The thermostat has two seats, so the third run works only if they are given back.
+    let url = format!("http://{address}/api/status");
+    let run = ["run", "--config", "rule.toml", "--store", "memory", "--", "curl", "-qs", &url];
+    let outputs = [(); 3].map(|()| cli.run(&run, b"").1);
+    assert_eq!(outputs, ["{\"code\":\"ok\",\"temperature\":21}\n"; 3]);
 }

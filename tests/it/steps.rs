@@ -138,7 +138,7 @@ fn check_refuses_or_warns_of_a_rule_that_cannot_work() {
     for (rest, status, words) in [
         (login.to_string(), 1, "it needs `password`"),
         (format!("{login}\npassword = 20240229"), 1, "line 5: expected text in quotes"),
-        (format!("{login}\napp = 'wiki'"), 1, "one of: deluge"),
+        (format!("{login}\napp = 'wiki'"), 1, "one of: dahua, deluge"),
         (format!("{login}\nstep.url = '{{{{id}}}}'"), 1, "{{id}} is used before"),
         (format!("{login}\npassword = 'x'\nrefused = {{}}"), 1, "nothing to test"),
         (

@@ -10,9 +10,10 @@ use serde::{Deserialize, Serialize};
 use crate::admin::error::ApiError;
 use crate::admin::jars::page_size;
 use crate::admin::state::Admin;
-use crate::cookie::{Cookie, Host, Site, Timestamp};
+use crate::cookie::{Cookie, Host, Jar, Site, Timestamp};
 use crate::formats;
-use crate::store::{SessionRecord, count_cookies};
+use crate::rules::LoginRule;
+use crate::store::{JarName, SessionRecord, count_cookies, is_session_entry};
 use crate::system::text;
 
 const CENTURY: Duration = Duration::from_hours(100 * 366 * 24);
@@ -116,7 +117,9 @@ pub(in crate::admin) async fn clear(
     Path(jar): Path<String>,
     Query(filter): Query<Filter>,
 ) -> Result<Json<Removed>, ApiError> {
-    Ok(Json(admin.remove(&jar, filter.compile()?).await?))
+    let goes = filter.compile()?;
+    admin.log_out_before_removing(&jar.parse()?, &goes).await?;
+    Ok(Json(admin.remove(&jar, goes).await?))
 }
 
 pub(in crate::admin) async fn delete(
@@ -131,8 +134,9 @@ pub(in crate::admin) async fn end_session(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
 ) -> Result<Json<Removed>, ApiError> {
-    let removed =
-        admin.change(&jar.parse()?, |jar, _, _| count_cookies(&jar.end_session())).await?;
+    let jar = jar.parse()?;
+    admin.log_out_before_removing(&jar, |cookie| !cookie.persistent).await?;
+    let removed = admin.change(&jar, |jar, _, _| count_cookies(&jar.end_session())).await?;
     Ok(Json(Removed { removed }))
 }
 
@@ -165,6 +169,21 @@ pub(in crate::admin) async fn advance_clock(
 }
 
 impl Admin {
+    /// Gives back the sessions that the jar would lose with the cookies that `goes` picks.
+    async fn log_out_before_removing(
+        &self,
+        name: &JarName,
+        goes: impl Fn(&Cookie) -> bool + Sync,
+    ) -> Result<(), ApiError> {
+        let Some(agent) = self.agent.as_ref().filter(|_| self.policy.get().sites.have_logout())
+        else {
+            return Ok(());
+        };
+        let (jar, _) = self.view_with_tokens(name).await?;
+        agent.log_out(name, |rule| would_lose_session(rule, &jar, &goes)).await;
+        Ok(())
+    }
+
     async fn remove(
         &self,
         jar: &str,
@@ -180,8 +199,19 @@ impl Admin {
     }
 }
 
+/// A session is lost with its tokens, with all of its site's cookies, or with one that scripts
+/// cannot read. Any other cookie is more likely to be a preference.
+fn would_lose_session(rule: &LoginRule, jar: &Jar, goes: impl Fn(&Cookie) -> bool) -> bool {
+    let Some(host) = rule.home.as_ref().and_then(Host::of_url) else { return false };
+    let (records, cookies): (Vec<&Cookie>, Vec<&Cookie>) =
+        jar.iter().filter(|cookie| cookie.reaches(&host)).partition(|it| is_session_entry(it));
+    records.iter().any(|entry| goes(entry))
+        || cookies.iter().any(|cookie| cookie.http_only && goes(cookie))
+        || (!cookies.is_empty() && cookies.iter().all(|cookie| goes(cookie)))
+}
+
 impl Filter {
-    fn compile(self) -> Result<impl Fn(&Cookie) -> bool + Send + 'static, ApiError> {
+    fn compile(self) -> Result<impl Fn(&Cookie) -> bool + Send + Sync + 'static, ApiError> {
         let domain = |text: String| {
             let problem = |_| ApiError::BadInput("the domain is not a host name".into());
             formats::parse_domain(text.trim_start_matches('*'))

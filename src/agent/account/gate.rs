@@ -399,6 +399,15 @@ impl Gate {
         if was_short && context.now < next_renewal {
             return Some(Admission::Denied { reason: LoginReason::TooOften, until: next_renewal });
         }
+        // Each login may throw a person out of a device that allows one session.
+        if let Some(last) = &self.last
+            && !matches!(last.result, LoginResult::Failed(_))
+            && !context.min_interval.is_zero()
+            && context.now < last.time + context.min_interval
+        {
+            let until = last.time + context.min_interval;
+            return Some(Admission::Denied { reason: LoginReason::TooOften, until });
+        }
         self.pauses = pauses;
         None
     }

@@ -7,7 +7,7 @@ use url::{Position, Url};
 
 use super::pause::SecretTag;
 use crate::agent::page::is_about_user;
-use crate::rules::{Account, LoginMethod, LoginRule, Part, SiteRule, Step, Template};
+use crate::rules::{Account, LoginMethod, LoginRule, SiteRule, Step, Template};
 use crate::system::secrets::expand_off_runtime;
 use crate::system::text::hex;
 
@@ -54,7 +54,7 @@ fn user_of(rule: &LoginRule, account: &Account) -> Vec<String> {
         // A step may have the name in one of its fields.
         LoginMethod::Steps(steps) => {
             let fields = steps.iter().flat_map(|step| step.payload.fields());
-            let named = fields.filter(|(name, _)| is_about_user(name) || name == "name");
+            let named = fields.filter(|(name, _)| is_about_user(name) || *name == "name");
             named.take(1).flat_map(|(_, value)| texts_in(value)).collect()
         }
     }
@@ -66,14 +66,13 @@ fn secrets_of(rule: &LoginRule, account: &Account) -> Vec<String> {
         return [password].into_iter().chain(&account.totp).cloned().collect();
     }
     let secret_steps = rule.steps().iter().filter(|step| step.sends_secret);
-    secret_steps.flat_map(Step::templates).flat_map(texts_in).collect()
+    let templates = secret_steps.flat_map(Step::templates);
+    let named = rule.values.lasting.values().chain(rule.values.computed.values());
+    templates.chain(named).flat_map(texts_in).collect()
 }
 
-fn texts_in(template: Template) -> impl Iterator<Item = String> {
-    template.0.into_iter().filter_map(|part| match part {
-        Part::Text(text) => Some(text),
-        Part::Variable(_) => None,
-    })
+fn texts_in(template: &Template) -> impl Iterator<Item = String> {
+    template.texts().map(String::from)
 }
 
 /// Expands and joins `texts`. A secret that cannot be read stands for itself: the login will then

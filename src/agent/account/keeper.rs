@@ -12,6 +12,7 @@ use super::gate::{
     ReplayVerdict, SLOW_REPLAY,
 };
 use super::identity::Identity;
+use super::lasting::{LastingValue, Unsaved};
 use super::note::{FirstNote, GateNote};
 use super::pause::GateContext;
 use crate::agent::shared::SharedWhileUsed;
@@ -28,6 +29,7 @@ const RENEW_EVERY: Duration = Duration::from_secs(LEASE.as_secs() / 5);
 pub(crate) struct Gates {
     store: Arc<Store>,
     queues: SharedWhileUsed<String, Queue>,
+    unsaved: Unsaved,
     /// When `serve` started or last got SIGHUP.
     started: parking_lot::Mutex<Option<Timestamp>>,
 }
@@ -35,10 +37,12 @@ pub(crate) struct Gates {
 /// One account's gate.
 pub(crate) struct GateKeeper<'a> {
     store: &'a Store,
+    unsaved: &'a Unsaved,
     identity: Identity,
     /// The key under which version 0.2.0 kept this account's note.
     first_key: String,
     backoff: Duration,
+    min_interval: Duration,
     started: Option<Timestamp>,
     queue: Arc<Queue>,
 }
@@ -71,7 +75,12 @@ pub(crate) struct LeaseLost;
 
 impl Gates {
     pub(crate) fn new(store: Arc<Store>) -> Self {
-        Self { store, queues: SharedWhileUsed::new(), started: None.into() }
+        Self {
+            store,
+            queues: SharedWhileUsed::new(),
+            unsaved: Unsaved::default(),
+            started: None.into(),
+        }
     }
 
     /// Allows each paused account one early try, since an operator may just have mended its login.
@@ -88,16 +97,28 @@ impl Gates {
         let identity = Identity::of(site, rule, account).await;
         GateKeeper {
             store: &self.store,
+            unsaved: &self.unsaved,
             queue: self.queues.get(identity.key.clone()),
             identity,
             first_key: format!("login:{}", account.name),
             backoff: rule.backoff,
+            min_interval: rule.min_interval,
             started: *self.started.lock(),
         }
     }
 }
 
-impl GateKeeper<'_> {
+impl<'a> GateKeeper<'a> {
+    /// The account's lasting value `name`, which is `first_value` until a login has captured another.
+    pub(crate) fn lasting_value(&self, name: &str, first_value: String) -> LastingValue<'a> {
+        LastingValue::new(self.store, self.unsaved, self.lasting_key(), name, first_value)
+    }
+
+    /// Encrypts the lasting values that were stored before the store had a key.
+    pub(crate) async fn encrypt_lasting_values(&self) -> Result<(), StoreError> {
+        self.store.encrypt_lasting_values(&self.lasting_key()).await
+    }
+
     /// Asks whether a login may start, and waits while another one holds the gate.
     pub(crate) async fn ask(
         &self,
@@ -254,7 +275,16 @@ impl GateKeeper<'_> {
         self.store.amend(&self.identity.key, create).await
     }
 
+    fn lasting_key(&self) -> String {
+        format!("lasting:{}", self.identity.key)
+    }
+
     fn context(&self) -> GateContext {
-        GateContext { now: SystemTime::now().into(), backoff: self.backoff, started: self.started }
+        GateContext {
+            now: SystemTime::now().into(),
+            backoff: self.backoff,
+            min_interval: self.min_interval,
+            started: self.started,
+        }
     }
 }

@@ -6,6 +6,7 @@
 mod gate;
 mod identity;
 mod keeper;
+mod lasting;
 mod note;
 mod pause;
 mod replays;
@@ -18,6 +19,7 @@ pub(crate) use gate::{
 #[cfg(test)]
 pub(crate) use gate::{Busy, Gate, Lease, Login, SLOW_REPLAY};
 pub(crate) use keeper::{AccountStatus, GateKeeper, Gates, LeaseLost};
+pub(crate) use lasting::LastingValue;
 pub(crate) use pause::MAX_RETRY_AFTER;
 #[cfg(test)]
 pub(crate) use pause::{GateContext, SecretTag};

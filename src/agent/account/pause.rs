@@ -30,6 +30,8 @@ pub(crate) struct GateContext {
     pub now: Timestamp,
     /// The rule's first pause after a failed login.
     pub backoff: Duration,
+    /// The rule's shortest time from one good login to the next.
+    pub min_interval: Duration,
     /// When `serve` started or last got SIGHUP. Other commands earn no early try, and give `None`.
     pub started: Option<Timestamp>,
 }

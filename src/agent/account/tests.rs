@@ -29,7 +29,12 @@ fn refusal(digest: u32, status: u16) -> LoginCause {
 impl Process {
     fn new() -> Self {
         let now = Timestamp::from_unix_millis(1 << 40);
-        let context = GateContext { now, backoff: Duration::from_secs(10), started: None };
+        let context = GateContext {
+            now,
+            backoff: Duration::from_secs(10),
+            min_interval: Duration::ZERO,
+            started: None,
+        };
         Self { gate: Gate::default(), context, secret: SECRET, logins: 0 }
     }
 

@@ -335,7 +335,7 @@ impl Baseline {
     /// The request that serves as the check, if the rule has one.
     fn step(&self, rule: &LoginRule) -> Option<Step> {
         if self.is_for_refused_url() {
-            return Some(Step { url: Template::parse("{{refused}}"), ..Step::default() });
+            return Some(Step { url: Template::variable("refused"), ..Step::default() });
         }
         rule.check.clone()
     }

@@ -11,7 +11,7 @@ use super::check::{Baseline, Check};
 use super::error::LoginError;
 use super::evidence::{Evidence, Knowledge, Sign, Suspicion, digest, weigh};
 use super::perform::{self, LoginEnd, LoginPlan};
-use super::steps::{CommandRunner, LoginVariables, Navigator};
+use super::steps::{CommandRunner, Navigator};
 use super::suspicion::{Look, look_at, obstacle};
 use super::trace::Trace;
 use crate::agent::account::{GateKeeper, LeaseLost, LoginOutcome};
@@ -20,9 +20,10 @@ use crate::agent::error::FetchError;
 use crate::agent::fetch::{Cause, Credentials, Fetcher};
 use crate::agent::lane::{Lane, PendingWrite};
 use crate::agent::request::{OutboundRequest, Requester};
+use crate::agent::values::Scope;
 use crate::cookie::Timestamp;
 use crate::observe::{LoginReason, LoginSubject, Severity};
-use crate::rules::{Account, LoginRule, SiteRule};
+use crate::rules::{Account, LoginRule, SiteRule, Token};
 use crate::store::{LoginId, SessionState, StoreError};
 use crate::upstream::{Download, PrivatePool, Upload};
 
@@ -94,7 +95,17 @@ impl<'a> LoginContext<'a> {
             return Err(FetchError::ClientGone);
         }
 
-        let mut fetched = fetcher.send(request.clone(), upload, cause).await?;
+        let mut outgoing = request.clone();
+        let mut _token_turn = None;
+        if rule.tokens.iter().any(Token::takes_turns) {
+            let take_turn = async {
+                let trace = Trace::default();
+                let navigator = self.navigator(&trace, fetcher.requester.private_pool, None);
+                navigator.take_token_turn(lane, &mut outgoing).await
+            };
+            _token_turn = Some(Box::pin(take_turn).await?);
+        }
+        let mut fetched = fetcher.send(outgoing, upload, cause).await?;
         let session = fetched.context.session();
         let could_prove = match session.unproven_request {
             Some(awaited) if awaited == self.request_digest() => session.login(),
@@ -129,7 +140,7 @@ impl<'a> LoginContext<'a> {
     /// Runs the login `id`, which the gate has granted, and tells the gate how it ended.
     pub(super) async fn log_in(
         &self,
-        gate: &GateKeeper<'_>,
+        gate: &GateKeeper<'a>,
         id: LoginId,
         previous_login: Timestamp,
         mut baseline: Baseline,
@@ -139,9 +150,12 @@ impl<'a> LoginContext<'a> {
         let attempt = Arc::new(LoginAttempt::default());
         let private_pool = Arc::default();
         let mut navigator = self.navigator(trace, &private_pool, Some(&attempt));
-        navigator.variables.previous_login = previous_login;
+        navigator.values.previous_login = previous_login;
+        navigator.values.is_login = true;
         let mut plan = LoginPlan {
             id,
+            gate,
+            may_have_session: !matches!(occasion, Occasion::Refusal { check: Some(_), .. }),
             attempt: &attempt,
             commands: self.commands,
             is_by_hand: matches!(occasion, Occasion::ByHand),
@@ -189,12 +203,12 @@ impl<'a> LoginContext<'a> {
             is_follow_up: false,
             ..self.fetcher.requester
         };
-        let mut variables = LoginVariables::new(self.rule, self.account.unwrap_or(Account::none()));
+        let mut values = Scope::new(self.rule, self.account.unwrap_or(Account::none()));
         if let Some(url) = self.request.url() {
-            variables.captured.insert("refused".into(), url[..Position::AfterPath].into());
+            values.set("refused", url[..Position::AfterPath].into());
         }
         let fetcher = Fetcher { requester, ..self.fetcher };
-        Navigator::new(fetcher, variables, trace, self.request, self.lane)
+        Navigator::new(fetcher, values, trace, self.request, self.lane)
     }
 
     /// Fails `work` once the rule's `timeout` has passed.

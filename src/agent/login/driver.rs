@@ -27,7 +27,7 @@ use crate::agent::lane::PendingWrite;
 use crate::agent::page::Prompt;
 use crate::cookie::Timestamp;
 use crate::observe::{LoginReason, Severity};
-use crate::rules::{OnFailure, Token};
+use crate::rules::OnFailure;
 use crate::store::{LoginId, SessionRecord, SessionState, StoreError};
 use crate::system::random;
 use crate::upstream::{Download, Upload};
@@ -264,7 +264,12 @@ impl<'a> Driver<'a> {
                 self.detail = Some(format!("A token could not be fetched again: {error}"));
             }
         }
-        Ok(change_between(&self.suspected.carried, &self.current_credentials().await?))
+        let change = change_between(&self.suspected.carried, &self.current_credentials().await?);
+        // Somebody else may have spent the token that was fetched for the request. A replay gets its own.
+        let LoginContext { rule, request, .. } = self.context;
+        let gets_own_token =
+            rule.tokens.iter().any(|it| it.before.is_some() && it.goes_with(&request.head.method));
+        Ok(if gets_own_token && change != JarChange::Session { JarChange::Tokens } else { change })
     }
 
     async fn ask_gate(&mut self, is_confirmed: bool) -> Result<Event, FetchError> {
@@ -414,8 +419,11 @@ impl<'a> Driver<'a> {
             replay: rule.replay,
             has_account: account.is_some(),
             // A check that holds a secret of the rule's is not for other jars.
-            has_check: rule.check.as_ref().is_some_and(|it| account.is_some() || it.is_public()),
-            has_token_pages: rule.tokens.iter().any(|token| Token::step(token).is_some()),
+            has_check: rule.has_public_check() || (rule.check.is_some() && account.is_some()),
+            has_token_pages: rule
+                .tokens
+                .iter()
+                .any(|it| it.step().is_some() || it.before.is_some()),
             is_other_origin: self.is_other_origin(),
             earlier,
         }
@@ -500,7 +508,8 @@ impl Refusal {
 }
 
 fn change_between(carried: &Credentials, current: &Credentials) -> JarChange {
-    let has_new_token = current.tokens.iter().any(|token| !carried.tokens.contains(token));
+    let has_new_token =
+        current.tokens.iter().any(|token| !carried.tokens.iter().any(|old| old.is_same_as(token)));
     let has_new_challenge = current.challenge.is_some() && current.challenge != carried.challenge;
     if is_new_login(&carried.session, &current.session) {
         JarChange::Session

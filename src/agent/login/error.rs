@@ -7,28 +7,29 @@ use http::{HeaderName, StatusCode};
 
 use crate::agent::error::FetchError;
 use crate::agent::page::Limit;
+use crate::agent::values::ValueError;
 use crate::observe::LoginReason;
 use crate::store::StoreError;
-use crate::system::secrets::SecretError;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum LoginError {
     #[error(transparent)]
     Fetch(#[from] FetchError),
     #[error(transparent)]
-    Secret(#[from] SecretError),
+    Value(#[from] ValueError),
+    /// With the step's number, from 1.
+    #[error("in step {0}, {1}")]
+    InStep(usize, Box<Self>),
     #[error("this jar is not among the site rule's `jars` or `accounts`. Name another with --jar")]
     NoAccount,
-    #[error("it needs `{0}`, which the rule does not give")]
-    Missing(String),
-    #[error(
-        "`totp` is neither a key in Base32 nor an otpauth:// URL. It takes the key, not a code"
-    )]
-    BadTotp,
     #[error("a step's URL is not valid")]
     BadUrl,
     #[error("the header {0} has a control character")]
     BadHeader(HeaderName),
+    #[error("the value for the cookie {0} has a semicolon or a control character")]
+    BadCookie(String),
+    #[error("the origin has no room for another session")]
+    NoRoom,
     #[error("the origin answered {0}")]
     Status(StatusCode),
     /// With the wait that the response asked for.
@@ -36,10 +37,16 @@ pub(crate) enum LoginError {
     Outage(StatusCode, Option<Duration>),
     #[error("it has asked to be left alone for another {0} s")]
     Busy(u64),
-    #[error("the response from {0} is not the step's `success`. Check the credentials")]
-    NoSuccess(String),
-    #[error("the response from {1} has nothing to capture as `{0}`")]
-    NotCaptured(String, String),
+    #[error(
+        "the response from {place} is not the step's `success`. Expected: {expected}. \
+         Got: {came}. Check the credentials"
+    )]
+    NoSuccess { place: String, expected: String, came: String },
+    #[error(
+        "the response from {place} has nothing to capture as `{name}`. Expected: {expected}. \
+         Got: {came}"
+    )]
+    NotCaptured { name: String, place: String, expected: String, came: String },
     #[error(
         "it leads to {0}, which must not get the credentials. If it may, list its host in `providers`"
     )]
@@ -91,6 +98,11 @@ pub(crate) enum LoginError {
 }
 
 impl LoginError {
+    /// Says that the error came in the step with this index.
+    pub(super) fn in_step(self, index: usize) -> Self {
+        Self::InStep(index + 1, self.into())
+    }
+
     pub(super) fn is_from_store(&self) -> bool {
         matches!(self, Self::Fetch(FetchError::Store(_) | FetchError::NotStored(_)))
     }

@@ -9,6 +9,7 @@ use super::context::{LoginContext, Occasion, Received, is_accepted};
 use super::driver::{Delivered, Driver, Turn};
 use super::error::LoginError;
 use super::exchange::EarlierHops;
+use super::logout::{self, Logout};
 use super::trace::Trace;
 use crate::agent::account::{Admission, Judgement, LoginCause, LoginOutcome, ReplayVerdict};
 use crate::agent::error::FetchError;
@@ -100,6 +101,25 @@ impl Logins {
         }
         context.report(LoginReason::LoggedIn, None, Severity::Notice);
         Ok(Proof::Confirmed)
+    }
+
+    /// Gives the jar's session back, if the rule says how. A failure is logged, and blocks nothing.
+    pub(in crate::agent) async fn log_out(&self, context: LoginContext<'_>) {
+        let LoginContext { fetcher, site, rule, lane, .. } = context;
+        let (trace, private_pool) = (Trace::default(), Arc::default());
+        let navigator = context.navigator(&trace, &private_pool, None);
+        // New requests wait, and then find a jar that needs a login.
+        let _door = lane.close().await;
+        let jar = fetcher.jar.name;
+        match logout::end_own_session(&navigator).await {
+            Ok(Logout::NotNeeded) => return,
+            Ok(Logout::Done) => tracing::info!(%jar, rule = %site.name, "logged out"),
+            Err(error) => tracing::warn!(%jar, rule = %site.name, "the logout failed: {error}"),
+        }
+        let forget = |record: &mut SessionRecord| *record = SessionRecord::default();
+        if let Err(error) = fetcher.jar.edit_session(&rule.session_key, forget).await {
+            tracing::debug!(%error, "cannot forget a session that has been given back");
+        }
     }
 
     fn turns_of(&self, context: LoginContext<'_>) -> Arc<Mutex<Turn>> {

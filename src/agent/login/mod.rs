@@ -21,6 +21,7 @@ mod error;
 mod evidence;
 mod exchange;
 mod logins;
+mod logout;
 mod outcome;
 mod perform;
 #[cfg(test)]
@@ -35,5 +36,5 @@ pub(crate) use error::LoginError;
 pub(super) use exchange::EarlierHops;
 pub(super) use logins::Logins;
 pub(crate) use logins::Proof;
-pub(crate) use steps::{CommandRunner, LoginCommand, check_secrets};
+pub(crate) use steps::{CommandRunner, LoginCommand};
 pub(crate) use trace::{Trace, TraceLine};

@@ -8,16 +8,20 @@ use url::Url;
 use super::check::Baseline;
 use super::error::LoginError;
 use super::evidence::{FormId, Standing, marker_of};
+use super::logout;
 use super::outcome::{Observations, SecretFate, StepsEnd, conclude};
 use super::steps::{self, Browsed, CommandRunner, FormPolicy, LoadedPage, Navigator, Visitor};
-use crate::agent::account::LoginOutcome;
+use crate::agent::account::{GateKeeper, LoginOutcome};
 use crate::agent::attempt::{Availability, LoginAttempt};
-use crate::rules::{LoginMethod, Step, Token};
+use crate::rules::{Escape, LoginMethod, Step, Token};
 use crate::store::{LoginId, SessionRecord, SessionState, Store, count_cookies};
 
 /// How one login is to be carried out.
 pub(super) struct LoginPlan<'a> {
     pub id: LoginId,
+    pub gate: &'a GateKeeper<'a>,
+    /// False if a check has shown that the jar's session is over.
+    pub may_have_session: bool,
     pub attempt: &'a LoginAttempt,
     pub commands: Option<&'a dyn CommandRunner>,
     /// True if a person asked for it, who wants to see all of it, from a stranger's first request.
@@ -37,6 +41,8 @@ pub(super) struct LoginEnd {
 /// What one pass through the steps has left.
 #[derive(Default)]
 struct Pass {
+    /// The index of the step that has begun and not ended.
+    running_step: Option<usize>,
     has_declared_success: bool,
     /// Why the login has failed, unless a check shows that it has not.
     doubt: Option<LoginError>,
@@ -53,7 +59,7 @@ struct Pass {
 struct Login<'l, 'a> {
     navigator: &'l mut Navigator<'a>,
     baseline: &'l mut Baseline,
-    plan: LoginPlan<'l>,
+    plan: LoginPlan<'a>,
     visitor: Visitor,
     /// True if the login starts from a URL that a client chose.
     starts_from_guess: bool,
@@ -61,11 +67,19 @@ struct Login<'l, 'a> {
 }
 
 /// Logs the navigator's jar in. The caller holds the account's gate.
-pub(super) async fn log_in(
-    navigator: &mut Navigator<'_>,
+pub(super) async fn log_in<'a>(
+    navigator: &mut Navigator<'a>,
     baseline: &mut Baseline,
-    plan: LoginPlan<'_>,
+    plan: LoginPlan<'a>,
 ) -> LoginEnd {
+    // The refusal that led here is often the end of the session, so a failure is no news.
+    if plan.may_have_session
+        && let Err(error) = logout::end_own_session(navigator).await
+    {
+        navigator.trace.note(format!("The logout failed: {error}."));
+        tracing::info!(jar = %navigator.fetcher.jar.name, "the logout before a login failed: {error}");
+    }
+
     let time_limit = navigator.rule().timeout;
     let mut login = Login {
         navigator,
@@ -77,6 +91,7 @@ pub(super) async fn log_in(
     };
     let result = timeout_at(Instant::now() + time_limit, login.run()).await;
     let end = login.conclude(result.unwrap_or(Err(LoginError::Timeout(time_limit))));
+    login.tidy_up(end.outcome).await;
     match login.record(end.outcome).await {
         Err(error) if end.error.is_none() => {
             LoginEnd { outcome: LoginOutcome::Interrupted, error: Some(error) }
@@ -129,7 +144,7 @@ impl Login<'_, '_> {
             // A client's URL may be a page that anybody could have written, so ours is better.
             match &rule.home {
                 Some(page) if rule.checks_page() && !self.baseline.is_for_refused_url() => {
-                    self.navigator.variables.captured.insert("refused".into(), page.to_string());
+                    self.navigator.values.set("refused", page.to_string());
                 }
                 _ => self.starts_from_guess = true,
             }
@@ -141,6 +156,13 @@ impl Login<'_, '_> {
             *record = SessionRecord { state, has_single_use_nonces, ..SessionRecord::default() }
         };
         jar.edit_session(&rule.session_key, start).await?;
+        for (name, first_value) in &rule.values.lasting {
+            let first_value = self.navigator.fill(first_value, Escape::None).await?;
+            let lasting = self.plan.gate.lasting_value(name, first_value);
+            self.navigator.values.set(name, lasting.read().await?);
+            self.navigator.lasting.push((name, lasting));
+        }
+        steps::store_session_values(self.navigator, Vec::new()).await?;
         let cookies = jar.store.read(jar.name, |jar| count_cookies(jar.iter())).await?;
         if cookies == 0 {
             self.visitor = Visitor::Stranger;
@@ -212,7 +234,9 @@ impl Login<'_, '_> {
                 return steps::run_command(self.navigator, self.plan.commands, words).await;
             }
         };
-        for step in steps {
+        for (index, step) in steps.iter().enumerate() {
+            // A rule with only a `page` has no steps that its author could count.
+            self.pass.running_step = (steps.len() > 1 || !step.browses).then_some(index);
             self.pass.landing = if step.browses {
                 Some(self.browse(step).await?)
             } else {
@@ -220,6 +244,7 @@ impl Login<'_, '_> {
             };
             self.pass.has_declared_success = !step.success.is_empty();
         }
+        self.pass.running_step = None;
         Ok(())
     }
 
@@ -257,6 +282,7 @@ impl Login<'_, '_> {
         };
         let availability = match &result {
             Err(LoginError::Timeout(_)) => self.plan.attempt.availability(),
+            Err(LoginError::NoRoom) => Availability::NO_RESPONSE,
             Err(LoginError::Outage(_, retry_after)) => {
                 Availability { is_outage: true, retry_after: *retry_after }
             }
@@ -277,7 +303,29 @@ impl Login<'_, '_> {
         let home = self.navigator.rule().home.as_ref().map(crate::agent::request::shown);
         let error = result.err().or(self.pass.doubt.take());
         let error = error.unwrap_or(LoginError::StillRefused(home.unwrap_or("the site".into())));
+        let error = match self.pass.running_step {
+            Some(index) if steps == StepsEnd::Failed => error.in_step(index),
+            _ => error,
+        };
         LoginEnd { outcome, error: Some(error) }
+    }
+
+    /// Undoes what a failed login would leave behind.
+    async fn tidy_up(&self, outcome: LoginOutcome) {
+        // The jar is about to forget a session that the origin has made, and that takes a seat.
+        if !outcome.gave_session()
+            && (self.pass.standing == Some(Standing::Alive) || self.pass.has_declared_success)
+            && let Err(error) = logout::run(self.navigator).await
+        {
+            tracing::debug!(%error, "cannot give back the session of a login that failed");
+        }
+        if matches!(outcome, LoginOutcome::Rejected { .. }) {
+            for (name, lasting) in &self.navigator.lasting {
+                if let Err(error) = lasting.drop_if_optional().await {
+                    tracing::warn!("cannot drop the refused `{name}`: {error}");
+                }
+            }
+        }
     }
 
     /// Writes the result into the jar, and what the login has taught into the site's note.

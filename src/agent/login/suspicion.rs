@@ -268,12 +268,15 @@ fn is_step(step: &Step, rule: &LoginRule, request: &OutboundRequest, upload: &Up
     for (name, value) in step.payload.fields() {
         // In a remote call, the value of `method` says which call it is.
         let is_call_name = name == "method" && matches!(step.payload, Payload::Json(..));
-        let wanted = if is_call_name { value.constant().unwrap_or(&name) } else { &name };
+        let wanted = if is_call_name { value.constant().unwrap_or(name) } else { name };
         if memmem::find(&sent, wanted.as_bytes()).is_none() {
             return false;
         }
     }
-    true
+    // A raw body has no fields, so the words of its markup stand for them.
+    let Payload::Raw(body, _) = &step.payload else { return true };
+    let mut words = body.texts().flat_map(|text| text.split(|c: char| !c.is_alphanumeric()));
+    words.all(|word| word.len() < 4 || memmem::find(&sent, word.as_bytes()).is_some())
 }
 
 /// Whether `type=password` is there, in any spelling. Most pages are spared the parser by this.

@@ -9,6 +9,8 @@ const MAX_BODY: usize = 16 << 10;
 /// Only this many of a long secret's characters are matched in every spelling.
 const MAX_SPELLED: usize = 256;
 const MASK: &str = "[secret]";
+/// Stands for the mask until all secrets are found, since one may be a part of the word "secret".
+const PLACEHOLDER: &str = "\u{E000}";
 
 /// Any way to escape one character in HTML, a URL, JSON or a script, whichever character it is.
 const ANY_ESCAPE: &str =
@@ -65,9 +67,7 @@ impl Trace {
         secrets.sort_by(|a, b| b.len().cmp(&a.len()).then(a.cmp(b)));
         secrets.dedup();
         for line in lines.iter_mut().filter(|line| line.kind == "body") {
-            for secret in &secrets {
-                line.text = masked(&line.text, secret);
-            }
+            line.text = masked(&line.text, &secrets);
             line.text.truncate(line.text.floor_char_boundary(MAX_BODY));
         }
         lines
@@ -81,8 +81,16 @@ impl Trace {
     }
 }
 
-/// Masks `secret` in `text`, however a page or a form spells it.
-fn masked(text: &str, secret: &str) -> String {
+/// Masks `secrets` in `text`, however a page or a form spells them.
+fn masked(text: &str, secrets: &[String]) -> String {
+    let mut text = text.to_string();
+    for secret in secrets {
+        text = with_placeholders(&text, secret);
+    }
+    text.replace(PLACEHOLDER, MASK)
+}
+
+fn with_placeholders(text: &str, secret: &str) -> String {
     let mut pattern = String::new();
     for character in secret.chars().take(MAX_SPELLED) {
         let itself = regex_lite::escape(character.encode_utf8(&mut [0; 4]));
@@ -96,11 +104,11 @@ fn masked(text: &str, secret: &str) -> String {
     if secret.chars().count() > MAX_SPELLED {
         pattern += r#"[^\s"'<>]*"#;
     }
-    let text = text.replace(secret, MASK);
+    let text = text.replace(secret, PLACEHOLDER);
     match RegexBuilder::new(&pattern).build() {
-        Ok(spellings) => spellings.replace_all(&text, MASK).into_owned(),
+        Ok(spellings) => spellings.replace_all(&text, PLACEHOLDER).into_owned(),
         // Rather no body than one that may show the secret.
-        Err(_) => MASK.into(),
+        Err(_) => PLACEHOLDER.into(),
     }
 }
 
@@ -110,6 +118,7 @@ mod tests {
 
     #[test]
     fn a_secret_is_masked_in_any_spelling() {
+        let secrets = ["it's ü/1".into(), "secret".into()];
         for spelling in [
             "it's ü/1",
             "it&#39;s &uuml;&#x2F;1",
@@ -119,8 +128,8 @@ mod tests {
             r"it\'s \u00fc\/1",
             "&#105;t's \u{FFFD}/%31",
         ] {
-            assert_eq!(masked(&format!("<{spelling}>"), "it's ü/1"), "<[secret]>", "{spelling}");
+            assert_eq!(masked(&format!("<{spelling}>"), &secrets), "<[secret]>", "{spelling}");
         }
-        assert_eq!(masked("it is ü/2", "it's ü/1"), "it is ü/2");
+        assert_eq!(masked("it is ü/2", &secrets), "it is ü/2");
     }
 }

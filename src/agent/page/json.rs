@@ -3,7 +3,7 @@
 //! A tree of the whole document can take eighty times the document's size. So each level is only
 //! split into pieces of the original text, and one piece is opened further.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -28,6 +28,12 @@ pub(super) fn value_at(body: &[u8], path: &[String]) -> Option<String> {
         Value::String(text) => Some(text),
         other => Some(other.to_string()),
     }
+}
+
+/// The keys of a JSON object, in order of name. Any other body has none.
+pub(crate) fn keys_of(body: &[u8]) -> Vec<String> {
+    let members: BTreeMap<String, &RawValue> = serde_json::from_slice(body).unwrap_or_default();
+    members.into_keys().collect()
 }
 
 fn child<'a>(parent: &'a RawValue, key: &str) -> Option<&'a RawValue> {

@@ -10,9 +10,11 @@ mod response;
 #[cfg(test)]
 mod tests;
 mod words;
+mod xml;
 
 pub(crate) use decode::decompress;
 pub(crate) use form::{Form, URLENCODED, multipart_field, urlencoded};
+pub(crate) use json::keys_of as json_keys_of;
 pub(crate) use limit::{Limit, MAX_PAGE_BYTES};
 pub(crate) use outline::{CodeForm, Demand, Onward, Outline, Prompt};
 pub(crate) use response::{RequestedBy, ResponseView, find_cookie, find_header};
@@ -39,6 +41,7 @@ pub(crate) fn read_any_page(bytes: &[u8]) {
     }
     let Ok(url) = "https://a.test/b/c".parse() else { return };
     json::value_at(bytes, &["a".into(), "0".into()]);
+    xml::value_at(bytes, &["a".into()], None);
     for form in outline_of(bytes, &url).forms {
         let fields = [form.user(), form.password(), form.code(), form.lone_field()];
         assert!(fields.into_iter().flatten().all(|index| index < form.controls.len()));

@@ -10,8 +10,8 @@ use tokio::sync::Semaphore;
 use url::Url;
 
 use super::document::{Markup, Scripting};
-use super::json;
 use super::outline::Outline;
+use super::{json, xml};
 use crate::agent::redirect;
 use crate::agent::request::OutboundRequest;
 use crate::cookie::split_pair;
@@ -64,9 +64,7 @@ impl ResponseView<'_> {
             if matches!(&query.source, Source::Json(path) if path.iter().any(is_absent)) {
                 continue;
             }
-            if self.find(query).await.is_some_and(|value| {
-                condition.values.is_empty() || condition.values.contains(&value)
-            }) {
+            if self.find(query).await.is_some_and(|value| condition.accepts(&value)) {
                 return true;
             }
         }
@@ -85,8 +83,9 @@ impl ResponseView<'_> {
             Source::Header(_) => return find_header(query, self.headers),
             Source::Body => String::from_utf8_lossy(&self.body).trim().into(),
             Source::Json(path) => json::value_at(&self.body, path)?,
+            Source::Xml(path, attribute) => xml::value_at(&self.body, path, attribute.as_deref())?,
             Source::Html(selector, attribute) => {
-                let selector = selector.clone();
+                let selector = selector.parsed.clone();
                 let attribute = attribute.clone();
                 let find = move |markup: &Markup| {
                     let document = markup.parse(Scripting::Off);

@@ -9,6 +9,7 @@ use memchr::memmem;
 use percent_encoding::percent_decode;
 use url::form_urlencoded;
 
+use super::outgoing::Replacement;
 use super::placing::TokenValue;
 use crate::wire::take_headers;
 
@@ -17,17 +18,21 @@ const MIN_RECOGNISABLE: usize = 8;
 /// How deeply URLs inside queries are searched, as in `/login?next=/docs%3Fkey%3D…`.
 const MAX_NESTING: usize = 3;
 
-/// Removes the tokens from the queries of all URLs in `headers`. Returns whether Location had one.
+/// Removes the tokens from all URLs in `headers`. Returns whether Location had one.
 pub(crate) fn remove_from_urls(headers: &mut HeaderMap, tokens: &[TokenValue]) -> bool {
     let mut was_in_location = false;
-    for token in tokens {
-        if token.query_name.is_none() && !token.is_in_header {
+    for token in tokens.iter().filter(|token| token.is_secret) {
+        if token.query_name.is_none() && !token.is_in_header && token.replacements.is_empty() {
             continue;
         }
         let name = token.query_name.as_deref();
         let secret = if name.is_some() { &token.value } else { token.secret() };
         for (header, value) in headers.iter_mut().filter(|(header, _)| **header != SET_COOKIE) {
-            let cleaned = without_field(value.as_bytes(), name, secret, MAX_NESTING);
+            let mut cleaned = value.as_bytes().to_vec();
+            for replacement in &token.replacements {
+                cleaned = undone(&cleaned, replacement);
+            }
+            let cleaned = without_field(&cleaned, name, secret, MAX_NESTING);
             if cleaned != value.as_bytes()
                 && let Ok(cleaned) = HeaderValue::from_bytes(&cleaned)
             {
@@ -42,7 +47,7 @@ pub(crate) fn remove_from_urls(headers: &mut HeaderMap, tokens: &[TokenValue]) -
 /// Removes the headers that repeat one of the tokens.
 pub(crate) fn remove_echoes(headers: &mut HeaderMap, tokens: &[TokenValue]) {
     let is_echo = |value: &HeaderValue| {
-        tokens.iter().map(TokenValue::secret).any(|secret| {
+        tokens.iter().filter(|token| token.is_secret).map(TokenValue::secret).any(|secret| {
             secret.len() >= MIN_RECOGNISABLE && memmem::find(value.as_bytes(), secret).is_some()
         })
     };
@@ -54,6 +59,14 @@ pub(crate) fn remove_echoes(headers: &mut HeaderMap, tokens: &[TokenValue]) {
         .collect();
     if !echoes.is_empty() {
         take_headers(headers, |name| echoes.contains(name));
+    }
+}
+
+/// Puts the client's own piece of the target back wherever `text` repeats ours.
+fn undone(text: &[u8], Replacement { clients, ours }: &Replacement) -> Vec<u8> {
+    match str::from_utf8(text) {
+        Ok(text) if ours.len() >= MIN_RECOGNISABLE => text.replace(ours, clients).into(),
+        _ => text.into(),
     }
 }
 

@@ -5,9 +5,10 @@ mod challenge;
 mod digest;
 mod fields;
 mod hiding;
+mod outgoing;
 mod placing;
 
 pub(crate) use answer::{Answer, NonceCounts, NonceUse};
 pub(crate) use challenge::Challenge;
 pub(crate) use hiding::{remove_echoes, remove_from_urls};
-pub(crate) use placing::{TokenUpdates, TokenValue, Tokens};
+pub(crate) use placing::{OwnValues, TokenUpdates, TokenValue, Tokens};

@@ -1,22 +1,26 @@
 //! Tokens on their way into a request, as the site's own scripts would put them, and out of a response.
 
-use http::header::{
-    CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, EXPECT, ORIGIN, REFERER,
-    TRANSFER_ENCODING,
-};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, request};
+use std::collections::BTreeMap;
+
+use http::header::{COOKIE, ORIGIN, REFERER};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, request};
 
 use super::answer::NonceUse;
 use super::challenge::Challenge;
-use super::fields::{with_json_value, with_pair, with_part};
-use crate::agent::page::{URLENCODED, find_cookie, find_header};
-use crate::cookie::{pairs_in, split_pair};
-use crate::rules::{Account, LoginRule, Placement, SiteRule, Token, TokenSource};
+use super::outgoing::{Outgoing, Replacement};
+use crate::agent::page::{find_cookie, find_header};
+use crate::agent::values::{Scope, ValueError};
+use crate::cookie::pairs_in;
+use crate::rules::{Account, Escape, LoginRule, SiteRule, Token, TokenSource};
 use crate::store::{JarName, SessionRecord};
 use crate::upstream::{Origin, Upload};
 
+/// The values that were fetched or set aside for one request alone. It rides in the request's extensions.
+#[derive(Clone, Default)]
+pub(crate) struct OwnValues(pub BTreeMap<String, String>);
+
 /// A token with its value for one request.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub(crate) struct TokenValue {
     pub name: String,
     /// What the `*` in a cookie's name stood for.
@@ -26,8 +30,11 @@ pub(crate) struct TokenValue {
     prefix_length: usize,
     /// The field of the query that it goes into, if it goes there.
     pub(super) query_name: Option<String>,
-    /// True if it goes into a header, and is not just a copy of a cookie.
+    /// True if it goes into a header or a cookie, and is not just a copy of a cookie.
     pub(super) is_in_header: bool,
+    /// False for a constant, or for what is computed from the request and the time alone.
+    pub is_secret: bool,
+    pub(super) replacements: Vec<Replacement>,
 }
 
 /// The new values that a response's headers give a jar's tokens.
@@ -50,6 +57,25 @@ pub(crate) struct Tokens<'a> {
 }
 
 impl TokenValue {
+    fn new(token: &Token, middle: &[u8], value: &[u8]) -> Self {
+        let placement = &token.placement;
+        Self {
+            name: token.name.clone(),
+            middle: String::from_utf8_lossy(middle).into(),
+            value: [placement.prefix.as_bytes(), value].concat(),
+            prefix_length: placement.prefix.len(),
+            query_name: placement.query.clone(),
+            is_in_header: (placement.header.is_some() || placement.cookie.is_some())
+                && !matches!(token.source, TokenSource::Cookie(_)),
+            is_secret: true,
+            replacements: Vec::new(),
+        }
+    }
+
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+        (&self.name, &self.middle, &self.value) == (&other.name, &other.middle, &other.value)
+    }
+
     /// The value without its prefix.
     pub(super) fn secret(&self) -> &[u8] {
         &self.value[self.prefix_length..]
@@ -92,24 +118,14 @@ impl<'a> Tokens<'a> {
         Self { site, login, session, origin }
     }
 
-    pub(crate) fn values(&self, cookie_header: &[u8]) -> Vec<TokenValue> {
-        let value = |token: &Token| {
-            let (middle, value) = match &token.source {
-                TokenSource::Cookie(query) => find_cookie(query, pairs_in(cookie_header))?,
-                _ => (&[][..], self.session.tokens.get(&token.name)?.as_bytes().into()),
-            };
-            let value = [token.placement.prefix.as_bytes(), &value].concat();
-            Some(TokenValue {
-                name: token.name.clone(),
-                middle: String::from_utf8_lossy(middle).into(),
-                value,
-                prefix_length: token.placement.prefix.len(),
-                query_name: token.placement.query.clone(),
-                is_in_header: token.placement.header.is_some()
-                    && !matches!(token.source, TokenSource::Cookie(_)),
-            })
-        };
-        self.all().filter_map(value).collect()
+    /// The values that the jar has for the tokens of a request. Computed tokens are not among them.
+    pub(crate) fn stored_values(
+        &self,
+        cookie_header: &[u8],
+        head: &request::Parts,
+    ) -> Vec<TokenValue> {
+        let tokens = self.for_method(&head.method);
+        tokens.filter_map(|token| self.stored_value(token, cookie_header, head)).collect()
     }
 
     /// `head` has its final Cookie header. Returns what was put in, and the body if that has changed.
@@ -118,36 +134,9 @@ impl<'a> Tokens<'a> {
         &self,
         head: &mut request::Parts,
         upload: &Upload,
+        is_in_login: bool,
     ) -> (Vec<TokenValue>, Option<Upload>) {
         let Some(origin) = &self.origin else { return (Vec::new(), None) };
-        let values = self.values(head.headers.get(COOKIE).map_or(&[], HeaderValue::as_bytes));
-        let mut body = None;
-        for TokenValue { name, middle, value, .. } in &values {
-            let Some(Token { placement, .. }) = self.all().find(|token| token.name == *name) else {
-                continue;
-            };
-            let header = placement
-                .header
-                .as_ref()
-                .and_then(|name| HeaderName::try_from(name.replace('*', middle)).ok());
-            if let Some(name) = header {
-                set_header(&mut head.headers, name, value);
-            }
-            if let Some(name) = &placement.query {
-                let query = with_pair(head.uri.query().unwrap_or_default().as_bytes(), name, value);
-                let target = [head.uri.path().as_bytes(), b"?", &query].concat();
-                head.uri = target.try_into().unwrap_or(head.uri.clone());
-            }
-            if !head.method.is_safe() {
-                let upload = body.clone().map_or(upload.clone(), Upload::of_bytes);
-                body = self.in_body(placement, value, &head.headers, &upload).await.or(body);
-            }
-        }
-        if let Some(body) = &body {
-            head.headers.insert(CONTENT_LENGTH, body.len().into());
-            head.headers.remove(EXPECT);
-            head.headers.remove(TRANSFER_ENCODING);
-        }
         if self.site.adds_origin && !head.method.is_safe() {
             for (name, text) in [(ORIGIN, origin.clone()), (REFERER, format!("{origin}/"))] {
                 if let Ok(value) = HeaderValue::try_from(text) {
@@ -155,7 +144,95 @@ impl<'a> Tokens<'a> {
                 }
             }
         }
-        (values, body.map(Upload::of_bytes))
+
+        let method = head.method.clone();
+        let cookie_header = head.headers.get(COOKIE).cloned();
+        let cookie_header = cookie_header.as_ref().map_or(&[][..], HeaderValue::as_bytes);
+        let mut outgoing = Outgoing::new(head, upload, self.site.max_replay);
+        let mut values: Vec<TokenValue> = Vec::new();
+        for token in self.for_method(&method) {
+            let value = match token.template() {
+                Some(_) => self.compute(token, &outgoing, &values, is_in_login).await,
+                None => self.stored_value(token, cookie_header, outgoing.head),
+            };
+            if let Some(mut value) = value {
+                value.replacements =
+                    outgoing.place(&token.placement, &value.middle, &value.value).await;
+                values.push(value);
+            }
+        }
+        (values, outgoing.finish())
+    }
+
+    /// The tokens that a request with this method gets, in the order in which they are put in.
+    pub(crate) fn for_method(&self, method: &Method) -> impl Iterator<Item = &Token> {
+        self.all().filter(move |token| token.goes_with(method))
+    }
+
+    fn stored_value(
+        &self,
+        token: &Token,
+        cookie_header: &[u8],
+        head: &request::Parts,
+    ) -> Option<TokenValue> {
+        match &token.source {
+            TokenSource::Computed(_) => None,
+            TokenSource::Cookie(query) => {
+                let (middle, value) = find_cookie(query, pairs_in(cookie_header))?;
+                Some(TokenValue::new(token, middle, &value))
+            }
+            TokenSource::Header(_) | TokenSource::Captured(_) => {
+                let own = head.extensions.get().and_then(|OwnValues(own)| own.get(&token.name));
+                let value = own.or(self.session.tokens.get(&token.name))?;
+                Some(TokenValue::new(token, &[], value.as_bytes()))
+            }
+        }
+    }
+
+    /// Computes a token for one request, which has the `earlier` tokens by now. It returns `None`
+    /// until the jar has all that the token is computed from.
+    async fn compute(
+        &self,
+        token: &Token,
+        request: &Outgoing<'_>,
+        earlier: &[TokenValue],
+        is_in_login: bool,
+    ) -> Option<TokenValue> {
+        let ((rule, account), template) = self.login.zip(token.template())?;
+        let ingredients = rule.values.ingredients([template]);
+        // The password goes nowhere until a login has passed the account's gate.
+        if ingredients.has_password && !is_in_login && self.session.login().is_none() {
+            return None;
+        }
+
+        let mut scope = Scope::new(rule, account);
+        let own = request.head.extensions.get().into_iter().flat_map(|OwnValues(own)| own);
+        for (name, value) in self.session.tokens.iter().chain(own) {
+            scope.set(name, value.clone());
+        }
+        for value in earlier {
+            scope.set(&value.name, String::from_utf8_lossy(value.secret()).into());
+        }
+        if ingredients.names.contains("request") {
+            let view = request.as_value(self.origin.as_deref()?, ingredients.may_read_body).await;
+            scope.request = Some(view?);
+        }
+        match scope.fill(template, Escape::None).await {
+            Ok(text) => {
+                let is_public = |name: &&str| matches!(*name, "page" | "user" | "request");
+                let is_secret = ingredients.has_secret || !ingredients.names.iter().all(is_public);
+                Some(TokenValue { is_secret, ..TokenValue::new(token, &[], text.as_bytes()) })
+            }
+            Err(ValueError::Missing(_)) => None,
+            Err(error) => {
+                tracing::warn!(
+                    rule = rule.name,
+                    "a request goes without the token `{}`: {error}",
+                    token.name
+                );
+                None
+            }
+        }
     }
 
     /// The jar's Basic or Digest challenge, if this request is to answer it.
@@ -212,56 +289,5 @@ impl<'a> Tokens<'a> {
     fn is_for(&self, origin: Option<&str>) -> bool {
         let home = || Some(self.login?.0.home.as_ref()?.origin().ascii_serialization());
         self.origin.is_some() && origin.map(String::from).or_else(home) == self.origin
-    }
-
-    async fn in_body(
-        &self,
-        placement: &Placement,
-        value: &[u8],
-        headers: &HeaderMap,
-        upload: &Upload,
-    ) -> Option<Vec<u8>> {
-        if headers.contains_key(CONTENT_ENCODING) {
-            return None;
-        }
-        let content_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
-        let content_type = content_type.unwrap_or_default();
-        let (kind, parameters) = content_type.split_once(';').unwrap_or((content_type, ""));
-        let kind = kind.trim().to_ascii_lowercase();
-        let is_multipart = kind == "multipart/form-data";
-        let fits_form = placement.field.is_some() && (kind == URLENCODED || is_multipart);
-        let may_fit_json = placement.json.is_some() && !is_multipart;
-        if !fits_form && !may_fit_json {
-            return None;
-        }
-
-        let body = upload.read_whole(self.site.max_replay).await?;
-        // Clients send JSON under any type. `curl -d` calls it a form.
-        if let Some(path) = &placement.json
-            && let Some(new_body) = with_json_value(&body, path, value)
-        {
-            return Some(new_body);
-        }
-        let name = placement.field.as_ref().filter(|_| fits_form)?;
-        if !is_multipart {
-            return Some(with_pair(&body, name, value));
-        }
-        let boundary = parameters.split_once("boundary=")?.1.split(';').next()?;
-        with_part(&body, boundary.trim_matches([' ', '"']), name, value)
-    }
-}
-
-/// Puts a token into a header. It replaces the whole header, but in Cookie only its namesakes.
-fn set_header(headers: &mut HeaderMap, name: HeaderName, token: &[u8]) {
-    let mut pieces = Vec::new();
-    if let Some(cookies) = headers.get(&name).filter(|_| name == COOKIE) {
-        let own_names: Vec<_> = pairs_in(token).map(|pair| split_pair(pair).0).collect();
-        let others = pairs_in(cookies.as_bytes());
-        pieces.extend(others.filter(|pair| !own_names.contains(&split_pair(pair).0)));
-    }
-    pieces.push(token);
-    if let Ok(mut value) = HeaderValue::from_bytes(&pieces.join(&b"; "[..])) {
-        value.set_sensitive(true);
-        headers.insert(name, value);
     }
 }

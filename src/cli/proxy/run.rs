@@ -80,6 +80,7 @@ pub(in crate::cli) async fn run(
     if has_run && !captures && !server.has_had_client() {
         note(UNUSED);
     }
+    server.agent.log_out_before_exit().await;
     drop(finish);
     timeout(RELAY_PATIENCE, watchers).await.ok();
     started.admin.store.close().await;

@@ -104,6 +104,7 @@ pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
         () = listen::serve(live.server.clone(), listeners, stop) => {}
         _ = background => {}
     }
+    live.server.agent.log_out_before_exit().await;
     if let Some(presence) = presence {
         presence.leave().await;
     }

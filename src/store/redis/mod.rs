@@ -57,6 +57,8 @@ const SAVE_USES: &str = "if redis.call('HGET', KEYS[1], 'version') == ARGV[1] th
 const SWAP_NOTE: &str = "local note = redis.call('GET', KEYS[1]) or ''
     if note == ARGV[1] then redis.call('SET', KEYS[1], ARGV[2]) end
     return note == ARGV[1]";
+/// WAIT counts only the writes of its own connection, so this makes one that changes nothing.
+const REWRITE_NOTE: &str = "redis.call('SET', KEYS[1], redis.call('GET', KEYS[1]) or '')";
 
 type Fields = HashMap<String, String>;
 
@@ -331,6 +333,14 @@ impl Redis {
                     .arg(new),
             )
             .await
+    }
+
+    /// Waits until as many replicas as the URL asks for have the note.
+    pub(super) async fn replicate_note(&self, key: &str) -> Result<(), StoreError> {
+        if self.replicated.is_some() {
+            self.run_durably(REWRITE_NOTE, &[&self.key(&format!("note:{key}"))], &[]).await?;
+        }
+        Ok(())
     }
 
     /// A read, since that shows a master.

@@ -455,7 +455,7 @@ impl<'a> Run<'a> {
         let starts = own_crashes.map(|crash| crash.0).filter(|time| *time <= scheduler.now());
         let [now, started] = [scheduler.now(), starts.max().unwrap_or(0)]
             .map(|time| Timestamp::from_unix_millis((1 << 40) + (time + skew) as i64));
-        GateContext { now, backoff: BACKOFF, started: Some(started) }
+        GateContext { now, backoff: BACKOFF, min_interval: Duration::ZERO, started: Some(started) }
     }
 
     async fn delay(&self) {

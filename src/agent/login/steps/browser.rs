@@ -3,6 +3,7 @@
 
 use std::time::SystemTime;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::{ACCEPT, AUTHORIZATION};
 use http::{HeaderValue, Method};
 use tokio::time::Instant;
@@ -111,7 +112,7 @@ impl<'n, 'a> Browser<'n, 'a> {
     /// The next request, or `None` if browsing ends on this page.
     async fn next_from(&mut self, page: &LoadedPage) -> Result<Option<Submission>, LoginError> {
         let rule = self.navigator.rule();
-        let account = self.navigator.variables.account;
+        let account = self.navigator.values.account;
         let (status, headers) = (page.response.status(), page.response.headers());
         let availability = Availability::of(status, headers, SystemTime::now().into());
         if availability.is_outage {
@@ -273,14 +274,18 @@ impl<'n, 'a> Browser<'n, 'a> {
         challenge: &Challenge,
     ) -> Result<Submission, LoginError> {
         self.navigator.guard(&page.url, &page.url)?;
-        self.navigator.variables.hide_credentials(self.navigator.trace).await?;
+        // A page may echo its request, with the password as Basic spells it.
+        let password = self.navigator.values.get("password").await?;
+        let user = self.navigator.values.get("user").await.unwrap_or_default();
+        self.navigator.trace.hide(&BASE64_STANDARD.encode(format!("{user}:{password}")));
+        self.navigator.trace.hide(&password);
         self.navigator.trace.note("It asks for HTTP authentication.");
         self.progress.password = Password::SentToChallenge;
         let mut again = self.navigator.request_to(&page.url, Method::GET)?;
         again.secrecy = Secrecy::Challenge;
 
         let rule = self.navigator.rule();
-        let account = self.navigator.variables.account;
+        let account = self.navigator.values.account;
         let fetcher = self.navigator.fetcher;
         let is_home_origin = rule.home.as_ref().is_some_and(|it| it.origin() == page.url.origin());
         if is_home_origin && fetcher.is_under(rule, &again.request) {
@@ -336,7 +341,7 @@ impl<'n, 'a> Browser<'n, 'a> {
             let Some(control) = index.and_then(|index| form.controls.get_mut(index)) else {
                 continue;
             };
-            control.type_in(&self.navigator.variables.get(variable).await?);
+            control.type_in(&self.navigator.values.get(variable).await?);
             if variable != "user" {
                 self.navigator.trace.hide(&control.value);
             }
@@ -396,8 +401,7 @@ impl<'n, 'a> Browser<'n, 'a> {
         let target = form.target().ok_or(LoginError::BadUrl)?;
         let method = if form.is_post() { Method::POST } else { Method::GET };
         let mut submission = self.navigator.request_to(&target, method)?;
-        let boundary = format!("{:016x}{:016x}", random::number(), random::number());
-        if let Some(body) = form.body(&boundary) {
+        if let Some(body) = form.body(&random::boundary()) {
             submission.set_body(Some(&body.content_type), body.bytes);
         }
         submission.refer(&page.url);

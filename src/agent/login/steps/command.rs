@@ -41,13 +41,13 @@ pub(in crate::agent::login) async fn run_command(
         let error = io::Error::other("there is no proxy for it to use");
         return Err(LoginError::CannotRun(program.into(), error));
     };
-    let account = navigator.variables.account;
+    let account = navigator.values.account;
     let mut variables = Vec::new();
     if account.user.is_some() {
-        variables.push(("JARKEEPER_USER", navigator.variables.get("user").await?));
+        variables.push(("JARKEEPER_USER", navigator.values.get("user").await?));
     }
     if account.password.is_some() {
-        variables.push(("JARKEEPER_PASSWORD", navigator.variables.get("password").await?));
+        variables.push(("JARKEEPER_PASSWORD", navigator.values.get("password").await?));
     }
     let attempt = navigator.fetcher.requester.login.cloned().unwrap_or_default();
     let command = LoginCommand {

@@ -5,15 +5,13 @@ mod browsing;
 mod command;
 mod navigation;
 mod request;
+mod response;
 mod run;
-mod totp;
-mod variables;
+mod turn;
 
 pub(super) use browser::{Browsed, FormPolicy, Visitor};
 pub(super) use command::run_command;
 pub(crate) use command::{CommandRunner, LoginCommand};
 pub(super) use navigation::{LoadedPage, Navigator, Purpose};
 pub(super) use request::build;
-pub(super) use run::{browse, run};
-pub(super) use variables::LoginVariables;
-pub(crate) use variables::check_secrets;
+pub(super) use run::{browse, run, store_session_values};

@@ -11,7 +11,7 @@ use percent_encoding::percent_decode;
 use tokio::time::Instant;
 use url::{Position, Url};
 
-use super::variables::LoginVariables;
+use crate::agent::account::LastingValue;
 use crate::agent::attempt::Availability;
 use crate::agent::cookies::JarAccess;
 use crate::agent::fetch::{Cause, Fetched, Fetcher};
@@ -23,9 +23,10 @@ use crate::agent::page::{Limit, MAX_PAGE_BYTES, RequestedBy, ResponseView, decom
 use crate::agent::redirect::Redirect;
 use crate::agent::request::{OutboundRequest, Requester, shown};
 use crate::agent::tokens::Challenge;
+use crate::agent::values::Scope;
 use crate::cookie::{Host, split_pair};
-use crate::rules::LoginRule;
-use crate::store::Store;
+use crate::rules::{Escape, LoginRule, Query, Template};
+use crate::store::{Store, StoreError};
 use crate::upstream::{Download, Origin, Upload};
 
 const MAX_REDIRECTS: usize = 20;
@@ -35,7 +36,9 @@ const MIN_MASKED_COOKIE: usize = 8;
 /// Sends the requests of a login or a check through one jar.
 pub(in crate::agent::login) struct Navigator<'a> {
     pub fetcher: Fetcher<'a>,
-    pub variables: LoginVariables<'a>,
+    pub values: Scope<'a>,
+    /// The account's lasting values by name, while a login runs.
+    pub lasting: Vec<(&'a str, LastingValue<'a>)>,
     pub trace: &'a Trace,
     /// What has become of the account's secret so far.
     pub secret: SecretFate,
@@ -45,6 +48,8 @@ pub(in crate::agent::login) struct Navigator<'a> {
     pub displaced_at: Option<Instant>,
     /// True while it is on a host that a link in a page led to.
     pub(super) has_followed_foreign_link: bool,
+    /// True while it fetches a token for a request whose turn it is.
+    pub(super) has_token_turn: bool,
     /// The secrets that it has put into a URL, which a redirect may repeat.
     secrets_in_urls: Vec<Vec<u8>>,
     /// The request that was refused, whose User-Agent and connection the login shares.
@@ -60,6 +65,8 @@ pub(in crate::agent::login) struct Submission {
     /// The headers that go to no other origin.
     pub private: Vec<HeaderName>,
     pub secrecy: Secrecy,
+    /// The captures that are stored as soon as a response has them.
+    pub lasting_captures: Vec<(String, Query)>,
 }
 
 /// Whether a request carries the account's secret, and how.
@@ -93,14 +100,16 @@ pub(in crate::agent::login) struct LoadedPage {
 impl<'a> Navigator<'a> {
     pub(in crate::agent::login) fn new(
         fetcher: Fetcher<'a>,
-        variables: LoginVariables<'a>,
+        values: Scope<'a>,
         trace: &'a Trace,
         refused: &'a OutboundRequest,
         lane: &'a Lane,
     ) -> Self {
         Self {
             fetcher,
-            variables,
+            values,
+            lasting: Vec::new(),
+            has_token_turn: false,
             trace,
             secret: SecretFate::NotSent,
             has_left_home: false,
@@ -122,11 +131,70 @@ impl<'a> Navigator<'a> {
             requester: Requester { login: None, ..self.fetcher.requester },
             ..self.fetcher
         };
-        Navigator::new(fetcher, self.variables.clone(), self.trace, self.refused, self.lane)
+        Navigator { fetcher, ..self.in_session() }
+    }
+
+    /// A navigator for the same jar that is no part of a login, and has the values of the jar's session.
+    pub(in crate::agent::login) fn in_session(&self) -> Self {
+        let mut values = self.values.clone();
+        values.is_login = false;
+        Navigator::new(self.fetcher, values, self.trace, self.refused, self.lane)
+    }
+
+    pub(super) fn with_token_turn(&self) -> Self {
+        Self { has_token_turn: true, ..self.in_session() }
+    }
+
+    /// Outside a login, the values that the session keeps come from the jar.
+    pub(super) async fn read_session_values(&mut self) -> Result<(), StoreError> {
+        let rule = self.rule();
+        if !self.values.is_login && !rule.values.of_session.is_empty() {
+            let session = self.fetcher.jar.read_session(&rule.session_key).await?;
+            self.values.enter_session(&session.tokens);
+        }
+        Ok(())
+    }
+
+    /// Fills a template in, and has its secrets masked in the trace.
+    pub(in crate::agent::login) async fn fill(
+        &mut self,
+        template: &Template,
+        escape: Escape,
+    ) -> Result<String, LoginError> {
+        let text = self.values.fill(template, escape).await?;
+        self.hide_used_secrets();
+        Ok(text)
+    }
+
+    pub(super) fn hide_used_secrets(&mut self) {
+        for secret in self.values.take_secrets() {
+            self.trace.hide(&secret);
+        }
+    }
+
+    /// Stores the lasting values that `captures` find in `response`. The origin has forgotten the
+    /// earlier ones by now, so this comes before anything else can fail.
+    pub(super) async fn keep_lasting(
+        &self,
+        captures: &[(String, Query)],
+        response: &ResponseView<'_>,
+    ) {
+        for (name, lasting) in &self.lasting {
+            if let Some((_, query)) = captures.iter().find(|(captured, _)| captured == name)
+                && let Some(value) = response.find(query).await.filter(|it| !it.is_empty())
+            {
+                self.trace.hide(&value);
+                if let Err(error) = lasting.write(&value).await {
+                    tracing::error!(
+                        "`{name}` is lost if jarkeeper stops before its next login: {error}"
+                    );
+                }
+            }
+        }
     }
 
     pub(in crate::agent::login) fn rule(&self) -> &'a LoginRule {
-        self.variables.rule
+        self.values.rule
     }
 
     pub(in crate::agent::login) fn request_to(
@@ -148,7 +216,13 @@ impl<'a> Navigator<'a> {
             request.head.headers.insert(USER_AGENT, agent.clone());
         }
         request.head.headers.insert(ACCEPT, HeaderValue::from_static("*/*"));
-        Ok(Submission { request, body: Vec::new(), private: Vec::new(), secrecy: Secrecy::None })
+        Ok(Submission {
+            request,
+            body: Vec::new(),
+            private: Vec::new(),
+            secrecy: Secrecy::None,
+            lasting_captures: Vec::new(),
+        })
     }
 
     /// Succeeds if the credentials may go to `to`, from a page or a redirect at `from`.
@@ -232,10 +306,21 @@ impl<'a> Navigator<'a> {
             self.has_left_home |=
                 self.rule().home.as_ref().is_some_and(|it| it.origin() != url.origin());
         }
+        let mut with_tokens = request.clone();
+        let turn = self.take_token_turn(self.lane, &mut with_tokens).await?;
         if *secrecy != Secrecy::None {
             self.secret = SecretFate::Unanswered;
         }
-        let mut fetched = self.send(submission).await?;
+        let mut fetched = self.send(with_tokens, submission).await?;
+        if !submission.lasting_captures.is_empty() {
+            fetched.response.body_mut().read_to_memory().await;
+            let start = fetched.response.body_mut().peek(MAX_PAGE_BYTES).await;
+            let (status, headers) = (fetched.response.status(), fetched.response.headers());
+            let body = decompress(headers, start, MAX_PAGE_BYTES);
+            let response =
+                ResponseView { request, status, headers, body, requested_by: RequestedBy::Login };
+            self.keep_lasting(&submission.lasting_captures, &response).await;
+        }
         let status = fetched.response.status();
         if *secrecy != Secrecy::None {
             self.secret = fate_of(*secrecy, &fetched.response);
@@ -246,6 +331,7 @@ impl<'a> Navigator<'a> {
         let set_cookies: Vec<_> =
             fetched.response.headers().get_all(SET_COOKIE).iter().cloned().collect();
         let (mut head, download) = fetched.store_cookies().await?.into_parts();
+        drop(turn);
         head.headers.remove(SET_COOKIE);
         head.headers.extend(set_cookies.into_iter().map(|line| (SET_COOKIE, line)));
         let encoded = read_page(download).await;
@@ -259,9 +345,13 @@ impl<'a> Navigator<'a> {
     }
 
     /// Sends a request, and once more if it is refused for a token that its response renews.
-    async fn send(&self, submission: &Submission) -> Result<Fetched<'a>, LoginError> {
+    async fn send(
+        &self,
+        request: OutboundRequest,
+        submission: &Submission,
+    ) -> Result<Fetched<'a>, LoginError> {
         let upload = Upload::of_bytes(submission.body.clone());
-        let fetched = self.fetcher.send(submission.request.clone(), &upload, Cause::Login).await?;
+        let fetched = self.fetcher.send(request.clone(), &upload, Cause::Login).await?;
         let status = fetched.response.status();
         // A secret that was refused is not sent again, whatever came with the refusal.
         let may_repeat = match submission.secrecy {
@@ -275,7 +365,7 @@ impl<'a> Navigator<'a> {
             return Ok(fetched);
         }
         fetched.store_cookies().await?.body_mut().settle().await;
-        Ok(self.fetcher.send(submission.request.clone(), &upload, Cause::Login).await?)
+        Ok(self.fetcher.send(request, &upload, Cause::Login).await?)
     }
 
     /// The request that follows `redirect`, which came for `submission`.

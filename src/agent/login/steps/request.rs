@@ -1,62 +1,50 @@
 //! Making a step's request from its templates.
 
-use std::convert::identity;
-
 use http::{HeaderValue, Method};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use serde_json::Value;
 use url::Url;
 
 use super::navigation::{Navigator, Secrecy, Submission};
-use super::variables::CREDENTIALS;
 use crate::agent::login::error::LoginError;
-use crate::agent::page::{URLENCODED, is_about_password, is_about_user, urlencoded};
-use crate::rules::{Part, Payload, Step, Template};
+use crate::agent::page::{
+    URLENCODED, is_about_password, is_about_user, multipart_field, urlencoded,
+};
+use crate::rules::{Escape, JsonTemplate, NamedValues, Part, Payload, Step, Template};
+use crate::system::random;
 
 /// A shorter constant is masked only if its field's name says that it is a password.
 const MIN_MASKED_CONSTANT: usize = 4;
+
+/// A step's body, with its type.
+#[derive(Default)]
+struct Body {
+    content_type: Option<String>,
+    bytes: Vec<u8>,
+}
 
 pub(in crate::agent::login) async fn build(
     navigator: &mut Navigator<'_>,
     step: &Step,
 ) -> Result<Submission, LoginError> {
+    navigator.read_session_values().await?;
+    let values = &navigator.rule().values;
     let mut url = url_of(navigator, step).await?;
-    let templates = step.templates();
-    let has_credentials =
-        templates.iter().flat_map(Template::variables).any(|name| CREDENTIALS.contains(&name));
+    let ingredients = values.ingredients(step.templates());
     // The settings may send their own secret anywhere, but a response may not say where.
-    let is_led = step.url.variables().any(|name| name != "page")
-        && templates.iter().any(Template::has_secret);
-    if has_credentials || is_led {
+    let is_led = values.ingredients([&step.url]).names.iter().any(|name| *name != "page");
+    let has_session_value = !navigator.values.is_login
+        && ingredients.names.iter().any(|it| values.of_session.contains(*it));
+    if ingredients.have_credentials() || (is_led && (ingredients.has_secret || has_session_value)) {
         navigator.guard(&url, &url)?;
     }
 
-    let mut content_type = None;
-    let mut body = String::new();
-    match &step.payload {
-        Payload::Json(value, read) => {
-            content_type = Some("application/json");
-            body = fill_json(navigator, value.clone(), *read).await?.to_string();
-        }
-        Payload::Form(_) if !step.browses && step.method == Method::GET => {
-            let fields = fill_fields(navigator, &step.payload).await?;
-            url.query_pairs_mut().extend_pairs(fields);
-        }
-        Payload::Form(_) if !step.browses => {
-            let fields = fill_fields(navigator, &step.payload).await?.into_iter();
-            let entries: Vec<_> = fields.map(|(name, value)| (name.into(), value.into())).collect();
-            content_type = Some(URLENCODED);
-            body = urlencoded(&entries);
-        }
-        _ => {}
-    }
+    let body = body_of(navigator, step, &mut url).await?;
     let mut submission = navigator.request_to(&url, step.method.clone())?;
     // The settings name this URL, so it may be on our own loopback.
     submission.request.origin.may_loop_back |= step.url.constant().is_some();
-    submission.request.has_secret_path = has_secret_path(&step.url);
-    submission.set_body(content_type, body.into());
+    submission.request.has_secret_path = has_secret_path(&step.url, values);
+    submission.set_body(body.content_type.as_deref(), body.bytes);
     for (name, value) in &step.headers {
-        let value = navigator.variables.fill(value, identity, navigator.trace).await?;
+        let value = navigator.fill(value, Escape::None).await?;
         let mut value =
             HeaderValue::try_from(value).map_err(|_| LoginError::BadHeader(name.clone()))?;
         value.set_sensitive(true);
@@ -71,23 +59,69 @@ pub(in crate::agent::login) async fn build(
 }
 
 pub(super) async fn fill_fields(
-    navigator: &Navigator<'_>,
+    navigator: &mut Navigator<'_>,
     payload: &Payload,
 ) -> Result<Vec<(String, String)>, LoginError> {
     let mut fields = Vec::new();
     for (name, value) in payload.fields() {
-        fields.push((name, navigator.variables.fill(&value, identity, navigator.trace).await?));
+        fields.push((name.into(), navigator.fill(value, Escape::None).await?));
     }
     Ok(fields)
 }
 
-async fn url_of(navigator: &Navigator<'_>, step: &Step) -> Result<Url, LoginError> {
-    // A variable that is the whole URL is not escaped.
-    let is_whole = matches!(step.url.0[..], [Part::Variable(_)]);
-    let escape = if is_whole { identity } else { percent_encoded };
-    let target = navigator.variables.fill(&step.url, escape, navigator.trace).await?;
+async fn url_of(navigator: &mut Navigator<'_>, step: &Step) -> Result<Url, LoginError> {
+    // A value that is the whole URL is not escaped.
+    let is_whole = matches!(step.url.0[..], [Part::Variable(_) | Part::Expression(_)]);
+    let target =
+        navigator.fill(&step.url, if is_whole { Escape::None } else { Escape::Url }).await?;
     let home = navigator.rule().home.as_ref();
     Url::options().base_url(home).parse(&target).map_err(|_| LoginError::BadUrl)
+}
+
+/// With GET, a form goes into the query of `url`, and there is no body.
+async fn body_of(
+    navigator: &mut Navigator<'_>,
+    step: &Step,
+    url: &mut Url,
+) -> Result<Body, LoginError> {
+    let (content_type, bytes) = match &step.payload {
+        Payload::Nothing => return Ok(Body::default()),
+        Payload::Form(_) if step.browses => return Ok(Body::default()),
+        Payload::Form(_) if step.method == Method::GET => {
+            let fields = fill_fields(navigator, &step.payload).await?;
+            url.query_pairs_mut().extend_pairs(fields);
+            return Ok(Body::default());
+        }
+        Payload::Form(_) => {
+            let fields = fill_fields(navigator, &step.payload).await?.into_iter();
+            let entries: Vec<_> = fields.map(|(name, value)| (name.into(), value.into())).collect();
+            (URLENCODED.into(), urlencoded(&entries).into())
+        }
+        Payload::Multipart(_) => {
+            let boundary = random::boundary();
+            let mut bytes = Vec::new();
+            for (name, value) in fill_fields(navigator, &step.payload).await? {
+                bytes.extend(format!("--{boundary}").bytes());
+                bytes.extend(multipart_field(name.as_bytes(), value.as_bytes()));
+            }
+            bytes.extend(format!("--{boundary}--\r\n").bytes());
+            (format!("multipart/form-data; boundary={boundary}"), bytes)
+        }
+        Payload::Json(document) => {
+            let filled = navigator.values.fill_json(document).await?;
+            navigator.hide_used_secrets();
+            ("application/json".into(), filled.to_string().into())
+        }
+        Payload::Raw(template, escape) => {
+            let content_type = match escape {
+                Escape::Xml => "application/xml",
+                Escape::Json => "application/json",
+                Escape::Form | Escape::Url | Escape::None => "text/plain",
+            };
+            (content_type.into(), navigator.fill(template, *escape).await?.into())
+        }
+    };
+    Ok(Body { content_type: Some(content_type), bytes })
 }
 
 /// Tells the navigator and the trace which values of this step are secret.
@@ -99,67 +133,75 @@ async fn note_secrets(
     step: &Step,
     url: &Url,
 ) -> Result<(), LoginError> {
+    let values = &navigator.rule().values;
     let mut secrets = Vec::new();
-    if navigator.variables.account.password.is_some() {
-        secrets.push(navigator.variables.get("password").await?);
-    } else {
-        let mut values = fill_fields(navigator, &step.payload).await?;
-        values.extend(url.query_pairs().into_owned());
-        for (name, value) in &step.headers {
-            values.extend(value.constant().map(|text| (name.to_string(), text.into())));
-        }
-        if let Payload::Json(Value::Object(members), _) = &step.payload {
-            let numbers = members.iter().filter(|(_, value)| value.is_number());
-            values.extend(numbers.map(|(name, value)| (name.clone(), value.to_string())));
-        }
-        for (name, value) in values {
-            let may_be_secret = value.len() >= MIN_MASKED_CONSTANT && !is_about_user(&name);
-            if may_be_secret || is_about_password(&name) {
-                secrets.push(value);
-            }
+    // What is computed from the password may be in the query in its place.
+    let in_query = step.payload.fields().into_iter().filter(|_| step.method == Method::GET);
+    let in_query: Vec<_> =
+        in_query.filter(|(_, it)| values.ingredients([*it]).has_password).collect();
+    let has_secret_url = values.ingredients([&step.url]).has_password;
+    for (name, value) in url.query_pairs() {
+        let is_written_out = step.url.texts().any(|text| text.contains(&*value));
+        let is_secret_field = in_query.iter().any(|(field, _)| *field == name);
+        if is_secret_field || (has_secret_url && !is_written_out && !is_about_user(&name)) {
+            secrets.push(value.into_owned());
         }
     }
-    for secret in secrets {
+    if navigator.values.account.password.is_some() {
+        secrets.push(navigator.values.get("password").await?);
+    } else {
+        secrets.extend(possible_passwords(navigator, step, url).await?);
+    }
+    for secret in secrets.into_iter().filter(|secret| !secret.is_empty()) {
         navigator.trace.hide(&secret);
         navigator.note_secret_if_in(url, &secret);
     }
     Ok(())
 }
 
-fn percent_encoded(text: String) -> String {
-    utf8_percent_encode(&text, NON_ALPHANUMERIC).to_string()
-}
-
-fn has_secret_path(url: &Template) -> bool {
-    for part in &url.0 {
-        match part {
-            Part::Variable(name) if name == "password" || name == "totp" => return true,
-            Part::Variable(_) => {}
-            Part::Text(text) => match text.split_once('?') {
-                Some((path, _)) => return path.contains("${"),
-                None if text.contains("${") => return true,
-                None => {}
-            },
-        }
+async fn possible_passwords(
+    navigator: &mut Navigator<'_>,
+    step: &Step,
+    url: &Url,
+) -> Result<Vec<String>, LoginError> {
+    let mut values = fill_fields(navigator, &step.payload).await?;
+    values.extend(url.query_pairs().into_owned());
+    for (name, value) in &step.headers {
+        values.extend(value.constant().map(|text| (name.to_string(), text.into())));
     }
-    false
-}
-
-async fn fill_json(
-    navigator: &Navigator<'_>,
-    mut root: Value,
-    read: fn(&str) -> Template,
-) -> Result<Value, LoginError> {
-    let mut open = vec![&mut root];
-    while let Some(value) = open.pop() {
-        match value {
-            Value::String(text) => {
-                *text = navigator.variables.fill(&read(text), identity, navigator.trace).await?;
+    match &step.payload {
+        Payload::Json(JsonTemplate::Object(members)) => {
+            for (name, member) in members {
+                if let JsonTemplate::Constant(number @ serde_json::Value::Number(_)) = member {
+                    values.push((name.clone(), number.to_string()));
+                }
             }
-            Value::Array(items) => open.extend(items),
-            Value::Object(members) => open.extend(members.values_mut()),
-            _ => {}
         }
+        Payload::Raw(body, _) => {
+            values.extend(body.texts().map(|text| (String::new(), text.into())))
+        }
+        _ => {}
     }
-    Ok(root)
+    values.retain(|(name, value)| {
+        is_about_password(name) || (value.len() >= MIN_MASKED_CONSTANT && !is_about_user(name))
+    });
+    Ok(values.into_iter().map(|(_, value)| value).collect())
+}
+
+/// Whether the path of `url` holds a secret, or a value of the session.
+fn has_secret_path(url: &Template, values: &NamedValues) -> bool {
+    let mut path = Template::default();
+    for part in &url.0 {
+        if let Part::Text(text) = part
+            && let Some((before_query, _)) = text.split_once('?')
+        {
+            path.0.push(Part::Text(before_query.into()));
+            break;
+        }
+        path.0.push(part.clone());
+    }
+    let ingredients = values.ingredients([&path]);
+    ingredients.has_password
+        || ingredients.has_secret
+        || ingredients.names.iter().any(|name| values.of_session.contains(*name))
 }

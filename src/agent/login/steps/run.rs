@@ -1,19 +1,16 @@
 //! Carrying out one step: its request, its conditions and its captures.
 
-use std::time::SystemTime;
-
-use http::Method;
+use http::header::SET_COOKIE;
+use http::{HeaderMap, HeaderValue, Method};
 use url::Url;
 
 use super::browser::{Browsed, Browser, FormPolicy, Visitor};
 use super::navigation::{LoadedPage, Navigator};
 use super::request::{build, fill_fields};
-use crate::agent::attempt::Availability;
+use super::response::{capture_all, require_success};
 use crate::agent::login::error::LoginError;
-use crate::agent::login::outcome::SecretFate;
-use crate::agent::page::find_cookie;
-use crate::cookie::pairs_in;
-use crate::rules::{Query, Source, Step};
+use crate::agent::values::ValueError;
+use crate::rules::{Escape, Step};
 use crate::store::SessionRecord;
 
 /// Runs a step that does not browse. Returns the page that it ended on.
@@ -21,18 +18,13 @@ pub(in crate::agent::login) async fn run(
     navigator: &mut Navigator<'_>,
     step: &Step,
 ) -> Result<Option<LoadedPage>, LoginError> {
-    let submission = build(navigator, step).await?;
+    let mut submission = build(navigator, step).await?;
+    let lasting = &navigator.rule().values.lasting;
+    submission.lasting_captures = step.captures.clone();
+    submission.lasting_captures.retain(|(name, _)| lasting.contains_key(name));
     let mut pages = navigator.navigate(submission).await?;
-    // The page that a login leads to may well be missing, so only the first status counts.
-    let first = pages.first().ok_or(LoginError::BadUrl)?;
-    let is_error = first.response.status().as_u16() >= 400;
-    if step.success.is_empty() && is_error && !step.is_optional {
-        return Err(outage_at(first).unwrap_or(LoginError::Status(first.response.status())));
-    }
-    if !meets_success(navigator, step, &pages).await {
-        return Err(outage_at(first).unwrap_or(LoginError::NoSuccess(first.request.shown())));
-    }
-    capture_all(navigator, step, &pages).await?;
+    require_success(navigator, step, &pages).await?;
+    take_in(navigator, step, &pages).await?;
     Ok(pages.pop())
 }
 
@@ -49,86 +41,75 @@ pub(in crate::agent::login) async fn browse(
     };
     let is_scout = policy.visitor == Visitor::Scout;
     let fields = fill_fields(navigator, &step.payload).await?;
-    let browsed = Browser::new(navigator, policy, fields).log_in(start, shortcut.is_none()).await?;
+    let mut browsed =
+        Browser::new(navigator, policy, fields).log_in(start, shortcut.is_none()).await?;
     if is_scout {
         return Ok(browsed);
     }
     let pages = std::slice::from_ref(&browsed.landing);
-    if !meets_success(navigator, step, pages).await {
-        return Err(browsed
-            .doubt
-            .unwrap_or(LoginError::NoSuccess(browsed.landing.request.shown())));
+    match require_success(navigator, step, pages).await {
+        Ok(()) => {}
+        Err(error @ LoginError::NoRoom) => return Err(error),
+        Err(error) => return Err(browsed.doubt.take().unwrap_or(error)),
     }
-    capture_all(navigator, step, pages).await?;
+    navigator.keep_lasting(&step.captures, &browsed.landing.view()).await;
+    take_in(navigator, step, pages).await?;
     Ok(browsed)
 }
 
-/// Whether one of the step's pages meets its `success`. A step with none always succeeds here.
-async fn meets_success(navigator: &mut Navigator<'_>, step: &Step, pages: &[LoadedPage]) -> bool {
-    for page in pages {
-        if page.view().meets_any(&step.success).await {
-            navigator.trace.note("That is the step's `success`.");
-            // The rule's word overrules a status that looked like a refusal.
-            if matches!(navigator.secret, SecretFate::Refused | SecretFate::Unanswered) {
-                navigator.secret = SecretFate::Sent;
+/// Stores the tokens, and the session's values that a login has by now, so that the requests of its
+/// later steps get their tokens too.
+pub(in crate::agent::login) async fn store_session_values(
+    navigator: &mut Navigator<'_>,
+    captured: Vec<(String, String)>,
+) -> Result<(), LoginError> {
+    let rule = navigator.rule();
+    let mut values = captured;
+    values.retain(|(name, _)| rule.tokens.iter().any(|token| token.name == *name));
+    if navigator.values.is_login {
+        for name in &rule.values.of_session {
+            // A token that is good once must not come back into the jar after its use.
+            if rule.tokens.iter().any(|token| token.name == *name) {
+                continue;
             }
-            return true;
+            match navigator.values.get(name).await {
+                Ok(value) => values.push((name.clone(), value)),
+                Err(ValueError::Missing(_)) => {}
+                Err(error) => return Err(error.into()),
+            }
         }
+        navigator.hide_used_secrets();
     }
-    step.success.is_empty()
+    if values.is_empty() {
+        return Ok(());
+    }
+    let keep = move |record: &mut SessionRecord| record.tokens.extend(values.clone());
+    Ok(navigator.fetcher.jar.edit_session(&rule.session_key, keep).await?)
 }
 
-async fn capture_all(
+/// Makes the step's captures, and sets its cookies.
+async fn take_in(
     navigator: &mut Navigator<'_>,
     step: &Step,
     pages: &[LoadedPage],
 ) -> Result<(), LoginError> {
-    let rule = navigator.rule();
-    for (name, query) in &step.captures {
-        let Some(value) = capture(navigator, query, pages).await? else {
-            return Err(why_not_captured(name, pages).await);
-        };
-        navigator.trace.hide(&value);
-        navigator.trace.note(format!("Captured `{name}`, of {} bytes.", value.len()));
-        if rule.tokens.iter().any(|token| token.name == *name) {
-            let token = (name.clone(), value.clone());
-            let keep = move |record: &mut SessionRecord| record.tokens.extend([token.clone()]);
-            navigator.fetcher.jar.edit_session(&rule.session_key, keep).await?;
-        }
-        navigator.variables.captured.insert(name.clone(), value);
+    let captured = capture_all(navigator, step, pages).await?;
+    for (name, value) in &captured {
+        navigator.values.set(name, value.clone());
+    }
+    store_session_values(navigator, captured).await?;
+
+    let mut lines = HeaderMap::new();
+    for (name, template) in &step.new_cookies {
+        let value = navigator.fill(template, Escape::None).await?;
+        // A semicolon would let the origin's value give the cookie attributes.
+        let line = HeaderValue::try_from(format!("{name}={value}; Path=/")).ok();
+        let line = line.filter(|_| !value.contains(';'));
+        lines.append(SET_COOKIE, line.ok_or_else(|| LoginError::BadCookie(name.clone()))?);
+        navigator.trace.note(format!("The step sets the cookie {name}."));
+    }
+    if let Some(page) = pages.first() {
+        navigator.fetcher.set_cookies(&page.request, lines).await?;
     }
     Ok(())
-}
-
-/// Takes the value from the last page that has it. A cookie may also have been in the jar all along.
-async fn capture(
-    navigator: &Navigator<'_>,
-    query: &Query,
-    pages: &[LoadedPage],
-) -> Result<Option<String>, LoginError> {
-    for page in pages.iter().rev() {
-        if let Some(value) = page.view().find(query).await {
-            return Ok(Some(value));
-        }
-    }
-    let (Source::Cookie(_), Some(page)) = (&query.source, pages.last()) else { return Ok(None) };
-    let header = navigator.fetcher.current_credentials(&page.request).await?.cookie_header;
-    let found = find_cookie(query, pairs_in(&header));
-    Ok(found.map(|(_, value)| String::from_utf8_lossy(&value).into()))
-}
-
-async fn why_not_captured(name: &str, pages: &[LoadedPage]) -> LoginError {
-    for page in pages {
-        if let Some(limit) = page.cut_by.or(page.view().outline(None).await.cut_by) {
-            return LoginError::TooLarge(page.request.shown(), limit);
-        }
-    }
-    let place = pages.first().map(|page| page.request.shown()).unwrap_or_default();
-    LoginError::NotCaptured(name.into(), place)
-}
-
-fn outage_at(page: &LoadedPage) -> Option<LoginError> {
-    let status = page.response.status();
-    let availability = Availability::of(status, page.response.headers(), SystemTime::now().into());
-    availability.is_outage.then_some(LoginError::Outage(status, availability.retry_after))
 }

@@ -1,0 +1,96 @@
+//! A token: a value that goes into the client's requests.
+
+use http::Method;
+use serde::Deserialize;
+
+use super::query::Query;
+use super::step::Step;
+use super::template::Template;
+
+#[derive(Clone)]
+pub(crate) struct Token {
+    pub name: String,
+    pub source: TokenSource,
+    pub placement: Placement,
+    /// The methods of the requests that get it. If there are none, any request may.
+    pub methods: Vec<Method>,
+    /// A step that runs just before a request, to capture the token or what it is computed from.
+    pub before: Option<Box<Step>>,
+    /// True if each value is good for one request.
+    pub is_single_use: bool,
+}
+
+#[derive(Clone)]
+pub(crate) enum TokenSource {
+    /// The request's own cookies.
+    Cookie(Query),
+    /// A header of any response from its origin.
+    Header(Query),
+    /// What a step captures under its name. With a step of its own, it is fetched again when stale.
+    Captured(Option<Box<Step>>),
+    /// A template that is filled in for each request.
+    Computed(Template),
+}
+
+#[derive(Clone, Default, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Placement {
+    /// A header. A `*` in it stands for the text that the `*` in the cookie's name matched.
+    pub header: Option<String>,
+    pub cookie: Option<String>,
+    /// A field of a form, in a request with an unsafe method.
+    pub field: Option<String>,
+    /// A path into the JSON of a request with an unsafe method.
+    pub json: Option<String>,
+    pub query: Option<String>,
+    pub whole_query: bool,
+    /// The start of a path, with a `*` for the token.
+    pub path: Option<String>,
+    /// Text before the value, such as `Bearer `.
+    pub prefix: String,
+    /// The origin that gets the token, in place of the home's.
+    pub origin: Option<String>,
+}
+
+impl Token {
+    /// A token that goes into every request that has a place for it.
+    pub(crate) fn new(name: String, source: TokenSource, placement: Placement) -> Self {
+        Self { name, source, placement, methods: Vec::new(), before: None, is_single_use: false }
+    }
+
+    /// The step that fetches it after a login, and again when it is stale.
+    pub(crate) fn step(&self) -> Option<&Step> {
+        match &self.source {
+            TokenSource::Captured(step) => step.as_deref(),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn template(&self) -> Option<&Template> {
+        match &self.source {
+            TokenSource::Computed(template) => Some(template),
+            _ => None,
+        }
+    }
+
+    /// Whether the requests that get it must go one at a time.
+    pub(crate) fn takes_turns(&self) -> bool {
+        self.is_single_use || self.before.is_some()
+    }
+
+    pub(crate) fn goes_with(&self, method: &Method) -> bool {
+        (self.methods.is_empty() || self.methods.contains(method))
+            && (self.placement.is_in_head() || !method.is_safe())
+    }
+}
+
+impl Placement {
+    pub(crate) fn is_in_head(&self) -> bool {
+        let named = [&self.header, &self.cookie, &self.query, &self.path];
+        self.whole_query || named.iter().any(|place| place.is_some())
+    }
+
+    pub(crate) fn is_in_body(&self) -> bool {
+        self.field.is_some() || self.json.is_some()
+    }
+}
