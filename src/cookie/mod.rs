@@ -54,6 +54,7 @@ pub use verdict::{Outcome, Reason, Verdict};
 
 #[cfg(feature = "cli")]
 pub(crate) use internal::*;
+#[cfg(feature = "cli")]
 pub(crate) use path::path_matches;
 pub(crate) use stored::{Pair, Scope};
 pub(crate) use timestamp::SharedTimestamp;
