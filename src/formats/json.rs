@@ -1,6 +1,7 @@
 //! Cookies as JSON objects: Playwright's, DevTools', Selenium's, browser extensions' and ours.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde_json::value::RawValue;
 
@@ -20,6 +21,7 @@ pub(super) fn read(text: &str, hints: &Hints, rules: &Rules) -> Result<CookieFil
     let lines = Lines::of(text);
     let host = hints.host();
     let mut file = CookieFile::of("cookie-list", std::iter::empty());
+    let url = hints.url.clone().map(Arc::new);
     // Several values in a row are JSON Lines, or files that were joined.
     for value in serde_json::Deserializer::from_str(text).into_iter() {
         let value: &RawValue = value?;
@@ -34,6 +36,10 @@ pub(super) fn read(text: &str, hints: &Hints, rules: &Rules) -> Result<CookieFil
         if let Some(members) = as_map(value) {
             file.format = "cookie-map";
             for (name, value) in members.into_iter().take(room) {
+                // A map of bare values is a request's cookies, as a pasted header is.
+                if let Some(url) = url.as_ref().filter(|_| Object::new(value).is_none()) {
+                    file.note_sent(url, name.as_bytes());
+                }
                 file.entries.push(Entry {
                     line: lines.find(value),
                     cookie: member(&name, value, hints, rules)?,

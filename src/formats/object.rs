@@ -49,8 +49,10 @@ pub(super) fn named_cookie(
     let time = |keys| object.time(keys).ok().flatten().unwrap_or(Timestamp::EARLIEST);
     let is_https = url.is_some_and(|url| url.scheme() == "https");
     let path = object.bytes(&["path", "pathraw"])?.unwrap_or_default();
+    // Go's Domain is the attribute, which covers the hosts below it with or without a dot.
+    let is_wide = dotted || (object.is_gos() && named.is_some());
     let mut cookie = Cookie {
-        host_only: object.flag(&["hostonly", "thisdomainonlyraw"])?.unwrap_or(!dotted),
+        host_only: object.flag(&["hostonly", "thisdomainonlyraw"])?.unwrap_or(!is_wide),
         secure: object.flag(&["secure", "issecure", "sendforraw"])?.unwrap_or(is_https),
         http_only: object.flag(&["httponly", "ishttponly", "httponlyraw"])?.unwrap_or(false),
         same_site: same_site(object),
@@ -83,7 +85,7 @@ pub(super) fn named_cookie(
 
 fn same_site(object: &Object) -> SameSite {
     let text = object.text(&["samesite", "samesiteraw"]).unwrap_or_default().to_ascii_lowercase();
-    let is_gos = object.raw(&["rawexpires"]).is_some();
+    let is_gos = object.is_gos();
     match text.trim() {
         "2" if is_gos => SameSite::Lax,
         "3" if is_gos => SameSite::Strict,
@@ -126,6 +128,11 @@ impl<'a> Object<'a> {
 
     pub(super) fn time(&self, keys: &[&str]) -> Result<Option<Timestamp>, Flaw> {
         fields::expiry(&self.text(keys).unwrap_or_default())
+    }
+
+    /// Whether it is Go's `http.Cookie`.
+    fn is_gos(&self) -> bool {
+        self.raw(&["rawexpires"]).is_some()
     }
 
     fn flag(&self, keys: &[&str]) -> Result<Option<bool>, Flaw> {

@@ -153,6 +153,7 @@ fn damage_in(row: &Row, columns: &Columns) -> Option<Damage> {
         }
     }
     let value = cell(columns.value);
+    let expiry = String::from_utf8_lossy(cell(columns.expiry));
     // Some tools add columns of flags to a cookies.txt.
     let next = cell(columns.value + 1);
     let is_split = columns.value == NETSCAPE.value && !next.is_empty() && !is_flag(next);
@@ -160,7 +161,11 @@ fn damage_in(row: &Row, columns: &Columns) -> Option<Damage> {
     let is_rounded = value.len() > 15
         && value.iter().all(u8::is_ascii_digit)
         && value[15..].iter().all(|&digit| digit == b'0');
-    if is_split {
+    if looks_like_date(cell(columns.expiry)) && fields::expiry(&expiry).is_err() {
+        Some(Damage::Certain(
+            "rewritten its expiry as a local date, whose day and month are unclear",
+        ))
+    } else if is_split {
         Some(Damage::Possible("split the value into several cells"))
     } else if has_lost_zeros(row, columns) {
         Some(Damage::Possible("dropped zeros from the value, which is shorter than its size says"))
@@ -192,11 +197,14 @@ fn is_flag(cell: &[u8]) -> bool {
 /// As in `1.23457E+17`, with a decimal point or comma.
 fn is_scientific(cell: &[u8]) -> bool {
     let text = String::from_utf8_lossy(cell).replacen(',', ".", 1);
-    text.contains("E+") && text.trim().parse::<f64>().is_ok()
+    (text.contains("E+") || text.contains("E-")) && text.trim().parse::<f64>().is_ok()
 }
 
 fn is_formula_error(cell: &[u8]) -> bool {
-    matches!(cell, [b'#', b'A'..=b'Z', .., b'?' | b'!'] | [b'E', b'r', b'r', b':', b'5', _, _])
+    matches!(
+        cell,
+        b"#N/A" | [b'#', b'A'..=b'Z', .., b'?' | b'!'] | [b'E', b'r', b'r', b':', b'5', _, _]
+    )
 }
 
 /// As in `1/2/2030`, `01.02.2030` and `02-Jan`.

@@ -372,12 +372,12 @@ fn gos_zero_values_mean_not_set() {
         )
     };
     for (rest, expected) in [
-        (r#""Expires":"0001-01-01T00:00:00Z","MaxAge":0,"SameSite":0"#, "1 n=v a.test/"),
+        (r#""Expires":"0001-01-01T00:00:00Z","MaxAge":0,"SameSite":0"#, "1 n=v .a.test/"),
         (
             r#""Expires":"2040-01-01T00:00:00Z","MaxAge":0,"SameSite":3"#,
-            "1 n=v a.test/ Strict 2040-01-01",
+            "1 n=v .a.test/ Strict 2040-01-01",
         ),
-        (r#""Quoted":true"#, r#"1 n=\"v\" a.test/"#),
+        (r#""Quoted":true"#, r#"1 n=\"v\" .a.test/"#),
     ] {
         assert_eq!(entries(cookie(rest)), [expected]);
     }

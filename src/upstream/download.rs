@@ -92,7 +92,7 @@ impl Download {
 
     /// Reads ahead for as long as `is_unfinished` says so of what has come. A CGI program may send
     /// its head long before it has anything to say.
-    pub(crate) async fn await_start(&mut self, is_unfinished: impl Fn(&[u8]) -> bool) {
+    pub(crate) async fn await_start(&mut self, is_unfinished: impl Fn(&Bytes) -> bool) {
         let read = async {
             while self.ahead.len() < MAX_PIECES
                 && !self.has_arrived()

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use http::StatusCode;
-use http::header::REFRESH;
+use http::header::{CONTENT_ENCODING, REFRESH};
+use http::{HeaderMap, StatusCode};
 use hyper::body::Body;
 use memchr::memmem;
 use serde::de::IgnoredAny;
@@ -30,7 +30,9 @@ use crate::upstream::Upload;
 /// How much of a body is looked at, before and after its Content-Encoding.
 const MAX_LOOK: usize = 256 << 10;
 /// A longer body that is not a page or a text is data, and no refusal.
-const MAX_DATA: usize = 16 << 10;
+const MAX_DATA: usize = 64 << 10;
+/// A body that has come this far is not waited for any more, since it may be a stream.
+const MAX_AWAITED: usize = 16 << 10;
 /// How much of a tag is looked at, around the way to the login.
 const AROUND: usize = 300;
 
@@ -146,23 +148,40 @@ async fn peek(
 
     let is_page = head.may_be_html() || head.is_of_type(&["text/", "application/xml"]);
     let limit = if is_page { MAX_LOOK } else { MAX_DATA };
-    let download = fetched.response.body_mut();
-    if !is_page && download.size_hint().exact().is_some_and(|length| length > limit as u64) {
+    let length = fetched.response.body().size_hint().exact();
+    if !is_page && length.is_some_and(|length| length > limit as u64) {
         return Bytes::new();
     }
     if is_tested {
-        download.await_start(is_unfinished).await;
+        let coding = fetched.response.headers().get(CONTENT_ENCODING).cloned();
+        let headers = HeaderMap::from_iter(coding.map(|value| (CONTENT_ENCODING, value)));
+        let needs_more = |start: &Bytes| {
+            start.len() < MAX_AWAITED
+                && is_unfinished(&decompress(&headers, start.clone(), MAX_AWAITED))
+        };
+        fetched.response.body_mut().await_start(needs_more).await;
     }
-    let body = download.peek(limit).await;
+    let body = fetched.response.body_mut().peek(limit).await;
     decompress(fetched.response.headers(), body, limit)
 }
 
-/// Whether the start of a body says nothing yet, or stops in the middle of a JSON object.
+/// Whether the start of a body says nothing yet, or stops in the middle of its first JSON value. A
+/// server may also send an XML declaration or a page's head long before the rest.
 fn is_unfinished(start: &[u8]) -> bool {
     let text = start.trim_ascii();
-    let is_cut_json = text.starts_with(b"{")
-        && serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof());
-    start.len() < MAX_DATA && (text.is_empty() || is_cut_json)
+    match text.first() {
+        None => true,
+        Some(b'{' | b'[') => {
+            serde_json::from_slice::<IgnoredAny>(text).is_err_and(|error| error.is_eof())
+        }
+        Some(b'<') => {
+            let text = text.to_ascii_lowercase();
+            let has_head_alone =
+                memmem::find(&text, b"<head").is_some() && memmem::find(&text, b"<body").is_none();
+            text.ends_with(b"?>") || text.ends_with(b"<body>") || has_head_alone
+        }
+        Some(_) => false,
+    }
 }
 
 fn view_of<'a>(
@@ -315,6 +334,16 @@ fn points_at(page: &[u8], entrance: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_body_is_awaited_while_it_cannot_have_said_anything() {
+        for start in ["", " \n", "{\"a\":", "[", "<?xml version='1.0'?>\n", "<HTML><HEAD></HEAD>"] {
+            assert!(is_unfinished(start.as_bytes()), "{start}");
+        }
+        for start in ["{}\n{", "line one\n", "<event/>", "<head></head><body>Log:"] {
+            assert!(!is_unfinished(start.as_bytes()), "{start}");
+        }
+    }
 
     #[test]
     fn a_logout_is_not_guessed_from_a_query_or_an_ordinary_path() {

@@ -55,8 +55,7 @@ struct TokenFilter {
 impl Markup {
     /// Parses the page in the encoding that a browser would choose.
     pub(super) fn parse(&self, scripting: Scripting) -> Document {
-        let by_bom = Encoding::for_bom(&self.bytes).map(|(encoding, _)| encoding);
-        if let Some(encoding) = by_bom.or(charset_in(&self.content_type)) {
+        if let Some(encoding) = self.named_encoding() {
             return self.parse_as(encoding, scripting);
         }
         let by_xml_declaration = xml_encoding(&self.bytes);
@@ -76,6 +75,12 @@ impl Markup {
             }
             _ => first,
         }
+    }
+
+    /// The encoding that a byte-order mark or the Content-Type names.
+    pub(super) fn named_encoding(&self) -> Option<&'static Encoding> {
+        let by_bom = Encoding::for_bom(&self.bytes).map(|(encoding, _)| encoding);
+        by_bom.or(charset_in(&self.content_type))
     }
 
     fn parse_as(&self, encoding: &'static Encoding, scripting: Scripting) -> Document {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use url::{Position, Url};
 
 use super::document::{Document, Markup, Scripting, form_number, label_text};
-use super::form::{Form, Forms, forms_in, is_hidden};
+use super::form::{Form, Forms, forms_in, is_hidden, is_inside_hidden};
 use super::limit::Limit;
 use super::words::{is_about_login, is_about_logout, steady_words};
 use crate::wire::Refresh;
@@ -106,9 +106,9 @@ pub(crate) enum Prompt {
 
 /// What a page's links tell.
 #[derive(Default)]
-struct Links {
+struct Links<'a> {
     count: usize,
-    has_logout: bool,
+    to_logout: Vec<ElementRef<'a>>,
     to_login: Vec<Url>,
 }
 
@@ -154,9 +154,7 @@ impl Outline {
             cut_by: document.cut_by.or(cut_by),
             ..Self::default()
         };
-        outline.offers_logout = links.has_logout
-            || outline.forms.iter().any(|form| form.is_about(is_about_logout))
-            || document.all(&["button"]).any(|button| is_about_logout(&label_text(button)));
+        outline.offers_logout = outline.find_logout(document, links.to_logout);
 
         outline.onward = outline.find_onward(document, &base, refresh, links.count);
         // A page of status reloads itself, perhaps with a number in its query to get past caches.
@@ -221,6 +219,20 @@ impl Outline {
 
     fn is_brief(&self) -> bool {
         self.words.len() <= FEW_WORDS
+    }
+
+    fn find_logout<'a>(&self, document: &'a Document, mut logouts: Vec<ElementRef<'a>>) -> bool {
+        if self.forms.iter().any(|form| form.is_about(is_about_logout)) {
+            return true;
+        }
+        logouts.extend(document.all(&["button"]).filter(|it| is_about_logout(&label_text(*it))));
+        logouts.truncate(MAX_ENTRANCES);
+        // A session's logout is often in a closed menu. Beside a plain login, though, a hidden one
+        // is just a part of the layout that every page has.
+        if self.forms.iter().any(|form| form.is_plain_login()) {
+            logouts.retain(|logout| !is_inside_hidden(*logout));
+        }
+        !logouts.is_empty()
     }
 
     fn choose_login_forms(&mut self, form_action: Option<&str>, is_on_login_page: bool) {
@@ -374,7 +386,7 @@ fn resolve(base: &Url, link: &str) -> Option<Url> {
     base.join(link.trim()).ok().filter(|url| url.scheme().starts_with("http"))
 }
 
-fn links_in(document: &Document, url: &Url, base: &Url) -> Links {
+fn links_in<'a>(document: &'a Document, url: &Url, base: &Url) -> Links<'a> {
     let mut links = Links::default();
     for link in document.all(&["a"]) {
         let Some(target) = link.attr("href").and_then(|href| resolve(base, href)) else { continue };
@@ -383,7 +395,7 @@ fn links_in(document: &Document, url: &Url, base: &Url) -> Links {
         let is_logout = is_about_logout(&text) || is_about_logout(&target[Position::BeforePath..]);
         // Some sites have the same menu for everybody, and hide what does not apply.
         if is_logout && !is_hidden(link) {
-            links.has_logout = true;
+            links.to_logout.push(link);
         }
         // The query is left out, since it often names the page to come back to.
         let is_to_login = text.split(' ').count() <= 5

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use encoding_rs::WINDOWS_1252;
 use http::header::{CONTENT_TYPE, REFRESH};
 use http::{HeaderMap, HeaderValue, StatusCode};
+use memchr::memmem;
 use percent_encoding::percent_decode;
 use tokio::sync::Semaphore;
 use url::Url;
@@ -139,7 +141,20 @@ impl ResponseView<'_> {
     }
 
     fn contains(&self, text: &str) -> bool {
-        memchr::memmem::find(&self.body, text.as_bytes()).is_some()
+        if memmem::find(&self.body, text.as_bytes()).is_some() {
+            return true;
+        }
+        if text.is_ascii() {
+            return false;
+        }
+        // The settings are UTF-8, but an old device's pages are not.
+        let (spelled, ..) = self.markup().named_encoding().unwrap_or(WINDOWS_1252).encode(text);
+        memmem::find(&self.body, &spelled).is_some()
+    }
+
+    fn markup(&self) -> Markup {
+        let content_type = self.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
+        Markup { bytes: self.body.clone(), content_type: content_type.unwrap_or_default().into() }
     }
 
     /// Waits for a parser, and runs `read` on another thread, since a large page takes a while.
@@ -147,11 +162,7 @@ impl ResponseView<'_> {
         &self,
         read: impl FnOnce(&Markup) -> T + Send + 'static,
     ) -> Option<T> {
-        let content_type = self.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
-        let markup = Markup {
-            bytes: self.body.clone(),
-            content_type: content_type.unwrap_or_default().into(),
-        };
+        let markup = self.markup();
         let _permits = match self.requested_by {
             RequestedBy::Login => (None, LOGIN_PARSERS.acquire().await),
             RequestedBy::Client { queue } => {

@@ -84,6 +84,21 @@ fn the_credentials_go_into_the_fields_that_a_person_would_type_in() {
         ("<input name=a value=CORP><input name=b>$P", "a=CORP&b=%E9&p=P"),
         ("<input name=empCode>$P", "empCode=%E9&p=P"),
         ("$P<input name=code>", "p=P&code="),
+        ("<input name=username><input name=email>$P", "username=%E9&email=&p=P"),
+        ("$U<label>Mail server <input name=s value=x></label>$P", "u=%E9&s=x&p=P"),
+        ("<table><td>Domain<td><input name=a><td>User<td><input name=b></table>$P", "a=&b=%E9&p=P"),
+        ("<input name=a readonly onfocus=unlock()><input name=b>$P", "a=%E9&b=&p=P"),
+        ("<input name=a><p class='d-none d-md-block'>$U</p>$P", "a=&u=%E9&p=P"),
+        ("<input name=txtSearch><div hidden><input name=n>$P</div>", "txtSearch=&n=%E9&p=P"),
+        ("<div hidden><input name=user></div>$P<script></script>", "user=%E9&p=P"),
+        ("<fieldset disabled>$U$P</fieldset><script></script>", "u=%E9&p=P"),
+        ("<label>Passcode $P</label><input type=password name=otp>", "p=P&otp="),
+        ("<p style=max-height:0><input type=password name=a></p>$P", "a=&p=P"),
+        (
+            "<style>@media screen { /* bots */ form .a { display: none } }</style>\
+             <p class=a><input name=email></p><input name=n>$P",
+            "email=&n=%E9&p=P",
+        ),
     ] {
         let controls = controls.replace("$U", "<input name=u>");
         let page =
@@ -102,6 +117,12 @@ fn the_default_button_is_pressed_unless_it_is_plainly_for_something_else() {
         (["Sign in with a passkey", "Dalej"], 1),
         (["Cancel", "Dalej"], 1),
         (["Deutsch", "Log in"], 1),
+        (["Sign in with Acme", "Log in"], 1),
+        (["Sign in with LDAP", "Use a certificate"], 0),
+        (["Let me in", "Send me a link"], 0),
+        (["Absenden", "Anmelden mit Shibboleth"], 0),
+        (["Log in to the Help Desk", "Continue"], 0),
+        (["Login help", "Dalej"], 1),
     ] {
         let [first, second] = captions;
         let page = format!(
@@ -109,6 +130,18 @@ fn the_default_button_is_pressed_unless_it_is_plainly_for_something_else() {
              <button name=b value=0>{first}</button><button name=b value=1>{second}</button>"
         );
         assert_eq!(submitted(page), format!("/ p=P&b={expected}"), "{captions:?}");
+    }
+}
+
+#[test]
+fn the_first_of_two_pages_does_not_get_the_password_in_its_field_for_autofill() {
+    for rest in [
+        "<input type=password class=hide tabindex=-1><button>Log in</button>",
+        "<div hidden><input type=password name=p></div><button>Next</button>",
+    ] {
+        let page = outline(format!("<script></script><form id=login><input name=user>{rest}"));
+        assert!(page.login_form.is_none(), "{rest}");
+        assert!(page.user_form.is_some(), "{rest}");
     }
 }
 
@@ -136,6 +169,12 @@ fn a_page_that_offers_a_logout_asks_for_no_login() {
         ("<button onclick=bye()>Log out</button>", true),
         ("<a href=/x>Cerrar sesión</a>", true),
         ("<a href=/logout hidden>Log out</a>", false),
+        ("<ul hidden><a href=/logout>Log out</a></ul>", true),
+        (
+            "<ul hidden><a href=/logout>Log out</a></ul>\
+             <form><input name=u><input type=password name=p><button>Log in</button>",
+            false,
+        ),
         ("<a href=/x>Newsletter abmelden</a>", false),
     ] {
         assert_eq!(outline(link).offers_logout, expected, "{link}");

@@ -52,6 +52,8 @@ const SIGNUP: &[&str] = &[
     "register",
     "registration",
     "createaccount",
+    "getstarted",
+    "freetrial",
     "join",
     "subscribe",
     "registrieren",
@@ -78,7 +80,8 @@ const HOLD: &[&str] = &[
     "failed",
 ];
 const DECLINE: [&str; 7] = ["cancel", "back", "forgot", "reset", "deny", "search", "help"];
-const USER: [&str; 19] = [
+/// The words that can only mean a user's name.
+const USER_NAME: &[&str] = &[
     "benutzer",
     "benutzername",
     "identifiant",
@@ -89,21 +92,26 @@ const USER: [&str; 19] = [
     "user",
     "username",
     "userid",
-    "login",
     "loginid",
-    "email",
-    "mail",
-    "account",
-    "identifier",
-    "uid",
-    "log",
-    "u",
 ];
+/// The words that may mean a user's name, though "Mail server" and "Login domain" do not.
+const USER: &[&str] = &["login", "email", "mail", "account", "identifier", "uid", "log", "u"];
 /// How many characters of a label or an address are read.
 pub(super) const MAX_LABEL: usize = 500;
 
 pub(crate) fn is_about_login(text: &str) -> bool {
     mentions(text, LOGIN) && !is_about_logout(text)
+}
+
+/// Whether `text` says "Log in" and nothing more.
+pub(super) fn is_login_alone(text: &str) -> bool {
+    LOGIN.contains(&text.replace(|c: char| !c.is_alphanumeric(), "").to_lowercase().as_str())
+}
+
+pub(super) fn starts_with_login(text: &str) -> bool {
+    let words: Vec<_> = text.split_whitespace().take(2).collect();
+    // "Login help" has the noun, where "Log in to the Help Desk" has the verb.
+    is_login_alone(&words.concat())
 }
 
 pub(crate) fn is_about_logout(text: &str) -> bool {
@@ -132,7 +140,11 @@ pub(crate) fn is_logout_segment(segment: &str) -> bool {
 
 /// Whether a field with this name takes a user name.
 pub(crate) fn is_about_user(text: &str) -> bool {
-    mentions(text, &USER)
+    is_surely_about_user(text) || mentions(text, USER)
+}
+
+pub(super) fn is_surely_about_user(text: &str) -> bool {
+    mentions(text, USER_NAME)
 }
 
 /// Whether a field with this name takes a password.

@@ -1,7 +1,6 @@
 //! Putting a field into a query, a form's body or a JSON document.
 
-use std::collections::BTreeMap;
-
+use indexmap::IndexMap;
 use memchr::memmem;
 use serde_json::value::{RawValue, to_raw_value};
 use url::form_urlencoded;
@@ -38,9 +37,10 @@ pub(crate) fn with_part(body: &[u8], boundary: &str, name: &str, value: &[u8]) -
     Some([&new, &body[*starts.last()?..]].concat())
 }
 
-/// Sets the value at `path`, such as `params[0]` or `auth.token`. Other values keep their spelling.
+/// Sets the value at `path`, such as `params[0]` or `auth.token`. Other values keep their spelling and order.
 /// Returns `None` if the body is not JSON, or has no place for such a value.
 pub(crate) fn with_json_value(body: &[u8], path: &str, value: &[u8]) -> Option<Vec<u8>> {
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
     let document: &RawValue = serde_json::from_slice(body).ok()?;
     let new = to_raw_value(&String::from_utf8_lossy(value)).ok()?;
     // A client that sends a member with the whole path as its name means that one.
@@ -54,7 +54,8 @@ fn with_value_at(parent: &RawValue, keys: &[String], new: &RawValue) -> Option<B
     if let Some(mut members) = members_of(parent) {
         let is_index = rest.first().is_some_and(|key| key.parse::<usize>().is_ok());
         let empty = RawValue::from_string(if is_index { "[]" } else { "{}" }.into()).ok()?;
-        let child = with_value_at(members.get(key).copied().unwrap_or(&empty), rest, new)?;
+        let old = members.get(key).copied().filter(|member| member.get() != "null");
+        let child = with_value_at(old.unwrap_or(&empty), rest, new)?;
         members.insert(key.clone(), &child);
         return to_raw_value(&members).ok();
     }
@@ -68,7 +69,7 @@ fn with_value_at(parent: &RawValue, keys: &[String], new: &RawValue) -> Option<B
     to_raw_value(&items).ok()
 }
 
-fn members_of(value: &RawValue) -> Option<BTreeMap<String, &RawValue>> {
+fn members_of(value: &RawValue) -> Option<IndexMap<String, &RawValue>> {
     serde_json::from_str(value.get()).ok()
 }
 
@@ -82,8 +83,9 @@ mod tests {
             (
                 r#"{"t": 1, "a": 1.10000000000000000001}"#,
                 "t",
-                r#"{"a":1.10000000000000000001,"t":"T"}"#,
+                r#"{"t":"T","a":1.10000000000000000001}"#,
             ),
+            (r#"{"params": null}"#, "params.t", r#"{"params":{"t":"T"}}"#),
             (r#"{"params": ["0", 1]}"#, "params[0]", r#"{"params":["T",1]}"#),
             (r#"{"params": []}"#, "params[0]", r#"{"params":["T"]}"#),
             (r#"[{"a": {}}]"#, "[0].a.b", r#"[{"a":{"b":"T"}}]"#),

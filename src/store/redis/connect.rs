@@ -1,6 +1,6 @@
 //! Finding the Redis to use: one server, a sentinel's master or a cluster.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
@@ -23,7 +23,7 @@ const RESPONSE_TIME: Duration = Duration::from_secs(2);
 /// Firewalls and load balancers forget a connection that is silent for a few minutes.
 const KEEP_ALIVE: Duration = Duration::from_mins(1);
 
-type Address = (String, u16);
+pub(super) type Address = (String, u16);
 
 #[derive(Clone)]
 pub(super) enum Connection {
@@ -55,6 +55,11 @@ impl Connection {
         result
     }
 
+    /// Connects to a cluster anew, through `nodes`. Those that are silent or gone do no harm.
+    pub(super) async fn open_cluster(url: &RedisUrl, nodes: &[Address]) -> RedisResult<Self> {
+        cluster(url, &[&url.hosts, nodes].concat()).await.map(Self::Cluster)
+    }
+
     async fn open_at(url: &RedisUrl, address: Address) -> RedisResult<Self> {
         let mut single = connect(url, info(url, &address, login(url))?).await?;
         if let Some(policy) = eviction_policy(&mut single).await {
@@ -72,7 +77,7 @@ impl Connection {
         if says("mode", "cluster")
             || (hello.is_err() && cmd("CLUSTER").arg("SLOTS").exec_async(&mut single).await.is_ok())
         {
-            return cluster(url).await.map(Self::Cluster);
+            return Self::open_cluster(url, &[]).await;
         }
         if says("role", "replica") {
             return Err(std::io::Error::other("it is not a master").into());
@@ -127,6 +132,22 @@ impl Connection {
             }
         }
         Ok(keys)
+    }
+
+    /// The addresses of a cluster's nodes, as far as they give any. A single server has none.
+    pub(super) async fn cluster_nodes(&self) -> RedisResult<Vec<Address>> {
+        let Self::Cluster(_) = self else { return Ok(Vec::new()) };
+        let mut nodes = BTreeSet::new();
+        for part in self.ask::<Vec<Vec<Value>>>(cmd("CLUSTER").arg("SLOTS")).await?.concat() {
+            if let Value::Array(node) = part
+                && let [host, port, ..] = &node[..]
+                && let Ok(host) = String::from_redis_value_ref(host)
+                && !["", "?"].contains(&host.as_str())
+            {
+                nodes.insert((host, u16::from_redis_value_ref(port)?));
+            }
+        }
+        Ok(Vec::from_iter(nodes))
     }
 
     /// A node may give no host, so it is known by its id and reached by a slot.
@@ -196,8 +217,8 @@ async fn connect(url: &RedisUrl, info: ConnectionInfo) -> RedisResult<Multiplexe
     client.get_multiplexed_async_connection_with_config(&config).await
 }
 
-async fn cluster(url: &RedisUrl) -> RedisResult<ClusterConnection> {
-    let nodes = url.hosts.iter().map(|address| info(url, address, login(url)));
+async fn cluster(url: &RedisUrl, nodes: &[Address]) -> RedisResult<ClusterConnection> {
+    let nodes = nodes.iter().map(|address| info(url, address, login(url)));
     let mut builder = ClusterClient::builder(nodes.collect::<RedisResult<Vec<_>>>()?)
         .tcp_settings(tcp())
         .connection_timeout(CONNECT_TIME)

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, ServerError, cmd};
 use tokio::time::Instant;
 
-use super::connect::{Connection, Sentinels};
+use super::connect::{Address, Connection, Sentinels};
 use super::fields::FORMAT;
 use super::url::RedisUrl;
 use crate::store::error::StoreError;
@@ -27,6 +27,8 @@ pub(super) struct Link {
     connections: AtomicU64,
     start: Instant,
     current: Mutex<Option<Arc<Connection>>>,
+    /// A cluster's nodes at the last connection. The URL's own may be the ones that fail.
+    cluster_nodes: Mutex<Vec<Address>>,
     /// Held while connecting. It has the last failure, and when that was.
     connecting: tokio::sync::Mutex<Option<(StoreError, Instant)>>,
 }
@@ -39,6 +41,7 @@ impl Link {
             connections: 0.into(),
             start: Instant::now(),
             current: Mutex::default(),
+            cluster_nodes: Mutex::default(),
             connecting: Default::default(),
         });
         if link.url.sentinel.is_some() {
@@ -93,13 +96,17 @@ impl Link {
             Ok(answer) => return Ok(answer),
             Err(error) => error,
         };
-        if !self.give_up_if_dead(&connection, &error) || error.is_timeout() {
+        if !self.give_up_if_dead(&connection, &error) {
+            return Err(self.explain(&error));
+        }
+        if let Connection::Cluster(_) = *connection {
+            // The crate never learns that a silent master has been replaced, so a timeout counts too.
+            Box::pin(self.renew_cluster(&connection)).await;
+        }
+        if error.is_timeout() {
             return Err(self.explain(&error));
         }
         tracing::debug!("a connection to Redis was dead, so the command is sent again");
-        if let Connection::Cluster(_) = *connection {
-            Box::pin(self.renew_cluster(&connection)).await;
-        }
         let connection = self.connection().await?;
         work(connection.clone()).await.map_err(|error| {
             self.give_up_if_dead(&connection, &error);
@@ -125,8 +132,8 @@ impl Link {
     }
 
     /// Replaces all of a cluster's connections, as is needed once Redis has closed the idle ones. The
-    /// crate mends only one at each try. `old` stays if that fails, since it may still reach other
-    /// nodes than the URL's.
+    /// crate mends only one at each try. `old` stays if that fails, since it may still reach some
+    /// of the nodes.
     async fn renew_cluster(&self, old: &Arc<Connection>) {
         let mut failure = self.connecting.lock().await;
         let is_current = self.current.lock().as_ref().is_some_and(|it| Arc::ptr_eq(it, old));
@@ -165,7 +172,15 @@ impl Link {
     /// Only if the keys there have our format.
     async fn connect(&self) -> Result<Connection, StoreError> {
         let check = async {
-            let connection = Connection::open(&self.url).await?;
+            let nodes = self.cluster_nodes.lock().clone();
+            let connection = if nodes.is_empty() {
+                Connection::open(&self.url).await?
+            } else {
+                Connection::open_cluster(&self.url, &nodes).await?
+            };
+            if let Ok(nodes) = connection.cluster_nodes().await {
+                *self.cluster_nodes.lock() = nodes;
+            }
             let key = format!("{}:format", self.url.prefix);
             let found: Option<String> = connection.ask(cmd("GET").arg(&key)).await?;
             if found.is_none() {

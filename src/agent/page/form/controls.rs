@@ -181,7 +181,7 @@ fn option_value(option: ElementRef) -> String {
 }
 
 fn has_value(input: ElementRef) -> bool {
-    input.attr("value").is_some_and(|value| !value.is_empty())
+    input.attr("value").is_some_and(|value| !value.trim().is_empty())
 }
 
 fn type_of(element: ElementRef) -> String {

@@ -11,4 +11,4 @@ mod visibility;
 pub(crate) use encode::{URLENCODED, multipart_field, urlencoded};
 pub(crate) use parts::Form;
 pub(super) use reader::{Forms, forms_in};
-pub(super) use visibility::is_hidden;
+pub(super) use visibility::{is_hidden, is_inside_hidden};

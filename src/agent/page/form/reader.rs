@@ -86,7 +86,8 @@ fn fields_by_form(document: &Document) -> HashMap<&str, Vec<Field<'_>>> {
         let element = field.element;
         let label_for = element.attr("id").and_then(|id| labels.get(id));
         let labelled_by = element.attr("aria-labelledby").and_then(|id| by_id.get(id));
-        field.label = label_for.or(labelled_by).copied().or(field.label);
+        field.label =
+            label_for.or(labelled_by).copied().or(field.label).or_else(|| caption_before(element));
         let owner = match element.attr("form") {
             Some(id) => by_id.get(id).copied().filter(|it| it.value().name() == "form"),
             None => Some(element),
@@ -96,6 +97,18 @@ fn fields_by_form(document: &Document) -> HashMap<&str, Vec<Field<'_>>> {
         }
     }
     by_form
+}
+
+/// The label that is not tied to a field but stands just before it, or the table's cell that does.
+fn caption_before(field: ElementRef) -> Option<ElementRef> {
+    let parent = field.parent().and_then(ElementRef::wrap)?;
+    match field.prev_siblings().find_map(ElementRef::wrap) {
+        Some(sibling) if sibling.value().name() == "label" && sibling.attr("for").is_none() => {
+            Some(sibling)
+        }
+        None if parent.value().name() == "td" => parent.prev_siblings().find_map(ElementRef::wrap),
+        _ => None,
+    }
 }
 
 /// Finds every field of the page, in their order.
@@ -157,10 +170,16 @@ fn read_form(
     room: &mut Room,
 ) -> Result<Form, NoRoom> {
     uncheck_earlier_radios(&mut fields);
-    fields.retain(|field| !field.is_disabled || field.kind == Kind::Button);
-    hide_unseen(&mut fields, page.has_script);
+    // A form that nobody could type in is one that a script enables once it has loaded.
+    let is_all_disabled = fields.iter().filter(|it| it.is_typed()).all(|field| field.is_disabled);
+    let is_enabled_later = page.has_script && is_all_disabled;
+    fields.retain(|field| {
+        !field.is_disabled || field.kind == Kind::Button || (is_enabled_later && field.is_typed())
+    });
     let buttons = fields.iter().filter(|field| field.kind == Kind::Button);
     let submitter = button::choose(&buttons.map(|field| field.element).collect::<Vec<_>>());
+    let has_next_page = submitter.is_some_and(button::leads_to_next_page);
+    hide_unseen(&mut fields, page.has_script, has_next_page);
 
     let encoding = encoding_of(form, page);
     let mut controls = Vec::new();

@@ -2,7 +2,8 @@
 
 use super::parts::{Control, Form, Kind};
 use crate::agent::page::words::{
-    is_about_declining, is_about_login, is_about_signup, is_about_user, mentions,
+    is_about_declining, is_about_login, is_about_signup, is_about_user, is_surely_about_user,
+    mentions,
 };
 
 /// Names that mean a one-time code and nothing else.
@@ -11,6 +12,17 @@ const ONE_TIME_CODE: [&str; 7] = ["otp", "totp", "otpcode", "mfa", "2fa", "tfa",
 const CODE: [&str; 5] = ["code", "passcode", "token", "authcode", "verification"];
 /// A run of letters this long is taken for a random value.
 const MAX_COMMAND: usize = 16;
+
+/// What shows that a field takes the user's name, with the best sign first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum UserSign {
+    Autocomplete,
+    SureName,
+    SureLabel,
+    LikelyName,
+    LikelyLabel,
+    None,
+}
 
 impl Form {
     /// Scores how much the form looks like a login with a password. `None` if it is no such form.
@@ -39,6 +51,14 @@ impl Form {
     /// Whether the form's own words or its heading call it a login.
     pub(crate) fn is_named_login(&self) -> bool {
         is_about_login(&self.label) || is_about_login(&self.heading)
+    }
+
+    /// Whether the form is in plain sight, asks for a name and a password, and its button says "Log in".
+    pub(in crate::agent::page) fn is_plain_login(&self) -> bool {
+        !self.is_concealed
+            && is_about_login(&self.button)
+            && self.password().is_some()
+            && self.user().is_some()
     }
 
     /// Whether the form has a sign of a registration, and none of a login.
@@ -115,30 +135,17 @@ impl Form {
         let mut fields = self.indexes_of(Kind::Text);
         fields.retain(|&index| Some(index) != code && !self.controls[index].name.is_empty());
         let before_password = fields.iter().copied().rfind(|&index| Some(index) < password);
-
-        let mut best: Option<(u8, usize)> = None;
-        for index in fields {
-            let field = &self.controls[index];
-            let rank = if field.autocomplete.contains("username") {
-                0
-            } else if field.is_about(is_about_user) && Some(index) == before_password {
-                1
-            } else if is_about_user(&field.marks) {
-                2
-            } else if is_about_user(&field.caption) {
-                3
-            } else if password.is_none() {
-                continue;
-            } else if field.value.is_empty() {
-                4
-            } else {
-                5
-            };
-            if best.is_none_or(|(best_rank, _)| rank < best_rank) {
-                best = Some((rank, index));
-            }
+        if password.is_none() {
+            fields.retain(|&index| self.controls[index].sign_of_user() != UserSign::None);
         }
-        best.map(|(_, index)| index)
+        fields.into_iter().min_by_key(|&index| {
+            let field = &self.controls[index];
+            let sign = field.sign_of_user();
+            // Of two fields with the same words, the one by the password belongs to the login. With
+            // no words to go by, the name comes first.
+            let is_by_password = sign != UserSign::None && Some(index) == before_password;
+            (sign, !field.value.is_empty(), !is_by_password)
+        })
     }
 
     /// The index of the field that is, or may be, for a one-time code.
@@ -147,6 +154,7 @@ impl Form {
         let mut texts_before_password = self.indexes_of(Kind::Text);
         texts_before_password.retain(|index| Some(index) < passwords.first());
 
+        let mut possible = None;
         for (index, field) in self.controls.iter().enumerate() {
             if !field.is_typed() {
                 continue;
@@ -164,10 +172,10 @@ impl Form {
             let may_be_code = mentions(&field.marks, &CODE)
                 || (mentions(&field.caption, &CODE) && !is_about_user(&field.caption));
             if may_be_code && texts_before_password != [index] {
-                return Some(index);
+                possible = possible.or(Some(index));
             }
         }
-        None
+        possible
     }
 
     /// Whether the form asks for a one-time code beyond doubt, and not for a voucher's or an area's.
@@ -209,6 +217,22 @@ impl Form {
 }
 
 impl Control {
+    fn sign_of_user(&self) -> UserSign {
+        if self.autocomplete.contains("username") {
+            UserSign::Autocomplete
+        } else if is_surely_about_user(&self.marks) {
+            UserSign::SureName
+        } else if is_surely_about_user(&self.caption) {
+            UserSign::SureLabel
+        } else if is_about_user(&self.marks) {
+            UserSign::LikelyName
+        } else if is_about_user(&self.caption) {
+            UserSign::LikelyLabel
+        } else {
+            UserSign::None
+        }
+    }
+
     fn is_about(&self, topic: fn(&str) -> bool) -> bool {
         topic(&self.marks) || topic(&self.caption)
     }

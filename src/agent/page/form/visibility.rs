@@ -8,9 +8,10 @@ use std::collections::HashSet;
 
 use scraper::ElementRef;
 
-use super::controls::Field;
+use super::controls::{Field, marks_of};
 use super::parts::Kind;
 use crate::agent::page::document::Document;
+use crate::agent::page::words::{is_surely_about_user, mentions};
 
 /// Classes that hide an element in the common style sheets, which we do not fetch.
 const HIDING_CLASSES: [&str; 7] =
@@ -58,13 +59,16 @@ impl<'a> HidingRules<'a> {
         let mut selectors = HashSet::new();
         for sheet in document.all(&["style"]).flat_map(|style| style.text()) {
             for rule in sheet.split('}') {
-                if let Some((list, declarations)) = rule.split_once('{')
+                if let Some((before, declarations)) = rule.rsplit_once('{')
                     && effect_of(declarations) != Effect::Shows
                 {
-                    // Only a rule for one class or id counts, with or without an element's name.
-                    let simple =
-                        list.split(',').map(str::trim).take(MAX_SELECTORS - selectors.len());
-                    selectors.extend(simple.map(|it| it.trim_start_matches(char::is_alphabetic)));
+                    // A comment or the start of `@media` may stand before the selectors. Only a rule
+                    // for one class or id counts, with or without the names of elements.
+                    let list = before.rsplit(['{', '/']).next().unwrap_or_default();
+                    for selector in list.split(',').take(MAX_SELECTORS - selectors.len()) {
+                        let is_element = |c: char| c.is_alphabetic() || c.is_whitespace();
+                        selectors.insert(selector.trim_start_matches(is_element).trim_end());
+                    }
                 }
             }
         }
@@ -73,6 +77,9 @@ impl<'a> HidingRules<'a> {
 
     fn hide(&self, element: ElementRef) -> bool {
         let mut classes = attribute(element, "class").split_ascii_whitespace();
+        if classes.clone().any(shows_on_wide_screens) {
+            return false;
+        }
         classes.any(|class| HIDING_CLASSES.contains(&class) || self.has('.', class))
             || self.has('#', attribute(element, "id"))
     }
@@ -87,25 +94,43 @@ pub(in crate::agent::page) fn is_hidden(element: ElementRef) -> bool {
     element.attr("hidden").is_some() || effect_of(attribute(element, "style")) == Effect::Hides
 }
 
-/// Turns the fields of one form that a person cannot see into hidden ones.
-pub(super) fn hide_unseen(fields: &mut [Field], page_has_script: bool) {
+/// Whether the element is hidden by an attribute of its own or of an element around it.
+pub(in crate::agent::page) fn is_inside_hidden(element: ElementRef) -> bool {
+    is_hidden(element) || element.ancestors().filter_map(ElementRef::wrap).any(is_hidden)
+}
+
+/// Turns the fields of one form that a person cannot see, or would not use to log in, into hidden
+/// ones. `has_next_page` is true if the form's button says that another page will follow.
+pub(super) fn hide_unseen(fields: &mut [Field], page_has_script: bool, has_next_page: bool) {
     // A field that is hidden by an attribute of its own is no part of a dialog that could open.
+    // A search box is in a login's form on sites that wrap each whole page in one form.
+    let has_password = count_of(Kind::Password, fields) > 0;
+    let text_count = count_of(Kind::Text, fields);
     for field in fields.iter_mut().filter(|field| field.is_typed()) {
-        if is_hidden(field.element) {
+        if is_hidden(field.element) || (has_password && text_count > 1 && is_search_box(field)) {
             field.kind = Kind::Hidden;
         }
     }
 
     let typed = fields.iter().filter(|field| field.is_typed());
-    let least = typed.map(|field| field.concealment.certain).min().unwrap_or_default();
-    let password_count = fields.iter().filter(|field| field.kind == Kind::Password).count();
+    let least = typed.clone().map(|field| field.concealment.certain).min().unwrap_or_default();
+    let least_doubts = typed.map(|field| field.concealment.probable).min().unwrap_or_default();
+    let has_one_password = count_of(Kind::Password, fields) == 1;
+    let has_one_text = count_of(Kind::Text, fields) == 1;
     for field in fields.iter_mut().filter(|field| field.is_typed()) {
-        // A script may show the password's row once the name has been typed.
-        let is_second_step = field.kind == Kind::Password
-            && password_count == 1
-            && page_has_script
-            && !is_skipped(field.element);
-        if field.concealment.certain > least && !is_second_step {
+        let is_unseen = field.concealment.certain > least;
+        let may_be_shown = page_has_script && !is_skipped(field.element);
+        let is_for_a_person = if field.kind == Kind::Password && has_one_password {
+            // A script may show the password's row once the name has been typed. But the first of
+            // two pages has a password field only for the browser's autofill.
+            let is_doubtful = is_unseen || field.concealment.probable > least_doubts;
+            let is_decoy = is_doubtful && (has_next_page || is_skipped(field.element));
+            !is_decoy && (!is_unseen || may_be_shown)
+        } else {
+            let is_the_name = field.kind == Kind::Text && has_one_text && is_empty_name(field);
+            !is_unseen || (may_be_shown && is_the_name)
+        };
+        if !is_for_a_person {
             field.kind = Kind::Hidden;
         }
     }
@@ -122,10 +147,30 @@ pub(super) fn hide_unseen(fields: &mut [Field], page_has_script: bool) {
     }
 }
 
-/// Counts the signs that nobody types into a field. An empty read-only field is one, though a script
-/// may unlock it.
+fn count_of(kind: Kind, fields: &[Field]) -> usize {
+    fields.iter().filter(|field| field.kind == kind).count()
+}
+
+fn is_search_box(field: &Field) -> bool {
+    field.kind == Kind::Text && mentions(&marks_of(field.element), &["search"])
+}
+
+fn is_empty_name(field: &Field) -> bool {
+    is_surely_about_user(&marks_of(field.element)) && attribute(field.element, "value").is_empty()
+}
+
+/// Counts the signs that nobody types into a field. An empty read-only field is one, unless the
+/// focus unlocks it.
 fn doubts_about(field: &Field) -> u32 {
-    u32::from(field.concealment.probable) + u32::from(field.element.attr("readonly").is_some())
+    let is_locked =
+        field.element.attr("readonly").is_some() && field.element.attr("onfocus").is_none();
+    u32::from(field.concealment.probable) + u32::from(is_locked)
+}
+
+/// Whether a class undoes a hiding one, as Bootstrap's `d-md-block` and Tailwind's `md:flex` do.
+fn shows_on_wide_screens(class: &str) -> bool {
+    (class.starts_with("d-") || class.contains(':'))
+        && (class.ends_with("block") || class.ends_with("flex"))
 }
 
 /// Whether the page keeps screen readers or the Tab key away from an element.
@@ -140,11 +185,14 @@ fn effect_of(declarations: &str) -> Effect {
         let Some((property, value)) = declaration.split_once(':') else { continue };
         let property = property.trim().to_ascii_lowercase();
         let value = value.split('!').next().unwrap_or_default().trim().to_ascii_lowercase();
+        let digits = value.bytes().filter(u8::is_ascii_digit).count();
         let is_far_off =
-            value.starts_with('-') && value.bytes().filter(u8::is_ascii_digit).count() > 2;
+            value.starts_with('-') && (digits > 2 || (digits > 1 && value.ends_with("em")));
         match (property.as_str(), value.as_str()) {
             ("display", "none") | ("visibility", "hidden" | "collapse") => return Effect::Hides,
-            ("opacity" | "width" | "height", "0" | "0px") => effect = Effect::ProbablyHides,
+            ("opacity" | "width" | "height" | "max-height", "0" | "0px") | ("clip", _) => {
+                effect = Effect::ProbablyHides;
+            }
             ("left" | "top" | "margin-left", _) if is_far_off => effect = Effect::ProbablyHides,
             _ => {}
         }
