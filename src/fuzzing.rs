@@ -39,8 +39,9 @@ pub fn date(data: &[u8]) {
     }
 }
 
-/// Whatever a file gives can be sent, and comes back whole from an export.
+/// Whatever a file gives can be sent, and comes back whole from an export. A HAR is learnt from too.
 pub fn import(data: &[u8]) {
+    crate::agent::learn_from_any_har(&String::from_utf8_lossy(data));
     let rules = Rules::default();
     let Some(jar) = imported(data, &rules) else { return };
     for format in [Export::Json, Export::Netscape, Export::Playwright] {

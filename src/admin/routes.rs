@@ -8,7 +8,7 @@ use axum::middleware::{from_fn_with_state, map_response};
 use axum::routing::{MethodRouter, get, post};
 use http::header::CONTENT_TYPE;
 
-use super::jar::{cookies, edit, explain, transfer};
+use super::jar::{cookies, edit, explain, login, transfer};
 use super::state::{Admin, Live};
 use super::token::{self, Token};
 use super::{error, jars, lint, live, logins, metrics, page};
@@ -64,7 +64,10 @@ fn live_routes() -> Vec<(&'static str, MethodRouter<Arc<Live>>)> {
         ("/api/v1/server", get(live::server)),
         ("/api/v1/events", get(live::events)),
         ("/api/v1/logins", get(logins::list)),
-        ("/api/v1/jars/{jar}/login", post(logins::log_in)),
+        (
+            "/api/v1/jars/{jar}/login",
+            post(login::log_in).layer(DefaultBodyLimit::max(login::MAX_ORDER)),
+        ),
         ("/api/v1/ca", get(live::ca)),
         ("/readyz", get(live::ready)),
         ("/metrics", get(metrics::metrics)),

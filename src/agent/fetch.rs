@@ -148,6 +148,18 @@ impl<'a> Fetcher<'a> {
         }
     }
 
+    /// Sends a request of a browser, which has cookies of its own. The jar gives and gets nothing.
+    pub(super) async fn send_without_jar(
+        &self,
+        request: OutboundRequest,
+        upload: &Upload,
+    ) -> Result<Response<Download>, FetchError> {
+        let site = self.policy.sites.rule_for(request.address());
+        let OutboundRequest { mut origin, head, .. } = request;
+        let fetcher = Self { requester: Requester { login: None, ..self.requester }, ..*self };
+        fetcher.ask_origin(site, &mut origin, head, upload, Cause::Login).await
+    }
+
     /// Reads what `request` would carry if it were sent now.
     ///
     /// Renewal compares that with what the request did carry, to notice a login by another request.

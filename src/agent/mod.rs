@@ -8,6 +8,7 @@ mod cookies;
 mod error;
 mod fetch;
 mod lane;
+mod learn;
 mod login;
 mod page;
 mod redirect;
@@ -24,7 +25,13 @@ pub(crate) use account::{AccountStatus, LoginResult};
 pub(crate) use attempt::LoginAttempt;
 pub(crate) use context::{CookieContext, Page};
 pub(crate) use error::FetchError;
-pub(crate) use login::{CommandRunner, LoginCommand, Proof, Trace, TraceLine};
+#[cfg(any(fuzzing, test))]
+pub(crate) use learn::learn_from_any_har;
+pub(crate) use learn::quoted;
+pub(crate) use login::{
+    BrowserSettings, CommandRunner, Lesson, LoginCommand, LoginError, PersonsLogin, Proof, Teacher,
+    Trace, TraceLine,
+};
 #[cfg(any(fuzzing, test))]
 pub(crate) use page::read_any_page;
 pub(crate) use request::{ClientPresence, OutboundRequest, Requester, Target};

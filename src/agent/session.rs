@@ -8,7 +8,9 @@ use http::header::LOCATION;
 use super::error::FetchError;
 use super::fetch::{Cause, Fetcher};
 use super::lane::Lanes;
-use super::login::{CommandRunner, Delivered, EarlierHops, LoginContext, Logins, Refusal};
+use super::login::{
+    CommandRunner, Delivered, EarlierHops, Lessons, LoginContext, Logins, Refusal, Written,
+};
 use super::redirect::{self, Redirect};
 use super::request::OutboundRequest;
 use crate::rules::SiteRule;
@@ -19,6 +21,7 @@ pub(super) struct Sessions {
     pub logins: Logins,
     pub lanes: Lanes,
     pub commands: Option<Box<dyn CommandRunner>>,
+    pub lessons: Lessons,
 }
 
 impl Sessions {
@@ -104,7 +107,10 @@ impl Sessions {
             lane: &self.lanes.of(site, fetcher.jar.name),
             request,
             commands: self.commands.as_deref(),
+            lessons: &self.lessons,
+            written: Written { policy: fetcher.policy, site },
         };
-        self.logins.fetch(context, upload, cause, earlier).await
+        let taught = context.known_lesson().await?;
+        self.logins.fetch(context.under(taught.as_ref()), upload, cause, earlier).await
     }
 }

@@ -16,7 +16,10 @@ use super::cookies::JarAccess;
 use super::error::FetchError;
 use super::fetch::{Cause, Fetcher};
 use super::lane::Lanes;
-use super::login::{CommandRunner, LoginContext, LoginError, Logins, Proof, Trace, is_abandoned};
+use super::login::{
+    BrowserSettings, CommandRunner, Lesson, Lessons, LoginContext, LoginError, Logins, Proof,
+    Teacher, Trace, Written, is_abandoned,
+};
 use super::request::{OutboundRequest, Requester};
 use super::session::Sessions;
 use super::tokens::NonceCounts;
@@ -33,6 +36,7 @@ pub(crate) struct AgentSettings {
     pub policy: Policy,
     pub upstream: upstream::Settings,
     pub jars_per_caller: usize,
+    pub browser: BrowserSettings,
 }
 
 pub(crate) struct Agent {
@@ -61,7 +65,12 @@ impl Agent {
             policy: Reloadable::new(settings.policy),
             observers: Arc::new(Observers::new()),
             jars_per_caller: settings.jars_per_caller,
-            sessions: Sessions { logins: Logins::new(), lanes: Lanes::new(), commands },
+            sessions: Sessions {
+                logins: Logins::new(),
+                lanes: Lanes::new(),
+                commands,
+                lessons: Lessons::new(settings.browser),
+            },
             nonces: NonceCounts::new(),
         }
     }
@@ -119,12 +128,22 @@ impl Agent {
         site: &SiteRule,
         jar: &JarName,
         url: &Url,
+        teacher: Teacher,
         trace: &Trace,
     ) -> Result<Proof, LoginError> {
         let log_in = async |context: LoginContext<'_>| {
-            self.sessions.logins.log_in_by_hand(context, trace).await
+            self.sessions.logins.log_in_by_hand(context, teacher, trace).await
         };
         self.on_own_behalf(policy, site, jar, url, log_in).await?
+    }
+
+    /// What a browser has taught us of the site of `rule`.
+    pub(crate) async fn lesson(&self, rule: &LoginRule) -> Result<Option<Lesson>, StoreError> {
+        Lesson::load(&self.store, rule).await
+    }
+
+    pub(crate) fn has_browser(&self) -> bool {
+        self.sessions.lessons.program().is_ok()
     }
 
     /// Gives back those of `jar`'s sessions that `is_ending` picks by their rule.
@@ -198,8 +217,11 @@ impl Agent {
             lane: &self.sessions.lanes.of(site, jar),
             request: &request,
             commands: self.sessions.commands.as_deref(),
+            lessons: &self.sessions.lessons,
+            written: Written { policy, site },
         };
-        Ok(work(context).await)
+        let taught = context.known_lesson().await?;
+        Ok(work(context.under(taught.as_ref())).await)
     }
 
     /// An account's last login and its pause.

@@ -1,107 +1,244 @@
-//! `login --browser`: a person logs in, and the browser's cookies are imported.
+//! `login --browser`: a person logs in, in a window of ours, while we record.
 //!
-//! The browser is asked over a pair of pipes, so there is no port that others could reach.
+//! The browser goes to the network by itself, so that all works as it does in the person's own.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::path::{Path, PathBuf};
-use std::process::Stdio;
+use std::path::Path;
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use http::StatusCode;
+use http::header::CONTENT_TYPE;
+use parking_lot::Mutex;
+use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use url::Url;
 
-use super::output::{Outcome, Output, note, safe};
+use super::output::{Outcome, note, safe};
 use super::proxy::signals;
-use super::transfer::{ImportOptions, import_bytes};
-use crate::admin::Mode;
-use crate::agent::Target;
-use crate::config::Config;
-use crate::system::{files, text};
+use crate::formats::{
+    MAX_RECORDED_REQUESTS, Named, Recorded, RecordedRequest, RecordedResponse, header_text,
+};
+use crate::system::browser::{Browser, BrowserError, BrowserEvent, BrowserEvents};
 
-const PROGRAMS: [&str; 8] = [
-    "chromium",
-    "chromium-browser",
-    "google-chrome",
-    "google-chrome-stable",
-    "microsoft-edge",
-    "/Applications/Google Chrome.app/Contents/MacOS/Google Chrome",
-    "/Applications/Chromium.app/Contents/MacOS/Chromium",
-    "/Applications/Microsoft Edge.app/Contents/MacOS/Microsoft Edge",
-];
-/// Chromium wants the pipes as its files 3 and 4.
-const WITH_PIPES: &str = r#"exec "$0" "$@" 3<&0 4>&1 </dev/null >/dev/null"#;
-/// In the profile, for what the browser writes to stderr.
-const LOG_FILE: &str = "stderr";
-/// A browser that has been closed can no longer be asked.
+const TYPING_SCRIPT: &str = include_str!("typing.js");
+/// The name of our scripts' world in each frame, and of the function by which they report.
+const OUR_NAME: &str = "jarkeeper";
+/// A browser that has been closed can no longer be asked, so it is asked all the time.
 const ASK_EVERY: Duration = Duration::from_millis(200);
-const PATIENCE: Duration = Duration::from_secs(60);
-const CLOSING_TIME: Duration = Duration::from_secs(5);
+/// A browser that takes longer over a call is taken for dead.
+const CALL_TIME: Duration = Duration::from_mins(1);
+/// A login's responses are small. A larger one is recorded without its body.
+const MAX_BODY: usize = 1 << 20;
+const MAX_RECORDED_BYTES: usize = 24 << 20;
 
-struct Browser {
-    process: Child,
-    questions: ChildStdin,
-    answers: BufReader<ChildStdout>,
-    last_id: u64,
+/// What a person has done in the browser.
+#[derive(Default)]
+pub(super) struct Witnessed {
+    /// The browser's cookies at the end, as JSON that can be imported.
+    pub cookies: Value,
+    pub recording: Vec<Recorded>,
+    pub user: Option<String>,
+    pub password: Option<String>,
 }
 
-pub(super) async fn login(
-    config: &Config,
-    out: Output,
-    url: &str,
-    program: Option<PathBuf>,
-) -> Outcome {
+/// What `typing.js` reports of a field.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Typed {
+    value: String,
+    is_password: bool,
+    is_beside_password: bool,
+}
+
+#[derive(Default)]
+struct Notes {
+    /// By the order in which the responses came.
+    recording: BTreeMap<usize, Recorded>,
+    recorded_bytes: usize,
+    user: Option<String>,
+    password: Option<String>,
+}
+
+/// Opens `url`, and returns once the person is done.
+pub(super) async fn watch_login(program: Option<&Path>, url: &Url) -> Outcome<Witnessed> {
     if !cfg!(unix) {
         return Err(
             "--browser needs Linux or macOS. Use \"Copy as cURL\" and `jarkeeper import -`".into(),
         );
     }
-    let url = Url::parse(url.trim()).ok().and_then(|url| Some((Target::at(&url)?.host, url)));
-    let (host, url) =
-        url.ok_or("the URL is not valid. Give a whole one, such as https://example.com/")?;
-    let site = config.policy()?.rules.suffixes.site(true, &host);
-    let program = program
-        .or_else(find)
-        .ok_or("no Chromium, Chrome or Edge was found. Name one with --browser-path")?;
     let stop = signals::until_stop(async || {})?;
+    let (browser, events) = Browser::start(&Browser::find(program)?, &["about:blank".into()])?;
+    let host = url.host_str().unwrap_or_default();
+    note(format_args!("Log in to {}. Then close the window, or press Enter here.", safe(host)));
 
-    let profile = files::private_temp_dir()?;
-    let mut browser = Browser::start(&program, profile.path(), &url)?;
-    note(format_args!(
-        "Log in to {}. Then close the window, or press Enter here.",
-        safe(host.as_str())
-    ));
+    let notes = Mutex::new(Notes::default());
     let cookies = tokio::select! {
-        cookies = browser.last_cookies() => cookies.ok_or_else(|| why_it_ended(profile.path())),
-        () = stop => Err("interrupted, and nothing was imported".into()),
+        cookies = last_cookies(&browser, url) => cookies.map_err(|error| {
+            format!("{error}. Without a display, use \"Copy as cURL\" and `jarkeeper import -`")
+        })?,
+        never = take_notes(&browser, events, &notes) => never,
+        () = stop => return Err("interrupted, and nothing was imported".into()),
     };
-    browser.close().await;
-    profile.close()?;
-    let options = ImportOptions { mode: Mode::Merge, url: None, domain: Some(site.to_string()) };
-    import_bytes(config, out, Path::new("the browser"), cookies?.to_string().into(), options).await
+    let Notes { recording, user, password, .. } = notes.into_inner();
+    // With no password found, what looks like a name could be the password.
+    let user = if password.is_some() { user } else { None };
+    Ok(Witnessed { cookies, recording: recording.into_values().collect(), user, password })
 }
 
-fn find() -> Option<PathBuf> {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    PROGRAMS
-        .iter()
-        .flat_map(|name| std::env::split_paths(&path).map(move |folder| folder.join(name)))
-        .find(|program| program.is_file())
+/// The cookies that the browser has when the person is done. It fails if the browser never had a page.
+async fn last_cookies(browser: &Browser, url: &Url) -> Result<Value, BrowserError> {
+    let kinds = ["Document", "XHR", "Fetch", "Script"];
+    let patterns = kinds.map(|kind| json!({"resourceType": kind, "requestStage": "Response"}));
+    in_time(browser.call("Fetch.enable", json!({"patterns": patterns}))).await?;
+
+    let mut enter = std::pin::pin!(enter_key());
+    let mut watched = BTreeSet::new();
+    let mut cookies = None;
+    let mut is_done = false;
+    loop {
+        let look = async {
+            let targets = browser.targets().await?;
+            for target in &targets {
+                let first_url = watched.is_empty().then_some(url);
+                if watched.insert(target.clone()) {
+                    // A page may have been closed meanwhile.
+                    watch_typing(browser, target, first_url).await.ok();
+                }
+            }
+            // On its way out, the browser drops the session cookies.
+            if targets.is_empty() {
+                return Ok(None);
+            }
+            browser.call("Storage.getCookies", json!({})).await.map(Some)
+        };
+        match (in_time(look).await, cookies) {
+            (Ok(Some(latest)), _) if is_done => return Ok(latest),
+            (Ok(Some(latest)), _) => cookies = Some(latest),
+            (Ok(None) | Err(_), Some(last)) => return Ok(last),
+            (Ok(None), None) => cookies = None,
+            (Err(error), None) => return Err(error),
+        }
+        tokio::select! {
+            () = sleep(ASK_EVERY) => {}
+            () = &mut enter, if !is_done => is_done = true,
+        }
+    }
 }
 
-fn why_it_ended(profile: &Path) -> String {
-    let log = text::read(&profile.join(LOG_FILE)).unwrap_or_default();
-    let is_cause = |line: &&str| line.contains(":FATAL:") || line.contains("DISPLAY");
-    let line = log.lines().find(is_cause).or(log.lines().last());
-    let cause =
-        line.map_or("it gave no reason", |line| line.split_once("] ").map_or(line, |it| it.1));
-    format!(
-        "the browser ended before it opened a page ({}). Without a display, use \"Copy as cURL\" and `jarkeeper import -`",
-        safe(cause)
-    )
+/// Has a page report what is typed in it, and then sends it to `url`, if there is one.
+async fn watch_typing(
+    browser: &Browser,
+    target: &str,
+    url: Option<&Url>,
+) -> Result<(), BrowserError> {
+    let session = browser.attach(target).await?;
+    browser.call_in(&session, "Runtime.enable", json!({})).await?;
+    let binding = json!({"name": OUR_NAME, "executionContextName": OUR_NAME});
+    browser.call_in(&session, "Runtime.addBinding", binding).await?;
+    let script = json!({"source": TYPING_SCRIPT, "worldName": OUR_NAME, "runImmediately": true});
+    browser.call_in(&session, "Page.addScriptToEvaluateOnNewDocument", script).await?;
+    if let Some(url) = url {
+        browser.call_in(&session, "Page.navigate", json!({"url": url.as_str()})).await?;
+    }
+    Ok(())
+}
+
+/// Records the responses and what is typed. It never returns.
+async fn take_notes(browser: &Browser, mut events: BrowserEvents, notes: &Mutex<Notes>) -> Value {
+    let mut running = FuturesUnordered::new();
+    let mut count = 0;
+    loop {
+        tokio::select! {
+            Some(BrowserEvent { method, params, .. }) = events.recv() => match &*method {
+                "Runtime.bindingCalled" => notes.lock().note_typed(&params["payload"]),
+                "Fetch.requestPaused" => {
+                    count += 1;
+                    running.push(record(browser, params, count, notes));
+                }
+                _ => {}
+            },
+            Some(()) = running.next() => {}
+            else => std::future::pending().await,
+        }
+    }
+}
+
+/// Records a response that the browser holds back for us, and lets it go on.
+async fn record(browser: &Browser, paused: Value, number: usize, notes: &Mutex<Notes>) {
+    let id = json!({"requestId": paused["requestId"]});
+    if number <= MAX_RECORDED_REQUESTS
+        && let Some(mut recorded) = without_body(&paused)
+    {
+        let content_type = header_text(&recorded.response.headers, &CONTENT_TYPE);
+        let is_text = ["json", "html", "xml", "javascript", "text/plain"]
+            .iter()
+            .any(|it| content_type.contains(it));
+        // To ask for the body of a stream would hold it up for ever.
+        let is_stream = content_type.contains("stream") || content_type.contains("ndjson");
+        if is_text
+            && !is_stream
+            && let Ok(body) = browser.call("Fetch.getResponseBody", id.clone()).await
+        {
+            let text = body["body"].as_str().unwrap_or_default();
+            let is_base64 = body["base64Encoded"] == true;
+            let bytes = if is_base64 {
+                BASE64_STANDARD.decode(text).unwrap_or_default()
+            } else {
+                text.into()
+            };
+            recorded.response.body = bytes.into();
+        }
+        notes.lock().add(number, recorded);
+    }
+    browser.call("Fetch.continueRequest", id).await.ok();
+}
+
+fn without_body(paused: &Value) -> Option<Recorded> {
+    let status =
+        StatusCode::from_u16(paused["responseStatusCode"].as_u64()?.try_into().ok()?).ok()?;
+    let headers = Named::to_headers(&Vec::deserialize(&paused["responseHeaders"]).ok()?);
+    Some(Recorded {
+        request: RecordedRequest::from_devtools(&paused["request"])?,
+        response: RecordedResponse { status, headers, body: Default::default() },
+    })
+}
+
+impl Notes {
+    fn add(&mut self, number: usize, mut recorded: Recorded) {
+        for body in [&mut recorded.request.body, &mut recorded.response.body] {
+            if body.len() > MAX_BODY || self.recorded_bytes + body.len() > MAX_RECORDED_BYTES {
+                body.clear();
+            }
+            self.recorded_bytes += body.len();
+        }
+        self.recording.insert(number, recorded);
+    }
+
+    fn note_typed(&mut self, payload: &Value) {
+        let Ok(typed) = serde_json::from_str::<Typed>(payload.as_str().unwrap_or_default()) else {
+            return;
+        };
+        if typed.value.is_empty() {
+            return;
+        }
+        if typed.is_password {
+            self.password = Some(typed.value);
+        } else if self.password.is_none() || typed.is_beside_password {
+            self.user = Some(typed.value);
+        }
+    }
+}
+
+async fn in_time<T>(
+    call: impl Future<Output = Result<T, BrowserError>>,
+) -> Result<T, BrowserError> {
+    timeout(CALL_TIME, call).await.unwrap_or(Err(BrowserError::Ended("it does not answer".into())))
 }
 
 /// Ready once the person presses Enter, and never if stdin has ended.
@@ -112,104 +249,5 @@ async fn enter_key() {
     });
     if pressed.await.is_err() {
         std::future::pending().await
-    }
-}
-
-impl Browser {
-    fn start(program: &Path, profile: &Path, url: &Url) -> io::Result<Self> {
-        let mut folder = std::ffi::OsString::from("--user-data-dir=");
-        folder.push(profile);
-        let mut command = Command::new("sh");
-        command.args(["-c", WITH_PIPES]).arg(program).arg(folder);
-        command.args([
-            "--remote-debugging-pipe",
-            "--no-first-run",
-            "--no-default-browser-check",
-            "--password-store=basic",
-            "--use-mock-keychain",
-        ]);
-        #[cfg(unix)]
-        {
-            // As root, it does not start otherwise.
-            command.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
-            command.process_group(0);
-        }
-        crate::system::secrets::variables().iter().fold(&mut command, Command::env_remove);
-        let mut process = command
-            .arg(url.as_str())
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(std::fs::File::create(profile.join(LOG_FILE))?)
-            .spawn()?;
-        let (questions, answers) =
-            process.stdin.take().zip(process.stdout.take()).ok_or(io::ErrorKind::BrokenPipe)?;
-        Ok(Self { process, questions, answers: BufReader::new(answers), last_id: 0 })
-    }
-
-    /// Those that it has when the person is done. `None` if it never had a page.
-    async fn last_cookies(&mut self) -> Option<Value> {
-        let mut enter = std::pin::pin!(enter_key());
-        let mut cookies = None;
-        let mut is_done = false;
-        while let Some(targets) = self.ask("Target.getTargets").await {
-            let has_page = targets["targetInfos"]
-                .as_array()
-                .into_iter()
-                .flatten()
-                .any(|target| target["type"] == "page");
-            if has_page || cookies.is_some() {
-                // On its way out, it drops the session cookies.
-                cookies = self.ask("Storage.getCookies").await.filter(|_| has_page).or(cookies);
-                if is_done || !has_page {
-                    break;
-                }
-            }
-            tokio::select! {
-                () = sleep(ASK_EVERY) => {}
-                () = &mut enter, if !is_done => is_done = true,
-            }
-        }
-        cookies
-    }
-
-    /// One call of the DevTools protocol. `None` if the browser has gone.
-    async fn ask(&mut self, method: &str) -> Option<Value> {
-        self.last_id += 1;
-        let call = async {
-            self.questions
-                .write_all(
-                    format!("{}\0", json!({"id": self.last_id, "method": method})).as_bytes(),
-                )
-                .await
-                .ok()?;
-            loop {
-                let mut message = Vec::new();
-                self.answers.read_until(0, &mut message).await.ok()?;
-                let mut message: Value =
-                    serde_json::from_slice(message.strip_suffix(b"\0")?).ok()?;
-                if message["id"] == self.last_id {
-                    return message.get_mut("result").map(Value::take);
-                }
-            }
-        };
-        timeout(PATIENCE, call).await.ok()?
-    }
-
-    /// Returns once none of its processes can write to the profile.
-    async fn close(mut self) {
-        #[cfg(unix)]
-        let group =
-            self.process.id().and_then(|id| rustix::process::Pid::from_raw(id.cast_signed()));
-        let end = async {
-            self.ask("Browser.close").await;
-            self.process.wait().await
-        };
-        timeout(CLOSING_TIME, end).await.ok();
-        #[cfg(unix)]
-        if group.is_some_and(|group| {
-            rustix::process::kill_process_group(group, rustix::process::Signal::KILL).is_ok()
-        }) {
-            sleep(ASK_EVERY).await;
-        }
     }
 }

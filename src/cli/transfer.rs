@@ -55,24 +55,25 @@ pub(super) async fn import(
     if file == Path::new("-") && std::io::stdin().is_terminal() {
         note("Paste the cookies, and then press Ctrl-D.");
     }
-    import_bytes(config, out, &file, read_cookie_file(&file)?, ImportOptions { mode, url, domain })
-        .await
+    let options = ImportOptions { mode, url, domain };
+    show_import(config, out, &import_bytes(config, &file, read_cookie_file(&file)?, options).await?)
 }
 
-/// It fails if the `source` should have given cookies, and gave none.
 pub(super) async fn import_bytes(
     config: &Config,
-    out: Output,
     source: &Path,
     bytes: Vec<u8>,
     options: ImportOptions,
-) -> Outcome {
+) -> Outcome<Imported> {
     let jar = config.jar().unwrap_or_default();
     let call = Call::on_jar(Method::POST, &jar, "import").query(options)?.bytes(bytes);
-    let report: Imported =
-        with_api(config, async |api| api.ask(call).await.map_err(|error| about(source, error)))
-            .await?;
-    out.show(&report, |report| {
+    with_api(config, async |api| api.ask(call).await.map_err(|error| about(source, error))).await
+}
+
+/// It fails if the source should have given cookies, and gave none.
+pub(super) fn show_import(config: &Config, out: Output, report: &Imported) -> Outcome {
+    let jar = config.jar().unwrap_or_default();
+    out.show(report, |report| {
         remarks(report).for_each(note);
         let imported = count(report.imported, "cookie");
         let skipped = report.skipped.len();

@@ -39,8 +39,13 @@ pub(super) struct LoginTable {
     providers: Vec<HostPattern>,
     app: Option<String>,
     command: Option<toml::Value>,
+    browser: bool,
     #[serde(deserialize_with = "fields::one")]
     on_failure: Option<OnFailure>,
+
+    /// True for a recipe that a browser has taught us.
+    #[serde(skip)]
+    is_learnt: bool,
 
     // What a recipe may have.
     fields: Option<toml::Value>,
@@ -160,6 +165,8 @@ impl LoginTable {
         let names = self.names();
         let reader = TemplateReader { names: &names, braces: Braces::ExpressionIfPlain };
         rule.method = match &self.command {
+            _ if self.browser && !self.is_learnt => self.browser()?,
+            _ if self.is_learnt && self.step.is_empty() => LoginMethod::Browser,
             Some(command) => self.command(command)?,
             None => LoginMethod::Steps(self.steps(site.csrf.is_some(), reader)?),
         };
@@ -167,7 +174,7 @@ impl LoginTable {
             rule.logout.push(table.build(reader)?);
         }
         for (name, table) in &self.token {
-            rule.tokens.push(table.build(name, rule.steps(), reader)?);
+            rule.tokens.push(table.build(name, &rule.method, reader)?);
         }
         rule.values.computed = named_templates(&self.value, "value", reader)?;
         rule.values.lasting = named_templates(&self.keep, "keep", reader)?;
@@ -183,6 +190,7 @@ impl LoginTable {
             self.add_check(&mut rule, reader)?;
             self.add_refusals(&mut rule)?;
         }
+        rule.uses_browser = self.browser;
         rule.form_action = self.form_action.as_deref().map(|path| path.trim().into());
         rule.on_failure = self.on_failure.unwrap_or_default();
         rule.replay = self.replay.unwrap_or_default();
@@ -208,7 +216,8 @@ impl LoginTable {
 
     fn add_check(&self, rule: &mut LoginRule, reader: TemplateReader) -> Result<(), Problem> {
         // With a recipe's steps, `page` is only where their URLs start.
-        let is_page_closed = self.page.is_some() && (self.app.is_none() || self.step.is_empty());
+        let is_base_url = self.is_learnt || (self.app.is_some() && !self.step.is_empty());
+        let is_page_closed = self.page.is_some() && !is_base_url;
         if let Some(table) = &self.check {
             // A check with the password in it would be a login that no gate limits, and would succeed
             // with or without a session.
@@ -273,6 +282,17 @@ impl LoginTable {
             conditions.push(Condition { redirect: Some(page.clone()), ..Condition::default() });
         }
         Ok(conditions)
+    }
+
+    fn browser(&self) -> Result<LoginMethod, Problem> {
+        if self.page.is_none() {
+            return Err("`browser` needs `page`, where a person would log in".into());
+        }
+        let has_other_way = self.app.is_some() || self.command.is_some() || self.url.is_some();
+        if has_other_way || self.has_request() || !self.step.is_empty() || self.fields.is_some() {
+            return Err("`browser` finds its own way to log in, so remove `app`, `command`, `step`, `url` and `fields`".into());
+        }
+        Ok(LoginMethod::Browser)
     }
 
     fn command(&self, command: &toml::Value) -> Result<LoginMethod, Problem> {
@@ -424,6 +444,12 @@ fn parse_recipe(text: &str) -> Result<LoginTable, Problem> {
         Some(key) => Err(format!("`{key}` belongs in [site.login], and not in a recipe").into()),
         None => Ok(recipe),
     }
+}
+
+/// The rule that a learnt recipe makes by itself, for the login at `page`, and whether it adds an Origin.
+pub(super) fn learnt_rule(text: &str, page: &Url) -> Result<(LoginRule, bool), Problem> {
+    let table = LoginTable { page: Some(page.clone()), is_learnt: true, ..parse_recipe(text)? };
+    Ok((table.rule(&SiteRule::default())?, table.add_origin == Some(true)))
 }
 
 /// Whether `text` is a recipe that makes a rule, for the fuzzer.

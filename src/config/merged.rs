@@ -142,6 +142,10 @@ impl Config {
         Ok(CaSettings { own, shape })
     }
 
+    pub(crate) fn browser_path(&self) -> Option<&Path> {
+        self.options.browser_path.as_deref()
+    }
+
     pub(crate) fn publish_ca(&self) -> Option<&Path> {
         self.options.publish_ca.as_deref()
     }

@@ -4,6 +4,7 @@
 mod error;
 mod fields;
 mod file;
+mod learnt;
 mod login;
 mod merged;
 mod names;

@@ -279,6 +279,11 @@ options! {
         #[serde(deserialize_with = "fields::one")]
         response_timeout: Period,
     }
+    "Logins" {
+        /// The browser for logins that need JavaScript [default: Chromium, Chrome or Edge on the PATH]
+        #[arg(value_name = "FILE")]
+        browser_path: PathBuf,
+    }
     "Limits" {
         /// Connections from all clients [default: 16000]
         #[arg(value_name = "N")]
@@ -365,6 +370,7 @@ impl Options {
             &mut self.suffix_list,
             &mut self.upstream_ca,
             &mut self.import,
+            &mut self.browser_path,
         ]
         .into_iter()
         .flatten()

@@ -10,11 +10,12 @@ use rustls::pki_types::CertificateDer;
 use rustls::sign::SingleCertAndKey;
 
 use super::error::{ConfigError, read};
+use super::learnt;
 use super::merged::Config;
 use super::site::SiteTable;
 use super::values::{Allow, Period};
 use crate::access::{Admission, Limits, Users};
-use crate::agent::AgentSettings;
+use crate::agent::{AgentSettings, BrowserSettings};
 use crate::cookie::{Rules, SuffixList};
 use crate::listen::{ProxySettings, Purpose};
 use crate::rules::{Policy, Sites};
@@ -109,6 +110,10 @@ impl Config {
                 },
                 policy,
                 jars_per_caller: count(options.max_jars_per_caller, 1000),
+                browser: BrowserSettings {
+                    program: options.browser_path.clone(),
+                    add_recipe: learnt::add_recipe,
+                },
             },
             leaves: LeafShape {
                 from_1970: options.valid_from_1970.unwrap_or_default(),

@@ -13,8 +13,8 @@ use super::query::QueryTable;
 use super::template::TemplateReader;
 use super::values::Value;
 use crate::rules::{
-    Escape, GIVEN_NAMES, JsonTemplate, Payload, Placement, Source, Step, Template, Token,
-    TokenSource,
+    Escape, GIVEN_NAMES, JsonTemplate, LoginMethod, Payload, Placement, Source, Step, Template,
+    Token, TokenSource,
 };
 
 /// What may hold a secret is taken as any value, since an error of serde's would quote it.
@@ -113,17 +113,22 @@ impl StepTable {
 }
 
 impl TokenTable {
-    /// `steps` are the login's.
     pub(super) fn build(
         &self,
         name: &str,
-        steps: &[Step],
+        method: &LoginMethod,
         reader: TemplateReader,
     ) -> Result<Token, Problem> {
         let name = checked_name(name)?;
         let before = self.before.as_ref().map(|table| table.build(reader)).transpose()?;
-        let is_captured =
-            steps.iter().chain(&before).flat_map(Step::captured_names).any(|it| it == name);
+        let captures_it = |step: &Step| step.captured_names().any(|it| it == name);
+        let is_captured = before.iter().any(captures_it)
+            || match method {
+                LoginMethod::Steps(steps) => steps.iter().any(captures_it),
+                LoginMethod::Command(_) => false,
+                // It is taken from the place that it has in the browser's requests.
+                LoginMethod::Browser => true,
+            };
         let from = self.from.as_ref().map(QueryTable::capture).transpose()?;
         let source = match (from, &self.url, &self.value) {
             (None, None, Some(value)) => TokenSource::Computed(reader.read_value(value)?),

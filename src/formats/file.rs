@@ -48,6 +48,10 @@ pub(crate) enum FileError {
     Newer(u64),
     #[error("it is a HAR with no list of entries")]
     NoEntries,
+    #[error("it is not a HAR file that can be read. See line {0}")]
+    NotHar(usize),
+    #[error("it has more than {0} requests for pages, calls and scripts. Record the login alone")]
+    LongRecording(usize),
     #[error("it has more than the limit of {MAX_ENTRIES} {0}")]
     TooMany(&'static str),
     #[error(

@@ -12,6 +12,7 @@ mod netscape;
 mod object;
 mod pasted;
 mod player;
+mod recording;
 mod spreadsheet;
 mod write;
 
@@ -19,6 +20,10 @@ pub(crate) use detect::read;
 pub(crate) use fields::{domain as parse_domain, parse_time};
 pub(crate) use file::{CookieFile, Entry, FileError, Flaw, Hints, MAX_BYTES};
 pub(crate) use firefox::is_database;
+pub(crate) use recording::{
+    MAX_RECORDED_REQUESTS, Named, Recorded, RecordedRequest, RecordedResponse, Resource,
+    header_text, read_recording, write_recording,
+};
 pub(crate) use write::{Export, write};
 
 #[cfg(test)]

@@ -17,6 +17,7 @@ use crate::cookie::Host;
 use crate::store::{JarName, SessionKey};
 use crate::upstream::HostPattern;
 
+#[derive(Clone)]
 pub(crate) struct LoginRule {
     /// The name of its site rule.
     pub name: String,
@@ -43,6 +44,10 @@ pub(crate) struct LoginRule {
     pub on_failure: OnFailure,
     pub replay: Replay,
     pub method: LoginMethod,
+    /// True under `browser = true`. Once steps have been learnt, they are the `method`.
+    pub uses_browser: bool,
+    /// True if a form that a script may have a hand in is left alone, since a browser will be tried next.
+    pub leaves_scripted_forms: bool,
     /// The steps that give a session back.
     pub logout: Vec<Step>,
     /// A computed token comes after the tokens that it reads.
@@ -92,9 +97,12 @@ pub(crate) struct Account {
     pub totp: Option<String>,
 }
 
+#[derive(Clone)]
 pub(crate) enum LoginMethod {
     Steps(Vec<Step>),
     Command(Vec<String>),
+    /// Only a real browser can log in, since no steps have been learnt.
+    Browser,
 }
 
 impl LoginRule {
@@ -120,6 +128,8 @@ impl LoginRule {
             on_failure: OnFailure::default(),
             replay: Replay::default(),
             method: LoginMethod::Steps(Vec::new()),
+            uses_browser: false,
+            leaves_scripted_forms: false,
             logout: Vec::new(),
             tokens: Vec::new(),
             values: NamedValues::default(),
@@ -143,6 +153,15 @@ impl LoginRule {
         }
     }
 
+    /// One that logs in with a browser, from `page`.
+    pub(crate) fn for_browser(name: &str, page: Url, account: Account) -> Self {
+        Self {
+            method: LoginMethod::Browser,
+            uses_browser: true,
+            ..Self::for_page(name, page, account)
+        }
+    }
+
     pub(crate) fn account_for(&self, jar: &JarName) -> Option<&Account> {
         self.accounts.iter().find(|account| account.jars.includes(jar))
     }
@@ -150,7 +169,7 @@ impl LoginRule {
     pub(crate) fn steps(&self) -> &[Step] {
         match &self.method {
             LoginMethod::Steps(steps) => steps,
-            LoginMethod::Command(_) => &[],
+            LoginMethod::Command(_) | LoginMethod::Browser => &[],
         }
     }
 

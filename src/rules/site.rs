@@ -92,6 +92,13 @@ impl Sites {
         accounts
     }
 
+    /// Puts `new` in the place of `old`, which is one of these rules.
+    pub(crate) fn replace(&mut self, old: &SiteRule, new: Arc<SiteRule>) {
+        if let Some(place) = self.rules.iter_mut().find(|rule| std::ptr::eq(&***rule, old)) {
+            *place = new;
+        }
+    }
+
     pub(crate) fn put_first(&mut self, rule: SiteRule) {
         self.rules.insert(0, Arc::new(rule));
     }

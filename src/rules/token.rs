@@ -32,7 +32,7 @@ pub(crate) enum TokenSource {
     Computed(Template),
 }
 
-#[derive(Clone, Default, Debug, Deserialize)]
+#[derive(Clone, Default, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Placement {
     /// A header. A `*` in it stands for the text that the `*` in the cookie's name matched.

@@ -1,6 +1,7 @@
 //! What comes from the machine and goes to it: text as people save it, private files, secrets,
-//! settings that a signal replaces, and threads.
+//! settings that a signal replaces, threads, and a browser.
 
+pub(crate) mod browser;
 pub(crate) mod files;
 pub(crate) mod process;
 pub(crate) mod random;

@@ -23,3 +23,14 @@ pub(crate) fn raise_file_limit() {
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
     }
 }
+
+/// Kills `leader` and all that it has started. It must have been given a process group of its own.
+pub(crate) fn kill_group(leader: &tokio::process::Child) {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Pid, Signal, kill_process_group};
+        if let Some(group) = leader.id().and_then(|id| Pid::from_raw(id.cast_signed())) {
+            kill_process_group(group, Signal::KILL).ok();
+        }
+    }
+}

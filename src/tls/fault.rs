@@ -12,6 +12,8 @@ pub(crate) enum Fault {
     Unproven,
     #[error("the certificate's key is too small")]
     SmallKey,
+    /// Only OpenSSL, which `old_tls` uses, offers such groups at all.
+    #[cfg_attr(not(feature = "old-tls"), expect(dead_code))]
     #[error("the origin's Diffie-Hellman group is too weak")]
     WeakGroup,
     #[error("the origin wants another client certificate")]

@@ -6,5 +6,5 @@ export default [
   { ignores: ["target/"] },
   js.configs.recommended,
   { files: ["tests/**"], languageOptions: { globals: globals.node } },
-  { files: ["src/admin/page/**"], languageOptions: { globals: globals.browser } },
+  { files: ["src/**"], languageOptions: { globals: globals.browser } },
 ];

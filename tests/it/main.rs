@@ -15,6 +15,7 @@ mod http1;
 mod http2;
 mod http2_faults;
 mod identity;
+mod learning;
 mod limits;
 mod login;
 mod login_faults;

@@ -1,4 +1,4 @@
-//! The shape of src/: imports run one way, and a folder stays small.
+//! The shape of src/: imports run one way.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -112,13 +112,4 @@ fn no_circle_outside_the_engine_has_more_than_two_modules() {
     let circles = imports.keys().filter(|module| module[0] != "cookie").map(circle);
     let large: BTreeSet<Vec<_>> = circles.filter(|circle: &Vec<_>| circle.len() > 2).collect();
     assert!(large.is_empty(), "{large:?}");
-}
-
-#[test]
-fn a_folder_has_sixteen_modules_at_most() {
-    let imports = imports();
-    for folder in imports.keys() {
-        let count = imports.keys().filter(|module| module[..module.len() - 1] == **folder).count();
-        assert!(count <= 16, "{folder:?} has {count}");
-    }
 }

@@ -35,7 +35,7 @@ impl Identity {
 /// The host and port that get the password, as far as the rule tells. HTTP and HTTPS on their usual
 /// ports are one site. Another port is another site, as in a rig of many devices on one host.
 fn site_of(site: &SiteRule, rule: &LoginRule) -> String {
-    let secret_step = rule.steps().iter().find(|step| step.sends_secret);
+    let secret_step = written_steps(rule).iter().find(|step| step.sends_secret);
     let step_url = secret_step.and_then(|step| Url::parse(step.url.constant()?).ok());
     let url = step_url.or(rule.home.clone()).or_else(|| site.patterns.first()?.example());
     match url {
@@ -52,8 +52,8 @@ fn user_of(rule: &LoginRule, account: &Account) -> Vec<String> {
     match &rule.method {
         LoginMethod::Command(words) => words.clone(),
         // A step may have the name in one of its fields.
-        LoginMethod::Steps(steps) => {
-            let fields = steps.iter().flat_map(|step| step.payload.fields());
+        LoginMethod::Steps(_) | LoginMethod::Browser => {
+            let fields = written_steps(rule).iter().flat_map(|step| step.payload.fields());
             let named = fields.filter(|(name, _)| is_about_user(name) || *name == "name");
             named.take(1).flat_map(|(_, value)| texts_in(value)).collect()
         }
@@ -65,10 +65,15 @@ fn secrets_of(rule: &LoginRule, account: &Account) -> Vec<String> {
     if let Some(password) = &account.password {
         return [password].into_iter().chain(&account.totp).cloned().collect();
     }
-    let secret_steps = rule.steps().iter().filter(|step| step.sends_secret);
+    let secret_steps = written_steps(rule).iter().filter(|step| step.sends_secret);
     let templates = secret_steps.flat_map(Step::templates);
     let named = rule.values.lasting.values().chain(rule.values.computed.values());
     templates.chain(named).flat_map(texts_in).collect()
+}
+
+/// An account stays the same whatever a browser teaches us, so learnt steps do not count.
+fn written_steps(rule: &LoginRule) -> &[Step] {
+    if rule.uses_browser { &[] } else { rule.steps() }
 }
 
 fn texts_in(template: &Template) -> impl Iterator<Item = String> {

@@ -111,13 +111,22 @@ impl SiteNote {
 impl Baseline {
     /// Reads what is known of the rule's site. It sends no request.
     pub(super) async fn load(store: &Store, rule: &LoginRule) -> Result<Self, StoreError> {
-        let check_url = rule.check.as_ref().and_then(|check| check.url.constant());
-        let subject = [rule.home.as_ref().map(Url::as_str), check_url, rule.form_action.as_deref()];
-        let key =
-            format!("site:{} {:08x}", rule.name, digest(&subject.map(Option::unwrap_or_default)));
+        let key = key_of(rule);
         let stored = store.amend(&key, |note: &mut serde_json::Value| note.clone()).await?;
         let note: SiteNote = serde_json::from_value(stored).unwrap_or_default();
         Ok(Self { key, saved: note.clone(), note, at_refused_url: None, is_fresh: false })
+    }
+
+    /// Goes over to what is known under `rule`, if that has another check.
+    pub(super) async fn switch_to(
+        &mut self,
+        store: &Store,
+        rule: &LoginRule,
+    ) -> Result<(), StoreError> {
+        if self.key != key_of(rule) {
+            *self = Self::load(store, rule).await?;
+        }
+        Ok(())
     }
 
     pub(super) async fn save(&mut self, store: &Store) -> Result<(), StoreError> {
@@ -339,6 +348,12 @@ impl Baseline {
         }
         rule.check.clone()
     }
+}
+
+fn key_of(rule: &LoginRule) -> String {
+    let check_url = rule.check.as_ref().and_then(|check| check.url.constant());
+    let subject = [rule.home.as_ref().map(Url::as_str), check_url, rule.form_action.as_deref()];
+    format!("site:{} {:08x}", rule.name, digest(&subject.map(Option::unwrap_or_default)))
 }
 
 /// Asks for the check through a new jar, which is then thrown away.

@@ -8,6 +8,8 @@ use tokio::time::{Instant, timeout};
 use url::Position;
 
 use super::check::{Baseline, Check};
+use super::chromium::lesson::{Lessons, Taught, Written};
+use super::chromium::login::{BrowserLogin, Teacher};
 use super::error::LoginError;
 use super::evidence::{Evidence, Knowledge, Sign, Suspicion, digest, weigh};
 use super::perform::{self, LoginEnd, LoginPlan};
@@ -41,6 +43,9 @@ pub(in crate::agent) struct LoginContext<'a> {
     pub lane: &'a Lane,
     pub request: &'a OutboundRequest,
     pub commands: Option<&'a dyn CommandRunner>,
+    pub lessons: &'a Lessons,
+    /// The rule without what a browser has taught us.
+    pub written: Written<'a>,
 }
 
 /// A response whose cookies have been stored.
@@ -64,7 +69,7 @@ pub(super) struct Suspected {
 
 /// Who or what asks for a login.
 pub(super) enum Occasion<'a> {
-    ByHand,
+    ByHand(Teacher),
     Refusal {
         /// The check that has found the session ended, if there was one.
         check: Option<&'a Check>,
@@ -74,6 +79,32 @@ pub(super) enum Occasion<'a> {
 }
 
 impl<'a> LoginContext<'a> {
+    /// What this process has learnt of the site, under a rule with `browser = true`.
+    pub(in crate::agent) async fn known_lesson(&self) -> Result<Option<Taught>, StoreError> {
+        if !self.rule.uses_browser {
+            return Ok(None);
+        }
+        // Boxed, so that the usual request does not carry the room that it needs.
+        Box::pin(self.lessons.known(self.fetcher.jar.store, self.written)).await
+    }
+
+    /// What any process has learnt by now. A login may have changed it since the request was sent.
+    pub(super) async fn latest_lesson(&self) -> Result<Option<Taught>, StoreError> {
+        if !self.rule.uses_browser {
+            return Ok(None);
+        }
+        self.lessons.latest(self.fetcher.jar.store, self.written).await
+    }
+
+    /// The same request, under the rule that includes the lesson.
+    pub(in crate::agent) fn under<'t>(self, taught: Option<&'t Taught>) -> LoginContext<'t>
+    where
+        'a: 't,
+    {
+        let Some(Taught { policy, site, rule }) = taught else { return self };
+        LoginContext { fetcher: Fetcher { policy, ..self.fetcher }, site, rule, ..self }
+    }
+
     /// Sends the request once, looks at the response, and stores its cookies.
     pub(super) async fn send(
         &self,
@@ -125,11 +156,14 @@ impl<'a> LoginContext<'a> {
             if let Some(write) = write {
                 write.note_refused();
             }
+            // Until a browser has taught us a check, a guest's cookies must not pass for a session.
+            let awaits_browser = rule.uses_browser && fetched.context.session().login().is_none();
+            let was_anonymous = fetched.added.is_empty() || awaits_browser;
             suspected = Some(Box::new(Suspected {
                 suspicion,
                 carried: fetched.credentials(),
                 obstacle,
-                was_anonymous: fetched.added.is_empty(),
+                was_anonymous,
                 has_new_token: fetched.has_new_token(),
                 received_at: Instant::now(),
             }));
@@ -155,10 +189,12 @@ impl<'a> LoginContext<'a> {
         let mut plan = LoginPlan {
             id,
             gate,
+            deadline: Instant::now() + self.rule.timeout,
+            made_session: None,
             may_have_session: !matches!(occasion, Occasion::Refusal { check: Some(_), .. }),
             attempt: &attempt,
             commands: self.commands,
-            is_by_hand: matches!(occasion, Occasion::ByHand),
+            is_by_hand: matches!(occasion, Occasion::ByHand(_)),
             shortcut: None,
             proving_request: None,
         };
@@ -173,7 +209,16 @@ impl<'a> LoginContext<'a> {
                     plan.shortcut = check.and_then(|check| check.login_url.clone());
                 }
             }
-            perform::log_in(&mut navigator, &mut baseline, plan).await
+            let teacher = match occasion {
+                Occasion::ByHand(teacher) => teacher,
+                Occasion::Refusal { .. } => Teacher::BrowserIfNeeded,
+            };
+            if !self.rule.uses_browser && !matches!(teacher, Teacher::Recording(_)) {
+                return perform::log_in(&mut navigator, &mut baseline, plan).await;
+            }
+            let Self { lessons, written, .. } = *self;
+            let login = BrowserLogin::new(&navigator, &mut baseline, plan, lessons, written);
+            Box::pin(login.run(teacher)).await
         };
         let end = gate.hold(id, work).await.unwrap_or_else(|LeaseLost| LoginEnd {
             outcome: LoginOutcome::Interrupted,

@@ -355,7 +355,10 @@ impl<'a> Driver<'a> {
         // The refusal is dropped first, since it may hold the connection that the replay needs.
         self.response = Err(FetchError::ClientGone);
         self.upload.reclaim();
-        let replay = self.context.send(self.upload, Cause::Replay, self.write);
+        let replay = async {
+            let taught = self.context.latest_lesson().await?;
+            self.context.under(taught.as_ref()).send(self.upload, Cause::Replay, self.write).await
+        };
         let received = match &self.gate {
             Some(gate) if proves_login => gate.await_replay(self.login, replay).await,
             _ => replay.await,

@@ -6,10 +6,15 @@ use std::time::Duration;
 use http::{HeaderName, StatusCode};
 
 use crate::agent::error::FetchError;
+use crate::agent::learn::Untraced;
 use crate::agent::page::Limit;
 use crate::agent::values::ValueError;
 use crate::observe::LoginReason;
 use crate::store::StoreError;
+use crate::system::browser::BrowserError;
+
+const CURES_FOR_SCRIPT: &str = "run `jarkeeper login URL --user NAME --save FILE` once, which learns \
+    its steps in a browser, or add `browser = true` to the rule";
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum LoginError {
@@ -17,6 +22,10 @@ pub(crate) enum LoginError {
     Fetch(#[from] FetchError),
     #[error(transparent)]
     Value(#[from] ValueError),
+    #[error(transparent)]
+    Browser(#[from] BrowserError),
+    #[error(transparent)]
+    Untraced(#[from] Untraced),
     /// With the step's number, from 1.
     #[error("in step {0}, {1}")]
     InStep(usize, Box<Self>),
@@ -59,8 +68,36 @@ pub(crate) enum LoginError {
     TooManyRedirects(usize),
     #[error("it went through more than {0} pages")]
     TooManyPages(usize),
-    #[error("{0} has no login form, and no link to one. Give as `page` one that needs the login")]
+    #[error(
+        "{0} is shown with no session, and has no login form or link to one. Give as `page` one that needs the login"
+    )]
     NoForm(String),
+    #[error(
+        "{0} refuses a request with no session, but has no login form and leads to none. Give as `page` the one where a person logs in. If its form needs JavaScript, {CURES_FOR_SCRIPT}"
+    )]
+    RefusesWithoutForm(String),
+    #[error("the browser shows no login form at {0}, and no way to one")]
+    NoFormOnScreen(String),
+    #[error(
+        "the browser shows two forms at {0} that could be the login, so neither got the password"
+    )]
+    TwoFormsOnScreen(String),
+    #[error(
+        "the form at {0} was filled in, but its page sent no request. It may log in over a WebSocket, which the browser is not given"
+    )]
+    NothingSent(String),
+    #[error("the form at {0} was sent, but the origin is failing or busy")]
+    NoVerdict(String),
+    #[error(
+        "the rule has no password for the browser. Log in yourself, with `jarkeeper login --browser`"
+    )]
+    NeedsPerson,
+    #[error("the recording has no request to {0}")]
+    NotInRecording(String),
+    #[error("they gave no session")]
+    NoSession,
+    #[error("what the browser has taught does not fit the rule: {0}")]
+    BadRecipe(String),
     #[error("{0} is too large to read, since {1}. What the login needs is not in its first part")]
     TooLarge(String, Limit),
     #[error(
@@ -71,9 +108,7 @@ pub(crate) enum LoginError {
         "the form at {0} is not the one by which the site logs in, so it did not get the password"
     )]
     UnknownForm(String),
-    #[error(
-        "the login at {0} needs JavaScript. Write its requests as steps, or use `jarkeeper login --browser`"
-    )]
+    #[error("the login at {0} needs JavaScript. Either {CURES_FOR_SCRIPT}")]
     NeedsScript(String),
     #[error("the login at {0} has a captcha. Log in yourself, with `jarkeeper login --browser`")]
     Captcha(String),
@@ -82,7 +117,7 @@ pub(crate) enum LoginError {
     #[error("{0} still refuses after the login. Check the credentials")]
     StillRefused(String),
     #[error(
-        "{0} still refuses after the login. Check the credentials. The form also has a script, which was not run: if it needs JavaScript, write its requests as steps"
+        "{0} still refuses after the login. Check the credentials. The form also has a script, which was not run: if it needs JavaScript, {CURES_FOR_SCRIPT}"
     )]
     StillRefusedWithScript(String),
     #[error("it took longer than its timeout of {}", humantime::format_duration(*.0))]
@@ -101,6 +136,17 @@ impl LoginError {
     /// Says that the error came in the step with this index.
     pub(super) fn in_step(self, index: usize) -> Self {
         Self::InStep(index + 1, self.into())
+    }
+
+    /// Whether a browser may log in where the plain form could not. No origin has judged the password.
+    pub(crate) fn calls_for_browser(&self) -> bool {
+        matches!(
+            self,
+            Self::NeedsScript(_)
+                | Self::NoForm(_)
+                | Self::RefusesWithoutForm(_)
+                | Self::TooLarge(..)
+        )
     }
 
     pub(super) fn is_from_store(&self) -> bool {

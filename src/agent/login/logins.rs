@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tokio::sync::Mutex;
 
 use super::check::Baseline;
+use super::chromium::login::Teacher;
 use super::context::{LoginContext, Occasion, Received, is_accepted};
 use super::driver::{Delivered, Driver, Turn};
 use super::error::LoginError;
@@ -76,6 +77,7 @@ impl Logins {
     pub(in crate::agent) async fn log_in_by_hand(
         &self,
         context: LoginContext<'_>,
+        teacher: Teacher,
         trace: &Trace,
     ) -> Result<Proof, LoginError> {
         let LoginContext { fetcher, site, rule, .. } = context;
@@ -90,10 +92,14 @@ impl Logins {
             Admission::Denied { reason, .. } => return Err(LoginError::Denied(reason)),
         };
 
-        let (end, _) =
-            context.log_in(&gate, id, previous_login, baseline, Occasion::ByHand, trace).await;
+        let (end, _) = context
+            .log_in(&gate, id, previous_login, baseline, Occasion::ByHand(teacher), trace)
+            .await;
         if let Some(error) = end.error {
-            context.report(LoginReason::Failed, Some(&error.to_string()), Severity::Warning);
+            // It is no failure yet if a browser is to be tried next.
+            if !(rule.leaves_scripted_forms && error.calls_for_browser()) {
+                context.report(LoginReason::Failed, Some(&error.to_string()), Severity::Warning);
+            }
             return Err(error);
         }
         if end.outcome == LoginOutcome::Unproven {

@@ -12,9 +12,10 @@
 //!
 //! The rest is the I/O around them. `logins` is the way in, and `suspicion` is the look that every
 //! response gets. `driver` carries out what `exchange` asks for: a `check`, or a login, which
-//! `perform` makes of `steps`.
+//! `perform` makes of `steps`. Under `browser = true`, `chromium` comes before that.
 
 mod check;
+mod chromium;
 mod context;
 mod driver;
 mod error;
@@ -30,6 +31,9 @@ mod steps;
 mod suspicion;
 mod trace;
 
+pub(crate) use chromium::lesson::{BrowserSettings, Lesson};
+pub(super) use chromium::lesson::{Lessons, Written};
+pub(crate) use chromium::login::{PersonsLogin, Teacher};
 pub(super) use context::{LoginContext, is_abandoned};
 pub(super) use driver::{Delivered, Refusal};
 pub(crate) use error::LoginError;

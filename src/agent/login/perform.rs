@@ -10,16 +10,23 @@ use super::error::LoginError;
 use super::evidence::{FormId, Standing, marker_of};
 use super::logout;
 use super::outcome::{Observations, SecretFate, StepsEnd, conclude};
-use super::steps::{self, Browsed, CommandRunner, FormPolicy, LoadedPage, Navigator, Visitor};
+use super::steps::{
+    self, Browsed, CommandRunner, FormPolicy, LoadedPage, MadeSession, Navigator, Visitor,
+};
 use crate::agent::account::{GateKeeper, LoginOutcome};
 use crate::agent::attempt::{Availability, LoginAttempt};
 use crate::rules::{Escape, LoginMethod, Step, Token};
 use crate::store::{LoginId, SessionRecord, SessionState, Store, count_cookies};
 
 /// How one login is to be carried out.
+#[derive(Clone)]
 pub(super) struct LoginPlan<'a> {
     pub id: LoginId,
     pub gate: &'a GateKeeper<'a>,
+    /// When the rule's `timeout` has passed.
+    pub deadline: Instant,
+    /// A session for the jar to take, in place of running the steps.
+    pub made_session: Option<&'a MadeSession>,
     /// False if a check has shown that the jar's session is over.
     pub may_have_session: bool,
     pub attempt: &'a LoginAttempt,
@@ -72,6 +79,7 @@ pub(super) async fn log_in<'a>(
     baseline: &mut Baseline,
     plan: LoginPlan<'a>,
 ) -> LoginEnd {
+    let began = Instant::now();
     // The refusal that led here is often the end of the session, so a failure is no news.
     if plan.may_have_session
         && let Err(error) = logout::end_own_session(navigator).await
@@ -81,6 +89,8 @@ pub(super) async fn log_in<'a>(
     }
 
     let time_limit = navigator.rule().timeout;
+    // The logout has a time limit of its own.
+    let deadline = plan.deadline + began.elapsed();
     let mut login = Login {
         navigator,
         baseline,
@@ -89,7 +99,7 @@ pub(super) async fn log_in<'a>(
         starts_from_guess: false,
         pass: Pass::default(),
     };
-    let result = timeout_at(Instant::now() + time_limit, login.run()).await;
+    let result = timeout_at(deadline, login.run()).await;
     let end = login.conclude(result.unwrap_or(Err(LoginError::Timeout(time_limit))));
     login.tidy_up(end.outcome).await;
     match login.record(end.outcome).await {
@@ -228,7 +238,12 @@ impl Login<'_, '_> {
     }
 
     async fn run_steps(&mut self) -> Result<(), LoginError> {
+        if let Some(session) = self.plan.made_session {
+            self.pass.has_declared_success = session.has_declared_success;
+            return session.put_into(self.navigator).await;
+        }
         let steps = match &self.navigator.rule().method {
+            LoginMethod::Browser => return Err(LoginError::NeedsPerson),
             LoginMethod::Steps(steps) => steps,
             LoginMethod::Command(words) => {
                 return steps::run_command(self.navigator, self.plan.commands, words).await;

@@ -282,6 +282,12 @@ fn is_step(step: &Step, rule: &LoginRule, request: &OutboundRequest, upload: &Up
     if !step.sends_secret || step.browses || step.method != request.head.method || !is_same_place {
         return false;
     }
+    // Where a token gives every request the password, such a step is a call like any other.
+    let has_password = |templates| rule.values.ingredients(templates).has_password;
+    let tokens = rule.tokens.iter().filter_map(|token| token.template()).collect();
+    if step.method.is_safe() && has_password(tokens) && !has_password(step.templates()) {
+        return false;
+    }
     // One path may serve other calls too, so the fields must match as well.
     let sent = [url.query().unwrap_or_default().as_bytes(), &upload.read_so_far()].concat();
     for (name, value) in step.payload.fields() {

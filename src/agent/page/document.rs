@@ -152,6 +152,25 @@ impl Document {
     }
 }
 
+/// A selector for the field or the `<meta>` of a page whose value is `value`, if one is the first of its name.
+pub(crate) fn element_holding(page: &Bytes, content_type: &str, value: &str) -> Option<String> {
+    let markup = Markup { bytes: page.clone(), content_type: content_type.into() };
+    let document = markup.parse(Scripting::Off);
+    let mut seen = std::collections::HashSet::new();
+    for element in document.all(&["input", "meta"]) {
+        let Some(name) = element.attr("name").filter(|name| !name.contains(['\'', '\\'])) else {
+            continue;
+        };
+        let selector = format!("{}[name='{name}']", element.value().name());
+        if seen.insert(selector.clone())
+            && element.attr("value").or(element.attr("content")) == Some(value)
+        {
+            return Some(selector);
+        }
+    }
+    None
+}
+
 /// The number that a form shares with its controls.
 pub(super) fn form_number<'a>(element: ElementRef<'a>) -> Option<&'a str> {
     let mut around = element.ancestors().filter_map(ElementRef::wrap);

@@ -13,14 +13,18 @@ mod words;
 mod xml;
 
 pub(crate) use decode::decompress;
-pub(crate) use form::{Form, URLENCODED, multipart_field, urlencoded};
+pub(crate) use document::element_holding;
+pub(crate) use form::{
+    Buttons, Element, Form, Screen, ScreenForm, URLENCODED, is_about_code, multipart_field,
+    urlencoded,
+};
 pub(crate) use json::keys_of as json_keys_of;
 pub(crate) use limit::{Limit, MAX_PAGE_BYTES};
 pub(crate) use outline::{CodeForm, Demand, Onward, Outline, Prompt};
 pub(crate) use response::{RequestedBy, ResponseView, find_cookie, find_header};
 pub(crate) use words::{
     is_about_hold, is_about_login, is_about_logout, is_about_password, is_about_user,
-    is_logout_segment, steady_words,
+    is_logout_segment, mentions, steady_words,
 };
 
 /// Reads `html` as the page at `url`, for tests and the fuzzer.

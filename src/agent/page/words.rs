@@ -153,7 +153,7 @@ pub(crate) fn is_about_password(text: &str) -> bool {
 }
 
 /// As one word or two, so that `Sign in` and `doLogin` count, and `blog/index` and `lesson` do not.
-pub(super) fn mentions(text: &str, known: &[&str]) -> bool {
+pub(crate) fn mentions(text: &str, known: &[&str]) -> bool {
     let mut words = vec![String::new()];
     let mut was_lower = false;
     for character in text.chars().take(MAX_LABEL) {

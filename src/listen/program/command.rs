@@ -59,12 +59,8 @@ async fn run(server: Arc<Server>, login: LoginCommand<'_>) -> io::Result<ExitSta
     }
 }
 
-#[cfg(unix)]
 impl Drop for Running {
     fn drop(&mut self) {
-        use rustix::process::{Pid, Signal, kill_process_group};
-        if let Some(group) = self.0.id().and_then(|id| Pid::from_raw(id.cast_signed())) {
-            kill_process_group(group, Signal::KILL).ok();
-        }
+        crate::system::process::kill_group(&self.0);
     }
 }

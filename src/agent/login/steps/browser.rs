@@ -219,6 +219,10 @@ impl<'n, 'a> Browser<'n, 'a> {
             self.navigator.secret = SecretFate::AskedAgain;
         }
         match ending {
+            // The form's action takes no form, so a script must be what sends the fields.
+            Ending::Landed if was_not_taken(page) => {
+                self.doubt = Some(LoginError::NeedsScript(place))
+            }
             Ending::Landed | Ending::FormCameBack => {}
             Ending::NeedsCode => self.doubt = Some(LoginError::NeedsCode(place)),
             // A session may be shown two forms where a stranger is shown one.
@@ -238,6 +242,8 @@ impl<'n, 'a> Browser<'n, 'a> {
                     LoginError::NeedsScript(place)
                 } else if page.response.status() == 404 {
                     LoginError::Status(page.response.status())
+                } else if matches!(page.response.status().as_u16(), 401 | 403) {
+                    LoginError::RefusesWithoutForm(place)
                 } else {
                     LoginError::NoForm(place)
                 });
@@ -327,7 +333,9 @@ impl<'n, 'a> Browser<'n, 'a> {
             return Err(LoginError::Captcha(place));
         }
         let is_nameless = entries.password.is_some_and(|it| form.controls[it].name.is_empty());
-        let (Some(action), false) = (&form.action, is_nameless) else {
+        let may_be_scripted = form.has_handler || !form.is_post();
+        let is_for_browser = may_be_scripted && self.navigator.rule().leaves_scripted_forms;
+        let (Some(action), false) = (&form.action, is_nameless || is_for_browser) else {
             return Err(LoginError::NeedsScript(place));
         };
         self.navigator.guard(&page.url, &page.url)?;
@@ -409,9 +417,14 @@ impl<'n, 'a> Browser<'n, 'a> {
     }
 }
 
+/// Whether `page` says that the form which was posted for it has gone to the wrong place.
+fn was_not_taken(page: &LoadedPage) -> bool {
+    page.request.head.method == Method::POST && matches!(page.response.status().as_u16(), 405 | 415)
+}
+
 /// Whether a link on `page` goes to another host, or names one in its query, as a link through the
 /// site's own redirector does.
-fn names_other_host(link: &Url, page: &Url) -> bool {
+pub(in crate::agent::login) fn names_other_host(link: &Url, page: &Url) -> bool {
     let mut named = link.query_pairs().filter_map(|(_, value)| page.join(&value).ok());
     link.host() != page.host() || named.any(|url| url.has_host() && url.host() != page.host())
 }

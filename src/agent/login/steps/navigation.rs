@@ -1,5 +1,6 @@
 //! A login's own requests: where they may take the credentials, and the redirects that they follow.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -24,8 +25,8 @@ use crate::agent::redirect::Redirect;
 use crate::agent::request::{OutboundRequest, Requester, shown};
 use crate::agent::tokens::Challenge;
 use crate::agent::values::Scope;
-use crate::cookie::{Host, split_pair};
-use crate::rules::{Escape, LoginRule, Query, Template};
+use crate::cookie::{Cookie, Host, split_pair};
+use crate::rules::{Escape, LoginRule, Policy, Query, Template};
 use crate::store::{Store, StoreError};
 use crate::upstream::{Download, Origin, Upload};
 
@@ -141,6 +142,22 @@ impl<'a> Navigator<'a> {
         Navigator::new(self.fetcher, values, self.trace, self.refused, self.lane)
     }
 
+    /// A navigator like this one, under a rule that has been taught more.
+    pub(in crate::agent::login) fn under<'s>(
+        &self,
+        policy: &'s Arc<Policy>,
+        rule: &'s LoginRule,
+    ) -> Navigator<'s>
+    where
+        'a: 's,
+    {
+        let mut values: Scope<'s> = self.values.clone();
+        values.rule = rule;
+        let fetcher = Fetcher { policy, ..self.fetcher };
+        let navigator = Navigator::new(fetcher, values, self.trace, self.refused, self.lane);
+        Navigator { displaced_at: self.displaced_at, ..navigator }
+    }
+
     pub(super) fn with_token_turn(&self) -> Self {
         Self { has_token_turn: true, ..self.in_session() }
     }
@@ -230,17 +247,33 @@ impl<'a> Navigator<'a> {
     /// They go to the home's site and its providers, and never down from HTTPS. Another host of the
     /// site gets them only if the site's own redirects led there.
     pub(super) fn guard(&self, from: &Url, to: &Url) -> Result<(), LoginError> {
+        self.guard_on_way(from, to, self.has_followed_foreign_link)
+    }
+
+    /// The same for a browser, which goes its own way.
+    pub(in crate::agent::login) fn guard_on_way(
+        &self,
+        from: &Url,
+        to: &Url,
+        has_followed_foreign_link: bool,
+    ) -> Result<(), LoginError> {
         let origin = to.origin().ascii_serialization();
         let Some(home) = &self.rule().home else { return Err(LoginError::ForeignOrigin(origin)) };
         if is_downgrade(home, to) || is_downgrade(from, to) {
             return Err(LoginError::Downgrade(origin));
         }
         let is_named = to.host() == home.host() || self.is_provider(to);
-        if is_named || (self.is_within_site(to) && !self.has_followed_foreign_link) {
+        if is_named || (self.is_within_site(to) && !has_followed_foreign_link) {
             Ok(())
         } else {
             Err(LoginError::ForeignOrigin(origin))
         }
+    }
+
+    /// Whether a browser's cookie belongs to the home's site or to a provider.
+    pub(in crate::agent::login) fn is_of_site(&self, cookie: &Cookie) -> bool {
+        Url::parse(&format!("https://{}/", cookie.domain()))
+            .is_ok_and(|url| self.is_within_site(&url))
     }
 
     /// From now on, a URL that holds `secret` is treated as carrying the credentials.

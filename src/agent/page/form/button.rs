@@ -31,8 +31,8 @@ const OTHER_WAY: [&str; 12] = [
 ];
 
 /// What a button offers, with the most fitting first.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Offer {
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Offer {
     Proceed,
     Unknown,
     OtherWay,
@@ -81,21 +81,28 @@ fn caption_of(button: ElementRef) -> String {
 }
 
 fn offer_of(button: ElementRef, is_default: bool) -> Offer {
-    let (label, caption) = (label_of(button), caption_of(button));
     if button.attr("formmethod").is_some_and(|it| it.eq_ignore_ascii_case("dialog")) {
         return Offer::Decline;
     }
-    // "Log in to the Help Desk" is a login, and "Forgot your login?" is not.
-    if !starts_with_login(&caption) && (is_about_declining(&label) || is_about_signup(&label)) {
-        return Offer::Decline;
-    }
-    if mentions(&caption, &OTHER_WAY) && !mentions(&caption, &["password", "email"]) {
-        return Offer::OtherWay;
-    }
     // A button with an action of its own would take the password elsewhere than Enter does.
     let keeps_action = is_default || button.attr("formaction").is_none();
-    let names_a_way = mentions(&caption, &["with", "using", "via"]);
-    if keeps_action && !names_a_way && (is_about_login(&label) || mentions(&label, &PROCEED)) {
+    match offer_by_words(&label_of(button), &caption_of(button)) {
+        Offer::Proceed if !keeps_action => Offer::Unknown,
+        offer => offer,
+    }
+}
+
+/// `caption` is what a person reads on the button, and `label` is all the words by which it is known.
+pub(super) fn offer_by_words(label: &str, caption: &str) -> Offer {
+    // "Log in to the Help Desk" is a login, and "Forgot your login?" is not.
+    if !starts_with_login(caption) && (is_about_declining(label) || is_about_signup(label)) {
+        return Offer::Decline;
+    }
+    if mentions(caption, &OTHER_WAY) && !mentions(caption, &["password", "email"]) {
+        return Offer::OtherWay;
+    }
+    let names_a_way = mentions(caption, &["with", "using", "via"]);
+    if !names_a_way && (is_about_login(label) || mentions(label, &PROCEED)) {
         Offer::Proceed
     } else {
         Offer::Unknown

@@ -238,6 +238,11 @@ impl Control {
     }
 }
 
+/// Whether a field with this name may take a one-time code.
+pub(crate) fn is_about_code(text: &str) -> bool {
+    is_about_one_time_code(text) || mentions(text, &CODE)
+}
+
 fn is_about_one_time_code(text: &str) -> bool {
     mentions(text, &ONE_TIME_CODE)
 }

@@ -1,0 +1,62 @@
+//! The settings file that keeps a jar logged in, after a login on demand has shown how.
+
+use crate::agent::{Lesson, quoted};
+use crate::rules::{SitePattern, SiteRule};
+use crate::store::JarName;
+
+/// The file has no password. `lesson` is what a browser has taught us, if the login took one.
+pub(super) fn settings_text(
+    site: &SiteRule,
+    jar: &JarName,
+    lesson: Option<&Lesson>,
+) -> Option<String> {
+    let (rule, account) = site.account_for(jar)?;
+    let mut page = rule.home.clone();
+    let mut hosts: Vec<String> = site.patterns.iter().map(SitePattern::to_string).collect();
+    let mut way_in = String::new();
+    if let Some(Lesson { recipe, why_no_steps, .. }) = lesson {
+        hosts.extend(recipe.other_origins().iter().map(|url| SitePattern::around(url).to_string()));
+        hosts.dedup();
+        if recipe.has_steps() {
+            (page, way_in) = recipe.to_settings(rule.home.as_ref()?);
+        } else {
+            if let Some(reason) = why_no_steps {
+                // The reason names a field, and so holds text of the site's.
+                way_in =
+                    format!("# No steps were learnt: {}.\n", reason.replace(char::is_control, " "));
+            }
+            way_in += "browser = true\n";
+        }
+    }
+
+    let mut text = format!("[[site]]\nhost = {}\n", one_or_list(&hosts));
+    if *jar != JarName::default() {
+        text += &format!("jars = {}\n", quoted(jar.as_str()));
+    }
+    if site.tls.anonymous.is_some() || site.tls.identified.is_some() {
+        text += "# Copy this host's TLS keys, such as `fingerprint`, from your other settings.\n";
+    }
+    text += "\n[site.login]\n";
+    if let Some(page) = page {
+        text += &format!("page = {}\n", quoted(page.as_str()));
+    }
+    if let Some(user) = &account.user {
+        text += &format!("user = {}\n", quoted(user));
+    }
+    if account.password.is_some() {
+        text += "password = \"${SITE_PASSWORD}\"\n";
+    }
+    if account.totp.is_some() {
+        text += "totp = \"${SITE_TOTP}\"\n";
+    }
+    if !rule.providers.is_empty() {
+        let providers: Vec<_> = rule.providers.iter().map(ToString::to_string).collect();
+        text += &format!("providers = {}\n", one_or_list(&providers));
+    }
+    Some(text + "on_failure = \"error\"\n" + &way_in)
+}
+
+fn one_or_list(texts: &[String]) -> String {
+    let texts: Vec<_> = texts.iter().map(|text| quoted(text)).collect();
+    if let [only] = &texts[..] { only.clone() } else { format!("[{}]", texts.join(", ")) }
+}

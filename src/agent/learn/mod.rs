@@ -1,0 +1,46 @@
+//! Learning a recipe from a recording of a browser's login. Nothing here does I/O.
+//!
+//! 1. `login` finds the request that carried the password.
+//! 2. `carriers` finds the tokens that carried the session afterwards.
+//! 3. `tracer` follows each value that those need back to the response that held it, with the help
+//!    of `source`. Such a response's request becomes a step too, which `steps` writes.
+//! 4. `checks` lists the requests that may tell a session from a stranger.
+//!
+//! A recipe holds no value of the recording that is secret or belongs to one session. Such a value
+//! is traced, or else the recipe has no steps. Whether a recipe works is for a login to prove.
+
+mod carriers;
+mod checks;
+mod credentials;
+mod fields;
+mod findings;
+mod login;
+mod opaque;
+mod recipe;
+mod source;
+mod steps;
+#[cfg(test)]
+mod tests;
+mod tracer;
+
+pub(super) use carriers::TokenInUse;
+pub(super) use checks::{Candidate, Contrast, Probed, contrast};
+pub(super) use credentials::Carriage;
+pub(crate) use credentials::Credentials;
+pub(super) use findings::{Findings, learn};
+pub(crate) use login::{Recorder, Untraced};
+pub(crate) use recipe::{Recipe, quoted};
+
+/// Learns from any text that is a HAR file, for the fuzzer.
+#[cfg(any(fuzzing, test))]
+pub(crate) fn learn_from_any_har(text: &str) {
+    let (Ok(recording), Ok(page)) =
+        (crate::formats::read_recording(text), "http://a.test/".parse())
+    else {
+        return;
+    };
+    let (user, password) = (Some("alice".into()), Some("correct-horse-42".into()));
+    let findings =
+        learn(&recording, Recorder::File, &page, &Credentials { user, password, has_totp: true });
+    drop(findings.with_steps.map(|recipe| recipe.to_settings(&page)));
+}

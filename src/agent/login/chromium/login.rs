@@ -1,0 +1,414 @@
+//! A login under a rule with `browser = true`: by the learnt steps if they work, and else by a browser,
+//! from whose recording we learn.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::timeout_at;
+use url::Url;
+
+use super::drive::drive;
+use super::lesson::{Lesson, Lessons, Written};
+use super::traffic::Traffic;
+use super::trial::{FoundCheck, Trial};
+use crate::agent::account::LoginOutcome;
+use crate::agent::attempt::Availability;
+use crate::agent::learn::{Credentials, Findings, Recipe, Recorder, Untraced, learn};
+use crate::agent::login::check::Baseline;
+use crate::agent::login::error::LoginError;
+use crate::agent::login::evidence::digest;
+use crate::agent::login::outcome::{Observations, SecretFate, StepsEnd, conclude};
+use crate::agent::login::perform::{self, LoginEnd, LoginPlan};
+use crate::agent::login::steps::{MadeSession, Navigator};
+use crate::agent::request::shown;
+use crate::cookie::Cookie;
+use crate::formats::{self, Hints, Recorded};
+use crate::rules::{LoginRule, Policy};
+
+/// A proof ends this long before the login's time does, so that the browser's session can still be used.
+const TIME_AFTER_PROOF: Duration = Duration::from_secs(5);
+
+/// What a login is to learn from.
+#[derive(Clone, Default)]
+pub(crate) enum Teacher {
+    /// The browser, if no learnt steps work.
+    #[default]
+    BrowserIfNeeded,
+    Browser,
+    /// A recording that a person has made.
+    Recording(PersonsLogin),
+}
+
+#[derive(Clone)]
+pub(crate) struct PersonsLogin {
+    pub recording: Vec<Recorded>,
+    pub cookies: Vec<Cookie>,
+    /// False if the person has not asked for a rule, so that we must not send the password.
+    pub may_prove: bool,
+}
+
+/// A login that a browser has made, which may have failed.
+struct Visit {
+    findings: Findings,
+    cookies: Vec<Cookie>,
+    /// Why the login has failed, unless a check shows that it has not.
+    doubt: Option<LoginError>,
+}
+
+/// Steps that have made a session of their own.
+struct Proven {
+    recipe: Recipe,
+    session: MadeSession,
+}
+
+pub(in crate::agent::login) struct BrowserLogin<'l, 'a> {
+    navigator: &'l Navigator<'a>,
+    baseline: &'l mut Baseline,
+    plan: LoginPlan<'a>,
+    lessons: &'a Lessons,
+    written: Written<'a>,
+    /// True once a browser or a proof has sent the password.
+    has_sent_password: bool,
+}
+
+impl<'l, 'a> BrowserLogin<'l, 'a> {
+    pub(in crate::agent::login) fn new(
+        navigator: &'l Navigator<'a>,
+        baseline: &'l mut Baseline,
+        plan: LoginPlan<'a>,
+        lessons: &'a Lessons,
+        written: Written<'a>,
+    ) -> Self {
+        Self { navigator, baseline, plan, lessons, written, has_sent_password: false }
+    }
+
+    /// The caller holds the account's gate.
+    pub(in crate::agent::login) async fn run(mut self, teacher: Teacher) -> LoginEnd {
+        let result = match teacher {
+            Teacher::Recording(login) => self.learn_from_person(login).await,
+            Teacher::Browser => self.log_in(false).await,
+            Teacher::BrowserIfNeeded => self.log_in(true).await,
+        };
+        result.unwrap_or_else(|error| failed(error, SecretFate::NotSent, Availability::default()))
+    }
+
+    async fn log_in(&mut self, may_use_steps: bool) -> Result<LoginEnd, LoginError> {
+        if may_use_steps && let Some(end) = self.try_learnt_steps().await? {
+            return Ok(end);
+        }
+        let lessons = self.lessons;
+        let turn = timeout_at(self.plan.deadline, lessons.browser_turn.lock()).await;
+        let turn = turn.map_err(|_| self.timeout())?;
+        // The login that had the browser before us may have been at this site.
+        if may_use_steps && self.lesson().await?.is_some_and(|it| it.has_working_steps()) {
+            drop(turn);
+            return Box::pin(self.log_in(may_use_steps)).await;
+        }
+
+        let credentials = self.credentials().await?;
+        if credentials.password.is_none() {
+            return Err(LoginError::NeedsPerson);
+        }
+        let program = lessons.program()?;
+        let traffic = Mutex::new(Traffic::default());
+        let work = drive(self.navigator, &program, self.page()?, &credentials, &traffic);
+        let arrival = timeout_at(self.plan.deadline, work).await.unwrap_or(Err(self.timeout()));
+        let mut traffic = traffic.into_inner();
+        let (fate, availability) = (traffic.watch.fate, traffic.watch.availability);
+
+        let learn = async {
+            let arrival = arrival?;
+            self.has_sent_password = true;
+            let cookies = self.cookies_in(arrival.cookies.to_string());
+            let recording = traffic.take_recording();
+            let findings = self.study(recording, Recorder::OurBrowser, credentials).await?;
+            let mut doubt = arrival.doubt;
+            if fate == SecretFate::Refused {
+                // A refusal counts even if the form has gone, as for a page that says "Wrong password".
+                let refusal = LoginError::StillRefused(shown(self.page()?));
+                // With no session, a look for the check would try the password again.
+                if doubt.is_some() || findings.without_steps.has_no_session() {
+                    return Err(doubt.unwrap_or(refusal));
+                }
+                doubt = Some(refusal);
+            }
+            self.learn_from_browser(Visit { findings, cookies, doubt }).await
+        };
+        Ok(learn.await.unwrap_or_else(|error| failed(error, fate, availability)))
+    }
+
+    /// Returns `None` if the browser is to log in now.
+    async fn try_learnt_steps(&mut self) -> Result<Option<LoginEnd>, LoginError> {
+        let Some(mut lesson) = self.lesson().await?.filter(Lesson::has_working_steps) else {
+            return Ok(None);
+        };
+        let (end, fate) = match self.perform(&lesson.recipe, None).await {
+            Ok(performed) => performed,
+            // The settings have changed, and the recipe no longer fits them.
+            Err(error @ LoginError::BadRecipe(_)) => {
+                (failed(error, SecretFate::NotSent, Availability::default()), SecretFate::NotSent)
+            }
+            Err(error) => return Err(error),
+        };
+        let are_steps_at_fault = match end.outcome {
+            LoginOutcome::Rejected { .. } => true,
+            LoginOutcome::Unavailable { .. } => !self.plan.attempt.availability().is_outage,
+            _ => false,
+        };
+        if !are_steps_at_fault {
+            return Ok(Some(end));
+        }
+        lesson.have_steps_failed = true;
+        self.save(&lesson).await?;
+        // A password that has been sent may be wrong. Its next try waits for the account's pause.
+        if fate != SecretFate::NotSent {
+            return Ok(Some(end));
+        }
+        self.navigator.trace.note("The learnt steps no longer work.");
+        Ok(None)
+    }
+
+    async fn learn_from_browser(&mut self, visit: Visit) -> Result<LoginEnd, LoginError> {
+        let Visit { mut findings, cookies, doubt } = visit;
+        if doubt.is_some() {
+            findings.greeted_user = None;
+        }
+        let session = MadeSession::of_browser(cookies, findings.tokens.clone());
+        let check = self.check_of(&findings, &session).await?;
+        let earlier = self.lesson().await?;
+        if check.is_none() {
+            if let Some(doubt) = doubt {
+                return Err(doubt);
+            }
+            // The password may be wrong, so no proof sends it again, and nothing is unlearnt.
+            if !findings.was_given_session {
+                let lesson = earlier.unwrap_or_else(|| Lesson {
+                    why_no_steps: Some("nothing showed that the browser's login worked".into()),
+                    ..Lesson::new(findings.without_steps)
+                });
+                return self.finish(&lesson, &session).await;
+            }
+        }
+        self.prove_and_finish(findings, session, check, earlier.and_then(|it| it.disproven)).await
+    }
+
+    async fn learn_from_person(&mut self, login: PersonsLogin) -> Result<LoginEnd, LoginError> {
+        let PersonsLogin { mut recording, mut cookies, may_prove } = login;
+        recording.retain(|it| {
+            self.navigator.guard_on_way(&it.request.url, &it.request.url, false).is_ok()
+        });
+        cookies.retain(|cookie| self.navigator.is_of_site(cookie));
+        if recording.is_empty() {
+            return Err(LoginError::NotInRecording(self.page()?.origin().ascii_serialization()));
+        }
+        let findings = self.study(recording, Recorder::File, self.credentials().await?).await?;
+        if may_prove && matches!(findings.with_steps, Err(Untraced::OtherPassword)) {
+            return Err(Untraced::OtherPassword.into());
+        }
+        let session = MadeSession::of_browser(cookies, findings.tokens.clone());
+        if !self.navigator.rule().uses_browser {
+            // The rule has its own way to log in, so it only takes the session.
+            let (policy, rule) = (self.written.policy, self.navigator.rule());
+            return Ok(self.perform_under(policy, rule, Some(&session)).await?.0);
+        }
+        let check = self.check_of(&findings, &session).await?;
+        if may_prove {
+            return self.prove_and_finish(findings, session, check, None).await;
+        }
+        // Steps that work are worth more than a recording that must not be proven.
+        let lesson = match self.lesson().await? {
+            Some(lesson) if lesson.has_working_steps() => lesson,
+            _ => Lesson::new(with_check(&findings.without_steps, check.as_ref())),
+        };
+        self.finish(&lesson, &session).await
+    }
+
+    /// Proves the steps, if there are any. The jar gets their session if they work, since a site may
+    /// have ended the browser's for it, and else the browser's.
+    async fn prove_and_finish(
+        &mut self,
+        findings: Findings,
+        browsers: MadeSession,
+        check: Option<FoundCheck>,
+        disproven: Option<u32>,
+    ) -> Result<LoginEnd, LoginError> {
+        let mut lesson = Lesson::new(with_check(&findings.without_steps, check.as_ref()));
+        let why_no_steps = match &findings.with_steps {
+            Err(untraced) => untraced.to_string(),
+            Ok(recipe) if disproven == Some(digest_of(recipe)) => {
+                lesson.disproven = disproven;
+                "the steps that the recording gives have failed before".into()
+            }
+            Ok(recipe) => match self.prove(recipe, &findings, check).await {
+                Ok(proven) => {
+                    return self.finish(&Lesson::new(proven.recipe), &proven.session).await;
+                }
+                Err(error) => {
+                    let is_outage = matches!(error, LoginError::Timeout(_))
+                        || self.plan.attempt.availability().is_outage;
+                    lesson.disproven = if is_outage { None } else { Some(digest_of(recipe)) };
+                    format!("the steps that the recording gives have failed: {error}")
+                }
+            },
+        };
+        self.navigator.trace.note(format!("Each login needs the browser, since {why_no_steps}."));
+        lesson.why_no_steps = Some(why_no_steps);
+        self.finish(&lesson, &browsers).await
+    }
+
+    /// Runs the steps in an empty jar. `check` is the one that the browser's session has shown.
+    async fn prove(
+        &mut self,
+        recipe: &Recipe,
+        findings: &Findings,
+        check: Option<FoundCheck>,
+    ) -> Result<Proven, LoginError> {
+        self.has_sent_password = true;
+        let work = async {
+            let checked = with_check(recipe, check.as_ref());
+            let trial = Trial::new(self.navigator, self.lessons, self.written, &checked)?;
+            let session = trial.log_in().await?;
+            // The session of a recorded file may have been over, and so have shown no check.
+            let user = findings.greeted_user.as_deref();
+            let found = match &check {
+                Some(check) => trial.find_check(std::slice::from_ref(&check.candidate), user).await,
+                None => trial.find_check(&findings.candidates, user).await,
+            };
+            if found.is_none() && (check.is_some() || !findings.was_given_session) {
+                return Err(LoginError::NoSession);
+            }
+            Ok(Proven { recipe: with_check(recipe, found.as_ref()), session })
+        };
+        timeout_at(self.plan.deadline - TIME_AFTER_PROOF, work).await.unwrap_or(Err(self.timeout()))
+    }
+
+    async fn check_of(
+        &self,
+        findings: &Findings,
+        session: &MadeSession,
+    ) -> Result<Option<FoundCheck>, LoginError> {
+        let trial =
+            Trial::new(self.navigator, self.lessons, self.written, &findings.without_steps)?;
+        trial.adopt(session).await?;
+        let search = trial.find_check(&findings.candidates, findings.greeted_user.as_deref());
+        timeout_at(self.plan.deadline, search).await.map_err(|_| self.timeout())
+    }
+
+    /// Keeps the lesson, and gives the real jar the session.
+    async fn finish(
+        &mut self,
+        lesson: &Lesson,
+        session: &MadeSession,
+    ) -> Result<LoginEnd, LoginError> {
+        self.save(lesson).await?;
+        Ok(self.perform(&lesson.recipe, Some(session)).await?.0)
+    }
+
+    /// Logs the real jar in under the recipe, by its steps or with a session that has been made.
+    async fn perform(
+        &mut self,
+        recipe: &Recipe,
+        session: Option<&MadeSession>,
+    ) -> Result<(LoginEnd, SecretFate), LoginError> {
+        let taught = self.lessons.teach(self.written, recipe)?;
+        self.perform_under(&taught.policy, &taught.rule, session).await
+    }
+
+    async fn perform_under(
+        &mut self,
+        policy: &Arc<Policy>,
+        rule: &LoginRule,
+        session: Option<&MadeSession>,
+    ) -> Result<(LoginEnd, SecretFate), LoginError> {
+        let mut navigator = self.navigator.under(policy, rule);
+        if self.has_sent_password {
+            navigator.secret = SecretFate::Sent;
+        }
+        self.baseline.switch_to(navigator.fetcher.jar.store, rule).await?;
+        let plan = LoginPlan { made_session: session, ..self.plan.clone() };
+        let end = perform::log_in(&mut navigator, self.baseline, plan).await;
+        // The old session has been given back.
+        self.plan.may_have_session = false;
+        Ok((end, navigator.secret))
+    }
+
+    /// Learning searches megabytes of scripts, so it runs on another thread.
+    async fn study(
+        &self,
+        recording: Vec<Recorded>,
+        recorder: Recorder,
+        credentials: Credentials,
+    ) -> Result<Findings, LoginError> {
+        let page = self.page()?.clone();
+        let work =
+            tokio::task::spawn_blocking(move || learn(&recording, recorder, &page, &credentials));
+        match timeout_at(self.plan.deadline, work).await {
+            Ok(Ok(findings)) => Ok(findings),
+            _ => Err(self.timeout()),
+        }
+    }
+
+    async fn credentials(&self) -> Result<Credentials, LoginError> {
+        let mut values = self.navigator.values.clone();
+        let account = values.account;
+        let mut credentials =
+            Credentials { has_totp: account.totp.is_some(), ..Credentials::default() };
+        if account.user.is_some() {
+            credentials.user = Some(values.get("user").await?);
+        }
+        if account.password.is_some() {
+            credentials.password = Some(values.get("password").await?);
+        }
+        Ok(credentials)
+    }
+
+    /// The site's cookies in the browser's JSON.
+    fn cookies_in(&self, json: String) -> Vec<Cookie> {
+        let rules = &self.navigator.fetcher.policy.rules;
+        let entries = formats::read(json.into(), &Hints::default(), rules).map(|file| file.entries);
+        let cookies = entries.unwrap_or_default().into_iter().filter_map(|entry| entry.cookie.ok());
+        cookies.filter(|cookie| self.navigator.is_of_site(cookie)).collect()
+    }
+
+    async fn lesson(&self) -> Result<Option<Lesson>, LoginError> {
+        Ok(Lesson::load(self.navigator.fetcher.jar.store, self.navigator.rule()).await?)
+    }
+
+    async fn save(&self, lesson: &Lesson) -> Result<(), LoginError> {
+        let store = self.navigator.fetcher.jar.store;
+        lesson.save(store, self.navigator.rule()).await?;
+        self.lessons.latest(store, self.written).await?;
+        Ok(())
+    }
+
+    fn page(&self) -> Result<&Url, LoginError> {
+        self.navigator.rule().home.as_ref().ok_or(LoginError::BadUrl)
+    }
+
+    fn timeout(&self) -> LoginError {
+        LoginError::Timeout(self.navigator.rule().timeout)
+    }
+}
+
+fn with_check(recipe: &Recipe, check: Option<&FoundCheck>) -> Recipe {
+    match check {
+        Some(check) => recipe.with_check(&check.candidate, Some(&check.contrast)),
+        None => recipe.clone(),
+    }
+}
+
+fn digest_of(recipe: &Recipe) -> u32 {
+    digest(&[&recipe.to_toml()])
+}
+
+/// The end of a login that has given the jar no session.
+fn failed(error: LoginError, secret: SecretFate, mut availability: Availability) -> LoginEnd {
+    if let LoginError::Outage(_, retry_after) = error {
+        availability = Availability { is_outage: true, retry_after };
+    }
+    let steps = if error.is_from_store() { StepsEnd::StoreFailed } else { StepsEnd::Failed };
+    let seen =
+        Observations { steps, secret, availability, standing: None, started_from_guess: false };
+    LoginEnd { outcome: conclude(seen), error: Some(error) }
+}

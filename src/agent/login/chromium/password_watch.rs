@@ -1,0 +1,254 @@
+//! Which of a browser's requests may go once we have typed the password. Nothing here does I/O.
+//!
+//! The page's scripts can read what we type, and may hash it before they send it. So from then on,
+//! any request may have the password in it.
+
+use bytes::Bytes;
+use http::StatusCode;
+use url::Url;
+
+use crate::agent::attempt::Availability;
+use crate::agent::learn::{Carriage, Credentials};
+use crate::agent::login::outcome::SecretFate;
+use crate::formats::{RecordedRequest, Resource};
+
+/// A login sends its password to no more paths than this, as to look at it first and then to use it.
+const MAX_PATHS: usize = 2;
+
+#[derive(Default)]
+pub(super) struct PasswordWatch {
+    /// `None` until the password has been typed.
+    typed: Option<Credentials>,
+    tries: Vec<Try>,
+    pub fate: SecretFate,
+    /// How the origin dealt with the request that decided the fate.
+    pub availability: Availability,
+}
+
+/// What a request has of the password.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Cargo {
+    Nothing,
+    /// It is a call or a page, and no request has shown the password yet. So it may be in here as a hash.
+    PerhapsPassword,
+    Password(Carriage),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Block {
+    /// Its host must not get the password.
+    ForeignHost,
+    /// It would be a second try of a password that may be wrong.
+    Repeat,
+}
+
+/// A request that had the password, or may have.
+struct Try {
+    cargo: Cargo,
+    path: String,
+    body: Bytes,
+    is_safe: bool,
+    was_refused: bool,
+}
+
+impl PasswordWatch {
+    /// A form that asks again, with a field for a code, may have the password again.
+    pub(super) fn note_typed(&mut self, credentials: &Credentials) {
+        self.typed = Some(credentials.clone());
+        self.tries.clear();
+        // Some sites ask for the code with a 401.
+        if self.fate == SecretFate::Refused {
+            self.fate = SecretFate::Sent;
+        }
+    }
+
+    pub(super) fn cargo_of(&self, request: &RecordedRequest, resource: Resource) -> Cargo {
+        let Some(credentials) = &self.typed else { return Cargo::Nothing };
+        if matches!(resource, Resource::Script | Resource::Decoration) && request.method.is_safe() {
+            return Cargo::Nothing;
+        }
+        match credentials.carriage_in(request) {
+            Some(carriage) => Cargo::Password(carriage),
+            None if self.has_seen_password() => Cargo::Nothing,
+            None => Cargo::PerhapsPassword,
+        }
+    }
+
+    /// Judges a request to a host that must not get the password. It may still have the page's scripts.
+    pub(super) fn admit_foreign(
+        &self,
+        request: &RecordedRequest,
+        resource: Resource,
+    ) -> Result<(), Block> {
+        match &self.typed {
+            None => Ok(()),
+            Some(credentials)
+                if resource == Resource::Script && !credentials.may_be_in(request) =>
+            {
+                Ok(())
+            }
+            Some(_) => Err(Block::ForeignHost),
+        }
+    }
+
+    /// Judges a request to a host that may get the password, and counts it as sent. Those that show
+    /// the password must come one at a time, each after the response to the last.
+    pub(super) fn admit(&mut self, request: &RecordedRequest, cargo: Cargo) -> Result<(), Block> {
+        let path = request.url.path();
+        let mut earlier = self.tries.iter().filter(|it| it.cargo != Cargo::PerhapsPassword);
+        let is_repeat = match cargo {
+            Cargo::Nothing => return Ok(()),
+            Cargo::Password(Carriage::InHeader) => earlier.any(|it| it.was_refused),
+            Cargo::Password(Carriage::InField) => {
+                earlier.clone().count() >= MAX_PATHS
+                    || earlier.any(|it| it.was_refused || it.path == path)
+            }
+            Cargo::PerhapsPassword => self.tries.iter().any(|it| {
+                it.path == path && (it.was_refused || (!it.is_safe && it.body == request.body))
+            }),
+        };
+        if is_repeat {
+            return Err(Block::Repeat);
+        }
+        let is_first_sight = cargo != Cargo::PerhapsPassword && !self.has_seen_password();
+        if self.fate == SecretFate::NotSent || is_first_sight {
+            self.fate = SecretFate::Unanswered;
+            self.availability = Availability::NO_RESPONSE;
+        }
+        let (body, is_safe) = (request.body.clone(), request.method.is_safe());
+        self.tries.push(Try { cargo, path: path.into(), body, is_safe, was_refused: false });
+        Ok(())
+    }
+
+    pub(super) fn note_response(
+        &mut self,
+        request: &RecordedRequest,
+        cargo: Cargo,
+        status: StatusCode,
+        availability: Availability,
+    ) {
+        let is_denied = matches!(status.as_u16(), 401 | 403);
+        let is_shown = self.has_seen_password();
+        let Some(own) =
+            self.tries.iter_mut().rfind(|it| it.cargo == cargo && it.path == request.url.path())
+        else {
+            return;
+        };
+        own.was_refused = match cargo {
+            // A call that any session would fail says nothing of the password in its header.
+            Cargo::Password(Carriage::InHeader) => is_denied,
+            _ => status.as_u16() >= 400,
+        };
+        if cargo == Cargo::PerhapsPassword && is_shown {
+            return;
+        }
+        // Once the origin has judged the password, its later troubles change nothing. A hash may be
+        // in any write, though, as in the one after a challenge.
+        let may_have_hash = !is_shown && !own.is_safe && self.fate == SecretFate::Sent;
+        if is_denied {
+            self.fate = SecretFate::Refused;
+            self.availability = availability;
+        } else if self.fate == SecretFate::Unanswered || may_have_hash {
+            self.fate =
+                if availability.is_outage { SecretFate::Unanswered } else { SecretFate::Sent };
+            self.availability = availability;
+        }
+    }
+
+    /// A URL for people, with nothing that could be the password or a token.
+    pub(super) fn shown(&self, url: &Url) -> String {
+        self.typed.clone().unwrap_or_default().shown(url)
+    }
+
+    fn has_seen_password(&self) -> bool {
+        self.tries.iter().any(|it| it.cargo != Cargo::PerhapsPassword)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use http::{HeaderMap, Method};
+
+    use super::*;
+    use crate::cookie::Timestamp;
+
+    const PASSWORD: &str = "correct horse";
+
+    fn watch() -> PasswordWatch {
+        let mut watch = PasswordWatch::default();
+        watch
+            .note_typed(&Credentials { password: Some(PASSWORD.into()), ..Credentials::default() });
+        watch
+    }
+
+    fn request(target: &str, body: &str) -> RecordedRequest {
+        RecordedRequest {
+            time: Timestamp::EARLIEST,
+            method: if body.is_empty() { Method::GET } else { Method::POST },
+            url: format!("http://a.test{target}").parse().unwrap(),
+            headers: HeaderMap::new(),
+            body: body.to_owned().into(),
+        }
+    }
+
+    fn send(
+        watch: &mut PasswordWatch,
+        request: &RecordedRequest,
+        status: u16,
+    ) -> Result<(), Block> {
+        let cargo = watch.cargo_of(request, Resource::Call);
+        watch.admit(request, cargo)?;
+        let status = StatusCode::from_u16(status).unwrap();
+        let availability = Availability::of(status, &HeaderMap::new(), Timestamp::EARLIEST);
+        watch.note_response(request, cargo, status, availability);
+        Ok(())
+    }
+
+    #[test]
+    fn a_page_cannot_send_the_password_again_whatever_the_response() {
+        for (status, fate) in
+            [(200, SecretFate::Sent), (401, SecretFate::Refused), (503, SecretFate::Unanswered)]
+        {
+            let mut watch = watch();
+            let login = request("/login", r#"{"password": "correct horse"}"#);
+            assert_eq!(send(&mut watch, &login, status), Ok(()));
+            assert_eq!(send(&mut watch, &login, status), Err(Block::Repeat), "{status}");
+            assert_eq!(send(&mut watch, &request("/other", "a=1"), 500), Ok(()));
+            assert_eq!(watch.fate, fate);
+        }
+    }
+
+    #[test]
+    fn a_password_in_every_call_goes_on_until_one_is_refused() {
+        let mut watch = watch();
+        let mut call = request("/api", "");
+        call.headers.insert("authorization", "Basic Y29ycmVjdCBob3JzZQ==".parse().unwrap());
+        for status in [200, 404, 401] {
+            assert_eq!(send(&mut watch, &call, status), Ok(()), "{status}");
+        }
+        assert_eq!(send(&mut watch, &call, 401), Err(Block::Repeat));
+    }
+
+    #[test]
+    fn a_hash_that_was_refused_is_not_tried_again_with_a_new_nonce() {
+        let mut watch = watch();
+        assert_eq!(send(&mut watch, &request("/rpc", "challenge"), 200), Ok(()));
+        assert_eq!(send(&mut watch, &request("/rpc", "hash=1"), 403), Ok(()));
+        assert_eq!(send(&mut watch, &request("/rpc", "hash=2"), 403), Err(Block::Repeat));
+        assert_eq!(watch.fate, SecretFate::Refused);
+    }
+
+    #[test]
+    fn another_host_gets_only_requests_for_scripts_once_the_password_is_typed() {
+        let beacon = request("/pixel?h=5f4dcc3b", "");
+        assert_eq!(PasswordWatch::default().admit_foreign(&beacon, Resource::Call), Ok(()));
+        for (target, resource, expected) in [
+            ("/app.js", Resource::Script, Ok(())),
+            ("/app.js?p=correct%2520horse", Resource::Script, Err(Block::ForeignHost)),
+            ("/pixel?h=5f4dcc3b", Resource::Decoration, Err(Block::ForeignHost)),
+            ("/", Resource::Document, Err(Block::ForeignHost)),
+        ] {
+            assert_eq!(watch().admit_foreign(&request(target, ""), resource), expected, "{target}");
+        }
+    }
+}

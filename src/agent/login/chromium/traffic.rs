@@ -1,0 +1,320 @@
+//! A browser's requests. It has no network of its own: it hands each request to us, and we send it as
+//! any other, record it, and give the response back.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use http::header::{
+    ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING,
+};
+use http::{HeaderValue, Method};
+use http_body_util::{BodyExt, Limited};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::time::Instant;
+use url::Url;
+
+use super::password_watch::{Block, Cargo, PasswordWatch};
+use crate::agent::attempt::Availability;
+use crate::agent::learn::Carriage;
+use crate::agent::login::error::LoginError;
+use crate::agent::login::steps::{Navigator, names_other_host};
+use crate::agent::page::{MAX_PAGE_BYTES, decompress};
+use crate::formats::{
+    MAX_RECORDED_REQUESTS, Named, Recorded, RecordedRequest, RecordedResponse, Resource,
+    header_text,
+};
+use crate::system::browser::{Browser, BrowserEvent, BrowserEvents};
+use crate::upstream::Upload;
+
+/// An application's scripts can be this large.
+const MAX_BODY: usize = 32 << 20;
+const MAX_RECORDED_BYTES: usize = 32 << 20;
+/// A call that takes longer is taken for a long poll, which the page does not wait for.
+const CALL_TIME: Duration = Duration::from_secs(2);
+/// The same for a call that may have the password, which a server takes a while to hash.
+const LOGIN_CALL_TIME: Duration = Duration::from_secs(10);
+
+/// What has passed between the browser and the origins so far.
+#[derive(Default)]
+pub(super) struct Traffic {
+    pub watch: PasswordWatch,
+    /// The frame that we have typed the password in.
+    pub typed_in: Option<Url>,
+    /// The page on which we have clicked a link, until the next page is asked for.
+    pub clicked_on: Option<Url>,
+    /// True while the browser is on a host that a link in a page led to.
+    pub has_followed_foreign_link: bool,
+    /// Why the latest page failed to load, or why we held back a request that may have been the login.
+    pub trouble: Option<LoginError>,
+    /// How many requests the browser has made.
+    pub requests: usize,
+    /// The requests to the hosts that may get the password, by their numbers.
+    recording: BTreeMap<usize, Recorded>,
+    recorded_bytes: usize,
+    in_flight: BTreeMap<usize, InFlight>,
+}
+
+struct InFlight {
+    /// True if the login cannot go on without it, however restless the page is.
+    is_awaited: bool,
+    /// When it stops counting, if it ever does.
+    until: Option<Instant>,
+}
+
+/// Whether the browser is waiting for an origin.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Activity {
+    Idle,
+    /// Only calls are in flight, of which some pages always have one.
+    Calling,
+    /// A page, a script or the password is in flight.
+    Loading,
+}
+
+/// Sends one browser's requests.
+pub(super) struct Relay<'r, 'a> {
+    pub browser: &'r Browser,
+    pub navigator: &'r Navigator<'a>,
+    pub traffic: &'r Mutex<Traffic>,
+    /// The requests that show the password take turns, so that the first refusal stops the rest.
+    pub password_turn: tokio::sync::Mutex<()>,
+}
+
+impl Traffic {
+    pub(super) fn activity(&self, now: Instant) -> Activity {
+        let mut activity = Activity::Idle;
+        for request in self.in_flight.values() {
+            if request.until.is_none_or(|until| now < until) {
+                if request.is_awaited {
+                    return Activity::Loading;
+                }
+                activity = Activity::Calling;
+            }
+        }
+        activity
+    }
+
+    pub(super) fn take_recording(&mut self) -> Vec<Recorded> {
+        std::mem::take(&mut self.recording).into_values().collect()
+    }
+
+    /// Returns the request's number.
+    fn start(&mut self, request: &RecordedRequest, resource: Resource, cargo: Cargo) -> usize {
+        if resource == Resource::Document
+            && let Some(page) = self.clicked_on.take()
+        {
+            // Anybody who can write in a page can put a link there, and own the host it leads to.
+            self.has_followed_foreign_link |= names_other_host(&request.url, &page);
+        }
+        let is_write = !request.method.is_safe();
+        let (is_awaited, limit) = match (resource, cargo) {
+            (Resource::Document | Resource::Script, _) => (true, None),
+            (_, Cargo::Password(Carriage::InField)) => (true, None),
+            (_, Cargo::Password(Carriage::InHeader)) => (true, Some(LOGIN_CALL_TIME)),
+            (_, Cargo::PerhapsPassword) if is_write => (true, Some(LOGIN_CALL_TIME)),
+            _ => (false, Some(CALL_TIME)),
+        };
+        self.requests += 1;
+        let until = limit.map(|limit| Instant::now() + limit);
+        self.in_flight.insert(self.requests, InFlight { is_awaited, until });
+        self.requests
+    }
+
+    fn record(&mut self, number: usize, mut recorded: Recorded) {
+        let size = recorded.response.body.len();
+        if size > MAX_PAGE_BYTES || self.recorded_bytes + size > MAX_RECORDED_BYTES {
+            recorded.response.body = Bytes::new();
+        }
+        self.recorded_bytes += recorded.response.body.len();
+        self.recording.insert(number, recorded);
+    }
+}
+
+impl Relay<'_, '_> {
+    /// Deals with the browser's events until it ends.
+    pub(super) async fn run(&self, mut events: BrowserEvents) {
+        let mut running = FuturesUnordered::new();
+        loop {
+            tokio::select! {
+                event = events.recv() => match event {
+                    Some(event) => running.push(self.handle(event)),
+                    None => return,
+                },
+                Some(()) = running.next() => {}
+            }
+        }
+    }
+
+    /// A call here fails only if its page has gone, and then nobody waits for it.
+    async fn handle(&self, BrowserEvent { method, session, params }: BrowserEvent) {
+        if let ("Page.javascriptDialogOpening", Some(session)) = (&*method, &session) {
+            // A message is closed, and a question is answered with no.
+            let answer = json!({"accept": params["type"] == "beforeunload"});
+            self.browser.call_in(session, "Page.handleJavaScriptDialog", answer).await.ok();
+        } else if method == "Fetch.requestPaused" {
+            let id = &params["requestId"];
+            let Some(response) = self.respond_to(&params).await else {
+                let failure = json!({"requestId": id, "errorReason": "Failed"});
+                self.browser.call("Fetch.failRequest", failure).await.ok();
+                return;
+            };
+            let fulfilment = json!({
+                "requestId": id,
+                "responseCode": response.status.as_u16(),
+                "responsePhrase": response.status.canonical_reason().unwrap_or("Unknown"),
+                "responseHeaders": Named::from_headers(&response.headers),
+                "body": BASE64_STANDARD.encode(&response.body),
+            });
+            self.browser.call("Fetch.fulfillRequest", fulfilment).await.ok();
+        }
+    }
+
+    /// Returns `None` for a request that is to fail.
+    async fn respond_to(&self, paused: &Value) -> Option<RecordedResponse> {
+        let request = RecordedRequest::from_devtools(&paused["request"])?;
+        let resource = match paused["resourceType"].as_str()? {
+            "Document" => Resource::Document,
+            "Script" | "Stylesheet" => Resource::Script,
+            "Image" => Resource::Decoration,
+            // A login needs none of these, and the last never ends.
+            "Font" | "Media" | "Prefetch" | "CSPViolationReport" | "EventSource" => return None,
+            _ => Resource::Call,
+        };
+        let cargo = self.traffic.lock().watch.cargo_of(&request, resource);
+        let number = self.traffic.lock().start(&request, resource, cargo);
+        let mut response = None;
+        if number <= MAX_RECORDED_REQUESTS {
+            response = self.pass_on(number, request, resource, cargo).await;
+        }
+        self.traffic.lock().in_flight.remove(&number);
+        response
+    }
+
+    async fn pass_on(
+        &self,
+        number: usize,
+        request: RecordedRequest,
+        resource: Resource,
+        cargo: Cargo,
+    ) -> Option<RecordedResponse> {
+        let trace = self.navigator.trace;
+        let mut _turn = None;
+        if matches!(cargo, Cargo::Password(_)) {
+            _turn = Some(self.password_turn.lock().await);
+        }
+        let is_own = match self.admit(&request, resource, cargo) {
+            Ok(is_own) => is_own,
+            Err(block) => {
+                let origin = request.url.origin().ascii_serialization();
+                trace.note(match block {
+                    Block::ForeignHost => format!(
+                        "A request to {origin} was held back, since it must not get the password."
+                    ),
+                    Block::Repeat => {
+                        "A request was held back, since it would try the password again.".into()
+                    }
+                });
+                return None;
+            }
+        };
+
+        let response = match self.send(&request).await {
+            Ok(response) => response?,
+            Err(error) => {
+                if is_own && (resource == Resource::Document || cargo != Cargo::Nothing) {
+                    self.traffic.lock().trouble = Some(error);
+                }
+                return None;
+            }
+        };
+        if !is_own {
+            return Some(response);
+        }
+        let status = response.status;
+        let availability = Availability::of(status, &response.headers, SystemTime::now().into());
+        let mut traffic = self.traffic.lock();
+        if resource == Resource::Document || !request.method.is_safe() {
+            let url = traffic.watch.shown(&request.url);
+            trace.request(format!("{} {url} {}", request.method, status.as_u16()));
+        }
+        traffic.watch.note_response(&request, cargo, status, availability);
+        if resource == Resource::Document && availability.is_outage {
+            traffic.trouble = Some(LoginError::Outage(status, availability.retry_after));
+        }
+        if resource != Resource::Decoration {
+            traffic.record(number, Recorded { request, response: response.clone() });
+        }
+        Some(response)
+    }
+
+    /// Returns whether the request goes to a host that may get the password.
+    fn admit(
+        &self,
+        request: &RecordedRequest,
+        resource: Resource,
+        cargo: Cargo,
+    ) -> Result<bool, Block> {
+        let mut traffic = self.traffic.lock();
+        let home = self.navigator.rule().home.as_ref();
+        if resource == Resource::Document && home.is_some_and(|it| it.host() == request.url.host())
+        {
+            traffic.has_followed_foreign_link = false;
+        }
+        let from = traffic.typed_in.as_ref().unwrap_or(&request.url);
+        let Err(error) =
+            self.navigator.guard_on_way(from, &request.url, traffic.has_followed_foreign_link)
+        else {
+            // A preflight has only the names of the headers that are to follow.
+            if request.method != Method::OPTIONS {
+                traffic.watch.admit(request, cargo)?;
+            }
+            return Ok(true);
+        };
+        let admission = traffic.watch.admit_foreign(request, resource);
+        let may_be_login = match cargo {
+            Cargo::Password(_) => true,
+            Cargo::PerhapsPassword => request.method != Method::GET,
+            Cargo::Nothing => false,
+        };
+        if admission.is_err() && may_be_login {
+            traffic.trouble = Some(error);
+        }
+        admission.map(|()| false)
+    }
+
+    /// Returns `None` for a response that cannot be handed over whole.
+    async fn send(
+        &self,
+        request: &RecordedRequest,
+    ) -> Result<Option<RecordedResponse>, LoginError> {
+        let mut outbound = self.navigator.request_to(&request.url, request.method.clone())?.request;
+        let headers = &mut outbound.head.headers;
+        let mut own = request.headers.clone();
+        own.remove(HOST);
+        headers.extend(own);
+        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
+        if !request.method.is_safe() {
+            headers.insert(CONTENT_LENGTH, request.body.len().into());
+        }
+        let upload = Upload::of_bytes(request.body.to_vec());
+        let response = self.navigator.fetcher.send_without_jar(outbound, &upload).await?;
+
+        let (mut head, download) = response.into_parts();
+        if header_text(&head.headers, &CONTENT_TYPE).starts_with("text/event-stream") {
+            return Ok(None);
+        }
+        let Ok(encoded) = Limited::new(download, MAX_BODY).collect().await else { return Ok(None) };
+        let coding = head.headers.clone();
+        let decode = move || decompress(&coding, encoded.to_bytes(), MAX_BODY);
+        let body = tokio::task::spawn_blocking(decode).await.unwrap_or_default();
+        for name in [CONTENT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING] {
+            head.headers.remove(name);
+        }
+        Ok(Some(RecordedResponse { status: head.status, headers: head.headers, body }))
+    }
+}

@@ -1,0 +1,128 @@
+//! Trying a learnt recipe in jars of its own: whether its steps log in, and which request is its check.
+
+use std::time::SystemTime;
+
+use super::lesson::{Lessons, Taught, Written};
+use crate::agent::learn::{Candidate, Contrast, Probed, Recipe, contrast};
+use crate::agent::login::error::LoginError;
+use crate::agent::login::perform::fetch_tokens;
+use crate::agent::login::steps::{self, MadeSession, Navigator, Purpose};
+use crate::agent::login::trace::Trace;
+use crate::store::Store;
+
+/// An empty jar, and a recipe to try in it.
+pub(super) struct Trial<'t, 'a> {
+    navigator: &'t Navigator<'a>,
+    lessons: &'t Lessons,
+    written: Written<'t>,
+    recipe: &'t Recipe,
+    taught: Taught,
+    store: Store,
+}
+
+/// A request that tells a session from a stranger.
+#[derive(Clone)]
+pub(super) struct FoundCheck {
+    pub candidate: Candidate,
+    pub contrast: Contrast,
+}
+
+impl<'t, 'a> Trial<'t, 'a> {
+    pub(super) fn new(
+        navigator: &'t Navigator<'a>,
+        lessons: &'t Lessons,
+        written: Written<'t>,
+        recipe: &'t Recipe,
+    ) -> Result<Self, LoginError> {
+        let taught = lessons.teach(written, recipe)?;
+        Ok(Self { navigator, lessons, written, recipe, taught, store: Store::scratch() })
+    }
+
+    /// Gives the jar a session that a browser has made.
+    pub(super) async fn adopt(&self, session: &MadeSession) -> Result<(), LoginError> {
+        session.put_into(&self.member(&self.taught)).await
+    }
+
+    /// Logs the jar in by the recipe's steps, and returns the session that they have made.
+    pub(super) async fn log_in(&self) -> Result<MadeSession, LoginError> {
+        let mut navigator = self.member(&self.taught);
+        navigator.trace.request("With the learnt steps, in an empty jar:".into());
+        navigator.values.is_login = true;
+        // The browser has used the present code.
+        navigator.values.previous_login = SystemTime::now().into();
+        steps::store_session_values(&mut navigator, Vec::new()).await?;
+        for (index, step) in self.taught.rule.steps().iter().enumerate() {
+            steps::run(&mut navigator, step).await.map_err(|error| error.in_step(index))?;
+        }
+        fetch_tokens(&mut navigator).await?;
+        MadeSession::taken_from(&navigator).await
+    }
+
+    /// Asks for each candidate with the jar's session and with none, and returns the clearest.
+    pub(super) async fn find_check(
+        &self,
+        candidates: &[Candidate],
+        user: Option<&str>,
+    ) -> Option<FoundCheck> {
+        let mut best: Option<FoundCheck> = None;
+        for candidate in candidates {
+            let contrast = match self.compare(candidate, user).await {
+                Ok(Some(contrast)) => contrast,
+                Ok(None) => continue,
+                // The origin has judged the password in this request, and must not be given it again.
+                Err(LoginError::Status(_)) => break,
+                Err(error) => {
+                    tracing::debug!(%error, "a candidate for the check cannot be tried");
+                    continue;
+                }
+            };
+            let is_clearest = contrast.is_clearest();
+            if best.as_ref().is_none_or(|best| best.contrast.clarity < contrast.clarity) {
+                best = Some(FoundCheck { candidate: candidate.clone(), contrast });
+            }
+            if is_clearest {
+                break;
+            }
+        }
+        best
+    }
+
+    async fn compare(
+        &self,
+        candidate: &Candidate,
+        user: Option<&str>,
+    ) -> Result<Option<Contrast>, LoginError> {
+        let taught = self.lessons.teach(self.written, &self.recipe.with_check(candidate, None))?;
+        // A person has no use for the many tries, and will see the one that is chosen.
+        let trace = Trace::default();
+        let mut member = self.member(&taught);
+        member.trace = &trace;
+        let empty = Store::scratch();
+        let stranger = probe(&mut member.as_stranger(&empty)).await?;
+        let member = probe(&mut member).await?;
+        if self.recipe.has_no_session() && member.status == 401 {
+            return Err(LoginError::Status(member.status));
+        }
+        Ok(contrast(&member, &stranger, user))
+    }
+
+    /// A navigator for the trial's jar. Its requests are part of a login, though not of the real jar's.
+    fn member<'s>(&'s self, taught: &'s Taught) -> Navigator<'s> {
+        let mut navigator = self.navigator.under(&taught.policy, &taught.rule);
+        navigator.fetcher.jar.store = &self.store;
+        navigator.values.is_login = false;
+        navigator
+    }
+}
+
+async fn probe(navigator: &mut Navigator<'_>) -> Result<Probed, LoginError> {
+    let check = navigator.rule().check.as_ref().ok_or(LoginError::BadUrl)?;
+    let submission = steps::build(navigator, check).await?;
+    let page = navigator.load(&submission, Purpose::Check).await?;
+    let outline = page.view().outline(None).await;
+    Ok(Probed {
+        status: page.response.status(),
+        body: page.response.into_body(),
+        has_login_form: outline.login_form.is_some(),
+    })
+}
