@@ -52,8 +52,12 @@ impl Api {
     }
 
     pub(crate) async fn ask<T: DeserializeOwned>(&mut self, call: Call) -> Result<T> {
+        Ok(serde_json::from_slice(&self.download(call).await?)?)
+    }
+
+    pub(crate) async fn download(&mut self, call: Call) -> Result<Bytes> {
         let body = self.send(call).await?.into_body();
-        Ok(serde_json::from_slice(&axum::body::to_bytes(body, usize::MAX).await?)?)
+        Ok(axum::body::to_bytes(body, usize::MAX).await?)
     }
 
     /// A refusal is an error, with the API's own message.

@@ -20,9 +20,13 @@ pub(crate) enum ApiError {
     NoToken,
     #[error("the jar has no such cookie; it may have expired or been removed")]
     NoSuchCookie,
+    #[error(
+        "this server keeps no history. Start it with --history 1000, or set `history` in its settings"
+    )]
+    NoHistory,
     #[error("the cookie store is unavailable: {0}")]
     Store(#[from] StoreError),
-    #[error("the body is too large. The limit is {} MiB for an import, else 2 MiB", crate::formats::MAX_BYTES >> 20)]
+    #[error("the body is too large. The limit is {} MiB for an import or a snapshot, else 2 MiB", crate::formats::MAX_BYTES >> 20)]
     TooLarge,
     #[error("the proxy is stopping")]
     Stopping,
@@ -46,6 +50,7 @@ impl IntoResponse for ApiError {
             Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "too-large"),
             Self::NoToken => (StatusCode::UNAUTHORIZED, "no-token"),
             Self::NoSuchCookie => (StatusCode::NOT_FOUND, "no-such-cookie"),
+            Self::NoHistory => (StatusCode::NOT_FOUND, "no-history"),
             Self::Store(_) => (StatusCode::SERVICE_UNAVAILABLE, "store-unavailable"),
             Self::Stopping | Self::Interrupted(_) => (StatusCode::SERVICE_UNAVAILABLE, "stopping"),
         };

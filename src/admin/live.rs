@@ -27,6 +27,8 @@ pub(crate) struct ServerInfo {
     store: String,
     ca_fingerprint: Option<String>,
     pub needs_password: bool,
+    #[serde(default)]
+    has_history: bool,
 }
 
 #[derive(Deserialize)]
@@ -55,6 +57,7 @@ pub(super) async fn server(State(live): State<Arc<Live>>) -> Json<ServerInfo> {
         store: live.server.agent.store.kind().into(),
         ca_fingerprint: live.ca.first().map(|certificate| tls::fingerprint(certificate)),
         needs_password: live.server.needs_password(),
+        has_history: live.server.agent.observers.events.has_history(),
     })
 }
 

@@ -9,6 +9,7 @@ use axum::routing::{MethodRouter, get, post};
 use http::header::CONTENT_TYPE;
 
 use super::jar::{cookies, edit, explain, login, transfer};
+use super::rig::{clock, faults, history, reset, snapshot};
 use super::state::{Admin, Live};
 use super::token::{self, Token};
 use super::{error, jars, lint, live, logins, metrics, page};
@@ -49,10 +50,13 @@ fn stored_routes() -> Vec<(&'static str, MethodRouter<Admin>)> {
             get(cookies::show).patch(edit::edit).delete(cookies::delete),
         ),
         ("/api/v1/jars/{jar}/end-session", post(cookies::end_session)),
-        ("/api/v1/jars/{jar}/advance-clock", post(cookies::advance_clock)),
+        ("/api/v1/jars/{jar}/advance-clock", post(clock::advance_one)),
         ("/api/v1/jars/{jar}/explain", post(explain::explain)),
         ("/api/v1/jars/{jar}/import", post(transfer::import)),
         ("/api/v1/jars/{jar}/export", get(transfer::export)),
+        ("/api/v1/advance-clock", post(clock::advance_all)),
+        ("/api/v1/reset", post(reset::reset)),
+        ("/api/v1/snapshot", get(snapshot::save).put(snapshot::restore)),
         ("/api/v1/lint", post(lint::lint)),
         ("/api/v1/openapi.json", get(([(CONTENT_TYPE, "application/json")], OPENAPI))),
         ("/healthz", get("ok\n")),
@@ -63,6 +67,9 @@ fn live_routes() -> Vec<(&'static str, MethodRouter<Arc<Live>>)> {
     vec![
         ("/api/v1/server", get(live::server)),
         ("/api/v1/events", get(live::events)),
+        ("/api/v1/history", get(history::list)),
+        ("/api/v1/history.har", get(history::as_har)),
+        ("/api/v1/faults", get(faults::list).post(faults::add).delete(faults::clear)),
         ("/api/v1/logins", get(logins::list)),
         (
             "/api/v1/jars/{jar}/login",

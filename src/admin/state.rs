@@ -10,8 +10,9 @@ use super::error::ApiError;
 use crate::agent::Agent;
 use crate::cookie::{Jar, Timestamp};
 use crate::listen::Server;
+use crate::observe::Events;
 use crate::rules::Policy;
-use crate::store::{JarName, Store, is_session_entry};
+use crate::store::{JarName, Listing, Store, is_session_entry};
 use crate::system::reloadable::Reloadable;
 
 #[derive(Clone)]
@@ -20,6 +21,8 @@ pub(crate) struct Admin {
     pub policy: Arc<Reloadable<Policy>>,
     /// `None` in a command's own process, which sends no request.
     pub agent: Option<Arc<Agent>>,
+    /// Where changes are announced.
+    pub events: Events,
 }
 
 /// What only a process with a proxy has.
@@ -30,6 +33,15 @@ pub(crate) struct Live {
 }
 
 impl Admin {
+    /// For a command's own process, which has no proxy.
+    pub(crate) fn local(store: Arc<Store>, policy: Policy) -> Self {
+        Self { store, policy: Reloadable::new(policy), agent: None, events: Events::new(0) }
+    }
+
+    pub(super) async fn all_jars(&self) -> Result<Vec<JarName>, ApiError> {
+        Ok(self.store.names(Listing { limit: usize::MAX, ..Listing::default() }).await?)
+    }
+
     /// A copy of the jar's cookies as the next request would find them, and the time.
     pub(super) async fn view(&self, name: &JarName) -> Result<(Jar, Timestamp), ApiError> {
         let (mut jar, now) = self.view_with_tokens(name).await?;

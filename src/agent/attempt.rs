@@ -1,6 +1,7 @@
 //! A login in progress, as its own requests carry it.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -10,11 +11,14 @@ use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 
 use crate::cookie::{Cookie, Host, Jar, Timestamp, parse_date};
+use crate::observe::ExchangeLog;
 
 const THROTTLED_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct LoginAttempt {
+    /// That of the client's request that caused the login. A command's requests go there too.
+    pub log: Option<Arc<ExchangeLog>>,
     /// The domain and name of each cookie to leave out, until the login sets it anew.
     left_out: Mutex<HashSet<(Host, Box<[u8]>)>>,
     /// How the login's latest request fared. Of a command's requests, this is all that we learn.
@@ -33,6 +37,10 @@ pub(crate) struct Availability {
 }
 
 impl LoginAttempt {
+    pub(super) fn new(log: Option<Arc<ExchangeLog>>) -> Self {
+        Self { log, ..Self::default() }
+    }
+
     /// From now on, the login's requests carry none of the cookies that `jar` has.
     pub(super) fn leave_out(&self, jar: &Jar) {
         let cookies = jar.iter().map(|cookie| (cookie.domain().clone(), cookie.name().into()));

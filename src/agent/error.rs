@@ -2,6 +2,7 @@
 
 use http::StatusCode;
 
+use super::fault::Fault;
 use crate::observe::LoginReason;
 use crate::store::StoreError;
 use crate::upstream::{Origin, UpstreamError};
@@ -27,6 +28,10 @@ pub(crate) enum FetchError {
     NotLoggedIn(Origin, LoginReason),
     #[error("the client closed its connection during a login, so its request was not sent")]
     ClientGone,
+    #[error("jarkeeper gave this response in the origin's place ({1})")]
+    FaultStatus(StatusCode, Box<Fault>),
+    #[error("jarkeeper closed the client's connection ({0})")]
+    FaultDrop(Box<Fault>),
 }
 
 impl FetchError {
@@ -39,17 +44,19 @@ impl FetchError {
                 (StatusCode::SERVICE_UNAVAILABLE, "proxy_internal_error")
             }
             Self::Upstream(_, error) => classify_upstream(error),
-            Self::NotLoggedIn(..) | Self::ClientGone => {
+            Self::FaultStatus(status, _) => (*status, "proxy_internal_response"),
+            Self::NotLoggedIn(..) | Self::ClientGone | Self::FaultDrop(_) => {
                 (StatusCode::BAD_GATEWAY, "proxy_internal_response")
             }
         }
     }
 
-    /// The reason to give in Proxy-Status, if a login is the cause.
-    pub(crate) fn login_reason(&self) -> Option<LoginReason> {
+    /// The `details` for Proxy-Status, if a login or a fault is the cause.
+    pub(crate) fn details(&self) -> Option<String> {
         match self {
-            Self::NotLoggedIn(_, reason) => Some(*reason),
-            Self::ClientGone => Some(LoginReason::ClientGone),
+            Self::NotLoggedIn(_, reason) => Some(reason.code().into()),
+            Self::ClientGone => Some(LoginReason::ClientGone.code().into()),
+            Self::FaultStatus(_, fault) | Self::FaultDrop(fault) => Some(fault.to_string()),
             _ => None,
         }
     }

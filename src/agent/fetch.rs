@@ -2,27 +2,28 @@
 //! fetch, and a login or a redirect adds more.
 
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::SystemTime;
 
-use http::header::USER_AGENT;
-use http::{HeaderMap, Method, Response, StatusCode, request};
+use http::header::{COOKIE, USER_AGENT};
+use http::{HeaderMap, Method, Response, request};
 
 use super::account::Gates;
 use super::attempt::Availability;
 use super::context::CookieContext;
 use super::cookies::{JarAccess, changes_jar};
 use super::error::FetchError;
+use super::fault::FaultEffect;
+use super::record::Record;
 use super::request::{OutboundRequest, Requester};
 use super::tokens::{
     Answer, Challenge, NonceCounts, NonceUse, TokenUpdates, TokenValue, Tokens, remove_echoes,
     remove_from_urls,
 };
-use crate::cookie::{Jar, Timestamp};
-use crate::observe::{Event, Events, RequestEvent};
+use crate::cookie::Jar;
 use crate::rules::{LoginRule, Policy, SiteRule, Token};
 use crate::store::{SessionRecord, StoreError};
 use crate::upstream::{Download, Downstream, Origin, Upload, Upstream};
-use crate::wire::take_headers;
+use crate::wire::{remove_header, take_headers};
 
 /// Makes one requester's fetches, under the settings of one moment.
 #[derive(Clone, Copy)]
@@ -77,10 +78,16 @@ pub(super) struct Credentials {
     pub challenge: Option<String>,
 }
 
-/// The event of a fetch, while somebody watches.
-struct Record {
-    event: RequestEvent,
-    start: Instant,
+impl Cause {
+    /// Its name in events.
+    pub(super) fn code(self) -> &'static str {
+        match self {
+            Self::Client => "client",
+            Self::Redirect => "redirect",
+            Self::Replay => "replay",
+            Self::Login => "login",
+        }
+    }
 }
 
 impl<'a> Fetcher<'a> {
@@ -103,8 +110,9 @@ impl<'a> Fetcher<'a> {
         let Self { jar, requester, .. } = self;
         let events = &jar.observers.events;
         let mut context = self.context_of(&request);
-        let mut record =
-            events.is_watched().then(|| Record::start(requester, &request, &context, cause));
+        let mut record = events
+            .is_watched()
+            .then(|| Record::start(events, requester, &request, &context, cause));
         let OutboundRequest { mut origin, mut head, .. } = request;
 
         let exchange = async {
@@ -119,12 +127,22 @@ impl<'a> Fetcher<'a> {
                     self.add_tokens(&context.rule, &origin, &tokens, &mut head, upload, &mut added);
                 new_body = Box::pin(add).await?;
             }
+            if requester.fault.is_some_and(|fault| fault.effect == FaultEffect::NoCookies) {
+                remove_header(&mut head.headers, COOKIE);
+                if let Some(record) = &mut record {
+                    record.event.cookies.clear();
+                }
+            }
             if let Some(record) = &mut record {
                 record.event.tokens = added.names();
+                record.note_request(&origin, &head);
             }
             let upload = new_body.as_ref().unwrap_or(upload);
             let mut response =
                 self.ask_origin(&context.rule, &mut origin, head, upload, cause).await?;
+            if let Some(record) = &mut record {
+                record.note_response(&response);
+            }
             let token_updates =
                 tokens.updates(response.status(), response.headers(), added.nonce_use);
             if remove_from_urls(response.headers_mut(), &added.tokens)
@@ -158,6 +176,12 @@ impl<'a> Fetcher<'a> {
         let OutboundRequest { mut origin, head, .. } = request;
         let fetcher = Self { requester: Requester { login: None, ..self.requester }, ..*self };
         fetcher.ask_origin(site, &mut origin, head, upload, Cause::Login).await
+    }
+
+    /// Starts the event of a client's request that may end before it is sent.
+    pub(super) fn record_unsent(&self, request: &OutboundRequest) -> Box<Record> {
+        let events = &self.jar.observers.events;
+        Record::start(events, &self.requester, request, &self.context_of(request), Cause::Client)
     }
 
     /// Reads what `request` would carry if it were sent now.
@@ -389,43 +413,5 @@ impl Fetched<'_> {
             remove_echoes(headers, &added.tokens);
         }
         Ok(response)
-    }
-}
-
-impl Record {
-    fn start(
-        requester: &Requester,
-        request: &OutboundRequest,
-        context: &CookieContext,
-        cause: Cause,
-    ) -> Box<Self> {
-        let cause = match cause {
-            _ if requester.login.is_some() => "login",
-            Cause::Login => "login",
-            Cause::Client => "client",
-            Cause::Redirect => "redirect",
-            Cause::Replay => "replay",
-        };
-        let event = RequestEvent {
-            time: Timestamp::from(SystemTime::now()).rfc3339(),
-            jar: requester.jar.as_str().into(),
-            client: requester.address.to_string(),
-            cause: cause.into(),
-            method: request.head.method.to_string(),
-            url: request.shown(),
-            rule: Some(context.rule.name.to_string()).filter(|name| !name.is_empty()),
-            context: context.view(),
-            ..RequestEvent::default()
-        };
-        Box::new(Self { event, start: Instant::now() })
-    }
-
-    fn publish(self, events: &Events, outcome: Result<StatusCode, &FetchError>) {
-        events.publish(Event::Request(Box::new(RequestEvent {
-            status: outcome.unwrap_or_else(|error| error.classify().0).as_u16(),
-            error: outcome.err().map(FetchError::to_string),
-            duration_ms: self.start.elapsed().as_micros() as f64 / 1000.0,
-            ..self.event
-        })));
     }
 }

@@ -6,11 +6,13 @@ mod attempt;
 mod context;
 mod cookies;
 mod error;
+mod fault;
 mod fetch;
 mod lane;
 mod learn;
 mod login;
 mod page;
+mod record;
 mod redirect;
 mod request;
 mod session;
@@ -25,6 +27,7 @@ pub(crate) use account::{AccountStatus, LoginResult};
 pub(crate) use attempt::LoginAttempt;
 pub(crate) use context::{CookieContext, Page};
 pub(crate) use error::FetchError;
+pub(crate) use fault::{Fault, FaultEffect, FaultScope, MAX_FAULTS};
 #[cfg(any(fuzzing, test))]
 pub(crate) use learn::learn_from_any_har;
 pub(crate) use learn::quoted;
@@ -35,5 +38,5 @@ pub(crate) use login::{
 #[cfg(any(fuzzing, test))]
 pub(crate) use page::read_any_page;
 pub(crate) use request::{ClientPresence, OutboundRequest, Requester, Target};
-pub(crate) use user_agent::{Agent, AgentSettings};
+pub(crate) use user_agent::{Agent, AgentSettings, NOTES_OF_LOGINS};
 pub(crate) use values::{ValueError, check_secrets, compile, is_function};

@@ -10,7 +10,9 @@ use http::{HeaderValue, Method, Request, request};
 use url::{Position, Url};
 
 use super::attempt::LoginAttempt;
+use super::fault::Fault;
 use crate::cookie::Host;
+use crate::observe::ExchangeLog;
 use crate::rules::Address;
 use crate::store::JarName;
 use crate::upstream::{Origin, PrivatePool, Scheme};
@@ -38,6 +40,10 @@ pub(crate) struct Requester<'a> {
     pub is_follow_up: bool,
     /// The login that the request is part of.
     pub login: Option<&'a Arc<LoginAttempt>>,
+    /// Where the events of the client's request go, while anybody wants them.
+    pub log: Option<&'a Arc<ExchangeLog>>,
+    /// The fault that has met the client's request.
+    pub fault: Option<&'a Fault>,
 }
 
 /// Tells whether the client of a request has closed its connection. It rides in the extensions of

@@ -41,6 +41,8 @@ async fn a_url_is_fetched_through_a_jar_with_a_login_and_a_redirect_and_no_liste
         private_pool: &Arc::default(),
         is_follow_up: false,
         login: None,
+        log: None,
+        fault: None,
     };
     let request = OutboundRequest::to(&url.parse().unwrap(), Method::GET).unwrap();
     let response = agent.fetch(requester, request, Upload::default()).await.unwrap();

@@ -8,12 +8,13 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use http::header::USER_AGENT;
 use http::{HeaderValue, Method, Response};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use url::Url;
 
 use super::account::{AccountStatus, Gates, LoginResult};
 use super::cookies::JarAccess;
 use super::error::FetchError;
+use super::fault::{Fault, FaultEffect, Faults};
 use super::fetch::{Cause, Fetcher};
 use super::lane::Lanes;
 use super::login::{
@@ -23,11 +24,15 @@ use super::login::{
 use super::request::{OutboundRequest, Requester};
 use super::session::Sessions;
 use super::tokens::NonceCounts;
-use crate::observe::Observers;
+use crate::observe::{ExchangeEnd, ExchangeLog, Observers};
 use crate::rules::{Account, LoginRule, Policy, SiteRule};
 use crate::store::{JarName, Listing, Store, StoreError};
 use crate::system::reloadable::Reloadable;
 use crate::upstream::{self, Download, Upload, Upstream};
+
+/// How the keys start of the store's notes on gates, lasting values and how sites refuse. What a
+/// browser has taught us is not among them: it holds no state of a test, and is slow to learn again.
+pub(crate) const NOTES_OF_LOGINS: [&str; 4] = ["account:", "login:", "lasting:", "site:"];
 
 const LOGOUTS_AT_ONCE: usize = 32;
 const TIME_FOR_LOGOUTS: Duration = Duration::from_secs(6);
@@ -37,6 +42,8 @@ pub(crate) struct AgentSettings {
     pub upstream: upstream::Settings,
     pub jars_per_caller: usize,
     pub browser: BrowserSettings,
+    /// How many exchanges to keep.
+    pub history: usize,
 }
 
 pub(crate) struct Agent {
@@ -44,6 +51,7 @@ pub(crate) struct Agent {
     pub upstream: Upstream,
     pub policy: Arc<Reloadable<Policy>>,
     pub observers: Arc<Observers>,
+    pub faults: Faults,
     jars_per_caller: usize,
     sessions: Sessions,
     nonces: NonceCounts,
@@ -63,7 +71,8 @@ impl Agent {
             store,
             upstream: Upstream::new(settings.upstream, own),
             policy: Reloadable::new(settings.policy),
-            observers: Arc::new(Observers::new()),
+            observers: Arc::new(Observers::new(settings.history)),
+            faults: Faults::default(),
             jars_per_caller: settings.jars_per_caller,
             sessions: Sessions {
                 logins: Logins::new(),
@@ -90,6 +99,76 @@ impl Agent {
     /// Fetches through the requester's jar, with the redirects and the login that the site's rule
     /// asks for. The response's cookies are stored, and its body is still to be read.
     pub(crate) async fn fetch(
+        &self,
+        requester: Requester<'_>,
+        request: OutboundRequest,
+        upload: Upload,
+    ) -> Result<Response<Download>, FetchError> {
+        // A request of a login's command is part of the exchange that caused the login.
+        if requester.login.is_none() && (self.observers.events.is_watched() || self.faults.is_any())
+        {
+            // Boxed, so that the usual request does not carry the room that it needs.
+            return Box::pin(self.fetch_observed(requester, request, upload)).await;
+        }
+        self.fetch_by_rule(requester, request, upload).await
+    }
+
+    /// Fetches for a client while events are wanted, or a test has set faults.
+    async fn fetch_observed(
+        &self,
+        requester: Requester<'_>,
+        request: OutboundRequest,
+        upload: Upload,
+    ) -> Result<Response<Download>, FetchError> {
+        let events = &self.observers.events;
+        let log = Arc::new(ExchangeLog::start(events));
+        let fault = self.faults.take(requester.jar, &request);
+        let requester = Requester { log: Some(&log), fault: fault.as_ref(), ..requester };
+        let unsent = self.fetcher(&self.policy.get(), requester).record_unsent(&request);
+
+        let result = match &fault {
+            Some(fault) => self.fetch_with_fault(fault, requester, request, upload).await,
+            None => self.fetch_by_rule(requester, request, upload).await,
+        };
+        let outcome = result.as_ref().map(Response::status);
+        if !log.has_published_request() {
+            unsent.publish(events, outcome);
+        }
+        log.finish(ExchangeEnd {
+            jar: requester.jar.as_str(),
+            status: outcome.unwrap_or_else(|error| error.classify().0),
+            error: outcome.err().map(FetchError::to_string),
+        });
+        result
+    }
+
+    async fn fetch_with_fault(
+        &self,
+        fault: &Fault,
+        requester: Requester<'_>,
+        request: OutboundRequest,
+        upload: Upload,
+    ) -> Result<Response<Download>, FetchError> {
+        sleep(fault.delay).await;
+        let mut response = match fault.effect {
+            FaultEffect::Status(status) => {
+                return Err(FetchError::FaultStatus(status, fault.clone().into()));
+            }
+            FaultEffect::Drop => return Err(FetchError::FaultDrop(fault.clone().into())),
+            FaultEffect::OnlyDelay => self.fetch_by_rule(requester, request, upload).await?,
+            // A login would hide from the client what the test wants it to see.
+            FaultEffect::NoCookies => {
+                let policy = self.policy.get();
+                self.fetcher(&policy, requester).fetch(request, &upload, Cause::Client).await?
+            }
+        };
+        if let Ok(mark) = HeaderValue::try_from(format!("jarkeeper; details=\"{fault}\"")) {
+            response.headers_mut().append("proxy-status", mark);
+        }
+        Ok(response)
+    }
+
+    async fn fetch_by_rule(
         &self,
         requester: Requester<'_>,
         request: OutboundRequest,
@@ -203,6 +282,8 @@ impl Agent {
             private_pool: &Arc::default(),
             is_follow_up: false,
             login: None,
+            log: None,
+            fault: None,
         };
         let mut request = OutboundRequest::to(url, Method::GET).ok_or(LoginError::BadUrl)?;
         // There is no client's User-Agent to use, and firewalls refuse a request that has none.
@@ -222,6 +303,11 @@ impl Agent {
         };
         let taught = context.known_lesson().await?;
         Ok(work(context.under(taught.as_ref())).await)
+    }
+
+    /// Forgets what only this process holds of accounts, for a reset.
+    pub(crate) fn forget_unsaved_values(&self) {
+        self.gates.forget_unsaved_values();
     }
 
     /// An account's last login and its pause.

@@ -1,10 +1,17 @@
 //! Which API a command calls: a running server's, or its own on the same database.
 
+use std::time::Duration;
+
+use tokio::time::timeout;
+
 use super::output::Outcome;
 use super::startup::{self, Started};
-use crate::admin::{Admin, Api, Peer, Role};
+use crate::admin::{self, Admin, Api, Peer, Role};
 use crate::config::{Config, StoreKind};
-use crate::system::reloadable::Reloadable;
+use crate::observe::Watcher;
+
+/// How long a server may take over the events of a command.
+const TIME_TO_TELL: Duration = Duration::from_secs(1);
 
 pub(super) async fn with_api<T>(
     config: &Config,
@@ -13,14 +20,22 @@ pub(super) async fn with_api<T>(
     if let Some(peer) = server_to_ask(config).await? {
         return work(&mut Api::remote(peer).await?).await;
     }
-    let policy = Reloadable::new(config.policy()?);
+    let policy = config.policy()?;
     startup::state_dir(config)?;
-    let store = startup::open_store(config, policy.get().idle).await?;
-    let outcome =
-        work(&mut Api::Local(Admin { store: store.clone(), policy, agent: None }.local_router()))
-            .await;
+    let store = startup::open_store(config, policy.idle).await?;
+    let admin = Admin::local(store.clone(), policy);
+    let watcher = admin.events.watch();
+    let outcome = work(&mut Api::Local(admin.clone().local_router())).await;
     store.close().await;
+    tell_server(config, watcher).await;
     outcome
+}
+
+/// Hands a command's own events to the server, if one runs, so that `watch` shows them.
+async fn tell_server(config: &Config, watcher: Watcher) {
+    if let Ok(state_dir) = config.state_dir() {
+        timeout(TIME_TO_TELL, admin::relay(&state_dir, watcher, async {})).await.ok();
+    }
 }
 
 /// For a command that ends sessions, and so may have to log out.
@@ -54,27 +69,62 @@ pub(super) async fn with_live_api<T>(
     let store = startup::open_store(config, settings.agent.policy.idle).await?;
     let Started { admin, live } =
         Started::new(config, settings, authority, store.clone(), vec![config.address()]).await?;
-    let outcome = work(&mut Api::Local(admin.control_router(live))).await;
+    admin.events.number_apart();
+    let watcher = admin.events.watch();
+    let outcome = work(&mut Api::Local(admin.clone().control_router(live))).await;
     store.close().await;
+    tell_server(config, watcher).await;
     outcome
 }
 
+/// The server on the state directory, whatever settings the command brings.
+pub(super) async fn running_server(config: &Config) -> Outcome<Option<Api>> {
+    match find_server(config).await? {
+        Some(peer) => Ok(Some(Api::remote(peer).await?)),
+        None => Ok(None),
+    }
+}
+
+/// For a command about what only a server has.
+pub(super) async fn required_server(config: &Config) -> Outcome<Api> {
+    match running_server(config).await? {
+        Some(server) => Ok(server),
+        None => Err(no_server(&config.state_dir()?).into()),
+    }
+}
+
+pub(super) fn no_server(state_dir: &std::path::Path) -> String {
+    format!("no server runs on {}. Start one, or check --state-dir", state_dir.display())
+}
+
 /// A server is asked, so that its settings apply, unless the command brings cookie settings of its
-/// own. Jars in memory are the server's alone.
+/// own and can open the server's store itself.
 async fn server_to_ask(config: &Config) -> Outcome<Option<Peer>> {
+    match find_server(config).await? {
+        Some(peer) if config.has_policy() && can_open_store_of(&peer, config) => Ok(None),
+        Some(peer) => Ok(Some(peer)),
+        None if config.store_kind() == Some(StoreKind::Memory) => {
+            let dir = config.state_dir()?;
+            Err(format!(
+                "jars in memory need a server, and none runs on {}. Start one, or check --state-dir",
+                dir.display()
+            )
+            .into())
+        }
+        None => Ok(None),
+    }
+}
+
+async fn find_server(config: &Config) -> Outcome<Option<Peer>> {
     let state_dir = config.state_dir()?;
     let wanted = config.store_kind();
-    let in_memory = |peer: &Peer| peer.store == StoreKind::Memory.tag();
     let mut peers = Peer::all(&state_dir).await;
     peers.retain(|peer| match &wanted {
-        Some(kind) => peer.store == kind.tag() && (in_memory(peer) || peer.role == Role::Serve),
+        Some(kind) => peer.store == kind.tag() && (is_in_memory(peer) || peer.role == Role::Serve),
         None => peer.role == Role::Serve,
     });
-    // Where the server's store is not the one that we would open, we must ask.
-    let is_ours =
-        |peer: &Peer| !in_memory(peer) && peer.store == wanted.clone().unwrap_or_default().tag();
-    peers.sort_by_key(|peer| !is_ours(peer));
-    if peers.len() > 1 && peers.iter().all(in_memory) {
+    peers.sort_by_key(|peer| !can_open_store_of(peer, config));
+    if peers.len() > 1 && peers.iter().all(is_in_memory) {
         return Err(format!(
             "{} processes keep jars in memory on {}. Give each its own --state-dir",
             peers.len(),
@@ -82,17 +132,13 @@ async fn server_to_ask(config: &Config) -> Outcome<Option<Peer>> {
         )
         .into());
     }
-    if let Some(peer) =
-        peers.into_iter().next().filter(|peer| !is_ours(peer) || !config.has_policy())
-    {
-        return Ok(Some(peer));
-    }
-    if wanted == Some(StoreKind::Memory) {
-        let dir = state_dir.display();
-        return Err(format!(
-            "jars in memory need a server, and none runs on {dir}. Start one, or check --state-dir"
-        )
-        .into());
-    }
-    Ok(None)
+    Ok(peers.into_iter().next())
+}
+
+fn is_in_memory(peer: &Peer) -> bool {
+    peer.store == StoreKind::Memory.tag()
+}
+
+fn can_open_store_of(peer: &Peer, config: &Config) -> bool {
+    !is_in_memory(peer) && peer.store == config.store_kind().unwrap_or_default().tag()
 }

@@ -1,4 +1,4 @@
-//! `jars`, `list`, `set`, `clear`, `end-session` and `advance-clock`.
+//! `jars`, `list`, `set`, `clear` and `end-session`.
 
 use http::Method;
 use serde_json::json;
@@ -7,9 +7,11 @@ use super::connect::{with_api, with_api_for_logout};
 use super::explain::verdicts;
 use super::output::{Outcome, Output, count, minute, note, safe, status, table};
 use crate::admin::{
-    Api, Call, CookiePage, CookieView, Filter, JarPage, JarView, Removed, VerdictList,
+    Api, Call, CookiePage, CookieView, Filter, JarPage, JarView, Removed, SessionEnded,
+    VerdictList, names_of,
 };
 use crate::config::Config;
+use crate::store::JarName;
 
 pub(super) async fn jars(config: &Config, out: Output) -> Outcome {
     out.show(&with_api(config, all_jars).await?, |jars| {
@@ -62,60 +64,84 @@ pub(super) async fn set(config: &Config, out: Output, url: &str, line: &str) -> 
     status(answer.verdicts.iter().all(|verdict| verdict.outcome != "refused"))
 }
 
-/// With no filter, it ends the session.
-pub(super) async fn remove(
+pub(super) async fn clear(
     config: &Config,
     out: Output,
     everywhere: bool,
-    filter: Option<&Filter>,
+    filter: &Filter,
 ) -> Outcome {
-    let jar = config.jar().unwrap_or_default();
-    if everywhere && config.jar().is_some() {
-        return Err("give --jar or --all-jars, not both".into());
-    }
-    let removed = with_api_for_logout(config, async |api| {
-        let mut jars = vec![jar.clone()];
-        if everywhere {
-            jars = all_jars(api)
-                .await?
-                .iter()
-                .map(|jar| jar.name.parse())
-                .collect::<Result<_, _>>()?;
+    let mut total = Removed { removed: 0 };
+    with_api_for_logout(config, async |api| {
+        for jar in chosen_jars(config, api, everywhere).await? {
+            let call = Call::on_jar(Method::DELETE, &jar, "cookies").query(filter)?;
+            total.removed += api.ask::<Removed>(call).await?.removed;
         }
-        let inside =
-            Call::new(Method::GET, "jars").query([("inside", jar.as_str()), ("limit", "20")])?;
-        // An older server does not know the question.
-        let inside = api.ask::<JarPage>(inside).await.ok().filter(|_| !everywhere);
-        if let Some(inner) = inside.as_ref().and_then(|page| page.jars.first()) {
-            note(format_args!(
-                "The jars inside {jar}, such as {}, are left as they are.",
-                safe(&inner.name)
-            ));
-        }
-        let mut removed = 0;
-        for jar in jars {
-            let call = match filter {
-                Some(filter) => Call::on_jar(Method::DELETE, &jar, "cookies").query(filter)?,
-                None => Call::on_jar(Method::POST, &jar, "end-session"),
-            };
-            removed += api.ask::<Removed>(call).await?.removed;
-        }
-        Ok(removed)
+        Ok(())
     })
     .await?;
-    let place = if everywhere { "all jars".into() } else { format!("the jar {jar}") };
-    out.show(&Removed { removed }, |_| {
-        format!("Removed {} from {place}.\n", count(removed, "cookie"))
+    out.show(&total, |total| {
+        format!("Removed {} from {}.\n", count(total.removed, "cookie"), place(config, everywhere))
     })
 }
 
-pub(super) async fn advance_clock(config: &Config, out: Output, time: &str) -> Outcome {
-    let jar = config.jar().unwrap_or_default();
-    let call = Call::on_jar(Method::POST, &jar, "advance-clock").json(json!({"by": time}))?;
-    let answer: Removed = with_api(config, async |api| api.ask(call).await).await?;
-    out.show(&answer, |answer| {
-        format!("The jar {jar} has aged, and lost {}.\n", count(answer.removed, "cookie"))
+pub(super) async fn end_session(config: &Config, out: Output, everywhere: bool) -> Outcome {
+    let mut total = SessionEnded::default();
+    with_api_for_logout(config, async |api| {
+        for jar in chosen_jars(config, api, everywhere).await? {
+            let ended: SessionEnded =
+                api.ask(Call::on_jar(Method::POST, &jar, "end-session")).await?;
+            total.removed += ended.removed;
+            total.tokens += ended.tokens;
+            total.persistent.extend(ended.persistent);
+        }
+        Ok(())
     })
+    .await?;
+    out.show(&total, |SessionEnded { removed, tokens, persistent }| {
+        let mut text =
+            format!("Removed {} from {}", count(*removed, "cookie"), place(config, everywhere));
+        if *tokens > 0 {
+            text += &format!(", and dropped {}", count(*tokens, "token"));
+        }
+        if !persistent.is_empty() {
+            text += &format!(
+                ".\nA site may still be logged in, by {}{}. `jarkeeper clear` removes those too",
+                count(persistent.len(), "persistent cookie"),
+                safe(&names_of(persistent))
+            );
+        }
+        text + ".\n"
+    })
+}
+
+/// The jar that `--jar` names, or with `--all-jars` every jar.
+async fn chosen_jars(config: &Config, api: &mut Api, everywhere: bool) -> Outcome<Vec<JarName>> {
+    if everywhere {
+        if config.jar().is_some() {
+            return Err("give --jar or --all-jars, not both".into());
+        }
+        let names = all_jars(api).await?.into_iter().map(|jar| jar.name.parse());
+        return Ok(names.collect::<Result<_, _>>()?);
+    }
+    let jar = config.jar().unwrap_or_default();
+    let inside =
+        Call::new(Method::GET, "jars").query([("inside", jar.as_str()), ("limit", "20")])?;
+    // An older server does not know the question.
+    if let Ok(page) = api.ask::<JarPage>(inside).await
+        && let Some(inner) = page.jars.first()
+    {
+        let inner = safe(&inner.name);
+        note(format_args!("The jars inside {jar}, such as {inner}, are left as they are."));
+    }
+    Ok(vec![jar])
+}
+
+fn place(config: &Config, everywhere: bool) -> String {
+    if everywhere {
+        "all jars".into()
+    } else {
+        format!("the jar {}", config.jar().unwrap_or_default())
+    }
 }
 
 async fn all_jars(api: &mut Api) -> Outcome<Vec<JarView>> {

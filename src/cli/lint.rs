@@ -11,7 +11,6 @@ use super::output::{Outcome, Output, count, note, safe, status};
 use crate::admin::{Admin, Api, Call, Findings};
 use crate::config::Config;
 use crate::store::{Place, Store};
-use crate::system::reloadable::Reloadable;
 use crate::system::text;
 
 #[derive(clap::Args)]
@@ -37,9 +36,7 @@ pub(super) async fn lint(
         parts.push(if is_file { text::normalise(read_input(path)?) } else { line.into() });
     }
     let store = Arc::new(Store::open(Place::Memory, Default::default(), Default::default())?);
-    let mut api = Api::Local(
-        Admin { store, policy: Reloadable::new(config.policy()?), agent: None }.local_router(),
-    );
+    let mut api = Api::Local(Admin::local(store, config.policy()?).local_router());
     let call = Call::new(Method::POST, "lint").query([("url", url)])?.bytes(parts.join(&b'\n'));
     let report: Findings = api.ask(call).await?;
     if report.checked == 0 {

@@ -2,6 +2,7 @@
 
 mod browser;
 mod connect;
+mod events;
 mod explain;
 mod input;
 mod jars;
@@ -10,6 +11,7 @@ mod logging;
 mod login;
 mod output;
 mod proxy;
+mod rig;
 mod setup;
 mod startup;
 mod transfer;
@@ -92,7 +94,23 @@ enum Command {
     AdvanceClock {
         /// How far, such as 90s, 2h or 30d
         time: String,
+        /// That of every jar
+        #[arg(long)]
+        all_jars: bool,
     },
+    /// Forget all jars, tokens, pauses, faults and history
+    Reset {
+        /// Confirm it
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Save all jars with their tokens, or put them back
+    #[command(subcommand)]
+    Snapshot(rig::state::Snapshot),
+    /// Make origins seem to fail, for one jar or for all
+    Fault(rig::fault::Arguments),
+    /// List the last requests of a server that has --history
+    History(rig::history::Arguments),
     /// Say which cookies a request would carry, and why. It changes nothing
     Explain(Question),
     /// Print requests and their verdicts as they happen
@@ -169,10 +187,16 @@ fn execute(command: Command, config: &Config, json: bool) -> Outcome {
             }
             Command::Set { url, line } => jars::set(config, out, &url, &line).await,
             Command::Clear { all_jars, filter } => {
-                jars::remove(config, out, all_jars, Some(&filter)).await
+                jars::clear(config, out, all_jars, &filter).await
             }
-            Command::EndSession { all_jars } => jars::remove(config, out, all_jars, None).await,
-            Command::AdvanceClock { time } => jars::advance_clock(config, out, &time).await,
+            Command::EndSession { all_jars } => jars::end_session(config, out, all_jars).await,
+            Command::AdvanceClock { time, all_jars } => {
+                rig::state::advance_clock(config, out, &time, all_jars).await
+            }
+            Command::Reset { yes } => rig::state::reset(config, out, yes).await,
+            Command::Snapshot(action) => rig::state::snapshot(config, out, action).await,
+            Command::Fault(arguments) => rig::fault::fault(config, out, arguments).await,
+            Command::History(arguments) => rig::history::history(config, out, arguments).await,
             Command::Explain(question) => explain::explain(config, out, &question).await,
             Command::Watch(arguments) => watch::watch(config, out, arguments).await,
             Command::Login(arguments) => login::login(config, out, arguments).await,
@@ -205,13 +229,18 @@ fn definition() -> clap::Command {
 fn for_help() -> clap::Command {
     let mut definition = definition();
     definition.build();
-    definition.mut_subcommands(|command| {
-        let lists_all = ["serve", "run", "check"].contains(&command.get_name());
-        command.mut_args(|argument| {
-            let is_far = argument.get_help_heading().is_some_and(|heading| heading != "State");
-            argument.hide(is_far && !lists_all)
-        })
+    definition.mut_subcommands(|command| match command.get_name() {
+        "serve" | "run" | "check" => command,
+        _ => without_proxy_settings(command),
     })
+}
+
+fn without_proxy_settings(command: clap::Command) -> clap::Command {
+    let command = command.mut_args(|argument| {
+        let is_for_proxy = argument.get_help_heading().is_some_and(|heading| heading != "State");
+        argument.hide(is_for_proxy)
+    });
+    command.mut_subcommands(without_proxy_settings)
 }
 
 /// Lets a setting's `--some-flag` come from `JARKEEPER_SOME_FLAG`. An empty variable counts as

@@ -2,11 +2,15 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::path::Path;
 use std::process::ExitCode;
 
 use serde::Serialize;
 
+use super::input::about;
+use crate::system::files;
 use crate::system::text::Printable;
+pub(super) use crate::system::text::count;
 
 pub(super) type Outcome<T = ExitCode> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
@@ -84,8 +88,17 @@ pub(super) fn minute(time: &str) -> String {
     format!("{:.16}Z", time.replacen('T', " ", 1))
 }
 
-pub(super) fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+/// Writes a file that only its owner can read. `-` is stdout.
+pub(super) fn write_private(path: &Path, contents: &[u8]) -> Outcome<()> {
+    if path == Path::new("-") {
+        return print(contents).map(drop);
+    }
+    // A link, a device or a pipe is written to, not replaced.
+    let written = match path.symlink_metadata() {
+        Ok(found) if !found.is_file() => files::write_through(path, contents),
+        _ => files::replace_secret(path, contents),
+    };
+    written.map_err(|error| about(path, error))
 }
 
 pub(super) fn status(succeeded: bool) -> Outcome {

@@ -72,8 +72,12 @@ impl Started {
             .for_each(|warning| tracing::warn!("{warning}"));
         let ca = authority.certificates().into();
         let server = crate::listen::start(settings, authority, store.clone(), own)?;
-        let admin =
-            Admin { store, policy: server.agent.policy.clone(), agent: Some(server.agent.clone()) };
+        let admin = Admin {
+            store,
+            policy: server.agent.policy.clone(),
+            agent: Some(server.agent.clone()),
+            events: server.agent.observers.events.clone(),
+        };
         if let Err(error) = server.agent.encrypt_lasting_values().await {
             tracing::debug!(%error, "the accounts' lasting values will be encrypted at their next use");
         }

@@ -8,11 +8,10 @@ use http::Method;
 
 use super::connect::with_api;
 use super::input::{about, read_cookie_file, remarks};
-use super::output::{Outcome, Output, count, note, print, status};
+use super::output::{Outcome, Output, count, note, status, write_private};
 use crate::admin::{Call, CookiePage, Imported, LEFT_OUT, Mode};
 use crate::config::Config;
 use crate::formats;
-use crate::system::files;
 
 #[derive(clap::Args)]
 pub(super) struct Import {
@@ -106,13 +105,6 @@ pub(super) async fn export(config: &Config, Export { format, output }: Export) -
     {
         note("wget would drop the HttpOnly cookies of this file. For wget, use --format wget.");
     }
-    match output.filter(|path| path != Path::new("-")) {
-        // A link, a device or a pipe is written to, not replaced.
-        Some(path) if path.symlink_metadata().is_ok_and(|found| !found.is_file()) => {
-            files::write_through(&path, &file).map_err(|error| about(&path, error))?;
-        }
-        Some(path) => files::replace_secret(&path, &file).map_err(|error| about(&path, error))?,
-        None => return print(&file),
-    }
+    write_private(output.as_deref().unwrap_or(Path::new("-")), &file)?;
     Ok(ExitCode::SUCCESS)
 }

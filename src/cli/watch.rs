@@ -8,17 +8,21 @@ use http::Method;
 use http_body_util::BodyExt;
 use tokio::sync::mpsc;
 
-use super::explain::verdicts;
-use super::output::{Outcome, Output, inert, note, print, safe};
+use super::connect::no_server;
+use super::events::{Detail, describe_change, describe_end, describe_login, describe_request};
+use super::output::{Outcome, Output, inert, note, print};
 use crate::admin::{Api, Call, Peer};
 use crate::config::Config;
-use crate::observe::{Event, RequestEvent};
+use crate::observe::Event;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     /// Exit after this many requests
     #[arg(long, value_name = "N")]
     count: Option<NonZeroU64>,
+    /// Print every verdict, and not only the surprising ones
+    #[arg(long, short)]
+    verbose: bool,
 }
 
 /// Watches every proxy on the state directory, until the last one stops.
@@ -27,11 +31,7 @@ pub(super) async fn watch(config: &Config, out: Output, arguments: Arguments) ->
     let jar = config.jar();
     let peers = Peer::all(&state_dir).await;
     if peers.is_empty() {
-        return Err(format!(
-            "no server runs on {}. Start one, or check --state-dir",
-            state_dir.display()
-        )
-        .into());
+        return Err(no_server(&state_dir).into());
     }
     let (sender, mut events) = mpsc::channel(1);
     for peer in peers {
@@ -48,6 +48,7 @@ pub(super) async fn watch(config: &Config, out: Output, arguments: Arguments) ->
         jar.map_or("all jars".into(), |jar| format!("the jar {jar}"))
     ));
 
+    let detail = if arguments.verbose { Detail::Everything } else { Detail::Surprises };
     let mut left = arguments.count.map_or(u64::MAX, u64::from);
     while left > 0
         && let Some(json) = events.recv().await
@@ -57,14 +58,10 @@ pub(super) async fn watch(config: &Config, out: Output, arguments: Arguments) ->
         left -= u64::from(matches!(event, Some(Event::Request(_))));
         let text = match event {
             _ if out.json => inert(&json) + "\n",
-            Some(Event::Request(request)) => describe(&request),
-            Some(Event::Login(login)) => {
-                let time = login.time.get(11..19).unwrap_or_default();
-                format!(
-                    "{}\n",
-                    safe(&format!("{time}Z {} {}: {}", login.jar, login.url, login.sentence))
-                )
-            }
+            Some(Event::Request(request)) => describe_request(&request, None, detail),
+            Some(Event::Login(login)) => describe_login(&login),
+            Some(Event::Finished(end)) => describe_end(&end),
+            Some(Event::Change(change)) => describe_change(&change),
             Some(Event::Missed { count }) => {
                 format!("Missed {count} requests, having fallen behind.\n")
             }
@@ -91,25 +88,4 @@ async fn read_events(mut body: Body, events: mpsc::Sender<String>) -> Option<()>
             events.send(data.into()).await.ok()?;
         }
     }
-}
-
-fn describe(request: &RequestEvent) -> String {
-    let RequestEvent { time, jar, method, url, status, duration_ms, context, .. } = request;
-    let time = time.get(11..19).unwrap_or(time);
-    let class = match (context.cross_site, context.top_level) {
-        (false, _) => "",
-        (true, true) => ", cross-site",
-        (true, false) => ", third-party",
-    };
-    let cause =
-        if request.cause == "client" { String::new() } else { format!(", {}", request.cause) };
-    let line = format!("{time}Z {jar} {method} {url} {status} ({duration_ms:.0} ms{class}{cause})");
-    let error = request.error.as_deref().map(|error| format!("  {}\n", safe(error)));
-    let verdicts = verdicts("  ", request.cookies.iter().chain(&request.set_cookies));
-    let tokens = request.tokens.iter().map(|token| format!(", token {token}"));
-    let rule = request
-        .rule
-        .as_ref()
-        .map(|rule| format!("  rule {}\n", safe(&(rule.clone() + &tokens.collect::<String>()))));
-    format!("{}\n{}{}{verdicts}", safe(&line), rule.unwrap_or_default(), error.unwrap_or_default())
 }

@@ -1,13 +1,14 @@
 //! The `[site.login]` tables of the TOML file. A recipe is such a table too, with no account in it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use http::{Method, StatusCode};
 use serde::Deserialize;
 use url::Url;
 
+use super::accounts::parse_accounts;
 use super::error::{Problem, parse_toml, read};
 use super::query::{QueryTable, statuses};
 use super::steps::{StepTable, TokenTable, checked_name, texts};
@@ -19,7 +20,7 @@ use crate::rules::{
     Account, Condition, GIVEN_NAMES, JarPatterns, LoginMethod, LoginPage, LoginRule, OnFailure,
     RECIPES, Replay, SiteRule, Step, Template, recipe,
 };
-use crate::system::files;
+use crate::system::{files, secrets};
 use crate::upstream::HostPattern;
 
 /// What may hold a secret is taken as any value, since an error of serde's would quote it.
@@ -35,6 +36,7 @@ pub(super) struct LoginTable {
     #[serde(deserialize_with = "fields::secret")]
     totp: Option<String>,
     accounts: BTreeMap<String, AccountTable>,
+    accounts_file: Option<PathBuf>,
     #[serde(deserialize_with = "fields::list")]
     providers: Vec<HostPattern>,
     app: Option<String>,
@@ -108,10 +110,11 @@ impl LoginTable {
         source: &str,
     ) -> Result<(), Problem> {
         let recipe = self.app.as_ref().map(|app| load_recipe(app, folder)).transpose()?;
-        let table = match &recipe {
+        let mut table = match &recipe {
             Some(recipe) => self.clone().over(recipe.table.clone())?,
             None => self.clone(),
         };
+        table.read_accounts_file(folder)?;
         let rule =
             table.rule(site).map_err(|problem| with_line(problem, source, recipe.as_ref()))?;
         let rule =
@@ -125,6 +128,34 @@ impl LoginTable {
     pub(super) fn has_logout(&self, folder: &Path) -> bool {
         let recipe = self.app.as_ref().and_then(|app| load_recipe(app, folder).ok());
         !self.logout.is_empty() || recipe.is_some_and(|recipe| !recipe.table.logout.is_empty())
+    }
+
+    /// Adds the file's accounts. One with no user has its jar's name, and one with no password the rule's.
+    fn read_accounts_file(&mut self, folder: &Path) -> Result<(), Problem> {
+        let Some(path) = &self.accounts_file else { return Ok(()) };
+        let lines = read(&files::beside(folder, path), parse_accounts);
+        for (jar, line) in lines.map_err(|error| error.to_string())? {
+            let account = AccountTable {
+                user: Some(secrets::as_plain_text(line.user.as_ref().unwrap_or(&jar))),
+                password: line
+                    .password
+                    .as_deref()
+                    .map(secrets::as_plain_text)
+                    .or(self.password.clone()),
+                totp: line.totp.as_deref().map(secrets::as_plain_text),
+            };
+            if account.password.is_none() {
+                return Err(
+                    format!("the jar {jar} has no password, in the file or in the rule").into()
+                );
+            }
+            self.accounts.entry(jar).or_insert(account);
+        }
+        // With no user beside it, the rule's password is only there for the file's accounts.
+        if self.user.is_none() {
+            self.password = None;
+        }
+        Ok(())
     }
 
     /// Its own steps, logout and check replace the recipe's. Its refusals, tokens and values add to them.

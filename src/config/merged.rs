@@ -146,6 +146,15 @@ impl Config {
         self.options.browser_path.as_deref()
     }
 
+    /// The jar that a flag or a variable names, and not the settings file.
+    pub(crate) fn given_jar(&self) -> Option<JarName> {
+        self.given().jar
+    }
+
+    pub(crate) fn ready_file(&self) -> Option<&Path> {
+        self.options.ready_file.as_deref()
+    }
+
     pub(crate) fn publish_ca(&self) -> Option<&Path> {
         self.options.publish_ca.as_deref()
     }

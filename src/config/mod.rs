@@ -1,6 +1,7 @@
 //! Settings in: from a flag, else its variable, else the TOML file, else the default. Each part
 //! of the program gets its own typed settings from here.
 
+mod accounts;
 mod error;
 mod fields;
 mod file;

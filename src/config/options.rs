@@ -322,6 +322,15 @@ options! {
         #[serde(deserialize_with = "fields::one")]
         drain_timeout: Period,
     }
+    "Tests" {
+        /// Keep the last N exchanges in memory, for `jarkeeper history` [default: 0]
+        #[arg(value_name = "N")]
+        history: usize,
+
+        /// Once listening, write the addresses and the paths of the CA and the token here, as JSON
+        #[arg(value_name = "FILE")]
+        ready_file: PathBuf,
+    }
     "Logging" {
         /// The form of the log, on stderr [default: text]
         #[arg(value_name = "text|json", value_parser = LogFormat::parse)]
@@ -364,6 +373,7 @@ impl Options {
             &mut self.ca_cert,
             &mut self.ca_key,
             &mut self.publish_ca,
+            &mut self.ready_file,
             &mut self.publish_bundle,
             &mut self.tls_cert,
             &mut self.tls_key,

@@ -110,6 +110,7 @@ impl Config {
                 },
                 policy,
                 jars_per_caller: count(options.max_jars_per_caller, 1000),
+                history: options.history.unwrap_or_default(),
                 browser: BrowserSettings {
                     program: options.browser_path.clone(),
                     add_recipe: learnt::add_recipe,

@@ -2,14 +2,17 @@
 
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use http::HeaderName;
 use serde::Deserialize;
+use url::{Position, Url};
 
 use super::error::{ConfigError, Problem, problem_in};
 use super::fields;
 use super::login::LoginTable;
 use super::values::{Fingerprint, SameSiteUse};
+use crate::agent::Target;
 use crate::rules::{
     CookieUse, JarPatterns, Placement, Query, SitePattern, SiteRule, SiteTls, Source, Token,
     TokenSource,
@@ -17,7 +20,7 @@ use crate::rules::{
 use crate::store::JarName;
 use crate::system::files;
 use crate::tls::{Belief, Connector, Trust};
-use crate::upstream::ConnectionLimits;
+use crate::upstream::{ConnectTo, ConnectionLimits, Scheme};
 
 const DEFAULT_MAX_REDIRECTS: u8 = 10;
 
@@ -33,6 +36,8 @@ pub(super) struct SiteTable {
     #[serde(default)]
     expires_from_date: bool,
     intercept: Option<bool>,
+    #[serde(default, deserialize_with = "fields::one")]
+    connect_to: Option<Url>,
     #[serde(default, deserialize_with = "fields::list")]
     fingerprint: Vec<Fingerprint>,
     #[serde(default)]
@@ -108,6 +113,7 @@ impl SiteTable {
         self.check().map_err(invalid)?;
         let mut rule = SiteRule {
             untouched: self.intercept == Some(false),
+            connect_to: self.connect_to.as_ref().map(connect_to).transpose().map_err(invalid)?,
             tls: self.tls(trust, folder)?,
             limits: ConnectionLimits {
                 no_reuse: self.reuse_connections == Some(false),
@@ -183,4 +189,15 @@ impl SiteTable {
             insecure: self.insecure,
         })
     }
+}
+
+fn connect_to(url: &Url) -> Result<Arc<ConnectTo>, Problem> {
+    let is_bare = &url[Position::BeforePath..] == "/" && !url.authority().contains('@');
+    let Some(Target { origin, .. }) = Target::at(url).filter(|_| is_bare) else {
+        let problem = "`connect_to` takes a scheme, a host and a port, and nothing more, \
+                       as in \"http://127.0.0.1:8000\"";
+        return Err(problem.into());
+    };
+    let has_tls = origin.scheme == Scheme::Https;
+    Ok(Arc::new(ConnectTo { has_tls, host: origin.host, port: origin.port }))
 }

@@ -24,6 +24,7 @@ pub(crate) use recording::{
     MAX_RECORDED_REQUESTS, Named, Recorded, RecordedRequest, RecordedResponse, Resource,
     header_text, read_recording, write_recording,
 };
+pub(crate) use spreadsheet::table_cells;
 pub(crate) use write::{Export, write};
 
 #[cfg(test)]

@@ -242,6 +242,13 @@ fn cells(mut text: &[u8], reader: &mut Reader) -> Row {
     row
 }
 
+/// The cells of one line of any table, without the empty ones at its end.
+pub(crate) fn table_cells(line: &str, separator: u8) -> Vec<String> {
+    let mut reader = ReaderBuilder::new().delimiter(separator).build();
+    let row = cells(line.as_bytes(), &mut reader);
+    row.iter().map(|cell| String::from_utf8_lossy(cell).into()).collect()
+}
+
 fn quoted(cell: &[u8]) -> Vec<u8> {
     let pieces: Vec<_> = cell.split(|&byte| byte == b'"').collect();
     [b"\"", &pieces.join(&b"\"\""[..])[..], b"\""].concat()

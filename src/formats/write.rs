@@ -20,7 +20,7 @@ pub(crate) enum Export {
     Wget,
     /// Playwright's storage state
     Playwright,
-    /// Our own, which loses nothing
+    /// Our own, with every cookie and attribute. Only a snapshot has the tokens too
     Json,
 }
 

@@ -65,6 +65,8 @@ impl Client {
             private_pool: &self.private_pool,
             is_follow_up: self.was_answered.load(Relaxed),
             login: self.login_port.as_ref().map(|port| &port.attempt),
+            log: self.login_port.as_ref().and_then(|port| port.attempt.log.as_ref()),
+            fault: None,
         }
     }
 

@@ -69,6 +69,10 @@ impl Failure {
     /// Counts it, and logs it.
     pub(super) fn report(&self, observers: &Observers, client: IpAddr) {
         let (status, proxy_error) = self.classify();
+        // A test has asked for it, so nothing has failed.
+        if matches!(self, Self::Fetch(FetchError::FaultStatus(..) | FetchError::FaultDrop(_))) {
+            return;
+        }
         observers.stats.count_failure(proxy_error);
         // A challenge is the normal first step for many clients.
         if matches!(self, Self::Access(AccessError::NoCredentials)) {
@@ -91,9 +95,9 @@ impl Failure {
         let headers = response.headers_mut();
         let mut field = format!("jarkeeper; error={proxy_error}");
         if let Self::Fetch(error) = self
-            && let Some(reason) = error.login_reason()
+            && let Some(details) = error.details()
         {
-            field += &format!("; details=\"{}\"", reason.code());
+            field += &format!("; details=\"{details}\"");
         }
         if let Ok(value) = HeaderValue::try_from(field) {
             headers.insert(HeaderName::from_static("proxy-status"), value);

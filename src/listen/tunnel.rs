@@ -77,8 +77,10 @@ impl Handler for Tunnel {
 impl Tunnel {
     pub(super) fn new(client: &Client, caller: Caller, host: Host, port: u16) -> Self {
         let mut origin = Origin::new(Scheme::Http, host.shared(), port);
-        origin.limits =
-            client.agent.policy.get().sites.rule_for(address_of(&host, port, None)).limits;
+        let policy = client.agent.policy.get();
+        let rule = policy.sites.rule_for(address_of(&host, port, None));
+        origin.limits = rule.limits;
+        origin.connect_to.clone_from(&rule.connect_to);
         Self {
             caller,
             origin: Origin { may_loop_back: client.address.is_loopback(), ..origin },

@@ -1,14 +1,16 @@
-//! Requests and their verdicts, for whoever watches. An event holds no cookie value and no query.
+//! Hands events to the watchers and to the history.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::SystemTime;
 
-use serde::{Deserialize, Serialize};
+use parking_lot::Mutex;
 use tokio::sync::broadcast;
 
-use super::login::LoginEvent;
-use super::verdict::{ContextView, VerdictView};
+use super::event::{ChangeEvent, Event, EventId, RequestEvent};
+use super::history::{Exchange, History};
+use crate::cookie::Timestamp;
 
 /// How far a watcher may fall behind before it misses events.
 const BACKLOG: usize = 1024;
@@ -18,6 +20,8 @@ pub(crate) struct Events {
     sender: broadcast::Sender<Arc<Event>>,
     /// `sender` knows this too, but takes a lock to tell.
     watchers: Arc<AtomicUsize>,
+    last_id: Arc<AtomicU64>,
+    history: Option<Arc<Mutex<History>>>,
 }
 
 pub(crate) struct Watcher {
@@ -25,59 +29,67 @@ pub(crate) struct Watcher {
     watchers: Arc<AtomicUsize>,
 }
 
-#[derive(Serialize, Deserialize)]
-#[serde(tag = "type", rename_all = "snake_case")]
-pub(crate) enum Event {
-    Request(Box<RequestEvent>),
-    Login(Box<LoginEvent>),
-    Missed { count: u64 },
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct RequestEvent {
-    pub time: String,
-    pub jar: String,
-    pub client: String,
-    /// `client`, `login`, `replay` or `redirect`.
-    pub cause: String,
-    pub method: String,
-    pub url: String,
-    pub status: u16,
-    pub error: Option<String>,
-    pub duration_ms: f64,
-    /// The site rule that matched.
-    #[serde(default)]
-    pub rule: Option<String>,
-    /// The names of the tokens that were added.
-    #[serde(default)]
-    pub tokens: Vec<String>,
-    pub context: ContextView,
-    pub cookies: Vec<VerdictView>,
-    pub set_cookies: Vec<VerdictView>,
-}
-
-impl Event {
-    pub(crate) fn jar(&self) -> Option<&str> {
-        match self {
-            Self::Request(request) => Some(&request.jar),
-            Self::Login(login) => Some(&login.jar),
-            Self::Missed { .. } => None,
+impl Events {
+    /// `history` is how many exchanges to keep.
+    pub(crate) fn new(history: usize) -> Self {
+        Self {
+            sender: broadcast::Sender::new(BACKLOG),
+            watchers: Arc::default(),
+            last_id: Arc::default(),
+            history: (history > 0).then(|| Arc::new(History::new(history).into())),
         }
     }
-}
 
-impl Events {
-    pub(crate) fn new() -> Self {
-        Self { sender: broadcast::Sender::new(BACKLOG), watchers: Arc::default() }
+    /// Whether a watcher or the history wants events. If not, they need not be made.
+    pub(crate) fn is_watched(&self) -> bool {
+        self.has_history() || self.watchers.load(SeqCst) > 0
     }
 
-    pub(crate) fn is_watched(&self) -> bool {
-        self.watchers.load(SeqCst) > 0
+    pub(crate) fn next_id(&self) -> EventId {
+        self.last_id.fetch_add(1, SeqCst) + 1
+    }
+
+    /// For a process that hands its events to a server. Its ids then differ from those of the server
+    /// and of other such processes, and still fit a number of JavaScript.
+    pub(crate) fn number_apart(&self) {
+        self.last_id.store(u64::from(std::process::id()) * 1_000_000_000, SeqCst);
     }
 
     /// It never waits: a slow watcher loses the oldest events.
     pub(crate) fn publish(&self, event: Event) {
+        if let Some(history) = &self.history {
+            history.lock().add(&event);
+        }
         self.sender.send(Arc::new(event)).ok();
+    }
+
+    /// `sentence` may name cookies, but holds no value.
+    pub(crate) fn publish_change(&self, jar: Option<&str>, command: &str, sentence: String) {
+        self.publish(Event::Change(ChangeEvent {
+            time: Timestamp::from(SystemTime::now()).rfc3339(),
+            jar: jar.map(Into::into),
+            command: command.into(),
+            sentence,
+        }));
+    }
+
+    pub(crate) fn has_history(&self) -> bool {
+        self.history.is_some()
+    }
+
+    /// Copies the exchanges whose first request `is_wanted`. It is `None` if there is no history.
+    pub(crate) fn history(
+        &self,
+        is_wanted: impl Fn(&RequestEvent) -> bool,
+    ) -> Option<Vec<Exchange>> {
+        let history = self.history.as_ref()?.lock();
+        Some(history.exchanges().filter(|it| is_wanted(&it.request)).cloned().collect())
+    }
+
+    pub(crate) fn clear_history(&self) {
+        if let Some(history) = &self.history {
+            history.lock().clear();
+        }
     }
 
     pub(crate) fn watch(&self) -> Watcher {
@@ -114,7 +126,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_slow_watcher_is_told_what_it_missed() {
-        let events = Events::new();
+        let events = Events::new(0);
         assert!(!events.is_watched());
         let mut watcher = events.watch();
         assert!(events.clone().is_watched());

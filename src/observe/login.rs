@@ -2,7 +2,7 @@
 
 use std::hash::Hash;
 
-use serde::{Deserialize, Serialize};
+use super::exchange::ExchangeLog;
 
 macro_rules! reasons {
     ($($variant:ident, $outcome:literal, $code:literal, $sentence:literal;)*) => {
@@ -71,24 +71,13 @@ impl Severity {
     }
 }
 
-/// One decision. It holds no secret and no query.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct LoginEvent {
-    pub time: String,
-    pub jar: String,
-    pub rule: String,
-    pub url: String,
-    pub outcome: String,
-    pub reason: String,
-    pub sentence: String,
-}
-
 /// What a decision is about. `url` has no query.
 pub(crate) struct LoginSubject<'a> {
     pub jar: &'a str,
     pub rule: &'a str,
     pub host: &'a str,
     pub url: String,
+    pub log: Option<&'a ExchangeLog>,
 }
 
 #[cfg(test)]

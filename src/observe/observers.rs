@@ -2,8 +2,10 @@
 
 use std::time::SystemTime;
 
-use super::events::{Event, Events};
-use super::login::{LoginEvent, LoginReason, LoginSubject, Severity};
+use super::event::{Event, LoginEvent};
+use super::events::Events;
+use super::exchange::ExchangeLog;
+use super::login::{LoginReason, LoginSubject, Severity};
 use super::stats::Stats;
 use super::throttle::{Throttle, Topic};
 use crate::cookie::Timestamp;
@@ -17,8 +19,9 @@ pub(crate) struct Observers {
 }
 
 impl Observers {
-    pub(crate) fn new() -> Self {
-        Self { events: Events::new(), stats: Stats::new(), throttle: Throttle::default() }
+    /// `history` is how many exchanges to keep.
+    pub(crate) fn new(history: usize) -> Self {
+        Self { events: Events::new(history), stats: Stats::new(), throttle: Throttle::default() }
     }
 
     /// Counts a decision, tells the watchers, and logs it. `detail` holds no secret.
@@ -30,7 +33,7 @@ impl Observers {
         severity: Severity,
     ) {
         use LoginReason::{DidNotHelp, Failed, LoggedIn, Unconfirmed};
-        let LoginSubject { jar, rule, host, url } = subject;
+        let LoginSubject { jar, rule, host, url, log } = subject;
         let joint = if matches!(reason, Failed | Unconfirmed) { ": " } else { ". " };
         let sentence =
             [Some(reason.sentence()), detail].into_iter().flatten().collect::<Vec<_>>().join(joint);
@@ -48,7 +51,8 @@ impl Observers {
             }
         }
         if self.events.is_watched() {
-            self.events.publish(Event::Login(Box::new(LoginEvent {
+            let event = Event::Login(Box::new(LoginEvent {
+                parent: log.map(ExchangeLog::id),
                 time: Timestamp::from(SystemTime::now()).rfc3339(),
                 jar: jar.into(),
                 rule: rule.into(),
@@ -56,7 +60,11 @@ impl Observers {
                 outcome: reason.outcome().into(),
                 reason: code.into(),
                 sentence,
-            })));
+            }));
+            match log {
+                Some(log) => log.publish(event),
+                None => self.events.publish(event),
+            }
         }
     }
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::cookie::{Cookie, Host, Receipt, Verdict};
 
 /// How a request is classed, and why.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct ContextView {
     pub secure: bool,
     pub cross_site: bool,
@@ -15,7 +15,7 @@ pub(crate) struct ContextView {
 }
 
 /// A verdict in words, with the cookie that it is on.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct VerdictView {
     pub name: String,
     pub domain: String,

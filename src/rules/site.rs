@@ -5,9 +5,10 @@ use std::sync::Arc;
 use super::login::{Account, LoginRule};
 use super::pattern::{Address, JarPatterns, SitePattern};
 use super::token::Token;
+use crate::cookie::Host;
 use crate::store::JarName;
 use crate::tls::Connector;
-use crate::upstream::{ConnectionLimits, Origin, Scheme};
+use crate::upstream::{ConnectTo, ConnectionLimits, Origin, Scheme};
 
 #[derive(Clone, Default)]
 pub(crate) struct Sites {
@@ -27,6 +28,7 @@ pub(crate) struct SiteRule {
     pub expires_from_date: bool,
     /// Whether tunnels are relayed, not intercepted.
     pub untouched: bool,
+    pub connect_to: Option<Arc<ConnectTo>>,
     pub tls: SiteTls,
     pub limits: ConnectionLimits,
     /// Who may use the client certificate and the login.
@@ -80,6 +82,13 @@ impl Sites {
 
     pub(crate) fn rules(&self) -> &[Arc<SiteRule>] {
         &self.rules
+    }
+
+    /// A server that some of `host`'s traffic goes to, for a caller that knows no port.
+    pub(crate) fn connect_to_on_any_port(&self, host: &Host) -> Option<Arc<ConnectTo>> {
+        let names_host = |pattern: &SitePattern| pattern.host.matches(host.as_str());
+        let mut rules = self.rules.iter().filter(|rule| rule.patterns.iter().any(names_host));
+        rules.find_map(|rule| rule.connect_to.clone())
     }
 
     /// Every account of every login rule.
@@ -144,7 +153,12 @@ impl SiteRule {
     /// Sets how `jar` connects to the origin.
     pub(crate) fn apply(&self, origin: &mut Origin, jar: &JarName) {
         origin.limits = self.limits;
-        if origin.scheme == Scheme::Https {
+        origin.connect_to.clone_from(&self.connect_to);
+        let has_tls = match &self.connect_to {
+            Some(server) => server.has_tls,
+            None => origin.scheme == Scheme::Https,
+        };
+        if has_tls {
             let identified = self.tls.identified.as_ref().filter(|_| self.jars.includes(jar));
             origin.tls = identified.or(self.tls.anonymous.as_ref()).cloned();
             // It will prove nothing, so its cookies go only where its name leads.

@@ -5,13 +5,16 @@ use std::sync::Arc;
 use super::login::Account;
 use super::pattern::Address;
 use super::site::{CookieUse, SiteRule, Sites};
+use crate::upstream::is_loopback_name;
 
 impl Sites {
     /// One sentence for each fault.
     pub(crate) fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         for (index, rule) in self.rules().iter().enumerate() {
-            let faults = shadows(rule, &self.rules()[..index]).chain(login_faults(rule));
+            let faults = shadows(rule, &self.rules()[..index])
+                .chain(login_faults(rule))
+                .chain(connect_to_fault(rule));
             warnings
                 .extend(faults.map(|fault| format!("the [[site]] rule for {} {fault}", rule.name)));
         }
@@ -28,6 +31,14 @@ fn shadows(rule: &SiteRule, earlier: &[Arc<SiteRule>]) -> impl Iterator<Item = S
             first.name
         ))
     })
+}
+
+fn connect_to_fault(rule: &SiteRule) -> Option<String> {
+    let server = rule.connect_to.as_ref()?;
+    if server.has_tls || is_loopback_name(&server.host) {
+        return None;
+    }
+    Some(format!("sends its cookies, the Secure ones too, to {} without TLS", server.host))
 }
 
 fn login_faults(rule: &SiteRule) -> Vec<String> {

@@ -182,6 +182,16 @@ impl Store {
         }
     }
 
+    /// Removes the notes whose keys start with `prefix`, which is a plain word and a colon.
+    pub(crate) async fn remove_notes(&self, prefix: &'static str) -> Result<(), StoreError> {
+        match self.fitting().await? {
+            Backend::Memory(store) => store.remove_notes(prefix),
+            Backend::Sqlite(store) => store.remove_notes(prefix).await?,
+            Backend::Redis(store) => store.remove_notes(prefix).await?,
+        }
+        Ok(())
+    }
+
     /// Whether the store can serve requests.
     pub(crate) async fn check(&self) -> Result<(), StoreError> {
         match self.fitting().await? {

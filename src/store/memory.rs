@@ -78,6 +78,10 @@ impl Memory {
         (note == old).then(|| *note = new).is_some()
     }
 
+    pub(super) fn remove_notes(&self, prefix: &str) {
+        self.notes.lock().retain(|key, _| !key.starts_with(prefix));
+    }
+
     fn find(&self, name: &JarName) -> Option<Arc<RwLock<Jar>>> {
         self.jars.read().get(name).cloned()
     }

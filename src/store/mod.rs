@@ -29,7 +29,8 @@ pub(crate) use jars::{Place, Store};
 pub(crate) use name::{InvalidName, JarName};
 pub(crate) use seal::Sealer;
 pub(crate) use session::{
-    Landmarks, LoginId, SessionKey, SessionRecord, SessionState, count_cookies, is_session_entry,
+    Landmarks, LoginId, SavedSession, SessionKey, SessionRecord, SessionState, count_cookies,
+    count_tokens, is_session_entry,
 };
 
 #[cfg(test)]

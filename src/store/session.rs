@@ -79,6 +79,44 @@ pub(crate) struct Landmarks {
     pub refusal_size: Option<usize>,
 }
 
+/// One record of a jar, as a snapshot holds it.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct SavedSession {
+    pub host: String,
+    pub rule: String,
+    /// The tokens, and under names with a space what we know of the session.
+    pub values: BTreeMap<String, String>,
+}
+
+impl SavedSession {
+    /// All of `jar`'s records. The time of a login is left out, since a snapshot does not age.
+    pub(crate) fn all_in(jar: &Jar) -> Vec<Self> {
+        let mut records: BTreeMap<_, BTreeMap<String, String>> = BTreeMap::new();
+        for entry in jar.iter() {
+            let Some(rule) = entry.path().strip_prefix(PATH_PREFIX.as_bytes()) else { continue };
+            if entry.name() != LOGIN_TIME.as_bytes() {
+                let values =
+                    records.entry((entry.domain().to_string(), as_text(rule))).or_default();
+                values.insert(as_text(entry.name()), as_text(entry.value()));
+            }
+        }
+        records.into_iter().map(|((host, rule), values)| Self { host, rule, values }).collect()
+    }
+
+    /// `host` is its own, parsed.
+    pub(crate) fn put_in(&self, jar: &mut Jar, host: Host, now: Timestamp) {
+        let key = SessionKey::new(Some(host), &self.rule);
+        for (name, value) in &self.values {
+            jar.put_in_scope(&key.0, name.as_bytes(), value.as_bytes(), now);
+        }
+    }
+}
+
+fn as_text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into()
+}
+
 impl SessionKey {
     /// Clearing the cookies of `host` clears the record too.
     pub(crate) fn new(host: Option<Host>, name: &str) -> Self {
@@ -211,6 +249,12 @@ impl fmt::Display for LoginId {
 /// Whether this is part of a [`SessionRecord`], which no list, count or export may show.
 pub(crate) fn is_session_entry(cookie: &Cookie) -> bool {
     cookie.path().starts_with(PATH_PREFIX.as_bytes())
+}
+
+/// Counts the tokens among `all`. A Basic or Digest challenge is one, since it too logs a request in.
+pub(crate) fn count_tokens<'a>(all: impl IntoIterator<Item = &'a Cookie>) -> usize {
+    let is_token = |name: &[u8]| !name.contains(&b' ') || name == CHALLENGE.as_bytes();
+    all.into_iter().filter(|entry| is_session_entry(entry) && is_token(entry.name())).count()
 }
 
 /// Counts the real cookies among `all`.

@@ -99,6 +99,11 @@ fn pieces_of(template: &str, folder: &Path) -> Result<Vec<Piece>, SecretError> {
     Ok(pieces)
 }
 
+/// Returns a template that expands to `text` itself, and so names no secret.
+pub(crate) fn as_plain_text(text: &str) -> String {
+    text.replace("${", "$${")
+}
+
 /// An empty secret is a mistake, and trying it could lock an account.
 fn look_up(name: &str, folder: &Path) -> Result<String, SecretError> {
     if let Some(path) =

@@ -108,6 +108,11 @@ impl fmt::Display for Printable<'_> {
     }
 }
 
+/// Such as `1 cookie` or `2 cookies`.
+pub(crate) fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 pub(crate) fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

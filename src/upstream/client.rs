@@ -65,8 +65,11 @@ impl Upstream {
         upload: &Upload,
         downstream: Downstream<'_>,
     ) -> Result<Response<Download>, UpstreamError> {
-        let forwarded = self.dialer.forwarded(origin, &mut head)?;
-        let origin = forwarded.as_ref().unwrap_or(origin);
+        let detour = match origin.connect_to {
+            Some(_) => origin.as_connected(is_grpc(&head.headers)),
+            None => self.dialer.forwarded(origin, &mut head)?,
+        };
+        let origin = detour.as_ref().unwrap_or(origin);
         let server = self.pool.server_for(downstream.private_pool, origin);
         let is_idempotent = head.method.is_idempotent();
         if is_idempotent {
@@ -151,6 +154,9 @@ impl Upstream {
 
     /// A connection of its own for bytes that are not HTTP, with TLS if the scheme has it.
     pub(crate) async fn open(&self, origin: &Origin) -> Result<Stream, UpstreamError> {
+        // Bytes that we have not decrypted go as they are, whatever `connect_to` speaks.
+        let detour = if origin.scheme == Scheme::Https { origin.as_connected(false) } else { None };
+        let origin = detour.as_ref().unwrap_or(origin);
         let server = self.pool.server(origin);
         let needs = Needs { http1: true, alone: true, reuse: Reuse::Never };
         let Checkout::Dial(mut dial) = self.checkout(&server, origin, needs).await? else {
@@ -164,9 +170,9 @@ impl Upstream {
         self.dialer.screen(origin).await
     }
 
-    /// The addresses by which a captured program is to know `host`.
-    pub(crate) async fn look_up(&self, host: &str) -> std::io::Result<Vec<IpAddr>> {
-        self.dialer.look_up(host).await
+    /// The addresses by which a captured program is to know the host of `origin`.
+    pub(crate) async fn look_up(&self, origin: &Origin) -> std::io::Result<Vec<IpAddr>> {
+        self.dialer.look_up(origin).await
     }
 
     async fn checkout(

@@ -119,8 +119,11 @@ impl Dialer {
         Ok(Some(Origin { scheme: Scheme::Forwarded, ..origin.clone() }))
     }
 
-    /// Loopback is ours, not the upstream proxy's, and so never goes through it.
+    /// Loopback is ours, not the upstream proxy's, and so never goes through it. Nor does a mock.
     fn parent_for(&self, origin: &Origin) -> Option<&Parent> {
+        if origin.connect_to.is_some() {
+            return None;
+        }
         let mut hosts = origin.address.iter().chain([&origin.host]);
         let parent = self.settings.parent.as_ref()?;
         hosts.all(|host| !is_loopback_name(host) && !parent.is_bypassed_for(host)).then_some(parent)
@@ -162,7 +165,13 @@ impl Dialer {
     }
 
     async fn addresses(&self, origin: &Origin) -> Result<Vec<SocketAddr>, UpstreamError> {
-        self.permitted(self.resolve(origin).await?, origin)
+        let Some(server) = &origin.connect_to else {
+            return self.permitted(self.resolve(origin).await?, origin);
+        };
+        // The settings name it, so the rules for destinations do not apply.
+        let addresses = self.resolve_in_time(&server.host, server.port).await?;
+        self.refuse_own(&addresses)?;
+        Ok(addresses)
     }
 
     async fn resolve(&self, origin: &Origin) -> Result<Vec<SocketAddr>, UpstreamError> {
@@ -206,12 +215,12 @@ impl Dialer {
         }
     }
 
-    /// The addresses by which a captured program is to know `host`: those that we have a route to.
-    pub(super) async fn look_up(&self, host: &str) -> io::Result<Vec<IpAddr>> {
-        let is_parents = self.parent_for(&Origin::new(Scheme::Http, host.into(), 0)).is_some();
-        let mut addresses = match self.settings.resolver.resolve(host, 1).await {
-            // Only the upstream proxy may know the name. It comes again in Host or SNI.
-            Err(_) if is_parents => return Ok(vec![DUMMY.into()]),
+    /// The addresses by which a captured program is to know a host: those that we have a route to.
+    pub(super) async fn look_up(&self, origin: &Origin) -> io::Result<Vec<IpAddr>> {
+        let is_parents = self.parent_for(origin).is_some();
+        let mut addresses = match self.settings.resolver.resolve(&origin.host, 1).await {
+            // Only the upstream proxy or a site rule may know the name. It comes again in Host or SNI.
+            Err(_) if is_parents || origin.connect_to.is_some() => return Ok(vec![DUMMY.into()]),
             addresses => addresses?,
         };
         if !is_parents && addresses.iter().any(has_route) {

@@ -20,7 +20,7 @@ pub(crate) use destinations::Destinations;
 pub(crate) use dial::Settings;
 pub(crate) use download::Download;
 pub(crate) use error::UpstreamError;
-pub(crate) use origin::{ConnectionLimits, Origin, Scheme};
+pub(crate) use origin::{ConnectTo, ConnectionLimits, Origin, Scheme};
 pub(crate) use parent::{Bypass, Parent};
 pub(crate) use pool::PrivatePool;
 pub(crate) use resolve::{HostPattern, ResolveRule, Resolver, is_loopback_name};

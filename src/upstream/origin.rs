@@ -17,11 +17,22 @@ pub(crate) struct Origin {
     pub port: u16,
     /// The host to dial in its place: that of a tunnel to a bare address. Only with TLS.
     pub address: Option<Arc<str>>,
+    /// The server that a site rule has put in its place.
+    pub connect_to: Option<Arc<ConnectTo>>,
     /// How to shake hands, where a site rule departs from the usual.
     pub tls: Option<Connector>,
     pub limits: ConnectionLimits,
     /// Whether it may be on our loopback: the client is there too, or the settings name it.
     pub may_loop_back: bool,
+}
+
+/// A server, such as a test's mock, that gets an origin's traffic. With TLS it must prove the
+/// origin's name, and not its own.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ConnectTo {
+    pub has_tls: bool,
+    pub host: Arc<str>,
+    pub port: u16,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -47,7 +58,27 @@ pub(crate) struct ConnectionLimits {
 impl Origin {
     pub(crate) fn new(scheme: Scheme, host: Arc<str>, port: u16) -> Self {
         let limits = ConnectionLimits::default();
-        Self { scheme, host, port, address: None, tls: None, limits, may_loop_back: false }
+        Self {
+            scheme,
+            host,
+            port,
+            address: None,
+            connect_to: None,
+            tls: None,
+            limits,
+            may_loop_back: false,
+        }
+    }
+
+    /// Returns the origin with the scheme that its `connect_to` speaks, if it has one.
+    pub(super) fn as_connected(&self, needs_http2: bool) -> Option<Self> {
+        let scheme = match self.scheme {
+            _ if self.connect_to.as_ref()?.has_tls => Scheme::Https,
+            Scheme::Https if needs_http2 => Scheme::H2c,
+            Scheme::Https => Scheme::Http,
+            plain => plain,
+        };
+        Some(Self { scheme, ..self.clone() })
     }
 
     /// The start of its URLs, with no default port.

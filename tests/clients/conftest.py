@@ -55,11 +55,12 @@ class Keeper:
     def __init__(self, state, origin_port):
         self.state, self.origin_port, self.admin = state, origin_port, "127.0.0.1:0"
         self.env = {}
+        self.flags = ["--history", "100"]
 
     def start(self):
         command = [BINARY, "serve", "--state-dir", self.state]
         command += ["--listen", "127.0.0.1:0", "--admin", self.admin]
-        command += ["--resolve", "*=127.0.0.1", "--log-format", "json"]
+        command += ["--resolve", "*=127.0.0.1", "--log-format", "json", *self.flags]
         self.process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=self.env)
         started = json.loads(self.process.stderr.readline())
         self.proxy, self.admin = started["address"], started["admin"]

@@ -16,6 +16,10 @@ BODIES = {
     "explain": json.dumps({"url": URL, "headers": ["Origin: null"], "set_cookies": ["", "c=1"]}),
     "import": "a.test FALSE / FALSE 0 n v\na.test FALSE / FALSE 1 old v\nnonsense",
     "advanceClock": json.dumps({"by": "1s"}),
+    "advanceAllClocks": json.dumps({"by": "1h"}),
+    "reset": json.dumps({"yes": True}),
+    "restoreSnapshot": json.dumps({"jarkeeper_snapshot": 1, "jars": {}}),
+    "addFault": json.dumps({"jar": "nobody", "status": 503, "delay": "1s", "times": 2}),
     "lint": "a=1;",
     "logIn": json.dumps({"url": "http://shop.example.com:1/", "password": "x"}),
 }
@@ -53,6 +57,7 @@ def test_every_route_is_as_described(keeper):
     for path, operations in FILE["paths"].items():
         for method in ["get", "post", "put", "patch", "delete"]:
             keeper.set("a=1; Max-Age=600")
+            keeper.visit("/", "c=1")
             target = path.format(jar="alice", id=keeper.cookies()["a"]["id"])
             if method not in operations:
                 response = send(keeper, method, target, token=keeper.token)

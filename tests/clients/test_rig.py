@@ -1,4 +1,4 @@
-"""docs/guides/devices.md, between three network namespaces: a bench, a gateway and a cloud."""
+"""The gateway of docs/guides/test-rigs.md, between three network namespaces: a bench, a gateway and a cloud."""
 
 import json
 import os
@@ -60,9 +60,9 @@ class Rig:
     def __init__(self, inside, state):
         self.inside, self.state = inside, state
 
-    def serve(self, *flags):
+    def serve(self, *flags, config=CONFIG / "iot-rig.toml"):
         mock = "--resolve", "*=10.50.0.2", "--upstream-ca", self.inside.cloud_ca
-        command = BINARY, "--config", CONFIG / "iot-rig.toml", "--state-dir", self.state, *mock
+        command = BINARY, "--config", config, "--state-dir", self.state, *mock
         return serving(*self.inside("gateway"), *command, *flags)
 
     def command(self, *words):
@@ -101,10 +101,10 @@ def test_each_device_keeps_its_session_whichever_way_it_comes(rig):
         assert "for another name" in rig.device("192.168.50.10", f"https://x.{HOST}/")
 
         jar, snapshot = ("--jar", "192.168.50.10"), rig.state / "snapshot.json"
-        rig.command("export", *jar, "-o", snapshot)
+        rig.command("snapshot", "save", snapshot)
         rig.command("advance-clock", "2h", *jar)
         assert rig.device("192.168.50.10", ways[0]) == ""
-        rig.command("import", "--replace", snapshot, *jar)
+        rig.command("snapshot", "restore", snapshot)
         assert rig.device("192.168.50.10", ways[0]) == "device=ten"
 
 
@@ -127,11 +127,23 @@ def test_only_the_gateways_own_clients_reach_its_loopback(rig):
     url, gateway = "http://localhost:9000/healthz", rig.inside("gateway")
     origin = BINARY, "--state-dir", rig.state / "origin", "--listen", "127.0.0.1:9000"
     for flags, answer in [([], "--allow-remote-loopback"), (["--allow-remote-loopback"], "ok")]:
-        listen = "--listen", "0.0.0.0:3128", "--resolve", "localhost=127.0.0.1"
-        with serving(*gateway, *origin) as other, rig.serve(*listen, *flags) as server:
+        names = "--resolve", "localhost=127.0.0.1"
+        with serving(*gateway, *origin) as other, rig.serve(*names, *flags) as server:
             other.address(), server.address()
             # This leaves a connection in the pool, which the device must not get.
             assert run(*gateway, "curl", "-qsS", "-x", "127.0.0.1:3128", url) == "ok\n"
             assert answer in run(
                 *rig.inside("bench"), "curl", "-qsS", "-x", "192.168.50.1:3128", url
             )
+
+
+def test_a_mock_on_the_gateways_loopback_stands_in_for_the_cloud(rig):
+    """The mock is another jarkeeper's /healthz."""
+    gateway, config = rig.inside("gateway"), rig.state / "mocked.toml"
+    settings, mock_rule = (CONFIG / "iot-rig.toml").read_text().split("# [[site]]")
+    config.write_text(settings + "[[site]]" + mock_rule.replace("\n# ", "\n"))
+    mock = BINARY, "--state-dir", rig.state / "mock", "--listen", "127.0.0.1:8000"
+    with serving(*gateway, *mock) as other, rig.serve(config=config) as server:
+        other.address(), server.address()
+        for way in [f"https://{HOST}", f"http://{HOST}", "http://192.168.50.1:8080"]:
+            assert rig.device("192.168.50.10", f"{way}/healthz") == "ok\n"

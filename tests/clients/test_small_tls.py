@@ -1,4 +1,4 @@
-"""The TLS libraries of small devices against a reverse listener: the table in docs/guides/devices.md."""
+"""The TLS libraries of small devices against a reverse listener: the table in docs/guides/awkward-origins.md."""
 
 import shutil
 from functools import partial

@@ -29,6 +29,7 @@ mod refresh;
 mod reload;
 mod replicas;
 mod reverse;
+mod rig;
 mod run;
 mod sessions;
 mod settings;

@@ -1,6 +1,7 @@
 //! Showing a jar's cookies, and removing them (rfc6265bis-22 §7.3).
 
-use std::time::{Duration, SystemTime};
+use std::ops::Range;
+use std::time::SystemTime;
 
 use aws_lc_rs::digest;
 use axum::Json;
@@ -13,10 +14,11 @@ use crate::admin::state::Admin;
 use crate::cookie::{Cookie, Host, Jar, Site, Timestamp};
 use crate::formats;
 use crate::rules::LoginRule;
-use crate::store::{JarName, SessionRecord, count_cookies, is_session_entry};
-use crate::system::text;
+use crate::store::{JarName, SessionRecord, count_tokens, is_session_entry};
+use crate::system::text::{self, count};
 
-const CENTURY: Duration = Duration::from_hours(100 * 366 * 24);
+/// How many cookies a sentence names.
+const MAX_NAMED: usize = 5;
 
 /// Which cookies to take. A misspelt field is an error, or `clear` would take them all.
 #[derive(Serialize, Deserialize, clap::Args)]
@@ -46,12 +48,6 @@ pub(in crate::admin) struct ListQuery {
     values: bool,
     limit: Option<usize>,
     after: Option<i64>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(in crate::admin) struct Advance {
-    by: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -84,6 +80,25 @@ pub(crate) struct CookieView {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Removed {
     pub removed: usize,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct SessionEnded {
+    pub removed: usize,
+    /// How many of its login rules' tokens the jar has lost.
+    pub tokens: usize,
+    /// The cookies that stay, and so may keep a site logged in.
+    pub persistent: Vec<CookieName>,
+}
+
+/// Says which cookie is meant, without its value.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CookieName {
+    pub jar: String,
+    pub name: String,
+    pub domain: String,
+    pub path: String,
 }
 
 pub(in crate::admin) async fn list(
@@ -133,44 +148,27 @@ pub(in crate::admin) async fn delete(
 pub(in crate::admin) async fn end_session(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
-) -> Result<Json<Removed>, ApiError> {
-    let jar = jar.parse()?;
-    admin.log_out_before_removing(&jar, |cookie| !cookie.persistent).await?;
-    let removed = admin.change(&jar, |jar, _, _| count_cookies(&jar.end_session())).await?;
-    Ok(Json(Removed { removed }))
-}
-
-/// The jar's cookies grow older, so that a cookie set afterwards needs no allowance for it.
-pub(in crate::admin) async fn advance_clock(
-    State(admin): State<Admin>,
-    Path(jar): Path<String>,
-    Json(Advance { by }): Json<Advance>,
-) -> Result<Json<Removed>, ApiError> {
-    let problem = || {
-        ApiError::BadInput(
-            "the time must have a unit, as in 90s, 2h or 30d, and be 100 years at most".into(),
-        )
-    };
-    let by = humantime::parse_duration(by.trim().trim_start_matches('+'))
-        .ok()
-        .filter(|&by| by <= CENTURY)
-        .ok_or_else(problem)?;
-    let removed = admin
-        .change(&jar.parse()?, move |jar, policy, now| {
-            let before = count_cookies(jar.iter());
-            policy.idle.expire(jar, now + by);
-            jar.age(by);
-            jar.evict_expired(now);
-            SessionRecord::note_removal_by_user(jar);
-            before - count_cookies(jar.iter())
-        })
-        .await?;
-    Ok(Json(Removed { removed }))
+) -> Result<Json<SessionEnded>, ApiError> {
+    let name = jar.parse()?;
+    // They are counted first, since a logout takes them with it.
+    let tokens = count_tokens(admin.view_with_tokens(&name).await?.0.iter());
+    admin.log_out_before_removing(&name, |cookie| !cookie.persistent).await?;
+    let (gone, left) = admin.change(&name, |jar, _, _| (jar.end_session(), jar.clone())).await?;
+    let gone = CookieName::all_of(&name, &gone);
+    let sentence = format!(
+        "removed {}{} and {}",
+        count(gone.len(), "cookie"),
+        names_of(&gone),
+        count(tokens, "token")
+    );
+    admin.events.publish_change(Some(&jar), "end-session", sentence);
+    let persistent = CookieName::all_of(&name, left.iter());
+    Ok(Json(SessionEnded { removed: gone.len(), tokens, persistent }))
 }
 
 impl Admin {
     /// Gives back the sessions that the jar would lose with the cookies that `goes` picks.
-    async fn log_out_before_removing(
+    pub(in crate::admin) async fn log_out_before_removing(
         &self,
         name: &JarName,
         goes: impl Fn(&Cookie) -> bool + Sync,
@@ -189,13 +187,17 @@ impl Admin {
         jar: &str,
         goes: impl Fn(&Cookie) -> bool + Send + 'static,
     ) -> Result<Removed, ApiError> {
-        let removed = self
-            .change(&jar.parse()?, move |jar, _, _| {
+        let name = jar.parse()?;
+        let gone = self
+            .change(&name, move |jar, _, _| {
                 SessionRecord::note_removal_by_user(jar);
-                count_cookies(&jar.retain(|cookie| !goes(cookie)))
+                jar.retain(|cookie| !goes(cookie))
             })
             .await?;
-        Ok(Removed { removed })
+        let gone = CookieName::all_of(&name, &gone);
+        let sentence = format!("removed {}{}", count(gone.len(), "cookie"), names_of(&gone));
+        self.events.publish_change(Some(jar), "clear", sentence);
+        Ok(Removed { removed: gone.len() })
     }
 }
 
@@ -219,17 +221,26 @@ impl Filter {
                 .map_err(problem)
         };
         let domain: Option<Host> = self.domain.map(domain).transpose()?;
-        let since = self.since.map_or(Ok(Timestamp::EARLIEST), |text| when("since", &text))?;
-        let until = self.until.map_or(Ok(Timestamp::LATEST), |text| when("until", &text))?;
+        let times = time_range(self.since.as_deref(), self.until.as_deref())?;
         Ok(move |cookie: &Cookie| {
             domain.as_ref().is_none_or(|domain| cookie.domain().domain_matches(domain.as_str()))
                 && self
                     .name
                     .as_ref()
                     .is_none_or(|name| *name == String::from_utf8_lossy(cookie.name()))
-                && (since..until).contains(&cookie.updated)
+                && times.contains(&cookie.updated)
         })
     }
+}
+
+/// Reads the two ends of a filter, either of which may be open.
+pub(in crate::admin) fn time_range(
+    since: Option<&str>,
+    until: Option<&str>,
+) -> Result<Range<Timestamp>, ApiError> {
+    let since = since.map_or(Ok(Timestamp::EARLIEST), |text| when("since", text))?;
+    let until = until.map_or(Ok(Timestamp::LATEST), |text| when("until", text))?;
+    Ok(since..until)
 }
 
 fn when(field: &str, text: &str) -> Result<Timestamp, ApiError> {
@@ -247,6 +258,37 @@ pub(in crate::admin) fn id_of(cookie: &Cookie) -> String {
     let scope = format!("{} {} {partition}", cookie.domain(), cookie.host_only);
     let place = [cookie.name(), cookie.path(), scope.as_bytes()].join(&0);
     text::hex(&digest::digest(&digest::SHA256, &place).as_ref()[..12])
+}
+
+impl CookieName {
+    /// Names the real cookies among `all`.
+    pub(in crate::admin) fn all_of<'a>(
+        jar: &JarName,
+        all: impl IntoIterator<Item = &'a Cookie>,
+    ) -> Vec<Self> {
+        let mut names = Vec::new();
+        for cookie in all {
+            if !is_session_entry(cookie) {
+                names.push(Self {
+                    jar: jar.as_str().into(),
+                    name: String::from_utf8_lossy(cookie.name()).into(),
+                    domain: cookie.domain().to_string(),
+                    path: String::from_utf8_lossy(cookie.path()).into(),
+                });
+            }
+        }
+        names
+    }
+}
+
+/// The first few in brackets, to follow their count in a sentence. It is empty if there are none.
+pub(crate) fn names_of(cookies: &[CookieName]) -> String {
+    if cookies.is_empty() {
+        return String::new();
+    }
+    let names = cookies.iter().take(MAX_NAMED).map(|it| format!("{} of {}", it.name, it.domain));
+    let more = if cookies.len() > MAX_NAMED { ", …" } else { "" };
+    format!(" ({}{more})", names.collect::<Vec<_>>().join(", "))
 }
 
 impl CookieView {

@@ -53,6 +53,7 @@ pub(in crate::admin) async fn set(
             context.verdicts(line, &context.store(jar, line, None, now))
         })
         .await?;
+    announce(&admin, &jar, &verdicts);
     Ok(Json(VerdictList { verdicts }))
 }
 
@@ -72,7 +73,15 @@ pub(in crate::admin) async fn edit(
             Some(VerdictView::all(cookie.name(), cookie.domain(), &receipt))
         })
         .await?;
-    Ok(Json(VerdictList { verdicts: verdicts.ok_or(ApiError::NoSuchCookie)? }))
+    let verdicts = verdicts.ok_or(ApiError::NoSuchCookie)?;
+    announce(&admin, &jar, &verdicts);
+    Ok(Json(VerdictList { verdicts }))
+}
+
+fn announce(admin: &Admin, jar: &str, verdicts: &[VerdictView]) {
+    for VerdictView { outcome, name, domain, .. } in verdicts {
+        admin.events.publish_change(Some(jar), "set", format!("{outcome} {name} of {domain}"));
+    }
 }
 
 impl Changes {

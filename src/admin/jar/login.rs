@@ -17,6 +17,7 @@ use crate::rules::{
     Account, Address, JarPatterns, LoginRule, Policy, SitePattern, SiteRule, Sites,
 };
 use crate::store::JarName;
+use crate::system::secrets;
 
 /// An order may hold a HAR file.
 pub(in crate::admin) const MAX_ORDER: usize = formats::MAX_BYTES as usize + (1 << 20);
@@ -197,7 +198,7 @@ impl LoginOrder {
         let patterns = vec![SitePattern::around(&url)];
         let name = SiteRule::name_of(&patterns);
         // What a caller types is text, and names no secret of ours.
-        let plain = |text: &Option<String>| text.as_ref().map(|text| text.replace("${", "$${"));
+        let plain = |text: &Option<String>| text.as_deref().map(secrets::as_plain_text);
         let account = Account {
             name: name.to_string(),
             jars: JarPatterns(vec![jar.to_string()]),

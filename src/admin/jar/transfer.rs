@@ -18,6 +18,7 @@ use crate::cookie::{Cookie, Host, Jar, Outcome, Precedence, Reason, Rules, Times
 use crate::formats::{self, CookieFile, Entry, Export, FileError, Flaw, Hints};
 use crate::rules::Policy;
 use crate::store::JarName;
+use crate::system::text::count;
 
 pub(crate) const LEFT_OUT: HeaderName = HeaderName::from_static("jarkeeper-left-out");
 
@@ -92,11 +93,14 @@ pub(in crate::admin) async fn import(
         url: query.url.map(url).transpose()?,
         domain: query.domain.map(domain).transpose()?,
     };
-    admin.import(&jar.parse()?, read_whole(body).await?, hints, query.mode).await.map(Json)
+    let report = admin.import(&jar.parse()?, read_whole(body).await?, hints, query.mode).await?;
+    let sentence = format!("imported {}", count(report.imported, "cookie"));
+    admin.events.publish_change(Some(&jar), "import", sentence);
+    Ok(Json(report))
 }
 
 /// With one copy of it in memory, and not two.
-async fn read_whole(mut body: Body) -> Result<Vec<u8>, ApiError> {
+pub(in crate::admin) async fn read_whole(mut body: Body) -> Result<Vec<u8>, ApiError> {
     let length = body.size_hint().exact().unwrap_or(formats::MAX_BYTES);
     let mut bytes = Vec::new();
     while let Some(frame) = body.frame().await {

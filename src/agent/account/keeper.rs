@@ -88,6 +88,10 @@ impl Gates {
         *self.started.lock() = Some(SystemTime::now().into());
     }
 
+    pub(crate) fn forget_unsaved_values(&self) {
+        self.unsaved.clear();
+    }
+
     pub(crate) async fn of(
         &self,
         site: &SiteRule,

@@ -26,6 +26,12 @@ pub(crate) struct LastingValue<'a> {
     first_value: String,
 }
 
+impl Unsaved {
+    pub(super) fn clear(&self) {
+        self.0.lock().clear();
+    }
+}
+
 impl<'a> LastingValue<'a> {
     /// A new `first_value` in the settings starts anew, since a person has then fetched a new token.
     pub(super) fn new(

@@ -181,7 +181,7 @@ impl<'a> LoginContext<'a> {
         occasion: Occasion<'_>,
         trace: &Trace,
     ) -> (LoginEnd, Baseline) {
-        let attempt = Arc::new(LoginAttempt::default());
+        let attempt = Arc::new(LoginAttempt::new(self.fetcher.requester.log.cloned()));
         let private_pool = Arc::default();
         let mut navigator = self.navigator(trace, &private_pool, Some(&attempt));
         navigator.values.previous_login = previous_login;
@@ -246,6 +246,7 @@ impl<'a> LoginContext<'a> {
             login: attempt,
             private_pool,
             is_follow_up: false,
+            fault: None,
             ..self.fetcher.requester
         };
         let mut values = Scope::new(self.rule, self.account.unwrap_or(Account::none()));
@@ -271,6 +272,7 @@ impl<'a> LoginContext<'a> {
             rule: &self.site.name,
             host: self.request.host.as_str(),
             url: self.request.shown(),
+            log: self.fetcher.requester.log.map(Arc::as_ref),
         };
         self.fetcher.jar.observers.report_login(subject, reason, detail, severity);
     }

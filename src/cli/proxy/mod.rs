@@ -3,6 +3,7 @@
 mod child;
 pub(super) mod environment;
 mod greeting;
+mod ready_file;
 mod replicas;
 pub(super) mod run;
 pub(super) mod serve;

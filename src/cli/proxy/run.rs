@@ -59,6 +59,7 @@ pub(in crate::cli) async fn run(
     let (finish, finished) = oneshot::channel::<()>();
     let watchers = match Peer::server(&state_dir).await {
         Some(_) => {
+            server.agent.observers.events.number_apart();
             let watcher = server.agent.observers.events.watch();
             tokio::spawn(async move {
                 admin::relay(&state_dir, watcher, async { drop(finished.await) }).await

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use futures_util::future::OptionFuture;
 use tokio::net::{TcpListener, TcpSocket};
 
+use super::ready_file::ReadyFile;
 use super::replicas::Presence;
 use super::{greeting, signals};
 use crate::access::{Admission, JarBy};
@@ -69,6 +70,12 @@ pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
     let page =
         admin_listener.as_ref().map(TcpListener::local_addr).transpose()?.zip(token.as_ref());
     greeting::greet(config, &live, &listeners, page, token_file.as_deref())?;
+    let mut _ready_file = None;
+    if let Some(path) = config.ready_file() {
+        let admin = page.map(|(address, _)| address);
+        let token_file = token_file.as_deref();
+        _ready_file = Some(ReadyFile::write(path, &state_dir, &listeners, admin, token_file)?);
+    }
     if is_open {
         tracing::warn!(
             "any allowed client can name any jar. Keep them apart with --users or --jar-by ip"

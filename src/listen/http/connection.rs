@@ -184,10 +184,7 @@ impl Connection {
             }
             let mut response = match result {
                 Ok(response) => response,
-                // Going direct, it would see the connection close, and decide for itself what to do.
-                Err(Failure::Fetch(FetchError::Upstream(_, UpstreamError::Stale)))
-                    if exchange.is_alone() =>
-                {
+                Err(failure) if is_told_by_hanging_up(&failure, exchange.is_alone()) => {
                     self.hangs_up.store(true, Relaxed);
                     self.stopping.cancel();
                     return None;
@@ -203,6 +200,16 @@ impl Connection {
             Some(response.map(|body| body.during(exchange)))
         });
         Answer { future: Some(future), tasks, presence }
+    }
+}
+
+/// Whether the client should see its connection close, in place of a response.
+fn is_told_by_hanging_up(failure: &Failure, is_alone_on_connection: bool) -> bool {
+    match failure {
+        // Going direct, it would see the connection close, and decide for itself what to do.
+        Failure::Fetch(FetchError::Upstream(_, UpstreamError::Stale)) => is_alone_on_connection,
+        Failure::Fetch(FetchError::FaultDrop(_)) => true,
+        _ => false,
     }
 }
 

@@ -335,6 +335,14 @@ impl Redis {
             .await
     }
 
+    pub(super) async fn remove_notes(&self, prefix: &str) -> Result<(), StoreError> {
+        // One at a time, since in a cluster they are on different nodes.
+        for key in self.link.scan(&self.key(&format!("note:{prefix}*"))).await? {
+            self.link.ask::<()>(cmd("DEL").arg(key)).await?;
+        }
+        Ok(())
+    }
+
     /// Waits until as many replicas as the URL asks for have the note.
     pub(super) async fn replicate_note(&self, key: &str) -> Result<(), StoreError> {
         if self.replicated.is_some() {

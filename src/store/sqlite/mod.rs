@@ -118,13 +118,22 @@ impl Sqlite {
         new: String,
     ) -> Result<bool, StoreError> {
         let texts = Arc::new([key.to_owned(), old, new]);
+        self.write_notes(move |db| rows::swap_note(db, &texts[0], &texts[1], &texts[2])).await
+    }
+
+    pub(super) async fn remove_notes(&self, prefix: &'static str) -> Result<(), StoreError> {
+        self.write_notes(move |db| rows::remove_notes(db, prefix)).await
+    }
+
+    /// Runs `write` in a transaction, and waits for a while if another process has the lock.
+    async fn write_notes<T: Send + 'static>(
+        &self,
+        write: impl Fn(&rusqlite::Connection) -> Result<T, fault::Fault> + Clone + Send + 'static,
+    ) -> Result<T, StoreError> {
         let start = Instant::now();
         loop {
-            let texts = texts.clone();
-            let swap = move |database: &Database| {
-                database.write(|db| rows::swap_note(db, &texts[0], &texts[1], &texts[2]))
-            };
-            match self.with(swap).await {
+            let write = write.clone();
+            match self.with(move |database: &Database| database.write(|db| write(db))).await {
                 Err(StoreError::Locked { .. }) if start.elapsed() < LOCK_PATIENCE => {
                     tokio::time::sleep(lock_pause(start)).await
                 }

@@ -151,6 +151,11 @@ pub(super) fn swap_note(
     Ok(note(connection, key)? == old && connection.prepare_cached(sql)?.execute([key, new])? == 1)
 }
 
+pub(super) fn remove_notes(connection: &Connection, prefix: &str) -> Result<(), Fault> {
+    connection.execute("DELETE FROM note WHERE instr(key, ?) = 1", [prefix])?;
+    Ok(())
+}
+
 pub(super) fn load(
     connection: &Connection,
     jar: JarRow,

@@ -11,6 +11,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::Semaphore;
 
 use crate::agent::Agent;
+use crate::upstream::{Origin, Scheme};
 
 const MAX_MESSAGE: usize = 4096;
 /// So many fit the 512 bytes that every client takes.
@@ -41,12 +42,13 @@ async fn answer(bytes: &[u8], agent: &Agent) -> Option<Vec<u8>> {
     let mut reply = Packet::new_reply(query.id());
     reply.set_flags(PacketFlag::RECURSION_DESIRED | PacketFlag::RECURSION_AVAILABLE);
     reply.questions.push(question.clone());
+    let name = question.qname.to_string().to_lowercase();
+    let mut origin = Origin::new(Scheme::Http, name.as_str().into(), 0);
+    if let Ok(host) = name.parse() {
+        origin.connect_to = agent.policy.get().sites.connect_to_on_any_port(&host);
+    }
     match question.qtype {
-        QTYPE::TYPE(kind @ (TYPE::A | TYPE::AAAA)) => match agent
-            .upstream
-            .look_up(&question.qname.to_string().to_lowercase())
-            .await
-        {
+        QTYPE::TYPE(kind @ (TYPE::A | TYPE::AAAA)) => match agent.upstream.look_up(&origin).await {
             Ok(addresses) => {
                 let data = addresses
                     .into_iter()

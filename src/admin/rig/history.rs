@@ -1,0 +1,118 @@
+//! Reading the history.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Query, State};
+use serde::{Deserialize, Serialize};
+
+use super::har;
+use crate::admin::error::ApiError;
+use crate::admin::jar::cookies::time_range;
+use crate::admin::state::Live;
+use crate::formats::parse_time;
+use crate::observe::{Exchange, Header, Heads, LoginEvent, RequestEvent};
+use crate::store::JarName;
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct HistoryQuery {
+    pub jar: Option<String>,
+    pub since: Option<String>,
+    pub until: Option<String>,
+    /// True to leave secrets unmasked.
+    pub values: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct HistoryPage {
+    /// Each client's request, followed by the requests that it caused.
+    pub requests: Vec<HistoryEntry>,
+}
+
+/// A request's event, with what only the history knows. For a client's request, `status`, `error`
+/// and `duration_ms` are what the client got in the end.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct HistoryEntry {
+    #[serde(flatten)]
+    pub event: RequestEvent,
+    /// The origin's first status, if a login or a redirect has led to another.
+    pub first_status: Option<u16>,
+    pub logins: Vec<LoginEvent>,
+    /// The URL with its query.
+    pub full_url: String,
+    pub request_headers: Vec<Header>,
+    pub response_headers: Vec<Header>,
+}
+
+pub(in crate::admin) async fn list(
+    State(live): State<Arc<Live>>,
+    Query(query): Query<HistoryQuery>,
+) -> Result<Json<HistoryPage>, ApiError> {
+    let mut requests = Vec::new();
+    for Exchange { request, end, effects, logins, .. } in query.exchanges(&live)? {
+        let mut own = HistoryEntry { logins, ..query.entry(request) };
+        if let Some(end) = end {
+            if end.status != own.event.status {
+                own.first_status = Some(own.event.status);
+            }
+            own.event.status = end.status;
+            own.event.error = end.error;
+            own.event.duration_ms = end.duration_ms;
+        }
+        requests.push(own);
+        requests.extend(effects.into_iter().map(|effect| query.entry(effect)));
+    }
+    Ok(Json(HistoryPage { requests }))
+}
+
+/// A HAR has each request with its own response, as they went over the wire.
+pub(in crate::admin) async fn as_har(
+    State(live): State<Arc<Live>>,
+    Query(query): Query<HistoryQuery>,
+) -> Result<Json<serde_json::Value>, ApiError> {
+    let mut entries = Vec::new();
+    for Exchange { request, effects, .. } in query.exchanges(&live)? {
+        for event in [request].iter().chain(&effects) {
+            entries.push(har::entry(event, &query.heads_of(event)));
+        }
+    }
+    Ok(Json(har::file(entries)))
+}
+
+impl HistoryQuery {
+    /// The exchanges that it asks for, in the order in which they began.
+    fn exchanges(&self, live: &Live) -> Result<Vec<Exchange>, ApiError> {
+        let jar: Option<JarName> = self.jar.as_deref().map(str::parse).transpose()?;
+        let times = time_range(self.since.as_deref(), self.until.as_deref())?;
+        let is_in_jar =
+            |request: &RequestEvent| jar.as_ref().is_none_or(|jar| jar.encloses(&request.jar));
+        let mut exchanges =
+            live.server.agent.observers.events.history(is_in_jar).ok_or(ApiError::NoHistory)?;
+        exchanges
+            .retain(|it| parse_time(&it.request.time).is_some_and(|time| times.contains(&time)));
+        exchanges.sort_by_cached_key(|it| (parse_time(&it.request.time), it.request.id));
+        Ok(exchanges)
+    }
+
+    fn entry(&self, event: RequestEvent) -> HistoryEntry {
+        let heads = self.heads_of(&event);
+        HistoryEntry {
+            event,
+            first_status: None,
+            logins: Vec::new(),
+            full_url: heads.url,
+            request_headers: heads.request,
+            response_headers: heads.response,
+        }
+    }
+
+    /// An event from `jarkeeper run` or from a failed handshake has no heads.
+    fn heads_of(&self, event: &RequestEvent) -> Heads {
+        match &event.heads {
+            Some(heads) if self.values => Heads::clone(heads),
+            Some(heads) => heads.masked(&event.url),
+            None => Heads { url: event.url.clone(), ..Heads::default() },
+        }
+    }
+}
