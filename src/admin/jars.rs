@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::error::ApiError;
 use super::state::Admin;
-use crate::store::{Listing, count_cookies};
+use crate::store::{Listing, count_cookies, count_tokens};
 
 const DEFAULT_PAGE: usize = 1000;
 const MAX_PAGE: usize = 10_000;
@@ -29,6 +29,8 @@ pub(crate) struct JarPage {
 pub(crate) struct JarView {
     pub name: String,
     pub cookies: usize,
+    #[serde(default)]
+    pub tokens: usize,
     pub last_used: String,
 }
 
@@ -49,6 +51,7 @@ pub(super) async fn list(
         jars.extend((!jar.is_empty()).then(|| JarView {
             name: name.as_str().into(),
             cookies: count_cookies(jar.iter()),
+            tokens: count_tokens(jar.iter()),
             last_used,
         }));
     }

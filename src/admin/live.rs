@@ -29,6 +29,8 @@ pub(crate) struct ServerInfo {
     pub needs_password: bool,
     #[serde(default)]
     has_history: bool,
+    ca_file: Option<String>,
+    state_dir: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -56,6 +58,8 @@ pub(super) async fn server(State(live): State<Arc<Live>>) -> Json<ServerInfo> {
         proxy: live.address,
         store: live.server.agent.store.kind().into(),
         ca_fingerprint: live.ca.first().map(|certificate| tls::fingerprint(certificate)),
+        ca_file: Some(live.ca_file.display().to_string()),
+        state_dir: live.state_dir.as_ref().map(|dir| dir.display().to_string()),
         needs_password: live.server.needs_password(),
         has_history: live.server.agent.observers.events.has_history(),
     })

@@ -23,7 +23,7 @@ pub(crate) use jar::cookies::{CookiePage, CookieView, Filter, Removed, SessionEn
 pub(crate) use jar::edit::VerdictList;
 pub(crate) use jar::explain::{Explanation, Question};
 pub(crate) use jar::login::{LoginOrder, LoginReport};
-pub(crate) use jar::transfer::{Imported, LEFT_OUT, Mode, Skipped};
+pub(crate) use jar::transfer::{Imported, LEFT_OUT, LOSSES, Mode, Skipped};
 pub(crate) use jars::{JarPage, JarView};
 pub(crate) use lint::Findings;
 pub(crate) use listener::serve;

@@ -24,7 +24,8 @@ pub(super) fn router() -> Router {
         "text/css; charset=utf-8": "style.css";
         "image/svg+xml": "icon.svg";
         "text/javascript; charset=utf-8": "api.js" "app.js" "cookies.js" "dom.js" "edit.js"
-            "explain.js" "jars.js" "logins.js" "traffic.js" "transfer.js" "verdicts.js";
+            "exchanges.js" "explain.js" "jars.js" "logins.js" "testing.js" "traffic.js"
+            "transfer.js" "verdicts.js";
     };
     let add = |router: Router, (path, kind, text)| {
         router.route(path, get(([(CONTENT_TYPE, kind)], text)))

@@ -1,6 +1,7 @@
 //! What the handlers work on.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -29,6 +30,9 @@ pub(crate) struct Admin {
 pub(crate) struct Live {
     pub address: SocketAddr,
     pub ca: Vec<CertificateDer<'static>>,
+    pub ca_file: PathBuf,
+    /// `None` if it is the default one, which commands find by themselves.
+    pub state_dir: Option<PathBuf>,
     pub server: Arc<Server>,
 }
 

@@ -9,7 +9,7 @@ use super::attempt::LoginAttempt;
 use super::tokens::Tokens;
 use crate::cookie::{
     Access, Cookie, Host, Jar, Outcome, Reason, Receipt, RequestContext, SameSite, Timestamp,
-    cookie_string, pairs_in, split_pair,
+    cookie_string, domain_of_line, pairs_in, remarks_on_line, split_pair,
 };
 use crate::observe::{ContextView, VerdictView};
 use crate::rules::{Address, ClientCookies, CookieUse, Policy, SiteRule};
@@ -220,7 +220,21 @@ impl CookieContext {
 
     /// What storing `line` did, for people.
     pub(crate) fn verdicts(&self, line: &[u8], receipt: &Receipt) -> Vec<VerdictView> {
-        VerdictView::all(split_pair(line).0, &self.host, receipt)
+        let mut verdicts = VerdictView::all(split_pair(line).0, &self.host, receipt);
+        // A line that is refused for its Domain has no scope, and would seem to be about the host.
+        if receipt.scope.is_none()
+            && let Some(domain) =
+                domain_of_line(line, &self.access(Timestamp::EARLIEST), &self.policy.rules)
+            && let Some(own) = verdicts.first_mut()
+        {
+            own.domain = String::from_utf8_lossy(domain).to_lowercase();
+        }
+        verdicts
+    }
+
+    /// What a person who has typed `line` should know of how it is stored.
+    pub(crate) fn remarks(&self, line: &[u8], now: Timestamp) -> Vec<String> {
+        remarks_on_line(line, &self.access(now), &self.policy.rules)
     }
 
     /// The client's names and pairs, from all its Cookie fields: HTTP/2 splits them.

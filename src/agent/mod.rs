@@ -32,8 +32,8 @@ pub(crate) use fault::{Fault, FaultEffect, FaultScope, MAX_FAULTS};
 pub(crate) use learn::learn_from_any_har;
 pub(crate) use learn::quoted;
 pub(crate) use login::{
-    BrowserSettings, CommandRunner, Lesson, LoginCommand, LoginError, PersonsLogin, Proof, Teacher,
-    Trace, TraceLine,
+    BrowserSettings, CommandRunner, Lesson, LoginCommand, LoginError, PastAttempt, PersonsLogin,
+    Proof, Teacher, Trace, TraceLine,
 };
 #[cfg(any(fuzzing, test))]
 pub(crate) use page::read_any_page;

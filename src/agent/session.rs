@@ -9,7 +9,8 @@ use super::error::FetchError;
 use super::fetch::{Cause, Fetcher};
 use super::lane::Lanes;
 use super::login::{
-    CommandRunner, Delivered, EarlierHops, Lessons, LoginContext, Logins, Refusal, Written,
+    CommandRunner, Delivered, EarlierHops, Lessons, LoginContext, Logins, PastAttempts, Refusal,
+    Written,
 };
 use super::redirect::{self, Redirect};
 use super::request::OutboundRequest;
@@ -22,6 +23,7 @@ pub(super) struct Sessions {
     pub lanes: Lanes,
     pub commands: Option<Box<dyn CommandRunner>>,
     pub lessons: Lessons,
+    pub attempts: PastAttempts,
 }
 
 impl Sessions {
@@ -108,6 +110,7 @@ impl Sessions {
             request,
             commands: self.commands.as_deref(),
             lessons: &self.lessons,
+            attempts: &self.attempts,
             written: Written { policy: fetcher.policy, site },
         };
         let taught = context.known_lesson().await?;

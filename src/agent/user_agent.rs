@@ -18,8 +18,8 @@ use super::fault::{Fault, FaultEffect, Faults};
 use super::fetch::{Cause, Fetcher};
 use super::lane::Lanes;
 use super::login::{
-    BrowserSettings, CommandRunner, Lesson, Lessons, LoginContext, LoginError, Logins, Proof,
-    Teacher, Trace, Written, is_abandoned,
+    BrowserSettings, CommandRunner, Lesson, Lessons, LoginContext, LoginError, Logins, PastAttempt,
+    PastAttempts, Proof, Teacher, Trace, Written, is_abandoned,
 };
 use super::request::{OutboundRequest, Requester};
 use super::session::Sessions;
@@ -79,6 +79,7 @@ impl Agent {
                 lanes: Lanes::new(),
                 commands,
                 lessons: Lessons::new(settings.browser),
+                attempts: PastAttempts::default(),
             },
             nonces: NonceCounts::new(),
         }
@@ -299,6 +300,7 @@ impl Agent {
             request: &request,
             commands: self.sessions.commands.as_deref(),
             lessons: &self.sessions.lessons,
+            attempts: &self.sessions.attempts,
             written: Written { policy, site },
         };
         let taught = context.known_lesson().await?;
@@ -306,8 +308,13 @@ impl Agent {
     }
 
     /// Forgets what only this process holds of accounts, for a reset.
-    pub(crate) fn forget_unsaved_values(&self) {
+    pub(crate) fn forget_accounts(&self) {
         self.gates.forget_unsaved_values();
+        self.sessions.attempts.clear();
+    }
+
+    pub(crate) fn last_attempt(&self, account: &Account) -> Option<Arc<PastAttempt>> {
+        self.sessions.attempts.last_of(account)
     }
 
     /// An account's last login and its pause.

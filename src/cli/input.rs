@@ -20,7 +20,11 @@ pub(super) fn remarks(report: &Imported) -> impl Iterator<Item = String> {
             "{evicted} had to make room. Raise --max-cookies-per-domain or --max-cookies-per-jar."
         )
     });
-    skipped.chain(evicted).chain(report.hint.clone())
+    let shortened = (report.shortened > 0).then(|| {
+        let cookies = count(report.shortened, "cookie");
+        format!("The expiry of {cookies} was cut to the longest that a cookie may live.")
+    });
+    skipped.chain(evicted).chain(shortened).chain(report.hint.clone())
 }
 
 /// `-` is stdin.

@@ -61,6 +61,9 @@ pub(super) async fn set(config: &Config, out: Output, url: &str, line: &str) -> 
     let call = call.json(json!({"url": url, "line": line}))?;
     let answer: VerdictList = with_api(config, async |api| api.ask(call).await).await?;
     out.show(&answer, |answer| verdicts("", &answer.verdicts))?;
+    for remark in &answer.remarks {
+        note(safe(remark));
+    }
     status(answer.verdicts.iter().all(|verdict| verdict.outcome != "refused"))
 }
 

@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::listen::ProxySettings;
 use crate::store::{Idle, Store, StoreError};
 use crate::system::files;
-use crate::tls::Authority;
+use crate::tls::{Authority, CERTIFICATE_FILE};
 
 /// A proxy, as the two things that the API needs of it.
 pub(super) struct Started {
@@ -90,7 +90,10 @@ impl Started {
             remarks(&report).for_each(|remark| tracing::warn!(file = ?path, "{remark}"));
             tracing::info!(%jar, file = ?path, imported = report.imported, kept = report.kept, "seeded the jar");
         }
-        Ok(Self { admin, live: Arc::new(Live { address, ca, server }) })
+        let state_dir = config.state_dir()?;
+        let ca_file = state_dir.join(CERTIFICATE_FILE);
+        let state_dir = config.has_own_state_dir().then_some(state_dir);
+        Ok(Self { admin, live: Arc::new(Live { address, ca, ca_file, state_dir, server }) })
     }
 
     /// Opens the control socket at once. The result serves it, and is never ready.

@@ -9,9 +9,10 @@ use http::Method;
 use super::connect::with_api;
 use super::input::{about, read_cookie_file, remarks};
 use super::output::{Outcome, Output, count, note, status, write_private};
-use crate::admin::{Call, CookiePage, Imported, LEFT_OUT, Mode};
+use crate::admin::{Call, CookiePage, Imported, LEFT_OUT, LOSSES, Mode};
 use crate::config::Config;
 use crate::formats;
+use crate::system::text::Printable;
 
 #[derive(clap::Args)]
 pub(super) struct Import {
@@ -74,7 +75,11 @@ pub(super) fn show_import(config: &Config, out: Output, report: &Imported) -> Ou
     let jar = config.jar().unwrap_or_default();
     out.show(report, |report| {
         remarks(report).for_each(note);
-        let imported = count(report.imported, "cookie");
+        let mut imported = count(report.imported, "cookie");
+        if report.did_not_fit > 0 {
+            imported =
+                format!("{} of {imported}", report.imported.saturating_sub(report.did_not_fit));
+        }
         let skipped = report.skipped.len();
         format!("Imported {imported} ({}) into the jar {jar}; skipped {skipped}.\n", report.format)
     })?;
@@ -84,17 +89,19 @@ pub(super) fn show_import(config: &Config, out: Output, report: &Imported) -> Ou
 pub(super) async fn export(config: &Config, Export { format, output }: Export) -> Outcome {
     let jar = config.jar().unwrap_or_default();
     let call = Call::on_jar(Method::GET, &jar, "export").query([("format", format)])?;
-    let (left_out, file) = with_api(config, async |api| {
+    let (headers, file) = with_api(config, async |api| {
         let first = Call::on_jar(Method::GET, &jar, "cookies").query([("limit", 1)])?;
         if api.ask::<CookiePage>(first).await?.cookies.is_empty() {
             note(format_args!("The jar {jar} is empty. `jarkeeper jars` lists the jars."));
         }
         let (head, body) = api.send(call).await?.into_parts();
-        let left_out =
-            head.headers.get(LEFT_OUT).and_then(|value| value.to_str().ok()?.parse().ok());
-        Ok((left_out, axum::body::to_bytes(body, usize::MAX).await?))
+        Ok((head.headers, axum::body::to_bytes(body, usize::MAX).await?))
     })
     .await?;
+    if let Some(losses) = headers.get(LOSSES).filter(|losses| !losses.is_empty()) {
+        note(Printable(losses.as_bytes()));
+    }
+    let left_out = headers.get(LEFT_OUT).and_then(|value| value.to_str().ok()?.parse().ok());
     if let Some(left_out @ 1..) = left_out {
         note(format_args!(
             "Left out {} that this format cannot hold. --format json holds all.",

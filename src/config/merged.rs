@@ -151,6 +151,10 @@ impl Config {
         self.given().jar
     }
 
+    pub(crate) fn has_own_state_dir(&self) -> bool {
+        self.options.state_dir.is_some()
+    }
+
     pub(crate) fn ready_file(&self) -> Option<&Path> {
         self.options.ready_file.as_deref()
     }

@@ -25,7 +25,7 @@ pub(crate) use recording::{
     header_text, read_recording, write_recording,
 };
 pub(crate) use spreadsheet::table_cells;
-pub(crate) use write::{Export, write};
+pub(crate) use write::{Export, losses, write};
 
 #[cfg(test)]
 mod tests;

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::json::{OWN_KEY, OWN_VERSION};
 use super::netscape::HTTP_ONLY;
 use crate::cookie::{Cookie, Jar, SameSite, Site, Timestamp};
+use crate::system::text::count;
 
 /// The end of the year 9999, past which Python and Playwright refuse a date.
 const LAST_SECOND: i64 = 253_402_300_799;
@@ -29,7 +30,7 @@ pub(crate) fn write(jar: &Jar, format: Export) -> (Vec<u8>, usize) {
     let mut cookies: Vec<_> = jar.iter().collect();
     cookies.sort_by_key(|cookie| cookie.sequence);
     let cookies = cookies.into_iter();
-    let (file, count) = match format {
+    let (file, written) = match format {
         Export::Netscape | Export::Wget => {
             let lines: Vec<_> =
                 cookies.filter_map(|cookie| netscape(cookie, format == Export::Netscape)).collect();
@@ -44,7 +45,24 @@ pub(crate) fn write(jar: &Jar, format: Export) -> (Vec<u8>, usize) {
             (format!("{:#}\n", json!({OWN_KEY: OWN_VERSION, "cookies": cookies})).into(), jar.len())
         }
     };
-    (file, jar.len() - count)
+    (file, jar.len() - written)
+}
+
+/// A sentence for each attribute that the cookies of `jar` have, and that `format` cannot hold.
+pub(crate) fn losses(jar: &Jar, format: Export) -> Vec<String> {
+    let mut losses = Vec::new();
+    let same_site =
+        jar.iter().filter(|it| matches!(it.same_site, SameSite::Strict | SameSite::Lax));
+    if let (Export::Netscape | Export::Wget, cookies @ 1..) = (format, same_site.count()) {
+        losses.push(format!(
+            "The file lacks the SameSite of {}, so a copy may send more with cross-site requests.",
+            count(cookies, "cookie")
+        ));
+    }
+    if let (Export::Wget, cookies @ 1..) = (format, jar.iter().filter(|it| it.http_only).count()) {
+        losses.push(format!("The file lacks the HttpOnly of {}.", count(cookies, "cookie")));
+    }
+    losses
 }
 
 /// Without its partition a cookie would go to sites that must not have it.

@@ -147,7 +147,7 @@ async fn as_ourselves(
     let name = |name: Host, _: &Hello| {
         Some(if reverse.is_own(&name, local) { name } else { address.clone() })
     };
-    match client.server.tls.accept(client.address, &address, stream, name).await? {
+    match client.server.tls.accept(client.address, &address, stream, name).await.ok()? {
         Handshake::Done { stream, .. } => Some(stream),
         Handshake::Declined(_) => None,
     }

@@ -44,19 +44,19 @@ pub(super) struct TlsServer {
 
 impl TlsServer {
     /// `answer_as` gets the name in SNI, else `host`, and gives the name to answer to or declines.
-    /// The result is `None` if the handshake failed, which the log then explains.
+    /// The error is why the handshake failed, which the log has too. It is `None` for a port check.
     pub(super) async fn accept(
         &self,
         client: IpAddr,
         host: &Host,
         stream: Stream,
         answer_as: impl FnOnce(Host, &Hello) -> Option<Host>,
-    ) -> Option<Handshake> {
+    ) -> Result<Handshake, Option<String>> {
         let mut hello = Vec::new();
         let shake = Box::pin(self.shake(host, stream, answer_as, &mut hello));
         let result = timeout(self.patience, shake).await;
         let result = result.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
-        result.map_err(|error| self.report(client, host, &error, &hello)).ok()
+        result.map_err(|error| self.report(client, host, &error, &hello))
     }
 
     /// A connection to one of our own ports, decrypted if the client starts with TLS.
@@ -102,36 +102,45 @@ impl TlsServer {
         }
     }
 
-    fn report(&self, address: IpAddr, host: &Host, error: &io::Error, hello: &[u8]) {
+    /// Logs why a handshake failed, and returns that. It is `None` for a mere check of the port.
+    fn report(
+        &self,
+        address: IpAddr,
+        host: &Host,
+        error: &io::Error,
+        hello: &[u8],
+    ) -> Option<String> {
+        if hello.is_empty() && error.kind() != io::ErrorKind::TimedOut {
+            return None;
+        }
+        let cause = self.explain(error, hello);
+        if self.observers.throttle.allows(Topic::Handshake, (address, host, error.to_string())) {
+            tracing::warn!(client = %address, %host, "{cause}");
+        }
+        Some(cause)
+    }
+
+    fn explain(&self, error: &io::Error, hello: &[u8]) -> String {
         use rustls::Error::{AlertReceived, DecryptError, PeerIncompatible};
-        // A port check says nothing at all.
-        let is_late = error.kind() == io::ErrorKind::TimedOut;
-        if (hello.is_empty() && !is_late)
-            || !self.observers.throttle.allows(Topic::Handshake, (address, host, error.to_string()))
-        {
-            return;
+        if error.kind() == io::ErrorKind::TimedOut {
+            return "the TLS handshake took longer than --head-timeout".into();
         }
         let is_ours = error.get_ref().is_some_and(|cause| cause.is::<TlsError>());
         match error.get_ref().and_then(|cause| cause.downcast_ref()) {
-            _ if is_late => {
-                tracing::warn!(client = %address, %host, "the TLS handshake took longer than --head-timeout")
-            }
             // Clients refuse a certificate with an alert, with one that is wrongly encrypted, or by
             // hanging up.
-            None | Some(AlertReceived(_) | DecryptError) if !is_ours => tracing::warn!(
-                client = %address, %host,
+            None | Some(AlertReceived(_) | DecryptError) if !is_ours => format!(
                 "the client gave up the TLS handshake ({error}); most likely it does not trust our CA. \
                  Have it trust {:?}, which the proxy also serves as /ca.pem (for curl: --cacert)",
                 self.ca_file
             ),
-            Some(PeerIncompatible(_)) => tracing::warn!(
-                client = %address, %host,
+            Some(PeerIncompatible(_)) => format!(
                 "the TLS handshake failed ({error}). Without --old-tls-clients, a client needs TLS 1.2 \
                  or 1.3, with ECDHE, AES-GCM or ChaCha20, and a list of signature algorithms. This one \
                  offered {}",
                 describe_offer(hello).unwrap_or("what we cannot read".into())
             ),
-            _ => tracing::warn!(client = %address, %host, "the TLS handshake failed: {error}"),
+            _ => format!("the TLS handshake failed: {error}"),
         }
     }
 }

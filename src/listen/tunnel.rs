@@ -1,7 +1,7 @@
 //! CONNECT: see what a tunnel carries, then serve it as HTTP or relay it.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -17,8 +17,8 @@ use super::sniff::{Protocol, sniff};
 use super::target::{Named, host_header};
 use crate::access::{AccessError, Caller};
 use crate::agent::{FetchError, Target};
-use crate::cookie::Host;
-use crate::observe::Topic;
+use crate::cookie::{Host, Timestamp};
+use crate::observe::{Event, RequestEvent, Topic};
 use crate::rules::Address;
 use crate::tls::Hello;
 use crate::upstream::{Origin, Scheme, Upload};
@@ -117,7 +117,12 @@ impl Tunnel {
             drop(server);
             let answer_as =
                 |name, hello: &Hello| self.intercepts(client, &name, hello).then_some(name);
-            match client.server.tls.accept(client.address, &self.host, stream, answer_as).await? {
+            let handshake =
+                client.server.tls.accept(client.address, &self.host, stream, answer_as).await;
+            if let Err(Some(cause)) = &handshake {
+                self.publish_failed_handshake(client, cause);
+            }
+            match handshake.ok()? {
                 Handshake::Declined(stream) => return self.relay(client, stream, None).await,
                 Handshake::Done { stream: inner, name, protocol } => {
                     self.secure(name);
@@ -132,6 +137,23 @@ impl Tunnel {
                 }
             }
         }
+    }
+
+    /// Such a client never makes a request, so without this a watcher would see nothing of it.
+    fn publish_failed_handshake(&self, client: &Client, cause: &str) {
+        let events = &client.agent.observers.events;
+        let Ok(jar) = self.caller.clone().jar() else { return };
+        events.publish(Event::Request(Box::new(RequestEvent {
+            id: events.next_id(),
+            time: Timestamp::from(SystemTime::now()).rfc3339(),
+            jar: jar.as_str().into(),
+            client: client.address.to_string(),
+            cause: "client".into(),
+            method: Method::CONNECT.to_string(),
+            url: Origin { scheme: Scheme::Https, ..self.origin.clone() }.url(),
+            error: Some(cause.into()),
+            ..RequestEvent::default()
+        })));
     }
 
     /// Waits for either side to speak. Returns the origin's connection too, if one was opened.

@@ -55,12 +55,11 @@ class Keeper:
     def __init__(self, state, origin_port):
         self.state, self.origin_port, self.admin = state, origin_port, "127.0.0.1:0"
         self.env = {}
-        self.flags = ["--history", "100"]
 
     def start(self):
         command = [BINARY, "serve", "--state-dir", self.state]
         command += ["--listen", "127.0.0.1:0", "--admin", self.admin]
-        command += ["--resolve", "*=127.0.0.1", "--log-format", "json", *self.flags]
+        command += ["--resolve", "*=127.0.0.1", "--log-format", "json"]
         self.process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=self.env)
         started = json.loads(self.process.stderr.readline())
         self.proxy, self.admin = started["address"], started["admin"]
@@ -71,6 +70,11 @@ class Keeper:
         self.process.kill()
         self.process.wait()
         self.process.stderr.close()
+
+    def restart(self, settings):
+        self.stop()
+        self.env = {"JARKEEPER_CONFIG_TOML": settings}
+        self.start()
 
     def api(self, method, jar, path, body=None):
         headers = {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"}
@@ -118,3 +122,31 @@ def keeper(tmp_path, origin_port):
     keeper.start()
     yield keeper
     keeper.stop()
+
+
+@pytest.fixture
+def tolerated():
+    """Parts of the console errors that a test causes on purpose."""
+    return []
+
+
+@pytest.fixture
+def page(browser, keeper, tolerated):
+    """A tab that fails its test on a console error, a policy violation or an outside request."""
+    context = browser.new_context(
+        viewport={"width": 1280, "height": 760},
+        timezone_id="Asia/Tokyo",
+        permissions=["clipboard-read", "clipboard-write"],
+    )
+    page, errors, requests = context.new_page(), [], []
+    page.add_init_script(
+        "addEventListener('securitypolicyviolation', e => console.error(e.violatedDirective))"
+    )
+    page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+    page.on("pageerror", lambda error: errors.append(str(error)))
+    context.on("request", lambda request: requests.append(request.url))
+    yield page
+    context.close()
+    assert [e for e in errors if not any(part in e for part in tolerated)] == []
+    assert [url for url in requests if not url.removeprefix("blob:").startswith(keeper.url)] == []
+    assert [url for url in requests if keeper.token in url.partition("#")[0]] == []

@@ -53,6 +53,7 @@ def test_the_file_is_valid_and_served(keeper):
 
 
 def test_every_route_is_as_described(keeper):
+    keeper.restart("history = 100")
     error = {"$ref": "#/components/schemas/Error"}
     for path, operations in FILE["paths"].items():
         for method in ["get", "post", "put", "patch", "delete"]:

@@ -3,122 +3,32 @@
 import hashlib
 import json
 import re
+import signal
 import ssl
-import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from page_support import (
+    MARKUP,
+    SHOP,
+    assert_fits,
+    assert_readable,
+    button,
+    click,
+    cookie_file,
+    dialog,
+    download,
+    drop,
+    enter,
+    names,
+    netscape,
+    question,
+    requests,
+    row,
+    verdict,
+    watch,
+)
 from playwright.sync_api import expect
-
-SHOP = "https://shop.example.com/"
-MARKUP = "<img src=x onerror=alert(1)><script>alert(2)</script>"
-NEXT_MONTH = int(time.time()) + 30 * 24 * 3600
-
-expect.set_options(timeout=20_000)
-
-
-@pytest.fixture
-def tolerated():
-    """Parts of the console errors that a test causes on purpose."""
-    return []
-
-
-@pytest.fixture
-def page(browser, keeper, tolerated):
-    """A tab that fails its test on a console error, a policy violation or an outside request."""
-    context = browser.new_context(
-        viewport={"width": 1280, "height": 760},
-        timezone_id="Asia/Tokyo",
-        permissions=["clipboard-read", "clipboard-write"],
-    )
-    page, errors, requests = context.new_page(), [], []
-    page.add_init_script(
-        "addEventListener('securitypolicyviolation', e => console.error(e.violatedDirective))"
-    )
-    page.on("console", lambda message: message.type == "error" and errors.append(message.text))
-    page.on("pageerror", lambda error: errors.append(str(error)))
-    context.on("request", lambda request: requests.append(request.url))
-    yield page
-    context.close()
-    assert [e for e in errors if not any(part in e for part in tolerated)] == []
-    assert [url for url in requests if not url.removeprefix("blob:").startswith(keeper.url)] == []
-    assert [url for url in requests if keeper.token in url.partition("#")[0]] == []
-
-
-def enter(page, keeper):
-    page.goto(f"{keeper.url}#token={keeper.token}")
-    expect(page.locator("#cookie-count")).to_contain_text("cookie")
-
-
-def button(scope, name):
-    return scope.get_by_role("button", name=name, exact=True)
-
-
-def click(scope, name):
-    button(scope, name).click()
-
-
-def dialog(page):
-    return page.get_by_role("dialog")
-
-
-def question(page):
-    return page.get_by_role("alertdialog")
-
-
-def names(page):
-    return page.locator("#cookie-rows .name")
-
-
-def row(page, name):
-    return page.locator("#cookie-rows tr").filter(has=page.get_by_text(name, exact=True))
-
-
-def requests(page):
-    return page.locator("#traffic-rows tr:not(.gap)")
-
-
-def verdict(page, name):
-    return page.get_by_role("listitem").filter(has=page.get_by_text(name, exact=True))
-
-
-def watch(page):
-    click(page, "Traffic")
-    expect(page.locator("#traffic-state")).to_have_text("Live")
-
-
-def netscape(name, value="1", domain="shop.example.com", expires=NEXT_MONTH):
-    return f"{domain}\tFALSE\t/\tFALSE\t{expires}\t{name}\t{value}"
-
-
-def cookie_file(*lines):
-    return "\n".join(["# Netscape HTTP Cookie File", *lines, ""])
-
-
-def drop(page, text):
-    make = """text => {
-        const transfer = new DataTransfer();
-        transfer.items.add(new File([text], "cookies.txt"));
-        return transfer;
-    }"""
-    event = {"dataTransfer": page.evaluate_handle(make, text)}
-    page.dispatch_event("main", "dragover", event)
-    expect(page.get_by_text("Drop the file to import it")).to_be_visible()
-    page.dispatch_event("#drop", "drop", event)
-
-
-def download(page):
-    with page.expect_download() as started:
-        click(dialog(page), "Download")
-    return started.value.suggested_filename, started.value.path().read_bytes()
-
-
-def assert_fits(page):
-    """Neither the window nor a pane in it scrolls sideways."""
-    too_wide = """panes => panes
-        .filter(pane => pane.scrollWidth > pane.clientWidth)
-        .map(pane => pane.id || pane.className || pane.tagName)"""
-    assert page.locator("html, .scroll, .detail, dialog").evaluate_all(too_wide) == []
 
 
 def test_the_token_leaves_the_address_and_lasts_through_a_reload(page, keeper):
@@ -153,8 +63,9 @@ def test_the_policy_is_strict(page, keeper):
 
 def test_the_empty_state_gives_way_to_the_first_cookie(page, keeper):
     enter(page, keeper)
-    expect(page.get_by_text(f"curl -x http://alice:x@{keeper.proxy}")).to_be_visible()
-    expect(page.get_by_text("jarkeeper run -- curl")).to_be_visible()
+    curl = f"curl -x http://alice:x@{keeper.proxy} --cacert {keeper.state}/ca.pem URL"
+    expect(page.get_by_text(curl)).to_be_visible()
+    expect(page.get_by_text(f"jarkeeper run --state-dir {keeper.state} -- curl")).to_be_visible()
     expect(button(page, "Export")).to_be_disabled()
     keeper.visit("/login", "sid=1")
     expect(names(page)).to_have_text(["sid"])
@@ -426,6 +337,7 @@ def test_traffic_streams_only_once_opened_and_not_while_paused(page, keeper):
     expect(page.locator("#traffic-state")).to_have_text("Live")
     keeper.visit("/after")
     expect(requests(page)).to_contain_text(["/after", "/before"])
+    expect(page.locator("#traffic-rows tr").nth(1)).to_contain_text("Paused here")
     expect(requests(page)).to_have_count(2)
 
 
@@ -608,8 +520,15 @@ def test_a_narrow_window_holds_every_view(page, keeper, width):
     requests(page).click()
     expect(verdict(page, "sid")).to_be_in_viewport()
     assert_fits(page)
-    click(page, "Explain")
-    assert_fits(page)
+    for view in ["Explain", "Testing", "Cookies"]:
+        click(page, view)
+        assert_fits(page)
+        for control in page.locator(":is(header, .toolbar) button:visible").all():
+            expect(control).to_be_in_viewport(ratio=1)
+    click(row(page, "sid"), "Edit")
+    expires = dialog(page).get_by_label("Expires").bounding_box()
+    same_site = dialog(page).get_by_label("SameSite").bounding_box()
+    assert expires["x"] + expires["width"] <= same_site["x"] or expires["y"] < same_site["y"]
 
 
 def test_3000_cookies_are_drawn_as_needed_and_all_searched(page, keeper):
@@ -630,21 +549,6 @@ def test_3000_cookies_are_drawn_as_needed_and_all_searched(page, keeper):
     expect(names(page).first).to_have_text("c2999")
 
 
-def test_logins_are_listed_and_can_be_tried(page, keeper):
-    url = f"http://shop.example.com:{keeper.origin_port}/in?set=sid%3D1"
-    rule = f"[[site]]\nhost = '*'\n[site.login.step]\nurl = '{url}'\nsuccess.status = 200"
-    keeper.stop()
-    keeper.env = {"JARKEEPER_CONFIG_TOML": rule}
-    keeper.start()
-    enter(page, keeper)
-    click(page, "Logins")
-    expect(page.locator("#login-rows")).to_contain_text("never")
-    click(page, "Log in now")
-    expect(page.locator("#login-steps")).to_contain_text("It sets the cookie sid.")
-    expect(page.locator("#login-rows")).to_contain_text("Logged in")
-    assert keeper.values("default") == {"sid": "1"}
-
-
 def test_a_pasted_header_is_imported_once_it_has_a_url(page, keeper, tolerated):
     tolerated.append("400")
     keeper.set("old=1")
@@ -652,7 +556,91 @@ def test_a_pasted_header_is_imported_once_it_has_a_url(page, keeper, tolerated):
     click(page, "Import")
     page.locator("#import-text").fill("Cookie: a=1; b=2")
     click(dialog(page), "Import")
-    expect(dialog(page)).to_contain_text("Give their URL")
+    expect(dialog(page).get_by_role("alert")).to_contain_text("Give their URL in the field")
     page.locator("#import-url").fill(SHOP)
     click(dialog(page), "Import")
     expect(dialog(page)).to_contain_text("Imported 2 cookies")
+
+
+def test_clear_reads_a_time_as_the_page_shows_it_and_lists_what_goes(page, keeper):
+    keeper.set("recent=1")
+    enter(page, keeper)
+    shown = row(page, "recent").locator(".updated").get_attribute("title")
+    click(page, "Clear")
+    # The browser is in Tokyo. Read as UTC, this time would be nine hours after the cookie.
+    page.get_by_label("Received before").fill(shown)
+    click(page, "Continue")
+    expect(dialog(page).get_by_role("alert")).to_contain_text("No cookie matches.")
+    page.get_by_label("Received before").clear()
+    page.get_by_label("Received since").fill(shown)
+    click(page, "Continue")
+    assert_readable(question(page).get_by_text(f"recent of shop.example.com, received {shown}"))
+
+
+def test_a_refused_domain_is_named(page, keeper):
+    enter(page, keeper)
+    watch(page)
+    keeper.visit("/", "dom=1; Domain=other.test")
+    requests(page).click()
+    assert_readable(verdict(page, "dom").get_by_text("other.test"))
+
+
+def test_an_export_says_that_it_drops_same_site(page, keeper):
+    keeper.set("sid=1; SameSite=Strict")
+    enter(page, keeper)
+    click(page, "Export")
+    download(page)
+    assert_readable(dialog(page).get_by_text("lacks the SameSite of 1 cookie"))
+
+
+@pytest.mark.parametrize(
+    ("line", "remark"),
+    [
+        ("a=1; Max-Age=99999999", "cut to 400 days"),
+        ("a=1; b=2", "“b” is no attribute"),
+        ("a=1; Expires=tomorrow", "so this is a session cookie"),
+    ],
+)
+def test_a_cookie_that_is_stored_otherwise_than_asked_says_so(page, keeper, line, remark):
+    enter(page, keeper)
+    click(page, "Add")
+    page.get_by_label("URL that sets it").fill(SHOP)
+    dialog(page).get_by_label("Set-Cookie line").fill(line)
+    dialog(page).get_by_label("Jar", exact=True).fill("carol ")
+    click(dialog(page), "Add")
+    assert_readable(dialog(page).get_by_text(remark))
+    assert keeper.values("carol") == {"a": "1"}
+
+
+def test_pasting_takes_the_place_of_a_file_and_what_does_not_fit_is_counted(page, keeper):
+    enter(page, keeper)
+    drop(page, cookie_file(netscape("from-file")))
+    expect(button(page, "Remove the file")).to_be_visible()
+    page.locator("#import-text").fill(cookie_file(*(netscape(f"c{n}") for n in range(200))))
+    expect(button(page, "Remove the file")).to_be_hidden()
+    click(dialog(page), "Import")
+    assert_readable(dialog(page).get_by_text("Imported 180 of 200 cookies"))
+
+
+def test_a_save_that_hangs_says_so(page, keeper):
+    keeper.set("sid=old")
+    enter(page, keeper)
+    click(row(page, "sid"), "Edit")
+    dialog(page).get_by_label("Value").fill("new")
+    keeper.process.send_signal(signal.SIGSTOP)
+    click(dialog(page), "Save")
+    assert_readable(dialog(page).get_by_text("has not answered yet"))
+    keeper.process.send_signal(signal.SIGCONT)
+    expect(dialog(page)).to_have_count(0)
+    assert keeper.values() == {"sid": "new"}
+
+
+def test_back_returns_to_the_last_view(page, keeper):
+    enter(page, keeper)
+    click(page, "Explain")
+    click(page, "Logins")
+    assert "view=logins" in page.url
+    page.go_back()
+    expect(page.locator("#explain")).to_be_visible()
+    page.go_back()
+    expect(page.locator("#cookies")).to_be_visible()

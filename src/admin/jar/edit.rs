@@ -8,7 +8,10 @@ use super::cookies::id_of;
 use super::explain::{Question, header_value};
 use crate::admin::error::ApiError;
 use crate::admin::state::Admin;
-use crate::cookie::{Cookie, Pair, Precedence, SameSite, Timestamp, starts_with_ignore_case};
+use crate::cookie::{
+    Cookie, Pair, Precedence, SameSite, Timestamp, is_cut, remark_on_cut_expiry,
+    starts_with_ignore_case,
+};
 use crate::formats;
 use crate::observe::VerdictView;
 
@@ -34,6 +37,9 @@ pub(in crate::admin) struct Changes {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct VerdictList {
     pub verdicts: Vec<VerdictView>,
+    /// Where the cookie is stored otherwise than was asked.
+    #[serde(default)]
+    pub remarks: Vec<String>,
 }
 
 pub(in crate::admin) async fn set(
@@ -47,14 +53,15 @@ pub(in crate::admin) async fn set(
     }
     let (context, _) =
         Question { url, ..Question::default() }.cookie_context(&admin.policy.get())?;
-    let verdicts = admin
+    let answer = admin
         .change(&jar.parse()?, move |jar, _, now| {
             let line = header_value(line.as_bytes());
-            context.verdicts(line, &context.store(jar, line, None, now))
+            let verdicts = context.verdicts(line, &context.store(jar, line, None, now));
+            VerdictList { verdicts, remarks: context.remarks(line, now) }
         })
         .await?;
-    announce(&admin, &jar, &verdicts);
-    Ok(Json(VerdictList { verdicts }))
+    announce(&admin, &jar, &answer.verdicts);
+    Ok(Json(answer))
 }
 
 pub(in crate::admin) async fn edit(
@@ -63,19 +70,24 @@ pub(in crate::admin) async fn edit(
     Json(changes): Json<Changes>,
 ) -> Result<Json<VerdictList>, ApiError> {
     let apply = changes.compile()?;
-    let verdicts = admin
+    let answer = admin
         .change(&jar.parse()?, move |jar, policy, now| {
             let mut cookie = jar.iter().find(|cookie| id_of(cookie) == id)?.clone();
             apply(&mut cookie);
             cookie.updated = now;
             let access = policy.direct_access(cookie.domain(), now);
             let receipt = jar.adopt(&cookie, Precedence::Offered, &access, &policy.rules);
-            Some(VerdictView::all(cookie.name(), cookie.domain(), &receipt))
+            let verdicts = VerdictView::all(cookie.name(), cookie.domain(), &receipt);
+            let mut remarks = Vec::new();
+            if is_cut(cookie.expires, now, &policy.rules) {
+                remarks.push(remark_on_cut_expiry(&policy.rules));
+            }
+            Some(VerdictList { verdicts, remarks })
         })
         .await?;
-    let verdicts = verdicts.ok_or(ApiError::NoSuchCookie)?;
-    announce(&admin, &jar, &verdicts);
-    Ok(Json(VerdictList { verdicts }))
+    let answer = answer.ok_or(ApiError::NoSuchCookie)?;
+    announce(&admin, &jar, &answer.verdicts);
+    Ok(Json(answer))
 }
 
 fn announce(admin: &Admin, jar: &str, verdicts: &[VerdictView]) {

@@ -14,13 +14,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::admin::error::ApiError;
 use crate::admin::state::Admin;
-use crate::cookie::{Cookie, Host, Jar, Outcome, Precedence, Reason, Rules, Timestamp};
+use crate::cookie::{Cookie, Host, Jar, Outcome, Precedence, Reason, Rules, Timestamp, is_cut};
 use crate::formats::{self, CookieFile, Entry, Export, FileError, Flaw, Hints};
 use crate::rules::Policy;
-use crate::store::JarName;
+use crate::store::{JarName, count_tokens, is_session_entry};
 use crate::system::text::count;
 
 pub(crate) const LEFT_OUT: HeaderName = HeaderName::from_static("jarkeeper-left-out");
+/// Sentences on what an export lacks, apart from whole cookies.
+pub(crate) const LOSSES: HeaderName = HeaderName::from_static("jarkeeper-losses");
 
 const NOT_REPLACED: &str = "The file gave no cookie, so the jar was left as it was.";
 
@@ -57,6 +59,12 @@ pub(crate) struct Imported {
     pub imported: usize,
     pub kept: usize,
     pub evicted: usize,
+    /// How many of `imported` are not in the jar, since the file has more than its limits allow.
+    #[serde(default)]
+    pub did_not_fit: usize,
+    /// How many of `imported` had their expiry cut to the longest that a cookie may live.
+    #[serde(default)]
+    pub shortened: usize,
     pub skipped: Vec<Skipped>,
     pub hint: Option<String>,
 }
@@ -123,13 +131,24 @@ pub(in crate::admin) async fn export(
     Path(jar): Path<String>,
     Query(ExportQuery { format }): Query<ExportQuery>,
 ) -> Result<impl IntoResponse, ApiError> {
-    let (file, left_out) = formats::write(&admin.view(&jar.parse()?).await?.0, format);
+    let (mut jar, _) = admin.view_with_tokens(&jar.parse()?).await?;
+    let tokens = count_tokens(&jar.retain(|cookie| !is_session_entry(cookie)));
+    let (file, left_out) = formats::write(&jar, format);
+    let mut losses = formats::losses(&jar, format);
+    if tokens > 0 {
+        let tokens = count(tokens, "token");
+        losses.push(format!(
+            "The file lacks {tokens} of the jar's logins. Only a snapshot has those."
+        ));
+    }
     let kind = if matches!(format, Export::Netscape | Export::Wget) {
         "text/plain"
     } else {
         "application/json"
     };
-    Ok(([(CONTENT_TYPE, kind.to_owned()), (LEFT_OUT, left_out.to_string())], file))
+    let headers =
+        [(CONTENT_TYPE, kind.into()), (LEFT_OUT, left_out.to_string()), (LOSSES, losses.join(" "))];
+    Ok((headers, file))
 }
 
 impl Admin {
@@ -164,6 +183,7 @@ impl Admin {
             self.change(jar, move |jar, policy, now| pour(&file, mode, jar, policy, now)).await?;
         report.imported += trial.left_out;
         report.evicted += trial.report.evicted;
+        report.did_not_fit = trial.report.evicted.min(report.imported);
         Ok(report)
     }
 }
@@ -260,6 +280,7 @@ fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Time
         }
     }
     report.imported = imported.len();
+    report.shortened = imported.iter().filter(|cookie| is_cut(cookie.expires, now, &rules)).count();
     remove_replaced(file, &imported, jar);
     if report.imported > 0 {
         report.evicted += jar.trim_to(limit);

@@ -1,6 +1,6 @@
 // Start-up: the token, the views, the address bar, shortcuts and polling.
 
-import { getServer, tokenEvents, useToken } from "./api.js";
+import { apiEvents, getServer, useToken } from "./api.js";
 import { describeProxy, pollCookies, showCookies } from "./cookies.js";
 import {
   byId,
@@ -13,11 +13,13 @@ import {
   openDialog,
   setProblem,
   setText,
+  toast,
 } from "./dom.js";
 import { showExplain } from "./explain.js";
 import { chooseJar, chosenJar, jarEvents, loadJars } from "./jars.js";
 import { pollLogins, showLogins } from "./logins.js";
-import { showTraffic, stopTraffic } from "./traffic.js";
+import { pollFaults, showTesting } from "./testing.js";
+import { describeHistory, showTraffic, stopTraffic } from "./traffic.js";
 import { describeCa } from "./transfer.js";
 
 const TOKEN_KEY = "jarkeeper-token";
@@ -31,6 +33,7 @@ const VIEWS = new Map([
   ["traffic", showTraffic],
   ["explain", showExplain],
   ["logins", showLogins],
+  ["testing", showTesting],
 ]);
 
 const tabs = [...byId("views").querySelectorAll("button")];
@@ -49,9 +52,35 @@ function showView(name) {
   writeAddress();
 }
 
-function writeAddress() {
+/**
+ * Shows a view that the user has asked for, so that Back returns to the one before.
+ * @param {string} name
+ */
+function goTo(name) {
+  if (name !== view) history.pushState(null, "", addressOf(name));
+  showView(name);
+}
+
+/** @param {string} view */
+function addressOf(view) {
   const jar = chosenJar();
-  history.replaceState(null, "", `#${new URLSearchParams(jar ? { view, jar } : { view })}`);
+  return `#${new URLSearchParams(jar ? { view, jar } : { view })}`;
+}
+
+function writeAddress() {
+  history.replaceState(null, "", addressOf(view));
+}
+
+function closeDialogs() {
+  for (const open of document.querySelectorAll("dialog")) open.close();
+}
+
+/** A form that waits says so in its own place, since a dialog hides the toast. */
+function sayItIsSlow() {
+  const text = "jarkeeper has not answered yet. It may still carry this out.";
+  const form = document.querySelector("form[aria-busy]");
+  if (form instanceof HTMLElement && form.checkVisibility()) setProblem(form, text);
+  else toast(text);
 }
 
 /** Takes the view, the jar and any token from the address, and leaves no token there. */
@@ -59,6 +88,8 @@ function readAddress() {
   const fields = new URLSearchParams(location.hash.slice(1));
   const token = fields.get("token")?.replaceAll(" ", "+");
   const [wanted, jar] = [fields.get("view") ?? "", fields.get("jar")];
+  // A dialog is about the jar that was chosen when it opened.
+  closeDialogs();
   if (token) sessionStorage.setItem(TOKEN_KEY, token);
   if (VIEWS.has(wanted)) view = wanted;
   if (jar) chooseJar(jar);
@@ -72,7 +103,7 @@ function lock(problem) {
   state = "locked";
   sessionStorage.removeItem(TOKEN_KEY);
   stopTraffic();
-  for (const open of document.querySelectorAll("dialog")) open.close();
+  closeDialogs();
   byId("app").hidden = byId("offline").hidden = true;
   byId("gate").hidden = false;
   setProblem(byId("gate"), problem);
@@ -95,6 +126,7 @@ async function enter() {
   fill(byId("server"), [proxy, server.store, `v${server.version}`].filter(Boolean).join(" · "));
   describeProxy(server);
   describeCa(server);
+  describeHistory(server);
   state = "open";
   input("token").value = "";
   byId("gate").hidden = true;
@@ -108,7 +140,7 @@ async function update() {
   try {
     // After an outage the server may be another one, with another address or CA.
     if (state === "starting" || !banner.hidden) await enter();
-    else await loadJars().then(pollCookies).then(pollLogins);
+    else await loadJars().then(pollCookies).then(pollLogins).then(pollFaults);
     banner.hidden = true;
   } catch (error) {
     setText(banner, `${messageOf(error)} Trying again…`);
@@ -129,7 +161,7 @@ async function poll() {
 function onKey(event) {
   if (event.defaultPrevented || hasModifier(event) || dialogIsOpen()) return;
   const { target, key } = event;
-  if (target instanceof HTMLElement && target.matches("input:not([type=checkbox]), textarea")) {
+  if (target instanceof HTMLElement && target.matches("input:not([type=checkbox]), textarea, select")) {
     if (key === "Escape") target.blur();
     return;
   }
@@ -144,7 +176,7 @@ function onKey(event) {
   }
 }
 
-for (const tab of tabs) tab.addEventListener("click", () => showView(tab.value));
+for (const tab of tabs) tab.addEventListener("click", () => goTo(tab.value));
 for (const button of document.querySelectorAll("[data-close]")) {
   button.addEventListener("click", () => button.closest("dialog")?.close());
 }
@@ -153,7 +185,8 @@ onSubmit("gate", () => {
   sessionStorage.setItem(TOKEN_KEY, input("token").value.trim());
   return start();
 });
-tokenEvents.addEventListener("refused", () => lock("jarkeeper does not accept this token."));
+apiEvents.addEventListener("slow", sayItIsSlow);
+apiEvents.addEventListener("refused", () => lock("jarkeeper does not accept this token."));
 jarEvents.addEventListener("chosen", writeAddress);
 document.addEventListener("keydown", onKey);
 document.addEventListener("visibilitychange", () => {

@@ -74,11 +74,24 @@ export async function pollCookies() {
 }
 
 /** @param {import("./api.js").Server} server */
-export function describeProxy({ proxy, needs_password }) {
+export function describeProxy({ proxy, needs_password, ca_file, state_dir, store }) {
   byId("proxy-advice").hidden = proxy === null;
   const address = proxy?.replace(/^(0\.0\.0\.0|\[::\])(?=:)/, location.hostname);
   const user = needs_password ? "USER:PASSWORD" : "alice:x";
-  fill(byId("curl-line"), `curl -x http://${user}@${address} URL`);
+  const url = shellWord(`http://${user}@${address}`);
+  fill(byId("curl-line"), `curl -x ${url} --cacert ${shellWord(ca_file)} URL`);
+
+  // `run` has a proxy of its own, so it cannot reach jars that are in this server's memory.
+  byId("run-advice").hidden = store === "memory";
+  const words = ["jarkeeper", "run"];
+  if (state_dir !== null) words.push("--state-dir", shellWord(state_dir));
+  if (store === "redis") words.push("--store", "REDIS_URL");
+  fill(byId("run-line"), `${words.join(" ")} -- curl URL`);
+}
+
+/** @param {string} text */
+function shellWord(text) {
+  return /^[\w/.:@=+,-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
 }
 
 async function load() {
@@ -136,10 +149,15 @@ function draw() {
 
   const empty = cookies?.length === 0;
   byId("cookie-table").hidden = all.length === 0;
-  byId("no-cookies").hidden = !empty;
+  const tokens = currentSummary()?.tokens ?? 0;
+  byId("no-cookies").hidden = !empty || tokens > 0;
+  byId("token-note").hidden = tokens === 0;
+  const session = `${currentJar()} has a session, by ${count(tokens, "token")} from a login.`;
+  setText(byId("token-note"), `${session} End session drops it.`);
   setText(byId("no-cookies-title"), chosenJar() ? `${currentJar()} is empty` : "No cookies yet");
-  for (const id of ["open-export", "end-session", "open-clear"]) {
-    find(id, HTMLButtonElement).disabled = empty;
+  find("open-export", HTMLButtonElement).disabled = empty;
+  for (const id of ["end-session", "open-clear"]) {
+    find(id, HTMLButtonElement).disabled = empty && tokens === 0;
   }
   more.hidden = found.length <= limit;
   // Observing afresh reports the present state, so a tall window gets as many batches as it needs.

@@ -4,6 +4,8 @@
 
 const INVISIBLE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu;
 const TOAST_MS = 5000;
+const DOWNLOAD_MS = 60_000;
+const MOST_FILE_BYTES = 64 * 1024 * 1024;
 
 /**
  * Spells out control, bidi and zero-width characters, so that they can neither hide nor reorder.
@@ -100,13 +102,29 @@ export function localTime(time) {
 }
 
 /**
+ * Turns a time as `localTime` shows it into one with a zone. Any other text stays as it is.
+ * @param {string} text
+ */
+export function fromLocalTime(text) {
+  const parts = /^(\d{4}-\d\d-\d\d)(?:[ T]+(\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?))?$/i.exec(text);
+  if (!parts) return text;
+  const [, day, hour = "0", rest = ":00"] = parts;
+  const date = new Date(`${day}T${hour.padStart(2, "0")}${rest}`);
+  // A browser reads 30 February as a day in March.
+  if (Number.isNaN(date.getTime()) || !localTime(date.getTime()).startsWith(day)) {
+    throw new Error(`There is no such time as ${text}.`);
+  }
+  return date.toISOString();
+}
+
+/**
  * A time as `in 3 d` or `5 min ago`.
  * @param {string} time
  */
 export function relativeTime(time) {
   const minutes = (Date.parse(time) - Date.now()) / 60_000;
   const span = Math.abs(minutes);
-  if (span < 1) return "now";
+  if (span < 1) return minutes > 0 ? `in ${Math.ceil(60 * minutes)} s` : "just now";
   const [size, unit] = span < 59.5 ? [1, "min"] : span < 48 * 60 ? [60, "h"] : [24 * 60, "d"];
   const amount = `${Math.round(span / size)} ${unit}`;
   return minutes > 0 ? `in ${amount}` : `${amount} ago`;
@@ -255,6 +273,8 @@ export function onSubmit(id, action) {
     form.setAttribute("aria-busy", "true");
     setProblem(form, "");
     action(new FormData(form))
+      // That takes away any note that it was slow.
+      .then(() => setProblem(form, ""))
       .catch((error) => setProblem(form, messageOf(error)))
       .finally(() => form.removeAttribute("aria-busy"));
   });
@@ -267,7 +287,8 @@ export function onSubmit(id, action) {
 export function openDialog(id) {
   const box = dialog(id);
   box.querySelector("form")?.reset();
-  setProblem(box, "");
+  // A form that still waits for its last answer ignores a new submission, and must say so.
+  if (!box.querySelector("[aria-busy]")) setProblem(box, "");
   box.showModal();
 }
 
@@ -276,12 +297,14 @@ export function openDialog(id) {
  * @param {string} title
  * @param {string} text
  * @param {string} verb The label of the button that agrees.
+ * @param {string[]} items A list to show below the text.
  * @returns {Promise<boolean>}
  */
-export function confirmed(title, text, verb) {
+export function confirmed(title, text, verb, items = []) {
   const box = dialog("confirm");
   fill(byId("confirm-title"), title);
   fill(byId("confirm-text"), text);
+  fill(byId("confirm-items"), ...items.map((item) => el("li", {}, item)));
   fill(byId("confirm-yes"), verb);
   byId("confirm-yes").onclick = () => box.close("yes");
   box.returnValue = "";
@@ -297,4 +320,38 @@ export async function copy(text) {
   if (!navigator.clipboard) throw new Error("Browsers allow copying only on localhost or HTTPS.");
   await navigator.clipboard.writeText(text);
   toast("Copied.");
+}
+
+/**
+ * @param {Blob} file
+ * @param {string} name
+ */
+export function download(file, name) {
+  const href = URL.createObjectURL(file);
+  el("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), DOWNLOAD_MS);
+}
+
+/**
+ * Reads a file before it is sent, since `fetch` reports one that it cannot read as a lost server.
+ * @param {File} file
+ */
+export async function readFile(file) {
+  if (file.size > MOST_FILE_BYTES) throw new Error("The file is larger than 64 MiB.");
+  try {
+    return new Blob([await file.arrayBuffer()]);
+  } catch {
+    throw new Error(`${file.name} cannot be read. It may be a folder, or have changed since.`);
+  }
+}
+
+/**
+ * Shows an outcome that is too long, or too important, for a toast.
+ * @param {string} title
+ * @param {Child[]} body
+ */
+export function report(title, ...body) {
+  fill(byId("report-title"), title);
+  fill(byId("report-body"), ...body);
+  openDialog("report");
 }

@@ -11,15 +11,18 @@ import {
   el,
   fill,
   find,
+  fromLocalTime,
   input,
   localTime,
   onSubmit,
   openDialog,
+  report,
   toast,
 } from "./dom.js";
-import { currentJar, jarChanged } from "./jars.js";
+import { currentJar, currentSummary, refreshJars, showFilledJar, typedJar } from "./jars.js";
 
 const DAY_MS = 24 * 60 * 60 * 1000;
+const MOST_LISTED = 100;
 
 const value = find("edit-value", HTMLTextAreaElement);
 const sameSite = find("edit-same-site", HTMLSelectElement);
@@ -28,6 +31,8 @@ const session = input("edit-session");
 
 /** The cookie in the editor, and its fields as they were when it opened. */
 let editing = { jar: "", id: "", fields: editorFields() };
+/** The jar that the Clear dialog was opened for. */
+let clearing = "";
 
 function editorFields() {
   return {
@@ -74,68 +79,84 @@ export async function openEditor(jar, id) {
 export async function removeCookie(jar, { id, name, domain, path }) {
   const text = `${cookieName(name)}, of ${domain}${path}, will be removed from ${jar}.`;
   if (!(await confirmed("Delete this cookie?", text, "Delete"))) return;
-  reportRemoval(jar, await api.deleteCookie(jar, id));
+  reportRemoval(await api.deleteCookie(jar, id));
 }
 
-/**
- * @param {string} jar
- * @param {{removed: number}} answer
- */
-function reportRemoval(jar, { removed }) {
+/** @param {{removed: number}} answer */
+function reportRemoval({ removed }) {
   toast(`Removed ${count(removed, "cookie")}.`);
-  jarChanged(jar);
+  refreshJars();
 }
 
 /**
- * Throws a refusal, so that the form shows it and stays open.
+ * Says what became of a cookie. A refusal is thrown, so that the form shows it and stays open.
  * @param {string} jar
- * @param {{verdicts: api.Verdict[]}} answer
+ * @param {api.Stored} answer
+ * @param {HTMLDialogElement} box The dialog that asked for it.
  */
-function reportVerdicts(jar, { verdicts: [own, ...evicted] }) {
+function reportStored(jar, { verdicts: [own, ...evicted], remarks }, box) {
   if (own.outcome === "refused") throw new Error(`Refused (${own.reason}). ${own.sentence}`);
-  const also = evicted.length > 0 ? ` It evicted ${count(evicted.length, "cookie")}.` : "";
-  toast(`${cookieName(own.name)}: ${own.outcome}. ${own.sentence}${also}`);
-  jarChanged(jar);
+  showFilledJar(jar, box);
+  box.close();
+  const title = `${cookieName(own.name)}: ${own.outcome}`;
+  const surprises = [...remarks];
+  if (evicted.length > 0) {
+    const names = evicted.map((verdict) => cookieName(verdict.name)).join(", ");
+    surprises.push(`To make room, the jar evicted ${names}.`);
+  }
+  if (surprises.length === 0) toast(`${title}. ${own.sentence}`);
+  else report(`${title}, but take note`, ...surprises.map((it) => el("p", { class: "advice" }, it)));
 }
 
 async function add() {
-  const jar = input("add-jar").value;
+  const jar = typedJar("add-jar");
   const line = input("add-line").value.replace(/^\s*set-cookie:\s*/i, "");
-  reportVerdicts(jar, await api.setCookie(jar, input("add-url").value, line));
-  dialog("add").close();
+  reportStored(jar, await api.setCookie(jar, input("add-url").value, line), dialog("add"));
 }
 
 async function save() {
   // Only what was touched is sent: the editor cannot hold a value's bytes that are not UTF-8.
   const before = new Map(Object.entries(editing.fields));
   const changes = Object.entries(editorFields()).filter(([name, now]) => before.get(name) !== now);
-  if (changes.length > 0) {
-    const { jar, id } = editing;
-    reportVerdicts(jar, await api.editCookie(jar, id, Object.fromEntries(changes)));
-  }
-  dialog("edit").close();
+  if (changes.length === 0) return dialog("edit").close();
+  const { jar, id } = editing;
+  reportStored(jar, await api.editCookie(jar, id, Object.fromEntries(changes)), dialog("edit"));
 }
 
 async function endSession() {
   const jar = currentJar();
-  const text = `The session cookies of ${jar} will be removed, as when a browser closes.`;
+  const text = `The session cookies and tokens of ${jar} will be removed, as when a browser closes.`;
   if (!(await confirmed("End the session?", text, "End session"))) return;
-  reportRemoval(jar, await api.endSession(jar));
+  const { removed, tokens, persistent } = await api.endSession(jar);
+  let summary = `Removed ${count(removed, "cookie")}`;
+  if (tokens > 0) summary += ` and ${count(tokens, "token")}`;
+  if (persistent.length > 0) {
+    summary += `. ${count(persistent.length, "persistent cookie")} may keep a site logged in`;
+  }
+  toast(`${summary}.`);
+  refreshJars();
 }
 
 async function clear() {
-  const jar = currentJar();
-  const fields = ["domain", "since", "until"].map((name) => [
-    name,
-    input(`clear-${name}`).value.trim(),
-  ]);
-  const filter = Object.fromEntries(fields);
-  const total = await api.countCookies(jar, filter);
-  if (total === 0) throw new Error("No cookie matches.");
-  const what = fields.some(([, text]) => text) ? "The cookies that match" : "All cookies";
-  const text = `${what} will be removed from ${jar}.`;
-  if (!(await confirmed(`Clear ${count(total, "cookie")}?`, text, "Clear"))) return;
-  reportRemoval(jar, await api.clearCookies(jar, filter));
+  const jar = clearing;
+  const filter = {
+    domain: input("clear-domain").value.trim(),
+    since: fromLocalTime(input("clear-since").value.trim()),
+    until: fromLocalTime(input("clear-until").value.trim()),
+  };
+  const isWhole = Object.values(filter).every((text) => text === "");
+  const { cookies, total } = await api.findCookies(jar, filter, MOST_LISTED);
+  const tokens = isWhole ? (currentSummary()?.tokens ?? 0) : 0;
+  if (total === 0 && tokens === 0) throw new Error("No cookie matches.");
+
+  const items = cookies.map(
+    ({ name, domain, updated }) => `${cookieName(name)} of ${domain}, received ${localTime(updated)}`,
+  );
+  if (total > cookies.length) items.push(`and ${count(total - cookies.length, "other")}`);
+  if (tokens > 0) items.push(`${count(tokens, "token")} from a login`);
+  const title = total > 0 ? `Clear ${count(total, "cookie")}?` : "Clear the session?";
+  if (!(await confirmed(title, `These will be removed from ${jar}:`, "Clear", items))) return;
+  reportRemoval(await api.clearCookies(jar, filter));
   dialog("clear").close();
 }
 
@@ -144,7 +165,8 @@ byId("open-add").addEventListener("click", () => {
   input("add-jar").value = currentJar();
 });
 byId("open-clear").addEventListener("click", () => {
-  fill(byId("clear-title"), `Clear ${currentJar()}`);
+  clearing = currentJar();
+  fill(byId("clear-title"), `Clear ${clearing}`);
   openDialog("clear");
 });
 byId("end-session").addEventListener("click", () => attempt(endSession));

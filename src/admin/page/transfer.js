@@ -1,6 +1,6 @@
 // Files in and out: import, export and the CA's certificate.
 
-import { countCookies, exportJar, getCa, importFile } from "./api.js";
+import { exportJar, findCookies, getCa, importFile } from "./api.js";
 import {
   byId,
   cell,
@@ -9,21 +9,24 @@ import {
   count,
   dialog,
   dialogIsOpen,
+  download,
   el,
   fill,
   find,
   input,
+  messageOf,
+  number,
   onSubmit,
   openDialog,
+  readFile,
+  report,
   toast,
 } from "./dom.js";
-import { currentJar, jarChanged } from "./jars.js";
+import { currentJar, showFilledJar, typedJar } from "./jars.js";
 
 /** @typedef {import("./api.js").Imported} Imported */
 
-const MOST_BYTES = 64 * 1024 * 1024;
 const MOST_SKIPPED_DRAWN = 500;
-const DOWNLOAD_MS = 60_000;
 /** @type {Record<string, string>} */
 const ENDINGS = {
   netscape: "cookies.txt",
@@ -33,6 +36,7 @@ const ENDINGS = {
 };
 
 const picker = input("import-file");
+const pasted = find("import-text", HTMLTextAreaElement);
 
 /** @param {import("./api.js").Server} server */
 export function describeCa({ ca_fingerprint }) {
@@ -41,24 +45,10 @@ export function describeCa({ ca_fingerprint }) {
 }
 
 /**
- * @param {Blob} file
- * @param {string} name
+ * The server's advice names the command's flag, where this page has a field.
+ * @param {string} text
  */
-function download(file, name) {
-  const href = URL.createObjectURL(file);
-  el("a", { href, download: name }).click();
-  setTimeout(() => URL.revokeObjectURL(href), DOWNLOAD_MS);
-}
-
-/**
- * @param {string} title
- * @param {import("./dom.js").Child[]} body
- */
-function report(title, ...body) {
-  fill(byId("report-title"), title);
-  fill(byId("report-body"), ...body);
-  openDialog("report");
-}
+const withoutFlags = (text) => text.replace(/(, as in| with) --url( \S+\/)?/, " in the field for it");
 
 /** @param {Imported["skipped"]} skipped */
 function drawSkipped(skipped) {
@@ -77,7 +67,7 @@ function drawSkipped(skipped) {
         {},
         el("td", {}, String(line)),
         cell("name", name === null ? "" : cookieName(name)),
-        el("td", { class: "why" }, `${sentence} `, el("span", { class: "muted" }, reason)),
+        el("td", { class: "why" }, `${withoutFlags(sentence)} `, el("span", { class: "muted" }, reason)),
       ),
     );
   const rest = skipped.length - rows.length;
@@ -91,51 +81,80 @@ function drawSkipped(skipped) {
 
 /**
  * @param {string} jar
- * @param {Imported} imported
+ * @param {Imported} outcome
  */
-function reportImport(jar, { format, imported, kept, evicted, skipped, hint }) {
-  const facts = [
-    `The file was read as ${format}.`,
-    kept > 0 && `The jar kept its own value for ${count(kept, "cookie")}.`,
-    evicted > 0 && `The jar's limits evicted ${count(evicted, "cookie")}.`,
-    skipped.length > 0 && `Skipped ${count(skipped.length, "cookie")}.`,
-  ];
+function reportImport(jar, outcome) {
+  const { format, imported, kept, evicted, did_not_fit, shortened, skipped, hint } = outcome;
+  const facts = [`The file was read as ${format}.`];
+  if (kept > 0) facts.push(`The jar kept its own value for ${count(kept, "cookie")}.`);
+  if (skipped.length > 0) facts.push(`Skipped ${count(skipped.length, "cookie")}.`);
+
+  const warnings = [];
+  if (did_not_fit > 0) {
+    warnings.push(`${count(did_not_fit, "cookie")} did not fit the jar's limits, and are not in it.`);
+  }
+  if (evicted > did_not_fit) {
+    warnings.push(`The jar evicted ${count(evicted - did_not_fit, "cookie")} to make room.`);
+  }
+  if (shortened > 0) {
+    warnings.push(`The expiry of ${count(shortened, "cookie")} was cut to the longest allowed.`);
+  }
+  if (hint !== null) warnings.push(hint);
+  const part = did_not_fit > 0 ? `${number(imported - did_not_fit)} of ` : "";
   report(
-    `Imported ${count(imported, "cookie")} into ${jar}`,
-    el("p", {}, facts.filter(Boolean).join(" ")),
-    hint !== null && el("p", { class: "advice" }, hint),
+    `Imported ${part}${count(imported, "cookie")} into ${jar}`,
+    el("p", {}, facts.join(" ")),
+    ...warnings.map((warning) => el("p", { class: "advice" }, warning)),
     skipped.length > 0 && drawSkipped(skipped),
   );
 }
 
 /** @param {FormData} fields */
 async function runImport(fields) {
-  const [jar, mode, file] = [
-    input("import-jar").value,
-    String(fields.get("mode")),
-    picker.files?.[0] ?? new File([find("import-text", HTMLTextAreaElement).value], "the text"),
-  ];
-  if (file.size > MOST_BYTES) throw new Error("The file is larger than 64 MiB.");
-  const doomed = mode === "replace" ? await countCookies(jar, {}) : 0;
-  const warning = `${jar} will be emptied before the file is read in.`;
-  if (doomed > 0 && !(await confirmed(`Replace ${count(doomed, "cookie")}?`, warning, "Replace")))
-    return;
-  const imported = await importFile(jar, { mode, url: input("import-url").value }, file);
+  const jar = typedJar("import-jar");
+  const mode = String(fields.get("mode"));
+  const file = await readFile(picker.files?.[0] ?? new File([pasted.value], "The text"));
+  if (mode === "replace") {
+    const { total } = await findCookies(jar, {}, 1);
+    const title = `Replace ${count(total, "cookie")}?`;
+    const warning = `${jar} will be emptied before the file is read in.`;
+    if (total > 0 && !(await confirmed(title, warning, "Replace"))) return;
+  }
+  const imported = await importFile(jar, { mode, url: input("import-url").value }, file).catch(
+    (error) => {
+      throw new Error(withoutFlags(messageOf(error)));
+    },
+  );
+  showFilledJar(jar, dialog("import"));
   dialog("import").close();
-  jarChanged(jar);
   reportImport(jar, imported);
 }
 
 /** @param {FormData} fields */
 async function runExport(fields) {
   const [jar, format] = [currentJar(), String(fields.get("format"))];
-  const { file, leftOut } = await exportJar(jar, format);
+  const { file, leftOut, losses } = await exportJar(jar, format);
   const name = `${jar.replace(/[^\p{L}\p{N}_.-]/gu, "_")}-${ENDINGS[format]}`;
   download(file, name);
   dialog("export").close();
-  if (leftOut === 0) return toast(`Exported ${name}.`);
-  const why = `${name} lacks what its format cannot hold. The JSON format holds every cookie.`;
-  report(`Exported, with ${count(leftOut, "cookie")} left out`, el("p", {}, why));
+  if (leftOut === 0 && losses === "") return toast(`Exported ${name}.`);
+  report(
+    leftOut > 0 ? `Exported, with ${count(leftOut, "cookie")} left out` : "Exported, but not whole",
+    losses !== "" && el("p", { class: "advice" }, losses),
+    format !== "json" && el("p", {}, "The JSON format holds every cookie and attribute."),
+  );
+}
+
+/** An import reads a file or pasted text, so choosing one takes the other away. */
+function useFile() {
+  const hasFile = Boolean(picker.files?.length);
+  if (hasFile) pasted.value = "";
+  byId("remove-file").hidden = !hasFile;
+}
+
+function removeFile() {
+  picker.value = "";
+  useFile();
 }
 
 /** @param {FormData} fields */
@@ -148,6 +167,7 @@ async function downloadCa(fields) {
 function openImport() {
   openDialog("import");
   input("import-jar").value = currentJar();
+  useFile();
 }
 
 /** @param {DragEvent} event */
@@ -161,10 +181,14 @@ function onDrop(event) {
   const files = event.dataTransfer?.files;
   if (byId("app").hidden || !files?.length) return;
   if (files.length > 1) return toast("Drop one file at a time.", "failed");
+  if (event.dataTransfer?.items[0].webkitGetAsEntry()?.isDirectory) {
+    return toast("That is a folder. Drop the cookie file that is in it.", "failed");
+  }
   dialog("report").close();
   if (!dialogIsOpen()) openImport();
   if (!dialog("import").open) return;
   picker.files = files;
+  useFile();
   input("import-jar").focus();
   input("import-jar").select();
 }
@@ -179,6 +203,9 @@ byId("drop").addEventListener("dragleave", () => (byId("drop").hidden = true));
 byId("drop").addEventListener("pointermove", () => (byId("drop").hidden = true));
 window.addEventListener("drop", onDrop);
 
+picker.addEventListener("change", useFile);
+pasted.addEventListener("input", removeFile);
+byId("remove-file").addEventListener("click", removeFile);
 byId("open-import").addEventListener("click", openImport);
 byId("choose-file").addEventListener("click", () => {
   openImport();

@@ -20,6 +20,8 @@ pub(crate) struct HistoryQuery {
     pub jar: Option<String>,
     pub since: Option<String>,
     pub until: Option<String>,
+    /// Only this many of the newest exchanges.
+    pub last: Option<usize>,
     /// True to leave secrets unmasked.
     pub values: bool,
 }
@@ -92,6 +94,9 @@ impl HistoryQuery {
         exchanges
             .retain(|it| parse_time(&it.request.time).is_some_and(|time| times.contains(&time)));
         exchanges.sort_by_cached_key(|it| (parse_time(&it.request.time), it.request.id));
+        if let Some(last) = self.last {
+            exchanges.drain(..exchanges.len().saturating_sub(last));
+        }
         Ok(exchanges)
     }
 

@@ -45,7 +45,7 @@ pub(in crate::admin) async fn reset(
         admin.store.remove_notes(prefix).await?;
     }
     if let Some(agent) = &admin.agent {
-        agent.forget_unsaved_values();
+        agent.forget_accounts();
         agent.faults.remove(|_| true);
     }
     // This comes last, since the logouts were requests too.

@@ -7,6 +7,7 @@ use http::{Response, StatusCode};
 use tokio::time::{Instant, timeout};
 use url::Position;
 
+use super::attempts::{PastAttempt, PastAttempts};
 use super::check::{Baseline, Check};
 use super::chromium::lesson::{Lessons, Taught, Written};
 use super::chromium::login::{BrowserLogin, Teacher};
@@ -44,6 +45,7 @@ pub(in crate::agent) struct LoginContext<'a> {
     pub request: &'a OutboundRequest,
     pub commands: Option<&'a dyn CommandRunner>,
     pub lessons: &'a Lessons,
+    pub attempts: &'a PastAttempts,
     /// The rule without what a browser has taught us.
     pub written: Written<'a>,
 }
@@ -228,6 +230,11 @@ impl<'a> LoginContext<'a> {
         if let Err(error) = gate.finish(id, end.outcome, error.as_deref()).await {
             // The lease will run out, and the gate will then count the login as unproven.
             tracing::warn!(jar = %self.fetcher.jar.name, "cannot record a login's end: {error}");
+        }
+        if let Some(account) = self.account {
+            let jar = self.fetcher.jar.name.as_str().into();
+            let steps = trace.without_bodies();
+            self.attempts.record(account, PastAttempt { time: now(), jar, steps, error });
         }
         (end, baseline)
     }

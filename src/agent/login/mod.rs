@@ -14,6 +14,7 @@
 //! response gets. `driver` carries out what `exchange` asks for: a `check`, or a login, which
 //! `perform` makes of `steps`. Under `browser = true`, `chromium` comes before that.
 
+mod attempts;
 mod check;
 mod chromium;
 mod context;
@@ -31,6 +32,8 @@ mod steps;
 mod suspicion;
 mod trace;
 
+pub(crate) use attempts::PastAttempt;
+pub(super) use attempts::PastAttempts;
 pub(crate) use chromium::lesson::{BrowserSettings, Lesson};
 pub(super) use chromium::lesson::{Lessons, Written};
 pub(crate) use chromium::login::{PersonsLogin, Teacher};

@@ -23,7 +23,7 @@ pub(crate) struct Trace {
     shows_bodies: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct TraceLine {
     /// `request`, `note` or `body`.
     pub kind: String,
@@ -58,6 +58,11 @@ impl Trace {
         if self.shows_bodies && !secret.is_empty() {
             self.secrets.lock().push(secret.into());
         }
+    }
+
+    /// The lines so far. Bodies are left out, since only `finish` masks them.
+    pub(super) fn without_bodies(&self) -> Vec<TraceLine> {
+        self.lines.lock().iter().filter(|line| line.kind != "body").cloned().collect()
     }
 
     pub(crate) fn finish(self) -> Vec<TraceLine> {

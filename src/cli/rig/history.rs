@@ -34,7 +34,7 @@ pub(in crate::cli) async fn history(config: &Config, out: Output, arguments: Arg
     let Arguments { since, until, har, show_values, verbose } = arguments;
     let mut server = required_server(config).await?;
     let jar = config.jar().map(|jar| jar.as_str().into());
-    let query = HistoryQuery { jar, since, until, values: show_values };
+    let query = HistoryQuery { jar, since, until, last: None, values: show_values };
     if let Some(path) = har {
         let file = server.download(Call::new(Method::GET, "history.har").query(query)?).await?;
         write_private(&path, &file)?;
