@@ -41,6 +41,13 @@ impl Admin {
     }
 }
 
+impl Live {
+    /// For `--metrics`, which may be open to a network that must not reach the jars.
+    pub(crate) fn metrics_router(self: Arc<Self>) -> Router {
+        Router::new().route("/metrics", get(metrics::metrics)).with_state(self)
+    }
+}
+
 fn stored_routes() -> Vec<(&'static str, MethodRouter<Admin>)> {
     vec![
         ("/api/v1/jars", get(jars::list)),

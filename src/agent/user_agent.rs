@@ -339,6 +339,23 @@ impl Agent {
         Ok(count)
     }
 
+    /// Counts the failing accounts that make this server unhealthy. A failure from before its start
+    /// counts only while it is paused: an application that waits for health would otherwise never
+    /// make the request that tries a corrected password.
+    pub(crate) async fn unhealthy_accounts(&self) -> Result<usize, StoreError> {
+        let mut count = 0;
+        for (site, rule, account) in self.policy.get().sites.accounts() {
+            let status = self.account_status(site, rule, account).await?;
+            if let Some(last) = status.last
+                && matches!(last.result, LoginResult::Failed(_))
+                && (status.paused_until.is_some() || Some(last.time) >= self.gates.started())
+            {
+                count += 1;
+            }
+        }
+        Ok(count)
+    }
+
     fn fetcher<'a>(&'a self, policy: &'a Arc<Policy>, requester: Requester<'a>) -> Fetcher<'a> {
         let jar = JarAccess {
             name: requester.jar,

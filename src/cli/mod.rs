@@ -15,6 +15,7 @@ mod rig;
 mod setup;
 mod startup;
 mod transfer;
+mod variables;
 mod watch;
 
 use std::ffi::OsString;
@@ -127,6 +128,8 @@ enum Command {
     Lint(lint::Arguments),
     /// Print the CA's certificate and its fingerprint
     Ca(setup::Ca),
+    /// Print the token for the page and the API
+    Token,
     /// Check the settings and the files that they name. It writes nothing
     Check,
     /// Exit 0 if the server on --listen is ready, for a container's health check
@@ -210,6 +213,7 @@ fn execute(command: Command, config: &Config, json: bool) -> Outcome {
                 setup::health(config, out, "/readyz/logins").await
             }
             Command::Health { .. } => setup::health(config, out, "/readyz").await,
+            Command::Token => setup::token(config, out),
             Command::Check => setup::check(config, out),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
@@ -246,7 +250,7 @@ fn without_proxy_settings(command: clap::Command) -> clap::Command {
 /// Lets a setting's `--some-flag` come from `JARKEEPER_SOME_FLAG`. An empty variable counts as
 /// unset, since that is what Compose makes of a missing one.
 fn with_variable(argument: Arg) -> Arg {
-    let name = format!("JARKEEPER_{}", argument.get_id().as_str().to_ascii_uppercase());
+    let name = variables::name_of(argument.get_id().as_str());
     match std::env::var_os(&name) {
         Some(value) if !value.is_empty() && argument.get_help_heading().is_some() => {
             argument.env(name).hide_env(true)

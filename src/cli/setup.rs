@@ -1,4 +1,4 @@
-//! `check`, `health` and `ca`.
+//! `check`, `health`, `ca` and `token`.
 
 use std::time::Duration;
 
@@ -7,9 +7,10 @@ use serde_json::json;
 use tokio::net::TcpStream;
 
 use super::input::{about, read_cookie_file};
-use super::output::{Outcome, Output, note, print};
+use super::output::{Outcome, Output, count, note, print};
 use super::startup::{self, reachable};
-use crate::admin::{Api, Call};
+use super::variables;
+use crate::admin::{Api, Call, Token};
 use crate::config::Config;
 use crate::{formats, tls};
 
@@ -43,9 +44,13 @@ pub(super) fn check(config: &Config, out: Output) -> Outcome {
         formats::read(read_cookie_file(path)?, &Default::default(), &settings.agent.policy.rules)
             .map_err(|problem| about(path, problem))?;
     }
-    let warnings = settings.agent.policy.sites.warnings();
+    let mut warnings = settings.agent.policy.sites.warnings();
+    warnings.extend(variables::warnings(config));
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    out.show(&json!({"valid": true, "warnings": warnings}), |_| "The settings are valid.\n".into())
+    out.show(&json!({"valid": true, "warnings": warnings}), |_| match warnings.len() {
+        0 => "The settings are valid.\n".into(),
+        number => format!("The settings are valid, but have {}.\n", count(number, "warning")),
+    })
 }
 
 /// `path` is the proxy's own page to ask.
@@ -73,4 +78,13 @@ pub(super) fn ca(config: &Config, out: Output, arguments: Ca) -> Outcome {
     }
     note(format_args!("Fingerprint: {fingerprint}"));
     print(if arguments.der || arguments.format == Format::Der { first } else { pem.as_bytes() })
+}
+
+/// The image has no `cat` to read the token's file with.
+pub(super) fn token(config: &Config, out: Output) -> Outcome {
+    let token = match config.admin_token()? {
+        Some(given) => given,
+        None => Token::open(&startup::state_dir(config)?.join(Token::FILE))?,
+    };
+    out.show(&json!({"token": token.reveal()}), |_| format!("{}\n", token.reveal()))
 }

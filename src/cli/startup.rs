@@ -63,13 +63,9 @@ impl Started {
         own: Vec<SocketAddr>,
     ) -> Outcome<Self> {
         let address = *own.first().ok_or("there is no listener")?;
-        settings
-            .agent
-            .policy
-            .sites
-            .warnings()
-            .iter()
-            .for_each(|warning| tracing::warn!("{warning}"));
+        for warning in settings.agent.policy.sites.warnings() {
+            tracing::warn!("{warning}");
+        }
         let ca = authority.certificates().into();
         let server = crate::listen::start(settings, authority, store.clone(), own)?;
         let admin = Admin {

@@ -113,6 +113,15 @@ impl Config {
         self.options.admin.map_or(Some(DEFAULT_ADMIN), |admin| admin.0)
     }
 
+    pub(crate) fn metrics(&self) -> Option<SocketAddr> {
+        self.options.metrics
+    }
+
+    /// The text of the settings file, or nothing if there is none.
+    pub(crate) fn text(&self) -> &str {
+        &self.options.source
+    }
+
     pub(crate) fn admin_token(&self) -> Result<Option<Token>, ConfigError> {
         let token = |template: &String| {
             Token::new(&self.secret("--admin-token", template)?)

@@ -105,6 +105,11 @@ options! {
         #[serde(deserialize_with = "fields::one")]
         admin: Admin,
 
+        /// An address that serves /metrics and nothing else, for Prometheus
+        #[arg(value_name = "ADDR", value_parser = SocketAddr::parse)]
+        #[serde(deserialize_with = "fields::one")]
+        metrics: SocketAddr,
+
         /// In place of the token in the state directory; give it as JARKEEPER_ADMIN_TOKEN
         #[arg(value_name = "TOKEN")]
         admin_token: String,

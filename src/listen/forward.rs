@@ -53,7 +53,7 @@ async fn own_page(server: &Server, head: &request::Parts) -> Result<Response<Byt
         }
         (&Method::GET | &Method::HEAD, "/readyz/logins") => {
             server.agent.store.check().await.map_err(FetchError::from)?;
-            match server.agent.failing_accounts().await.map_err(FetchError::from)? {
+            match server.agent.unhealthy_accounts().await.map_err(FetchError::from)? {
                 0 => Ok(ok("ready\n")),
                 count => Err(Failure::LoginsFailing(count)),
             }

@@ -1,9 +1,8 @@
 //! SOCKS5 (RFC 1928 and 1929) on the forward listener. It is another way to say CONNECT.
 
-use std::net::IpAddr;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr};
 
-use socks5_proto::handshake::{self, Method, password};
-use socks5_proto::{Address, Command, Reply, Request, Response};
 use tokio::time::timeout;
 
 use super::client::Client;
@@ -12,44 +11,66 @@ use super::tunnel::Tunnel;
 use crate::access::{Caller, Credentials};
 use crate::cookie::Host;
 use crate::wire::Stream;
+use crate::wire::socks::{self, Address, Message};
+
+/// SOCKS has room only for the `reply`, so the `failure` goes to the log.
+struct Refusal {
+    reply: u8,
+    failure: Failure,
+}
 
 pub(super) fn is_greeting(bytes: &[u8]) -> bool {
-    bytes.first() == Some(&socks5_proto::SOCKS_VERSION)
+    bytes.first() == Some(&socks::VERSION)
 }
 
-/// SOCKS has no room for a reason, so that of a refusal is in the log.
 pub(super) async fn welcome(client: &Client, mut stream: Stream) -> Option<()> {
-    let open = async {
-        let caller = authenticate(client, &mut stream).await?;
-        let request = Request::read_from(&mut stream).await.ok()?;
-        let (reply, tunnel) = match connect(client, caller, request).await {
-            Ok(tunnel) => (Reply::Succeeded, Some(tunnel)),
-            Err((reply, failure)) => {
-                client.report(failure);
-                (reply, None)
-            }
-        };
-        Response::new(reply, Address::unspecified()).write_to(&mut stream).await.ok()?;
-        tunnel
-    };
-    timeout(client.server.limits.head_time, open).await.ok()??.run(client, stream).await
+    let opening = timeout(client.server.limits.head_time, open_tunnel(client, &mut stream));
+    let Ok(Ok(Some(tunnel))) = opening.await else { return None };
+    tunnel.run(client, stream).await
 }
 
-async fn authenticate(client: &Client, stream: &mut Stream) -> Option<Caller> {
-    let offered = handshake::Request::read_from(stream).await.ok()?.methods;
-    if offered.contains(&Method::PASSWORD) {
-        handshake::Response::new(Method::PASSWORD).write_to(stream).await.ok()?;
-        let password::Request { username: user, password } =
-            password::Request::read_from(stream).await.ok()?;
-        let caller =
-            admit(client, (!user.is_empty()).then_some(Credentials { user, password })).await;
-        password::Response::new(caller.is_some()).write_to(stream).await.ok()?;
-        return caller;
+/// It is `None` if the client or its request has been refused.
+async fn open_tunnel(client: &Client, stream: &mut Stream) -> io::Result<Option<Tunnel>> {
+    let Some(caller) = authenticate(client, stream).await? else { return Ok(None) };
+    let request = Message::read(stream).await?;
+    let (code, tunnel) = match tunnel_for(client, caller, request).await {
+        Ok(tunnel) => (socks::SUCCEEDED, Some(tunnel)),
+        Err(Refusal { reply, failure }) => {
+            client.report(failure);
+            (reply, None)
+        }
+    };
+    // We have not connected yet, so there is no address of ours to give.
+    let reply = Message { code, address: Address::Ip(Ipv4Addr::UNSPECIFIED.into()), port: 0 };
+    socks::send(stream, &reply.to_bytes()?).await?;
+    Ok(tunnel)
+}
+
+async fn authenticate(client: &Client, stream: &mut Stream) -> io::Result<Option<Caller>> {
+    socks::expect(stream, socks::VERSION).await?;
+    let offered = socks::read_field(stream).await?;
+    if offered.contains(&socks::PASSWORD_LOGIN) {
+        socks::send(stream, &[socks::VERSION, socks::PASSWORD_LOGIN]).await?;
+        return check_login(client, stream).await;
     }
-    let caller = admit(client, None).await.filter(|_| offered.contains(&Method::NONE));
-    let method = if caller.is_some() { Method::NONE } else { Method::UNACCEPTABLE };
-    handshake::Response::new(method).write_to(stream).await.ok()?;
-    caller
+    let caller = admit(client, None).await;
+    if caller.is_none() || !offered.contains(&socks::NO_LOGIN) {
+        socks::send(stream, &[socks::VERSION, socks::NO_METHOD]).await?;
+        return Ok(None);
+    }
+    socks::send(stream, &[socks::VERSION, socks::NO_LOGIN]).await?;
+    Ok(caller)
+}
+
+async fn check_login(client: &Client, stream: &mut Stream) -> io::Result<Option<Caller>> {
+    socks::expect(stream, socks::LOGIN_VERSION).await?;
+    let user = socks::read_field(stream).await?;
+    let password = socks::read_field(stream).await?;
+    let credentials = if user.is_empty() { None } else { Some(Credentials { user, password }) };
+    let caller = admit(client, credentials).await;
+    let reply = if caller.is_some() { socks::SUCCEEDED } else { socks::FAILED };
+    socks::send(stream, &[socks::LOGIN_VERSION, reply]).await?;
+    Ok(caller)
 }
 
 async fn admit(client: &Client, credentials: Option<Credentials>) -> Option<Caller> {
@@ -57,31 +78,29 @@ async fn admit(client: &Client, credentials: Option<Credentials>) -> Option<Call
     caller.map_err(|error| client.report(error)).ok()
 }
 
-async fn connect(
-    client: &Client,
-    caller: Caller,
-    request: Request,
-) -> Result<Tunnel, (Reply, Failure)> {
-    if !matches!(request.command, Command::Connect) {
-        return Err((
-            Reply::CommandNotSupported,
-            Failure::BadRequest("of SOCKS5, only CONNECT is served"),
-        ));
+async fn tunnel_for(client: &Client, caller: Caller, request: Message) -> Result<Tunnel, Refusal> {
+    if request.code != socks::CONNECT {
+        let failure = Failure::BadRequest("of SOCKS5, only CONNECT is served");
+        return Err(Refusal { reply: socks::COMMAND_NOT_SUPPORTED, failure });
     }
-    let (host, port) = match request.address {
-        Address::SocketAddress(address) => {
-            (Some(address.ip().to_canonical().into()), address.port())
-        }
-        Address::DomainAddress(name, port) => {
-            let name = String::from_utf8_lossy(&name);
-            (name.parse::<IpAddr>().map(Host::from).or_else(|_| name.parse()).ok(), port)
-        }
+    let (Some(host), 1..) = (host_of(&request.address), request.port) else {
+        let failure = Failure::BadRequest("the SOCKS5 request names no valid host and port");
+        return Err(Refusal { reply: socks::HOST_UNREACHABLE, failure });
     };
-    let invalid = (
-        Reply::HostUnreachable,
-        Failure::BadRequest("the SOCKS5 request names no valid host and port"),
-    );
-    let tunnel = Tunnel::new(client, caller, host.filter(|_| port != 0).ok_or(invalid)?, port);
-    tunnel.screen(client).await.map_err(|error| (Reply::ConnectionNotAllowed, error.into()))?;
-    Ok(tunnel)
+    let tunnel = Tunnel::new(client, caller, host, request.port);
+    match tunnel.screen(client).await {
+        Ok(()) => Ok(tunnel),
+        Err(error) => Err(Refusal { reply: socks::NOT_ALLOWED, failure: error.into() }),
+    }
+}
+
+fn host_of(address: &Address) -> Option<Host> {
+    match address {
+        Address::Ip(ip) => Some(ip.to_canonical().into()),
+        Address::Name(name) => {
+            let name = String::from_utf8_lossy(name);
+            // Some clients send an IPv6 address as a name, with no brackets.
+            name.parse::<IpAddr>().map(Host::from).or_else(|_| name.parse()).ok()
+        }
+    }
 }

@@ -3,6 +3,7 @@
 
 pub(crate) mod browser;
 pub(crate) mod files;
+pub(crate) mod ownership;
 pub(crate) mod process;
 pub(crate) mod random;
 pub(crate) mod reloadable;

@@ -12,7 +12,8 @@ const MAX_FILE_SIZE: u64 = 16 << 20;
 
 /// Reads a text file in UTF-8 or UTF-16, with any line ends. The result has `\n` alone.
 pub(crate) fn read(path: &Path) -> io::Result<String> {
-    decode(&read_limited(File::open(path)?, MAX_FILE_SIZE)?)
+    let file = File::open(path).map_err(|error| super::ownership::explain(error, path))?;
+    decode(&read_limited(file, MAX_FILE_SIZE)?)
 }
 
 pub(crate) fn read_limited(source: impl Read, limit: u64) -> io::Result<Vec<u8>> {

@@ -8,6 +8,7 @@ mod fault;
 mod hello;
 mod interceptor;
 mod leaf;
+mod offer;
 #[cfg_attr(not(feature = "old-tls"), path = "no_old.rs")]
 mod old;
 mod pem_file;
@@ -21,9 +22,10 @@ pub(crate) use connector::{Alpn, Connector, read_identity, read_identity_as_pem}
 pub(crate) use crypto::{fingerprint, secret};
 pub(crate) use error::TlsError;
 pub(crate) use fault::{Fault, Problem, Untrusted};
-pub(crate) use hello::{Hello, describe_offer};
+pub(crate) use hello::Hello;
 pub(crate) use interceptor::Interceptor;
 pub(crate) use leaf::{KeyKind, LeafShape};
+pub(crate) use offer::describe_offer;
 pub(crate) use pem_file::{read_certificates, to_pem};
 pub(crate) use scope::Subtree;
 pub(crate) use state::{

@@ -1,56 +1,74 @@
 //! The client's side of SOCKS5 (RFC 1928 and 1929). The proxy resolves the name.
 
-use socks5_proto::handshake::{self, Method, password};
-use socks5_proto::{Address, Command, Reply, Request, Response};
+use std::io;
+
+use tokio::io::AsyncReadExt;
 
 use super::error::UpstreamError;
 use super::origin::Origin;
 use super::resolve::literal;
 use crate::wire::Stream;
+use crate::wire::socks::{self, Address, Message};
+
+const REFUSES_LOGIN: &str = "refuses the login. Check the credentials in --upstream-proxy";
+const IS_NOT_SOCKS: &str =
+    "does not speak SOCKS5. Check the scheme and the port in --upstream-proxy";
+const FORBIDS: &str =
+    "does not allow it. If it can be reached directly, list it in --upstream-bypass";
+const CANNOT_CONNECT: &str =
+    "could not connect to it. Check the host and the port, as that proxy sees them";
 
 /// Turns a connection to the proxy into one to `origin`.
 pub(super) async fn connect(
     mut stream: Stream,
-    [user, secret]: &[Vec<u8>; 2],
+    [user, password]: &[Vec<u8>; 2],
     origin: &Origin,
 ) -> Result<Stream, UpstreamError> {
-    const REFUSED: UpstreamError =
-        UpstreamError::Socks("refuses the login. Check the credentials in --upstream-proxy");
-    let methods = [Method::NONE].into_iter().chain((!user.is_empty()).then_some(Method::PASSWORD));
-    handshake::Request::new(methods.collect()).write_to(&mut stream).await.map_err(broken)?;
-    match handshake::Response::read_from(&mut stream).await.map_err(broken)?.method {
-        Method::NONE => {}
-        Method::PASSWORD => {
-            password::Request::new(user.clone(), secret.clone())
-                .write_to(&mut stream)
-                .await
-                .map_err(broken)?;
-            if !password::Response::read_from(&mut stream)
-                .await
-                .is_ok_and(|response| response.status)
-            {
-                return Err(REFUSED);
-            }
+    let is_admitted = match agree_on_method(&mut stream, !user.is_empty()).await {
+        Ok(socks::NO_LOGIN) => true,
+        Ok(socks::PASSWORD_LOGIN) => {
+            matches!(log_in(&mut stream, user, password).await, Ok(socks::SUCCEEDED))
         }
-        _ => return Err(REFUSED),
-    }
-    let address = match literal(&origin.host) {
-        Some(ip) => Address::SocketAddress((ip, origin.port).into()),
-        None => Address::DomainAddress(origin.host.as_bytes().into(), origin.port),
+        Ok(_) => false,
+        Err(_) => return Err(UpstreamError::Socks(IS_NOT_SOCKS)),
     };
-    Request::new(Command::Connect, address).write_to(&mut stream).await.map_err(broken)?;
-    // OpenSSH hangs up in place of a refusal.
-    match Response::read_from(&mut stream).await.map(|response| response.reply) {
-        Ok(Reply::Succeeded) => Ok(stream),
-        Ok(Reply::ConnectionNotAllowed) => Err(UpstreamError::Socks(
-            "does not allow it. If it can be reached directly, list it in --upstream-bypass",
-        )),
-        _ => Err(UpstreamError::Socks(
-            "could not connect to it. Check the host and the port, as that proxy sees them",
-        )),
+    if !is_admitted {
+        return Err(UpstreamError::Socks(REFUSES_LOGIN));
+    }
+    match ask_to_connect(&mut stream, origin).await {
+        Ok(socks::SUCCEEDED) => Ok(stream),
+        Ok(socks::NOT_ALLOWED) => Err(UpstreamError::Socks(FORBIDS)),
+        // OpenSSH hangs up in place of a refusal.
+        Ok(_) | Err(_) => Err(UpstreamError::Socks(CANNOT_CONNECT)),
     }
 }
 
-fn broken<E>(_: E) -> UpstreamError {
-    UpstreamError::Socks("does not speak SOCKS5. Check the scheme and the port in --upstream-proxy")
+/// Returns the way to authenticate that the proxy has chosen.
+async fn agree_on_method(stream: &mut Stream, has_login: bool) -> io::Result<u8> {
+    let mut methods = vec![socks::NO_LOGIN];
+    if has_login {
+        methods.push(socks::PASSWORD_LOGIN);
+    }
+    socks::send(stream, &[vec![socks::VERSION], socks::field(&methods)?].concat()).await?;
+    socks::expect(stream, socks::VERSION).await?;
+    stream.read_u8().await
+}
+
+/// Returns the proxy's reply.
+async fn log_in(stream: &mut Stream, user: &[u8], password: &[u8]) -> io::Result<u8> {
+    let login = [vec![socks::LOGIN_VERSION], socks::field(user)?, socks::field(password)?];
+    socks::send(stream, &login.concat()).await?;
+    socks::expect(stream, socks::LOGIN_VERSION).await?;
+    stream.read_u8().await
+}
+
+/// Returns the proxy's reply.
+async fn ask_to_connect(stream: &mut Stream, origin: &Origin) -> io::Result<u8> {
+    let address = match literal(&origin.host) {
+        Some(ip) => Address::Ip(ip),
+        None => Address::Name(origin.host.as_bytes().into()),
+    };
+    let request = Message { code: socks::CONNECT, address, port: origin.port };
+    socks::send(stream, &request.to_bytes()?).await?;
+    Ok(Message::read(stream).await?.code)
 }

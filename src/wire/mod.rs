@@ -9,6 +9,7 @@ mod headers;
 mod repair;
 mod request;
 mod response;
+pub(crate) mod socks;
 pub(crate) mod stream;
 pub(crate) mod target;
 #[cfg(test)]

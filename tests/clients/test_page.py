@@ -483,7 +483,7 @@ def test_the_keyboard_is_enough(page, keeper):
     keeper.visit("/older")
     keeper.visit("/newer")
     expect(requests(page)).to_have_count(2)
-    keys.type("p/\nj")
+    keys.type("p/\njj")
     expect(page.locator("#traffic-state")).to_have_text("Paused")
     expect(page.locator("#request h2")).to_contain_text("/older")
     keys.type(f"3/{SHOP}\n")

@@ -88,6 +88,10 @@ impl Gates {
         *self.started.lock() = Some(SystemTime::now().into());
     }
 
+    pub(crate) fn started(&self) -> Option<Timestamp> {
+        *self.started.lock()
+    }
+
     pub(crate) fn forget_unsaved_values(&self) {
         self.unsaved.clear();
     }
@@ -107,7 +111,7 @@ impl Gates {
             first_key: format!("login:{}", account.name),
             backoff: rule.backoff,
             min_interval: rule.min_interval,
-            started: *self.started.lock(),
+            started: self.started(),
         }
     }
 }

@@ -8,7 +8,7 @@ use aws_lc_rs::{digest, hmac, pbkdf2};
 use base64::alphabet::STANDARD;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
-use hmac_md5::{Hmac, Mac};
+use hmac_md5::{Hmac, KeyInit, Mac};
 use md5::{Digest, Md5};
 use minijinja::value::Rest;
 use minijinja::{Environment, Error, ErrorKind, State, Value};

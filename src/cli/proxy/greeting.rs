@@ -12,6 +12,7 @@ use crate::cli::output::{self, Outcome};
 use crate::cli::startup::reachable;
 use crate::config::{Config, LogFormat};
 use crate::listen::Purpose;
+use crate::system::ownership::is_in_container;
 use crate::system::text::shell_word;
 use crate::tls;
 
@@ -38,12 +39,68 @@ pub(super) fn greet(
             Purpose::Transparent => tracing::info!(%address, "transparent listener"),
         }
     }
-    if config.logging().0 == LogFormat::Text {
-        let page = page.map(|(address, token)| page_hint(address, token, token_file));
-        // Nobody may be reading, and that is no reason to stop.
-        output::print((curl_hint(live, &ca) + &page.unwrap_or_default()).as_bytes()).ok();
+    if config.logging().0 != LogFormat::Text {
+        return Ok(());
     }
+    let mut text = if is_in_container() { container_hint(live) } else { curl_hint(live, &ca) };
+    text += &other_listeners(listeners)?;
+    match page {
+        Some((address, _)) if is_in_container() => text += &container_page_hint(address),
+        Some((address, token)) => text += &page_hint(address, token, token_file),
+        None => {}
+    }
+    // Nobody may be reading, and that is no reason to stop.
+    output::print(text.as_bytes()).ok();
     Ok(())
+}
+
+/// We cannot know by what name or port a container is reached, and its files are not the client's.
+fn container_hint(live: &Live) -> String {
+    let port = live.address.port();
+    if live.address.ip().is_loopback() {
+        return format!(
+            "jarkeeper is listening on {}, for this container or pod alone.\n\n",
+            live.address
+        );
+    }
+    let user = if live.server.needs_password() { "USER:PASSWORD" } else { "alice:x" };
+    format!(
+        "jarkeeper is listening on port {port} of this container. With HOST as the container's name, \
+         or as\nlocalhost if you have published that port, try:\n\n  \
+         curl -o ca.pem http://HOST:{port}/ca.pem\n  \
+         curl -x http://{user}@HOST:{port} --cacert ca.pem https://example.com/\n\n"
+    )
+}
+
+fn container_page_hint(address: SocketAddr) -> String {
+    let port = address.port();
+    let reach = if address.ip().is_loopback() {
+        format!("set JARKEEPER_ADMIN=0.0.0.0:{port} and publish that port")
+    } else {
+        format!("open port {port} of this container")
+    };
+    format!(
+        "To see the jars and the traffic, {reach}. For its token, run:\n\n  \
+         docker exec NAME jarkeeper token\n\n"
+    )
+}
+
+fn other_listeners(listeners: &[(TcpListener, Purpose)]) -> io::Result<String> {
+    let mut text = String::new();
+    for (listener, purpose) in listeners {
+        let address = listener.local_addr()?;
+        let place = if address.ip().is_unspecified() {
+            format!("Port {}", address.port())
+        } else {
+            address.to_string()
+        };
+        match purpose {
+            Purpose::Forward => {}
+            Purpose::Reverse(reverse) => text += &format!("{place} stands for {}\n", reverse.url),
+            Purpose::Transparent => text += &format!("{place} takes redirected connections.\n"),
+        }
+    }
+    Ok(if text.is_empty() { text } else { text + "\n" })
 }
 
 fn curl_hint(live: &Live, ca: &Path) -> String {

@@ -20,6 +20,7 @@ struct Contents {
     pid: u32,
     proxy: Option<SocketAddr>,
     admin: Option<SocketAddr>,
+    metrics: Option<SocketAddr>,
     reverse: Vec<ReverseListener>,
     transparent: Option<SocketAddr>,
     /// `None` if there is no admin address, or a setting gave the token.
@@ -40,11 +41,13 @@ impl ReadyFile {
         state_dir: &Path,
         listeners: &[(TcpListener, Purpose)],
         admin: Option<SocketAddr>,
+        metrics: Option<SocketAddr>,
         token_file: Option<&Path>,
     ) -> Outcome<Self> {
         let mut contents = Contents {
             pid: std::process::id(),
             admin,
+            metrics,
             token_file: token_file
                 .filter(|_| admin.is_some())
                 .map(std::path::absolute)

@@ -12,6 +12,7 @@ use super::child::{self, Ending};
 use crate::admin::{self, Peer, Role};
 use crate::cli::output::{Outcome, note};
 use crate::cli::startup::{self, Started};
+use crate::cli::variables;
 use crate::config::Config;
 use crate::listen::capture::Capture;
 use crate::listen::{self, Purpose, Route, Variables, own_roots};
@@ -33,6 +34,7 @@ pub(in crate::cli) async fn run(
     let mut settings = config.proxy_trusting(&own_roots())?;
     settings.agent.upstream.is_for_capture = captures;
     let ca = config.ca()?;
+    variables::warn_of_unknown(config);
     let (admission, login) = settings.admission.private(config.jar())?;
     settings.admission = admission;
 

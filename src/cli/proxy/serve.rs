@@ -1,8 +1,11 @@
 //! `serve`.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::process::ExitCode;
+use std::sync::Arc;
 
+use axum::Router;
 use futures_util::future::OptionFuture;
 use tokio::net::{TcpListener, TcpSocket};
 
@@ -14,11 +17,12 @@ use crate::admin::{self, Role, Token};
 use crate::cli::input::about;
 use crate::cli::output::Outcome;
 use crate::cli::startup::{self, Started};
+use crate::cli::variables;
 use crate::config::Config;
 use crate::listen::{self, Purpose, Server};
 use crate::store::Idle;
-use crate::system::files;
 use crate::system::process::raise_file_limit;
+use crate::system::{files, ownership};
 use crate::tls;
 
 pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
@@ -29,6 +33,12 @@ pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
     let given_token = config.admin_token()?;
     let _ = config.store()?;
     let state_dir = startup::state_dir(config)?;
+    let published = [config.publish_ca(), config.publish_bundle()];
+    for folder in
+        [&*state_dir].into_iter().chain(published.into_iter().flatten().filter_map(Path::parent))
+    {
+        ownership::check_writable(folder).map_err(|error| about(folder, error))?;
+    }
     let authority = tls::open_authority(&state_dir, &ca)?;
     if let Some(path) = config.publish_ca() {
         files::publish(path, authority.pem().as_bytes()).map_err(|error| about(path, error))?;
@@ -54,10 +64,13 @@ pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
     let listeners = listeners.collect::<Outcome<Vec<_>>>()?;
     let admin_listener =
         config.admin().map(|address| bind(address, "--admin, or off")).transpose()?;
+    let metrics_listener =
+        config.metrics().map(|address| bind(address, "--metrics")).transpose()?;
     let own = listeners
         .iter()
         .map(|(listener, _)| listener)
         .chain(&admin_listener)
+        .chain(&metrics_listener)
         .map(TcpListener::local_addr);
     let started =
         Started::new(config, settings, authority, store.clone(), own.collect::<Result<_, _>>()?)
@@ -69,13 +82,25 @@ pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
 
     let page =
         admin_listener.as_ref().map(TcpListener::local_addr).transpose()?.zip(token.as_ref());
+    let metrics_address = metrics_listener.as_ref().map(TcpListener::local_addr).transpose()?;
     greeting::greet(config, &live, &listeners, page, token_file.as_deref())?;
+    if let Some(address) = metrics_address {
+        tracing::info!(%address, "metrics listener");
+    }
     let mut _ready_file = None;
     if let Some(path) = config.ready_file() {
         let admin = page.map(|(address, _)| address);
         let token_file = token_file.as_deref();
-        _ready_file = Some(ReadyFile::write(path, &state_dir, &listeners, admin, token_file)?);
+        _ready_file = Some(ReadyFile::write(
+            path,
+            &state_dir,
+            &listeners,
+            admin,
+            metrics_address,
+            token_file,
+        )?);
     }
+    variables::warn_of_unknown(config);
     if is_open {
         tracing::warn!(
             "any allowed client can name any jar. Keep them apart with --users or --jar-by ip"
@@ -89,20 +114,16 @@ pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
         .filter(|_| !is_sidecar)
         .and_then(|ca| Presence::new(&store, ca, token.as_ref().map(Token::reveal)));
     let background = async {
-        let page = async {
-            let (listener, token) = admin_listener.zip(token)?;
-            let open = |tcp| {
-                let server = live.server.clone();
-                async move { server.open_own(tcp).await }
-            };
-            admin::serve(admin.public_router(live.clone(), token), || listener.accept(), open)
-                .await;
-            Some(())
-        };
+        let page = admin_listener.zip(token).map(|(listener, token)| {
+            serve_router(admin.public_router(live.clone(), token), listener, &live.server)
+        });
+        let metrics = metrics_listener
+            .map(|listener| serve_router(live.clone().metrics_router(), listener, &live.server));
         let roll = OptionFuture::from(presence.as_ref().map(Presence::keep));
         tokio::join!(
             control,
-            page,
+            OptionFuture::from(page),
+            OptionFuture::from(metrics),
             roll,
             Idle::reap(|| live.server.agent.policy.get().idle, &store)
         )
@@ -117,6 +138,15 @@ pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
     }
     store.close().await;
     Ok(ExitCode::SUCCESS)
+}
+
+/// Serves one of our own addresses, with TLS for a client that starts with it.
+async fn serve_router(router: Router, listener: TcpListener, server: &Arc<Server>) {
+    let open = |tcp| {
+        let server = server.clone();
+        async move { server.open_own(tcp).await }
+    };
+    admin::serve(router, || listener.accept(), open).await;
 }
 
 /// All or nothing: one bad file keeps all the old settings.
