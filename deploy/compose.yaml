@@ -8,6 +8,8 @@ services:
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     restart: unless-stopped
+    # Requests get 8 seconds to finish, and logouts 6 more.
+    stop_grace_period: 15s
     environment:
       # No port is published, but the host and all on this network may connect.
       JARKEEPER_ALLOW: private
@@ -45,4 +47,10 @@ services:
 
 volumes:
   state:
+  # jarkeeper fills it at each start. Its owner is fixed here, since a plain volume goes to
+  # whichever container mounts it first.
   ca:
+    driver_opts:
+      type: tmpfs
+      device: tmpfs
+      o: uid=65532,gid=65532,mode=0755

@@ -1,4 +1,7 @@
 # jarkeeper as a native sidecar, for Kubernetes 1.29 or later. docs/guides/deploy.md explains it.
+# It needs the password of its login:
+#
+#   kubectl create secret generic wiki --from-file=password=wiki-password.txt
 
 apiVersion: apps/v1
 kind: Deployment
@@ -23,10 +26,22 @@ spec:
             - { name: JARKEEPER_PUBLISH_CA, value: /ca/ca.pem }
             - { name: JARKEEPER_PUBLISH_BUNDLE, value: /ca/bundle.pem }
             - { name: JARKEEPER_LOG_FORMAT, value: json }
+            - name: JARKEEPER_CONFIG_TOML
+              value: |
+                [[site]]
+                host = "wiki.example.com"
+                [site.login]
+                page = "https://wiki.example.com/start"
+                user = "alice"
+                password = "${file:/secrets/wiki/password}"
+                on_failure = "error"
+            - { name: JARKEEPER_METRICS, value: "0.0.0.0:9128" }
             # With a redis:// URL in this secret, jars outlive the pod and replicas share them.
             - name: JARKEEPER_STORE
               valueFrom:
                 secretKeyRef: { name: jarkeeper, key: store, optional: true }
+          ports:
+            - { name: metrics, containerPort: 9128 }
           # No probe asks for the store: while Redis is away, the application's other work goes on.
           startupProbe:
             exec: { command: [/jarkeeper, health, --alive] }
@@ -48,11 +63,13 @@ spec:
           volumeMounts:
             - { name: state, mountPath: /state }
             - { name: ca, mountPath: /ca }
+            # The application does not mount it. Each login reads it anew, so a change needs no restart.
+            - { name: wiki, mountPath: /secrets/wiki, readOnly: true }
       containers:
         - name: app
           # Your application in place of these two lines.
           image: curlimages/curl
-          command: [sh, -c, "while sleep 60; do curl -sS https://example.com/; done"]
+          command: [sh, -c, "while true; do curl -sS https://wiki.example.com/start; sleep 60; done"]
           env:
             - { name: http_proxy, value: "http://127.0.0.1:3128" }
             - { name: https_proxy, value: "http://127.0.0.1:3128" }
@@ -75,3 +92,4 @@ spec:
       volumes:
         - { name: state, emptyDir: {} }
         - { name: ca, emptyDir: {} }
+        - { name: wiki, secret: { secretName: wiki } }

@@ -204,8 +204,8 @@ def test_the_sidecar_that_gives_a_logged_in_origin(jarkeeper, site):
         ("alice", "admin"),
         ("0.0.0.0:8080", "127.0.0.1:0"),
         (":3128", ":0"),
-        ("${WIKI_PASSWORD:?}", "secret"),
-        ("$$", "$"),
+        ("0.0.0.0:9128", "127.0.0.1:0"),
+        ("$${file:/run/secrets/wiki_password}", "secret"),
     ]:
         text = text.replace(old, new)
     run(*jarkeeper, "clear")

@@ -1,12 +1,8 @@
-"""The image and the deploy files, as far as that goes with no Docker engine, and a failing disk.
-
-STATIC_JARKEEPER names a binary from the Dockerfile's build command; see .ci/release.
-"""
+"""What the deploy files must agree on, and a failing disk. deploy/trial runs the files themselves."""
 
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 from urllib.parse import quote
@@ -16,14 +12,8 @@ import yaml
 from support import BINARY, HERE, run, running, serving
 
 PROJECT = HERE / "../.."
-DOCKERFILE = (PROJECT / "Dockerfile").read_text()
 COMPOSE = yaml.safe_load((PROJECT / "deploy/compose.yaml").read_text())["services"]
 POD = yaml.safe_load((PROJECT / "deploy/kubernetes.yaml").read_text())["spec"]["template"]["spec"]
-SIDECAR = POD["initContainers"][0]
-ENVIRONMENTS = {
-    "compose": COMPOSE["jarkeeper"]["environment"],
-    "kubernetes": {item["name"]: item["value"] for item in SIDECAR["env"] if "value" in item},
-}
 
 
 @pytest.fixture
@@ -58,46 +48,11 @@ def origin(mount):
         yield visit
 
 
-@pytest.mark.parametrize("deployment", ENVIRONMENTS)
-def test_the_binary_in_an_empty_read_only_root(deployment, mount, origin, tmp_path):
-    if "STATIC_JARKEEPER" not in os.environ:
-        pytest.skip("it needs the Dockerfile's static binary, which .ci/release builds")
-    user = re.search(r"^USER (.*)", DOCKERFILE, re.MULTILINE)[1]
-    variables = dict(re.findall(r"(JARKEEPER_\w+)=(\S+)", DOCKERFILE)) | ENVIRONMENTS[deployment]
-    shutil.copy(os.environ["STATIC_JARKEEPER"], tmp_path / "jarkeeper")
-    tmp_path.chmod(0o755)
-    for volume in ["state", "ca"]:
-        (tmp_path / volume).mkdir()
-    mount("--bind", "-o", "ro", tmp_path, tmp_path)
-    for volume in ["state", "ca"]:
-        mount("-t", "tmpfs", "-o", f"uid={user.split(':')[0]},mode=755", volume, tmp_path / volume)
-    settings = [f"{name}={value}" for name, value in variables.items()]
-    container = (
-        *mount.inside,
-        "env",
-        "-i",
-        *settings,
-        shutil.which("chroot"),
-        "--userspec",
-        user,
-        tmp_path,
-    )
-    probes = [SIDECAR[f"{kind}Probe"]["exec"]["command"] for kind in ["startup", "liveness"]]
-    probes.append(json.loads(re.search(r"^HEALTHCHECK .* CMD (.*)", DOCKERFILE, re.MULTILINE)[1]))
-
-    with pytest.raises(AssertionError, match="is not ready"):
-        run(*container, *probes[0])
-    with serving(*container, "/jarkeeper") as server:
-        server.address()
-        for probe in probes:
-            run(*container, *probe)
-        origin("sid=1")
-        assert "sid" in run(*container, "/jarkeeper", "list")
-        assert run(*mount.inside, "ls", "-A", tmp_path / "ca") == "bundle.pem\nca.pem\n"
-        assert run(*mount.inside, "cat", tmp_path / "ca/bundle.pem").count("BEGIN") > 100
-        assert run(*mount.inside, "cat", tmp_path / "ca/ca.pem") == run(
-            *container, "/jarkeeper", "ca"
-        )
+def test_the_image_has_one_tag_everywhere():
+    version = run(BINARY, "--version").split()[1]
+    for file in ["Dockerfile", "deploy/kubernetes.yaml", "docs/guides/deploy.md"]:
+        tags = re.findall(r"jarkeeper:(\d+\.[\d.]+)", (PROJECT / file).read_text())
+        assert set(tags) == {version}, file
 
 
 def test_the_application_never_gets_the_state_volume():

@@ -28,7 +28,8 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let readme = fs::read_to_string(root.join("README.md")).unwrap();
     let mut pages = pages_in(&root.join("docs"));
-    pages.extend(["CHANGELOG.md", "certs/README.md"].map(|name| root.join(name)));
+    pages
+        .extend(["CHANGELOG.md", "CONTRIBUTING.md", "certs/README.md"].map(|name| root.join(name)));
     for page in &pages {
         let name = page.strip_prefix(root).unwrap().display();
         assert!(readme.contains(&format!("]({name})")), "{name}");

@@ -84,3 +84,23 @@ fn a_busy_port_and_a_damaged_database_are_explained() {
     assert!(failure_of(&mut command(proxy.dir.path())).1.contains("jars.sqlite is damaged"));
     assert_eq!(fs::read(proxy.state("jars.sqlite")).unwrap(), b"not a database");
 }
+
+#[test]
+fn check_warns_of_a_misspelt_variable_but_not_of_a_secret_or_of_kubernetes() {
+    let cli = crate::support::Cli::new();
+    let rule =
+        "[[site]]\nhost = '*'\nlogin = { page = 'http://a.test/', password = '${JARKEEPER_MINE}' }";
+    let output = crate::support::command(cli.0.path())
+        .args(["check", "--json"])
+        .env("JARKEEPER_CONFIG_TOML", rule)
+        .envs(
+            ["JARKEEPER_ENCRYPTON_KEY", "JARKEEPER_MINE", "JARKEEPER_SERVICE_HOST"]
+                .map(|name| (name, "x")),
+        )
+        .output()
+        .unwrap();
+    let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let warning = "the variable JARKEEPER_ENCRYPTON_KEY is no setting, and is ignored. \
+                   Did you mean JARKEEPER_ENCRYPTION_KEY?";
+    assert_eq!(report["warnings"], serde_json::json!([warning]));
+}
