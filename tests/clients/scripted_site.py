@@ -78,6 +78,21 @@ logIn = async (name, word) => {
   if (!ONLY_LEAKS) send(name, word);
 };
 show(app, FIELDS);"""
+ERROR_SCREEN = """logIn = async (name, word) => {
+  const {error} = await (await post(LOGIN_PATH, {name, word})).json();
+  app.innerHTML = error ? "Something went wrong" : "Welcome";
+};
+show(app, FIELDS);"""
+ASKING_AS_GUEST = """logIn = async (name, word) => {
+  await post(LOGIN_PATH, {name, word});
+  await fetch("/api/for-guests");
+  app.append("Wrong password");
+};
+show(app, FIELDS);"""
+SLOW_TO_START = 'fetch("/api/slow").then(() => show(app, FIELDS));'
+# The server has drawn this form, and a script would send it as JSON.
+TAKEN_OVER = """</script><form method=post action=/api/json-only>
+<input name=user><input name=password type=password><button>Log in</button></form><script>"""
 CAPTCHA = 'show(app, FIELDS + "<div class=g-recaptcha></div>");'
 # It plays the person for `login --browser`.
 TYPING_BY_ITSELF = """show(app, FIELDS);
@@ -94,6 +109,10 @@ def code_at(moment):
     return f"{(int.from_bytes(tag[tag[-1] & 15 :][:4], 'big') & 0x7FFFFFFF) % 10**6:06}"
 
 
+def new_guest_cookie():
+    return {"Set-Cookie": f"guest={secrets.token_hex(16)}; Path=/"}
+
+
 class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
 
@@ -102,13 +121,23 @@ class Handler(BaseHTTPRequestHandler):
         path = self.path.split("?")[0]
         site.requests.append((self.command, path, self.headers["User-Agent"]))
         body = self.rfile.read(int(self.headers["Content-Length"] or 0))
-        if path == "/":
+        is_guest = "guest" in SimpleCookie(self.headers["Cookie"] or "")
+        if path == "/" and site.has_guests and not is_guest:
+            self.reply(302, {}, {"Location": "/"} | new_guest_cookie())
+        elif path == "/":
             self.reply(200, site.page().encode(), {"Content-Type": "text/html"})
         elif path == "/done":
             site.done.set()
             self.reply(200, {})
         elif path == "/api/version":
             self.reply(200, {"version": 1})
+        elif path == "/api/for-guests":
+            self.reply(200 if is_guest else 403, {})
+        elif path == "/api/slow":
+            time.sleep(7)
+            self.reply(200, {})
+        elif path == "/api/json-only":
+            self.reply(422, {})
         elif path == "/api/nonce":
             self.reply(200, {"nonce": site.issue(site.tickets)})
         elif path == "/api/notes":
@@ -142,6 +171,8 @@ class Handler(BaseHTTPRequestHandler):
         else:
             return self.reply(404, {})
         site.logins.append(is_right)
+        if not is_right and site.has_guests:
+            return self.reply(200, {"error": True}, new_guest_cookie())
         if not is_right:
             return self.reply(401, {})
         if path == "/api/first-factor":
@@ -169,6 +200,8 @@ class Site(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.script, self.uses_cookie, self.constants = script, uses_cookie, constants
         self.password, self.login_path = PASSWORD, "/api/login"
+        # With guests, anybody gets a cookie, and a wrong password gets a 200 and a new one.
+        self.has_guests = False
         self.sessions, self.tickets = set(), set()
         # `logins` has whether each password or code was right.
         self.requests, self.logins, self.notes = [], [], []

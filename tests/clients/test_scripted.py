@@ -156,6 +156,41 @@ def test_a_wrong_password_is_sent_once_and_pauses_the_account(rig, page):
     assert len(rig.starts()) == 1
 
 
+@pytest.mark.parametrize(
+    ("page", "words"),
+    [("ERROR_SCREEN", "nothing confirms the login"), ("ASKING_AS_GUEST", "still refuses")],
+)
+def test_a_guests_cookie_does_not_pass_for_a_session(rig, page, words):
+    with scripted_site(getattr(pages, page)) as site:
+        site.has_guests = True
+        done = rig.learn(site.url, secrets="not the password")
+        assert words in done.stdout, done.stdout + done.stderr
+        assert site.logins == [False]
+
+
+def test_a_login_that_nothing_confirms_pauses_the_account(rig):
+    with scripted_site(pages.ERROR_SCREEN) as site:
+        site.has_guests = True
+        rig.rule(site, "backoff = '10m'")
+        with rig.proxy(site, password="not the password") as notes:
+            assert [notes(jar=jar) for jar in "aab"] == [401] * 3
+        assert site.logins == [False]
+
+
+def test_a_form_that_waits_for_a_slow_call_is_waited_for(rig):
+    with scripted_site(pages.SLOW_TO_START) as site:
+        done = rig.learn(site.url)
+        assert "Logged in." in done.stdout, done.stdout + done.stderr
+
+
+def test_a_form_that_a_script_takes_over_is_sent_once_and_the_browser_is_named(rig):
+    with scripted_site(pages.TAKEN_OVER) as site:
+        done = rig.learn(site.url)
+        assert "browser = true" in done.stdout, done.stdout + done.stderr
+        assert site.count("/api/json-only") == 1
+    assert rig.starts() == []
+
+
 def test_a_captcha_is_named_and_nothing_is_typed(rig):
     with scripted_site(pages.CAPTCHA) as site:
         done = rig.learn(site.url)

@@ -13,6 +13,9 @@ use crate::rules::Placement;
 /// The keys under which a login's response gives a bearer token, with the likeliest first.
 const BEARER_KEYS: [&str; 5] = ["access_token", "accessToken", "token", "jwt", "id_token"];
 const MAX_CARRIERS: usize = 8;
+/// The cookies that frameworks copy into a header of each write, with that header.
+const COPIED_COOKIES: [(&str, &str); 2] =
+    [("XSRF-TOKEN", "x-xsrf-token"), ("csrftoken", "x-csrftoken")];
 
 /// A place in the page's requests that held a token.
 pub(super) struct Carrier {
@@ -66,6 +69,9 @@ pub(super) fn find_carriers(login: &RecordedLogin) -> Vec<Carrier> {
     if carriers.iter().all(|carrier| matches!(carrier.content, Content::Cookie(_))) {
         carriers.extend(unused_bearer_token(login));
     }
+    if !carriers.iter().any(|carrier| names_csrf_token(carrier.field.place.name())) {
+        carriers.extend(unused_csrf_cookie(login));
+    }
     carriers.truncate(MAX_CARRIERS);
     carriers
 }
@@ -75,6 +81,49 @@ pub(super) fn session_cookie(login: &RecordedLogin) -> Option<String> {
     let responses = login.recording[login.start?..].iter().map(|it| &it.response);
     let mut cookies = responses.flat_map(cookies_set);
     cookies.find(|(name, value)| is_opaque(value) && !names_csrf_token(name)).map(|(name, _)| name)
+}
+
+/// Whether the origin gave a token for the password, and then took a request with it.
+pub(super) fn has_earned_token(login: &RecordedLogin, carriers: &[Carrier]) -> bool {
+    let Some(start) = login.start else { return false };
+    carriers.iter().any(|carrier| {
+        let source = || find_source(login, token_in(&carrier.field.value), carrier.last_use);
+        // A stranger is given a token against forged requests too.
+        matches!(carrier.content, Content::Issued)
+            && !names_csrf_token(carrier.field.place.name())
+            && login.recording[carrier.last_use].response.status.is_success()
+            && matches!(source(), Some(Source::Response { at, .. }) if at >= start)
+    })
+}
+
+/// The index of the first call that worked with a cookie or a token that the login had been given.
+pub(super) fn first_use_of_session(login: &RecordedLogin, carriers: &[Carrier]) -> Option<usize> {
+    let start = login.start?;
+    let mut given = Vec::new();
+    for (at, recorded) in login.recording.iter().enumerate().skip(start) {
+        let has_cookie = cookies_sent(&recorded.request).iter().any(|it| given.contains(it));
+        let has_token = carriers.iter().any(|carrier| {
+            let place = &carrier.field.place;
+            matches!(carrier.content, Content::Issued | Content::Password)
+                && !names_csrf_token(place.name())
+                && login.fields[at].iter().any(|field| field.place == *place)
+        });
+        if (has_cookie || has_token)
+            && recorded.resource() == Resource::Call
+            && recorded.response.status.is_success()
+            && login.chain_head(at) > start
+        {
+            return Some(at);
+        }
+        let cookies = cookies_set(&recorded.response).into_iter();
+        given.extend(cookies.filter(|(name, value)| is_opaque(value) && !names_csrf_token(name)));
+    }
+    None
+}
+
+/// The word of a value that is the token, as in `Bearer abc`.
+fn token_in(value: &str) -> &str {
+    value.split([' ', '"']).rfind(|word| is_opaque(word)).unwrap_or(value)
 }
 
 /// Lists the places that could be for a token. Headers come first.
@@ -124,7 +173,7 @@ fn content_of(login: &RecordedLogin, uses: &Uses, last_use: usize) -> Option<Con
         return is_header.then_some(Content::Password);
     }
 
-    let token = value.split([' ', '"']).rfind(|word| is_opaque(word)).unwrap_or(value);
+    let token = token_in(value);
     let is_issued = matches!(find_source(login, token, last_use), Some(Source::Response { .. }));
     let is_carrier = if is_header {
         // Another header with a value of no known source is a request's id, or the browser's.
@@ -177,6 +226,24 @@ fn unused_bearer_token(login: &RecordedLogin) -> Option<Carrier> {
                     origin: recorded.request.url.origin(),
                     last_use: login.recording.len() - 1,
                     content: Content::Guessed,
+                });
+            }
+        }
+    }
+    None
+}
+
+/// A page that has made no write has not shown its header, but the cookie's name tells it.
+fn unused_csrf_cookie(login: &RecordedLogin) -> Option<Carrier> {
+    let origin = login.recording[login.start?].request.url.origin();
+    for recorded in login.recording.iter().filter(|it| it.request.url.origin() == origin) {
+        for (name, value) in cookies_set(&recorded.response) {
+            if let Some((_, header)) = COPIED_COOKIES.iter().find(|(cookie, _)| *cookie == name) {
+                return Some(Carrier {
+                    field: Field { place: Place::Header((*header).into()), value },
+                    origin,
+                    last_use: login.recording.len() - 1,
+                    content: Content::Cookie(json!({"cookie": name, "decode": true})),
                 });
             }
         }

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::carriers::Carrier;
-use super::fields::{json_path, visit_leaves};
+use super::fields::{Place, cookies_set, json_path, strings_in, visit_leaves};
 use super::login::RecordedLogin;
 use super::opaque::is_opaque;
 use super::steps::StepWriter;
@@ -23,12 +23,30 @@ const MAX_CANDIDATES: usize = 16;
 /// A call with one of these words is likely to be small, and open to any account.
 const ABOUT_THE_SESSION: [&str; 8] =
     ["me", "user", "whoami", "session", "profile", "account", "self", "current"];
+/// An error's message with one of these words is about the session, and not about the request.
+const ABOUT_A_REFUSAL: [&str; 8] = [
+    "jwt",
+    "bearer",
+    "authorization",
+    "authentication",
+    "authenticated",
+    "unauthorized",
+    "unauthenticated",
+    "loggedin",
+];
+const MAX_MESSAGE: usize = 100;
+const MAX_GUEST_REQUESTS: usize = 4;
 /// Where APIs commonly answer, for a page that makes no call which needs its session.
 const USUAL_PATHS: [&str; 3] = ["/api/", "/api/me", "/api/user"];
 
-/// A GET that may be the check, as a recipe's table.
+/// A GET that may be the check.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Candidate(pub(super) Value);
+pub(crate) struct Candidate {
+    /// The request, as a recipe's table.
+    pub(super) table: Value,
+    /// True if it got a 2xx before the password was sent, so that a 2xx shows no session.
+    pub(super) was_open: bool,
+}
 
 /// The first response to a candidate.
 pub(crate) struct Probed {
@@ -71,25 +89,69 @@ pub(super) fn candidates(
     let mut candidates = Vec::new();
     let mut paths = BTreeSet::new();
     for at in requests {
-        let mut tracer = Tracer::new(login);
-        let Ok(mut step) = (StepWriter { tracer: &mut tracer, carriers, page }).write(at) else {
-            continue;
-        };
-        if let Some(table) = step.as_object_mut() {
-            table.remove("success");
-        }
-        let is_constant = !step.to_string().contains("{{");
-        if is_constant && paths.insert(login.recording[at].request.url.path()) {
-            candidates.push(Candidate(step));
+        let url = &login.recording[at].request.url;
+        if let Some(table) = constant_request(login, carriers, page, at)
+            && paths.insert(url.path())
+        {
+            candidates.push(Candidate { table, was_open: was_open(login, url) });
         }
         if candidates.len() == MAX_CANDIDATES {
             break;
         }
     }
-    let page = page[url::Position::BeforePath..url::Position::AfterQuery].replace('{', "%7B");
-    candidates.push(Candidate(json!({"url": page, "headers": {"Accept": "text/html"}})));
-    candidates.extend(USUAL_PATHS.map(|path| Candidate(json!({"url": path}))));
+    candidates.push(Candidate { table: request_for(page), was_open: was_open(login, page) });
+    for path in USUAL_PATHS {
+        let was_open = page.join(path).is_ok_and(|url| was_open(login, &url));
+        candidates.push(Candidate { table: json!({"url": path}), was_open });
+    }
     candidates
+}
+
+/// The GETs that give a guest the cookies which the browser had before it sent the password.
+pub(super) fn guest_requests(
+    login: &RecordedLogin,
+    carriers: &[Carrier],
+    page: &Url,
+) -> Vec<Candidate> {
+    let mut tables = vec![request_for(page)];
+    for (at, recorded) in login.recording[..login.start.unwrap_or(0)].iter().enumerate() {
+        let head = login.chain_head(at);
+        if tables.len() < MAX_GUEST_REQUESTS
+            && !cookies_set(&recorded.response).is_empty()
+            && login.recording[head].request.method == Method::GET
+            && let Some(table) = constant_request(login, carriers, page, head)
+            && !tables.contains(&table)
+        {
+            tables.push(table);
+        }
+    }
+    tables.into_iter().map(|table| Candidate { table, was_open: true }).collect()
+}
+
+/// The table for the request at `at`, if it is the same for any session and any account.
+fn constant_request(
+    login: &RecordedLogin,
+    carriers: &[Carrier],
+    page: &Url,
+    at: usize,
+) -> Option<Value> {
+    let mut step = StepWriter { tracer: &mut Tracer::new(login), carriers, page }.write(at).ok()?;
+    step.as_object_mut()?.remove("success");
+    (!step.to_string().contains("{{")).then_some(step)
+}
+
+fn request_for(page: &Url) -> Value {
+    let target = page[url::Position::BeforePath..url::Position::AfterQuery].replace('{', "%7B");
+    json!({"url": target, "headers": {"Accept": "text/html"}})
+}
+
+/// Whether the last GET of `url` before the password got a 2xx.
+fn was_open(login: &RecordedLogin, url: &Url) -> bool {
+    let wanted = &url[..url::Position::AfterQuery];
+    let last = login.recording[..login.start.unwrap_or(0)].iter().rfind(|it| {
+        it.request.method == Method::GET && &it.request.url[..url::Position::AfterQuery] == wanted
+    });
+    last.is_some_and(|it| it.response.status.is_success())
 }
 
 /// Whether the request at `at` is a GET that the session made, or that was refused before the login.
@@ -153,7 +215,54 @@ pub(crate) fn contrast(member: &Probed, stranger: &Probed, user: Option<&str>) -
         }
     };
     let success = json!({"status": member.status.as_u16()});
-    Some(Contrast { clarity, success: Some(success), refused: None })
+    let refused = (clarity == Clarity::OtherError).then(|| refusal_like(stranger));
+    Some(Contrast { clarity, success: Some(success), refused })
+}
+
+/// Like `contrast`, but the session must also differ from a guest, who has the cookies that the site
+/// gives anybody. A wrong password leaves the browser with those.
+pub(crate) fn contrast_with_guest(
+    candidate: &Candidate,
+    member: &Probed,
+    stranger: &Probed,
+    guest: &Probed,
+    user: Option<&str>,
+) -> Option<Contrast> {
+    let with_stranger = contrast(member, stranger, user)?;
+    let with_guest = contrast(member, guest, user)?;
+    if guest.status.is_success() {
+        return Some(with_guest);
+    }
+    // The browser's own guest may have had more than ours, such as a token.
+    let is_by_status = !stranger.status.is_success();
+    (!(is_by_status && candidate.was_open)).then_some(with_stranger)
+}
+
+/// The condition for a refusal whose status is also that of ordinary errors, such as 400.
+///
+/// A write that meets it is replayed. So it takes a message that is about the session, and with no
+/// such message it is for GETs alone.
+fn refusal_like(stranger: &Probed) -> Value {
+    let status = stranger.status.as_u16();
+    let is_refusal = |message: &str| {
+        let is_plain = message.chars().all(|it| it.is_alphabetic() || " .,:!'_-".contains(it));
+        is_plain && message.len() <= MAX_MESSAGE && mentions(message, &ABOUT_A_REFUSAL)
+    };
+    let document = serde_json::from_slice(&stranger.body).unwrap_or_default();
+    for field in strings_in(&document) {
+        if let Place::Json(keys) = &field.place
+            && !keys.is_empty()
+            && !keys.iter().any(|key| is_opaque(key) || key.contains('$'))
+            && is_refusal(&field.value)
+        {
+            return json!({"status": status, "json": json_path(keys), "is": field.value});
+        }
+    }
+    let text = String::from_utf8_lossy(&stranger.body);
+    if is_refusal(text.trim()) {
+        return json!({"status": status, "body": true, "is": text.trim()});
+    }
+    json!({"status": status, "method": "GET"})
 }
 
 /// Finds the words before the user's name that a stranger's page lacks, such as `Signed in as `.

@@ -1,7 +1,8 @@
 //! Spotting the account's name and password in a request, as typed or plainly encoded.
 
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
-use url::Url;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use url::{Url, form_urlencoded};
 
 use super::fields::{Field, Place, decoded, fields_of};
 use super::opaque::is_opaque;
@@ -13,6 +14,12 @@ use crate::system::text::hex;
 /// A shorter password, such as `admin`, is also found in other words. So it counts only where it
 /// stands alone.
 const MIN_DISTINCT: usize = 9;
+/// What a script joins a password to other values with, as in `name:password`.
+const JOINERS: [char; 6] = [':', '|', ';', ',', '&', '='];
+/// What RFC 3986 §2.3 lets an encoder escape, and what `encodeURIComponent` escapes of that.
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const NOT_IN_COMPONENT: &AsciiSet =
+    &RESERVED.remove(b'!').remove(b'*').remove(b'\'').remove(b'(').remove(b')');
 
 /// What a person typed, or we did.
 #[derive(Clone, Default)]
@@ -21,6 +28,8 @@ pub(crate) struct Credentials {
     pub password: Option<String>,
     /// True if the account has the key of its one-time codes.
     pub has_totp: bool,
+    /// True if the password is also a word of the site's addresses, as a default one often is.
+    pub is_password_in_addresses: bool,
 }
 
 /// How a request carries the password.
@@ -37,9 +46,18 @@ pub(super) struct Spelling {
     pub text: String,
     /// The template that gives that text.
     pub template: &'static str,
+    /// True if no request holds that text by chance.
+    is_distinct: bool,
 }
 
 impl Credentials {
+    /// Takes note of a URL, or a part of one, that cannot have come from what was typed.
+    pub(crate) fn note_public_address(&mut self, address: &str) {
+        if let Some(password) = &self.password {
+            self.is_password_in_addresses |= decoded(address).contains(password);
+        }
+    }
+
     pub(crate) fn carriage_in(&self, request: &RecordedRequest) -> Option<Carriage> {
         let fields = fields_of(request);
         let mut holders = fields.iter().filter(|field| self.password_in(field, &fields).is_some());
@@ -58,7 +76,7 @@ impl Credentials {
             request.headers.values().map(|it| String::from_utf8_lossy(it.as_bytes()).into()),
         );
         let text = texts.join("\n");
-        let views = [decoded(&decoded(&text)), decoded(&text.replace('+', " ")), text];
+        let views = readings_of(&text);
         self.spellings().iter().any(|it| views.iter().any(|view| view.contains(&it.text)))
     }
 
@@ -69,7 +87,10 @@ impl Credentials {
         // The first three are the scheme and the host.
         for segment in segments.iter_mut().skip(3) {
             let text = decoded(segment);
-            if is_opaque(&text) || self.spellings().iter().any(|it| text.contains(&it.text)) {
+            // To mask a word that the page's own address shows would point at the password.
+            let is_public = self.is_password_in_addresses && self.password.as_ref() == Some(&text);
+            let has_password = self.spellings().iter().any(|it| text.contains(&it.text));
+            if is_opaque(&text) || (has_password && !is_public) {
                 *segment = "[secret]";
             }
         }
@@ -79,12 +100,13 @@ impl Credentials {
     /// The spelling of the password that `field` holds. `all` are the fields of its request.
     pub(super) fn password_in(&self, field: &Field, all: &[Field]) -> Option<Spelling> {
         let spelling = self.spellings().into_iter().find(|it| it.is_in(field))?;
-        if spelling.text.len() >= MIN_DISTINCT || is_about_password(field.place.name()) {
+        if spelling.is_distinct || is_about_password(field.place.name()) {
             return Some(spelling);
         }
         // With `admin` as both the name and the password, the fields' names decide, or their order.
         let mut equals = all.iter().filter(|other| other.value == field.value);
-        let has_better_field = equals.clone().any(|it| is_about_password(it.place.name()));
+        let has_better_field =
+            all.iter().any(|it| it.value == spelling.text && is_about_password(it.place.name()));
         let is_last = equals.next_back().is_none_or(|last| last.place == field.place);
         let is_user = self.user.as_ref() == Some(&field.value)
             && (is_about_user(field.place.name()) || !is_last);
@@ -102,11 +124,11 @@ impl Credentials {
     }
 
     pub(super) fn is_password_in(&self, text: &str) -> bool {
-        self.spellings().iter().any(|it| it.text.len() >= MIN_DISTINCT && text.contains(&it.text))
+        self.spellings().iter().any(|it| it.is_distinct && text.contains(&it.text))
     }
 
     /// The longer spellings come first, since one may hold another.
-    fn spellings(&self) -> Vec<Spelling> {
+    pub(super) fn spellings(&self) -> Vec<Spelling> {
         let Some(password) = self.password.as_deref().filter(|it| !it.is_empty()) else {
             return Vec::new();
         };
@@ -114,6 +136,15 @@ impl Credentials {
         if let Some(user) = &self.user {
             let pair = BASE64_STANDARD.encode(format!("{user}:{password}"));
             spellings.push((pair, "{{ base64(user ~ ':' ~ password) }}"));
+        }
+        for encoded in [
+            utf8_percent_encode(password, NOT_IN_COMPONENT).to_string(),
+            utf8_percent_encode(password, RESERVED).to_string(),
+            form_urlencoded::byte_serialize(password.as_bytes()).collect(),
+        ] {
+            if encoded != password {
+                spellings.push((encoded, "{{ password | urlencode }}"));
+            }
         }
         let quoted = serde_json::Value::from(password).to_string();
         spellings.extend([
@@ -125,25 +156,39 @@ impl Credentials {
             (quoted[1..quoted.len() - 1].into(), "{{ (password | tojson)[1:-1] }}"),
             (quick_xml::escape::escape(password).into(), "{{password}}"),
         ]);
-        spellings.into_iter().map(|(text, template)| Spelling { text, template }).collect()
+        let spelling = |(text, template): (String, &'static str)| {
+            let is_public = self.is_password_in_addresses && decoded(&text) == password;
+            Spelling { is_distinct: text.len() >= MIN_DISTINCT && !is_public, text, template }
+        };
+        spellings.into_iter().map(spelling).collect()
     }
 }
 
 impl Spelling {
     fn is_in(&self, field: &Field) -> bool {
-        if self.text.len() >= MIN_DISTINCT {
+        if self.is_distinct {
             return field.value.contains(&self.text);
         }
         if field.place == Place::Path {
             return false;
         }
-        let is_after_scheme = matches!(field.place, Place::Header(_))
-            && field.value.split_once(' ').is_some_and(|(_, rest)| rest == self.text);
-        let is_enclosed = [('"', '"'), ('>', '<')]
-            .iter()
-            .any(|(before, after)| field.value.contains(&format!("{before}{}{after}", self.text)));
-        field.value == self.text || is_after_scheme || is_enclosed
+        let is_header = matches!(field.place, Place::Header(_));
+        field.value.match_indices(&self.text).any(|(start, text)| {
+            let before = field.value[..start].chars().next_back();
+            let after = field.value[start + text.len()..].chars().next();
+            let is_enclosed =
+                matches!((before, after), (Some('"'), Some('"')) | (Some('>'), Some('<')));
+            // In a header, a space comes after a scheme such as `Bearer`.
+            let starts_value =
+                before.is_none_or(|it| JOINERS.contains(&it) || (is_header && it == ' '));
+            is_enclosed || (starts_value && after.is_none_or(|it| JOINERS.contains(&it)))
+        })
     }
+}
+
+/// A text as it is, and with its percent-encoding undone.
+pub(super) fn readings_of(text: &str) -> [String; 3] {
+    [decoded(&decoded(text)), decoded(&text.replace('+', " ")), text.into()]
 }
 
 /// Whether a field holds a one-time code.

@@ -43,6 +43,10 @@ pub(crate) enum Untraced {
     Value { field: String, request: String },
     #[error("{0} has a one-time code, and the account has no key for those")]
     Code(String),
+    #[error("the login needs the response to {0}, which may be a write of the application's own")]
+    OwnWrite(String),
+    #[error("they would have the password in their text")]
+    PasswordInText,
     #[error("it would take more than {0} steps")]
     TooManySteps(usize),
 }

@@ -5,6 +5,7 @@
 //! 3. `tracer` follows each value that those need back to the response that held it, with the help
 //!    of `source`. Such a response's request becomes a step too, which `steps` writes.
 //! 4. `checks` lists the requests that may tell a session from a stranger.
+//! 5. `guard` keeps out whatever still has the password in its text.
 //!
 //! A recipe holds no value of the recording that is secret or belongs to one session. Such a value
 //! is traced, or else the recipe has no steps. Whether a recipe works is for a login to prove.
@@ -14,6 +15,7 @@ mod checks;
 mod credentials;
 mod fields;
 mod findings;
+mod guard;
 mod login;
 mod opaque;
 mod recipe;
@@ -24,7 +26,7 @@ mod tests;
 mod tracer;
 
 pub(super) use carriers::TokenInUse;
-pub(super) use checks::{Candidate, Contrast, Probed, contrast};
+pub(super) use checks::{Candidate, Contrast, Probed, contrast, contrast_with_guest};
 pub(super) use credentials::Carriage;
 pub(crate) use credentials::Credentials;
 pub(super) use findings::{Findings, learn};
@@ -40,7 +42,7 @@ pub(crate) fn learn_from_any_har(text: &str) {
         return;
     };
     let (user, password) = (Some("alice".into()), Some("correct-horse-42".into()));
-    let findings =
-        learn(&recording, Recorder::File, &page, &Credentials { user, password, has_totp: true });
+    let credentials = Credentials { user, password, has_totp: true, ..Credentials::default() };
+    let findings = learn(&recording, Recorder::File, &page, &credentials);
     drop(findings.with_steps.map(|recipe| recipe.to_settings(&page)));
 }

@@ -34,11 +34,21 @@ pub(crate) struct Recipe {
     pub(super) steps: Vec<Value>,
     /// True if each request carries the password, so that a login only has to try it on the check.
     pub(super) has_no_session: bool,
+    /// The origins other than the page's whose calls have carried the session's cookies.
+    pub(super) cookie_origins: Vec<String>,
 }
 
 impl Recipe {
+    /// What a person must know of a recipe that has no check.
+    pub(crate) const WITHOUT_CHECK: &str =
+        "No `check` was found, so only a 401 causes a login. Add `refused` for other refusals.";
+
     pub(crate) fn has_steps(&self) -> bool {
         !self.steps.is_empty()
+    }
+
+    pub(crate) fn has_check(&self) -> bool {
+        self.check.is_some()
     }
 
     pub(crate) fn has_no_session(&self) -> bool {
@@ -52,7 +62,7 @@ impl Recipe {
     /// The recipe with this check. `contrast` is `None` while the candidate is being tried.
     pub(crate) fn with_check(&self, candidate: &Candidate, contrast: Option<&Contrast>) -> Self {
         let mut recipe = self.clone();
-        let mut check = candidate.0.clone();
+        let mut check = candidate.table.clone();
         if self.has_no_session && self.has_steps() {
             // The first call that had the password may be one that anybody can make.
             recipe.steps = vec![check.clone()];
@@ -64,16 +74,13 @@ impl Recipe {
             recipe.refused.extend(contrast.refused.clone());
         }
         recipe.check = Some(check);
-        // The check now shows whether a login has worked, and a cookie's name may change.
-        for step in recipe.steps.iter_mut().filter_map(Value::as_object_mut) {
-            step.retain(|key, table| key != "success" || table.get("cookie").is_none());
-        }
         recipe
     }
 
-    /// The origins other than the page's that get a token.
+    /// The origins other than the page's that the session is for.
     pub(crate) fn other_origins(&self) -> Vec<Url> {
         let origins = self.tokens.values().filter_map(|token| token["to"]["origin"].as_str());
+        let origins = origins.chain(self.cookie_origins.iter().map(String::as_str));
         let mut origins: Vec<Url> = origins.flat_map(Url::parse).collect();
         origins.sort();
         origins.dedup();
@@ -110,7 +117,7 @@ impl Recipe {
             text += "# This request succeeds only with a session.\n";
             text += &format!("check = {}\n", inline(check));
         } else {
-            text += "# No `check` was found, so only a 401 causes a login. Add `refused` for other refusals.\n";
+            text += &format!("# {}\n", Self::WITHOUT_CHECK);
         }
         if !self.refused.is_empty() {
             text += "# These responses also mean that the origin has not carried a request out.\n";

@@ -8,14 +8,20 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::{Map, Value, json};
 use url::Url;
 
-use super::carriers::{Carrier, Content, capitalised};
+use super::carriers::{Carrier, Content, capitalised, first_use_of_session};
 use super::fields::{Body, Field, Place, body_of, cookies_sent, cookies_set, decoded, own_headers};
 use super::login::{RecordedLogin, Untraced};
-use super::opaque::is_opaque;
+use super::opaque::{is_opaque, names_csrf_token};
 use super::tracer::Tracer;
+use crate::agent::page::{is_about_login, mentions};
 use crate::formats::{Recorded, Resource, header_text};
 
 const MAX_STEPS: usize = 12;
+/// The names of a value that is exchanged for a session.
+const TICKETS: [&str; 7] = ["ticket", "token", "code", "assertion", "saml", "jwt", "grant"];
+/// The words in the last segment of a path that gives out sessions or tokens.
+const GIVES_SESSIONS: [&str; 9] =
+    ["token", "refresh", "auth", "authorize", "session", "callback", "ticket", "csrf", "xsrf"];
 /// What the text of a query's value must not hold as it is.
 const NOT_IN_VALUE: &AsciiSet =
     &CONTROLS.add(b' ').add(b'&').add(b'#').add(b'+').add(b'%').add(b'=');
@@ -38,8 +44,17 @@ impl StepWriter<'_, '_> {
         requests: Vec<usize>,
     ) -> Result<BTreeMap<usize, Value>, Untraced> {
         let login = self.tracer.login;
-        let mut needed = BTreeSet::from_iter(requests);
-        needed.extend(session_cookie_setters(login));
+        let first_use = first_use_of_session(login, self.carriers).unwrap_or(usize::MAX);
+        // Each login repeats its steps, so none may be something that the application does with a session.
+        let may_be_own_write = |at: usize| {
+            at >= first_use
+                && !login.recording[at].request.method.is_safe()
+                && !requests.contains(&at)
+                && !gives_sessions(login, at)
+        };
+        let mut needed = BTreeSet::from_iter(requests.iter().copied());
+        needed.extend(session_cookie_setters(login, first_use));
+        needed.retain(|&at| !may_be_own_write(at));
         let mut steps = BTreeMap::new();
         loop {
             needed.extend(self.tracer.captures.iter().map(|capture| login.chain_head(capture.at)));
@@ -47,8 +62,12 @@ impl StepWriter<'_, '_> {
             if needed.len() > MAX_STEPS {
                 return Err(Untraced::TooManySteps(MAX_STEPS));
             }
+            if may_be_own_write(at) {
+                return Err(Untraced::OwnWrite(login.describe(at)));
+            }
             steps.insert(at, self.write(at)?);
-            needed.extend(cookie_setters_for(login, at));
+            let setters = cookie_setters_for(login, at).into_iter();
+            needed.extend(setters.filter(|&setter| !may_be_own_write(setter)));
         }
 
         for (step_at, name, template) in self.script_cookies() {
@@ -280,18 +299,25 @@ fn cookie_setters_for(login: &RecordedLogin, at: usize) -> Vec<usize> {
 }
 
 /// The requests after the password's that get the session's cookie in exchange for a ticket, or
-/// that load the page which first sets it.
-fn session_cookie_setters(login: &RecordedLogin) -> Vec<usize> {
+/// that load the page which first sets it. No ticket is needed after the request at `first_use`.
+fn session_cookie_setters(login: &RecordedLogin, first_use: usize) -> Vec<usize> {
     let Some(start) = login.start else { return Vec::new() };
     let mut names_set = BTreeSet::new();
     let mut setters = Vec::new();
     for at in login.accepted().filter(|&at| at >= start) {
         let head = login.chain_head(at);
-        let has_ticket = login.fields[head].iter().any(|field| {
-            !matches!(field.place, Place::Header(_))
-                && is_opaque(&field.value)
-                && login.recording[start..head.max(start)].iter().any(|it| holds(it, &field.value))
-        });
+        let has_ticket = head <= first_use
+            && login.fields[head].iter().any(|field| {
+                // A write may echo any id that the page has been given, such as its owner's.
+                let name = field.place.name();
+                !matches!(field.place, Place::Header(_))
+                    && (mentions(name, &TICKETS) || gives_sessions(login, head))
+                    && !names_csrf_token(name)
+                    && is_opaque(&field.value)
+                    && login.recording[start..head.max(start)]
+                        .iter()
+                        .any(|it| holds(it, &field.value))
+            });
         for (name, value) in cookies_set(&login.recording[at].response) {
             let is_new = is_opaque(&value) && names_set.insert(name);
             if is_new && (has_ticket || login.recording[head].request.method.is_safe()) {
@@ -300,6 +326,13 @@ fn session_cookie_setters(login: &RecordedLogin) -> Vec<usize> {
         }
     }
     setters
+}
+
+/// Whether the request at `at` goes to a path that is named for logins or tokens.
+fn gives_sessions(login: &RecordedLogin, at: usize) -> bool {
+    let path = login.recording[at].request.url.path();
+    let last_segment = path.rsplit('/').find(|segment| !segment.is_empty()).unwrap_or_default();
+    is_about_login(last_segment) || mentions(last_segment, &GIVES_SESSIONS)
 }
 
 fn holds(recorded: &Recorded, value: &str) -> bool {

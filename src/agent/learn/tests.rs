@@ -15,7 +15,12 @@ const OTHER_TOKEN: &str = "0a9b8c7d6e5f4a3b";
 const NOW: i64 = 1_798_171_200_000;
 
 fn credentials(user: &str, password: &str) -> Credentials {
-    Credentials { user: Some(user.into()), password: Some(password.into()), has_totp: true }
+    Credentials {
+        user: Some(user.into()),
+        password: Some(password.into()),
+        has_totp: true,
+        ..Credentials::default()
+    }
 }
 
 /// Each message is its first line, its headers, an empty line and its body. `TOKEN`, `OTHER` and
@@ -247,17 +252,13 @@ fn a_check_is_no_logout_no_error_page_and_holds_nothing_of_the_session() {
             ("GET /logout", "200"),
         ],
     );
-    let urls: Vec<_> = findings.candidates.iter().map(|it| it.0["url"].as_str().unwrap()).collect();
+    let urls: Vec<_> =
+        findings.candidates.iter().map(|it| it.table["url"].as_str().unwrap()).collect();
     assert_eq!(urls[..3], ["/api/me", "/list", "/"]);
 }
 
 #[test]
 fn a_check_takes_a_difference_that_the_session_has_made() {
-    let probed = |(status, body): (u16, &'static str)| Probed {
-        status: StatusCode::from_u16(status).unwrap(),
-        body: body.into(),
-        has_login_form: false,
-    };
     for (member, stranger, expected) in [
         ((200, ""), (401, ""), Some(r#"{"status":200}"#)),
         ((200, r#"{"code":0}"#), (200, r#"{"code":401}"#), Some(r#"{"is":"0","json":"code"}"#)),
@@ -268,10 +269,205 @@ fn a_check_takes_a_difference_that_the_session_has_made() {
         ((200, ""), (429, ""), None),
         ((403, ""), (401, ""), None),
     ] {
-        let found = contrast(&probed(member), &probed(stranger), Some("alice"));
+        let found =
+            contrast(&probed(member.0, member.1), &probed(stranger.0, stranger.1), Some("alice"));
         let success = found.map(|it| it.success.unwrap().to_string());
         assert_eq!(success.as_deref(), expected, "{member:?}");
     }
+}
+
+#[test]
+fn only_a_token_that_the_password_earned_and_a_call_used_shows_a_session() {
+    let page = ("GET /\nAccept: text/html", "200\n\nguest = 'OTHER'");
+    for (response, call, expected) in [
+        ("200\n\n{\"token\": \"TOKEN\"}", "GET /me\nAuthorization: Bearer TOKEN", true),
+        ("200\n\n{\"token\": \"TOKEN\"}", "GET /me", false),
+        ("200\nSet-Cookie: s=TOKEN", "GET /me\nCookie: s=TOKEN", false),
+        ("200\n\n{\"token\": \"TOKEN\"}", "GET /me\nX-Csrf-Token: TOKEN", false),
+        ("200", "GET /me\nAuthorization: Bearer OTHER", false),
+    ] {
+        let exchanges = [page, ("POST /in\n\n[\"PASSWORD\"]", response), (call, "200")];
+        let findings = findings_as(&credentials("alice", PASSWORD), &exchanges);
+        assert_eq!(findings.has_earned_token, expected, "{response} {call}");
+    }
+}
+
+#[test]
+fn a_cookie_is_no_steps_success() {
+    let text = learnt(&[("POST /in\n\n[\"PASSWORD\"]", "200\nSet-Cookie: s=TOKEN")]);
+    assert!(!text.contains("success"), "{text}");
+}
+
+fn probed(status: u16, body: &'static str) -> Probed {
+    let status = StatusCode::from_u16(status).unwrap();
+    Probed { status, body: body.into(), has_login_form: false }
+}
+
+#[test]
+fn a_check_must_tell_a_session_from_a_guest_too() {
+    let (member, stranger) = (probed(200, r#"{"user":"alice"}"#), probed(403, ""));
+    for (was_open, guest, expected) in [
+        (false, probed(401, ""), Some(r#"{"status":200}"#)),
+        (false, probed(200, r#"{"user":"alice"}"#), None),
+        (true, probed(200, r#"{"user":null}"#), Some(r#"{"json":"user"}"#)),
+        (true, probed(403, ""), None),
+    ] {
+        let candidate = Candidate { table: serde_json::Value::Null, was_open };
+        let found = contrast_with_guest(&candidate, &member, &stranger, &guest, None);
+        let success = found.map(|it| it.success.unwrap().to_string());
+        assert_eq!(success.as_deref(), expected, "{was_open} {}", guest.status);
+    }
+}
+
+#[test]
+fn a_guest_makes_the_gets_that_set_cookies_before_the_password() {
+    let findings = findings_as(
+        &credentials("alice", PASSWORD),
+        &[
+            ("GET /hello", "200\nSet-Cookie: guest=OTHER"),
+            ("POST /count", "200\nSet-Cookie: seen=1"),
+            ("POST /in\n\n[\"PASSWORD\"]", "200"),
+            ("GET /later", "200\nSet-Cookie: s=TOKEN"),
+        ],
+    );
+    let urls: Vec<_> = findings.guest_requests.iter().map(|it| &it.table["url"]).collect();
+    assert_eq!(urls, ["/", "/hello"]);
+}
+
+#[test]
+fn a_strangers_400_replays_a_write_only_if_its_message_is_about_the_session() {
+    let login = [("POST /in\n\n[\"PASSWORD\"]", "200")];
+    let findings = findings_as(&credentials("alice", PASSWORD), &login);
+    for (body, expected) in [
+        (
+            r#"{"message":"missing jwt"}"#,
+            r#"{ is = "missing jwt", json = "message", status = 400 }"#,
+        ),
+        ("Missing JWT\n", r#"{ body = true, is = "Missing JWT", status = 400 }"#),
+        (r#"{"message":"Bad Request"}"#, r#"{ method = "GET", status = 400 }"#),
+        (r#"{"message":"jwt ${HOME}"}"#, r#"{ method = "GET", status = 400 }"#),
+    ] {
+        let found = contrast(&probed(200, ""), &probed(400, body), None);
+        let recipe = findings.with_steps.as_ref().unwrap();
+        let text = recipe.with_check(&findings.candidates[0], found.as_ref()).to_toml();
+        assert_has(&text, expected);
+        assert!(crate::config::build_any_recipe(&text), "{text}");
+    }
+}
+
+#[test]
+fn a_stale_token_is_known_by_a_phrase_and_never_by_markup() {
+    let pattern = regex_lite::Regex::new(findings::STALE_TOKEN).unwrap();
+    for (body, expected) in [
+        (r#"{"error": "CSRF validation failed"}"#, true),
+        (r#"{"errormsg": "The CSRF session token is missing."}"#, true),
+        ("Invalid authenticity token", true),
+        (r#"<meta name="csrf-token" content="a">1 row is invalid"#, false),
+        (r#"<script>errors = ["Invalid CSRF token"]</script>"#, false),
+        (r#"{"csrf": "a", "error": "1 row is invalid"}"#, false),
+    ] {
+        assert_eq!(pattern.is_match(body), expected, "{body}");
+    }
+}
+
+#[test]
+fn a_write_that_echoes_an_id_is_no_exchange_of_a_ticket() {
+    let login = ("POST /in\n\n[\"PASSWORD\"]", "200\nSet-Cookie: s=TOKEN\n\n{\"id\": \"OTHER\"}");
+    let read = ("GET /me\nCookie: s=TOKEN", "200");
+    let sets_cookie = "201\nSet-Cookie: last=1a2b3c4d5e6f";
+    let draft = ("POST /drafts\nCookie: s=TOKEN\n\n{\"owner\": \"OTHER\"}", sets_cookie);
+    let coupon = ("POST /coupons\nCookie: s=TOKEN\n\n{\"code\": \"OTHER\"}", sets_cookie);
+    let exchange = ("POST /redeem\n\n{\"ticket\": \"OTHER\"}", sets_cookie);
+    for (exchanges, steps) in [
+        (&[login, draft][..], 1),
+        (&[login, read, draft], 1),
+        (&[login, read, coupon], 1),
+        (&[login, exchange], 2),
+    ] {
+        let text = learnt(exchanges);
+        assert_eq!(text.matches("[[step]]").count(), steps, "{text}");
+    }
+}
+
+#[test]
+fn a_token_that_only_a_write_gives_leaves_the_login_to_the_browser() {
+    let text = learnt(&[
+        ("POST /in\n\n[\"PASSWORD\"]", "200\nSet-Cookie: s=TOKEN"),
+        ("POST /drafts\nCookie: s=TOKEN\n\n{}", "201\nX-Next: OTHER"),
+        ("GET /me\nCookie: s=TOKEN\nX-Token: OTHER", "200"),
+    ]);
+    assert_has(&text, "POST http://a.test/drafts, which may be a write");
+}
+
+#[test]
+fn a_password_that_is_joined_or_percent_encoded_becomes_a_template() {
+    for (password, header, expected) in [
+        ("hunter22", "alice:hunter22", "{{user}}:{{password}}"),
+        ("a horse@home", "a%20horse%40home", "{{ password | urlencode }}"),
+    ] {
+        let request = format!("GET /in\nX-Login: {header}");
+        assert_has(&learnt_as(&credentials("alice", password), &[(&request, "200")]), expected);
+    }
+}
+
+#[test]
+fn a_password_that_the_tracer_misses_is_kept_nowhere() {
+    let findings = findings_as(
+        &credentials("alice", "hunter22"),
+        &[
+            ("GET /weak-passwords", "200\n\nhunter22"),
+            ("POST /in\n\n{\"password\": \"hunter22\", \"again\": \"my-hunter%32%32\"}", "200"),
+            ("GET /me/hunter22", "200"),
+        ],
+    );
+    assert_eq!(findings.with_steps, Err(Untraced::PasswordInText));
+    assert!(findings.candidates.iter().all(|it| !it.table.to_string().contains("hunter")));
+}
+
+#[test]
+fn a_password_that_is_a_word_of_the_address_stays_text_there() {
+    let text = learnt_as(
+        &credentials("alice", "warehouse"),
+        &[
+            ("GET /\nAccept: text/html", "302\nLocation: /warehouse/"),
+            ("GET /warehouse/\nAccept: text/html", "200"),
+            ("POST /warehouse/in\n\n{\"p\": \"warehouse\"}", "200"),
+        ],
+    );
+    assert_has(&text, "url = \"/warehouse/in\"\njson = { p = \"{{password}}\" }");
+    assert_eq!(text.matches("[[step]]").count(), 1, "{text}");
+}
+
+#[test]
+fn writes_get_their_token_though_the_page_made_none() {
+    let text = learnt(&[("POST /in\n\n[\"PASSWORD\"]", "200\nSet-Cookie: csrftoken=OTHER")]);
+    assert_has(&text, r#"to = { header = "X-Csrftoken" }"#);
+
+    let mut findings = findings_as(
+        &credentials("alice", PASSWORD),
+        &[
+            ("GET /", "200\nContent-Type: text/html\n\n<meta name=csrf content=TOKEN>"),
+            ("POST /in\nX-Csrf-Token: TOKEN\n\n[\"PASSWORD\"]", "200"),
+        ],
+    );
+    findings.keep_page_token();
+    let text = findings.with_steps.unwrap().to_toml();
+    assert_has(&text, r#"token.page_token = { url = "/", from = { html = "#);
+    assert!(crate::config::build_any_recipe(&text), "{text}");
+}
+
+#[test]
+fn another_host_whose_calls_carry_the_cookie_is_one_of_the_rules() {
+    let findings = findings_as(
+        &credentials("alice", PASSWORD),
+        &[
+            ("POST http://api.a.test/in\n\n[\"PASSWORD\"]", "200\nSet-Cookie: s=TOKEN"),
+            ("GET http://api.a.test/me\nCookie: s=TOKEN", "200"),
+            ("GET http://cdn.a.test/words", "200"),
+        ],
+    );
+    let origins = findings.with_steps.unwrap().other_origins();
+    assert_eq!(origins, ["http://api.a.test".parse::<url::Url>().unwrap()]);
 }
 
 proptest! {

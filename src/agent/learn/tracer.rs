@@ -27,6 +27,9 @@ const MADE_UP: [&str; 7] =
 const RANDOM_UUID: &str = "{{ random_hex(8) }}-{{ random_hex(4) }}-4{{ random_hex(3) }}-\
                            8{{ random_hex(3) }}-{{ random_hex(12) }}";
 
+/// The name of the token that a page gives against forged requests, where we only guess at that.
+pub(super) const PAGE_TOKEN: &str = "page_token";
+
 /// The values that a recipe needs, as far as they have been traced.
 #[derive(Clone)]
 pub(super) struct Tracer<'a> {
@@ -49,7 +52,7 @@ pub(super) struct Capture {
 
 impl<'a> Tracer<'a> {
     pub(super) fn new(login: &'a RecordedLogin<'a>) -> Self {
-        let reserved = GIVEN_NAMES.into_iter().chain(["request", "code_verifier"]);
+        let reserved = GIVEN_NAMES.into_iter().chain(["request", "code_verifier", PAGE_TOKEN]);
         Self {
             login,
             captures: Vec::new(),
@@ -139,7 +142,9 @@ impl<'a> Tracer<'a> {
                 && let Some(traced) = self.traced(word, place, at)
             {
                 template += &traced;
-            } else if self.is_user(word, place) && template.ends_with(['"', '>']) {
+            } else if self.is_user(word, place)
+                && (template.ends_with(['"', '>']) || separator == ":")
+            {
                 template += "{{user}}";
             } else {
                 template += &self.pieces(word, place, at)?;

@@ -18,7 +18,7 @@ pub(super) enum SecretFate {
     /// The login's form came back, or asks for more than we have. Some sites show their form after
     /// a good login too, so a check can overrule this.
     AskedAgain,
-    /// The request that carried it got a 401 or a 403.
+    /// The request that carried it got a 401 or a 403, or in a browser a 400 or a 422.
     Refused,
 }
 

@@ -239,7 +239,6 @@ impl Login<'_, '_> {
 
     async fn run_steps(&mut self) -> Result<(), LoginError> {
         if let Some(session) = self.plan.made_session {
-            self.pass.has_declared_success = session.has_declared_success;
             return session.put_into(self.navigator).await;
         }
         let steps = match &self.navigator.rule().method {
@@ -284,7 +283,27 @@ impl Login<'_, '_> {
         Ok(landing)
     }
 
-    fn conclude(&mut self, result: Result<(), LoginError>) -> LoginEnd {
+    /// Whether a person's login, which starts with no cookies, has found no place for its password.
+    /// What it has got is then what any guest gets, however that differs from a first request.
+    fn is_only_a_guest(&self) -> bool {
+        let navigator = &*self.navigator;
+        self.plan.is_by_hand
+            && self.pass.found_no_form
+            && !self.pass.has_declared_success
+            && navigator.secret == SecretFate::NotSent
+            && navigator.values.account.password.is_some()
+            && (!navigator.has_left_home || navigator.rule().leaves_scripted_forms)
+    }
+
+    fn conclude(&mut self, mut result: Result<(), LoginError>) -> LoginEnd {
+        if result.is_ok()
+            && self.pass.standing == Some(Standing::Alive)
+            && self.is_only_a_guest()
+            && let Some(doubt) = self.pass.doubt.take_if(|doubt| doubt.calls_for_browser())
+        {
+            self.pass.standing = None;
+            result = Err(doubt);
+        }
         let steps = match &result {
             Err(error) if error.is_from_store() => StepsEnd::StoreFailed,
             Err(_) => StepsEnd::Failed,

@@ -45,6 +45,8 @@ const FLAGS: [&str; 14] = [
 const PAUSE: Duration = Duration::from_millis(150);
 /// After so many looks, a page that never stops making calls counts as quiet.
 const RESTLESS_LOOKS: u32 = 30;
+/// How long slow calls are waited for, if without them the login would end with nothing to show.
+const PATIENCE: Duration = Duration::from_secs(15);
 /// How many looks a page gets to react to Enter, before a button is tried.
 const LOOKS_AFTER_ENTER: u32 = 10;
 
@@ -152,12 +154,25 @@ impl Person<'_, '_> {
         let mut last_requests = 0;
         let mut steady_looks = 0;
         let mut quiet_looks = 0;
+        let mut patient_until = None;
         loop {
             sleep(PAUSE).await;
             let screen = self.pages.screen().await?;
             let next = next_move(&screen, &self.progress, means);
             let traffic = self.traffic.lock();
-            let activity = traffic.activity(Instant::now());
+            let now = Instant::now();
+            let mut activity = traffic.activity(now);
+            let is_empty_handed = match next {
+                Move::End(Ending::NoForm) => true,
+                Move::End(Ending::Landed) => !traffic.has_answer_after_password,
+                _ => false,
+            };
+            if is_empty_handed
+                && traffic.has_open_request()
+                && now < *patient_until.get_or_insert(now + PATIENCE)
+            {
+                activity = Activity::Loading;
+            }
             let is_loading =
                 activity == Activity::Loading || screen.frames.iter().any(|it| it.is_loading);
             let is_steady = last_move.as_ref() == Some(&next);

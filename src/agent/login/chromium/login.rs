@@ -122,6 +122,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
             self.has_sent_password = true;
             let cookies = self.cookies_in(arrival.cookies.to_string());
             let recording = traffic.take_recording();
+            let credentials = traffic.watch.typed().cloned().unwrap_or(credentials);
             let findings = self.study(recording, Recorder::OurBrowser, credentials).await?;
             let mut doubt = arrival.doubt;
             if fate == SecretFate::Refused {
@@ -171,10 +172,18 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
 
     async fn learn_from_browser(&mut self, visit: Visit) -> Result<LoginEnd, LoginError> {
         let Visit { mut findings, cookies, doubt } = visit;
+        let doubt = match doubt {
+            // A login that waits for its code has half a session, which some calls accept.
+            Some(doubt @ LoginError::NeedsCode(_)) => return Err(doubt),
+            // Against what the screen says, a check counts only if the password has earned something.
+            Some(doubt) if !findings.may_have_session => return Err(doubt),
+            doubt => doubt,
+        };
         if doubt.is_some() {
             findings.greeted_user = None;
         }
         let session = MadeSession::of_browser(cookies, findings.tokens.clone());
+        self.try_page_token(&mut findings, &session).await?;
         let check = self.check_of(&findings, &session).await?;
         let earlier = self.lesson().await?;
         if check.is_none() {
@@ -182,7 +191,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
                 return Err(doubt);
             }
             // The password may be wrong, so no proof sends it again, and nothing is unlearnt.
-            if !findings.was_given_session {
+            if !findings.has_earned_token {
                 let lesson = earlier.unwrap_or_else(|| Lesson {
                     why_no_steps: Some("nothing showed that the browser's login worked".into()),
                     ..Lesson::new(findings.without_steps)
@@ -202,7 +211,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         if recording.is_empty() {
             return Err(LoginError::NotInRecording(self.page()?.origin().ascii_serialization()));
         }
-        let findings = self.study(recording, Recorder::File, self.credentials().await?).await?;
+        let mut findings = self.study(recording, Recorder::File, self.credentials().await?).await?;
         if may_prove && matches!(findings.with_steps, Err(Untraced::OtherPassword)) {
             return Err(Untraced::OtherPassword.into());
         }
@@ -212,6 +221,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
             let (policy, rule) = (self.written.policy, self.navigator.rule());
             return Ok(self.perform_under(policy, rule, Some(&session)).await?.0);
         }
+        self.try_page_token(&mut findings, &session).await?;
         let check = self.check_of(&findings, &session).await?;
         if may_prove {
             return self.prove_and_finish(findings, session, check, None).await;
@@ -270,17 +280,36 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
             let trial = Trial::new(self.navigator, self.lessons, self.written, &checked)?;
             let session = trial.log_in().await?;
             // The session of a recorded file may have been over, and so have shown no check.
-            let user = findings.greeted_user.as_deref();
-            let found = match &check {
-                Some(check) => trial.find_check(std::slice::from_ref(&check.candidate), user).await,
-                None => trial.find_check(&findings.candidates, user).await,
+            let candidates = match &check {
+                Some(check) => std::slice::from_ref(&check.candidate),
+                None => &findings.candidates,
             };
-            if found.is_none() && (check.is_some() || !findings.was_given_session) {
+            let found = trial.find_check(candidates, findings).await;
+            if found.is_none() && (check.is_some() || !findings.has_earned_token) {
                 return Err(LoginError::NoSession);
             }
             Ok(Proven { recipe: with_check(recipe, found.as_ref()), session })
         };
         timeout_at(self.plan.deadline - TIME_AFTER_PROOF, work).await.unwrap_or(Err(self.timeout()))
+    }
+
+    /// Keeps the token that writes are guessed to need, if the session can fetch one.
+    async fn try_page_token(
+        &self,
+        findings: &mut Findings,
+        session: &MadeSession,
+    ) -> Result<(), LoginError> {
+        let Some(recipe) = findings.recipe_for_page_token() else { return Ok(()) };
+        let fetch = async {
+            let trial = Trial::new(self.navigator, self.lessons, self.written, &recipe)?;
+            trial.adopt(session).await?;
+            trial.fetch_tokens().await
+        };
+        match timeout_at(self.plan.deadline, fetch).await.map_err(|_| self.timeout())? {
+            Ok(()) => findings.keep_page_token(),
+            Err(error) => tracing::debug!(%error, "the login's page gives a session no token"),
+        }
+        Ok(())
     }
 
     async fn check_of(
@@ -291,7 +320,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         let trial =
             Trial::new(self.navigator, self.lessons, self.written, &findings.without_steps)?;
         trial.adopt(session).await?;
-        let search = trial.find_check(&findings.candidates, findings.greeted_user.as_deref());
+        let search = trial.find_check(&findings.candidates, findings);
         timeout_at(self.plan.deadline, search).await.map_err(|_| self.timeout())
     }
 
@@ -302,7 +331,11 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         session: &MadeSession,
     ) -> Result<LoginEnd, LoginError> {
         self.save(lesson).await?;
-        Ok(self.perform(&lesson.recipe, Some(session)).await?.0)
+        let (end, _) = self.perform(&lesson.recipe, Some(session)).await?;
+        if !lesson.recipe.has_check() && self.navigator.rule().checks_page() {
+            self.navigator.trace.note(Recipe::WITHOUT_CHECK);
+        }
+        Ok(end)
     }
 
     /// Logs the real jar in under the recipe, by its steps or with a session that has been made.

@@ -19,6 +19,8 @@ const MAX_PATHS: usize = 2;
 pub(super) struct PasswordWatch {
     /// `None` until the password has been typed.
     typed: Option<Credentials>,
+    /// The URLs that were asked for until then.
+    earlier_urls: Vec<Url>,
     tries: Vec<Try>,
     pub fate: SecretFate,
     /// How the origin dealt with the request that decided the fate.
@@ -54,12 +56,20 @@ struct Try {
 impl PasswordWatch {
     /// A form that asks again, with a field for a code, may have the password again.
     pub(super) fn note_typed(&mut self, credentials: &Credentials) {
-        self.typed = Some(credentials.clone());
+        let typed = self.typed.get_or_insert_with(|| credentials.clone());
+        for url in self.earlier_urls.drain(..) {
+            typed.note_public_address(url.as_str());
+        }
         self.tries.clear();
         // Some sites ask for the code with a 401.
         if self.fate == SecretFate::Refused {
             self.fate = SecretFate::Sent;
         }
+    }
+
+    /// The credentials, with what the requests before them have shown.
+    pub(super) fn typed(&self) -> Option<&Credentials> {
+        self.typed.as_ref()
     }
 
     pub(super) fn cargo_of(&self, request: &RecordedRequest, resource: Resource) -> Cargo {
@@ -94,6 +104,9 @@ impl PasswordWatch {
     /// Judges a request to a host that may get the password, and counts it as sent. Those that show
     /// the password must come one at a time, each after the response to the last.
     pub(super) fn admit(&mut self, request: &RecordedRequest, cargo: Cargo) -> Result<(), Block> {
+        if self.typed.is_none() {
+            self.earlier_urls.push(request.url.clone());
+        }
         let path = request.url.path();
         let mut earlier = self.tries.iter().filter(|it| it.cargo != Cargo::PerhapsPassword);
         let is_repeat = match cargo {
@@ -127,7 +140,12 @@ impl PasswordWatch {
         status: StatusCode,
         availability: Availability,
     ) {
-        let is_denied = matches!(status.as_u16(), 401 | 403);
+        let is_denied = match status.as_u16() {
+            401 | 403 => true,
+            // Many APIs take a wrong password for invalid input.
+            400 | 422 => cargo == Cargo::Password(Carriage::InField),
+            _ => false,
+        };
         let is_shown = self.has_seen_password();
         let Some(own) =
             self.tries.iter_mut().rfind(|it| it.cargo == cargo && it.path == request.url.path())
@@ -206,9 +224,12 @@ mod tests {
 
     #[test]
     fn a_page_cannot_send_the_password_again_whatever_the_response() {
-        for (status, fate) in
-            [(200, SecretFate::Sent), (401, SecretFate::Refused), (503, SecretFate::Unanswered)]
-        {
+        for (status, fate) in [
+            (200, SecretFate::Sent),
+            (401, SecretFate::Refused),
+            (422, SecretFate::Refused),
+            (503, SecretFate::Unanswered),
+        ] {
             let mut watch = watch();
             let login = request("/login", r#"{"password": "correct horse"}"#);
             assert_eq!(send(&mut watch, &login, status), Ok(()));
@@ -227,6 +248,32 @@ mod tests {
             assert_eq!(send(&mut watch, &call, status), Ok(()), "{status}");
         }
         assert_eq!(send(&mut watch, &call, 401), Err(Block::Repeat));
+    }
+
+    #[test]
+    fn a_short_or_percent_encoded_password_in_a_header_is_refused_once() {
+        for (password, header) in [("hunter22", "alice:hunter22"), ("p@ss word", "p%40ss%20word")] {
+            let mut watch = PasswordWatch::default();
+            watch
+                .note_typed(&Credentials { password: Some(password.into()), ..Default::default() });
+            for (path, expected) in [("/first", Ok(())), ("/second", Err(Block::Repeat))] {
+                let mut call = request(path, "");
+                call.headers.insert("x-auth", header.parse().unwrap());
+                assert_eq!(send(&mut watch, &call, 401), expected, "{header}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_word_of_an_earlier_url_is_not_the_password_in_a_later_one() {
+        let mut watch = PasswordWatch::default();
+        assert_eq!(send(&mut watch, &request("/warehouse/", ""), 200), Ok(()));
+        watch.note_typed(&Credentials { password: Some("warehouse".into()), ..Default::default() });
+        for path in ["/warehouse/a", "/warehouse/b", "/warehouse/c"] {
+            assert_eq!(send(&mut watch, &request(path, ""), 200), Ok(()), "{path}");
+        }
+        let login = request("/warehouse/in", r#"{"password": "warehouse"}"#);
+        assert_eq!(watch.cargo_of(&login, Resource::Call), Cargo::Password(Carriage::InField));
     }
 
     #[test]

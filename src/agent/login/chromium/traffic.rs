@@ -22,6 +22,7 @@ use super::password_watch::{Block, Cargo, PasswordWatch};
 use crate::agent::attempt::Availability;
 use crate::agent::learn::Carriage;
 use crate::agent::login::error::LoginError;
+use crate::agent::login::outcome::SecretFate;
 use crate::agent::login::steps::{Navigator, names_other_host};
 use crate::agent::page::{MAX_PAGE_BYTES, decompress};
 use crate::formats::{
@@ -53,6 +54,8 @@ pub(super) struct Traffic {
     pub trouble: Option<LoginError>,
     /// How many requests the browser has made.
     pub requests: usize,
+    /// True once a call that followed the password has been answered.
+    pub has_answer_after_password: bool,
     /// The requests to the hosts that may get the password, by their numbers.
     recording: BTreeMap<usize, Recorded>,
     recorded_bytes: usize,
@@ -97,6 +100,11 @@ impl Traffic {
             }
         }
         activity
+    }
+
+    /// Whether any request is unanswered, even one that has been taken for a long poll.
+    pub(super) fn has_open_request(&self) -> bool {
+        !self.in_flight.is_empty()
     }
 
     pub(super) fn take_recording(&mut self) -> Vec<Recorded> {
@@ -187,11 +195,18 @@ impl Relay<'_, '_> {
         };
         let cargo = self.traffic.lock().watch.cargo_of(&request, resource);
         let number = self.traffic.lock().start(&request, resource, cargo);
+        let may_be_login = cargo != Cargo::Nothing && !request.method.is_safe();
+        let follows_password = resource == Resource::Call
+            && request.method != Method::OPTIONS
+            && !may_be_login
+            && self.traffic.lock().watch.fate != SecretFate::NotSent;
         let mut response = None;
         if number <= MAX_RECORDED_REQUESTS {
             response = self.pass_on(number, request, resource, cargo).await;
         }
-        self.traffic.lock().in_flight.remove(&number);
+        let mut traffic = self.traffic.lock();
+        traffic.in_flight.remove(&number);
+        traffic.has_answer_after_password |= follows_password && response.is_some();
         response
     }
 

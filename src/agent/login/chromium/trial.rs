@@ -3,7 +3,9 @@
 use std::time::SystemTime;
 
 use super::lesson::{Lessons, Taught, Written};
-use crate::agent::learn::{Candidate, Contrast, Probed, Recipe, contrast};
+use crate::agent::learn::{
+    Candidate, Contrast, Findings, Probed, Recipe, contrast, contrast_with_guest,
+};
 use crate::agent::login::error::LoginError;
 use crate::agent::login::perform::fetch_tokens;
 use crate::agent::login::steps::{self, MadeSession, Navigator, Purpose};
@@ -43,6 +45,14 @@ impl<'t, 'a> Trial<'t, 'a> {
         session.put_into(&self.member(&self.taught)).await
     }
 
+    /// Fetches the recipe's tokens with the jar's session.
+    pub(super) async fn fetch_tokens(&self) -> Result<(), LoginError> {
+        let trace = Trace::default();
+        let mut member = self.member(&self.taught);
+        member.trace = &trace;
+        fetch_tokens(&mut member).await
+    }
+
     /// Logs the jar in by the recipe's steps, and returns the session that they have made.
     pub(super) async fn log_in(&self) -> Result<MadeSession, LoginError> {
         let mut navigator = self.member(&self.taught);
@@ -58,17 +68,24 @@ impl<'t, 'a> Trial<'t, 'a> {
         MadeSession::taken_from(&navigator).await
     }
 
-    /// Asks for each candidate with the jar's session and with none, and returns the clearest.
+    /// Asks for each candidate with the jar's session, with none and as a guest, and returns the clearest.
     pub(super) async fn find_check(
         &self,
         candidates: &[Candidate],
-        user: Option<&str>,
+        findings: &Findings,
     ) -> Option<FoundCheck> {
+        let guest = Store::scratch();
+        for request in &findings.guest_requests {
+            if let Err(error) = self.visit_as_guest(request, &guest).await {
+                tracing::debug!(%error, "a guest's request has failed");
+            }
+        }
+        let user = findings.greeted_user.as_deref();
         let mut best: Option<FoundCheck> = None;
         for candidate in candidates {
-            let contrast = match self.compare(candidate, user).await {
-                Ok(Some(contrast)) => contrast,
-                Ok(None) => continue,
+            let contrast = match self.compare(candidate, &guest, user).await {
+                Ok(Some(contrast)) if findings.may_keep(&contrast) => contrast,
+                Ok(_) => continue,
                 // The origin has judged the password in this request, and must not be given it again.
                 Err(LoginError::Status(_)) => break,
                 Err(error) => {
@@ -87,9 +104,24 @@ impl<'t, 'a> Trial<'t, 'a> {
         best
     }
 
+    /// Gives the jar in `guest` the cookies that anybody gets for `request`.
+    ///
+    /// The browser's own cookies from before the login would not do, since many sites let one of
+    /// those become the session.
+    async fn visit_as_guest(&self, request: &Candidate, guest: &Store) -> Result<(), LoginError> {
+        let taught = self.lessons.teach(self.written, &self.recipe.with_check(request, None))?;
+        let trace = Trace::default();
+        let mut member = self.member(&taught);
+        member.trace = &trace;
+        let mut navigator = member.as_stranger(guest);
+        let check = taught.rule.check.as_ref().ok_or(LoginError::BadUrl)?;
+        steps::run(&mut navigator, check).await.map(drop)
+    }
+
     async fn compare(
         &self,
         candidate: &Candidate,
+        guest: &Store,
         user: Option<&str>,
     ) -> Result<Option<Contrast>, LoginError> {
         let taught = self.lessons.teach(self.written, &self.recipe.with_check(candidate, None))?;
@@ -99,11 +131,15 @@ impl<'t, 'a> Trial<'t, 'a> {
         member.trace = &trace;
         let empty = Store::scratch();
         let stranger = probe(&mut member.as_stranger(&empty)).await?;
-        let member = probe(&mut member).await?;
-        if self.recipe.has_no_session() && member.status == 401 {
-            return Err(LoginError::Status(member.status));
+        let session = probe(&mut member).await?;
+        if self.recipe.has_no_session() && session.status == 401 {
+            return Err(LoginError::Status(session.status));
         }
-        Ok(contrast(&member, &stranger, user))
+        if contrast(&session, &stranger, user).is_none() {
+            return Ok(None);
+        }
+        let guest = probe(&mut member.as_stranger(guest)).await?;
+        Ok(contrast_with_guest(candidate, &session, &stranger, &guest, user))
     }
 
     /// A navigator for the trial's jar. Its requests are part of a login, though not of the real jar's.

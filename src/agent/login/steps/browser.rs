@@ -1,10 +1,11 @@
 //! Logging in as a person with a browser does: going to the form, filling it in and sending it.
 //! `browsing.rs` decides what to do on each page.
 
+use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use http::header::{ACCEPT, AUTHORIZATION};
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Method};
 use tokio::time::Instant;
 use url::Url;
@@ -18,6 +19,7 @@ use crate::agent::login::outcome::SecretFate;
 use crate::agent::page::{Form, Onward, Outline};
 use crate::agent::request::shown;
 use crate::agent::tokens::{Answer, Challenge, NonceUse};
+use crate::formats::header_text;
 use crate::store::SessionRecord;
 use crate::system::random;
 
@@ -63,6 +65,13 @@ pub(super) struct Browser<'n, 'a> {
     form: Option<FormId>,
     way_in: Option<Url>,
     doubt: Option<LoginError>,
+    /// The page whose form got the password, if it has a script that may have been meant to send it.
+    scripted_page: Option<ScriptedPage>,
+}
+
+struct ScriptedPage {
+    place: String,
+    words: BTreeSet<String>,
 }
 
 /// The fields of a form that are to get each credential.
@@ -80,7 +89,16 @@ impl<'n, 'a> Browser<'n, 'a> {
         fields: Vec<(String, String)>,
     ) -> Self {
         let progress = Progress::default();
-        Self { navigator, policy, fields, progress, form: None, way_in: None, doubt: None }
+        Self {
+            navigator,
+            policy,
+            fields,
+            progress,
+            form: None,
+            way_in: None,
+            doubt: None,
+            scripted_page: None,
+        }
     }
 
     /// `is_protected` is true if `start` asks for a page that needs the login.
@@ -147,6 +165,10 @@ impl<'n, 'a> Browser<'n, 'a> {
                 None => Ok(None),
             },
             Action::SendPassword(form) => {
+                if memchr::memmem::find(page.response.body(), b"<script").is_some() {
+                    let (place, words) = (page.request.shown(), outline.words.clone());
+                    self.scripted_page = Some(ScriptedPage { place, words });
+                }
                 let entries = Entries {
                     user: account.user.as_ref().and(form.user()),
                     password: form.password(),
@@ -223,7 +245,14 @@ impl<'n, 'a> Browser<'n, 'a> {
             Ending::Landed if was_not_taken(page) => {
                 self.doubt = Some(LoginError::NeedsScript(place))
             }
-            Ending::Landed | Ending::FormCameBack => {}
+            // A wrong password may look the same, so no browser sends it again unless a person says so.
+            Ending::Landed | Ending::FormCameBack => {
+                if let Some(scripted) = self.scripted_page.take()
+                    && (is_error_for_script(page) || scripted.words == outline.words)
+                {
+                    self.doubt = Some(LoginError::StillRefusedWithScript(scripted.place));
+                }
+            }
             Ending::NeedsCode => self.doubt = Some(LoginError::NeedsCode(place)),
             // A session may be shown two forms where a stranger is shown one.
             Ending::TwoForms if self.policy.visitor == Visitor::WithOldCookies => {
@@ -420,6 +449,12 @@ impl<'n, 'a> Browser<'n, 'a> {
 /// Whether `page` says that the form which was posted for it has gone to the wrong place.
 fn was_not_taken(page: &LoadedPage) -> bool {
     page.request.head.method == Method::POST && matches!(page.response.status().as_u16(), 405 | 415)
+}
+
+/// Whether `page` is an error that was written for a script to read.
+fn is_error_for_script(page: &LoadedPage) -> bool {
+    page.response.status().is_client_error()
+        && header_text(page.response.headers(), &CONTENT_TYPE).contains("json")
 }
 
 /// Whether a link on `page` goes to another host, or names one in its query, as a link through the

@@ -16,8 +16,6 @@ pub(in crate::agent::login) struct MadeSession {
     named_tokens: BTreeMap<String, String>,
     /// The values that a browser's requests had, by their places.
     tokens_in_use: Vec<TokenInUse>,
-    /// True if the last of the steps that made it has met its `success`.
-    pub has_declared_success: bool,
 }
 
 impl MadeSession {
@@ -25,12 +23,7 @@ impl MadeSession {
         cookies: Vec<Cookie>,
         tokens: Vec<TokenInUse>,
     ) -> Self {
-        Self {
-            cookies,
-            named_tokens: BTreeMap::new(),
-            tokens_in_use: tokens,
-            has_declared_success: false,
-        }
+        Self { cookies, named_tokens: BTreeMap::new(), tokens_in_use: tokens }
     }
 
     /// A copy of the session that the rule's steps have just made in the navigator's jar.
@@ -43,11 +36,6 @@ impl MadeSession {
             cookies: jar.store.read(jar.name, copy).await?,
             named_tokens: jar.read_session(&navigator.rule().session_key).await?.tokens,
             tokens_in_use: Vec::new(),
-            has_declared_success: navigator
-                .rule()
-                .steps()
-                .last()
-                .is_some_and(|it| !it.success.is_empty()),
         })
     }
 
