@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 use url::Url;
 
+use super::credentials::Carriage;
 use super::fields::{Field, Place, cookies_sent, cookies_set, json_path, strings_in};
 use super::login::RecordedLogin;
 use super::opaque::{is_opaque, names_csrf_token, names_token};
@@ -31,7 +32,7 @@ pub(super) struct Carrier {
 pub(super) enum Content {
     /// It copies a cookie, which this table of a recipe names.
     Cookie(Value),
-    /// It is the password itself, so the application has no session.
+    /// It is the password itself, or the name beside that, so the application has no session.
     Password,
     /// It is a value that the origin has given to this session.
     Issued,
@@ -134,7 +135,8 @@ fn uses_of_places(login: &RecordedLogin) -> Vec<Uses> {
         for field in &login.fields[at] {
             let is_header = matches!(field.place, Place::Header(_));
             let has_opaque_word = field.value.split([' ', '"']).any(is_opaque);
-            if !(names_token(field.place.name()) || (is_header && has_opaque_word)) {
+            let may_be_token = names_token(field.place.name()) || (is_header && has_opaque_word);
+            if !may_be_token && !is_credential_header(login, at, field) {
                 continue;
             }
             match all.iter_mut().find(|it| it.latest.place == field.place && it.origin == origin) {
@@ -172,6 +174,9 @@ fn content_of(login: &RecordedLogin, uses: &Uses, last_use: usize) -> Option<Con
     if login.credentials.password_in(&uses.latest, &login.fields[last_use]).is_some() {
         return is_header.then_some(Content::Password);
     }
+    if is_credential_header(login, last_use, &uses.latest) {
+        return Some(Content::Password);
+    }
 
     let token = token_in(value);
     let is_issued = matches!(find_source(login, token, last_use), Some(Source::Response { .. }));
@@ -184,6 +189,18 @@ fn content_of(login: &RecordedLogin, uses: &Uses, last_use: usize) -> Option<Con
         is_issued && is_opaque(token) && is_in_most_calls(login, uses)
     };
     is_carrier.then_some(Content::Issued)
+}
+
+/// Whether `field` of the request at `at` has the name or the password, at a site that takes those
+/// in headers. A password that went without its name would count as a wrong one.
+fn is_credential_header(login: &RecordedLogin, at: usize, field: &Field) -> bool {
+    let credentials = login.credentials;
+    let has_password_header = |at: usize| login.carriage(at) == Some(Carriage::InHeader);
+    matches!(field.place, Place::Header(_))
+        && (credentials.is_user(&field.value)
+            || credentials.password_in(field, &login.fields[at]).is_some())
+        && has_password_header(at)
+        && login.start.is_some_and(has_password_header)
 }
 
 /// A ticket for one call, or a refresh token, must not go into all of a client's requests.

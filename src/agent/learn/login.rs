@@ -151,7 +151,7 @@ impl<'a> RecordedLogin<'a> {
         })
     }
 
-    fn has_code(&self, at: usize) -> bool {
+    pub(super) fn has_code(&self, at: usize) -> bool {
         self.fields[at].iter().any(is_code)
     }
 

@@ -45,14 +45,17 @@ impl StepWriter<'_, '_> {
     ) -> Result<BTreeMap<usize, Value>, Untraced> {
         let login = self.tracer.login;
         let first_use = first_use_of_session(login, self.carriers).unwrap_or(usize::MAX);
+        // The request with the one-time code may carry the cookie of half a session.
+        let code =
+            requests.iter().copied().find(|&at| login.is_in_session(at) && login.has_code(at));
         // Each login repeats its steps, so none may be something that the application does with a session.
         let may_be_own_write = |at: usize| {
             at >= first_use
                 && !login.recording[at].request.method.is_safe()
-                && !requests.contains(&at)
+                && Some(at) != code
                 && !gives_sessions(login, at)
         };
-        let mut needed = BTreeSet::from_iter(requests.iter().copied());
+        let mut needed = BTreeSet::from_iter(requests);
         needed.extend(session_cookie_setters(login, first_use));
         needed.retain(|&at| !may_be_own_write(at));
         let mut steps = BTreeMap::new();

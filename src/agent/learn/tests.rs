@@ -411,6 +411,26 @@ fn a_password_that_is_joined_or_percent_encoded_becomes_a_template() {
 }
 
 #[test]
+fn a_password_in_a_header_of_its_own_goes_with_the_name_in_another() {
+    let call = ("GET /me\nX-User: alice\nX-Word: PASSWORD", "200");
+    let text = learnt(&[call, call]);
+    assert_has(&text, r#"{ to = { header = "X-User" }, value = "{{user}}" }"#);
+    assert_has(&text, r#"{ to = { header = "X-Word" }, value = "{{password}}" }"#);
+}
+
+#[test]
+fn a_write_that_has_a_short_password_by_chance_is_no_step() {
+    let text = learnt_as(
+        &credentials("alice", "editor"),
+        &[
+            ("POST /in\n\n{\"password\": \"editor\"}", "200\nSet-Cookie: s=TOKEN"),
+            ("POST /invitations\nCookie: s=TOKEN\n\n{\"role\": \"editor\"}", "201"),
+        ],
+    );
+    assert_eq!(text.matches("[[step]]").count(), 1, "{text}");
+}
+
+#[test]
 fn a_password_that_the_tracer_misses_is_kept_nowhere() {
     let findings = findings_as(
         &credentials("alice", "hunter22"),
