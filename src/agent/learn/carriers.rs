@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 use url::Url;
 
+use super::credentials::Carriage;
 use super::fields::{Field, Place, cookies_sent, cookies_set, json_path, strings_in};
 use super::login::RecordedLogin;
 use super::opaque::{is_opaque, names_csrf_token, names_token};
@@ -13,6 +14,9 @@ use crate::rules::Placement;
 /// The keys under which a login's response gives a bearer token, with the likeliest first.
 const BEARER_KEYS: [&str; 5] = ["access_token", "accessToken", "token", "jwt", "id_token"];
 const MAX_CARRIERS: usize = 8;
+/// The cookies that frameworks copy into a header of each write, with that header.
+const COPIED_COOKIES: [(&str, &str); 2] =
+    [("XSRF-TOKEN", "x-xsrf-token"), ("csrftoken", "x-csrftoken")];
 
 /// A place in the page's requests that held a token.
 pub(super) struct Carrier {
@@ -28,7 +32,7 @@ pub(super) struct Carrier {
 pub(super) enum Content {
     /// It copies a cookie, which this table of a recipe names.
     Cookie(Value),
-    /// It is the password itself, so the application has no session.
+    /// It is the password itself, or the name beside that, so the application has no session.
     Password,
     /// It is a value that the origin has given to this session.
     Issued,
@@ -66,6 +70,9 @@ pub(super) fn find_carriers(login: &RecordedLogin) -> Vec<Carrier> {
     if carriers.iter().all(|carrier| matches!(carrier.content, Content::Cookie(_))) {
         carriers.extend(unused_bearer_token(login));
     }
+    if !carriers.iter().any(|carrier| names_csrf_token(carrier.field.place.name())) {
+        carriers.extend(unused_csrf_cookie(login));
+    }
     carriers.truncate(MAX_CARRIERS);
     carriers
 }
@@ -77,6 +84,49 @@ pub(super) fn session_cookie(login: &RecordedLogin) -> Option<String> {
     cookies.find(|(name, value)| is_opaque(value) && !names_csrf_token(name)).map(|(name, _)| name)
 }
 
+/// Whether the origin gave a token for the password, and then took a request with it.
+pub(super) fn has_earned_token(login: &RecordedLogin, carriers: &[Carrier]) -> bool {
+    let Some(start) = login.start else { return false };
+    carriers.iter().any(|carrier| {
+        let source = || find_source(login, token_in(&carrier.field.value), carrier.last_use);
+        // A stranger is given a token against forged requests too.
+        matches!(carrier.content, Content::Issued)
+            && !names_csrf_token(carrier.field.place.name())
+            && login.recording[carrier.last_use].response.status.is_success()
+            && matches!(source(), Some(Source::Response { at, .. }) if at >= start)
+    })
+}
+
+/// The index of the first call that worked with a cookie or a token that the login had been given.
+pub(super) fn first_use_of_session(login: &RecordedLogin, carriers: &[Carrier]) -> Option<usize> {
+    let start = login.start?;
+    let mut given = Vec::new();
+    for (at, recorded) in login.recording.iter().enumerate().skip(start) {
+        let has_cookie = cookies_sent(&recorded.request).iter().any(|it| given.contains(it));
+        let has_token = carriers.iter().any(|carrier| {
+            let place = &carrier.field.place;
+            matches!(carrier.content, Content::Issued | Content::Password)
+                && !names_csrf_token(place.name())
+                && login.fields[at].iter().any(|field| field.place == *place)
+        });
+        if (has_cookie || has_token)
+            && recorded.resource() == Resource::Call
+            && recorded.response.status.is_success()
+            && login.chain_head(at) > start
+        {
+            return Some(at);
+        }
+        let cookies = cookies_set(&recorded.response).into_iter();
+        given.extend(cookies.filter(|(name, value)| is_opaque(value) && !names_csrf_token(name)));
+    }
+    None
+}
+
+/// The word of a value that is the token, as in `Bearer abc`.
+fn token_in(value: &str) -> &str {
+    value.split([' ', '"']).rfind(|word| is_opaque(word)).unwrap_or(value)
+}
+
 /// Lists the places that could be for a token. Headers come first.
 fn uses_of_places(login: &RecordedLogin) -> Vec<Uses> {
     let mut all: Vec<Uses> = Vec::new();
@@ -85,7 +135,8 @@ fn uses_of_places(login: &RecordedLogin) -> Vec<Uses> {
         for field in &login.fields[at] {
             let is_header = matches!(field.place, Place::Header(_));
             let has_opaque_word = field.value.split([' ', '"']).any(is_opaque);
-            if !(names_token(field.place.name()) || (is_header && has_opaque_word)) {
+            let may_be_token = names_token(field.place.name()) || (is_header && has_opaque_word);
+            if !may_be_token && !is_credential_header(login, at, field) {
                 continue;
             }
             match all.iter_mut().find(|it| it.latest.place == field.place && it.origin == origin) {
@@ -123,8 +174,11 @@ fn content_of(login: &RecordedLogin, uses: &Uses, last_use: usize) -> Option<Con
     if login.credentials.password_in(&uses.latest, &login.fields[last_use]).is_some() {
         return is_header.then_some(Content::Password);
     }
+    if is_credential_header(login, last_use, &uses.latest) {
+        return Some(Content::Password);
+    }
 
-    let token = value.split([' ', '"']).rfind(|word| is_opaque(word)).unwrap_or(value);
+    let token = token_in(value);
     let is_issued = matches!(find_source(login, token, last_use), Some(Source::Response { .. }));
     let is_carrier = if is_header {
         // Another header with a value of no known source is a request's id, or the browser's.
@@ -135,6 +189,18 @@ fn content_of(login: &RecordedLogin, uses: &Uses, last_use: usize) -> Option<Con
         is_issued && is_opaque(token) && is_in_most_calls(login, uses)
     };
     is_carrier.then_some(Content::Issued)
+}
+
+/// Whether `field` of the request at `at` has the name or the password, at a site that takes those
+/// in headers. A password that went without its name would count as a wrong one.
+fn is_credential_header(login: &RecordedLogin, at: usize, field: &Field) -> bool {
+    let credentials = login.credentials;
+    let has_password_header = |at: usize| login.carriage(at) == Some(Carriage::InHeader);
+    matches!(field.place, Place::Header(_))
+        && (credentials.is_user(&field.value)
+            || credentials.password_in(field, &login.fields[at]).is_some())
+        && has_password_header(at)
+        && login.start.is_some_and(has_password_header)
 }
 
 /// A ticket for one call, or a refresh token, must not go into all of a client's requests.
@@ -177,6 +243,24 @@ fn unused_bearer_token(login: &RecordedLogin) -> Option<Carrier> {
                     origin: recorded.request.url.origin(),
                     last_use: login.recording.len() - 1,
                     content: Content::Guessed,
+                });
+            }
+        }
+    }
+    None
+}
+
+/// A page that has made no write has not shown its header, but the cookie's name tells it.
+fn unused_csrf_cookie(login: &RecordedLogin) -> Option<Carrier> {
+    let origin = login.recording[login.start?].request.url.origin();
+    for recorded in login.recording.iter().filter(|it| it.request.url.origin() == origin) {
+        for (name, value) in cookies_set(&recorded.response) {
+            if let Some((_, header)) = COPIED_COOKIES.iter().find(|(cookie, _)| *cookie == name) {
+                return Some(Carrier {
+                    field: Field { place: Place::Header((*header).into()), value },
+                    origin,
+                    last_use: login.recording.len() - 1,
+                    content: Content::Cookie(json!({"cookie": name, "decode": true})),
                 });
             }
         }
