@@ -3,7 +3,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN RUSTFLAGS="-C target-feature=+crt-static" cargo install --locked --profile dist --path . --target host-tuple --root /out \
+RUN RUSTFLAGS="-C target-feature=+crt-static" cargo install --locked --path . --target host-tuple --root /out \
     && mkdir -p /folders/state /folders/ca
 
 # The binary is static, and has built-in roots for an image that has none.

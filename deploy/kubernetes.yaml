@@ -92,4 +92,4 @@ spec:
       volumes:
         - { name: state, emptyDir: {} }
         - { name: ca, emptyDir: {} }
-        - { name: wiki, secret: { secretName: wiki } }
+        - { name: wiki, secret: { secretName: wiki, optional: false } }

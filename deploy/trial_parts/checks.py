@@ -190,7 +190,9 @@ def try_kubernetes(folder: Path, site: Site) -> None:
     POD["volumes"].append({"name": "site", "hostPath": {"path": str(site.certificate)}})
     sidecar["volumeMounts"].append({"name": "site", "mountPath": "/site.pem"})
     sidecar["env"].append({"name": "JARKEEPER_UPSTREAM_CA", "value": "/site.pem"})
+    # podman 4.3 wants Base64 here, but may mount it undecoded. So the site takes both spellings.
     data = {"password": base64.b64encode(PASSWORD.encode()).decode()}
+    site.good_passwords.add(data["password"])
     secret = {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "wiki"}, "data": data}
     (folder / "pod.yaml").write_text(yaml.safe_dump_all([secret, DEPLOYMENT]))
     run("podman", "kube", "play", "--start=false", folder / "pod.yaml")

@@ -88,6 +88,9 @@ def stop() -> None:
     """The namespaces take all else with them, but control groups belong to the whole machine."""
     attempt("podman", "pod", "rm", "--all", "--force", "--time=0")
     attempt("podman", "rm", "--all", "--force", "--time=0")
+    # A group that is in use, as by the machine's own podman, cannot be removed and stays.
+    for groups in list(Path("/sys/fs/cgroup").glob("**/libpod_parent")):
+        attempt("find", groups, "-depth", "-type", "d", "-delete")
 
 
 def run_health_checks() -> None:

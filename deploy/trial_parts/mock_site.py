@@ -23,6 +23,7 @@ class Site(ThreadingHTTPServer):
         run("ip", "address", "add", f"{ADDRESS}/32", "dev", "lo")
         super().__init__((ADDRESS, 443), Handler)
         self.sessions: set[str] = set()
+        self.good_passwords = {PASSWORD}
         self.passwords: list[str] = []
         self.holds_request = threading.Event()
         self.may_answer = threading.Event()
@@ -64,7 +65,7 @@ class Handler(BaseHTTPRequestHandler):
     def do_POST(self) -> None:
         form = parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())
         self.server.passwords += form["secret"]
-        if form["secret"] != [PASSWORD]:
+        if form["secret"][0] not in self.server.good_passwords:
             self.answer(200, LOGIN_PAGE, {})
             return
         session = secrets.token_hex(8)
