@@ -98,9 +98,13 @@ pub(crate) fn describe_offer(bytes: &[u8]) -> Option<String> {
     Some(format!(
         "{}; cipher suites {}; groups {}",
         list(&versions, version_name),
-        list(&suites, |id| format!("{:?}", CipherSuite::from(id))),
-        list(&groups, |id| format!("{:?}", NamedGroup::from(id)))
+        list(&suites, |id| name_or_number(CipherSuite::from(id).as_str(), id)),
+        list(&groups, |id| name_or_number(NamedGroup::from(id).as_str(), id))
     ))
+}
+
+fn name_or_number(name: Option<&str>, number: u16) -> String {
+    name.map_or(format!("{number:#06x}"), Into::into)
 }
 
 fn version_name(number: u16) -> String {

@@ -26,7 +26,7 @@ struct Device {
 }
 
 fn md5(text: String) -> String {
-    format!("{:x}", Md5::digest(text))
+    Md5::digest(text).iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 impl Device {

@@ -275,14 +275,17 @@ fn assert_sessions_go_on(cli: Cli, store: &str) {
         &key,
         "--upstream-proxy",
         &parent,
+        "--metrics",
+        "127.0.0.1:0",
     ];
     let proxy = Jarkeeper::start_in(cli.0, &flags);
     for host in ["api", "basic"] {
         assert_eq!(proxy.get(&format!("http://{host}.shop.test/"), &[]).status(), 200, "{host}");
     }
     assert_eq!(app.seen("").len(), 2);
-    let health = proxy.get("/readyz/logins", &[]);
-    assert!(health.body.contains("of 1 account"), "{health:?}");
+    let mut wire = crate::support::Wire::connect(proxy.listener("metrics"));
+    let metrics = wire.request("GET /metrics HTTP/1.1", &["Host: localhost"]);
+    assert!(metrics.body.contains("jarkeeper_failing_accounts 1"), "{metrics:?}");
 }
 
 #[test]
