@@ -27,6 +27,12 @@ pub(super) fn parse_accounts(text: &str) -> Result<BTreeMap<String, AccountLine>
 
     let mut accounts = BTreeMap::new();
     for (number, line) in lines {
+        if has_open_quote(line, separator) {
+            return Err(format!(
+                "line {number} has a cell in double quotes that does not end on it"
+            )
+            .into());
+        }
         let cells = table_cells(line, separator);
         if cells.len() > columns.len() {
             let advice = "Put a cell with a separator in it between double quotes";
@@ -43,7 +49,8 @@ pub(super) fn parse_accounts(text: &str) -> Result<BTreeMap<String, AccountLine>
                 "jar" => jar = cell.into(),
                 "user" => account.user = value,
                 "password" => account.password = value,
-                _ => account.totp = value,
+                "totp" => account.totp = value,
+                _ => {}
             }
         }
         if jar.contains('*') || jar.parse::<JarName>().is_err() {
@@ -62,25 +69,31 @@ pub(super) fn parse_accounts(text: &str) -> Result<BTreeMap<String, AccountLine>
     Ok(accounts)
 }
 
+/// Excel's `sep=` line says nothing that the heading does not.
 fn is_blank(line: &str) -> bool {
     line.trim_start().starts_with('#')
+        || line.starts_with("sep=")
         || line.chars().all(|c| c.is_whitespace() || ",;".contains(c))
 }
 
+/// A cell that is still open at the line's end would swallow one more cell.
+fn has_open_quote(line: &str, separator: u8) -> bool {
+    let longer = format!("{line}{}end", char::from(separator));
+    table_cells(&longer, separator).last().is_none_or(|cell| cell != "end")
+}
+
 fn parse_heading(line: &str, separator: u8) -> Result<Vec<String>, Problem> {
-    let mut columns = Vec::new();
-    for cell in table_cells(line, separator) {
-        let name = cell.trim().to_ascii_lowercase();
-        if !COLUMNS.contains(&name.as_str()) || columns.contains(&name) {
-            columns.clear();
-            break;
-        }
-        columns.push(name);
-    }
-    if !columns.iter().any(|name| name == "jar") {
-        return Err(
-            "its first line must name its columns: jar, and any of user, password and totp".into(),
-        );
+    let columns: Vec<_> =
+        table_cells(line, separator).iter().map(|cell| cell.trim().to_ascii_lowercase()).collect();
+    let times = |name: &str| columns.iter().filter(|column| *column == name).count();
+    // An inventory has other columns too. But where `user` or `password` is missing, another column
+    // may be a misspelling of it, and the login would then be tried with the wrong one.
+    let has_other = columns.iter().any(|column| !COLUMNS.contains(&column.as_str()));
+    let may_be_misspelt = has_other && (times("user") == 0 || times("password") == 0);
+    if times("jar") == 0 || may_be_misspelt || COLUMNS.iter().any(|name| times(name) > 1) {
+        let problem = "its first line must name its columns: jar, and any of user, password and \
+                       totp. With both user and password, it may have others too";
+        return Err(problem.into());
     }
     Ok(columns)
 }
@@ -94,6 +107,7 @@ mod tests {
         for text in [
             "jar,password\ndev1,\"a,b;\"\"c\"\ndev2,\n",
             "# Rack 2\r\nPassword; Jar\r\n\r\n\"a,b;\"\"c\"; dev1 \r\n;dev2\r\n;\r\n",
+            "sep=;\nserial;jar;user;password\n7;dev1;;\"a,b;\"\"c\"\n8;dev2",
             "jar\tpassword\ndev1\t\"a,b;\"\"c\"\ndev2",
         ] {
             let first = AccountLine { password: Some("a,b;\"c".into()), ..AccountLine::default() };
@@ -108,6 +122,8 @@ mod tests {
             ("dev1,SECRET", "its first line must name"),
             ("jar,password\ndev1,SEC,RET", "line 2 has more cells"),
             ("jar,password\n\n,SECRET", "line 3 does not name one jar"),
+            ("jar,pasword\ndev1,SECRET", "its first line must name"),
+            ("jar,password\ndev1,\"SEC\nRET\"", "line 2 has a cell in double quotes"),
             ("jar\ndev*", "line 2 does not name one jar"),
             ("jar\na\na", "line 3 names the jar of an earlier line"),
             ("jar\n", "it has no account"),
