@@ -2,7 +2,8 @@
 
 use tokio::task::JoinSet;
 
-use crate::rig::{JARKEEPER, Kind, Plan, Result, Rig, Session, Wire};
+use crate::load::Load;
+use crate::rig::{JARKEEPER, Kind, Plan, Result, Rig, Session};
 
 const CONNECTIONS: usize = 64;
 /// What start-up costs drops out of the difference between two runs of so many requests a connection.
@@ -19,19 +20,23 @@ const SYSTEM_CALLS: [&str; 5] = ["strace", "-fc", "--summary-columns=name,calls"
 
 pub async fn counts(rig: &Rig) -> Result {
     println!(
-        "\n| plain HTTP | instructions outside the kernel | system calls |\n| --- | --- | --- |"
+        "\n| work | proxy | instructions outside the kernel | system calls |\n| --- | --- | --- | --- |"
     );
     let baselines = std::env::var("BASELINE").unwrap_or_default();
-    let peers =
-        [("nginx", Kind::Nginx), ("HAProxy", Kind::Haproxy), ("jarkeeper", Kind::Jarkeeper)];
-    for (name, kind) in peers
-        .into_iter()
-        .chain(baselines.split_terminator(',').map(|binary| (binary, Kind::Jarkeeper)))
-    {
-        let binary = if name == "jarkeeper" { JARKEEPER } else { name };
-        let instructions = count(rig, kind, binary, &INSTRUCTIONS, "summary:").await?;
-        let calls = count(rig, kind, binary, &SYSTEM_CALLS, "total").await?;
-        println!("| {name} | {instructions:.0} | {calls:.2} |");
+    let mut proxies = vec![
+        ("nginx", Kind::Nginx, ""),
+        ("HAProxy", Kind::Haproxy, ""),
+        ("jarkeeper", Kind::Jarkeeper, JARKEEPER),
+    ];
+    for binary in baselines.split_terminator(',') {
+        proxies.push((binary, Kind::Jarkeeper, binary));
+    }
+    for (work, load) in [("api", Load::API), ("token", Load::TOKEN), ("bare", Load::BARE)] {
+        for &(name, kind, binary) in &proxies {
+            let instructions = count(rig, load, kind, binary, &INSTRUCTIONS, "summary:").await?;
+            let calls = count(rig, load, kind, binary, &SYSTEM_CALLS, "total").await?;
+            println!("| {work} | {name} | {instructions:.0} | {calls:.2} |");
+        }
     }
     Ok(())
 }
@@ -39,6 +44,7 @@ pub async fn counts(rig: &Rig) -> Result {
 /// The figure follows `mark` in the report of `tracer`.
 async fn count(
     rig: &Rig,
+    load: Load,
     kind: Kind,
     binary: &str,
     tracer: &[&'static str],
@@ -48,16 +54,17 @@ async fn count(
     rig.wrapper.replace(tracer.into());
     for requests in RUNS {
         let server = if kind == Kind::Jarkeeper {
-            rig.jarkeeper(binary, "counts", &[])?
+            rig.jarkeeper(binary, "counts", load.flags(rig)?)?
         } else {
             rig.peer(kind)?
         };
-        let plan = Plan::new(rig, &server, Wire::Plain)?;
+        let plan = load.plan(rig, &server)?;
         plan.for_jars(1, "/login").await?;
+        plan.for_jars(1, load.path).await?;
         let client = |plan: Plan| async move {
             let mut session = Session::open(&plan).await?;
             for _ in 0..requests {
-                session.get("/", 0).await?;
+                session.get(load.path, 0).await?;
             }
             Ok(())
         };

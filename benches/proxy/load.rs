@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use crate::rig::{Plan, Result, Server, Session, Wire};
+use crate::rig::{Plan, RequestHeaders, Result, Rig, Server, Session, Wire};
 
 const CONNECTIONS: usize = 64;
 const WARM_UP: Duration = Duration::from_millis(30);
@@ -15,6 +15,7 @@ const RUN: Duration = Duration::from_millis(120);
 pub struct Load {
     pub wire: Wire,
     pub path: &'static str,
+    pub headers: RequestHeaders,
     /// Whether each request has a new connection.
     pub reconnect: bool,
 }
@@ -29,6 +30,34 @@ pub struct Sample {
 type Client = (Session, u64);
 
 impl Load {
+    /// python-requests asks a Django API, with 12 request headers and 13 response headers.
+    pub const API: Self = Self {
+        wire: Wire::Plain,
+        path: "/api/orders/",
+        headers: RequestHeaders::Python,
+        reconnect: false,
+    };
+    /// The same, for a path that needs a bearer token.
+    pub const TOKEN: Self =
+        Self { path: "/api/private/", headers: RequestHeaders::PythonWithToken, ..Self::API };
+    /// Four request headers and five response headers.
+    pub const BARE: Self = Self { path: "/", headers: RequestHeaders::Few, ..Self::API };
+    /// The same, and every response gives a cookie a new value.
+    pub const ROTATING: Self = Self { path: "/rotate", ..Self::BARE };
+
+    pub fn plan(self, rig: &Rig, proxy: &Server) -> Result<Plan> {
+        Plan::with_headers(rig, proxy, self.wire, self.headers)
+    }
+
+    /// The flags that jarkeeper needs for this load.
+    pub fn flags(self, rig: &Rig) -> Result<&'static [&'static str]> {
+        if self.headers != RequestHeaders::PythonWithToken {
+            return Ok(&[]);
+        }
+        std::fs::write(rig.path().join("token.toml"), crate::rig::token_rule(rig.ports[0]))?;
+        Ok(&["--config", "token.toml"])
+    }
+
     /// Each request is for one of `jars`, at random.
     pub async fn measure(
         self,

@@ -1,5 +1,5 @@
 //! jarkeeper beside nginx, HAProxy, Squid and mitmproxy, each on one core: `cargo bench --bench proxy`.
-//! Name workloads after `--` to run only those. docs/background/performance.md gives the method.
+//! Name workloads after `--` to run only those. benches/README.md says more.
 
 mod chart;
 mod commands;
@@ -34,27 +34,27 @@ struct Entrant {
 async fn main() -> Result {
     let rig = Rig::start()?;
     let mut bars = Vec::new();
-    let usual = Load { wire: Wire::Plain, path: "/", reconnect: false };
+    let usual = Load::API;
     println!(
         "| work | proxy | CPU a request, µs | range | against the first | requests a second | p99, ms | peak MiB |"
     );
     println!("| --- | --- | --- | --- | --- | --- | --- | --- |");
     for (work, load) in [
-        ("plain", usual),
+        ("api", Load::API),
+        ("token", Load::TOKEN),
+        ("bare", Load::BARE),
+        ("rotating", Load::ROTATING),
         ("tls", Load { wire: Wire::Tls, ..usual }),
-        ("rotating", Load { path: "/rotate", ..usual }),
         ("handshake", Load { wire: Wire::Tls, reconnect: true, ..usual }),
         ("http2", Load { wire: Wire::Http2, ..usual }),
     ] {
         if is_wanted(work) {
-            bars.push((work, compare(&rig, work, load, field(&rig, work)?).await?));
+            bars.push((work, compare(&rig, work, load, field(&rig, load)?).await?));
         }
     }
     if is_wanted("redis") {
         let (_redis, url) = rig.redis()?;
-        for (work, load) in
-            [("redis", usual), ("redis, rotating", Load { path: "/rotate", ..usual })]
-        {
+        for (work, load) in [("redis", usual), ("redis, rotating", Load::ROTATING)] {
             let entrants =
                 vec![ours(&rig, "SQLite", &[])?, ours(&rig, "Redis", &["--store", &url])?];
             compare(&rig, work, load, entrants).await?;
@@ -66,7 +66,7 @@ async fn main() -> Result {
             "[[site]]\nhost = '*'\njars = '*'\nlogin = {{ page = '{page}', password = 'x' }}"
         );
         std::fs::write(rig.path().join("login.toml"), rule)?;
-        for (work, path) in [("login, JSON", "/json"), ("login, 50 KB of HTML", "/page")] {
+        for (work, path) in [("login, JSON", usual.path), ("login, 50 KB of HTML", "/page")] {
             let entrants = vec![
                 ours(&rig, "no rule", &[])?,
                 ours(&rig, "a login rule", &["--config", "login.toml"])?,
@@ -81,7 +81,7 @@ async fn main() -> Result {
         let one = ours(&rig, "one thread", &[])?;
         let cores = rig.proxy_cores.replace_with(|core| format!("{core},{}", rig.own_core));
         let mut entrants = vec![one, ours(&rig, "two threads", &[])?];
-        entrants.extend(baselines(&rig)?);
+        entrants.extend(baselines(&rig, &[])?);
         rig.proxy_cores.replace(cores);
         compare(&rig, "threads", usual, entrants).await?;
     }
@@ -119,23 +119,23 @@ fn build(rig: &Rig, binary: &str, name: &str, flags: &[&str]) -> Result<Entrant>
 }
 
 /// nginx first. `QUICK` leaves out the slow peers.
-fn field(rig: &Rig, work: &str) -> Result<Vec<Entrant>> {
+fn field(rig: &Rig, load: Load) -> Result<Vec<Entrant>> {
     let is_quick = std::env::var_os("QUICK").is_some();
     let peers = PEERS.into_iter().filter(|&(_, kind)| {
-        kind.is_reverse() || !(is_quick || kind == Kind::Squid && work == "http2")
+        kind.is_reverse() || !(is_quick || kind == Kind::Squid && load.wire == Wire::Http2)
     });
     let mut entrants = peers
         .map(|(name, kind)| Ok(Entrant { name: name.into(), server: rig.peer(kind)?, jars: 1 }))
         .collect::<Result<Vec<_>>>()?;
-    entrants.insert(1, ours(rig, "jarkeeper", &[])?);
-    entrants.extend(baselines(rig)?);
+    entrants.insert(1, ours(rig, "jarkeeper", load.flags(rig)?)?);
+    entrants.extend(baselines(rig, load.flags(rig)?)?);
     Ok(entrants)
 }
 
 /// `BASELINE` may name other builds of jarkeeper.
-fn baselines(rig: &Rig) -> Result<Vec<Entrant>> {
+fn baselines(rig: &Rig, flags: &[&str]) -> Result<Vec<Entrant>> {
     let binaries = std::env::var("BASELINE").unwrap_or_default();
-    binaries.split_terminator(',').map(|binary| build(rig, binary, binary, &[])).collect()
+    binaries.split_terminator(',').map(|binary| build(rig, binary, binary, flags)).collect()
 }
 
 /// What should cost a request nothing: other sites' cookies, and other hosts' rules.
@@ -197,8 +197,8 @@ async fn compare(
 ) -> Result<Vec<(String, f64)>> {
     let mut results: Vec<(Plan, Vec<Sample>)> = Vec::new();
     for Entrant { name, server, jars } in &entrants {
-        let plan = Plan::new(rig, server, load.wire)?;
-        for path in ["/login", "/"] {
+        let plan = load.plan(rig, server)?;
+        for path in ["/login", load.path] {
             let checked = plan.for_jars((*jars).min(100), path).await;
             checked.map_err(|error| format!("{name}: the cookies do not arrive: {error}"))?;
         }
@@ -232,7 +232,7 @@ async fn large(rig: &Rig) -> Result {
         "\n| 1 GiB body | proxy | MiB a second | range | peak MiB |\n| --- | --- | --- | --- | --- |"
     );
     for (work, wire) in [("plain", Wire::Plain), ("tls", Wire::Tls)] {
-        let entrants = field(rig, "large")?;
+        let entrants = field(rig, Load::BARE)?;
         let mut rates = vec![Vec::new(); entrants.len()];
         for _ in 0..DOWNLOADS {
             for (entrant, rates) in entrants.iter().zip(&mut rates) {

@@ -14,7 +14,8 @@ use tokio::net::TcpStream;
 use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
 
-use super::{HOST, Kind, Result, Rig, Server, cookies};
+use super::messages::{RequestHeaders, TOKEN, cookies};
+use super::{HOST, Kind, Result, Rig, Server};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Wire {
@@ -32,8 +33,8 @@ pub struct Plan {
     host: &'static str,
     authority: String,
     tls: TlsConnector,
-    /// A proxy with no jar gets the cookies from its clients.
-    cookies: Option<String>,
+    /// Every header but Host and Proxy-Authorization.
+    headers: Vec<(&'static str, String)>,
 }
 
 trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -47,6 +48,27 @@ pub struct Session {
 
 impl Plan {
     pub fn new(rig: &Rig, proxy: &Server, wire: Wire) -> Result<Self> {
+        Self::with_headers(rig, proxy, wire, RequestHeaders::Few)
+    }
+
+    pub fn with_headers(
+        rig: &Rig,
+        proxy: &Server,
+        wire: Wire,
+        request_headers: RequestHeaders,
+    ) -> Result<Self> {
+        let mut headers = Vec::new();
+        for &(name, value) in request_headers.lines() {
+            headers.push((name, value.to_owned()));
+        }
+        // A proxy that cannot add the cookies or the token gets them from its clients.
+        if !matches!(proxy.kind, Kind::Jarkeeper | Kind::Mitmproxy) {
+            headers.push(("Cookie", cookies().join("; ")));
+        }
+        if request_headers == RequestHeaders::PythonWithToken && proxy.kind != Kind::Jarkeeper {
+            headers.push(("Authorization", format!("Bearer {TOKEN}")));
+        }
+
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::from_pem_file(&proxy.ca)?)?;
         // One key exchange that all the proxies have.
@@ -69,8 +91,7 @@ impl Plan {
             host,
             authority: format!("{host}:{}", rig.ports[side]),
             tls: Arc::new(config).into(),
-            cookies: (proxy.kind.is_reverse() || proxy.kind == Kind::Squid)
-                .then(|| cookies().join("; ")),
+            headers,
         })
     }
 
@@ -81,11 +102,11 @@ impl Plan {
             Wire::Plain => (format!("http://{authority}"), login(jar)),
             _ => Default::default(),
         };
-        let cookies =
-            self.cookies.as_ref().map(|pairs| format!("Cookie: {pairs}\r\n")).unwrap_or_default();
-        format!(
-            "GET {prefix}{path} HTTP/1.1\r\nHost: {authority}\r\nUser-Agent: benchmark\r\nAccept: */*\r\n{login}{cookies}\r\n"
-        )
+        let mut request = format!("GET {prefix}{path} HTTP/1.1\r\nHost: {authority}\r\n");
+        for (name, value) in &self.headers {
+            request.extend([name, ": ", value, "\r\n"]);
+        }
+        request + &login + "\r\n"
     }
 }
 
@@ -129,13 +150,13 @@ impl Session {
             self.io.read_exact(&mut body).await?;
             return Ok(String::from_utf8(body)?);
         };
-        let request = http::Request::get(format!("https://{}{path}", self.plan.authority))
-            .header("user-agent", "benchmark");
-        let request = self
-            .plan
-            .cookies
-            .iter()
-            .fold(request, |request, pairs| request.header("cookie", pairs));
+        let mut request = http::Request::get(format!("https://{}{path}", self.plan.authority));
+        for (name, value) in &self.plan.headers {
+            // HTTP/2 forbids this header.
+            if *name != "Connection" {
+                request = request.header(*name, value);
+            }
+        }
         let (head, mut body) = sender.send_request(request.body(())?, true)?.0.await?.into_parts();
         let mut text = Vec::new();
         while let Some(data) = body.data().await.transpose()? {

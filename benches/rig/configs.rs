@@ -1,6 +1,7 @@
 //! The settings of the origin and of the other proxies. Each proxy does as little as it can.
 
-use super::{HOST, cookies};
+use super::HOST;
+use super::messages::{DJANGO, TOKEN, cookies};
 
 pub const MITMPROXY: [&str; 5] = [
     // Otherwise it speaks HTTP/2 to a client only if the origin does.
@@ -12,6 +13,7 @@ pub const MITMPROXY: [&str; 5] = [
 ];
 
 /// `/` and `/rotate` answer with 1 KiB if the ten cookies came, and with a 403 if they did not.
+/// So do the paths under `/api/`, with Django's headers, and `/api/private/` wants the token too.
 /// `/set?NAME=VALUE` sets a cookie, and both it and `/echo` answer with the request's.
 pub(super) fn origin([plain, tls]: [u16; 2]) -> String {
     let body = "x".repeat(1024);
@@ -20,6 +22,11 @@ pub(super) fn origin([plain, tls]: [u16; 2]) -> String {
         cookies().iter().map(|pair| format!("add_header Set-Cookie {pair};")).collect();
     let check =
         format!(r#"if ($http_cookie !~ "^{expected}") {{ return 403; }} return 200 {body};"#);
+    let mut django = String::from("default_type application/json;");
+    for (name, value) in DJANGO {
+        django += &format!(r#"add_header {name} "{value}";"#);
+    }
+    let check_token = format!(r#"if ($http_authorization != "Bearer {TOKEN}") {{ return 401; }}"#);
     nginx_with(
         "origin",
         &format!(
@@ -27,7 +34,9 @@ pub(super) fn origin([plain, tls]: [u16; 2]) -> String {
             listen 127.0.0.1:{plain} backlog=4096; listen 127.0.0.1:{tls} ssl backlog=4096; root .;
             location = /login {{ {set} return 200 ok; }}
             location = /large {{ sendfile on; }}
-            location = /json {{ default_type application/json; {check} }}
+            location = /token {{ default_type application/json; return 200 '{{"token": "{TOKEN}"}}'; }}
+            location = /api/orders/ {{ {django} {check} }}
+            location = /api/private/ {{ {django} {check_token} {check} }}
             location = /page {{ default_type text/html; }}
             location = /set {{ add_header Set-Cookie $args; return 200 "$http_cookie;"; }}
             location = /echo {{ return 200 "$http_cookie;"; }}
@@ -35,6 +44,23 @@ pub(super) fn origin([plain, tls]: [u16; 2]) -> String {
             location / {{ {check} }}
         }}"#
         ),
+    )
+}
+
+/// A login rule for jarkeeper that gets the origin's token, and sends it with every request.
+pub fn token_rule(port: u16) -> String {
+    format!(
+        r#"[[site]]
+        host = "{HOST}:{port}"
+        jars = "*"
+        [site.login]
+        password = "x"
+        refused = {{ status = 401 }}
+        token.access.to = {{ header = "Authorization", prefix = "Bearer " }}
+        [[site.login.step]]
+        url = "http://{HOST}:{port}/token"
+        json = {{ password = "{{{{password}}}}" }}
+        capture.access = {{ json = "token" }}"#
     )
 }
 

@@ -4,6 +4,7 @@
 
 mod client;
 mod configs;
+mod messages;
 mod server;
 
 use std::cell::RefCell;
@@ -17,17 +18,14 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::TempDir;
 
 pub use client::{Plan, Session, Wire};
+pub use configs::token_rule;
+pub use messages::RequestHeaders;
 pub use server::{Server, free_port};
 
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 pub const HOST: &str = "www.shop.test";
 pub const JARKEEPER: &str = env!("CARGO_BIN_EXE_jarkeeper");
-
-/// The ten cookies, as pairs.
-pub fn cookies() -> Vec<String> {
-    (0..10).map(|number| format!("cookie{number}=0123456789abcdef0123456789abcdef")).collect()
-}
 
 /// Whether the command line asks for the part called `name`. With no names, it asks for all.
 pub fn is_wanted(name: &str) -> bool {

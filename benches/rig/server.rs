@@ -34,9 +34,7 @@ impl Server {
         let start = Instant::now();
         while TcpStream::connect(("127.0.0.1", ports[0])).is_err() {
             if server.process.try_wait()?.is_some() || start.elapsed() > Duration::from_secs(60) {
-                return Err(
-                    format!("{kind:?} did not start; see docs/background/performance.md").into()
-                );
+                return Err(format!("{kind:?} did not start; see benches/README.md").into());
             }
             std::thread::sleep(Duration::from_millis(1));
         }
