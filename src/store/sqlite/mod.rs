@@ -17,6 +17,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use super::backend::{Edit, Listing};
@@ -90,7 +91,10 @@ impl Sqlite {
                 return Ok(edit.apply(&mut state.jar));
             }
         }
-        self.ask(|reply| Command::Edit(name.clone(), Pending::boxed(edit, reply))).await?
+        self.ask(|reply| {
+            Command::Edit(name.clone(), Pending::boxed(edit, reply), Handle::current())
+        })
+        .await?
     }
 
     pub(super) async fn names(&self, listing: Listing) -> Result<Vec<JarName>, StoreError> {

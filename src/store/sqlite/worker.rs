@@ -1,13 +1,14 @@
 //! The thread that owns the database.
 
-use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant, SystemTime};
 
+use foldhash::HashMap;
 use rusqlite::Connection;
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use super::cache::{Cache, Entry, State};
@@ -26,7 +27,8 @@ const MAX_BATCHES: usize = 256;
 
 pub(super) enum Command {
     Load(JarName, Reply<Arc<Entry>>),
-    Edit(JarName, Box<dyn Job>),
+    /// An edit of a jar, and the runtime of the task that waits for it.
+    Edit(JarName, Box<dyn Job>, Handle),
     /// Work that concerns no cached jar.
     Other(Box<dyn FnOnce(&Database) + Send>),
     Close(oneshot::Sender<()>),
@@ -39,9 +41,23 @@ pub(super) struct Worker {
     /// The stamp and jar version of the next commit. It counts from a random start, so that no
     /// two processes use the same.
     next_version: i64,
-    /// The edits that wait for the write lock, in their order, and since when.
-    waiting: Vec<(JarName, Box<dyn Job>, Instant)>,
+    /// The edits that wait for the write lock, in their order.
+    waiting: Vec<WaitingEdit>,
     chores: Chores,
+}
+
+struct WaitingEdit {
+    jar: JarName,
+    job: Box<dyn Job>,
+    since: Instant,
+    /// The runtime of the task that waits for the result. Nobody waits for a chore.
+    runtime: Option<Handle>,
+}
+
+/// The results of one commit for the tasks of one runtime.
+struct Replies {
+    runtime: Handle,
+    results: Vec<(Box<dyn Job>, Result<(), StoreError>)>,
 }
 
 impl Worker {
@@ -53,7 +69,7 @@ impl Worker {
     pub(super) fn run(mut self, inbox: &Receiver<Vec<Command>>) {
         let mut closers = Vec::new();
         while closers.is_empty() || !self.waiting.is_empty() {
-            let retry = self.waiting.first().map(|(.., since)| lock_pause(*since));
+            let retry = self.waiting.first().map(|edit| lock_pause(edit.since));
             let first = match inbox
                 .recv_timeout(self.chores.due_in().min(retry.unwrap_or(Duration::MAX)))
             {
@@ -66,16 +82,24 @@ impl Worker {
             for command in first.into_iter().chain(inbox.try_iter()).take(MAX_BATCHES).flatten() {
                 match command {
                     Command::Load(name, reply) => loads.push((name, reply)),
-                    Command::Edit(name, job) => self.waiting.push((name, job, now)),
+                    Command::Edit(jar, job, runtime) => {
+                        self.waiting.push(WaitingEdit {
+                            jar,
+                            job,
+                            since: now,
+                            runtime: Some(runtime),
+                        });
+                    }
                     Command::Other(work) => work(&self.database),
                     Command::Close(reply) => closers.push(reply),
                 }
             }
             self.load(loads);
             self.commit();
-            for name in self.chores.run(&self.database, &self.cache) {
+            for jar in self.chores.run(&self.database, &self.cache) {
                 let evict = |jar: &mut Jar| drop(jar.evict_expired(SystemTime::now().into()));
-                self.waiting.push((name, Pending::boxed(evict, oneshot::channel().0), now));
+                let job = Pending::boxed(evict, oneshot::channel().0);
+                self.waiting.push(WaitingEdit { jar, job, since: now, runtime: None });
             }
         }
         self.chores.finish(&self.database, &self.cache);
@@ -142,11 +166,11 @@ impl Worker {
         if edits.is_empty() {
             return;
         }
-        let mut edited = HashMap::new();
-        let mut unreadable = HashMap::new();
+        let mut edited = HashMap::default();
+        let mut unreadable = HashMap::default();
         let committed = self.database.write(|connection| {
             self.catch_up(connection)?;
-            for (name, job, _) in &mut edits {
+            for WaitingEdit { jar: name, job, .. } in &mut edits {
                 if !edited.contains_key(name) {
                     match self.refresh(connection, name) {
                         // One jar that cannot be decrypted must not cost the others their cookies.
@@ -164,8 +188,8 @@ impl Worker {
             self.save(connection, &edited)
         });
         if matches!(committed, Err(StoreError::Locked { .. })) && edited.is_empty() {
-            self.waiting = edits
-                .split_off(edits.partition_point(|(.., since)| since.elapsed() > LOCK_PATIENCE));
+            self.waiting =
+                edits.split_off(edits.partition_point(|edit| edit.since.elapsed() > LOCK_PATIENCE));
         }
         self.next_version = self.next_version.wrapping_add(1);
         for (name, entry) in edited {
@@ -178,9 +202,10 @@ impl Worker {
         if let Ok(has_deleted) = committed {
             self.chores.note_commit(has_deleted);
         }
-        for (name, job, _) in edits {
-            job.finish(unreadable.get(&name).cloned().map_or(committed.clone().map(drop), Err));
-        }
+        reply(edits, |jar| match unreadable.get(jar) {
+            Some(error) => Err(error.clone()),
+            None => committed.clone().map(drop),
+        });
     }
 
     /// Returns whether it deleted a cookie.
@@ -222,5 +247,26 @@ impl Worker {
             self.cache.known_stamp.store(self.next_version, Release);
         }
         Ok(has_deleted)
+    }
+}
+
+/// Hands each runtime all of its results at once.
+///
+/// To wake a task from this thread takes a system call, and on a busy core the woken thread then
+/// interrupts this one. A runtime wakes its own tasks for next to nothing.
+fn reply(edits: Vec<WaitingEdit>, result_for: impl Fn(&JarName) -> Result<(), StoreError>) {
+    let mut by_runtime = HashMap::default();
+    for WaitingEdit { jar, job, runtime, .. } in edits {
+        let Some(runtime) = runtime else { continue };
+        let replies =
+            by_runtime.entry(runtime.id()).or_insert(Replies { runtime, results: Vec::new() });
+        replies.results.push((job, result_for(&jar)));
+    }
+    for Replies { runtime, results } in by_runtime.into_values() {
+        runtime.spawn(async move {
+            for (job, result) in results {
+                job.finish(result);
+            }
+        });
     }
 }
