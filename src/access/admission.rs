@@ -60,6 +60,7 @@ pub(crate) struct Credentials {
 }
 
 impl Admission {
+    /// Admits a client by its address and its Proxy-Authorization header.
     pub(crate) async fn admit(
         &self,
         address: IpAddr,
@@ -68,7 +69,7 @@ impl Admission {
         let header = single(headers, PROXY_AUTHORIZATION);
         let header = header.map_err(|Repeated| AccessError::MalformedCredentials).transpose();
         let given = header.map(|header| credentials(header?));
-        self.admit_with(address, given).await?.choosing(headers)
+        self.admit_with(address, given).await
     }
 
     /// Credentials that cannot be read count only where they are needed.

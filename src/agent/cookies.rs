@@ -19,6 +19,7 @@ use crate::store::{Edit, JarName, SessionKey, SessionRecord, Store, StoreError, 
 use crate::system::text::Printable;
 use crate::wire::remove_header;
 
+const CLEAR_SITE_DATA: HeaderName = HeaderName::from_static("clear-site-data");
 /// How much of a cookie's name the log shows.
 const LOGGED_NAME: usize = 64;
 
@@ -139,7 +140,7 @@ impl JarAccess<'_> {
         mut event: Option<&mut RequestEvent>,
     ) -> Result<(), FetchError> {
         let lines: Vec<_> = headers.get_all(SET_COOKIE).iter().cloned().collect();
-        let clears = headers.iter().any(clears_cookies);
+        let clears = clears_cookies(headers);
         if lines.is_empty() && !clears {
             return Ok(());
         }
@@ -194,11 +195,11 @@ impl JarAccess<'_> {
 
 /// Whether a response with these headers has anything for the jar.
 pub(super) fn changes_jar(headers: &HeaderMap) -> bool {
-    headers.iter().any(|line| line.0 == SET_COOKIE || clears_cookies(line))
+    headers.contains_key(SET_COOKIE) || clears_cookies(headers)
 }
 
-fn clears_cookies((name, value): (&HeaderName, &HeaderValue)) -> bool {
-    name.as_str() == "clear-site-data" && names_cookies(value.as_bytes())
+fn clears_cookies(headers: &HeaderMap) -> bool {
+    headers.get_all(CLEAR_SITE_DATA).iter().any(|value| names_cookies(value.as_bytes()))
 }
 
 /// The Set-Cookie lines of one response, on their way into a jar.

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::failure::Failure;
+use super::route::LastRoute;
 use super::server::Server;
 use crate::access::{Admission, ConnectionPermit};
 use crate::agent::{Agent, LoginAttempt, Requester};
@@ -19,6 +20,7 @@ pub(super) struct Client {
     pub permit: Arc<ConnectionPermit>,
     /// The login's command that it is, on a port of its own.
     pub login_port: Option<LoginPort>,
+    pub last_route: LastRoute,
     private_pool: Arc<PrivatePool>,
     was_answered: AtomicBool,
 }
@@ -38,6 +40,7 @@ impl Client {
             address,
             permit,
             login_port: None,
+            last_route: LastRoute::default(),
             private_pool: Arc::default(),
             was_answered: false.into(),
         }

@@ -35,11 +35,12 @@ async fn answer(
     if head.uri.authority().is_none() {
         return Ok(Box::pin(own_page(&client.server, &head)).await?.map(Body::own));
     }
-    let caller = client.admission().admit(client.address, &head.headers).await?;
+    let caller = client.last_route.admit(client.admission(), client.address, &head.headers).await?;
     if head.method == Method::CONNECT {
         return Box::pin(tunnel::open(client, caller, head, upload)).await;
     }
-    let target = target::of_url(&head.uri, &head.headers)?;
+    let named = client.last_route.named_in_url(&head.uri)?;
+    let target = target::of_url(&head.uri, named, &head.headers)?;
     exchange(client, caller.jar()?, target, head, upload).await
 }
 

@@ -10,6 +10,7 @@ mod handshake;
 mod http;
 mod program;
 mod reverse;
+mod route;
 mod server;
 mod sniff;
 mod socks;

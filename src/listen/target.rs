@@ -15,15 +15,20 @@ const BAD_HOST: Failure = Failure::BadRequest(
 );
 
 /// A host and perhaps a port, as a request names them.
+#[derive(Clone)]
 pub(super) struct Named {
     pub host: Host,
     pub port: Option<u16>,
     pub text: HeaderValue,
 }
 
-/// For a request in absolute form. The URL decides; a Host that disagrees is replaced
-/// (RFC 9112 §3.2.2).
-pub(super) fn of_url(url: &Uri, headers: &HeaderMap) -> Result<Target, Failure> {
+/// Finds the target of a request in absolute form, whose URL has the authority `named`. The URL
+/// decides, and a Host that disagrees is replaced (RFC 9112 §3.2.2).
+pub(super) fn of_url(
+    url: &Uri,
+    named: Option<Named>,
+    headers: &HeaderMap,
+) -> Result<Target, Failure> {
     let (scheme, default_port) = match url.scheme_str() {
         Some("http" | "ws") => (Scheme::Http, 80),
         Some("https" | "wss") => (Scheme::Https, 443),
@@ -33,11 +38,11 @@ pub(super) fn of_url(url: &Uri, headers: &HeaderMap) -> Result<Target, Failure> 
             ));
         }
     };
-    let Named { host, port, text } = Named::in_url(url)?.ok_or(BAD_HOST)?;
+    let Named { host, port, text } = named.ok_or(BAD_HOST)?;
     let port = port.unwrap_or(default_port);
     let agrees = |named: &Named| named.host == host && named.port.unwrap_or(default_port) == port;
     let authority = match host_header(headers)? {
-        Some(header) if *header != text => Named::in_header(header).ok().filter(agrees),
+        Some(header) if *header != text => Named::parse(header.as_bytes()).ok().filter(agrees),
         _ => None,
     };
     let origin = Origin::new(scheme, host.shared(), port);
@@ -45,15 +50,9 @@ pub(super) fn of_url(url: &Uri, headers: &HeaderMap) -> Result<Target, Failure> 
 }
 
 impl Named {
-    pub(super) fn in_url(url: &Uri) -> Result<Option<Self>, Failure> {
-        url.authority().map(Self::parse).transpose()
-    }
-
-    pub(super) fn in_header(value: &HeaderValue) -> Result<Self, Failure> {
-        Self::parse(&Authority::try_from(value.as_bytes()).map_err(|_| BAD_HOST)?)
-    }
-
-    fn parse(authority: &Authority) -> Result<Self, Failure> {
+    /// Parses a URL's authority or the value of a Host header.
+    pub(super) fn parse(text: &[u8]) -> Result<Self, Failure> {
+        let authority = Authority::try_from(text).map_err(|_| BAD_HOST)?;
         let all = authority.as_str();
         let host = authority.host();
         let text = &all[memchr::memrchr(b'@', all.as_bytes()).map_or(0, |at| at + 1)..];

@@ -14,7 +14,7 @@ use super::failure::Failure;
 use super::handshake::{self, Handshake};
 use super::http::{Body, ClientStream, Handler, serve_http};
 use super::sniff::{Protocol, sniff};
-use super::target::{Named, host_header};
+use super::target::Named;
 use crate::access::{AccessError, Caller};
 use crate::agent::{FetchError, Target};
 use crate::cookie::{Host, Timestamp};
@@ -44,7 +44,8 @@ pub(super) async fn open(
     head: Box<request::Parts>,
     upload: Upload,
 ) -> Result<Response<Body>, Failure> {
-    let Some(Named { host, port: Some(port), .. }) = Named::in_url(&head.uri)? else {
+    let Some(Named { host, port: Some(port), .. }) = client.last_route.named_in_url(&head.uri)?
+    else {
         return Err(Failure::BadRequest("CONNECT names no port. Send CONNECT HOST:PORT"));
     };
     let tunnel = Tunnel::new(client, caller, host, port);
@@ -256,12 +257,12 @@ impl Tunnel {
             return Err(AccessError::Revoked.into());
         }
         let jar = self.caller.clone().choosing(&head.headers)?.jar()?;
-        exchange(client, jar, self.target(&head)?, head, upload).await
+        exchange(client, jar, self.target(client, &head)?, head, upload).await
     }
 
-    fn target(&self, head: &request::Parts) -> Result<Target, Failure> {
-        let in_header = host_header(&head.headers)?.map(Named::in_header).transpose()?;
-        let in_url = Named::in_url(&head.uri)?;
+    fn target(&self, client: &Client, head: &request::Parts) -> Result<Target, Failure> {
+        let in_header = client.last_route.named_in_header(&head.headers)?;
+        let in_url = client.last_route.named_in_url(&head.uri)?;
         let named = in_url.as_ref().or(in_header.as_ref());
 
         let mut host = &self.host;

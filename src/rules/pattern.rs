@@ -108,18 +108,21 @@ impl<'a> Address<'a> {
 
 impl JarPatterns {
     pub(crate) fn includes(&self, jar: &JarName) -> bool {
-        let (owner, _) = jar.split();
         // A caller chooses the part after the slash freely. So a pattern that does not speak of that
         // part must hold for the owner too, or `guest/me@staff` would pass for `*@staff`.
         self.0.iter().any(|pattern| {
             matches_glob(pattern, jar.as_str())
-                && (pattern.contains('/') || matches_glob(pattern, owner))
+                && (pattern.contains('/') || matches_glob(pattern, jar.split().0))
         })
     }
 }
 
 /// Whether `text` fits `pattern`, in which `*` stands for any text.
 fn matches_glob(pattern: &str, text: &str) -> bool {
+    // Every request under a login rule comes here, and most patterns are one of these two kinds.
+    if pattern == "*" || pattern == text {
+        return true;
+    }
     let mut parts = pattern.split('*');
     let Some(mut rest) = text.strip_prefix(parts.next().unwrap_or_default()) else { return false };
     let Some(last) = parts.next_back() else { return rest.is_empty() };

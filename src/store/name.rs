@@ -40,7 +40,10 @@ impl JarName {
 
     /// The owner's name, and this jar's if it is inside the owner's own.
     pub(crate) fn split(&self) -> (&str, Option<&str>) {
-        self.0.split_once('/').map_or((&self.0, None), |(owner, name)| (owner, Some(name)))
+        match self.0.bytes().position(|byte| byte == b'/') {
+            Some(slash) => (&self.0[..slash], Some(&self.0[slash + 1..])),
+            None => (&self.0, None),
+        }
     }
 
     /// Whether `name` is this jar, or one inside it.

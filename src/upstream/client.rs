@@ -1,9 +1,8 @@
-//! Sending a request: which connection it may have, and when it is sent again.
-//!
-//! A request that is not idempotent is sent again only if the origin cannot have begun it.
+//! Sending a request: getting a connection that suits it, and making its attempts.
 
 use std::convert::identity;
 use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,20 +13,20 @@ use tokio::time::{Instant, sleep};
 use super::dial::{Dialer, Settings};
 use super::download::{Download, Source};
 use super::error::UpstreamError;
-use super::http1::{self, Http1};
-use super::http2::{self, Http2};
+use super::head::LeftoverHead;
+use super::http1::{self, Http1, Unanswered};
+use super::http2::{self, Http2, Reservation};
 use super::origin::{Origin, Scheme};
 use super::pool::{
     Checkout, Connection, Dial, History, Lease, Needs, Pool, PrivatePool, Reuse, Server,
 };
+use super::retry::{FailedAttempt, NextAttempt, Retry};
 use super::upload::Upload;
 use crate::tls::{Alpn, Connector};
 use crate::wire::{LazyTimer, Stream};
 
 /// How much of an idempotent request's body is kept for a retry.
 const MAX_REPLAY: usize = 64 << 10;
-/// The wait before each attempt after the first.
-const PAUSES_MS: [u64; 6] = [0, 0, 0, 50, 200, 800];
 /// How long a device gets to notice that we have closed its one connection.
 const MAKE_WAY: Duration = Duration::from_millis(100);
 
@@ -90,7 +89,7 @@ impl Upstream {
         };
         let mut private = downstream.private_pool.take(origin, downstream.name).await;
         let is_private = authenticates || private.is_some();
-        let mut pauses = PAUSES_MS.into_iter();
+        let mut earlier_attempts = 0;
         let (response, mut lease) = loop {
             let mut lease = match private.take() {
                 Some(connection) => {
@@ -98,44 +97,20 @@ impl Upstream {
                 }
                 None => self.lease(&server, origin, needs).await?,
             };
-            let error = match self.attempt(&mut lease, &head, upload, may_repeat).await {
+            let unanswered = match self.attempt(&mut lease, head, upload, may_repeat).await {
                 Ok(response) => break (response, lease),
-                Err(error) => error,
+                Err(unanswered) => unanswered,
             };
-            let history = lease.history;
-            let is_reused = lease.is_reused();
-            lease.release(false);
-            let may_retry = match &error {
-                // An origin that takes few requests a connection would refuse a crowd again.
-                UpstreamError::NotSent | UpstreamError::NotBegun => {
-                    if pauses.len() < PAUSES_MS.len() {
-                        needs.reuse = Reuse::Never;
-                    }
-                    true
-                }
-                UpstreamError::Http1Required => {
-                    server.require_http1();
-                    !std::mem::replace(&mut needs.http1, true)
-                }
-                // The origin had closed the connection before our request got there, or so it seems.
-                UpstreamError::Closed(_)
-                | UpstreamError::Reset
-                | UpstreamError::NotHttp
-                | UpstreamError::StreamReset(_) => {
-                    needs.reuse = Reuse::Never;
-                    is_reused && is_idempotent
-                }
-                _ => false,
+            let attempt = FailedAttempt {
+                retry: unanswered.error.retry(),
+                earlier_attempts,
+                was_on_reused_connection: lease.is_reused(),
+                is_idempotent,
+                is_body_whole: upload.is_whole(),
             };
-            let Some(pause) = pauses.next().filter(|_| may_retry && upload.is_whole()) else {
-                return Err(match (error, history) {
-                    (UpstreamError::Reset, History::Idle(_)) => UpstreamError::Stale,
-                    (error, _) => error,
-                });
-            };
-            if pause > 0 {
-                sleep(Duration::from_millis(pause)).await;
-            }
+            // Boxed, so that the usual request does not carry the room that it needs.
+            (head, needs) = Box::pin(prepare_retry(*lease, *unanswered, attempt, needs)).await?;
+            earlier_attempts += 1;
         };
 
         let status = response.status();
@@ -255,10 +230,10 @@ impl Upstream {
     async fn attempt(
         &self,
         lease: &mut Lease,
-        head: &request::Parts,
+        head: Box<request::Parts>,
         upload: &Upload,
         may_repeat: bool,
-    ) -> Result<Response<Source>, UpstreamError> {
+    ) -> Result<Response<Source>, Box<Unanswered>> {
         let is_reused = lease.is_reused();
         let patience = self.response_timeout;
         let Lease { connection, history, server, .. } = lease;
@@ -272,31 +247,81 @@ impl Upstream {
             (Connection::Http1(connection), history) => {
                 let result =
                     connection.send(head, upload, is_reused && !may_repeat, patience).await;
+                let error = result.as_ref().err().map(|unanswered| &unanswered.error);
                 if let History::Idle(pause) = history
-                    && !matches!(result, Err(UpstreamError::Upload | UpstreamError::NotSent))
+                    && !matches!(error, Some(UpstreamError::Upload | UpstreamError::NotSent))
                 {
                     server.note_reuse(pause, result.is_ok());
                 }
                 Ok(result?.map(Source::Http1))
             }
             (Connection::Http2(reservation), _) => {
-                let mut response =
-                    Box::pin(reservation.send(head, upload, is_reused && may_repeat));
-                let timer = &mut LazyTimer::default();
-                let result =
-                    upload.await_response(response.as_mut(), patience, timer, identity).await;
-                drop(response);
-                if let Err(UpstreamError::ResponseTimeout(_)) = result {
-                    reservation.connection.retire();
-                }
-                let response = result?;
-                let length = response.headers().get(CONTENT_LENGTH);
-                let length = length.and_then(|length| length.to_str().ok()?.parse().ok());
-                let length = if head.method == Method::HEAD { Some(0) } else { length };
-                Ok(response.map(|stream| Source::Http2(stream, length)))
+                let send = self.send_http2(reservation, &head, upload, is_reused && may_repeat);
+                let result = Box::pin(send).await;
+                result.map_err(|error| {
+                    Box::new(Unanswered { error, head: LeftoverHead::Intact(head) })
+                })
             }
         }
     }
+
+    async fn send_http2(
+        &self,
+        reservation: &mut Reservation,
+        head: &request::Parts,
+        upload: &Upload,
+        may_repeat: bool,
+    ) -> Result<Response<Source>, UpstreamError> {
+        let result = {
+            let response = pin!(reservation.send(head, upload, may_repeat));
+            let timer = &mut LazyTimer::default();
+            upload.await_response(response, self.response_timeout, timer, identity).await
+        };
+        if let Err(UpstreamError::ResponseTimeout(_)) = result {
+            reservation.connection.retire();
+        }
+        let response = result?;
+        let length = response.headers().get(CONTENT_LENGTH);
+        let length = length.and_then(|length| length.to_str().ok()?.parse().ok());
+        let length = if head.method == Method::HEAD { Some(0) } else { length };
+        Ok(response.map(|stream| Source::Http2(stream, length)))
+    }
+}
+
+/// Gives up the connection of a failed attempt, and waits until the next attempt is due. Returns
+/// the head and the needs of that attempt, or the error if there is to be none.
+async fn prepare_retry(
+    lease: Lease,
+    unanswered: Unanswered,
+    attempt: FailedAttempt,
+    needs: Needs,
+) -> Result<(Box<request::Parts>, Needs), UpstreamError> {
+    let Unanswered { error, head } = unanswered;
+    let next = attempt.next(needs);
+    tracing::debug!(
+        origin = %lease.origin(),
+        attempt = attempt.earlier_attempts + 1,
+        will_retry = next.is_some(),
+        "the origin {error}"
+    );
+    let error = match (error, lease.history) {
+        (UpstreamError::Reset, History::Idle(_)) => UpstreamError::Stale,
+        (error, _) => error,
+    };
+    let server = lease.server.clone();
+    lease.release(false);
+    if attempt.retry == Retry::OverHttp1 {
+        server.require_http1();
+    }
+
+    let Some(NextAttempt { mut needs, pause }) = next else { return Err(error) };
+    // A head that is read back no longer says which of its values HTTP/2 must not compress.
+    needs.http1 |= matches!(head, LeftoverHead::Written { .. });
+    let Some(head) = head.restore().await else { return Err(error) };
+    if !pause.is_zero() {
+        sleep(pause).await;
+    }
+    Ok((head, needs))
 }
 
 fn needs_http1(origin: &Origin, head: &request::Parts) -> bool {

@@ -11,20 +11,23 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version, request};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, Version, request};
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::AbortHandle;
 use tokio::time::{Sleep, sleep};
 
 use super::error::UpstreamError;
+use super::head::LeftoverHead;
 use super::origin::Origin;
 use super::socket::is_reset;
 use super::upload::{Upload, UploadBody, expects_continue};
 use crate::wire::{self, LazyTimer, MAX_HEAD_BYTES, MAX_HEADERS, Repairer, Stream, target};
 
+const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 /// How long before its announced end a connection is no longer used.
 const KEEP_ALIVE_MARGIN: Duration = Duration::from_secs(1);
 /// Bounds on the wait for a reset that follows a close.
@@ -55,6 +58,14 @@ struct Signals {
     /// If the origin closes without a word, it matters whether it had read the request.
     awaits_reset: AtomicBool,
     was_repaired: AtomicBool,
+    /// The head of the current request as hyper wrote it, in case it has to be sent again.
+    written_head: Mutex<Vec<u8>>,
+}
+
+/// A request that got no response.
+pub(super) struct Unanswered {
+    pub error: UpstreamError,
+    pub head: LeftoverHead,
 }
 
 struct OriginStream {
@@ -95,6 +106,8 @@ impl Http1 {
             .ignore_invalid_headers_in_responses(true)
             .max_headers(MAX_HEADERS)
             .max_buf_size(MAX_HEAD_BYTES as usize)
+            // This keeps each head in a slice of its own, apart from any body.
+            .writev(true)
             .handshake(TokioIo::new(stream))
             .await?;
         let driver = tokio::spawn(driver.with_upgrades()).abort_handle();
@@ -113,34 +126,53 @@ impl Http1 {
     /// With `awaits_reset`, a close that left the request unread is told from any other.
     pub(super) async fn send(
         &mut self,
-        head: &request::Parts,
+        head: Box<request::Parts>,
         upload: &Upload,
         awaits_reset: bool,
         patience: Duration,
-    ) -> Result<Response<Incoming>, UpstreamError> {
+    ) -> Result<Response<Incoming>, Box<Unanswered>> {
         // On another thread, its task may still be finishing the last exchange.
         if !self.max_idle.is_zero() && !self.is_ready() && !self.ready().await {
-            return Err(UpstreamError::NotSent);
+            let head = LeftoverHead::Intact(head);
+            return Err(Box::new(Unanswered { error: UpstreamError::NotSent, head }));
         }
         self.had_upload = upload.length() != Some(0);
-        let is_last = self.origin.limits.no_reuse || asks_to_close(head);
-        self.signals.is_escaped.store(has_raw_target(head), Relaxed);
+        let is_last = self.origin.limits.no_reuse || asks_to_close(&head);
+        self.signals.is_escaped.store(has_raw_target(&head), Relaxed);
         self.signals.awaits_reset.store(awaits_reset, Relaxed);
+        self.signals.written_head.lock().clear();
         self.signals.begins_request.store(true, Relaxed);
         self.max_idle = Duration::ZERO;
-        let response = pin!(self.sender.try_send_request(request(head, upload.body(), is_last)));
-        let response = upload
-            .await_response(response, patience, &mut self.timer, |failure| {
-                match failure.message() {
+
+        let method = head.method.clone();
+        let target = head.uri.clone();
+        let mut unsent = None;
+        let response = pin!(self.sender.try_send_request(request(*head, upload.body(), is_last)));
+        let result = upload
+            .await_response(response, patience, &mut self.timer, |mut failure| {
+                unsent = failure.take_message().map(|request| Box::new(request.into_parts().0));
+                match unsent {
                     Some(_) => UpstreamError::NotSent,
                     None => failure.into_error().into(),
                 }
             })
-            .await?;
-        if !is_last {
-            self.max_idle = announced_idle_time(response.headers());
+            .await;
+        match result {
+            Ok(response) => {
+                if !is_last {
+                    self.max_idle = announced_idle_time(response.headers());
+                }
+                Ok(response)
+            }
+            Err(error) => {
+                let bytes = std::mem::take(&mut *self.signals.written_head.lock());
+                let head = match unsent {
+                    Some(head) => LeftoverHead::Intact(head),
+                    None => LeftoverHead::Written { bytes, method, target },
+                };
+                Err(Box::new(Unanswered { error, head }))
+            }
         }
-        Ok(response)
     }
 
     /// Whether it may carry another request, once this one has ended.
@@ -174,8 +206,7 @@ fn asks_to_close(head: &request::Parts) -> bool {
     head.headers.get(CONNECTION).is_some_and(|value| value == "close")
 }
 
-fn request(head: &request::Parts, body: UploadBody, is_last: bool) -> Request<UploadBody> {
-    let mut head = head.clone();
+fn request(mut head: request::Parts, body: UploadBody, is_last: bool) -> Request<UploadBody> {
     head.version = Version::HTTP_11;
     // Left to itself, hyper drops a GET's body of unknown length.
     if !body.is_end_stream() && !head.headers.contains_key(CONTENT_LENGTH) {
@@ -198,8 +229,7 @@ fn request(head: &request::Parts, body: UploadBody, is_last: bool) -> Request<Up
 
 /// How long a connection may stay idle by a response's Keep-Alive header.
 fn announced_idle_time(headers: &HeaderMap) -> Duration {
-    let lines = headers.iter().filter(|(name, _)| name.as_str() == "keep-alive");
-    let values = lines.filter_map(|(_, value)| value.to_str().ok());
+    let values = headers.get_all(KEEP_ALIVE).into_iter().filter_map(|value| value.to_str().ok());
     let limit = |parameter: &str| {
         let (name, value) = parameter.split_once('=')?;
         let number: u64 = value.trim().trim_matches('"').parse().ok()?;
@@ -308,7 +338,9 @@ impl AsyncWrite for OriginStream {
                 cx.waker().wake_by_ref();
             }
             // hyper writes a head in one piece.
-            if let Some(head) = slices.first().filter(|_| this.signals.is_escaped.load(Relaxed)) {
+            let head = slices.first().map_or(&[][..], |head| head);
+            this.signals.written_head.lock().extend_from_slice(head);
+            if this.signals.is_escaped.load(Relaxed) {
                 let (line, rest) = head.split_at(memchr::memchr(b'\n', head).unwrap_or(0));
                 let line = target::unescape(&String::from_utf8_lossy(line));
                 this.unwritten = [&line, rest].concat().into();

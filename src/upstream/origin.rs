@@ -5,6 +5,8 @@ use std::hash::Hash;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use url::Url;
+
 use crate::tls::Connector;
 
 /// Connections are interchangeable exactly when their origins are equal, unless one has carried
@@ -79,6 +81,14 @@ impl Origin {
             plain => plain,
         };
         Some(Self { scheme, ..self.clone() })
+    }
+
+    /// Whether `url` has this scheme, host and port.
+    pub(crate) fn serves(&self, url: &Url) -> bool {
+        let scheme = if self.scheme == Scheme::Https { "https" } else { "http" };
+        url.scheme() == scheme
+            && url.host_str() == Some(&self.host)
+            && url.port_or_known_default() == Some(self.port)
     }
 
     /// The start of its URLs, with no default port.

@@ -181,7 +181,7 @@ impl Upload {
         mut response: Pin<&mut impl Future<Output = Result<T, E>>>,
         patience: Duration,
         timer: &mut LazyTimer,
-        explain: impl Fn(E) -> UpstreamError,
+        mut explain: impl FnMut(E) -> UpstreamError,
     ) -> impl Future<Output = Result<T, UpstreamError>> {
         let mut since = Instant::now();
         std::future::poll_fn(move |cx| {

@@ -96,6 +96,14 @@ impl Field {
     }
 }
 
+/// Whether a header line says only what HTTP/1.1 implies.
+///
+/// Most clients and servers send this line in the middle of a head. It must not be forwarded, and
+/// once hyper has parsed it, to remove it and keep the order means to rebuild the whole header map.
+pub(super) fn is_keep_alive_line(line: &[u8]) -> bool {
+    line == b"Connection: keep-alive\r\n" || line == b"Connection: Keep-Alive\r\n"
+}
+
 /// A Content-Length that is digits alone.
 pub(super) fn length(value: &[u8]) -> Option<u64> {
     str::from_utf8(value).ok().filter(|text| !text.starts_with('+'))?.parse().ok()

@@ -20,21 +20,42 @@ pub(crate) fn remove_header(headers: &mut HeaderMap, unwanted: HeaderName) {
     take_headers(headers, |name| *name == unwanted);
 }
 
-/// Returns the lines that it took out, in their order.
+/// Removes the headers that `is_taken` picks, and returns their lines. All keep their order.
 pub(crate) fn take_headers(
     headers: &mut HeaderMap,
     is_taken: impl Fn(&HeaderName) -> bool,
 ) -> Vec<(HeaderName, HeaderValue)> {
-    // A map fills a gap with its last header. So all from the first gap on go, and some come back.
-    let rest = headers.iter().skip_while(|(name, _)| !is_taken(name));
-    let mut lines: Vec<_> = rest.map(|(name, value)| (name.clone(), value.clone())).collect();
-    for (name, _) in lines.iter().rev() {
-        headers.remove(name);
+    let mut taken = Vec::new();
+    let mut leaves_gap = false;
+    for (name, value) in headers.iter() {
+        if is_taken(name) {
+            taken.push((name.clone(), value.clone()));
+        } else if !taken.is_empty() {
+            leaves_gap = true;
+        }
     }
-    for (name, value) in lines.extract_if(.., |(name, _)| !is_taken(name)) {
-        headers.append(name, value);
+    if leaves_gap {
+        // `remove` would fill the gap with the last header, so the others move to a new map.
+        *headers = without(std::mem::take(headers), is_taken);
+    } else {
+        for (name, _) in taken.iter().rev() {
+            headers.remove(name);
+        }
     }
-    lines
+    taken
+}
+
+fn without(headers: HeaderMap, is_unwanted: impl Fn(&HeaderName) -> bool) -> HeaderMap {
+    let mut remaining = HeaderMap::with_capacity(headers.keys_len());
+    let mut is_wanted = true;
+    remaining.extend(headers.into_iter().filter(|(name, _)| {
+        // A line with no name is a further value of the header before it.
+        if let Some(name) = name {
+            is_wanted = !is_unwanted(name);
+        }
+        is_wanted
+    }));
+    remaining
 }
 
 /// A Refresh header with a URL, such as `5; url='/next'`. The `;`, the `url=` and the quotes are

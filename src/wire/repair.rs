@@ -1,6 +1,7 @@
 //! Reading a stream through a set of repairs. Clean bytes stay where the socket put them.
 
 use std::io;
+use std::ops::Range;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -13,6 +14,8 @@ use super::stream::Stream;
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Step {
     Pass(usize),
+    /// These bytes pass but for the range, which is a line that says nothing. It is no repair.
+    PassExcept(usize, Range<usize>),
     Replace(usize, Vec<u8>),
     /// The same input comes again, with more after it.
     Wait,
@@ -54,19 +57,16 @@ impl<R: Repairs> Repairer<R> {
         while self.mended.is_empty() {
             if stream.ahead().is_empty() {
                 ready!(Pin::new(&mut *stream).poll_read(cx, buffer))?;
-                let input = &buffer.filled()[start..];
+                let input = &mut buffer.filled_mut()[start..];
                 let is_end = input.is_empty();
-                let (clean, taken) = self.take(input, false, true);
-                if taken < input.len() {
-                    stream.unread(&input[taken..]);
-                }
+                let clean = self.take_in_place(input, stream);
                 buffer.set_filled(start + clean);
                 if clean > 0 || is_end {
                     return Poll::Ready(Ok(()));
                 }
             } else {
                 let is_last = self.is_waiting && ready!(stream.poll_look_ahead(cx))? == 0;
-                let (_, taken) = self.take(stream.ahead(), is_last, false);
+                let taken = self.take(stream.ahead(), is_last);
                 stream.skip(taken);
             }
         }
@@ -79,19 +79,50 @@ impl<R: Repairs> Repairer<R> {
         Poll::Ready(Ok(()))
     }
 
-    /// Returns how many of the first bytes are clean and left `in_place`, and how many are dealt
-    /// with in all. The output for the others is in `mended`.
-    fn take(&mut self, input: &[u8], is_last: bool, in_place: bool) -> (usize, usize) {
+    /// Leaves the bytes that need no repair at the start of `input`, and returns their count. From
+    /// the first repair on, output goes to `mended`. Bytes that have to wait go back to `stream`.
+    fn take_in_place(&mut self, mut input: &mut [u8], stream: &mut Stream) -> usize {
         let mut clean = 0;
+        self.is_waiting = false;
+        while clean < input.len() {
+            match self.repairs.step(&input[clean..], false) {
+                Step::Pass(count) => clean += count,
+                Step::PassExcept(count, omitted) => {
+                    let new_length = input.len() - omitted.len();
+                    input.copy_within(clean + omitted.end.., clean + omitted.start);
+                    input = &mut input[..new_length];
+                    clean += count - omitted.len();
+                }
+                Step::Replace(count, bytes) => {
+                    self.has_repaired = true;
+                    self.mended.extend_from_slice(&bytes);
+                    let rest = &input[clean + count..];
+                    let taken = self.take(rest, false);
+                    stream.unread(&rest[taken..]);
+                    break;
+                }
+                Step::Wait => {
+                    self.is_waiting = true;
+                    stream.unread(&input[clean..]);
+                    break;
+                }
+            }
+        }
+        clean
+    }
+
+    /// Adds the output for `input` to `mended`. Returns how many of its bytes have been dealt with.
+    fn take(&mut self, input: &[u8], is_last: bool) -> usize {
         let mut rest = input;
         while !rest.is_empty() {
             let count = match self.repairs.step(rest, is_last) {
-                Step::Pass(count) if in_place && clean + rest.len() == input.len() => {
-                    clean += count;
-                    count
-                }
                 Step::Pass(count) => {
                     self.mended.extend_from_slice(&rest[..count]);
+                    count
+                }
+                Step::PassExcept(count, omitted) => {
+                    self.mended.extend_from_slice(&rest[..omitted.start]);
+                    self.mended.extend_from_slice(&rest[omitted.end..count]);
                     count
                 }
                 Step::Replace(count, bytes) => {
@@ -104,7 +135,7 @@ impl<R: Repairs> Repairer<R> {
             rest = &rest[count..];
         }
         self.is_waiting = !rest.is_empty();
-        (clean, input.len() - rest.len())
+        input.len() - rest.len()
     }
 }
 

@@ -1,6 +1,8 @@
 //! The repair of a client's request lines. All else passes as it is, for hyper to judge strictly.
 
-use super::framing::{Field, Framing, first_line, length, split_where, text_of};
+use super::framing::{
+    Field, Framing, first_line, is_keep_alive_line, length, split_where, text_of,
+};
 use super::repair::{Repairs, Step};
 use super::target;
 
@@ -12,11 +14,17 @@ const MAX_LINE: usize = 66 << 10;
 pub(crate) enum Requests {
     #[default]
     Line,
-    /// With the framing that the headers so far give.
-    Header(Framing),
+    Header(Head),
     /// The rest of a header line that is too long to hold.
-    LongHeader(Framing),
+    LongHeader(Head),
     Body(Framing),
+}
+
+/// What the lines of a head have shown so far.
+#[derive(Clone, Copy)]
+pub(crate) struct Head {
+    is_http_1_1: bool,
+    framing: Framing,
 }
 
 struct RequestLine<'a> {
@@ -29,14 +37,14 @@ impl Repairs for Requests {
     fn step(&mut self, input: &[u8], is_last: bool) -> Step {
         let step = match self {
             Self::Line | Self::Body(Framing::ENDED) => self.request_line(input),
-            Self::Header(framing) => {
-                let framing = *framing;
-                self.header(input, framing)
+            Self::Header(head) => {
+                let head = *head;
+                self.header(input, head)
             }
-            Self::LongHeader(framing) => {
+            Self::LongHeader(head) => {
                 let rest = first_line(input, usize::MAX);
                 if rest.is_some() {
-                    *self = Self::Header(*framing);
+                    *self = Self::Header(*head);
                 }
                 Some(Step::Pass(rest.unwrap_or(input).len()))
             }
@@ -66,7 +74,7 @@ impl Requests {
             return Some(Step::Pass(line.len()));
         }
         let RequestLine { method, target, version } = RequestLine::parse(line)?;
-        *self = Self::Header(Framing::ENDED);
+        *self = Self::Header(Head { is_http_1_1: version == b"HTTP/1.1", framing: Framing::ENDED });
         let slash: &[u8] = if lacks_slash(method, target) { b"/" } else { b"" };
         let escaped = target::escape(target);
         let has_two_spaces = line.get(method.len()) == Some(&b' ')
@@ -80,23 +88,28 @@ impl Requests {
         Some(Step::Replace(line.len(), mended))
     }
 
-    fn header(&mut self, input: &[u8], framing: Framing) -> Option<Step> {
+    fn header(&mut self, input: &[u8], head: Head) -> Option<Step> {
         let Some(line) = first_line(input, MAX_LINE) else {
             if input.len() < MAX_LINE {
                 return Some(Step::Wait);
             }
-            *self = Self::LongHeader(framing);
+            *self = Self::LongHeader(head);
             return Field::of(&input[..MAX_LINE]).is_none().then_some(Step::Pass(MAX_LINE));
         };
-        *self = match Field::of(line) {
-            None if matches!(line, b"\n" | b"\r\n") => Self::Body(framing),
+        if head.is_http_1_1 && is_keep_alive_line(line) {
+            return Some(Step::PassExcept(line.len(), 0..line.len()));
+        }
+        match Field::of(line) {
+            None if matches!(line, b"\n" | b"\r\n") => *self = Self::Body(head.framing),
             // hyper takes no coding but chunks, and lets them override a length.
-            Some((Field::TransferEncoding, ..)) => Self::Header(Framing::ChunkSize),
-            Some((Field::ContentLength, _, value)) if framing != Framing::ChunkSize => {
-                Self::Header(Framing::Length(length(value)?))
+            Some((Field::TransferEncoding, ..)) => {
+                *self = Self::Header(Head { framing: Framing::ChunkSize, ..head });
             }
-            _ => Self::Header(framing),
-        };
+            Some((Field::ContentLength, _, value)) if head.framing != Framing::ChunkSize => {
+                *self = Self::Header(Head { framing: Framing::Length(length(value)?), ..head });
+            }
+            _ => {}
+        }
         Some(Step::Pass(line.len()))
     }
 }

@@ -1,6 +1,10 @@
 //! The repair of an origin's response, to what curl and Chromium make of it.
 
-use super::framing::{Field, Framing, first_line, length, split_where, text_of};
+use std::ops::Range;
+
+use super::framing::{
+    Field, Framing, first_line, is_keep_alive_line, length, split_where, text_of,
+};
 use super::headers::MAX_HEAD_BYTES;
 use super::repair::{Repairs, Step};
 
@@ -25,6 +29,8 @@ struct Head {
     has_framing: bool,
     is_chunked: bool,
     is_sloppy: bool,
+    /// Where a `Connection: keep-alive` is that can be left out.
+    keep_alive_line: Option<Range<usize>>,
 }
 
 struct StatusLine<'a> {
@@ -55,7 +61,11 @@ impl Response {
             _ if is_chunked => self.body = Framing::ChunkSize,
             _ => {}
         }
-        mended.map_or(Step::Pass(head.len()), |(bytes, _)| Step::Replace(head.len(), bytes))
+        match (mended, found.keep_alive_line.clone()) {
+            (Some((bytes, _)), _) => Step::Replace(head.len(), bytes),
+            (None, Some(line)) => Step::PassExcept(head.len(), line),
+            (None, None) => Step::Pass(head.len()),
+        }
     }
 }
 
@@ -63,9 +73,9 @@ impl Repairs for Response {
     fn step(&mut self, input: &[u8], is_last: bool) -> Step {
         let Some(mut head) = self.head.take() else { return self.body.step(input, is_last) };
         let within = &input[..input.len().min(MAX_HEAD_BYTES as usize)];
-        while let Some(line) = first_line(&within[head.scanned..], usize::MAX) {
+        while let Some((line, text)) = line_and_text(&within[head.scanned..]) {
             head.scanned += line.len();
-            match head.scan(line) {
+            match head.scan(line, text) {
                 Some(true) => return self.end_head(&input[..head.scanned], &head),
                 Some(false) => {}
                 None => return Step::Pass(input.len()),
@@ -95,8 +105,7 @@ impl Repairs for Response {
 
 impl Head {
     /// Whether the head ends with this line. `None` if it is not HTTP.
-    fn scan(&mut self, line: &[u8]) -> Option<bool> {
-        let text = text_of(line);
+    fn scan(&mut self, line: &[u8], text: &[u8]) -> Option<bool> {
         self.is_sloppy |= text.len() + 2 != line.len() || !line.ends_with(b"\r\n");
         if self.status.is_none() {
             self.is_sloppy |= !is_clean_status_line(text);
@@ -106,6 +115,9 @@ impl Head {
                 self.is_http_1_0 = status.is_http_1_0;
             }
             return Some(false);
+        }
+        if !self.is_http_1_0 && is_keep_alive_line(line) {
+            self.keep_alive_line = Some(self.scanned - line.len()..self.scanned);
         }
         self.is_sloppy |= text.first().is_some_and(u8::is_ascii_whitespace);
         if let Some((field, name, value)) = Field::of(text) {
@@ -133,6 +145,17 @@ impl<'a> StatusLine<'a> {
         let is_valid = name.eq_ignore_ascii_case(b"http") && code.len() == 3;
         is_valid.then_some(Self { is_http_1_0, code, reason })
     }
+}
+
+/// Returns the first whole line of `input`, with its end and without.
+fn line_and_text(input: &[u8]) -> Option<(&[u8], &[u8])> {
+    // One search is enough for a line that ends as it should.
+    let end = memchr::memchr2(b'\r', b'\n', input)?;
+    if input[end..].starts_with(b"\r\n") {
+        return Some((&input[..end + 2], &input[..end]));
+    }
+    let line = first_line(input, usize::MAX)?;
+    Some((line, text_of(line)))
 }
 
 fn is_clean_status_line(text: &[u8]) -> bool {

@@ -1,4 +1,4 @@
-use super::{Requests, Response, repair_in_pieces, target};
+use super::{Requests, Response, repair_in_pieces, take_headers, target};
 
 /// Each character of the texts is one byte.
 fn bytes(text: &str) -> Vec<u8> {
@@ -44,6 +44,47 @@ fn clean_responses_and_hopeless_ones_pass_untouched() {
         "HTTP/1.1 2000 OK\n\n",
     ] {
         assert_eq!(repair_in_pieces(Response::expected(), &bytes(text), 5), (bytes(text), false));
+    }
+}
+
+#[test]
+fn keep_alive_is_left_out_only_of_a_head_that_implies_it() {
+    let line = "Connection: keep-alive\r\n";
+    let rest = format!("Content-Length: {}\r\n\r\n{line}", line.len());
+    for (version, expected_line) in [("1.1", ""), ("1.0", line)] {
+        for size in [1, 30, 1000] {
+            let start = format!("PUT / HTTP/{version}\r\nA: 1\r\n");
+            let requests = format!("{start}{line}{rest}").repeat(2);
+            let expected = format!("{start}{expected_line}{rest}").repeat(2);
+            let output = repair_in_pieces(Requests::default(), &bytes(&requests), size);
+            assert_eq!(output, (bytes(&expected), false), "{version} by {size}");
+
+            let start = format!("HTTP/{version} 200 OK\r\nA: 1\r\n");
+            let response = format!("{start}{line}{rest}");
+            let expected = format!("{start}{expected_line}{rest}");
+            let output = repair_in_pieces(Response::expected(), &bytes(&response), size);
+            assert_eq!(output, (bytes(&expected), false), "{version} by {size}");
+        }
+    }
+}
+
+#[test]
+fn taking_headers_keeps_the_order_of_the_others() {
+    let names = ["a", "b", "b", "c", "c", "d"];
+    for unwanted in [&["a"][..], &["b"], &["d"], &["a", "c"], &["c", "d"], &[]] {
+        let mut headers = http::HeaderMap::new();
+        for (index, name) in names.into_iter().enumerate() {
+            headers.append(name, index.into());
+        }
+        let lines = headers.iter().map(|(name, value)| (name.clone(), value.clone()));
+        let (expected_taken, expected_left): (Vec<_>, Vec<_>) =
+            lines.partition(|(name, _)| unwanted.contains(&name.as_str()));
+
+        let taken = take_headers(&mut headers, |name| unwanted.contains(&name.as_str()));
+        let left: Vec<_> =
+            headers.iter().map(|(name, value)| (name.clone(), value.clone())).collect();
+        assert_eq!(taken, expected_taken);
+        assert_eq!(left, expected_left);
     }
 }
 

@@ -46,6 +46,25 @@ fn a_header_picks_a_jar_inside_the_callers_own() {
 }
 
 #[test]
+fn each_request_on_one_connection_is_judged_by_its_own_credentials_and_host() {
+    let proxy = with_users(&[]);
+    let origin = Origin::http(Origin::echo);
+    let here = format!("GET {} HTTP/1.1", origin.url());
+    let elsewhere = here.replace(&origin.authority(), &format!("localhost:{}", origin.port));
+    let [alice, bob, guess] = ["alice:pw-a", "bob:pw-b", "alice:pw-b"].map(Jarkeeper::login);
+    let mut wire = proxy.connect();
+    wire.request(&here, &[&alice, "X-Set: who=alice"]);
+
+    assert_eq!(wire.request(&here, &[&alice]).echo().header("cookie"), "who=alice");
+    assert_eq!(wire.request(&elsewhere, &[&alice]).echo().header("cookie"), "");
+    assert_eq!(wire.request(&here, &[&alice, "X-Cookie-Jar: work"]).echo().header("cookie"), "");
+    assert_eq!(wire.request(&here, &[&alice]).echo().header("cookie"), "who=alice");
+    assert_eq!(wire.request(&here, &[]).status(), 407);
+    assert_eq!(wire.request(&here, &[&bob]).echo().header("cookie"), "");
+    assert_eq!(wire.request(&here, &[&guess]).status(), 407);
+}
+
+#[test]
 fn a_bad_name_is_a_400() {
     let proxy = Jarkeeper::start(&[]);
     let origin = Origin::http(Origin::echo);

@@ -44,6 +44,29 @@ fn a_stale_connection_is_retried_once_and_only_if_that_is_safe() {
 }
 
 #[test]
+fn a_retried_request_has_the_very_head_of_its_first_attempt() {
+    let (seen, heads) = channel();
+    let origin = Origin::http(move |wire, number| {
+        let request = wire.message()?;
+        seen.send(request.head.clone()).unwrap();
+        Origin::reply(wire, number, &request);
+        wire.message().map(|request| seen.send(request.head).unwrap())
+    });
+    let proxy = Jarkeeper::start(&[]);
+    let mut wire = proxy.connect();
+    wire.request(&format!("GET {} HTTP/1.1", origin.url()), &[]);
+    let headers = ["x-ID: 1", "Keep-Alive: 5", "ACCEPT: */*", "Cookie: a=1", "X-Empty:"];
+    let response = wire.request(&format!("GET {}?a=<é> HTTP/1.1", origin.url()), &headers);
+    assert_eq!(response.status(), 200);
+
+    let expected = format!(
+        "GET /?a=<é> HTTP/1.1\nHost: {}\nx-ID: 1\nACCEPT: */*\nCookie: a=1\nX-Empty:\n",
+        origin.authority()
+    );
+    assert_eq!(heads.try_iter().skip(1).collect::<Vec<_>>(), [expected.clone(), expected]);
+}
+
+#[test]
 fn a_client_that_reuses_its_connection_sees_an_idle_one_close_as_it_would_direct() {
     for lingers in [false, true] {
         let origin = Origin::http(move |wire, number| {

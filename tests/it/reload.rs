@@ -25,6 +25,10 @@ fn sighup_reloads_on_open_connections_and_a_bad_file_changes_nothing() {
         proxy.tls_tunnel(&origin.authority(), "www.shop.test", &[&Jarkeeper::login(login)])
     });
     ann_wire.request("GET / HTTP/1.1", &["X-Set: own=1", "X-Set: wide=1; Domain=shop.test"]);
+    let plain_origin = Origin::http(Origin::echo);
+    let plain_request = format!("GET {} HTTP/1.1", plain_origin.url());
+    let mut bob_plain = proxy.connect();
+    assert_eq!(bob_plain.request(&plain_request, &[&Jarkeeper::login("bob:x")]).status(), 200);
 
     write("users", &ann);
     write("list", "shop.test");
@@ -39,6 +43,7 @@ fn sighup_reloads_on_open_connections_and_a_bad_file_changes_nothing() {
         "no longer admit",
     );
     assert_eq!(proxy.get(&origin.url(), &[&Jarkeeper::login("bob:x")]).status(), 407);
+    assert_eq!(bob_plain.request(&plain_request, &[&Jarkeeper::login("bob:x")]).status(), 407);
 
     write("c", "users = 'users'");
     write("users", "broken");

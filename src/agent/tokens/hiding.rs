@@ -28,6 +28,9 @@ pub(crate) fn remove_from_urls(headers: &mut HeaderMap, tokens: &[TokenValue]) -
         let name = token.query_name.as_deref();
         let secret = if name.is_some() { &token.value } else { token.secret() };
         for (header, value) in headers.iter_mut().filter(|(header, _)| **header != SET_COOKIE) {
+            if token.replacements.is_empty() && !value.as_bytes().contains(&b'?') {
+                continue;
+            }
             let mut cleaned = value.as_bytes().to_vec();
             for replacement in &token.replacements {
                 cleaned = undone(&cleaned, replacement);
@@ -46,17 +49,23 @@ pub(crate) fn remove_from_urls(headers: &mut HeaderMap, tokens: &[TokenValue]) -
 
 /// Removes the headers that repeat one of the tokens.
 pub(crate) fn remove_echoes(headers: &mut HeaderMap, tokens: &[TokenValue]) {
-    let is_echo = |value: &HeaderValue| {
-        tokens.iter().filter(|token| token.is_secret).map(TokenValue::secret).any(|secret| {
-            secret.len() >= MIN_RECOGNISABLE && memmem::find(value.as_bytes(), secret).is_some()
-        })
-    };
-    // Set-Cookie is here only if a setting lets it through, and a redirect is nothing without Location.
-    let echoes: Vec<_> = headers
-        .iter()
-        .filter(|(name, value)| ![SET_COOKIE, LOCATION].contains(name) && is_echo(value))
-        .map(|(name, _)| name.clone())
-        .collect();
+    let mut echoes = Vec::new();
+    for token in tokens {
+        let secret = token.secret();
+        if !token.is_secret || secret.len() < MIN_RECOGNISABLE {
+            continue;
+        }
+        for (name, value) in headers.iter() {
+            // Set-Cookie is here only if a setting lets it through, and a redirect is nothing
+            // without Location.
+            if value.len() >= secret.len()
+                && ![SET_COOKIE, LOCATION].contains(name)
+                && memmem::find(value.as_bytes(), secret).is_some()
+            {
+                echoes.push(name.clone());
+            }
+        }
+    }
     if !echoes.is_empty() {
         take_headers(headers, |name| echoes.contains(name));
     }

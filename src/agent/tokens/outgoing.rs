@@ -48,10 +48,14 @@ impl<'a> Outgoing<'a> {
         middle: &str,
         value: &[u8],
     ) -> Vec<Replacement> {
-        if let Some(name) = &placement.header
-            && let Ok(name) = HeaderName::try_from(name.replace('*', middle))
-        {
-            self.set_header(name, value);
+        if let Some(pattern) = &placement.header {
+            let name = match pattern.contains('*') {
+                true => HeaderName::try_from(pattern.replace('*', middle)),
+                false => HeaderName::try_from(pattern),
+            };
+            if let Ok(name) = name {
+                self.set_header(name, value);
+            }
         }
         // A semicolon would start another cookie.
         if let Some(name) = placement.cookie.as_ref().filter(|_| !value.contains(&b';')) {
@@ -108,14 +112,17 @@ impl<'a> Outgoing<'a> {
     /// A token replaces the whole header, but in Cookie only its namesakes.
     fn set_header(&mut self, name: HeaderName, token: &[u8]) {
         let headers = &mut self.head.headers;
-        let mut pieces = Vec::new();
-        if let Some(cookies) = headers.get(&name).filter(|_| name == COOKIE) {
+        let value = if name == COOKIE {
             let own_names: Vec<_> = pairs_in(token).map(|pair| split_pair(pair).0).collect();
-            let others = pairs_in(cookies.as_bytes());
-            pieces.extend(others.filter(|pair| !own_names.contains(&split_pair(pair).0)));
-        }
-        pieces.push(token);
-        if let Ok(mut value) = HeaderValue::from_bytes(&pieces.join(&b"; "[..])) {
+            let cookies = headers.get(COOKIE).map_or(&[][..], HeaderValue::as_bytes);
+            let mut pairs: Vec<_> = pairs_in(cookies).collect();
+            pairs.retain(|pair| !own_names.contains(&split_pair(pair).0));
+            pairs.push(token);
+            HeaderValue::from_bytes(&pairs.join(&b"; "[..]))
+        } else {
+            HeaderValue::from_bytes(token)
+        };
+        if let Ok(mut value) = value {
             value.set_sensitive(true);
             headers.insert(name, value);
         }

@@ -53,7 +53,7 @@ pub(crate) struct Tokens<'a> {
     login: Option<(&'a LoginRule, &'a Account)>,
     session: &'a SessionRecord,
     /// `None` for a request that gets no token at all.
-    origin: Option<String>,
+    origin: Option<Origin>,
 }
 
 impl TokenValue {
@@ -114,7 +114,7 @@ impl<'a> Tokens<'a> {
             || site.adds_origin
             || login
                 .is_some_and(|(rule, _)| !rule.tokens.is_empty() || session.challenge.is_some());
-        let origin = origin.filter(|_| has_any).map(Origin::url);
+        let origin = if has_any { origin.cloned() } else { None };
         Self { site, login, session, origin }
     }
 
@@ -138,7 +138,7 @@ impl<'a> Tokens<'a> {
     ) -> (Vec<TokenValue>, Option<Upload>) {
         let Some(origin) = &self.origin else { return (Vec::new(), None) };
         if self.site.adds_origin && !head.method.is_safe() {
-            for (name, text) in [(ORIGIN, origin.clone()), (REFERER, format!("{origin}/"))] {
+            for (name, text) in [(ORIGIN, origin.url()), (REFERER, origin.url() + "/")] {
                 if let Ok(value) = HeaderValue::try_from(text) {
                     head.headers.entry(name).or_insert(value);
                 }
@@ -214,7 +214,8 @@ impl<'a> Tokens<'a> {
             scope.set(&value.name, String::from_utf8_lossy(value.secret()).into());
         }
         if ingredients.names.contains("request") {
-            let view = request.as_value(self.origin.as_deref()?, ingredients.may_read_body).await;
+            let view =
+                request.as_value(&self.origin.as_ref()?.url(), ingredients.may_read_body).await;
             scope.request = Some(view?);
         }
         match scope.fill(template, Escape::None).await {
@@ -237,7 +238,8 @@ impl<'a> Tokens<'a> {
 
     /// The jar's Basic or Digest challenge, if this request is to answer it.
     pub(crate) fn challenge(&self) -> Option<&'a str> {
-        if self.is_for(None) { self.session.challenge.as_deref() } else { None }
+        let challenge = self.session.challenge.as_deref()?;
+        if self.is_for(None) { Some(challenge) } else { None }
     }
 
     pub(crate) fn has_single_use_nonces(&self) -> bool {
@@ -287,7 +289,11 @@ impl<'a> Tokens<'a> {
 
     /// Whether the request goes to `origin`, by default the home's.
     fn is_for(&self, origin: Option<&str>) -> bool {
-        let home = || Some(self.login?.0.home.as_ref()?.origin().ascii_serialization());
-        self.origin.is_some() && origin.map(String::from).or_else(home) == self.origin
+        let Some(own) = &self.origin else { return false };
+        match (origin, self.login) {
+            (Some(origin), _) => own.url() == origin,
+            (None, Some((rule, _))) => rule.home.as_ref().is_some_and(|home| own.serves(home)),
+            (None, None) => false,
+        }
     }
 }

@@ -12,7 +12,7 @@ use hyper::upgrade::OnUpgrade;
 use crate::access::X_COOKIE_JAR;
 use crate::listen::failure::Failure;
 use crate::upstream::UpstreamError;
-use crate::wire::{remove_header, take_headers};
+use crate::wire::{Repeated, remove_header, single, take_headers};
 
 /// Readies a request for the origin. Returns the client's side of an upgrade, if it asks for one.
 pub(crate) fn for_origin(
@@ -24,21 +24,17 @@ pub(crate) fn for_origin(
     if !hop.tokens(TRANSFER_ENCODING).all(is("chunked")) {
         return Err(Failure::UnknownCoding);
     }
-    if hop.tokens(TRANSFER_ENCODING).count() > 1 {
+    if hop.tokens(TRANSFER_ENCODING).nth(1).is_some() {
         return Err(Failure::Malformed);
     }
-    let upgrade = head.extensions.remove::<OnUpgrade>().filter(|_| hop.may_upgrade());
+    let mut upgrade = head.extensions.remove::<OnUpgrade>();
+    if upgrade.is_some() && !hop.may_upgrade() {
+        upgrade = None;
+    }
     if upgrade.is_some() {
         hop.pass_upgrade(headers);
     }
-    if headers.keys().next() == Some(&HOST) {
-        headers.insert(HOST, host);
-    } else {
-        let others = std::mem::replace(headers, HeaderMap::from_iter([(HOST, host)]));
-        for (name, value) in others.iter().filter(|&(name, _)| name != HOST) {
-            headers.append(name, value.clone());
-        }
-    }
+    put_host_first(headers, host);
     if hop.tokens(TE).any(is("trailers")) {
         headers.insert(TE, HeaderValue::from_static("trailers"));
     }
@@ -74,12 +70,25 @@ pub(crate) fn for_client(
         && method != Method::HEAD
         && headers.contains_key(TRAILER);
     // A repeated length is valid, but not to every client. hyper writes a clean one.
-    if needs_chunks || headers.get_all(CONTENT_LENGTH).iter().flat_map(members).count() > 1 {
+    if needs_chunks || has_repeated_length(headers) {
         remove_header(headers, CONTENT_LENGTH);
     }
     // The origin's version says nothing of whether our own connection stays open.
     head.version = Version::HTTP_11;
     Ok(!needs_chunks)
+}
+
+/// Some devices look for Host only on the line after the request line (RFC 9110 §7.2).
+fn put_host_first(headers: &mut HeaderMap, host: HeaderValue) {
+    if let Some((&HOST, value)) = headers.iter_mut().next() {
+        *value = host;
+        return;
+    }
+    let others = std::mem::replace(headers, HeaderMap::with_capacity(headers.keys_len()));
+    headers.insert(HOST, host.clone());
+    // This replaces the value of Host with the client's, if there is one, but leaves it in its place.
+    headers.extend(others);
+    headers.insert(HOST, host);
 }
 
 /// The header lines of a message that are not meant for the far end.
@@ -140,6 +149,14 @@ impl HopByHop {
 
     fn values(&self, name: HeaderName) -> impl Iterator<Item = &HeaderValue> {
         self.0.iter().filter(move |line| line.0 == name).map(|line| &line.1)
+    }
+}
+
+fn has_repeated_length(headers: &HeaderMap) -> bool {
+    match single(headers, CONTENT_LENGTH) {
+        Ok(Some(length)) => length.as_bytes().contains(&b','),
+        Ok(None) => false,
+        Err(Repeated) => true,
     }
 }
 

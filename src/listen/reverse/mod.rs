@@ -17,7 +17,6 @@ use super::client::Client;
 use super::exchange::exchange;
 use super::failure::Failure;
 use super::http::{Body, Handler};
-use super::target::{Named, host_header};
 use crate::agent::{Page, Target};
 use crate::cookie::Host;
 use crate::store::JarName;
@@ -71,7 +70,7 @@ impl Reverse {
                 "this address stands for one origin, and is no proxy. Request it directly",
             ));
         }
-        let own = self.own_origin(&head, local)?;
+        let own = self.own_origin(client, &head, local)?;
         if let Some(page) = self.page(&head.headers, &own)? {
             head.extensions.insert(page);
         }
@@ -115,9 +114,14 @@ impl Reverse {
     }
 
     /// Our origin, as this request names it.
-    fn own_origin(&self, head: &request::Parts, local: SocketAddr) -> Result<url::Origin, Failure> {
-        let in_header = host_header(&head.headers)?.map(Named::in_header).transpose()?;
-        let (host, port) = match Named::in_url(&head.uri)?.or(in_header) {
+    fn own_origin(
+        &self,
+        client: &Client,
+        head: &request::Parts,
+        local: SocketAddr,
+    ) -> Result<url::Origin, Failure> {
+        let in_header = client.last_route.named_in_header(&head.headers)?;
+        let (host, port) = match client.last_route.named_in_url(&head.uri)?.or(in_header) {
             Some(named) if self.is_own(&named.host, local) => (named.host, named.port),
             Some(named) => return Err(Failure::ForeignHost(named.host)),
             None => (local.ip().to_canonical().into(), Some(local.port())),
