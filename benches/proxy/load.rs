@@ -5,7 +5,9 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use crate::rig::{Plan, RequestHeaders, Result, Rig, Server, Session, Wire};
+use crate::rig::configs::token_rule;
+use crate::rig::messages::RequestHeaders;
+use crate::rig::{Plan, Result, Rig, Server, Session, Wire};
 
 const CONNECTIONS: usize = 64;
 const WARM_UP: Duration = Duration::from_millis(30);
@@ -54,7 +56,7 @@ impl Load {
         if self.headers != RequestHeaders::PythonWithToken {
             return Ok(&[]);
         }
-        std::fs::write(rig.path().join("token.toml"), crate::rig::token_rule(rig.ports[0]))?;
+        std::fs::write(rig.path().join("token.toml"), token_rule(rig.ports[0]))?;
         Ok(&["--config", "token.toml"])
     }
 

@@ -3,8 +3,8 @@
 #![allow(dead_code, reason = "each of its users needs a part")]
 
 mod client;
-mod configs;
-mod messages;
+pub mod configs;
+pub mod messages;
 mod server;
 
 use std::cell::RefCell;
@@ -18,8 +18,6 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::TempDir;
 
 pub use client::{Plan, Session, Wire};
-pub use configs::token_rule;
-pub use messages::RequestHeaders;
 pub use server::{Server, free_port};
 
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;

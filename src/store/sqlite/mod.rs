@@ -84,7 +84,9 @@ impl Sqlite {
         name: &JarName,
         edit: E,
     ) -> Result<E::Output, StoreError> {
-        if let Some(entry) = self.cache.current(name).await {
+        if let Some(entry) = self.cache.current(name).await
+            && !self.is_about_to_write(name)
+        {
             let mut state = entry.state.write();
             // An edit that repeats an uncommitted one must wait for the disk as well.
             if !state.uncommitted && !edit.changes(&state.jar) {
@@ -95,6 +97,12 @@ impl Sqlite {
             Command::Edit(name.clone(), Pending::boxed(edit, reply), Handle::current())
         })
         .await?
+    }
+
+    /// Whether the last command of the batch edits this jar. One more edit then costs less than to
+    /// find out whether it would change anything.
+    fn is_about_to_write(&self, name: &JarName) -> bool {
+        matches!(self.batch.lock().last(), Some(Command::Edit(jar, ..)) if jar == name)
     }
 
     pub(super) async fn names(&self, listing: Listing) -> Result<Vec<JarName>, StoreError> {
