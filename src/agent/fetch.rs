@@ -16,8 +16,8 @@ use super::fault::FaultEffect;
 use super::record::Record;
 use super::request::{OutboundRequest, Requester};
 use super::tokens::{
-    Answer, Challenge, NonceCounts, NonceUse, TokenUpdates, TokenValue, Tokens, remove_echoes,
-    remove_from_urls,
+    Challenge, ChallengeResponse, NonceCounts, NonceUse, TokenUpdates, TokenValue, Tokens,
+    remove_echoes, remove_from_urls,
 };
 use crate::cookie::Jar;
 use crate::rules::{LoginRule, Policy, SiteRule, Token};
@@ -259,7 +259,8 @@ impl<'a> Fetcher<'a> {
         if challenge.signs_body() {
             body = new_body.as_ref().unwrap_or(upload).read_whole(site.max_replay).await;
         }
-        let answer = Answer { challenge: &challenge, nonce_use, body: &body.unwrap_or_default() };
+        let answer =
+            ChallengeResponse { challenge: &challenge, nonce_use, body: &body.unwrap_or_default() };
         if answer.add_to(head, account, &rule.folder).await {
             added.challenge = Some(stored.into());
             added.nonce_use = Some(nonce_use);

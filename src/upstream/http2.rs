@@ -212,7 +212,7 @@ impl Reservation {
         if !may_repeat && connection.is_silent(connection.ping_patience).await {
             return Err(UpstreamError::NotSent);
         }
-        upload.keep(MAX_KEPT);
+        upload.buffer_up_to(MAX_KEPT);
         let mut body = upload.body();
         let has_body = !body.has_ended();
         let request = request(head, has_body, connection.origin.scheme)?;

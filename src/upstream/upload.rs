@@ -85,11 +85,11 @@ impl Upload {
     /// Keeps a body of up to `limit` bytes for a replay.
     pub(crate) fn allow_replay(&self, limit: usize) {
         self.with(|source| source.max_replay = source.max_replay.max(limit));
-        self.keep(limit);
+        self.buffer_up_to(limit);
     }
 
     /// Keeps what is read, until that is more than `limit` bytes.
-    pub(super) fn keep(&self, limit: usize) {
+    pub(super) fn buffer_up_to(&self, limit: usize) {
         self.with(|source| source.max_kept = source.max_kept.max(limit));
     }
 

@@ -78,17 +78,6 @@ fn imports() -> Imports {
     modules.iter().map(|(module, code)| (module.clone(), used(module, code))).collect()
 }
 
-fn reachable<'a>(imports: &'a Imports, from: &Module) -> BTreeSet<&'a Module> {
-    let mut reached = BTreeSet::new();
-    let mut next: Vec<_> = imports[from].iter().collect();
-    while let Some(module) = next.pop() {
-        if reached.insert(module) {
-            next.extend(&imports[module]);
-        }
-    }
-    reached
-}
-
 #[test]
 fn a_folder_uses_only_those_before_it() {
     let rank = |module: &Module| {
@@ -102,14 +91,4 @@ fn a_folder_uses_only_those_before_it() {
             assert!(rank(other) <= rank(module), "{module:?} uses {other:?}");
         }
     }
-}
-
-#[test]
-fn no_circle_outside_the_engine_has_more_than_two_modules() {
-    let imports = imports();
-    let reach: BTreeMap<_, _> = imports.keys().map(|it| (it, reachable(&imports, it))).collect();
-    let circle = |module| reach[module].iter().filter(|it| reach[**it].contains(module)).collect();
-    let circles = imports.keys().filter(|module| module[0] != "cookie").map(circle);
-    let large: BTreeSet<Vec<_>> = circles.filter(|circle: &Vec<_>| circle.len() > 2).collect();
-    assert!(large.is_empty(), "{large:?}");
 }

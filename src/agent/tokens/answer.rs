@@ -33,7 +33,7 @@ pub(crate) struct NonceUse {
 }
 
 /// One answer to a challenge.
-pub(crate) struct Answer<'a> {
+pub(crate) struct ChallengeResponse<'a> {
     pub challenge: &'a Challenge,
     pub nonce_use: NonceUse,
     /// The request's body, which is needed only if `Challenge::signs_body`.
@@ -84,7 +84,7 @@ impl NonceUse {
     }
 }
 
-impl Answer<'_> {
+impl ChallengeResponse<'_> {
     /// Sets the request's Authorization header. Returns whether the account's secrets could be read.
     pub(crate) async fn add_to(
         &self,
@@ -207,8 +207,11 @@ mod tests {
                 "0 Digest realm=\"http-auth@example.org\", qop=\"auth-int, auth\", opaque=\"\", \
                  algorithm={algorithm}, nonce=\"7ypf/xlj9XXwfDPEoM4URrv/xwf94BcCAzFZH4GiTo0v\""
             ));
-            let answer =
-                Answer { challenge: &challenge.unwrap(), nonce_use: NonceUse::first(), body: b"" };
+            let answer = ChallengeResponse {
+                challenge: &challenge.unwrap(),
+                nonce_use: NonceUse::first(),
+                body: b"",
+            };
             let text = answer.digest(&inputs).unwrap();
             let end =
                 format!("qop=auth, response=\"{response}\", opaque=\"\", algorithm={algorithm}");

@@ -8,7 +8,7 @@ mod hiding;
 mod outgoing;
 mod placing;
 
-pub(crate) use answer::{Answer, NonceCounts, NonceUse};
+pub(crate) use answer::{ChallengeResponse, NonceCounts, NonceUse};
 pub(crate) use challenge::Challenge;
 pub(crate) use hiding::{remove_echoes, remove_from_urls};
 pub(crate) use placing::{OwnValues, TokenUpdates, TokenValue, Tokens};

@@ -18,7 +18,7 @@ use crate::agent::login::evidence::{FormId, Knowledge};
 use crate::agent::login::outcome::SecretFate;
 use crate::agent::page::{Form, Onward, Outline};
 use crate::agent::request::shown;
-use crate::agent::tokens::{Answer, Challenge, NonceUse};
+use crate::agent::tokens::{Challenge, ChallengeResponse, NonceUse};
 use crate::formats::header_text;
 use crate::store::SessionRecord;
 use crate::system::random;
@@ -329,7 +329,7 @@ impl<'n, 'a> Browser<'n, 'a> {
             let keep = move |record: &mut SessionRecord| record.challenge = Some(stored.clone());
             fetcher.jar.edit_session(&rule.session_key, keep).await?;
         } else {
-            let answer = Answer { challenge, nonce_use: NonceUse::first(), body: &[] };
+            let answer = ChallengeResponse { challenge, nonce_use: NonceUse::first(), body: &[] };
             answer.add_to(&mut again.request.head, account, &rule.folder).await;
             again.private.push(AUTHORIZATION);
         }
