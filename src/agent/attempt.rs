@@ -13,11 +13,13 @@ use parking_lot::Mutex;
 use crate::cookie::{Cookie, Host, Jar, Timestamp, parse_date};
 use crate::observe::ExchangeLog;
 
+/// The wait after a 429 that has no Retry-After.
 const THROTTLED_WAIT: Duration = Duration::from_secs(1);
 
+/// What the requests of one login share, whether they are our own steps or a command's.
 #[derive(Default)]
 pub(crate) struct LoginAttempt {
-    /// That of the client's request that caused the login. A command's requests go there too.
+    /// The log of the client's request that caused the login. A command's requests go there too.
     pub log: Option<Arc<ExchangeLog>>,
     /// The domain and name of each cookie to leave out, until the login sets it anew.
     left_out: Mutex<HashSet<(Host, Box<[u8]>)>>,
@@ -51,6 +53,7 @@ impl LoginAttempt {
         self.left_out.lock().contains(&(cookie.domain().clone(), cookie.name().into()))
     }
 
+    /// Notes that the login has set this cookie anew, so that its later requests carry it.
     pub(super) fn note_set(&self, domain: &Host, name: &[u8]) {
         self.left_out.lock().remove(&(domain.clone(), name.into()));
     }
@@ -77,12 +80,20 @@ impl Availability {
 
     pub(super) fn of(status: StatusCode, headers: &HeaderMap, now: Timestamp) -> Self {
         let is_outage = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
-        let retry_after = headers.get(RETRY_AFTER).and_then(|value| {
-            let seconds = value.to_str().ok()?.trim().parse().ok().map(Duration::from_secs);
-            seconds.or_else(|| Some(parse_date(value.as_bytes())?.since(now)))
-        });
+        let mut retry_after = retry_after(headers, now);
         // A 429 asks for a wait even if it does not say how long.
-        let is_throttled = status == StatusCode::TOO_MANY_REQUESTS;
-        Self { is_outage, retry_after: retry_after.or(is_throttled.then_some(THROTTLED_WAIT)) }
+        if retry_after.is_none() && status == StatusCode::TOO_MANY_REQUESTS {
+            retry_after = Some(THROTTLED_WAIT);
+        }
+        Self { is_outage, retry_after }
+    }
+}
+
+/// Reads Retry-After, which is a number of seconds or a date (RFC 9110 §10.2.3).
+fn retry_after(headers: &HeaderMap, now: Timestamp) -> Option<Duration> {
+    let value = headers.get(RETRY_AFTER)?.to_str().ok()?;
+    match value.trim().parse() {
+        Ok(seconds) => Some(Duration::from_secs(seconds)),
+        Err(_) => Some(parse_date(value.as_bytes())?.since(now)),
     }
 }

@@ -1,9 +1,9 @@
 //! One request, as the cookie rules see it.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use http::header::COOKIE;
-use http::{HeaderMap, HeaderValue, Uri, request};
+use http::{HeaderMap, Uri, request};
 
 use super::attempt::LoginAttempt;
 use super::tokens::Tokens;
@@ -17,31 +17,39 @@ use crate::store::{JarName, SessionRecord, is_session_entry};
 use crate::upstream::Origin;
 use crate::wire::target::{as_text, is_escaped};
 
+/// All about a request that decides which cookies it gets and which it may set. It does not change.
 pub(crate) struct CookieContext {
     pub(super) policy: Arc<Policy>,
     pub(super) rule: Arc<SiteRule>,
     pub(super) host: Host,
     /// The login that the request is part of.
     pub(super) login: Option<Arc<LoginAttempt>>,
-    /// The jar's record for the login rule, as the request found it. `None` under no such rule.
-    session: Option<SessionRecord>,
-    /// The request's Cookie header, under a login rule.
-    pub(super) sent_cookies: Option<HeaderValue>,
-    /// True if the response looks like a refusal, whose cookies would be for a session that is over.
-    pub(super) is_refusal: bool,
-    /// Whether it comes from a page elsewhere, to a listener that no profile or rule opens to those.
+    /// True if the request comes from a [`Page::Foreign`].
     is_foreign: bool,
     uri: Uri,
-    /// In place of the URL's, if that has stand-ins for raw bytes.
-    path: Option<String>,
+    /// The path as text, if the one in `uri` has stand-ins for raw bytes.
+    unescaped_path: Option<String>,
     is_secure: bool,
     class: RequestContext,
 }
 
-/// The page elsewhere that a request comes from. It rides in the request's extensions.
+/// The value for a request's Cookie header.
+pub(super) struct CookieHeader {
+    pub text: Vec<u8>,
+    /// How many of its cookies are the jar's. The client's own follow them.
+    pub from_jar: usize,
+}
+
+/// One `NAME=VALUE` of a client's own Cookie header.
+struct ClientPair<'a> {
+    name: &'a [u8],
+    text: &'a [u8],
+}
+
+/// A page of another origin that a request to a reverse listener comes from. It rides in the request's extensions.
 #[derive(Clone, Copy)]
 pub(crate) enum Page {
-    /// It counts as our own.
+    /// The settings allow the page, so it counts as our own.
     Allowed,
     /// Only its Referer shows it. With no Sec-Fetch headers, a script or a frame looks like a link,
     /// so it is taken for a third party.
@@ -57,39 +65,34 @@ impl CookieContext {
     ) -> Self {
         let rule = policy.sites.rule_for(address).clone();
         let https = address.https == Some(true);
-        let is_foreign = matches!(head.extensions.get(), Some(Page::Foreign));
+        let page = head.extensions.get::<Page>();
         let suffixes = &policy.rules.suffixes;
         let class = RequestContext::classify(&head.method, https, &host, &head.headers, suffixes);
+        let class = match page {
+            Some(Page::Foreign) => class.embedded(),
+            Some(Page::Allowed) => class.overruled(),
+            None if rule.ignore_same_site => class.overruled(),
+            None => class,
+        };
+        let path = head.uri.path();
         Self {
-            class: match (rule.ignore_same_site, head.extensions.get()) {
-                (_, Some(Page::Foreign)) => class.embedded(),
-                (true, _) | (_, Some(Page::Allowed)) => class.overruled(),
-                _ => class,
-            },
+            class,
             is_secure: https || policy.resolver.is_loopback(host.as_str()),
             uri: head.uri.clone(),
-            path: is_escaped(head.uri.path()).then(|| as_text(head.uri.path()).into()),
+            unescaped_path: is_escaped(path).then(|| as_text(path).into()),
             policy: policy.clone(),
             login: None,
-            session: None,
-            sent_cookies: None,
-            is_refusal: false,
-            is_foreign,
+            is_foreign: matches!(page, Some(Page::Foreign)),
             rule,
             host,
         }
     }
 
+    /// Returns the request in the cookie engine's terms.
     pub(crate) fn access(&self, now: Timestamp) -> Access<'_> {
-        let access = Access {
-            expires_from_date: self.rule.expires_from_date,
-            ..Access::new(
-                &self.host,
-                self.path.as_deref().unwrap_or(self.uri.path()),
-                self.is_secure,
-                now,
-            )
-        };
+        let path = self.unescaped_path.as_deref().unwrap_or(self.uri.path());
+        let mut access = Access::new(&self.host, path, self.is_secure, now);
+        access.expires_from_date = self.rule.expires_from_date;
         self.rule.cookies.narrow(self.class.apply(access))
     }
 
@@ -101,50 +104,19 @@ impl CookieContext {
         self.access(Timestamp::EARLIEST).veto.is_none()
     }
 
-    /// Reads the jar's record for the login rule, if there is such a rule.
-    pub(super) fn read_session(&mut self, jar: &Jar, now: Timestamp) {
-        if let Some(login) = &self.rule.login {
-            self.session = Some(SessionRecord::read(jar, &login.session_key, now));
-        }
-    }
-
-    pub(super) fn session(&self) -> &SessionRecord {
-        static EMPTY: LazyLock<SessionRecord> = LazyLock::new(SessionRecord::default);
-        self.session.as_ref().unwrap_or_else(|| &EMPTY)
-    }
-
-    pub(super) fn tokens(&self, jar: &JarName, origin: &Origin) -> Tokens<'_> {
+    /// Returns the tokens that the request may have. A request that may have no cookies, or that
+    /// another site has caused, gets none.
+    pub(super) fn tokens<'a>(
+        &'a self,
+        session: &'a SessionRecord,
+        jar: &JarName,
+        origin: &Origin,
+    ) -> Tokens<'a> {
         let may_have_any = self.rule.has_tokens() && !self.is_cross_site() && self.takes_cookies();
-        Tokens::new(&self.rule, self.session(), jar, may_have_any.then_some(origin))
+        Tokens::new(&self.rule, session, jar, may_have_any.then_some(origin))
     }
 
-    /// Whether the response belongs to a session that a login has replaced, or is replacing.
-    pub(super) fn is_late(&self, jar: &Jar, now: Timestamp) -> bool {
-        let (Some(rule), Some(earlier), None) = (&self.rule.login, &self.session, &self.login)
-        else {
-            return false;
-        };
-        SessionRecord::read(jar, &rule.session_key, now).supersedes(earlier, self.is_refusal)
-    }
-
-    /// Whether storing `line` would undo what a login has done since the request was sent.
-    fn would_undo_login(&self, jar: &Jar, line: &[u8], now: Timestamp) -> bool {
-        if !self.is_late(jar, now) {
-            return false;
-        }
-        if self.is_refusal {
-            return true;
-        }
-        // Any other response may still set what the login has not changed.
-        let name = split_pair(line).0;
-        let sent = self.sent_cookies.as_ref().map_or(&[][..], HeaderValue::as_bytes);
-        jar.iter().any(|cookie| {
-            cookie.name() == name
-                && self.host.domain_matches(cookie.domain().as_str())
-                && pairs_in(sent).map(split_pair).all(|pair| pair != (name, cookie.value()))
-        })
-    }
-
+    /// Describes how the request was classed, for events and `explain`.
     pub(crate) fn view(&self) -> ContextView {
         ContextView {
             secure: self.is_secure,
@@ -155,42 +127,44 @@ impl CookieContext {
         }
     }
 
-    /// The jar's cookies and then the client's. Returns the count of the jar's too.
+    /// Joins the jar's cookies for the request with those in the client's own `headers`.
     pub(super) fn cookie_header(
         &self,
         jar: &Jar,
         headers: &HeaderMap,
         now: Timestamp,
-    ) -> (Vec<u8>, usize) {
+    ) -> CookieHeader {
         let mut stored = jar.retrieve(&self.access(now), &self.policy.rules);
-        let mut own = self.own_pairs(headers);
-        if !own.is_empty() || self.is_foreign || self.login.is_some() {
-            stored.retain(|cookie| self.withholds(cookie, &own).is_none());
+        let mut client_pairs = self.client_pairs(headers);
+        // Nothing is withheld from the usual request, which is spared the pass over its cookies.
+        if !client_pairs.is_empty() || self.is_foreign || self.login.is_some() {
+            stored.retain(|cookie| self.reason_to_withhold(cookie, &client_pairs).is_none());
         }
-        own.retain(|(name, _)| stored.iter().all(|cookie| cookie.name() != *name));
-        let mut header = cookie_string(&stored);
-        for (_, pair) in own {
-            if !header.is_empty() {
-                header.extend_from_slice(b"; ");
+        client_pairs.retain(|pair| stored.iter().all(|cookie| cookie.name() != pair.name));
+
+        let mut text = cookie_string(&stored);
+        for pair in client_pairs {
+            if !text.is_empty() {
+                text.extend_from_slice(b"; ");
             }
-            header.extend_from_slice(pair);
+            text.extend_from_slice(pair.text);
         }
-        (header, stored.len())
+        CookieHeader { text, from_jar: stored.len() }
     }
 
-    /// Why each cookie of the site is in that header, or is not.
+    /// Says why each cookie of the site is in the request's Cookie header, or is not.
     pub(crate) fn explain(
         &self,
         jar: &Jar,
         headers: &HeaderMap,
         now: Timestamp,
     ) -> Vec<VerdictView> {
-        let own = self.own_pairs(headers);
+        let client_pairs = self.client_pairs(headers);
         let mut verdicts = jar.explain(&self.access(now), &self.policy.rules);
         verdicts.retain(|(cookie, _)| !is_session_entry(cookie));
         for (cookie, verdict) in &mut verdicts {
             if verdict.outcome == Outcome::Sent
-                && let Some(reason) = self.withholds(cookie, &own)
+                && let Some(reason) = self.reason_to_withhold(cookie, &client_pairs)
             {
                 *verdict = Outcome::Withheld.because(reason);
             }
@@ -207,18 +181,22 @@ impl CookieContext {
         origin_time: Option<Timestamp>,
         now: Timestamp,
     ) -> Receipt {
-        let mut access = Access { origin_time, ..self.access(now) };
-        if self.would_undo_login(jar, line, now) {
-            access.veto = Some(Reason::Superseded);
-        }
-        let receipt = jar.parse_and_store(line, &access, &self.policy.rules);
-        if let Some((login, scope)) = self.login.as_ref().zip(receipt.scope.as_ref()) {
-            login.note_set(&scope.domain, split_pair(line).0);
+        self.store_with(jar, line, &Access { origin_time, ..self.access(now) })
+    }
+
+    /// Stores one Set-Cookie line under `access`, which the caller has derived from this context's.
+    pub(super) fn store_with(&self, jar: &mut Jar, line: &[u8], access: &Access) -> Receipt {
+        let receipt = jar.parse_and_store(line, access, &self.policy.rules);
+        if let Some(login) = &self.login
+            && let Some(scope) = &receipt.scope
+        {
+            let (name, _) = split_pair(line);
+            login.note_set(&scope.domain, name);
         }
         receipt
     }
 
-    /// What storing `line` did, for people.
+    /// Describes what storing `line` did, for people.
     pub(crate) fn verdicts(&self, line: &[u8], receipt: &Receipt) -> Vec<VerdictView> {
         let mut verdicts = VerdictView::all(split_pair(line).0, &self.host, receipt);
         // A line that is refused for its Domain has no scope, and would seem to be about the host.
@@ -232,25 +210,31 @@ impl CookieContext {
         verdicts
     }
 
-    /// What a person who has typed `line` should know of how it is stored.
+    /// Returns what a person who has typed `line` should know of how it is stored.
     pub(crate) fn remarks(&self, line: &[u8], now: Timestamp) -> Vec<String> {
         remarks_on_line(line, &self.access(now), &self.policy.rules)
     }
 
-    /// The client's names and pairs, from all its Cookie fields: HTTP/2 splits them.
-    fn own_pairs<'a>(&self, headers: &'a HeaderMap) -> Vec<(&'a [u8], &'a [u8])> {
+    /// Reads the client's own cookies from all its Cookie headers, since HTTP/2 splits them.
+    fn client_pairs<'a>(&self, headers: &'a HeaderMap) -> Vec<ClientPair<'a>> {
+        let mut pairs = Vec::new();
         if self.policy.client_cookies == ClientCookies::Drop || self.rule.cookies == CookieUse::Off
         {
-            return Vec::new();
+            return pairs;
         }
-        let fields = headers.get_all(COOKIE).into_iter().map(HeaderValue::as_bytes);
-        fields.flat_map(pairs_in).map(|pair| (split_pair(pair).0, pair)).collect()
+        for header in headers.get_all(COOKIE) {
+            for text in pairs_in(header.as_bytes()) {
+                let (name, _) = split_pair(text);
+                pairs.push(ClientPair { name, text });
+            }
+        }
+        pairs
     }
 
-    /// Why a cookie stays behind that the engine would send.
-    fn withholds(&self, cookie: &Cookie, own: &[(&[u8], &[u8])]) -> Option<Reason> {
+    /// Returns why a cookie that the engine would send stays behind, if it does.
+    fn reason_to_withhold(&self, cookie: &Cookie, client_pairs: &[ClientPair]) -> Option<Reason> {
         let client_wins = self.policy.client_cookies == ClientCookies::ClientWins;
-        if client_wins && own.iter().any(|own| own.0 == cookie.name()) {
+        if client_wins && client_pairs.iter().any(|pair| pair.name == cookie.name()) {
             return Some(Reason::ClientWins);
         }
         if self.is_foreign {
@@ -261,6 +245,9 @@ impl CookieContext {
                 SameSite::Unset => return Some(Reason::SameSiteDefault),
             }
         }
-        self.login.as_ref()?.leaves_out(cookie).then_some(Reason::BeforeLogin)
+        match &self.login {
+            Some(login) if login.leaves_out(cookie) => Some(Reason::BeforeLogin),
+            _ => None,
+        }
     }
 }

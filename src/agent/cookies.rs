@@ -9,6 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::context::CookieContext;
 use super::error::FetchError;
+use super::reading::{JarContents, JarReading, ResponseKind};
 use super::tokens::TokenUpdates;
 use crate::cookie::{
     Access, Cookie, Host, Jar, Outcome, Reason, Receipt, Timestamp, Verdict, names_cookies,
@@ -20,10 +21,10 @@ use crate::system::text::Printable;
 use crate::wire::remove_header;
 
 const CLEAR_SITE_DATA: HeaderName = HeaderName::from_static("clear-site-data");
-/// How much of a cookie's name the log shows.
-const LOGGED_NAME: usize = 64;
+/// The log shows this many bytes of a cookie's name.
+const MAX_LOGGED_NAME: usize = 64;
 
-/// One jar of a store.
+/// One jar of a store, with what is needed to report on its cookies.
 #[derive(Clone, Copy)]
 pub(super) struct JarAccess<'a> {
     pub name: &'a JarName,
@@ -34,49 +35,75 @@ pub(super) struct JarAccess<'a> {
 }
 
 impl JarAccess<'_> {
-    /// Leaves `headers` with one Cookie header at most. Returns how many of its cookies are the jar's.
+    /// Reads the jar for a request, and leaves `headers` with one Cookie header at most.
     pub(super) async fn add_cookies(
         &self,
-        context: &mut CookieContext,
+        context: CookieContext,
         headers: &mut HeaderMap,
-        mut event: Option<&mut RequestEvent>,
-    ) -> Result<usize, FetchError> {
-        let idle = context.policy.idle;
-        let now = SystemTime::now().into();
-        let mut unsaved = None;
-        let ((header, count), is_new) = loop {
-            let read = |jar: &Jar| {
-                let is_usable =
-                    idle.try_use(jar, now) || (unsaved.is_some() && idle.use_unsaved(jar, now));
-                if is_usable && let Some(event) = &mut event {
-                    event.cookies = context.explain(jar, headers, now);
-                }
-                context.read_session(jar, now);
-                is_usable.then(|| (context.cookie_header(jar, headers, now), jar.is_empty()))
-            };
-            if let Some(found) = self.store.read(self.name, read).await? {
-                break found;
-            }
-            unsaved.map_or(Ok(()), Err)?;
-            let resume = move |jar: &mut Jar| idle.resume(jar, now);
-            unsaved = Box::pin(self.store.update(self.name, resume)).await.err();
+        event: Option<&mut RequestEvent>,
+    ) -> Result<Box<JarReading>, FetchError> {
+        let query = JarQuery {
+            context: &context,
+            headers,
+            wants_verdicts: event.is_some(),
+            now: SystemTime::now().into(),
         };
-        if is_new
-            && let (owner, Some(_)) = self.name.split()
-            && Box::pin(self.store.count_inside(owner, now)).await? >= self.max_inside
-        {
+        let contents = match self.store.read(self.name, |jar| query.unless_idle(jar)).await? {
+            Some(contents) => contents,
+            // Boxed, so that the usual request does not carry the room that a write needs.
+            None => Box::pin(self.resume_idle_jar(&query)).await?,
+        };
+        if let Some(event) = event {
+            event.cookies = contents.verdicts;
+        }
+        if contents.is_jar_empty {
+            Box::pin(self.check_room_for_new_jar(query.now)).await?;
+        }
+
+        self.observers.stats.cookies_sent.inc_by(contents.cookie_count as u64);
+        let header = HeaderValue::from_maybe_shared(Bytes::from(contents.cookie_header))
+            .map_err(|_| FetchError::UnsendableCookie)?;
+        // Only a login rule compares the header with a later one.
+        let remembered_header = context.rule.login.as_ref().map(|_| header.clone());
+        if header.is_empty() {
+            remove_header(headers, COOKIE);
+        } else {
+            headers.insert(COOKIE, header);
+        }
+        Ok(Box::new(JarReading {
+            context,
+            cookie_count: contents.cookie_count,
+            cookie_header: remembered_header,
+            session: contents.session,
+        }))
+    }
+
+    /// Reads a jar that has lain unused for so long that its next use has to be saved first.
+    async fn resume_idle_jar(&self, query: &JarQuery<'_>) -> Result<JarContents, StoreError> {
+        let idle = query.context.policy.idle;
+        let now = query.now;
+        loop {
+            let resume = move |jar: &mut Jar| idle.resume(jar, now);
+            if let Err(error) = self.store.update(self.name, resume).await {
+                tracing::debug!(jar = %self.name, %error, "cannot save a jar's time of use");
+                // A store that takes no writes can still serve a jar that has nothing to lose.
+                let contents = self.store.read(self.name, |jar| query.unless_expired(jar)).await?;
+                return contents.ok_or(error);
+            }
+            if let Some(contents) = self.store.read(self.name, |jar| query.unless_idle(jar)).await?
+            {
+                return Ok(contents);
+            }
+        }
+    }
+
+    /// Fails if this jar is inside a caller's own, and that caller may have no more.
+    async fn check_room_for_new_jar(&self, now: Timestamp) -> Result<(), FetchError> {
+        let (owner, Some(_)) = self.name.split() else { return Ok(()) };
+        if self.store.count_inside(owner, now).await? >= self.max_inside {
             return Err(FetchError::TooManyJars(self.max_inside));
         }
-        self.observers.stats.cookies_sent.inc_by(count as u64);
-        match HeaderValue::from_maybe_shared(Bytes::from(header)) {
-            Ok(header) if header.is_empty() => remove_header(headers, COOKIE),
-            Ok(header) => drop(headers.insert(COOKIE, header)),
-            Err(_) => return Err(FetchError::UnsendableCookie),
-        }
-        if context.rule.login.is_some() {
-            context.sent_cookies = headers.get(COOKIE).cloned();
-        }
-        Ok(count)
+        Ok(())
     }
 
     pub(super) async fn read_session(&self, key: &SessionKey) -> Result<SessionRecord, StoreError> {
@@ -101,7 +128,8 @@ impl JarAccess<'_> {
         key: &SessionKey,
         name: &str,
     ) -> Result<Option<String>, StoreError> {
-        let (key, name) = (key.clone(), name.to_owned());
+        let key = key.clone();
+        let name = name.to_owned();
         let now = SystemTime::now().into();
         let take = move |jar: &mut Jar| {
             let mut value = None;
@@ -114,17 +142,18 @@ impl JarAccess<'_> {
     /// Stores the tokens that a response has renewed, unless they are for a session that is over.
     pub(super) async fn store_tokens(
         &self,
-        context: &Arc<CookieContext>,
+        reading: &Arc<JarReading>,
+        kind: ResponseKind,
         updates: TokenUpdates,
     ) -> Result<(), StoreError> {
         if updates.is_empty() {
             return Ok(());
         }
-        let context = context.clone();
+        let reading = reading.clone();
         let now = SystemTime::now().into();
         let edit = move |jar: &mut Jar| {
-            if let Some(rule) = &context.rule.login
-                && !context.is_late(jar, now)
+            if let Some(rule) = &reading.context.rule.login
+                && !reading.is_superseded(jar, kind, now)
             {
                 SessionRecord::edit(jar, &rule.session_key, now, |record| updates.apply(record));
             }
@@ -132,41 +161,45 @@ impl JarAccess<'_> {
         self.store.update(self.name, edit).await
     }
 
-    /// Stores a response's cookies, and takes them out of it.
+    /// Stores a response's cookies, and takes them out of its `headers`.
     pub(super) async fn store_cookies(
         &self,
-        context: &Arc<CookieContext>,
+        reading: &Arc<JarReading>,
+        kind: ResponseKind,
         headers: &mut HeaderMap,
         mut event: Option<&mut RequestEvent>,
     ) -> Result<(), FetchError> {
+        let context = &reading.context;
         let lines: Vec<_> = headers.get_all(SET_COOKIE).iter().cloned().collect();
-        let clears = clears_cookies(headers);
-        if lines.is_empty() && !clears {
+        let clears_site = clears_cookies(headers);
+        if lines.is_empty() && !clears_site {
             return Ok(());
         }
         if !context.policy.pass_set_cookie {
             remove_header(headers, SET_COOKIE);
         }
-        let delivery = Delivery {
-            context: context.clone(),
+        let cookies = ResponseCookies {
+            reading: reading.clone(),
+            kind,
             lines,
-            clears,
+            clears_site,
             origin_time: headers.get(DATE).and_then(|date| parse_date(date.as_bytes())),
             now: SystemTime::now().into(),
         };
-        let (receipts, cleared) =
-            self.store.update(self.name, delivery).await.map_err(FetchError::NotStored)?;
-        for (line, receipt) in receipts {
-            self.note(&context.host, split_pair(line.as_bytes()).0, receipt.verdict);
+        let stored = self.store.update(self.name, cookies).await.map_err(FetchError::NotStored)?;
+
+        for (line, receipt) in stored.receipts {
+            let (name, _) = split_pair(line.as_bytes());
+            self.report(&context.host, name, receipt.verdict);
             for (cookie, verdict) in &receipt.evicted {
-                self.note(cookie.domain(), cookie.name(), *verdict);
+                self.report(cookie.domain(), cookie.name(), *verdict);
             }
             if let Some(event) = &mut event {
                 event.set_cookies.extend(context.verdicts(line.as_bytes(), &receipt));
             }
         }
-        for (cookie, verdict) in cleared {
-            self.note(cookie.domain(), cookie.name(), verdict);
+        for (cookie, verdict) in stored.cleared {
+            self.report(cookie.domain(), cookie.name(), verdict);
             if let Some(event) = &mut event {
                 event.set_cookies.push(VerdictView::on(&cookie, verdict));
             }
@@ -174,12 +207,12 @@ impl JarAccess<'_> {
         Ok(())
     }
 
-    /// Counts a verdict, and warns of what can cost a user their login. The rest is for `debug`.
-    fn note(&self, host: &Host, name: &[u8], verdict: Verdict) {
+    /// Counts a verdict and logs it. Only what can cost a user their login is a warning.
+    fn report(&self, host: &Host, name: &[u8], verdict: Verdict) {
         let jar = self.name;
         self.observers.stats.count_verdict(verdict);
         let Verdict { outcome, reason, .. } = verdict;
-        let cookie = Printable(&name[..name.len().min(LOGGED_NAME)]);
+        let cookie = Printable(&name[..name.len().min(MAX_LOGGED_NAME)]);
         let is_loss = match reason {
             Reason::OriginClock => true,
             Reason::Expired | Reason::CookiesOff | Reason::Superseded => false,
@@ -202,41 +235,94 @@ fn clears_cookies(headers: &HeaderMap) -> bool {
     headers.get_all(CLEAR_SITE_DATA).iter().any(|value| names_cookies(value.as_bytes()))
 }
 
+/// What one request asks of its jar.
+struct JarQuery<'a> {
+    context: &'a CookieContext,
+    headers: &'a HeaderMap,
+    wants_verdicts: bool,
+    now: Timestamp,
+}
+
+impl JarQuery<'_> {
+    /// Reads the jar, unless it has been idle for so long that this use must be saved first.
+    fn unless_idle(&self, jar: &Jar) -> Option<JarContents> {
+        if !self.context.policy.idle.try_use(jar, self.now) {
+            return None;
+        }
+        Some(self.read(jar))
+    }
+
+    /// Reads the jar without saving its use, unless its idle time has cost it cookies.
+    fn unless_expired(&self, jar: &Jar) -> Option<JarContents> {
+        let idle = self.context.policy.idle;
+        if !idle.try_use(jar, self.now) && !idle.use_unsaved(jar, self.now) {
+            return None;
+        }
+        Some(self.read(jar))
+    }
+
+    fn read(&self, jar: &Jar) -> JarContents {
+        let mut contents = JarContents::read(jar, self.context, self.headers, self.now);
+        if self.wants_verdicts {
+            contents.verdicts = self.context.explain(jar, self.headers, self.now);
+        }
+        contents
+    }
+}
+
 /// The Set-Cookie lines of one response, on their way into a jar.
-struct Delivery {
-    context: Arc<CookieContext>,
+struct ResponseCookies {
+    reading: Arc<JarReading>,
+    kind: ResponseKind,
     lines: Vec<HeaderValue>,
-    /// Whether Clear-Site-Data then removes the site's cookies.
-    clears: bool,
-    /// What the response's Date header says.
+    /// True if Clear-Site-Data removes the site's cookies after the lines are stored.
+    clears_site: bool,
+    /// The time in the response's Date header.
     origin_time: Option<Timestamp>,
     now: Timestamp,
 }
 
-impl Edit for Delivery {
-    type Output = (Vec<(HeaderValue, Receipt)>, Vec<(Cookie, Verdict)>);
+/// What a response's cookies have done to a jar.
+struct StoredCookies {
+    /// Each Set-Cookie line, with its result.
+    receipts: Vec<(HeaderValue, Receipt)>,
+    /// The cookies that Clear-Site-Data has removed.
+    cleared: Vec<(Cookie, Verdict)>,
+}
 
-    fn apply(&self, jar: &mut Jar) -> Self::Output {
-        let Self { context, origin_time, now, .. } = self;
+impl ResponseCookies {
+    fn access(&self) -> Access<'_> {
+        Access { origin_time: self.origin_time, ..self.reading.context.access(self.now) }
+    }
+}
+
+impl Edit for ResponseCookies {
+    type Output = StoredCookies;
+
+    fn apply(&self, jar: &mut Jar) -> StoredCookies {
+        let context = &self.reading.context;
         let mut receipts = Vec::new();
         for line in &self.lines {
-            receipts.push((line.clone(), context.store(jar, line.as_bytes(), *origin_time, *now)));
+            let mut access = self.access();
+            if self.reading.would_undo_login(jar, line.as_bytes(), self.kind, self.now) {
+                access.veto = Some(Reason::Superseded);
+            }
+            receipts.push((line.clone(), context.store_with(jar, line.as_bytes(), &access)));
         }
         let mut cleared = Vec::new();
-        if self.clears && !context.is_late(jar, *now) {
-            cleared = jar.clear_site(&context.access(*now), &context.policy.rules);
+        if self.clears_site && !self.reading.is_superseded(jar, self.kind, self.now) {
+            cleared = jar.clear_site(&context.access(self.now), &context.policy.rules);
             cleared.retain(|(cookie, _)| !is_session_entry(cookie));
         }
-        (receipts, cleared)
+        StoredCookies { receipts, cleared }
     }
 
     fn changes(&self, jar: &Jar) -> bool {
-        let access = Access { origin_time: self.origin_time, ..self.context.access(self.now) };
-        let rules = &self.context.policy.rules;
-        self.clears
-            || self
-                .lines
-                .iter()
-                .any(|line| jar.preview(line.as_bytes(), &access, rules).changes_jar())
+        if self.clears_site {
+            return true;
+        }
+        let access = self.access();
+        let rules = &self.reading.context.policy.rules;
+        self.lines.iter().any(|line| jar.preview(line.as_bytes(), &access, rules).changes_jar())
     }
 }

@@ -35,7 +35,7 @@ pub(crate) enum FetchError {
 }
 
 impl FetchError {
-    /// The status, and the error type of RFC 9209 §2.3.
+    /// Returns the status for the client, and the error type of RFC 9209 §2.3.
     pub(crate) fn classify(&self) -> (StatusCode, &'static str) {
         match self {
             Self::TooManyJars(_) => (StatusCode::TOO_MANY_REQUESTS, "http_request_denied"),
@@ -51,7 +51,7 @@ impl FetchError {
         }
     }
 
-    /// The `details` for Proxy-Status, if a login or a fault is the cause.
+    /// Returns the `details` for Proxy-Status, if a login or a fault is the cause.
     pub(crate) fn details(&self) -> Option<String> {
         match self {
             Self::NotLoggedIn(_, reason) => Some(reason.code().into()),
@@ -64,6 +64,7 @@ impl FetchError {
 
 fn classify_upstream(error: &UpstreamError) -> (StatusCode, &'static str) {
     use {StatusCode as S, UpstreamError as E};
+
     match error {
         E::Dns(_) => (S::BAD_GATEWAY, "dns_error"),
         E::DnsTimeout(_) => (S::GATEWAY_TIMEOUT, "dns_timeout"),

@@ -18,7 +18,7 @@ pub(crate) const MAX_FAULTS: usize = 1000;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Fault {
-    /// [`Faults::add`] sets it.
+    /// The number by which a test names the fault. [`Faults::add`] sets it.
     pub id: u64,
     pub scope: FaultScope,
     /// How long the request waits before `effect` takes place.
@@ -34,7 +34,7 @@ pub(crate) struct FaultScope {
     pub jar: Option<JarName>,
     pub host: Option<Host>,
     pub method: Option<Method>,
-    /// This path, and those below it.
+    /// The fault meets this path, and those below it.
     pub path: Option<String>,
 }
 
@@ -53,7 +53,7 @@ pub(crate) enum FaultEffect {
 /// This process's faults, in the order in which they were added.
 #[derive(Default)]
 pub(crate) struct Faults {
-    /// Spares the usual request the lock.
+    /// True while the list is not empty. This spares the usual request the lock.
     is_any: AtomicBool,
     list: Mutex<FaultList>,
 }
@@ -82,10 +82,10 @@ impl Faults {
         self.list.lock().faults.clone()
     }
 
-    /// Removes the faults that `goes` picks, and counts them.
-    pub(crate) fn remove(&self, goes: impl Fn(&Fault) -> bool) -> usize {
+    /// Removes the faults that `is_removed` picks, and counts them.
+    pub(crate) fn remove(&self, is_removed: impl Fn(&Fault) -> bool) -> usize {
         let mut list = self.list.lock();
-        let removed = list.faults.extract_if(.., |fault| goes(fault)).count();
+        let removed = list.faults.extract_if(.., |fault| is_removed(fault)).count();
         self.is_any.store(!list.faults.is_empty(), SeqCst);
         removed
     }
@@ -102,7 +102,9 @@ impl Faults {
         if let Some(times) = fault.times_left {
             match NonZeroU64::new(times.get() - 1) {
                 Some(left) => list.faults[index].times_left = Some(left),
-                None => drop(list.faults.remove(index)),
+                None => {
+                    list.faults.remove(index);
+                }
             }
         }
         self.is_any.store(!list.faults.is_empty(), SeqCst);

@@ -1,5 +1,12 @@
-//! One request to an origin: read the jar, send the request, write the jar. Most exchanges are one
-//! fetch, and a login or a redirect adds more.
+//! One request to an origin, which is the main path of the proxy.
+//!
+//! A fetch has three phases, and each gives the next its input:
+//!
+//! 1. The jar is read, and the request gets its cookies and tokens. The result is a [`JarReading`].
+//! 2. The origin responds. The result is [`Fetched`], at which a login rule may look.
+//! 3. The response's cookies are stored. Only then is there a response for the client.
+//!
+//! Most exchanges are one fetch. A login or a redirect adds more.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -13,15 +20,15 @@ use super::context::CookieContext;
 use super::cookies::{JarAccess, changes_jar};
 use super::error::FetchError;
 use super::fault::FaultEffect;
+use super::reading::{JarContents, JarReading, ResponseKind};
 use super::record::Record;
 use super::request::{OutboundRequest, Requester};
 use super::tokens::{
     Challenge, ChallengeResponse, NonceCounts, NonceUse, TokenUpdates, TokenValue, Tokens,
     remove_echoes, remove_from_urls,
 };
-use crate::cookie::Jar;
 use crate::rules::{LoginRule, Policy, SiteRule, Token};
-use crate::store::{SessionRecord, StoreError};
+use crate::store::{JarName, SessionRecord, StoreError};
 use crate::upstream::{Download, Downstream, Origin, Upload, Upstream};
 use crate::wire::{remove_header, take_headers};
 
@@ -42,7 +49,7 @@ pub(super) enum Cause {
     Client,
     Redirect,
     Replay,
-    /// It is a check, a step of a login, or the fetch of a token.
+    /// The request is a check, a step of a login, or the fetch of a token.
     Login,
 }
 
@@ -50,8 +57,10 @@ pub(super) enum Cause {
 #[must_use = "the response's cookies are lost unless `store_cookies` is called"]
 pub(super) struct Fetched<'a> {
     pub response: Response<Download>,
-    pub context: Box<CookieContext>,
+    pub reading: Box<JarReading>,
     pub added: Added,
+    /// A login rule sets this if it takes the response for a refusal.
+    pub kind: ResponseKind,
     /// New token values from the response's headers. `store_cookies` saves them.
     token_updates: TokenUpdates,
     cause: Cause,
@@ -59,13 +68,11 @@ pub(super) struct Fetched<'a> {
     record: Option<Box<Record>>,
 }
 
-/// What we added to a request.
+/// What we added to a request beside its cookies.
 #[derive(Default)]
 pub(super) struct Added {
-    /// How many of its cookies came from the jar.
-    pub cookies: usize,
     pub tokens: Vec<TokenValue>,
-    /// The Basic or Digest challenge that it answered with the account's password.
+    /// The Basic or Digest challenge that we answered with the account's password.
     pub challenge: Option<String>,
     nonce_use: Option<NonceUse>,
 }
@@ -79,7 +86,7 @@ pub(super) struct Credentials {
 }
 
 impl Cause {
-    /// Its name in events.
+    /// Returns the name that events give this cause.
     pub(super) fn code(self) -> &'static str {
         match self {
             Self::Client => "client",
@@ -91,6 +98,7 @@ impl Cause {
 }
 
 impl<'a> Fetcher<'a> {
+    /// Runs all three phases of a fetch.
     pub(super) async fn fetch(
         &self,
         request: OutboundRequest,
@@ -100,69 +108,83 @@ impl<'a> Fetcher<'a> {
         self.send(request, upload, cause).await?.store_cookies().await
     }
 
-    /// The first half of a fetch, for a caller that looks at the response before its cookies are stored.
+    /// Runs the first two phases, for a caller that looks at the response before its cookies are stored.
     pub(super) async fn send(
         &self,
         request: OutboundRequest,
         upload: &Upload,
         cause: Cause,
     ) -> Result<Fetched<'a>, FetchError> {
-        let Self { jar, requester, .. } = self;
-        let events = &jar.observers.events;
-        let mut context = self.context_of(&request);
-        let mut record = events
-            .is_watched()
-            .then(|| Record::start(events, requester, &request, &context, cause));
+        let events = &self.jar.observers.events;
+        let context = self.context_of(&request);
+        let mut record = None;
+        if events.is_watched() {
+            record = Some(Record::start(events, &self.requester, &request, &context, cause));
+        }
         let OutboundRequest { mut origin, mut head, .. } = request;
 
-        let exchange = async {
+        // The block gives every error one way out, on which the event is published.
+        let result = async {
             let event = record.as_mut().map(|record| &mut record.event);
-            let cookies = jar.add_cookies(&mut context, &mut head.headers, event).await?;
-            let mut added = Added { cookies, ..Added::default() };
-            let tokens = context.tokens(jar.name, &origin);
+            let reading = self.jar.add_cookies(context, &mut head.headers, event).await?;
+            let site = &reading.context.rule;
+            let tokens = reading.context.tokens(reading.session(), self.jar.name, &origin);
+            let mut added = Added::default();
             let mut new_body = None;
             if !tokens.is_none() {
                 // Boxed, so that the usual request does not carry the room that it needs.
-                let add =
-                    self.add_tokens(&context.rule, &origin, &tokens, &mut head, upload, &mut added);
+                let add = self.add_tokens(site, &origin, &tokens, &mut head, upload, &mut added);
                 new_body = Box::pin(add).await?;
             }
-            if requester.fault.is_some_and(|fault| fault.effect == FaultEffect::NoCookies) {
-                remove_header(&mut head.headers, COOKIE);
-                if let Some(record) = &mut record {
-                    record.event.cookies.clear();
-                }
-            }
-            if let Some(record) = &mut record {
-                record.event.tokens = added.names();
-                record.note_request(&origin, &head);
-            }
+            self.finish_request(&origin, &mut head, &added, record.as_deref_mut());
+
             let upload = new_body.as_ref().unwrap_or(upload);
-            let mut response =
-                self.ask_origin(&context.rule, &mut origin, head, upload, cause).await?;
+            let mut response = self.ask_origin(site, &mut origin, head, upload, cause).await?;
             if let Some(record) = &mut record {
                 record.note_response(&response);
             }
             let token_updates =
                 tokens.updates(response.status(), response.headers(), added.nonce_use);
-            if remove_from_urls(response.headers_mut(), &added.tokens)
-                && response.status().is_redirection()
-            {
-                // A redirect's body is a link to its Location, and so holds the token too.
-                Download::discard(&mut response);
+            hide_tokens_in_urls(&mut response, &added.tokens);
+            Ok(Fetched {
+                response,
+                reading,
+                added,
+                kind: ResponseKind::Ordinary,
+                token_updates,
+                cause,
+                jar: self.jar,
+                record: record.take(),
+            })
+        }
+        .await;
+        if let Err(error) = &result
+            && let Some(record) = record
+        {
+            record.publish(events, Err(error));
+        }
+        result
+    }
+
+    /// Applies a test's fault to a request that has all it needs, and notes the request for watchers.
+    fn finish_request(
+        &self,
+        origin: &Origin,
+        head: &mut request::Parts,
+        added: &Added,
+        record: Option<&mut Record>,
+    ) {
+        let loses_cookies =
+            self.requester.fault.is_some_and(|fault| fault.effect == FaultEffect::NoCookies);
+        if loses_cookies {
+            remove_header(&mut head.headers, COOKIE);
+        }
+        if let Some(record) = record {
+            if loses_cookies {
+                record.event.cookies.clear();
             }
-            Ok((response, added, token_updates))
-        };
-        match exchange.await {
-            Ok((response, added, token_updates)) => {
-                Ok(Fetched { response, context, added, token_updates, cause, jar: *jar, record })
-            }
-            Err(error) => {
-                if let Some(record) = record {
-                    record.publish(events, Err(&error));
-                }
-                Err(error)
-            }
+            record.event.tokens = added.names();
+            record.note_request(origin, head);
         }
     }
 
@@ -191,26 +213,29 @@ impl<'a> Fetcher<'a> {
         &self,
         request: &OutboundRequest,
     ) -> Result<Credentials, StoreError> {
-        let mut context = self.context_of(request);
+        let context = self.context_of(request);
         let now = SystemTime::now().into();
-        let read = |jar: &Jar| {
-            context.read_session(jar, now);
-            context.cookie_header(jar, &request.head.headers, now).0
-        };
-        let cookie_header = self.jar.store.read(self.jar.name, read).await?;
-        let tokens = context.tokens(self.jar.name, &request.origin);
+        let headers = &request.head.headers;
+        let JarContents { cookie_header, session, .. } = self
+            .jar
+            .store
+            .read(self.jar.name, |jar| JarContents::read(jar, &context, headers, now))
+            .await?;
+        let session = *session.unwrap_or_default();
+        let tokens = context.tokens(&session, self.jar.name, &request.origin);
         Ok(Credentials {
-            session: context.session().clone(),
             tokens: tokens.stored_values(&cookie_header, &request.head),
             challenge: self.challenge_to_answer(&context.rule, &tokens).await?.map(Into::into),
             cookie_header,
+            session,
         })
     }
 
     /// Whether `request` would get `token`, if the token had a value.
     pub(super) fn would_add(&self, token: &Token, request: &OutboundRequest) -> bool {
         let context = self.context_of(request);
-        let tokens = context.tokens(self.jar.name, &request.origin);
+        let no_session = SessionRecord::default();
+        let tokens = context.tokens(&no_session, self.jar.name, &request.origin);
         tokens.for_method(&request.head.method).any(|own| std::ptr::eq(own, token))
     }
 
@@ -220,7 +245,8 @@ impl<'a> Fetcher<'a> {
         request: &OutboundRequest,
         mut lines: HeaderMap,
     ) -> Result<(), FetchError> {
-        self.jar.store_cookies(&self.context_of(request).into(), &mut lines, None).await
+        let reading = Arc::new(JarReading::of_nothing(self.context_of(request)));
+        self.jar.store_cookies(&reading, ResponseKind::Ordinary, &mut lines, None).await
     }
 
     /// Whether `rule` is the login rule for `request`.
@@ -229,6 +255,7 @@ impl<'a> Fetcher<'a> {
         site.login.as_deref().is_some_and(|own| std::ptr::eq(own, rule))
     }
 
+    /// Puts the tokens into a request, and answers a Basic or Digest challenge that the jar holds.
     /// Returns the request's new body, if a token went into it.
     async fn add_tokens(
         &self,
@@ -241,17 +268,18 @@ impl<'a> Fetcher<'a> {
     ) -> Result<Option<Upload>, StoreError> {
         let (values, new_body) = tokens.apply(head, upload, self.requester.login.is_some()).await;
         added.tokens = values;
-        let stored = self.challenge_to_answer(site, tokens).await?;
-        let (Some(stored), Some((rule, account))) = (stored, site.account_for(self.jar.name))
-        else {
+        let Some(stored) = self.challenge_to_answer(site, tokens).await? else {
             return Ok(new_body);
         };
+        let Some((rule, account)) = site.account_for(self.jar.name) else { return Ok(new_body) };
         let Some(mut challenge) = Challenge::from_stored(stored) else { return Ok(new_body) };
+
         let mut nonce_use = self.nonces.next_use(stored);
         if tokens.has_single_use_nonces()
             && !nonce_use.is_first()
             && let Some(fresh) = self.fetch_challenge(site, rule, origin, &head.headers).await
         {
+            tracing::debug!(%origin, "fetched a new Digest nonce, since each is good once");
             challenge = fresh;
             nonce_use = NonceUse::first();
         }
@@ -277,7 +305,9 @@ impl<'a> Fetcher<'a> {
         headers: &HeaderMap,
     ) -> Option<Challenge> {
         let mut head = OutboundRequest::to(rule.home.as_ref()?, Method::GET)?.head;
-        head.headers.extend(headers.get(USER_AGENT).map(|name| (USER_AGENT, name.clone())));
+        if let Some(user_agent) = headers.get(USER_AGENT) {
+            head.headers.insert(USER_AGENT, user_agent.clone());
+        }
         let mut origin = origin.clone();
         let no_body = Upload::default();
         let mut response =
@@ -286,23 +316,21 @@ impl<'a> Fetcher<'a> {
         Challenge::of(response.status(), response.headers()).filter(Challenge::is_digest)
     }
 
-    /// The jar's Basic or Digest challenge, if the account's gate lets the password go with it.
+    /// Returns the jar's Basic or Digest challenge, if the account's gate lets the password go with it.
     async fn challenge_to_answer<'t>(
         &self,
         site: &SiteRule,
         tokens: &Tokens<'t>,
     ) -> Result<Option<&'t str>, StoreError> {
-        let (Some(challenge), Some((rule, account))) =
-            (tokens.challenge(), site.account_for(self.jar.name))
-        else {
-            return Ok(None);
-        };
+        let Some(challenge) = tokens.challenge() else { return Ok(None) };
+        let Some((rule, account)) = site.account_for(self.jar.name) else { return Ok(None) };
         // A login has been through the gate already, and would wait for itself.
         let is_allowed = self.requester.login.is_some()
             || self.gates.of(site, rule, account).await.allows_password().await?;
         Ok(is_allowed.then_some(challenge))
     }
 
+    /// Sends a finished request the way that `site` says, and tells a running login how it fared.
     async fn ask_origin(
         &self,
         site: &SiteRule,
@@ -336,44 +364,51 @@ impl<'a> Fetcher<'a> {
         Ok(response)
     }
 
-    fn context_of(&self, request: &OutboundRequest) -> Box<CookieContext> {
-        let mut context = Box::new(CookieContext::new(
-            self.policy,
-            request.host.clone(),
-            request.address(),
-            &request.head,
-        ));
+    fn context_of(&self, request: &OutboundRequest) -> CookieContext {
+        let host = request.host.clone();
+        let mut context = CookieContext::new(self.policy, host, request.address(), &request.head);
         context.login = self.requester.login.cloned();
         context
     }
 }
 
-impl Added {
-    /// Whether the request had nothing at all from the jar.
-    pub(super) fn is_empty(&self) -> bool {
-        self.cookies == 0
-            && self.tokens.iter().all(|token| !token.is_secret)
-            && self.challenge.is_none()
+/// Takes our tokens out of the URLs in a response's headers, where the origin may have repeated them.
+fn hide_tokens_in_urls(response: &mut Response<Download>, tokens: &[TokenValue]) {
+    let was_in_location = remove_from_urls(response.headers_mut(), tokens);
+    // A redirect's body is a link to its Location, and so holds the token too.
+    if was_in_location && response.status().is_redirection() {
+        Download::discard(response);
     }
+}
 
-    /// The names of the tokens, for people.
+impl Added {
+    /// Returns the names of the tokens, for people.
     fn names(&self) -> Vec<String> {
-        let names = self.tokens.iter().map(|token| token.name.clone());
-        names.chain(self.challenge.as_ref().map(|_| "Authorization".into())).collect()
+        let mut names: Vec<_> = self.tokens.iter().map(|token| token.name.clone()).collect();
+        if self.challenge.is_some() {
+            names.push("Authorization".into());
+        }
+        names
     }
 }
 
 impl Fetched<'_> {
+    /// Whether the request had no cookie, secret token or password from us.
+    pub(super) fn was_anonymous(&self) -> bool {
+        self.reading.cookie_count == 0
+            && self.added.tokens.iter().all(|token| !token.is_secret)
+            && self.added.challenge.is_none()
+    }
+
     pub(super) fn has_new_token(&self) -> bool {
         !self.token_updates.is_empty()
     }
 
-    /// What the request carried.
+    /// Returns what the request carried.
     pub(super) fn credentials(&self) -> Credentials {
-        let cookie_header = self.context.sent_cookies.as_ref().map(|header| header.as_bytes());
         Credentials {
-            session: self.context.session().clone(),
-            cookie_header: cookie_header.unwrap_or_default().into(),
+            session: self.reading.session().clone(),
+            cookie_header: self.reading.sent_cookies().into(),
             tokens: self.added.tokens.clone(),
             challenge: self.added.challenge.clone(),
         }
@@ -381,38 +416,49 @@ impl Fetched<'_> {
 
     /// Stores the response's cookies and tokens, and returns the response for the client.
     pub(super) async fn store_cookies(self) -> Result<Response<Download>, FetchError> {
-        let has_tokens = self.context.rule.login.as_ref().is_some_and(|it| !it.tokens.is_empty());
-        if !has_tokens
-            && self.token_updates.is_empty()
+        if self.token_updates.is_empty()
             && self.record.is_none()
             && !changes_jar(self.response.headers())
         {
-            return Ok(self.response);
+            let Self { mut response, reading, added, cause, jar, .. } = self;
+            hide_tokens_from_client(response.headers_mut(), &reading, &added, cause, jar.name);
+            return Ok(response);
         }
         // Boxed, so that the usual request does not carry the room that it needs.
-        Box::pin(self.store()).await
+        Box::pin(self.write_to_jar()).await
     }
 
-    async fn store(self) -> Result<Response<Download>, FetchError> {
-        let Self { mut response, context, added, token_updates, cause, jar, mut record } = self;
-        let context = Arc::<CookieContext>::from(context);
-        jar.store_tokens(&context, token_updates).await.map_err(FetchError::NotStored)?;
+    async fn write_to_jar(self) -> Result<Response<Download>, FetchError> {
+        let Self { mut response, reading, added, kind, token_updates, cause, jar, mut record } =
+            self;
+        let reading = Arc::<JarReading>::from(reading);
+        jar.store_tokens(&reading, kind, token_updates).await.map_err(FetchError::NotStored)?;
         let event = record.as_mut().map(|record| &mut record.event);
-        let stored = jar.store_cookies(&context, response.headers_mut(), event).await;
+        let stored = jar.store_cookies(&reading, kind, response.headers_mut(), event).await;
         if let Some(record) = record {
             record.publish(&jar.observers.events, stored.as_ref().map(|()| response.status()));
         }
         stored?;
-
-        // A login's own requests may need to read a token, but a client never sees one.
-        if cause != Cause::Login
-            && context.login.is_none()
-            && let Some((rule, _)) = context.rule.account_for(jar.name)
-        {
-            let headers = response.headers_mut();
-            take_headers(headers, |name| rule.takes_token_from(name));
-            remove_echoes(headers, &added.tokens);
-        }
+        hide_tokens_from_client(response.headers_mut(), &reading, &added, cause, jar.name);
         Ok(response)
     }
+}
+
+/// Removes the response headers that bring a token, or that repeat one.
+fn hide_tokens_from_client(
+    headers: &mut HeaderMap,
+    reading: &JarReading,
+    added: &Added,
+    cause: Cause,
+    jar: &JarName,
+) {
+    // A login's own requests may need to read a token.
+    if cause == Cause::Login || reading.context.login.is_some() {
+        return;
+    }
+    let Some((rule, _)) = reading.context.rule.account_for(jar) else { return };
+    if !rule.tokens.is_empty() {
+        take_headers(headers, |name| rule.takes_token_from(name));
+    }
+    remove_echoes(headers, &added.tokens);
 }

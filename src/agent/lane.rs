@@ -20,7 +20,7 @@ pub(super) struct Lanes(SharedWhileUsed<(Arc<str>, JarName), Lane>);
 
 #[derive(Default)]
 pub(super) struct Lane {
-    /// For a rule with `one_at_a_time`.
+    /// The jar's requests take turns here, under a rule with `one_at_a_time`.
     pub queue: Mutex<()>,
     /// The jar's pages take turns here before they compete with other jars' for a parser.
     pub parser_queue: Mutex<()>,
@@ -101,7 +101,7 @@ impl Lane {
         }
     }
 
-    /// The URLs of the writes that the origin may have saved. `displaced_at` is when we last sent a
+    /// Returns the URLs of the writes that the origin may have saved. `displaced_at` is when we last sent a
     /// request that the origin refused, and so saved in place of any earlier one.
     pub(super) fn saved_writes(&self, displaced_at: Option<Instant>) -> Vec<String> {
         let mut urls = Vec::new();

@@ -12,6 +12,7 @@ mod lane;
 mod learn;
 mod login;
 mod page;
+mod reading;
 mod record;
 mod redirect;
 mod request;

@@ -13,6 +13,7 @@ use crate::cookie::Timestamp;
 use crate::observe::{Event, Events, ExchangeLog, Header, Heads, RequestEvent, milliseconds_since};
 use crate::upstream::Origin;
 
+/// An event that is being filled in as its fetch goes on.
 pub(super) struct Record {
     pub event: RequestEvent,
     start: Instant,
@@ -28,11 +29,13 @@ impl Record {
         cause: Cause,
     ) -> Box<Self> {
         let cause = if requester.login.is_some() { Cause::Login } else { cause };
+        // The client's own first request takes the id of the exchange. All others are its children.
         let (id, parent) = match requester.log {
             Some(log) if cause == Cause::Client && !log.has_published_request() => (log.id(), None),
             Some(log) => (events.next_id(), Some(log.id())),
             None => (events.next_id(), None),
         };
+        let rule = &context.rule.name;
         let event = RequestEvent {
             id,
             parent,
@@ -42,7 +45,7 @@ impl Record {
             cause: cause.code().into(),
             method: request.head.method.to_string(),
             url: request.shown(),
-            rule: Some(context.rule.name.to_string()).filter(|name| !name.is_empty()),
+            rule: (!rule.is_empty()).then(|| rule.to_string()),
             fault: requester.fault.map(ToString::to_string),
             context: context.view(),
             heads: events.has_history().then(Box::default),

@@ -13,21 +13,25 @@ use crate::upstream::Scheme;
 
 pub(super) struct Redirect {
     pub request: OutboundRequest,
+    /// False if the redirect turns the request into a GET.
     pub keeps_body: bool,
     pub same_origin: bool,
 }
 
-/// A response's Location, as a whole URL.
+/// Returns a response's Location, as a whole URL.
 pub(super) fn location(request: &OutboundRequest, headers: &HeaderMap) -> Option<Url> {
-    request.url()?.join(&String::from_utf8_lossy(headers.get(LOCATION)?.as_bytes())).ok()
+    let location = String::from_utf8_lossy(headers.get(LOCATION)?.as_bytes());
+    request.url()?.join(&location).ok()
 }
 
 impl Redirect {
-    /// `None` if the response is no redirect that a browser would follow.
+    /// Returns `None` if the response is no redirect that a browser would follow.
     pub(super) fn of<B>(from: &OutboundRequest, response: &Response<B>) -> Option<Self> {
+        if from.head.headers.contains_key(UPGRADE) {
+            return None;
+        }
         let method = &from.head.method;
         let keeps_body = match response.status().as_u16() {
-            _ if from.head.headers.contains_key(UPGRADE) => return None,
             301 | 302 => method != Method::POST,
             303 => method == Method::GET || method == Method::HEAD,
             307 | 308 => true,
@@ -65,7 +69,7 @@ impl Redirect {
         Some(Self { request, keeps_body, same_origin })
     }
 
-    /// It may go up to HTTPS, but not down from it.
+    /// Whether the redirect stays on the site. It may go from HTTP to HTTPS, but not the other way.
     pub(super) fn stays_within_site(&self, from: &OutboundRequest, suffixes: &SuffixList) -> bool {
         suffixes.site(true, &self.request.host) == suffixes.site(true, &from.host)
             && (self.request.origin.scheme == Scheme::Https || from.origin.scheme != Scheme::Https)

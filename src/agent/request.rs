@@ -23,20 +23,20 @@ use crate::wire::target::as_text;
 pub(crate) struct OutboundRequest {
     pub host: Host,
     pub origin: Origin,
-    /// In origin form, with a Host header. It is boxed since it is large and moves often.
+    /// The head is in origin form, with a Host header. It is boxed since it is large and moves often.
     pub head: Box<request::Parts>,
     /// Whether a login has put a secret into the path.
     pub has_secret_path: bool,
 }
 
-/// Who asks.
+/// Who makes a request, and on whose behalf.
 #[derive(Clone, Copy)]
 pub(crate) struct Requester<'a> {
     pub jar: &'a JarName,
     pub address: IpAddr,
-    /// For origin connections that have carried NTLM or Negotiate.
+    /// The place for origin connections that have carried NTLM or Negotiate.
     pub private_pool: &'a Arc<PrivatePool>,
-    /// Whether it asks on a connection that it has used before.
+    /// True if the client asks on a connection that it has used before.
     pub is_follow_up: bool,
     /// The login that the request is part of.
     pub login: Option<&'a Arc<LoginAttempt>>,
@@ -73,7 +73,7 @@ impl ClientPresence {
 }
 
 impl OutboundRequest {
-    /// A request with no header but Host. `None` if the URL is not one of HTTP.
+    /// Makes a request with no header but Host. Returns `None` if the URL is not one of HTTP.
     pub(crate) fn to(url: &Url, method: Method) -> Option<Self> {
         let Target { host, origin, authority } = Target::at(url)?;
         let (mut head, ()) = Request::new(()).into_parts();
@@ -83,7 +83,7 @@ impl OutboundRequest {
         Some(Self { host, origin, head: head.into(), has_secret_path: false })
     }
 
-    /// The client that waits for the response, if the request could change something.
+    /// Returns the client that waits for the response, if the request could change something.
     pub(super) fn client(&self) -> Option<&ClientPresence> {
         if self.head.method.is_safe() { None } else { self.head.extensions.get() }
     }
@@ -92,7 +92,7 @@ impl OutboundRequest {
         Address::of(&self.origin, self.head.uri.path())
     }
 
-    /// For people, as [`shown`].
+    /// Returns the URL as logs and events may show it, like [`shown`].
     pub(super) fn shown(&self) -> String {
         let path = if self.has_secret_path { "/[secret]" } else { self.head.uri.path() };
         format!("{}{}", self.origin.url(), as_text(without_session(path)))
@@ -103,17 +103,20 @@ impl OutboundRequest {
     }
 }
 
-/// A URL with no query, and none of the `;jsessionid=` that servlet containers add.
+/// Returns the URL with no query, and none of the `;jsessionid=` that servlet containers add.
 pub(super) fn shown(url: &Url) -> String {
     format!("{}{}", url.origin().ascii_serialization(), without_session(url.path()))
 }
 
 fn without_session(path: &str) -> &str {
-    path.get(..path.to_ascii_lowercase().find(";jsessionid=").unwrap_or(path.len())).unwrap_or(path)
+    match path.to_ascii_lowercase().find(";jsessionid=") {
+        Some(start) => &path[..start],
+        None => path,
+    }
 }
 
 impl Target {
-    /// `None` if the URL is not one of HTTP.
+    /// Returns `None` if the URL's scheme is neither http nor https.
     pub(crate) fn at(url: &Url) -> Option<Self> {
         let scheme = match url.scheme() {
             "http" => Scheme::Http,

@@ -27,6 +27,7 @@ pub(super) struct Sessions {
 }
 
 impl Sessions {
+    /// Fetches a request and the redirects that follow it, and logs in where one of them is refused.
     /// `first_rule` is the rule of the first request, which says whether redirects are followed.
     pub(super) async fn fetch(
         &self,
@@ -50,17 +51,9 @@ impl Sessions {
                 hop.response
             };
             let Some(limit) = first_rule.max_redirects else { break response };
-            let next = Redirect::of(&request, &response).filter(|next| {
-                next.stays_within_site(&request, &fetcher.policy.rules.suffixes)
-                    && (!next.keeps_body || upload.can_replay())
-            });
-            let Some(next) = next else {
-                // The client would read a relative Location against its own URL.
-                if followed > 0
-                    && let Some(url) = redirect::location(&request, response.headers())
-                    && let Ok(location) = url.as_str().parse()
-                {
-                    response.headers_mut().insert(LOCATION, location);
+            let Some(next) = redirect_to_follow(fetcher, &request, &upload, &response) else {
+                if followed > 0 {
+                    make_location_absolute(&request, &mut response);
                 }
                 break response;
             };
@@ -73,6 +66,7 @@ impl Sessions {
                 upload = Upload::default();
                 earlier.has_written |= !request.head.method.is_safe();
             }
+            tracing::debug!(jar = %fetcher.jar.name, to = next.request.shown(), "following a redirect");
             response.body_mut().settle().await;
             request = next.request;
             cause = Cause::Redirect;
@@ -84,6 +78,7 @@ impl Sessions {
         Ok(response)
     }
 
+    /// Fetches one request, under its own login rule if it has one.
     async fn fetch_hop(
         &self,
         fetcher: Fetcher<'_>,
@@ -93,11 +88,13 @@ impl Sessions {
         earlier: EarlierHops,
     ) -> Result<Delivered, FetchError> {
         let site = fetcher.policy.sites.rule_for(request.address());
+        let mut rule = site.login.as_ref();
         // The requests of a login's command never cause a login themselves.
-        let (Some(rule), None) = (&site.login, fetcher.requester.login) else {
-            if fetcher.requester.login.is_some() {
-                self.lanes.of(site, fetcher.jar.name).note_visit(&request.shown());
-            }
+        if fetcher.requester.login.is_some() {
+            self.lanes.of(site, fetcher.jar.name).note_visit(&request.shown());
+            rule = None;
+        }
+        let Some(rule) = rule else {
             let response = fetcher.fetch(request.clone(), upload, cause).await?;
             return Ok(Delivered { response, was_renewed: earlier.was_renewed, refusal: None });
         };
@@ -115,5 +112,34 @@ impl Sessions {
         };
         let taught = context.known_lesson().await?;
         self.logins.fetch(context.under(taught.as_ref()), upload, cause, earlier).await
+    }
+}
+
+/// Returns the redirect in `response`, if we can follow it for the client.
+fn redirect_to_follow(
+    fetcher: Fetcher<'_>,
+    request: &OutboundRequest,
+    upload: &Upload,
+    response: &Response<Download>,
+) -> Option<Redirect> {
+    let redirect = Redirect::of(request, response)?;
+    if !redirect.stays_within_site(request, &fetcher.policy.rules.suffixes) {
+        tracing::debug!(jar = %fetcher.jar.name, "a redirect to another site is left to the client");
+        return None;
+    }
+    if redirect.keeps_body && !upload.can_replay() {
+        tracing::debug!(jar = %fetcher.jar.name, "a redirect of a large body is left to the client");
+        return None;
+    }
+    Some(redirect)
+}
+
+/// The client would read a relative Location against its own URL, and not against that of the
+/// redirected `request`.
+fn make_location_absolute(request: &OutboundRequest, response: &mut Response<Download>) {
+    if let Some(url) = redirect::location(request, response.headers())
+        && let Ok(location) = url.as_str().parse()
+    {
+        response.headers_mut().insert(LOCATION, location);
     }
 }

@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use http::header::USER_AGENT;
 use http::{HeaderValue, Method, Response};
+use tokio::sync::MutexGuard;
 use tokio::time::{sleep, timeout};
 use url::Url;
 
@@ -16,7 +17,7 @@ use super::cookies::JarAccess;
 use super::error::FetchError;
 use super::fault::{Fault, FaultEffect, Faults};
 use super::fetch::{Cause, Fetcher};
-use super::lane::Lanes;
+use super::lane::{Lane, Lanes};
 use super::login::{
     BrowserSettings, CommandRunner, Lesson, Lessons, LoginContext, LoginError, Logins, PastAttempt,
     PastAttempts, Proof, Teacher, Trace, Written, is_abandoned,
@@ -30,7 +31,7 @@ use crate::store::{JarName, Listing, Store, StoreError};
 use crate::system::reloadable::Reloadable;
 use crate::upstream::{self, Download, Upload, Upstream};
 
-/// How the keys start of the store's notes on gates, lasting values and how sites refuse. What a
+/// The key prefixes of the store's notes on gates, lasting values and how sites refuse. What a
 /// browser has taught us is not among them: it holds no state of a test, and is slow to learn again.
 pub(crate) const NOTES_OF_LOGINS: [&str; 4] = ["account:", "login:", "lasting:", "site:"];
 
@@ -42,7 +43,7 @@ pub(crate) struct AgentSettings {
     pub upstream: upstream::Settings,
     pub jars_per_caller: usize,
     pub browser: BrowserSettings,
-    /// How many exchanges to keep.
+    /// How many exchanges the history holds.
     pub history: usize,
 }
 
@@ -90,7 +91,7 @@ impl Agent {
         self.gates.note_start();
     }
 
-    /// Later requests get these settings.
+    /// Gives later requests these settings. The `--resolve` rules stay, as the dialer's do.
     pub(crate) fn reload(&self, policy: Policy) {
         self.store.serve_with(policy.idle);
         self.policy.set(Policy { resolver: self.policy.get().resolver.clone(), ..policy });
@@ -163,12 +164,14 @@ impl Agent {
                 self.fetcher(&policy, requester).fetch(request, &upload, Cause::Client).await?
             }
         };
+        tracing::debug!(jar = %requester.jar, %fault, "a request has met a fault");
         if let Ok(mark) = HeaderValue::try_from(format!("jarkeeper; details=\"{fault}\"")) {
             response.headers_mut().append("proxy-status", mark);
         }
         Ok(response)
     }
 
+    /// Makes one fetch, or as many as the rule's login and redirects call for.
     async fn fetch_by_rule(
         &self,
         requester: Requester<'_>,
@@ -179,18 +182,14 @@ impl Agent {
         let fetcher = self.fetcher(&policy, requester);
         let rule = policy.sites.rule_for(request.address());
         // A login's command must not wait for the request that it serves.
-        let lane = (rule.one_at_a_time && requester.login.is_none())
-            .then(|| self.sessions.lanes.of(rule, requester.jar));
+        let mut lane = None;
+        if rule.one_at_a_time && requester.login.is_none() {
+            lane = Some(self.sessions.lanes.of(rule, requester.jar));
+        }
+        // The turn lasts until the response's head has been dealt with.
         let mut _turn = None;
         if let Some(lane) = &lane {
-            let logins_before = lane.logins_ended();
-            _turn = Some(lane.queue.lock().await);
-            if lane.logins_ended() != logins_before {
-                upload.allow_replay(rule.max_replay);
-                if Box::pin(is_abandoned(&request, &upload)).await {
-                    return Err(FetchError::ClientGone);
-                }
-            }
+            _turn = Some(Box::pin(wait_for_turn(lane, rule, &request, &upload)).await?);
         }
         if !rule.may_repeat() {
             return fetcher.fetch(request, &upload, Cause::Client).await;
@@ -217,7 +216,7 @@ impl Agent {
         self.on_own_behalf(policy, site, jar, url, log_in).await?
     }
 
-    /// What a browser has taught us of the site of `rule`.
+    /// Loads what a browser has taught us of the site of `rule`.
     pub(crate) async fn lesson(&self, rule: &LoginRule) -> Result<Option<Lesson>, StoreError> {
         Lesson::load(&self.store, rule).await
     }
@@ -317,7 +316,7 @@ impl Agent {
         self.sessions.attempts.last_of(account)
     }
 
-    /// An account's last login and its pause.
+    /// Reads an account's last login and its pause.
     pub(crate) async fn account_status(
         &self,
         site: &SiteRule,
@@ -331,8 +330,8 @@ impl Agent {
     pub(crate) async fn failing_accounts(&self) -> Result<usize, StoreError> {
         let mut count = 0;
         for (site, rule, account) in self.policy.get().sites.accounts() {
-            let last = self.account_status(site, rule, account).await?.last;
-            if last.is_some_and(|last| matches!(last.result, LoginResult::Failed(_))) {
+            let status = self.account_status(site, rule, account).await?;
+            if status.last.is_some_and(|last| matches!(last.result, LoginResult::Failed(_))) {
                 count += 1;
             }
         }
@@ -366,4 +365,23 @@ impl Agent {
         let Self { upstream, nonces, gates, .. } = self;
         Fetcher { jar, upstream, policy, nonces, gates, requester }
     }
+}
+
+/// Waits until the jar's earlier requests are done, under a rule with `one_at_a_time`.
+async fn wait_for_turn<'a>(
+    lane: &'a Lane,
+    rule: &SiteRule,
+    request: &OutboundRequest,
+    upload: &Upload,
+) -> Result<MutexGuard<'a, ()>, FetchError> {
+    let logins_before = lane.logins_ended();
+    let turn = lane.queue.lock().await;
+    // A login takes long enough for a client to give up, and then its write must not be sent.
+    if lane.logins_ended() != logins_before {
+        upload.allow_replay(rule.max_replay);
+        if is_abandoned(request, upload).await {
+            return Err(FetchError::ClientGone);
+        }
+    }
+    Ok(turn)
 }

@@ -22,6 +22,7 @@ use crate::agent::attempt::LoginAttempt;
 use crate::agent::error::FetchError;
 use crate::agent::fetch::{Cause, Credentials, Fetcher};
 use crate::agent::lane::{Lane, PendingWrite};
+use crate::agent::reading::ResponseKind;
 use crate::agent::request::{OutboundRequest, Requester};
 use crate::agent::values::Scope;
 use crate::cookie::Timestamp;
@@ -139,7 +140,7 @@ impl<'a> LoginContext<'a> {
             _token_turn = Some(Box::pin(take_turn).await?);
         }
         let mut fetched = fetcher.send(outgoing, upload, cause).await?;
-        let session = fetched.context.session();
+        let session = fetched.reading.session();
         let could_prove = match session.unproven_request {
             Some(awaited) if awaited == self.request_digest() => session.login(),
             _ => None,
@@ -152,15 +153,18 @@ impl<'a> LoginContext<'a> {
             };
         let mut suspected = None;
         if let Some(suspicion) = suspicion {
-            let obstacle = obstacle(&suspicion, request, upload, rule, &fetched.context);
-            fetched.context.is_refusal = obstacle.is_none()
-                && weigh(&suspicion, &Knowledge::default(), None) > Evidence::Ordinary;
+            let obstacle = obstacle(&suspicion, request, upload, rule, &fetched.reading.context);
+            if obstacle.is_none()
+                && weigh(&suspicion, &Knowledge::default(), None) > Evidence::Ordinary
+            {
+                fetched.kind = ResponseKind::Refusal;
+            }
             if let Some(write) = write {
                 write.note_refused();
             }
             // Until a browser has taught us a check, a guest's cookies must not pass for a session.
-            let awaits_browser = rule.uses_browser && fetched.context.session().login().is_none();
-            let was_anonymous = fetched.added.is_empty() || awaits_browser;
+            let awaits_browser = rule.uses_browser && fetched.reading.session().login().is_none();
+            let was_anonymous = fetched.was_anonymous() || awaits_browser;
             suspected = Some(Box::new(Suspected {
                 suspicion,
                 carried: fetched.credentials(),

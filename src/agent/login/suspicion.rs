@@ -63,7 +63,7 @@ pub(super) async fn look_at(
         return Look::Clear;
     }
 
-    let session = fetched.context.session();
+    let session = fetched.reading.session();
     let landmarks = &session.landmarks;
     // Until a check has shown the way to the login, any way might be it.
     let is_new = matches!(session.state, SessionState::Unchecked | SessionState::LoggingIn(_));

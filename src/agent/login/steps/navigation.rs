@@ -21,6 +21,7 @@ use crate::agent::login::error::LoginError;
 use crate::agent::login::outcome::SecretFate;
 use crate::agent::login::trace::Trace;
 use crate::agent::page::{Limit, MAX_PAGE_BYTES, RequestedBy, ResponseView, decompress};
+use crate::agent::reading::ResponseKind;
 use crate::agent::redirect::Redirect;
 use crate::agent::request::{OutboundRequest, Requester, shown};
 use crate::agent::tokens::Challenge;
@@ -358,7 +359,9 @@ impl<'a> Navigator<'a> {
         if *secrecy != Secrecy::None {
             self.secret = fate_of(*secrecy, &fetched.response);
         }
-        fetched.context.is_refusal = purpose == Purpose::Check && !status.is_success();
+        if purpose == Purpose::Check && !status.is_success() {
+            fetched.kind = ResponseKind::Refusal;
+        }
 
         // Storing takes these out for a client's sake, but a step may capture one.
         let set_cookies: Vec<_> =
