@@ -18,11 +18,12 @@ pub(super) struct Client {
     pub agent: Arc<Agent>,
     pub address: IpAddr,
     pub permit: Arc<ConnectionPermit>,
-    /// The login's command that it is, on a port of its own.
+    /// This is set if the client is a login's command, which gets a port of its own.
     pub login_port: Option<LoginPort>,
     pub last_route: LastRoute,
     private_pool: Arc<PrivatePool>,
-    was_answered: AtomicBool,
+    /// True once a response has gone out on the connection.
+    has_had_response: AtomicBool,
 }
 
 /// What holds on the port of a login's command.
@@ -42,11 +43,11 @@ impl Client {
             login_port: None,
             last_route: LastRoute::default(),
             private_pool: Arc::default(),
-            was_answered: false.into(),
+            has_had_response: false.into(),
         }
     }
 
-    /// The same client, for the requests in a tunnel.
+    /// Returns the same client, for the requests in a tunnel.
     pub(super) fn tunnelled(&self) -> Self {
         Self {
             login_port: self.login_port.clone(),
@@ -66,15 +67,15 @@ impl Client {
             jar,
             address: self.address,
             private_pool: &self.private_pool,
-            is_follow_up: self.was_answered.load(Relaxed),
+            is_follow_up: self.has_had_response.load(Relaxed),
             login: self.login_port.as_ref().map(|port| &port.attempt),
             log: self.login_port.as_ref().and_then(|port| port.attempt.log.as_ref()),
             fault: None,
         }
     }
 
-    pub(super) fn note_answer(&self) {
-        self.was_answered.store(true, Relaxed);
+    pub(super) fn note_response(&self) {
+        self.has_had_response.store(true, Relaxed);
     }
 
     pub(super) fn report(&self, failure: impl Into<Failure>) {

@@ -15,6 +15,7 @@ use crate::agent::{FetchError, OutboundRequest, Target};
 use crate::store::JarName;
 use crate::upstream::{Scheme, Upload, UpstreamError, is_grpc};
 
+/// Has the agent fetch a client's request from `target` through `jar`, and readies the response.
 pub(super) async fn exchange(
     client: &Client,
     jar: JarName,
@@ -34,18 +35,19 @@ pub(super) async fn exchange(
     let response = client.agent.fetch(client.requester(&jar), request, upload).await?;
 
     let (mut head, download) = response.into_parts();
-    let failed = |error| FetchError::Upstream(origin.clone(), error);
     if head.status == StatusCode::SWITCHING_PROTOCOLS {
-        let unasked = || failed(UpstreamError::Malformed("a 101 that nobody asked for".into()));
-        let (client_side, origin_side) =
-            upgrade.zip(head.extensions.remove()).ok_or_else(unasked)?;
+        let (Some(client_side), Some(origin_side)) = (upgrade, head.extensions.remove()) else {
+            let error = UpstreamError::Malformed("a 101 that nobody asked for".into());
+            return Err(FetchError::Upstream(origin, error).into());
+        };
         tokio::spawn(splice(client_side, origin_side, client.permit.clone()));
     }
-    let sized = headers::for_client(&mut head, &method, version).map_err(failed)?;
+    let length = headers::for_client(&mut head, &method, version)
+        .map_err(|error| FetchError::Upstream(origin.clone(), error))?;
     tracing::debug!(client = %client.address, %jar, %method, %origin, status = head.status.as_u16(), "request");
     let body = Body::origin(
         download,
-        sized,
+        length,
         client.server.limits.stall_time,
         client.agent.observers.clone(),
     );

@@ -23,11 +23,11 @@ impl Handler for Forward {
         head: Box<request::Parts>,
         upload: Upload,
     ) -> BoxFuture<'a, Result<Response<Body>, Failure>> {
-        Box::pin(answer(client, head, upload))
+        Box::pin(respond(client, head, upload))
     }
 }
 
-async fn answer(
+async fn respond(
     client: &Client,
     head: Box<request::Parts>,
     upload: Upload,
@@ -44,8 +44,8 @@ async fn answer(
     exchange(client, caller.jar()?, target, head, upload).await
 }
 
+/// Responds to a request that is for the proxy itself.
 async fn own_page(server: &Server, head: &request::Parts) -> Result<Response<Bytes>, Failure> {
-    let ok = |text: &'static str| plain_text(StatusCode::OK, text.into());
     match (&head.method, head.uri.path()) {
         (&Method::GET | &Method::HEAD, "/healthz") => Ok(ok("ok\n")),
         (&Method::GET | &Method::HEAD, "/readyz") => {
@@ -71,4 +71,8 @@ async fn own_page(server: &Server, head: &request::Parts) -> Result<Response<Byt
              Set it as your client's HTTP proxy",
         )),
     }
+}
+
+fn ok(text: &'static str) -> Response<Bytes> {
+    plain_text(StatusCode::OK, text.into())
 }

@@ -19,6 +19,7 @@ const BAD_HOST: Failure = Failure::BadRequest(
 pub(super) struct Named {
     pub host: Host,
     pub port: Option<u16>,
+    /// The host and port in the client's spelling, for a Host header.
     pub text: HeaderValue,
 }
 
@@ -40,35 +41,51 @@ pub(super) fn of_url(
     };
     let Named { host, port, text } = named.ok_or(BAD_HOST)?;
     let port = port.unwrap_or(default_port);
-    let agrees = |named: &Named| named.host == host && named.port.unwrap_or(default_port) == port;
-    let authority = match host_header(headers)? {
-        Some(header) if *header != text => Named::parse(header.as_bytes()).ok().filter(agrees),
-        _ => None,
-    };
+    // A Host header that names the same origin in another spelling is sent on as it is.
+    let mut authority = text;
+    if let Some(header) = host_header(headers)?
+        && *header != authority
+        && let Ok(in_header) = Named::parse(header.as_bytes())
+        && in_header.host == host
+        && in_header.port.unwrap_or(default_port) == port
+    {
+        authority = in_header.text;
+    }
     let origin = Origin::new(scheme, host.shared(), port);
-    Ok(Target { host, origin, authority: authority.map_or(text, |named| named.text) })
+    Ok(Target { host, origin, authority })
 }
 
 impl Named {
     /// Parses a URL's authority or the value of a Host header.
     pub(super) fn parse(text: &[u8]) -> Result<Self, Failure> {
         let authority = Authority::try_from(text).map_err(|_| BAD_HOST)?;
-        let all = authority.as_str();
-        let host = authority.host();
-        let text = &all[memchr::memrchr(b'@', all.as_bytes()).map_or(0, |at| at + 1)..];
-        let port = match text.strip_prefix(host).ok_or(BAD_HOST)? {
-            "" | ":" => None,
-            rest => {
-                let digits = rest.strip_prefix(':').filter(|digits| !digits.starts_with('+'));
-                let port = digits.and_then(|digits| digits.parse().ok());
-                Some(port.filter(|&port| port != 0).ok_or(BAD_HOST)?)
-            }
+        let text = match authority.as_str().rsplit_once('@') {
+            Some((_user_and_password, rest)) => rest,
+            None => authority.as_str(),
         };
-        let host = host.parse().map_err(|_| BAD_HOST)?;
-        Ok(Self { host, port, text: text.try_into().map_err(|_| BAD_HOST)? })
+        let after_host = text.strip_prefix(authority.host()).ok_or(BAD_HOST)?;
+        Ok(Self {
+            host: authority.host().parse().map_err(|_| BAD_HOST)?,
+            port: parse_port(after_host)?,
+            text: text.try_into().map_err(|_| BAD_HOST)?,
+        })
     }
 }
 
+/// Parses what follows the host. A colon with no digits is allowed, and names no port.
+fn parse_port(text: &str) -> Result<Option<u16>, Failure> {
+    if text.is_empty() || text == ":" {
+        return Ok(None);
+    }
+    let digits = text.strip_prefix(':').ok_or(BAD_HOST)?;
+    match digits.parse() {
+        // Rust's parser takes a plus sign, which a URL may not have.
+        Ok(port) if port != 0 && !digits.starts_with('+') => Ok(Some(port)),
+        _ => Err(BAD_HOST),
+    }
+}
+
+/// Returns a request's Host header. An empty one counts as none.
 pub(super) fn host_header(headers: &HeaderMap) -> Result<Option<&HeaderValue>, Failure> {
     let header = single(headers, HOST)
         .map_err(|Repeated| Failure::BadRequest("there are several Host headers. Send one"))?;

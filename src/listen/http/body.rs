@@ -11,7 +11,8 @@ use http::header::SET_COOKIE;
 use hyper::body::{Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 
-use super::client_stream::Exchange;
+use super::activity::Exchange;
+use super::headers::Length;
 use crate::observe::{Observers, Topic};
 use crate::upstream::Download;
 
@@ -27,15 +28,15 @@ enum Source {
     Origin(Box<Relayed>),
 }
 
+/// An origin's body on its way to the client.
 struct Relayed {
     download: Download,
-    /// False leaves its length unsaid, so that HTTP/1.1 uses chunks.
-    sized: bool,
+    length: Length,
     stall_time: Duration,
     observers: Arc<Observers>,
-    /// Runs while the origin is silent.
+    /// This timer runs while the origin is silent.
     stall: Option<Pin<Box<Sleep>>>,
-    /// Held back for one poll, in which hyper sends the head and what came before it.
+    /// A failure is held back for one poll, in which hyper sends the head and what came before it.
     failure: Option<Box<dyn Error + Send + Sync>>,
 }
 
@@ -46,14 +47,14 @@ impl Body {
 
     pub(crate) fn origin(
         download: Download,
-        sized: bool,
+        length: Length,
         stall_time: Duration,
         observers: Arc<Observers>,
     ) -> Self {
         Self {
             source: Source::Origin(Box::new(Relayed {
                 download,
-                sized,
+                length,
                 stall_time,
                 observers,
                 stall: None,
@@ -65,7 +66,7 @@ impl Body {
 
     /// Ties the end of the connection's exchange to the end of this body.
     pub(super) fn during(self, exchange: Exchange) -> Self {
-        exchange.respond();
+        exchange.note_response();
         Self { exchange: Some(exchange), ..self }
     }
 }
@@ -78,13 +79,16 @@ impl Relayed {
         let Poll::Ready(frame) = hyper::body::Body::poll_frame(Pin::new(&mut self.download), cx)
         else {
             let limit = self.stall_time;
-            ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(limit))).as_mut().poll(cx));
+            let stall = self.stall.get_or_insert_with(|| Box::pin(sleep(limit)));
+            ready!(stall.as_mut().poll(cx));
             return self.cut("it was silent for longer than --stall-timeout".into());
         };
         self.stall = None;
         match frame {
             Some(Ok(mut frame)) => {
-                frame.trailers_mut().map(|fields| fields.remove(SET_COOKIE));
+                if let Some(trailers) = frame.trailers_mut() {
+                    trailers.remove(SET_COOKIE);
+                }
                 Poll::Ready(Some(Ok(frame)))
             }
             Some(Err(error)) => {
@@ -96,12 +100,10 @@ impl Relayed {
         }
     }
 
-    /// The client has the head already, so only the log can say why.
+    /// Ends the body with an error. The client has the head already, so only the log can say why.
     fn cut(&self, error: Box<dyn Error + Send + Sync>) -> Polled {
-        if let Some(origin) = self
-            .download
-            .origin()
-            .filter(|&origin| self.observers.throttle.allows(Topic::Request, origin))
+        if let Some(origin) = self.download.origin()
+            && self.observers.throttle.allows(Topic::Request, origin)
         {
             tracing::warn!(%origin, "the origin's response was cut short: {error}");
         }
@@ -119,8 +121,10 @@ impl hyper::body::Body for Body {
             Source::Own(bytes) => Some(Ok(Frame::data(std::mem::take(bytes)))),
             Source::Origin(relayed) => ready!(relayed.poll_frame(cx)),
         };
-        if let Some(Err(_)) = frame {
-            self.exchange.iter().for_each(Exchange::cut);
+        if let Some(Err(_)) = frame
+            && let Some(exchange) = &self.exchange
+        {
+            exchange.note_cut();
         }
         Poll::Ready(frame)
     }
@@ -137,7 +141,9 @@ impl hyper::body::Body for Body {
     fn size_hint(&self) -> SizeHint {
         match &self.source {
             Source::Own(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Source::Origin(relayed) if relayed.sized => relayed.download.size_hint(),
+            Source::Origin(relayed) if relayed.length == Length::Announced => {
+                relayed.download.size_hint()
+            }
             Source::Origin(_) => SizeHint::default(),
         }
     }

@@ -14,6 +14,14 @@ use crate::listen::failure::Failure;
 use crate::upstream::UpstreamError;
 use crate::wire::{Repeated, remove_header, single, take_headers};
 
+/// Whether a client is told the length of a response's body, where that is known.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Length {
+    Announced,
+    /// The body goes in chunks, so that trailers can follow it.
+    Withheld,
+}
+
 /// Readies a request for the origin. Returns the client's side of an upgrade, if it asks for one.
 pub(crate) fn for_origin(
     head: &mut request::Parts,
@@ -21,7 +29,7 @@ pub(crate) fn for_origin(
 ) -> Result<Option<OnUpgrade>, Failure> {
     let headers = &mut head.headers;
     let hop = HopByHop::take(headers, Some(X_COOKIE_JAR));
-    if !hop.tokens(TRANSFER_ENCODING).all(is("chunked")) {
+    if !hop.tokens(TRANSFER_ENCODING).all(|coding| is(coding, "chunked")) {
         return Err(Failure::UnknownCoding);
     }
     if hop.tokens(TRANSFER_ENCODING).nth(1).is_some() {
@@ -35,38 +43,39 @@ pub(crate) fn for_origin(
         hop.pass_upgrade(headers);
     }
     put_host_first(headers, host);
-    if hop.tokens(TE).any(is("trailers")) {
+    if hop.has(TE, "trailers") {
         headers.insert(TE, HeaderValue::from_static("trailers"));
     }
-    // A device may only work that way, and its clients know it.
-    if upgrade.is_none() && hop.tokens(CONNECTION).any(is("close")) {
+    // Some devices work only with one request on each connection, and their clients know that.
+    if upgrade.is_none() && hop.has(CONNECTION, "close") {
         headers.insert(CONNECTION, HeaderValue::from_static("close"));
     }
     head.uri = origin_form(&head.uri)?;
     Ok(upgrade)
 }
 
-/// Readies a response for a client of `version`. Returns whether its length may be announced.
+/// Readies a response for a client that asked with this `method` and `version`.
 pub(crate) fn for_client(
     head: &mut response::Parts,
     method: &Method,
     version: Version,
-) -> Result<bool, UpstreamError> {
+) -> Result<Length, UpstreamError> {
     let headers = &mut head.headers;
     let hop = HopByHop::take(headers, None);
     if head.status == StatusCode::SWITCHING_PROTOCOLS {
         hop.pass_upgrade(headers);
     }
     // hyper undoes chunks alone. Any other coding is still on the body, and the client must know.
-    let is_harmless = |coding| is("chunked")(coding) || is("identity")(coding);
-    if !hop.tokens(TRANSFER_ENCODING).all(is_harmless) {
+    if !hop.tokens(TRANSFER_ENCODING).all(|coding| is(coding, "chunked") || is(coding, "identity"))
+    {
         if version != Version::HTTP_11 {
             return Err(UpstreamError::Malformed("a transfer coding that nobody asked for".into()));
         }
         hop.pass(TRANSFER_ENCODING, headers);
     }
     // HTTP/2 can follow a body of known length with trailers. HTTP/1.1 needs chunks for that.
-    let needs_chunks = (head.version, version) == (Version::HTTP_2, Version::HTTP_11)
+    let needs_chunks = head.version == Version::HTTP_2
+        && version == Version::HTTP_11
         && method != Method::HEAD
         && headers.contains_key(TRAILER);
     // A repeated length is valid, but not to every client. hyper writes a clean one.
@@ -75,7 +84,7 @@ pub(crate) fn for_client(
     }
     // The origin's version says nothing of whether our own connection stays open.
     head.version = Version::HTTP_11;
-    Ok(!needs_chunks)
+    Ok(if needs_chunks { Length::Withheld } else { Length::Announced })
 }
 
 /// Some devices look for Host only on the line after the request line (RFC 9110 §7.2).
@@ -95,25 +104,12 @@ fn put_host_first(headers: &mut HeaderMap, host: HeaderValue) {
 struct HopByHop(Vec<(HeaderName, HeaderValue)>);
 
 impl HopByHop {
-    /// Leaves the others in their order. `ours` is meant for us.
+    /// Takes them out of `headers`, together with `ours`, which is a header that is meant for us.
     fn take(headers: &mut HeaderMap, ours: Option<HeaderName>) -> Self {
-        let is_hop_by_hop = |name: &HeaderName| {
-            matches!(
-                name.as_str(),
-                "connection"
-                    | "http2-settings"
-                    | "keep-alive"
-                    | "proxy-authenticate"
-                    | "proxy-authorization"
-                    | "proxy-connection"
-                    | "te"
-                    | "transfer-encoding"
-                    | "upgrade"
-            ) || Some(name) == ours.as_ref()
-        };
-        let hop = Self(take_headers(headers, is_hop_by_hop));
-        // The usual value names nothing that is still there.
-        if !hop.tokens(CONNECTION).all(is("keep-alive")) {
+        let hop =
+            Self(take_headers(headers, |name| is_hop_by_hop(name) || Some(name) == ours.as_ref()));
+        // Connection can name further headers. Its usual value names none that is still there.
+        if !hop.tokens(CONNECTION).all(|token| is(token, "keep-alive")) {
             let named: HashSet<_> =
                 hop.tokens(CONNECTION).flat_map(HeaderName::from_bytes).collect();
             take_headers(headers, |name| named.contains(name));
@@ -121,13 +117,13 @@ impl HopByHop {
         hop
     }
 
-    /// After a switch to HTTP/2 or TLS, requests would pass by the jar. Java offers `h2c` by default.
+    /// Whether the request asks for an upgrade that we can allow.
     fn may_upgrade(&self) -> bool {
-        let carries_http = |protocol: &[u8]| {
-            let name = protocol.split(|&byte| byte == b'/').next().unwrap_or_default();
-            ["h2c", "h2", "http", "tls"].iter().any(|known| is(known)(name))
-        };
-        self.tokens(CONNECTION).any(is("upgrade")) && !self.tokens(UPGRADE).any(carries_http)
+        self.has(CONNECTION, "upgrade") && !self.tokens(UPGRADE).any(carries_http)
+    }
+
+    fn has(&self, name: HeaderName, token: &str) -> bool {
+        self.tokens(name).any(|member| is(member, token))
     }
 
     fn pass_upgrade(&self, headers: &mut HeaderMap) {
@@ -142,14 +138,35 @@ impl HopByHop {
         }
     }
 
-    /// The members of a comma-separated header, over all its lines.
+    /// Returns the members of a comma-separated header, over all its lines.
     fn tokens(&self, name: HeaderName) -> impl Iterator<Item = &[u8]> {
         self.values(name).flat_map(members)
     }
 
     fn values(&self, name: HeaderName) -> impl Iterator<Item = &HeaderValue> {
-        self.0.iter().filter(move |line| line.0 == name).map(|line| &line.1)
+        self.0.iter().filter(move |(own_name, _)| *own_name == name).map(|(_, value)| value)
     }
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "http2-settings"
+            | "keep-alive"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "proxy-connection"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+    )
+}
+
+/// Whether requests would bypass the jar after a switch to `protocol`. Java offers `h2c` by default.
+fn carries_http(protocol: &[u8]) -> bool {
+    let name = protocol.split(|&byte| byte == b'/').next().unwrap_or_default();
+    ["h2c", "h2", "http", "tls"].iter().any(|known| is(name, known))
 }
 
 fn has_repeated_length(headers: &HeaderMap) -> bool {
@@ -176,6 +193,6 @@ fn members(list: &HeaderValue) -> impl Iterator<Item = &[u8]> {
     members.map(<[u8]>::trim_ascii).filter(|token| !token.is_empty())
 }
 
-fn is(expected: &str) -> impl Fn(&[u8]) -> bool {
-    move |token| token.eq_ignore_ascii_case(expected.as_bytes())
+fn is(token: &[u8], expected: &str) -> bool {
+    token.eq_ignore_ascii_case(expected.as_bytes())
 }
