@@ -14,11 +14,12 @@ use super::dial::{Dialer, Settings};
 use super::download::{Download, Source};
 use super::error::UpstreamError;
 use super::head::LeftoverHead;
-use super::http1::{self, Http1, Unanswered};
+use super::http1::{self, Http1, OnClose, Unanswered};
 use super::http2::{self, Http2, Reservation};
 use super::origin::{Origin, Scheme};
 use super::pool::{
-    Checkout, Connection, Dial, History, Lease, Needs, Pool, PrivatePool, Reuse, Server,
+    Checkout, Connection, Dial, History, Lease, Needs, Owner, Pool, PrivatePool, ResponseEnd,
+    Reuse, Server,
 };
 use super::retry::{FailedAttempt, NextAttempt, Retry};
 use super::upload::Upload;
@@ -28,14 +29,14 @@ use crate::wire::{LazyTimer, Stream};
 /// How much of an idempotent request's body is kept for a retry.
 const MAX_REPLAY: usize = 64 << 10;
 /// How long a device gets to notice that we have closed its one connection.
-const MAKE_WAY: Duration = Duration::from_millis(100);
+const CLOSE_DELAY: Duration = Duration::from_millis(100);
 
 /// The client connection that a request came on.
 #[derive(Clone, Copy)]
 pub(crate) struct Downstream<'a> {
-    /// For connections that have carried NTLM or Negotiate.
+    /// The place for origin connections that have carried NTLM or Negotiate.
     pub private_pool: &'a Arc<PrivatePool>,
-    /// One client connection may speak for several.
+    /// The request's jar. One client connection may speak for several.
     pub name: &'a str,
     /// Whether the client sent it on a connection that it had used before. Such a client knows
     /// that a server may close one just then, and has its own rule for that.
@@ -64,6 +65,7 @@ impl Upstream {
         upload: &Upload,
         downstream: Downstream<'_>,
     ) -> Result<Response<Download>, UpstreamError> {
+        // A site rule or an upstream proxy may send the request to another server than its origin.
         let detour = match origin.connect_to {
             Some(_) => origin.as_connected(is_grpc(&head.headers)),
             None => self.dialer.forwarded(origin, &mut head)?,
@@ -77,16 +79,18 @@ impl Upstream {
         let may_repeat = is_idempotent && upload.fits_replay();
         let authenticates = names_connection_auth(&head.headers, AUTHORIZATION);
         let http1 = authenticates || needs_http1(origin, &head);
-        let mut needs = Needs {
-            http1,
-            alone: !http1 && http2::needs_own_connection(&head, upload),
-            reuse: match () {
-                () if origin.limits.no_reuse => Reuse::Never,
-                () if may_repeat => Reuse::Any,
-                () if downstream.is_follow_up => Reuse::Trusted,
-                () => Reuse::Http2,
-            },
+        let alone = !http1 && http2::needs_own_connection(&head, upload);
+        let reuse = if origin.limits.no_reuse {
+            Reuse::Never
+        } else if may_repeat {
+            Reuse::Any
+        } else if downstream.is_follow_up {
+            Reuse::Trusted
+        } else {
+            Reuse::Http2
         };
+        let mut needs = Needs { http1, alone, reuse };
+
         let mut private = downstream.private_pool.take(origin, downstream.name).await;
         let is_private = authenticates || private.is_some();
         let mut earlier_attempts = 0;
@@ -119,15 +123,16 @@ impl Upstream {
             return Err(UpstreamError::ParentRefused(status));
         }
         if is_private || names_connection_auth(response.headers(), WWW_AUTHENTICATE) {
-            lease.owner = Some((downstream.private_pool.clone(), downstream.name.into()));
+            let pool = downstream.private_pool.clone();
+            lease.owner = Some(Owner { pool, jar: downstream.name.into() });
         }
         if status.as_u16() >= 300 && upload.length() != Some(0) {
-            lease.refused = Some(upload.clone());
+            lease.refused_upload = Some(upload.clone());
         }
         Ok(response.map(|source| Download::new(source, lease)))
     }
 
-    /// A connection of its own for bytes that are not HTTP, with TLS if the scheme has it.
+    /// Opens a connection of its own for bytes that are not HTTP, with TLS if the scheme has it.
     pub(crate) async fn open(&self, origin: &Origin) -> Result<Stream, UpstreamError> {
         // Bytes that we have not decrypted go as they are, whatever `connect_to` speaks.
         let detour = if origin.scheme == Scheme::Https { origin.as_connected(false) } else { None };
@@ -145,7 +150,7 @@ impl Upstream {
         self.dialer.screen(origin).await
     }
 
-    /// The addresses by which a captured program is to know the host of `origin`.
+    /// Returns the addresses by which a captured program is to know the host of `origin`.
     pub(crate) async fn look_up(&self, origin: &Origin) -> std::io::Result<Vec<IpAddr>> {
         self.dialer.look_up(origin).await
     }
@@ -160,6 +165,7 @@ impl Upstream {
         checkout.ok_or(UpstreamError::Busy(self.response_timeout))
     }
 
+    /// Gets a pooled connection for one request, or opens one.
     async fn lease(
         &self,
         server: &Arc<Server>,
@@ -167,7 +173,9 @@ impl Upstream {
         needs: Needs,
     ) -> Result<Box<Lease>, UpstreamError> {
         let (connection, history) = match self.checkout(server, origin, needs).await? {
-            Checkout::Http1(idle, pause) => (Connection::Http1(idle), History::Idle(pause)),
+            Checkout::Http1 { connection, idle_for } => {
+                (Connection::Http1(connection), History::Idle(idle_for))
+            }
             Checkout::Http2(reservation) => (Connection::Http2(reservation), History::Used),
             // Boxed, so that the usual request does not carry the room that a handshake needs.
             Checkout::Dial(dial) => Box::pin(self.connect(server, dial, origin, needs)).await?,
@@ -190,23 +198,23 @@ impl Upstream {
         if is_http2 {
             let handshake =
                 self.dialer.in_time(Http2::handshake(stream, origin.clone(), dial_time));
-            let connection = server.unless_starved(dialled, handshake).await?;
-            server.note_alive(dialled);
+            let connection = server.await_accept(dialled, handshake).await?;
+            server.note_accept(dialled);
             let reservation = connection.reserve(needs.alone);
-            dial.yields_http2(&connection);
+            dial.finish_with_http2(&connection);
             return Ok((Connection::Http2(reservation), History::New));
         }
-        dial.yields_http1();
+        dial.finish_with_http1();
         let connection = Http1::handshake(stream, origin.clone(), dial_time).await?;
         // The kernel completes a TCP handshake for a server that is busy elsewhere, but not TLS.
         if origin.scheme != Scheme::Https {
             return Ok((Connection::Http1(connection), History::Unanswered(dialled)));
         }
-        server.note_alive(dialled);
+        server.note_accept(dialled);
         Ok((Connection::Http1(connection), History::New))
     }
 
-    /// The connection, and whether it speaks HTTP/2.
+    /// Opens the connection. Returns it, and whether it speaks HTTP/2.
     async fn dial(
         &self,
         server: &Server,
@@ -216,17 +224,21 @@ impl Upstream {
         alpn: Alpn,
     ) -> Result<(Stream, bool), UpstreamError> {
         let permit = dial.permit.take();
-        let open = || server.unless_starved(dialled, self.dialer.dial(origin, alpn, &permit));
-        match open().await {
-            // A device with one socket refuses others until it has seen ours close.
-            Err(UpstreamError::Refused) if server.clear_the_way() || dial.displaces => {
-                sleep(MAKE_WAY).await;
-                open().await
-            }
-            result => result,
+        let result = server.await_accept(dialled, self.dialer.dial(origin, alpn, &permit)).await;
+        if !matches!(result, Err(UpstreamError::Refused)) {
+            return result;
         }
+        // A device with one socket refuses others until it has seen ours close.
+        let closed = server.close_blocking_connections();
+        if closed == 0 && !dial.replaces_idle {
+            return result;
+        }
+        tracing::debug!(%origin, "dialling again, now that our idle connection is closed");
+        sleep(CLOSE_DELAY).await;
+        server.await_accept(dialled, self.dialer.dial(origin, alpn, &permit)).await
     }
 
+    /// Sends the request once. `may_repeat` says whether we can send it again should this fail.
     async fn attempt(
         &self,
         lease: &mut Lease,
@@ -235,23 +247,26 @@ impl Upstream {
         may_repeat: bool,
     ) -> Result<Response<Source>, Box<Unanswered>> {
         let is_reused = lease.is_reused();
-        let patience = self.response_timeout;
+        let max_wait = self.response_timeout;
         let Lease { connection, history, server, .. } = lease;
         match (connection, *history) {
             (Connection::Http1(connection), History::Unanswered(dialled)) => {
-                let response = connection.send(head, upload, false, patience);
-                let response = Box::pin(server.unless_starved(dialled, response)).await?;
-                server.note_alive(dialled);
+                let response = connection.send(head, upload, OnClose::Fail, max_wait);
+                let response = Box::pin(server.await_accept(dialled, response)).await?;
+                server.note_accept(dialled);
                 Ok(response.map(Source::Http1))
             }
             (Connection::Http1(connection), history) => {
-                let result =
-                    connection.send(head, upload, is_reused && !may_repeat, patience).await;
-                let error = result.as_ref().err().map(|unanswered| &unanswered.error);
-                if let History::Idle(pause) = history
-                    && !matches!(error, Some(UpstreamError::Upload | UpstreamError::NotSent))
-                {
-                    server.note_reuse(pause, result.is_ok());
+                let on_close =
+                    if is_reused && !may_repeat { OnClose::Investigate } else { OnClose::Fail };
+                let result = connection.send(head, upload, on_close, max_wait).await;
+                if let History::Idle(pause) = history {
+                    match result.as_ref().map_err(|unanswered| &unanswered.error) {
+                        Ok(_) => server.note_reuse(pause),
+                        // These say nothing of how long the server holds a connection open.
+                        Err(UpstreamError::Upload | UpstreamError::NotSent) => {}
+                        Err(_) => server.note_failed_reuse(pause),
+                    }
                 }
                 Ok(result?.map(Source::Http1))
             }
@@ -281,10 +296,9 @@ impl Upstream {
             reservation.connection.retire();
         }
         let response = result?;
-        let length = response.headers().get(CONTENT_LENGTH);
-        let length = length.and_then(|length| length.to_str().ok()?.parse().ok());
-        let length = if head.method == Method::HEAD { Some(0) } else { length };
-        Ok(response.map(|stream| Source::Http2(stream, length)))
+        let remaining =
+            if head.method == Method::HEAD { Some(0) } else { content_length(response.headers()) };
+        Ok(response.map(|stream| Source::Http2 { stream, remaining }))
     }
 }
 
@@ -309,7 +323,7 @@ async fn prepare_retry(
         (error, _) => error,
     };
     let server = lease.server.clone();
-    lease.release(false);
+    lease.release(ResponseEnd::Unfinished);
     if attempt.retry == Retry::OverHttp1 {
         server.require_http1();
     }
@@ -335,15 +349,26 @@ fn needs_http1(origin: &Origin, head: &request::Parts) -> bool {
 }
 
 pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {
-    let rest = || headers.get(CONTENT_TYPE)?.as_bytes().strip_prefix(b"application/grpc");
-    matches!(rest(), Some([] | [b'+' | b';', ..]))
+    let Some(content_type) = headers.get(CONTENT_TYPE) else { return false };
+    // `application/grpc-web` is another protocol, which works over HTTP/1.
+    let rest = content_type.as_bytes().strip_prefix(b"application/grpc");
+    matches!(rest, Some([] | [b'+' | b';', ..]))
 }
 
-/// NTLM and Negotiate log in the connection, not the request.
+fn content_length(headers: &HeaderMap) -> Option<u64> {
+    headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+}
+
+/// Whether the header `name` names NTLM or Negotiate, which log in the connection and not the request.
 fn names_connection_auth(headers: &HeaderMap, name: HeaderName) -> bool {
-    let challenges =
-        headers.get_all(name).into_iter().flat_map(|v| v.as_bytes().split(|&b| b == b','));
-    challenges.filter_map(|text| text.trim_ascii().split(u8::is_ascii_whitespace).next()).any(
-        |scheme| scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate"),
-    )
+    for value in headers.get_all(name) {
+        for challenge in value.as_bytes().split(|&byte| byte == b',') {
+            let mut words = challenge.trim_ascii().split(u8::is_ascii_whitespace);
+            let scheme = words.next().unwrap_or_default();
+            if scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate") {
+                return true;
+            }
+        }
+    }
+    false
 }

@@ -11,15 +11,16 @@ use h2::{Reason, RecvStream};
 use http::Response;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::origin::Origin;
-use super::pool::Lease;
+use super::pool::{Lease, ResponseEnd};
 use crate::wire::take_headers;
 
 /// How much is read ahead, and for how long, to free a connection.
 const SETTLE_BYTES: u64 = 64 << 10;
 const SETTLE_TIME: Duration = Duration::from_millis(500);
-/// The same, for a refusal, which is unlikely to be a stream and which a login may be waiting for.
+/// A refusal gets more, since it is unlikely to be a stream and a login may be waiting for it.
 const REFUSAL_BYTES: u64 = 1 << 20;
 const REFUSAL_TIME: Duration = Duration::from_secs(3);
 const MAX_PIECES: usize = 1024;
@@ -27,24 +28,29 @@ const MAX_PIECES: usize = 1024;
 const PEEK_TIME: Duration = Duration::from_secs(3);
 /// How long a body that a rule tests may take to start.
 const START_TIME: Duration = Duration::from_secs(5);
-/// A body of no known length may be a stream, and gets less: for one pause, and in all.
+/// How long a look waits for each piece of a body of unknown length, which may be a stream.
 const STREAM_PAUSE: Duration = Duration::from_millis(200);
+/// How long a look waits for such a body in all.
 const STREAM_TIME: Duration = Duration::from_millis(600);
 
 type Piece = Result<Frame<Bytes>, Box<dyn Error + Send + Sync>>;
 
-/// Its connection goes back to the pool when it is dropped.
+/// A response's body. Its connection goes back to the pool when this is dropped.
 pub(crate) struct Download {
+    /// What has been read ahead, and is still to be passed on.
     ahead: VecDeque<Piece>,
-    /// `None` once all of it is in `ahead`.
+    /// `None` once all of the body is in `ahead`.
     source: Option<Source>,
     lease: Option<Box<Lease>>,
 }
 
 pub(super) enum Source {
     Http1(Incoming),
-    /// With the bytes still to come, if the origin said.
-    Http2(RecvStream, Option<u64>),
+    Http2 {
+        stream: RecvStream,
+        /// How many bytes are still to come, if the origin has said.
+        remaining: Option<u64>,
+    },
 }
 
 impl Download {
@@ -79,15 +85,23 @@ impl Download {
     async fn read_ahead(&mut self, max_bytes: u64, max_time: Duration) {
         let read = async {
             while self.ahead.len() < MAX_PIECES && self.bytes_ahead() <= max_bytes {
-                let Some(piece) = std::future::poll_fn(|cx| self.poll_source(cx)).await else {
-                    self.lease.as_mut()?.ready().await;
-                    return self.lease.take().map(|lease| lease.release(true));
-                };
-                self.ahead.push_back(piece);
+                match self.next_piece().await {
+                    Some(piece) => self.ahead.push_back(piece),
+                    None => return self.release_connection().await,
+                }
             }
-            None
         };
-        tokio::time::timeout(max_time, read).await.ok();
+        timeout(max_time, read).await.ok();
+    }
+
+    /// Gives back the connection of a body that has ended, once the next request could have it.
+    async fn release_connection(&mut self) {
+        if let Some(lease) = &mut self.lease {
+            lease.ready().await;
+        }
+        if let Some(lease) = self.lease.take() {
+            lease.release(ResponseEnd::Complete);
+        }
     }
 
     /// Reads ahead for as long as `is_unfinished` says so of what has come. A CGI program may send
@@ -98,86 +112,109 @@ impl Download {
                 && !self.has_arrived()
                 && is_unfinished(&self.start())
             {
-                let piece = std::future::poll_fn(|cx| self.poll_source(cx)).await;
-                self.ahead.extend(piece);
+                if let Some(piece) = self.next_piece().await {
+                    self.ahead.push_back(piece);
+                }
             }
         };
-        tokio::time::timeout(START_TIME, read).await.ok();
+        timeout(START_TIME, read).await.ok();
     }
 
-    /// The start of the body, which stays to be read: `limit` bytes or a little more, or what
+    /// Returns the start of the body, which stays to be read: `limit` bytes or a little more, or what
     /// comes before a stream pauses.
     pub(crate) async fn peek(&mut self, limit: usize) -> Bytes {
         let length = self.size_hint().exact();
         let (pause, time) =
             if length.is_some() { (PEEK_TIME, PEEK_TIME) } else { (STREAM_PAUSE, STREAM_TIME) };
-        let end = tokio::time::Instant::now() + time;
+        let end = Instant::now() + time;
         let mut size = self.bytes_ahead() as usize;
         while size < limit && self.ahead.len() < MAX_PIECES && !self.has_arrived() {
-            let deadline = end.min(tokio::time::Instant::now() + pause);
-            let next = std::future::poll_fn(|cx| self.poll_source(cx));
-            let Ok(Some(piece)) = tokio::time::timeout_at(deadline, next).await else { break };
-            size += piece.iter().filter_map(Frame::data_ref).map(Bytes::len).sum::<usize>();
+            let deadline = end.min(Instant::now() + pause);
+            let Ok(Some(piece)) = timeout_at(deadline, self.next_piece()).await else { break };
+            size += data_of(&piece).map_or(0, Bytes::len);
             self.ahead.push_back(piece);
         }
         self.start()
     }
 
-    /// What has been read ahead.
+    /// Returns what has been read ahead.
     fn start(&self) -> Bytes {
-        let pieces: Vec<_> =
-            self.ahead.iter().flatten().filter_map(Frame::data_ref).cloned().collect();
+        let pieces: Vec<_> = self.ahead.iter().filter_map(data_of).cloned().collect();
         match &pieces[..] {
             [whole] => whole.clone(),
             _ => pieces.concat().into(),
         }
     }
 
+    async fn next_piece(&mut self) -> Option<Piece> {
+        std::future::poll_fn(|cx| self.poll_source(cx)).await
+    }
+
     fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
         let Some(source) = &mut self.source else { return Poll::Ready(None) };
         let piece = ready!(source.poll_frame(cx));
-        if !piece.as_ref().is_some_and(|piece| piece.as_ref().is_ok_and(Frame::is_data)) {
+        // Nothing follows trailers or an error.
+        if piece.as_ref().and_then(data_of).is_none() {
             self.source = None;
         }
         Poll::Ready(piece)
     }
 
     fn bytes_ahead(&self) -> u64 {
-        self.ahead.iter().flatten().filter_map(Frame::data_ref).map(|data| data.len() as u64).sum()
+        self.ahead.iter().filter_map(data_of).map(|data| data.len() as u64).sum()
     }
 
+    /// Whether the origin has sent all of the body.
     fn has_arrived(&self) -> bool {
         match &self.source {
             Some(Source::Http1(body)) => body.is_end_stream(),
-            Some(Source::Http2(stream, _)) => stream.is_end_stream(),
+            Some(Source::Http2 { stream, .. }) => stream.is_end_stream(),
             None => true,
         }
     }
 }
 
+fn data_of(piece: &Piece) -> Option<&Bytes> {
+    piece.as_ref().ok()?.data_ref()
+}
+
 impl Source {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
-        let (stream, left) = match self {
-            Self::Http1(body) => return Pin::new(body).poll_frame(cx).map_err(Into::into),
-            Self::Http2(stream, left) => (stream, left),
-        };
-        let frame = match ready!(stream.poll_data(cx)) {
-            Some(Ok(data)) => {
-                stream.flow_control().release_capacity(data.len()).ok();
-                *left = left.map(|left| left.saturating_sub(data.len() as u64));
-                Ok(Some(Frame::data(data)))
-            }
-            Some(Err(error)) => Err(error),
-            None => ready!(stream.poll_trailers(cx)).map(|fields| fields.map(Frame::trailers)),
-        };
-        Poll::Ready(match frame {
-            // An origin that has said all may stop an upload so (RFC 9113 §8.1).
-            Err(error) if error.reason() == Some(Reason::NO_ERROR) => {
-                (*left != Some(0)).then(|| Err("it reset the stream before its end".into()))
-            }
-            frame => frame.map_err(Into::into).transpose(),
-        })
+        match self {
+            Self::Http1(body) => Pin::new(body).poll_frame(cx).map_err(Into::into),
+            Self::Http2 { stream, remaining } => poll_http2(stream, remaining, cx),
+        }
     }
+}
+
+fn poll_http2(
+    stream: &mut RecvStream,
+    remaining: &mut Option<u64>,
+    cx: &mut Context<'_>,
+) -> Poll<Option<Piece>> {
+    let error = match ready!(stream.poll_data(cx)) {
+        Some(Ok(data)) => {
+            stream.flow_control().release_capacity(data.len()).ok();
+            if let Some(remaining) = remaining {
+                *remaining = remaining.saturating_sub(data.len() as u64);
+            }
+            return Poll::Ready(Some(Ok(Frame::data(data))));
+        }
+        Some(Err(error)) => error,
+        None => match ready!(stream.poll_trailers(cx)) {
+            Ok(Some(trailers)) => return Poll::Ready(Some(Ok(Frame::trailers(trailers)))),
+            Ok(None) => return Poll::Ready(None),
+            Err(error) => error,
+        },
+    };
+    if error.reason() != Some(Reason::NO_ERROR) {
+        return Poll::Ready(Some(Err(error.into())));
+    }
+    // An origin that has said all may stop an upload with such a reset (RFC 9113 §8.1).
+    if *remaining == Some(0) {
+        return Poll::Ready(None);
+    }
+    Poll::Ready(Some(Err("it reset the stream before its end".into())))
 }
 
 impl Body for Download {
@@ -195,24 +232,32 @@ impl Body for Download {
         self.ahead.is_empty() && self.has_arrived()
     }
 
-    /// A body that broke off has no known size, or it would pass for whole.
     fn size_hint(&self) -> SizeHint {
-        let rest = match &self.source {
+        // A body that broke off has no known size, or it would pass for whole.
+        if self.ahead.iter().any(|piece| data_of(piece).is_none()) {
+            return SizeHint::default();
+        }
+        let unread = match &self.source {
             Some(Source::Http1(body)) => body.size_hint().exact(),
-            Some(Source::Http2(stream, left)) if !stream.is_end_stream() => *left,
+            Some(Source::Http2 { stream, remaining }) if !stream.is_end_stream() => *remaining,
             _ => Some(0),
         };
-        let rest = rest
-            .filter(|_| self.ahead.iter().all(|frame| frame.as_ref().is_ok_and(Frame::is_data)));
-        rest.map_or(SizeHint::default(), |rest| SizeHint::with_exact(rest + self.bytes_ahead()))
+        match unread {
+            Some(unread) => SizeHint::with_exact(unread + self.bytes_ahead()),
+            None => SizeHint::default(),
+        }
     }
 }
 
 impl Drop for Download {
     fn drop(&mut self) {
-        let has_length = matches!(self.source, Some(Source::Http2(_, Some(0))));
-        if let Some(lease) = self.lease.take() {
-            lease.release(has_length || self.has_arrived());
+        let Some(lease) = self.lease.take() else { return };
+        let has_announced_length =
+            matches!(self.source, Some(Source::Http2 { remaining: Some(0), .. }));
+        if has_announced_length || self.has_arrived() {
+            lease.release(ResponseEnd::Complete);
+        } else {
+            lease.release(ResponseEnd::Unfinished);
         }
     }
 }

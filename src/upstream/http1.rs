@@ -36,11 +36,12 @@ const MAX_RESET_WAIT: Duration = Duration::from_millis(500);
 
 pub(super) struct Http1 {
     pub origin: Origin,
-    /// Where its task runs. A request from another thread has to wake that one.
+    /// The thread of the connection's task. A request from another thread has to wake that one.
     pub thread: ThreadId,
-    /// How long it may stay idle, by what both sides said in the last exchange.
+    /// How long the connection may stay idle, by what both sides said in the last exchange. Zero
+    /// means that it may not be used again.
     pub max_idle: Duration,
-    /// Whether its last request had a body, which may outlast the response.
+    /// True if the last request had a body, which may outlast the response.
     pub had_upload: bool,
     sender: http1::SendRequest<UploadBody>,
     signals: Arc<Signals>,
@@ -48,18 +49,26 @@ pub(super) struct Http1 {
     timer: LazyTimer,
 }
 
-/// Between the connection's user and its stream, which hyper owns.
+/// What the connection's user and its stream tell each other. hyper owns the stream.
 #[derive(Default)]
 struct Signals {
-    /// The next bytes written begin a request.
+    /// True if the next bytes written begin a request.
     begins_request: AtomicBool,
-    /// Its target has stand-ins for raw bytes.
+    /// True if the request's target has stand-ins for raw bytes.
     is_escaped: AtomicBool,
-    /// If the origin closes without a word, it matters whether it had read the request.
+    /// True until the first byte of the response, under `OnClose::Investigate`.
     awaits_reset: AtomicBool,
     was_repaired: AtomicBool,
     /// The head of the current request as hyper wrote it, in case it has to be sent again.
     written_head: Mutex<Vec<u8>>,
+}
+
+/// What to do if the origin closes the connection in place of a response.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum OnClose {
+    Fail,
+    /// Take a moment to find out whether the origin had read the request, and say so in the error.
+    Investigate,
 }
 
 /// A request that got no response.
@@ -68,11 +77,12 @@ pub(super) struct Unanswered {
     pub head: LeftoverHead,
 }
 
+/// The connection as hyper sees it.
 struct OriginStream {
     stream: Stream,
     signals: Arc<Signals>,
     repairer: Repairer<wire::Response>,
-    /// Some devices answer before they are asked. That is read once they have been.
+    /// Nothing is read until this is true, since some devices respond before they are asked.
     has_written: bool,
     /// What is still to be written of a head with raw bytes.
     unwritten: Bytes,
@@ -123,15 +133,15 @@ impl Http1 {
         }))
     }
 
-    /// With `awaits_reset`, a close that left the request unread is told from any other.
+    /// Sends a request, and waits up to `max_wait` for the head of its response.
     pub(super) async fn send(
         &mut self,
         head: Box<request::Parts>,
         upload: &Upload,
-        awaits_reset: bool,
-        patience: Duration,
+        on_close: OnClose,
+        max_wait: Duration,
     ) -> Result<Response<Incoming>, Box<Unanswered>> {
-        // On another thread, its task may still be finishing the last exchange.
+        // On another thread, the connection's task may still be finishing the last exchange.
         if !self.max_idle.is_zero() && !self.is_ready() && !self.ready().await {
             let head = LeftoverHead::Intact(head);
             return Err(Box::new(Unanswered { error: UpstreamError::NotSent, head }));
@@ -139,7 +149,7 @@ impl Http1 {
         self.had_upload = upload.length() != Some(0);
         let is_last = self.origin.limits.no_reuse || asks_to_close(&head);
         self.signals.is_escaped.store(has_raw_target(&head), Relaxed);
-        self.signals.awaits_reset.store(awaits_reset, Relaxed);
+        self.signals.awaits_reset.store(on_close == OnClose::Investigate, Relaxed);
         self.signals.written_head.lock().clear();
         self.signals.begins_request.store(true, Relaxed);
         self.max_idle = Duration::ZERO;
@@ -149,7 +159,7 @@ impl Http1 {
         let mut unsent = None;
         let response = pin!(self.sender.try_send_request(request(*head, upload.body(), is_last)));
         let result = upload
-            .await_response(response, patience, &mut self.timer, |mut failure| {
+            .await_response(response, max_wait, &mut self.timer, |mut failure| {
                 unsent = failure.take_message().map(|request| Box::new(request.into_parts().0));
                 match unsent {
                     Some(_) => UpstreamError::NotSent,
@@ -175,7 +185,7 @@ impl Http1 {
         }
     }
 
-    /// Whether it may carry another request, once this one has ended.
+    /// Whether the connection may carry another request, once this one has ended.
     pub(super) fn is_reusable(&self) -> bool {
         !self.max_idle.is_zero()
             && !self.sender.is_closed()
@@ -186,12 +196,12 @@ impl Http1 {
         self.sender.is_ready()
     }
 
-    /// Waits until it could take another request. False if it has closed.
+    /// Waits until the connection could take another request. Returns false if it has closed.
     pub(super) async fn ready(&mut self) -> bool {
         self.sender.ready().await.is_ok()
     }
 
-    /// Closes it in the middle of a request.
+    /// Closes the connection in the middle of a request.
     pub(super) fn abort(&self) {
         self.driver.abort();
     }
@@ -206,6 +216,7 @@ fn asks_to_close(head: &request::Parts) -> bool {
     head.headers.get(CONNECTION).is_some_and(|value| value == "close")
 }
 
+/// Adds the framing for HTTP/1.1. `is_last` asks the origin to close the connection afterwards.
 fn request(mut head: request::Parts, body: UploadBody, is_last: bool) -> Request<UploadBody> {
     head.version = Version::HTTP_11;
     // Left to itself, hyper drops a GET's body of unknown length.
@@ -227,36 +238,53 @@ fn request(mut head: request::Parts, body: UploadBody, is_last: bool) -> Request
     request
 }
 
-/// How long a connection may stay idle by a response's Keep-Alive header.
+/// Returns `head` with the client's own bytes in place of the stand-ins in its first line.
+fn with_raw_target(head: &[u8]) -> Bytes {
+    let (line, rest) = head.split_at(memchr::memchr(b'\n', head).unwrap_or(0));
+    let line = target::unescape(&String::from_utf8_lossy(line));
+    [&line, rest].concat().into()
+}
+
+/// Returns how long a connection may stay idle by a response's Keep-Alive header.
 fn announced_idle_time(headers: &HeaderMap) -> Duration {
-    let values = headers.get_all(KEEP_ALIVE).into_iter().filter_map(|value| value.to_str().ok());
-    let limit = |parameter: &str| {
-        let (name, value) = parameter.split_once('=')?;
-        let number: u64 = value.trim().trim_matches('"').parse().ok()?;
-        let time = Duration::from_secs(number);
-        match name.trim() {
-            name if name.eq_ignore_ascii_case("timeout") => {
-                Some(time - KEEP_ALIVE_MARGIN.min(time / 2))
+    let mut shortest = Duration::MAX;
+    for value in headers.get_all(KEEP_ALIVE) {
+        for parameter in value.to_str().unwrap_or_default().split([',', ';']) {
+            if let Some(limit) = idle_limit(parameter) {
+                shortest = shortest.min(limit);
             }
-            // Servers differ on whether it counts this request.
-            name if name.eq_ignore_ascii_case("max") && number <= 1 => Some(Duration::ZERO),
-            _ => None,
         }
-    };
-    values
-        .flat_map(|value| value.split([',', ';']))
-        .filter_map(limit)
-        .min()
-        .unwrap_or(Duration::MAX)
+    }
+    shortest
+}
+
+/// Reads one parameter of Keep-Alive, such as `timeout=5`.
+fn idle_limit(parameter: &str) -> Option<Duration> {
+    let (name, value) = parameter.split_once('=')?;
+    let name = name.trim();
+    let number: u64 = value.trim().trim_matches('"').parse().ok()?;
+    if name.eq_ignore_ascii_case("timeout") {
+        let timeout = Duration::from_secs(number);
+        return Some(timeout - KEEP_ALIVE_MARGIN.min(timeout / 2));
+    }
+    // Servers differ on whether `max` counts this request.
+    if name.eq_ignore_ascii_case("max") && number <= 1 {
+        return Some(Duration::ZERO);
+    }
+    None
 }
 
 impl OriginStream {
-    /// After a close with no answer: an error if the origin seems not to have taken the request.
+    /// Follows up a close with no response. Returns a reset error if the origin seems not to have
+    /// taken the request, and otherwise the plain end of the stream.
     ///
-    /// One that closes with the request unread follows that with a reset. One that was shutting an
-    /// idle connection down in stages (RFC 9112 §9.6) swallows the request, and an empty line too.
-    /// One that took the request and hung up resets only on that line.
-    fn poll_verdict(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+    /// We wait for a reset, then write an empty line as a probe, and wait again:
+    ///
+    /// - An origin that closed with the request unread sends a reset before the probe.
+    /// - An origin that took the request and hung up sends a reset only after the probe.
+    /// - An origin that was shutting an idle connection down in stages (RFC 9112 §9.6) swallows the
+    ///   request and the probe, and sends no reset.
+    fn poll_investigation(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         loop {
             let timer = self.reset_timer.get_or_insert_with(|| Box::pin(sleep(self.reset_wait)));
             ready!(timer.as_mut().poll(cx));
@@ -264,19 +292,24 @@ impl OriginStream {
             if was_reset || self.has_probed {
                 self.signals.awaits_reset.store(false, Relaxed);
                 let was_taken = was_reset && self.has_probed;
-                let reset = io::ErrorKind::ConnectionReset;
-                return Poll::Ready(if was_taken { Ok(()) } else { Err(reset.into()) });
+                tracing::debug!(was_taken, "an origin closed a used connection without a response");
+                if was_taken {
+                    return Poll::Ready(Ok(()));
+                }
+                return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
             }
-            let stream = Pin::new(&mut self.stream);
-            if !matches!(stream.poll_write(cx, b"\r\n"), Poll::Ready(Ok(_)))
-                || !matches!(Pin::new(&mut self.stream).poll_flush(cx), Poll::Ready(Ok(())))
-            {
+            if !matches!(self.poll_probe(cx), Poll::Ready(Ok(()))) {
                 self.signals.awaits_reset.store(false, Relaxed);
                 return Poll::Ready(Ok(()));
             }
             self.has_probed = true;
             self.reset_timer = None;
         }
+    }
+
+    fn poll_probe(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(Pin::new(&mut self.stream).poll_write(cx, b"\r\n"))?;
+        Pin::new(&mut self.stream).poll_flush(cx)
     }
 
     fn poll_unwritten(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -310,7 +343,9 @@ impl AsyncRead for OriginStream {
             Ok(()) if buffer.filled().len() > before => {
                 this.signals.awaits_reset.store(false, Relaxed)
             }
-            Ok(()) if this.signals.awaits_reset.load(Relaxed) => return this.poll_verdict(cx),
+            Ok(()) if this.signals.awaits_reset.load(Relaxed) => {
+                return this.poll_investigation(cx);
+            }
             Ok(()) => {}
         }
         Poll::Ready(Ok(()))
@@ -334,16 +369,16 @@ impl AsyncWrite for OriginStream {
         let this = self.get_mut();
         if this.signals.begins_request.swap(false, Relaxed) {
             this.repairer.repairs = wire::Response::expected();
-            if !std::mem::replace(&mut this.has_written, true) {
+            if !this.has_written {
+                // hyper's read has been left pending with no waker, so it must be polled again.
+                this.has_written = true;
                 cx.waker().wake_by_ref();
             }
             // hyper writes a head in one piece.
             let head = slices.first().map_or(&[][..], |head| head);
             this.signals.written_head.lock().extend_from_slice(head);
             if this.signals.is_escaped.load(Relaxed) {
-                let (line, rest) = head.split_at(memchr::memchr(b'\n', head).unwrap_or(0));
-                let line = target::unescape(&String::from_utf8_lossy(line));
-                this.unwritten = [&line, rest].concat().into();
+                this.unwritten = with_raw_target(head);
                 return Poll::Ready(Ok(head.len()));
             }
         }

@@ -1,4 +1,4 @@
-//! Getting one request to an origin and its answer back: resolve, connect, pool, retry.
+//! Getting one request to an origin and its response back: resolve, connect, pool, retry.
 
 mod client;
 mod destinations;

@@ -17,14 +17,14 @@ pub(crate) struct Origin {
     /// The canonical host, which TLS has the origin prove.
     pub host: Arc<str>,
     pub port: u16,
-    /// The host to dial in its place: that of a tunnel to a bare address. Only with TLS.
+    /// The address to dial in place of `host`, for a TLS tunnel to a bare address.
     pub address: Option<Arc<str>>,
     /// The server that a site rule has put in its place.
     pub connect_to: Option<Arc<ConnectTo>>,
     /// How to shake hands, where a site rule departs from the usual.
     pub tls: Option<Connector>,
     pub limits: ConnectionLimits,
-    /// Whether it may be on our loopback: the client is there too, or the settings name it.
+    /// True if the origin may be on our loopback, because the client is there too, or the settings name it.
     pub may_loop_back: bool,
 }
 
@@ -50,10 +50,10 @@ pub(crate) enum Scheme {
 /// What a site rule says of the connections to a host. By default, nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct ConnectionLimits {
-    /// Each connection carries one request.
+    /// True if each connection carries one request.
     pub no_reuse: bool,
     pub http1_only: bool,
-    /// For each port.
+    /// The most connections that may be open to each port.
     pub max_open: Option<NonZeroUsize>,
 }
 
@@ -74,8 +74,9 @@ impl Origin {
 
     /// Returns the origin with the scheme that its `connect_to` speaks, if it has one.
     pub(super) fn as_connected(&self, needs_http2: bool) -> Option<Self> {
+        let server = self.connect_to.as_ref()?;
         let scheme = match self.scheme {
-            _ if self.connect_to.as_ref()?.has_tls => Scheme::Https,
+            _ if server.has_tls => Scheme::Https,
             Scheme::Https if needs_http2 => Scheme::H2c,
             Scheme::Https => Scheme::Http,
             plain => plain,
@@ -91,7 +92,7 @@ impl Origin {
             && url.port_or_known_default() == Some(self.port)
     }
 
-    /// The start of its URLs, with no default port.
+    /// Returns the start of the origin's URLs, with no default port.
     pub(crate) fn url(&self) -> String {
         match (self.scheme, self.port) {
             (Scheme::Https, 443) => format!("https://{}", self.host),

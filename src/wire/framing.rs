@@ -30,29 +30,35 @@ impl Framing {
     pub(super) const ENDED: Self = Self::Length(0);
 
     pub(super) fn step(&mut self, input: &[u8], is_last: bool) -> Step {
-        let part = |left: u64| usize::try_from(left).unwrap_or(usize::MAX).min(input.len());
         match *self {
             Self::Opaque | Self::ENDED => Step::Pass(input.len()),
             Self::Length(left) => {
-                *self = Self::Length(left - part(left) as u64);
-                Step::Pass(part(left))
+                let count = left.min(input.len() as u64);
+                *self = Self::Length(left - count);
+                Step::Pass(count as usize)
             }
             Self::ChunkData(left) => {
-                let after = left - part(left) as u64;
-                *self = if after == 0 { Self::ChunkEnd } else { Self::ChunkData(after) };
-                Step::Pass(part(left))
+                let count = left.min(input.len() as u64);
+                *self = if count == left { Self::ChunkEnd } else { Self::ChunkData(left - count) };
+                Step::Pass(count as usize)
             }
-            Self::ChunkSize | Self::ChunkEnd | Self::Trailer => match first_line(input, MAX_LINE) {
-                None if input.len() < MAX_LINE && !is_last => Step::Wait,
-                line => line.and_then(|line| self.read_line(line)).unwrap_or_else(|| {
-                    *self = Self::Opaque;
-                    Step::Pass(input.len())
-                }),
-            },
+            Self::ChunkSize | Self::ChunkEnd | Self::Trailer => {
+                let step = match first_line(input, MAX_LINE) {
+                    Some(line) => self.read_line(line),
+                    None if input.len() < MAX_LINE && !is_last => Some(Step::Wait),
+                    None => None,
+                };
+                if let Some(step) = step {
+                    return step;
+                }
+                // The framing is lost, so the rest is left for hyper to refuse.
+                *self = Self::Opaque;
+                Step::Pass(input.len())
+            }
         }
     }
 
-    /// `None` if the line is past repair.
+    /// Follows one line of the chunked coding. Returns `None` if the line is past repair.
     fn read_line(&mut self, line: &[u8]) -> Option<Step> {
         let mut text = text_of(line);
         match self {
@@ -66,6 +72,7 @@ impl Framing {
                 }
                 let size = u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()?;
                 *self = if size == 0 { Self::Trailer } else { Self::ChunkData(size) };
+                // Only a chunk extension may follow the size. Anything else is dropped.
                 if start.len() < text.len() || !matches!(rest.trim_ascii(), [] | [b';', ..]) {
                     text = digits;
                 }
@@ -83,7 +90,7 @@ impl Framing {
 }
 
 impl Field {
-    /// The field that a header line is, with its name as written and its value.
+    /// Returns the field that a header line is, with its name as written and its value.
     pub(super) fn of(line: &[u8]) -> Option<(Self, &[u8], &[u8])> {
         let (field, known): (_, &[u8]) = match line.first()? {
             b'c' | b'C' => (Self::ContentLength, b"content-length"),
@@ -104,17 +111,21 @@ pub(super) fn is_keep_alive_line(line: &[u8]) -> bool {
     line == b"Connection: keep-alive\r\n" || line == b"Connection: Keep-Alive\r\n"
 }
 
-/// A Content-Length that is digits alone.
+/// Parses a Content-Length that is digits alone.
 pub(super) fn length(value: &[u8]) -> Option<u64> {
-    str::from_utf8(value).ok().filter(|text| !text.starts_with('+'))?.parse().ok()
+    // Rust's parser takes a plus sign, which HTTP does not.
+    if value.starts_with(b"+") {
+        return None;
+    }
+    str::from_utf8(value).ok()?.parse().ok()
 }
 
-/// The first line with its LF, if that comes within `limit` bytes.
+/// Returns the first line with its LF, if that comes within `limit` bytes.
 pub(super) fn first_line(input: &[u8], limit: usize) -> Option<&[u8]> {
     memchr::memchr(b'\n', &input[..input.len().min(limit)]).map(|end| &input[..=end])
 }
 
-/// A line without its end. As in a browser, a stray CR ends it too.
+/// Returns a line without its end. As in a browser, a stray CR ends it too.
 pub(super) fn text_of(line: &[u8]) -> &[u8] {
     let (_, text) = split_where(line, |byte| byte != b'\r');
     &text[..memchr::memchr2(b'\r', b'\n', text).unwrap_or(text.len())]

@@ -7,15 +7,20 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 /// There are several of a header that a message may have once.
 pub(crate) struct Repeated;
 
+/// Returns the value of a header that a message may have once.
 pub(crate) fn single(
     headers: &HeaderMap,
     name: HeaderName,
 ) -> Result<Option<&HeaderValue>, Repeated> {
     let mut values = headers.get_all(name).into_iter();
     let first = values.next();
-    values.next().map_or(Ok(first), |_| Err(Repeated))
+    if values.next().is_some() {
+        return Err(Repeated);
+    }
+    Ok(first)
 }
 
+/// Removes a header. Unlike `HeaderMap::remove`, this keeps the order of the others.
 pub(crate) fn remove_header(headers: &mut HeaderMap, unwanted: HeaderName) {
     take_headers(headers, |name| *name == unwanted);
 }
@@ -91,8 +96,9 @@ impl Refresh {
         }
         let start = value.len() - rest.len();
         let url = match rest.split_first()? {
-            (quote @ (b'\'' | b'"'), url) => {
-                start + 1..start + 1 + memchr::memchr(*quote, url).unwrap_or(url.len())
+            (quote @ (b'\'' | b'"'), after_quote) => {
+                let length = memchr::memchr(*quote, after_quote).unwrap_or(after_quote.len());
+                start + 1..start + 1 + length
             }
             _ => start..value.len(),
         };

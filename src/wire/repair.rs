@@ -13,9 +13,11 @@ use super::stream::Stream;
 /// What to do with the first bytes of the input. A count is never zero.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Step {
+    /// This many bytes pass as they are.
     Pass(usize),
     /// These bytes pass but for the range, which is a line that says nothing. It is no repair.
     PassExcept(usize, Range<usize>),
+    /// This many bytes give way to the new ones.
     Replace(usize, Vec<u8>),
     /// The same input comes again, with more after it.
     Wait,
@@ -26,12 +28,13 @@ pub(crate) trait Repairs {
     fn step(&mut self, input: &[u8], is_last: bool) -> Step;
 }
 
-/// Bytes that still await their step are those ahead in the stream.
+/// Reads a stream through `R`. Bytes that still await their step stay ahead in the stream.
 #[derive(Default)]
 pub(crate) struct Repairer<R> {
     pub repairs: R,
     /// Output that is still to be read.
     mended: BytesMut,
+    /// True if the last step was `Wait`, so that more bytes must be read before the next.
     is_waiting: bool,
     /// Whether any bytes have been replaced.
     has_repaired: bool,
@@ -139,7 +142,7 @@ impl<R: Repairs> Repairer<R> {
     }
 }
 
-/// What a reader gets when `input` arrives `size` bytes at a time, and whether it was repaired.
+/// Returns what a reader gets when `input` arrives `size` bytes at a time, and whether it was repaired.
 #[cfg(any(fuzzing, test))]
 pub(crate) fn repair_in_pieces(
     repairs: impl Repairs,

@@ -49,23 +49,35 @@ impl Repairs for Requests {
                 Some(Step::Pass(rest.unwrap_or(input).len()))
             }
             Self::Body(framing) => match framing.step(input, is_last) {
+                // A request's chunks are not repaired, since that could smuggle a request.
                 Step::Replace(..) => None,
                 step => Some(step),
             },
         };
-        step.filter(|step| !is_last || *step != Step::Wait).unwrap_or_else(|| {
-            *self = Self::Body(Framing::Opaque);
-            Step::Pass(input.len())
-        })
+        match step {
+            Some(Step::Wait) if is_last => self.give_up(input),
+            Some(step) => step,
+            None => self.give_up(input),
+        }
     }
 }
 
 impl Requests {
     pub(crate) fn is_in_body(&self) -> bool {
-        !matches!(self, Self::Body(Framing::ENDED | Framing::Opaque))
-            && matches!(self, Self::Body(_))
+        match self {
+            Self::Body(Framing::ENDED | Framing::Opaque) => false,
+            Self::Body(_) => true,
+            Self::Line | Self::Header(_) | Self::LongHeader(_) => false,
+        }
     }
 
+    /// Lets `input` and all that follows it pass untouched.
+    fn give_up(&mut self, input: &[u8]) -> Step {
+        *self = Self::Body(Framing::Opaque);
+        Step::Pass(input.len())
+    }
+
+    /// Repairs a request line. Returns `None` if `input` does not start with one.
     fn request_line(&mut self, input: &[u8]) -> Option<Step> {
         let Some(line) = first_line(input, MAX_LINE) else {
             return (input.len() < MAX_LINE && could_start(input)).then_some(Step::Wait);
@@ -88,6 +100,7 @@ impl Requests {
         Some(Step::Replace(line.len(), mended))
     }
 
+    /// Follows one line of a head. Returns `None` if the framing is in doubt.
     fn header(&mut self, input: &[u8], head: Head) -> Option<Step> {
         let Some(line) = first_line(input, MAX_LINE) else {
             if input.len() < MAX_LINE {
@@ -141,14 +154,20 @@ pub(crate) fn starts_request(bytes: &[u8]) -> Option<bool> {
     }
 }
 
-/// Whether `bytes`, which hold no LF, agree with a request line as far as they go.
+/// Whether `bytes`, which hold no LF, could be the start of a request line.
 fn could_start(bytes: &[u8]) -> bool {
-    let is_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
-    let (_, start) = split_where(bytes.strip_suffix(b"\r").unwrap_or(bytes), |b| !is_blank(b));
-    let (_, rest) = split_where(start, |byte| !is_token(byte));
-    let has_control =
-        rest.iter().fold(false, |has, &b| has | (b.is_ascii_control() & (b != b'\t')));
-    rest.first().is_none_or(|&byte| is_blank(byte)) && !has_control
+    let bytes = bytes.strip_suffix(b"\r").unwrap_or(bytes);
+    let (_, from_method) = split_where(bytes, |byte| !is_blank(byte));
+    let (_, after_method) = split_where(from_method, |byte| !is_token(byte));
+    // Unlike `any`, a fold has no early exit, so the compiler can look at many bytes at once.
+    let has_control = after_method
+        .iter()
+        .fold(false, |found, &byte| found | (byte.is_ascii_control() & (byte != b'\t')));
+    after_method.first().is_none_or(|&byte| is_blank(byte)) && !has_control
+}
+
+fn is_token(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte)
 }
 
 /// Whether the target is in none of the forms of RFC 9112 §3.2.

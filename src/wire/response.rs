@@ -11,10 +11,10 @@ use super::repair::{Repairs, Step};
 /// The transfer codings that change a body. Any other name is a device's way to say "none".
 const CODINGS: [&str; 7] = ["chunked", "gzip", "x-gzip", "deflate", "compress", "br", "zstd"];
 
-/// The answer to one request. By default none is expected, and bytes pass as they are.
+/// The response to one request. By default none is expected, and bytes pass as they are.
 #[derive(Default)]
 pub(crate) struct Response {
-    /// Until the final head has ended.
+    /// This is set until the final head has ended.
     head: Option<Head>,
     body: Framing,
     status: u16,
@@ -33,6 +33,19 @@ struct Head {
     keep_alive_line: Option<Range<usize>>,
 }
 
+/// What one more line has shown of a head.
+enum Scanned {
+    Unfinished,
+    Ended,
+    NotHttp,
+}
+
+/// A head as it should have been.
+struct Mended {
+    bytes: Vec<u8>,
+    is_chunked: bool,
+}
+
 struct StatusLine<'a> {
     is_http_1_0: bool,
     code: &'a [u8],
@@ -44,17 +57,18 @@ impl Response {
         Self { head: Some(Head::default()), ..Self::default() }
     }
 
-    /// Whether the origin has answered with an error status.
+    /// Whether the origin has responded with an error status.
     pub(crate) fn is_refusal(&self) -> bool {
         self.status >= 400
     }
 
-    /// `head` has its blank line, unless the connection ended first.
+    /// Passes or repairs a whole `head`. It has its blank line, unless the connection ended first.
     fn end_head(&mut self, head: &[u8], found: &Head) -> Step {
         self.status = found.status.unwrap_or_default();
-        let mended = found.is_sloppy.then(|| mend(head)).flatten();
-        let is_chunked = mended.as_ref().map_or(found.is_chunked, |(_, is_chunked)| *is_chunked);
+        let mended = if found.is_sloppy { mend(head) } else { None };
+        let is_chunked = mended.as_ref().map_or(found.is_chunked, |mended| mended.is_chunked);
         match self.status {
+            // Another head follows an interim response.
             100 | 102..=199 => self.head = Some(Head::default()),
             101 => {}
             // Only chunks need following: the next response begins with the next request.
@@ -62,7 +76,7 @@ impl Response {
             _ => {}
         }
         match (mended, found.keep_alive_line.clone()) {
-            (Some((bytes, _)), _) => Step::Replace(head.len(), bytes),
+            (Some(mended), _) => Step::Replace(head.len(), mended.bytes),
             (None, Some(line)) => Step::PassExcept(head.len(), line),
             (None, None) => Step::Pass(head.len()),
         }
@@ -76,17 +90,14 @@ impl Repairs for Response {
         while let Some((line, text)) = line_and_text(&within[head.scanned..]) {
             head.scanned += line.len();
             match head.scan(line, text) {
-                Some(true) => return self.end_head(&input[..head.scanned], &head),
-                Some(false) => {}
-                None => return Step::Pass(input.len()),
+                Scanned::Ended => return self.end_head(&input[..head.scanned], &head),
+                Scanned::Unfinished => {}
+                Scanned::NotHttp => return Step::Pass(input.len()),
             }
         }
-        let unfinished = &within[head.scanned..];
-        let may_be_http = || {
-            let start = text_of(unfinished).trim_ascii_start().iter().zip(b"http");
-            start.into_iter().all(|(byte, expected)| byte.eq_ignore_ascii_case(expected))
-        };
-        if within.len() == MAX_HEAD_BYTES as usize || (head.status.is_none() && !may_be_http()) {
+        let is_too_large = within.len() == MAX_HEAD_BYTES as usize;
+        let is_not_http = head.status.is_none() && !could_start(&within[head.scanned..]);
+        if is_too_large || is_not_http {
             return Step::Pass(input.len());
         }
         if !is_last {
@@ -104,21 +115,22 @@ impl Repairs for Response {
 }
 
 impl Head {
-    /// Whether the head ends with this line. `None` if it is not HTTP.
-    fn scan(&mut self, line: &[u8], text: &[u8]) -> Option<bool> {
+    /// Takes note of one more `line`. `text` is that line without its end.
+    fn scan(&mut self, line: &[u8], text: &[u8]) -> Scanned {
         self.is_sloppy |= text.len() + 2 != line.len() || !line.ends_with(b"\r\n");
         if self.status.is_none() {
             self.is_sloppy |= !is_clean_status_line(text);
             if !text.trim_ascii().is_empty() {
-                let status = StatusLine::parse(text)?;
-                self.status = Some(length(status.code)? as u16);
+                let Some(status) = StatusLine::parse(text) else { return Scanned::NotHttp };
+                self.status = length(status.code).map(|code| code as u16);
                 self.is_http_1_0 = status.is_http_1_0;
             }
-            return Some(false);
+            return Scanned::Unfinished;
         }
         if !self.is_http_1_0 && is_keep_alive_line(line) {
             self.keep_alive_line = Some(self.scanned - line.len()..self.scanned);
         }
+        // A line that starts with a space continues the one before, which hyper refuses.
         self.is_sloppy |= text.first().is_some_and(u8::is_ascii_whitespace);
         if let Some((field, name, value)) = Field::of(text) {
             self.is_chunked = field == Field::TransferEncoding;
@@ -129,7 +141,7 @@ impl Head {
             self.is_sloppy |= !is_usual || self.has_framing || text[name.len()] != b':';
             self.has_framing = true;
         }
-        Some(text.is_empty())
+        if text.is_empty() { Scanned::Ended } else { Scanned::Unfinished }
     }
 }
 
@@ -158,6 +170,12 @@ fn line_and_text(input: &[u8]) -> Option<(&[u8], &[u8])> {
     Some((line, text_of(line)))
 }
 
+/// Whether an unfinished first line could become a status line.
+fn could_start(line: &[u8]) -> bool {
+    let start = text_of(line).trim_ascii_start();
+    start.iter().zip(b"http").all(|(byte, expected)| byte.eq_ignore_ascii_case(expected))
+}
+
 fn is_clean_status_line(text: &[u8]) -> bool {
     match text.strip_prefix(b"HTTP/1.") {
         Some([b'0' | b'1', b' ', b'0'..=b'9', _, _, rest @ ..]) => {
@@ -171,17 +189,20 @@ fn is_chunked(coding: &[u8]) -> bool {
     coding.eq_ignore_ascii_case(b"chunked")
 }
 
-/// The head as it should have been, and whether chunks follow it. `None` if it is not HTTP.
-fn mend(head: &[u8]) -> Option<(Vec<u8>, bool)> {
+/// Rewrites a sloppy head. Returns `None` if it is not HTTP.
+fn mend(head: &[u8]) -> Option<Mended> {
     let lines = head.split(|&byte| byte == b'\n').map(text_of);
     let mut lines = lines.filter(|line| !line.trim_ascii().is_empty());
     let status = StatusLine::parse(lines.next()?)?;
     let mut fields = unfold(lines);
 
-    let is_coding = |name: &&[u8]| CODINGS.iter().any(|c| name.eq_ignore_ascii_case(c.as_bytes()));
-    let codings = members(&fields, Field::TransferEncoding);
-    let codings = codings.map(|coding| split_where(coding, |byte| b"; \t".contains(&byte)).0);
-    let mut codings: Vec<_> = codings.filter(is_coding).map(<[u8]>::to_ascii_lowercase).collect();
+    let mut codings = Vec::new();
+    for member in members(&fields, Field::TransferEncoding) {
+        let (name, _parameters) = split_where(member, |byte| b"; \t".contains(&byte));
+        if CODINGS.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes())) {
+            codings.push(name.to_ascii_lowercase());
+        }
+    }
     codings.dedup();
     let mut lengths: Vec<_> = members(&fields, Field::ContentLength).map(bare_length).collect();
     lengths.dedup();
@@ -189,6 +210,7 @@ fn mend(head: &[u8]) -> Option<(Vec<u8>, bool)> {
     // Different lengths stay, for hyper to refuse.
     rewrite(&mut fields, Field::ContentLength, &lengths);
 
+    // hyper refuses a transfer coding under HTTP/1.0.
     let version: &[u8] = if status.is_http_1_0 && codings.is_empty() { b"1.0" } else { b"1.1" };
     let mut reason = status.reason.to_vec();
     reason.retain(|byte| !byte.is_ascii_control());
@@ -197,10 +219,10 @@ fn mend(head: &[u8]) -> Option<(Vec<u8>, bool)> {
         bytes.extend(b"\r\n".iter().chain(&field));
     }
     bytes.extend(b"\r\n\r\n");
-    Some((bytes, codings.last().is_some_and(|coding| is_chunked(coding))))
+    Some(Mended { bytes, is_chunked: codings.last().is_some_and(|coding| is_chunked(coding)) })
 }
 
-/// A line that starts with a space continues the one before.
+/// Joins each line that starts with a space to the one before.
 fn unfold<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Vec<Vec<u8>> {
     let mut fields: Vec<Vec<u8>> = Vec::new();
     for line in lines {

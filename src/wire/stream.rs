@@ -18,14 +18,16 @@ pub(crate) struct Stream {
 }
 
 pub(crate) trait Transport: AsyncRead + AsyncWrite + Send + Unpin + 'static {
-    /// The connection that this one runs on.
+    /// Returns the connection that this one runs on.
     fn carrier(&self) -> Option<&Stream> {
         None
     }
 
     /// Has the connection end with a reset, where it can, so that the peer sees a failure.
     fn abort(&self) {
-        self.carrier().into_iter().for_each(Stream::abort);
+        if let Some(carrier) = self.carrier() {
+            carrier.abort();
+        }
     }
 
     /// Whether the peer is known to have reset the connection.
@@ -67,7 +69,7 @@ impl Stream {
         &self.ahead
     }
 
-    /// Looks further ahead. Returns how many bytes came; none means the end.
+    /// Reads more bytes into `ahead`, and returns how many came. Zero means the end of the stream.
     pub(crate) async fn look_ahead(&mut self) -> io::Result<usize> {
         std::future::poll_fn(|cx| self.poll_look_ahead(cx)).await
     }
@@ -120,7 +122,7 @@ impl AsyncRead for Stream {
     }
 }
 
-/// Joins small pieces, since the kernel's `send` costs less than its `writev`.
+/// Writes `slices`. Small ones are joined first, since the kernel's `send` costs less than its `writev`.
 pub(crate) fn write_gathered(
     io: Pin<&mut impl AsyncWrite>,
     cx: &mut Context<'_>,
@@ -132,7 +134,9 @@ pub(crate) fn write_gathered(
         _ if slices.iter().map(|slice| slice.len()).sum::<usize>() <= SMALL => {
             let mut space = [std::mem::MaybeUninit::uninit(); SMALL];
             let mut joined = ReadBuf::uninit(&mut space);
-            slices.iter().for_each(|slice| joined.put_slice(slice));
+            for slice in slices {
+                joined.put_slice(slice);
+            }
             io.poll_write(cx, joined.filled())
         }
         _ => io.poll_write_vectored(cx, slices),

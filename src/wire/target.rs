@@ -4,19 +4,18 @@
 //! It becomes the byte again on the origin's connection.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 
 const FIRST: u32 = 0x10_FF00;
 /// The first byte of each such character in UTF-8.
 const LEAD: u8 = 0xF4;
 
-/// `None` if the target is fine as it is. A space, which no origin could read, is percent-encoded.
+/// Returns the target with its stand-ins, or `None` if it needs none. A space or a tab, which no
+/// origin could read, is percent-encoded.
 pub(super) fn escape(target: &[u8]) -> Option<Vec<u8>> {
-    let is_odd = |b: u8| !(b'#'..0x7F).contains(&b) | (b == b'<') | (b == b'>') | (b == b'`');
-    if !target.iter().fold(false, |has, &byte| has | is_odd(byte)) {
+    // Unlike `any`, a fold has no early exit, so the compiler can look at many bytes at once.
+    if !target.iter().fold(false, |found, &byte| found | is_unusual(byte)) {
         return None;
     }
-    let stand_in = |byte: u8| char::from_u32(FIRST + u32::from(byte));
     let mut escaped = String::new();
     let mut is_query = false;
     for chunk in target.utf8_chunks() {
@@ -36,11 +35,20 @@ pub(super) fn escape(target: &[u8]) -> Option<Vec<u8>> {
     Some(escaped.into_bytes()).filter(|escaped| escaped != target)
 }
 
+fn is_unusual(byte: u8) -> bool {
+    !(b'#'..0x7F).contains(&byte) | (byte == b'<') | (byte == b'>') | (byte == b'`')
+}
+
+fn stand_in(byte: u8) -> Option<char> {
+    char::from_u32(FIRST + u32::from(byte))
+}
+
+/// Whether the target has a stand-in.
 pub(crate) fn is_escaped(target: &str) -> bool {
     target.as_bytes().contains(&LEAD) && target.chars().any(|c| byte_of(c).is_some())
 }
 
-/// The bytes that the client sent.
+/// Returns the bytes that the client sent.
 pub(crate) fn unescape(target: &str) -> Vec<u8> {
     let mut bytes = Vec::new();
     for character in target.chars() {
@@ -52,7 +60,7 @@ pub(crate) fn unescape(target: &str) -> Vec<u8> {
     bytes
 }
 
-/// The target as text, with the bytes that are not UTF-8 percent-encoded.
+/// Returns the target as text, with the bytes that are not UTF-8 percent-encoded.
 pub(crate) fn as_text(target: &str) -> Cow<'_, str> {
     if !is_escaped(target) {
         return target.into();
@@ -60,14 +68,16 @@ pub(crate) fn as_text(target: &str) -> Cow<'_, str> {
     let mut text = String::new();
     for character in target.chars() {
         match byte_of(character) {
-            Some(byte) if !byte.is_ascii() => drop(write!(text, "%{byte:02X}")),
-            byte => text.push(byte.map_or(character, char::from)),
+            Some(byte) if byte.is_ascii() => text.push(char::from(byte)),
+            Some(byte) => text.push_str(percent_encoding::percent_encode_byte(byte)),
+            None => text.push(character),
         }
     }
     text.into()
 }
 
-/// A client may send these characters itself, so none stands for a byte that could end a target.
+/// Returns the byte that `character` stands for. A client may send these characters itself, so none
+/// stands for a byte that could end a target.
 fn byte_of(character: char) -> Option<u8> {
     let byte = u8::try_from(u32::from(character).checked_sub(FIRST)?).ok()?;
     (!byte.is_ascii() || b"\"<>`".contains(&byte)).then_some(byte)

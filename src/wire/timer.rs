@@ -5,12 +5,13 @@ use std::task::Context;
 
 use tokio::time::{Instant, Sleep, sleep_until};
 
-/// It is put off only when it fires, which spares most waits the runtime's lock on its timers.
+/// A timer that is moved to a later deadline only when it fires. That spares most waits the
+/// runtime's lock on its timers.
 #[derive(Default)]
 pub(crate) struct LazyTimer(Option<Pin<Box<Sleep>>>);
 
 impl LazyTimer {
-    /// If it has not, the task is woken no later than the deadline.
+    /// Whether `deadline` has passed. If it has not, the task is woken no later than then.
     pub(crate) fn has_passed(&mut self, deadline: Instant, cx: &mut Context<'_>) -> bool {
         let sleep = self.0.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
         if deadline < sleep.deadline() {

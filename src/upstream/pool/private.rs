@@ -6,44 +6,57 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use super::server::{HostAndPort, Server};
+use super::server::Server;
 use crate::upstream::http1::Http1;
 use crate::upstream::origin::Origin;
 
 const MAX_PRIVATE: usize = 16;
 /// How long a private connection may take to finish its last exchange.
-const PRIVATE_PATIENCE: Duration = Duration::from_secs(1);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// The connections that have carried NTLM or Negotiate for one client connection, each with the
-/// name of who asked. They close with it.
+/// What belongs to one client connection: the origin connections that have carried NTLM or
+/// Negotiate for it. They close with it.
 #[derive(Default)]
 pub(crate) struct PrivatePool {
-    held: Mutex<Vec<(String, Box<Http1>)>>,
-    /// The server that it asked last, which spares it the lock on all servers.
-    pub(super) last_server: Mutex<Option<(HostAndPort, Arc<Server>)>>,
+    connections: Mutex<Vec<PrivateConnection>>,
+    pub(super) last_server: Mutex<Option<LastServer>>,
+}
+
+struct PrivateConnection {
+    /// The jar whose request logged the connection in. One client connection may speak for several.
+    jar: String,
+    connection: Box<Http1>,
+}
+
+/// The server that a client connection asked last.
+pub(super) struct LastServer {
+    pub host: Arc<str>,
+    pub port: u16,
+    pub server: Arc<Server>,
 }
 
 impl PrivatePool {
-    pub(in crate::upstream) async fn take(
-        &self,
-        origin: &Origin,
-        name: &str,
-    ) -> Option<Box<Http1>> {
-        let (_, mut connection) = {
-            let mut held = self.held.lock();
-            let index = held.iter().rposition(|held| held.0 == name && held.1.origin == *origin)?;
-            held.remove(index)
-        };
+    /// Takes out the connection to `origin` that belongs to `jar`, if there is one.
+    pub(in crate::upstream) async fn take(&self, origin: &Origin, jar: &str) -> Option<Box<Http1>> {
+        let mut connection = self.remove(origin, jar)?;
         // The next step of a login needs this very connection, so it is worth waiting for.
-        let is_ready = Box::pin(timeout(PRIVATE_PATIENCE, connection.ready())).await.ok()?;
+        let is_ready = Box::pin(timeout(FINISH_TIMEOUT, connection.ready())).await.ok()?;
         (is_ready && connection.is_reusable()).then_some(connection)
     }
 
-    pub(super) fn put(&self, name: String, connection: Box<Http1>) {
-        let mut held = self.held.lock();
-        if held.len() == MAX_PRIVATE {
-            held.remove(0);
+    pub(super) fn put(&self, jar: String, connection: Box<Http1>) {
+        let mut connections = self.connections.lock();
+        if connections.len() == MAX_PRIVATE {
+            connections.remove(0);
         }
-        held.push((name, connection));
+        connections.push(PrivateConnection { jar, connection });
+    }
+
+    fn remove(&self, origin: &Origin, jar: &str) -> Option<Box<Http1>> {
+        let mut connections = self.connections.lock();
+        let index = connections
+            .iter()
+            .rposition(|private| private.jar == jar && private.connection.origin == *origin)?;
+        Some(connections.remove(index).connection)
     }
 }
