@@ -12,11 +12,12 @@ use crate::system::random;
 const X_WWW_AUTHENTICATE: HeaderName = HeaderName::from_static("x-www-authenticate");
 const AUTHENTICATION_INFO: HeaderName = HeaderName::from_static("authentication-info");
 
-/// A challenge that a password answers.
+/// A challenge of WWW-Authenticate, which asks for a name and a password.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Challenge {
     pub(super) scheme: Scheme,
-    /// The names are in lower case. In a value, each character stands for one byte.
+    /// The parameters, with their names in lower case. In a value, each character stands for one
+    /// byte.
     parameters: Vec<(String, String)>,
 }
 
@@ -28,21 +29,23 @@ pub(super) enum Scheme {
 }
 
 impl Challenge {
-    /// The challenge to answer, if a response is a 401 that has one.
+    /// Returns the challenge to respond to, if a response is a 401 that has one.
     pub(crate) fn of(status: StatusCode, headers: &HeaderMap) -> Option<Self> {
         if status != StatusCode::UNAUTHORIZED {
             return None;
         }
-        [WWW_AUTHENTICATE, X_WWW_AUTHENTICATE].iter().find_map(|name| best(&text_of(headers, name)))
+        [WWW_AUTHENTICATE, X_WWW_AUTHENTICATE]
+            .iter()
+            .find_map(|name| best_challenge(&joined_values(headers, name)))
     }
 
-    /// Reads the form in which a jar keeps a challenge.
+    /// Parses the text that `to_stored` made.
     pub(crate) fn from_stored(text: &str) -> Option<Self> {
-        best(text.split_once(' ')?.1)
+        best_challenge(text.split_once(' ')?.1)
     }
 
-    /// The form in which a jar keeps a challenge. It starts with a random word, so that no two jars
-    /// share a count of the nonce's uses.
+    /// Returns the text that a jar stores for this challenge. The text starts with a random word,
+    /// so that no two jars share a count of the nonce's uses.
     pub(crate) fn to_stored(&self) -> String {
         let parameters =
             self.parameters.iter().map(|(name, value)| format!("{name}={}", quoted(value)));
@@ -50,9 +53,11 @@ impl Challenge {
         format!("{:016x} {scheme} {}", random::number(), parameters.collect::<Vec<_>>().join(", "))
     }
 
-    /// The challenge with the next nonce, if a response to its answer names one (RFC 7616 §3.5).
+    /// Returns this challenge with a new nonce, if a response's Authentication-Info names one (RFC
+    /// 7616 §3.5).
     pub(super) fn with_next_nonce(&self, headers: &HeaderMap) -> Option<Self> {
-        let info = parse(&format!("Digest {}", text_of(headers, &AUTHENTICATION_INFO)));
+        // With a scheme before them, the header's parameters can be parsed as a challenge.
+        let info = parse(&format!("Digest {}", joined_values(headers, &AUTHENTICATION_INFO)));
         let nonce = info.first()?.get("nextnonce")?;
         if !self.is_digest() || self.get("nonce") == Some(nonce) {
             return None;
@@ -67,7 +72,8 @@ impl Challenge {
         self.scheme == Scheme::Digest
     }
 
-    /// Whether it says that the password was right, and only the nonce too old (RFC 7616 §3.3).
+    /// True if the challenge says that the password was right, and only the nonce was too old (RFC
+    /// 7616 §3.3).
     pub(crate) fn is_stale(&self) -> bool {
         self.get("stale").is_some_and(|value| value.eq_ignore_ascii_case("true"))
     }
@@ -76,6 +82,7 @@ impl Challenge {
         self.get("realm").unwrap_or_default() == other.get("realm").unwrap_or_default()
     }
 
+    /// Returns the value of the parameter `name`, which must be in lower case.
     pub(super) fn get(&self, name: &str) -> Option<&str> {
         self.parameters.iter().find(|(given, _)| given == name).map(|(_, value)| value.as_str())
     }
@@ -87,22 +94,24 @@ pub(super) fn quoted(text: &str) -> String {
 }
 
 /// Gives each byte the character with its number, so that any bytes can be handled as text.
-pub(super) fn as_characters(bytes: &[u8]) -> String {
+pub(super) fn from_latin1(bytes: &[u8]) -> String {
     bytes.iter().copied().map(char::from).collect()
 }
 
-/// Undoes `as_characters`.
-pub(super) fn as_bytes(text: &str) -> Vec<u8> {
+/// Undoes `from_latin1`.
+pub(super) fn to_latin1(text: &str) -> Vec<u8> {
     text.chars().map(|character| character as u8).collect()
 }
 
-fn text_of(headers: &HeaderMap, name: &HeaderName) -> String {
-    let values = headers.get_all(name).iter().map(|value| as_characters(value.as_bytes()));
+/// Joins the values of all headers called `name` into one list.
+fn joined_values(headers: &HeaderMap, name: &HeaderName) -> String {
+    let values = headers.get_all(name).iter().map(|value| from_latin1(value.as_bytes()));
     values.collect::<Vec<_>>().join(", ")
 }
 
-/// Picks the first Digest challenge that we can answer, since Basic gives the password away.
-fn best(text: &str) -> Option<Challenge> {
+/// Picks the first Digest challenge that we support. Basic is the last resort, since it gives the
+/// password away.
+fn best_challenge(text: &str) -> Option<Challenge> {
     let challenges = parse(text);
     let digest = challenges.iter().find(|challenge| {
         challenge.is_digest()
@@ -112,6 +121,7 @@ fn best(text: &str) -> Option<Challenge> {
     digest.or(challenges.iter().find(|challenge| challenge.scheme == Scheme::Basic)).cloned()
 }
 
+/// Parses a list of challenges. A word before `=` names a parameter, and a bare word a scheme.
 fn parse(text: &str) -> Vec<Challenge> {
     let mut challenges: Vec<Challenge> = Vec::new();
     let mut rest = text.trim_start_matches(is_separator);
@@ -121,13 +131,13 @@ fn parse(text: &str) -> Vec<Challenge> {
         let word = word.to_ascii_lowercase();
         rest = after;
         if let Some(after) = after.trim_ascii_start().strip_prefix('=') {
-            let value;
-            (value, rest) = take_value(after.trim_ascii_start());
+            let (value, after_value) = take_value(after.trim_ascii_start());
+            rest = after_value;
             if let Some(challenge) = challenges.last_mut() {
                 challenge.parameters.push((word, value));
             }
         } else if !word.starts_with("auth") {
-            // Any other bare word starts a challenge, but for the rest of an unquoted list of `qop`.
+            // A bare `auth` or `auth-int` is no scheme, but the rest of an unquoted list of `qop`.
             let scheme = match word.as_str() {
                 "basic" => Scheme::Basic,
                 "digest" => Scheme::Digest,
@@ -142,18 +152,7 @@ fn parse(text: &str) -> Vec<Challenge> {
 
 /// Splits `text` into the value that it starts with, and the rest.
 fn take_value(text: &str) -> (String, &str) {
-    let Some(inside) = text.strip_prefix('"') else {
-        // A value with no quotes ends at a comma, or before the next parameter.
-        let mut end = text.find(is_separator).unwrap_or(text.len());
-        while text[end..].starts_with(' ') {
-            let word = text[end + 1..].split(is_separator).next().unwrap_or_default();
-            if word.contains('=') {
-                break;
-            }
-            end += 1 + word.len();
-        }
-        return (text[..end].trim_ascii_end().into(), &text[end..]);
-    };
+    let Some(inside) = text.strip_prefix('"') else { return take_unquoted_value(text) };
     let mut value = String::new();
     let mut characters = inside.chars();
     while let Some(character) = characters.next() {
@@ -164,6 +163,19 @@ fn take_value(text: &str) -> (String, &str) {
         }
     }
     (value, characters.as_str())
+}
+
+/// Splits `text` after a value with no quotes, which ends at a comma or before the next parameter.
+fn take_unquoted_value(text: &str) -> (String, &str) {
+    let mut end = text.find(is_separator).unwrap_or(text.len());
+    while text[end..].starts_with(' ') {
+        let next_word = text[end + 1..].split(is_separator).next().unwrap_or_default();
+        if next_word.contains('=') {
+            break;
+        }
+        end += 1 + next_word.len();
+    }
+    (text[..end].trim_ascii_end().into(), &text[end..])
 }
 
 fn is_separator(character: char) -> bool {
@@ -193,9 +205,9 @@ mod tests {
             (r#"Digest realm="no nonce"#, None),
             ("= \"", None),
         ] {
-            let stored = best(header).map(|challenge| challenge.to_stored());
+            let stored = best_challenge(header).map(|challenge| challenge.to_stored());
             assert_eq!(stored.as_deref().map(|text| &text[17..]), expected, "{header}");
-            assert_eq!(stored.as_deref().and_then(Challenge::from_stored), best(header));
+            assert_eq!(stored.as_deref().and_then(Challenge::from_stored), best_challenge(header));
         }
     }
 }

@@ -5,6 +5,7 @@ use md5::{Digest, Md5};
 
 use crate::system::text::hex;
 
+/// The `algorithm` of a Digest challenge.
 #[derive(Clone, Copy)]
 pub(super) struct Algorithm {
     function: HashFunction,

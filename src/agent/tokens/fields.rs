@@ -8,37 +8,47 @@ use url::form_urlencoded;
 use crate::agent::page::{multipart_field, urlencoded};
 use crate::rules::json_keys;
 
-/// The other fields keep their bytes. The new one comes last, as MediaWiki asks of its token.
+/// Sets the field `name` in a query or a URL-encoded body. The other fields keep their bytes.
+///
+/// The new field comes last, as MediaWiki asks of its token.
 pub(crate) fn with_pair(text: &[u8], name: &str, value: &[u8]) -> Vec<u8> {
-    let is_other =
-        |pair: &&[u8]| form_urlencoded::parse(pair).next().is_some_and(|(key, _)| key != name);
-    let new = urlencoded(&[(name.into(), value.into())]);
-    let pairs: Vec<_> =
-        text.split(|&byte| byte == b'&').filter(is_other).chain([new.as_bytes()]).collect();
+    let new_pair = urlencoded(&[(name.into(), value.into())]);
+    let mut pairs: Vec<&[u8]> = text
+        .split(|&byte| byte == b'&')
+        .filter(|pair| form_urlencoded::parse(pair).next().is_some_and(|(key, _)| key != name))
+        .collect();
+    pairs.push(new_pair.as_bytes());
     pairs.join(&b'&')
 }
 
-/// `None` if the body is not of that boundary.
+/// Sets the field `name` in a multipart body, as its first part. Returns `None` if the body is not
+/// made of parts with that boundary.
 pub(crate) fn with_part(body: &[u8], boundary: &str, name: &str, value: &[u8]) -> Option<Vec<u8>> {
     let delimiter = format!("--{boundary}");
-    let is_line_start = |at: &usize| *at == 0 || body[..*at].ends_with(b"\r\n");
-    let starts: Vec<_> = memmem::find_iter(body, &delimiter).filter(is_line_start).collect();
-    let mut new =
-        [&body[..*starts.first()?], delimiter.as_bytes(), &multipart_field(name.as_bytes(), value)]
-            .concat();
-    let mark = format!("; name=\"{name}\"");
-    for pair in starts.windows(2) {
-        let part = &body[pair[0]..pair[1]];
+    // A delimiter counts only at the start of a line.
+    let starts: Vec<usize> = memmem::find_iter(body, &delimiter)
+        .filter(|&start| start == 0 || body[..start].ends_with(b"\r\n"))
+        .collect();
+    let preamble = &body[..*starts.first()?];
+    let closing = &body[*starts.last()?..];
+
+    let new_part = multipart_field(name.as_bytes(), value);
+    let mut new_body = [preamble, delimiter.as_bytes(), &new_part].concat();
+    let name_parameter = format!("; name=\"{name}\"");
+    for bounds in starts.windows(2) {
+        let part = &body[bounds[0]..bounds[1]];
         let head = &part[..memmem::find(part, b"\r\n\r\n")?];
-        if memmem::find(head, mark.as_bytes()).is_none() {
-            new.extend_from_slice(part);
+        let has_same_name = memmem::find(head, name_parameter.as_bytes()).is_some();
+        if !has_same_name {
+            new_body.extend_from_slice(part);
         }
     }
-    Some([&new, &body[*starts.last()?..]].concat())
+    new_body.extend_from_slice(closing);
+    Some(new_body)
 }
 
-/// Sets the value at `path`, such as `params[0]` or `auth.token`. Other values keep their spelling and order.
-/// Returns `None` if the body is not JSON, or has no place for such a value.
+/// Sets the value at `path`, such as `params[0]` or `auth.token`. Other values keep their spelling
+/// and order. Returns `None` if the body is not JSON, or has no place for such a value.
 pub(crate) fn with_json_value(body: &[u8], path: &str, value: &[u8]) -> Option<Vec<u8>> {
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
     let document: &RawValue = serde_json::from_slice(body).ok()?;
@@ -49,6 +59,8 @@ pub(crate) fn with_json_value(body: &[u8], path: &str, value: &[u8]) -> Option<V
     Some(with_value_at(document, &keys, &new)?.get().into())
 }
 
+/// Returns `parent` with `new` at the end of `keys`. Missing members are created on the way, and an
+/// array may grow by one item.
 fn with_value_at(parent: &RawValue, keys: &[String], new: &RawValue) -> Option<Box<RawValue>> {
     let Some((key, rest)) = keys.split_first() else { return Some(new.to_owned()) };
     if let Some(mut members) = members_of(parent) {
@@ -69,6 +81,7 @@ fn with_value_at(parent: &RawValue, keys: &[String], new: &RawValue) -> Option<B
     to_raw_value(&items).ok()
 }
 
+/// Splits a JSON object into its members, in their order. Returns `None` for any other value.
 fn members_of(value: &RawValue) -> Option<IndexMap<String, &RawValue>> {
     serde_json::from_str(value.get()).ok()
 }

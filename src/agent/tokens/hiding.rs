@@ -13,12 +13,13 @@ use super::outgoing::Replacement;
 use super::placing::TokenValue;
 use crate::wire::take_headers;
 
-/// A shorter value could be in a header by chance.
+/// The length from which a token is known by its value alone. A shorter one could be in a header by
+/// chance.
 const MIN_RECOGNISABLE: usize = 8;
 /// How deeply URLs inside queries are searched, as in `/login?next=/docs%3Fkey%3D…`.
 const MAX_NESTING: usize = 3;
 
-/// Removes the tokens from all URLs in `headers`. Returns whether Location had one.
+/// Removes the tokens from all URLs in `headers`. Returns true if Location had one.
 pub(crate) fn remove_from_urls(headers: &mut HeaderMap, tokens: &[TokenValue]) -> bool {
     let mut was_in_location = false;
     for token in tokens.iter().filter(|token| token.is_secret) {
@@ -27,15 +28,19 @@ pub(crate) fn remove_from_urls(headers: &mut HeaderMap, tokens: &[TokenValue]) -
         }
         let name = token.query_name.as_deref();
         let secret = if name.is_some() { &token.value } else { token.secret() };
-        for (header, value) in headers.iter_mut().filter(|(header, _)| **header != SET_COOKIE) {
+        for (header, value) in headers.iter_mut() {
+            if header == SET_COOKIE {
+                continue;
+            }
+            // Unless the token replaced a part of the target, only a query can repeat it.
             if token.replacements.is_empty() && !value.as_bytes().contains(&b'?') {
                 continue;
             }
             let mut cleaned = value.as_bytes().to_vec();
             for replacement in &token.replacements {
-                cleaned = undone(&cleaned, replacement);
+                cleaned = undo_replacement(&cleaned, replacement);
             }
-            let cleaned = without_field(&cleaned, name, secret, MAX_NESTING);
+            let cleaned = without_token(&cleaned, name, secret, MAX_NESTING);
             if cleaned != value.as_bytes()
                 && let Ok(cleaned) = HeaderValue::from_bytes(&cleaned)
             {
@@ -56,7 +61,7 @@ pub(crate) fn remove_echoes(headers: &mut HeaderMap, tokens: &[TokenValue]) {
             continue;
         }
         for (name, value) in headers.iter() {
-            // Set-Cookie is here only if a setting lets it through, and a redirect is nothing
+            // Set-Cookie is here only if a setting lets it through, and a redirect is useless
             // without Location.
             if value.len() >= secret.len()
                 && ![SET_COOKIE, LOCATION].contains(name)
@@ -71,25 +76,31 @@ pub(crate) fn remove_echoes(headers: &mut HeaderMap, tokens: &[TokenValue]) {
     }
 }
 
-/// Puts the client's own piece of the target back wherever `text` repeats ours.
-fn undone(text: &[u8], Replacement { clients, ours }: &Replacement) -> Vec<u8> {
+/// Puts the client's own part of the target back wherever `text` repeats the token that replaced
+/// it.
+fn undo_replacement(text: &[u8], replacement: &Replacement) -> Vec<u8> {
+    let Replacement { original, substitute } = replacement;
     match str::from_utf8(text) {
-        Ok(text) if ours.len() >= MIN_RECOGNISABLE => text.replace(ours, clients).into(),
+        Ok(text) if substitute.len() >= MIN_RECOGNISABLE => {
+            text.replace(substitute, original).into()
+        }
         _ => text.into(),
     }
 }
 
 /// Removes the field `name=value` from each query in `text`, and a long `value` under any name. All
 /// else keeps its bytes.
-fn without_field(text: &[u8], name: Option<&str>, value: &[u8], nesting: usize) -> Vec<u8> {
+fn without_token(text: &[u8], name: Option<&str>, value: &[u8], nesting: usize) -> Vec<u8> {
     let mut cleaned = Vec::new();
     let mut rest = text;
-    while let Some(mark) = memchr::memchr(b'?', rest) {
-        let after = &rest[mark + 1..];
+    while let Some(question_mark) = memchr::memchr(b'?', rest) {
+        let after = &rest[question_mark + 1..];
+        // A query ends at a fragment, or where the URL ends in a header such as Link.
         let end = after.iter().position(|byte| b"#>\" ".contains(byte)).unwrap_or(after.len());
         let fields = after[..end].split(|&byte| byte == b'&');
-        let kept: Vec<_> = fields.filter_map(|field| clean(field, name, value, nesting)).collect();
-        cleaned.extend_from_slice(&rest[..mark]);
+        let kept: Vec<_> =
+            fields.filter_map(|field| clean_field(field, name, value, nesting)).collect();
+        cleaned.extend_from_slice(&rest[..question_mark]);
         if !kept.is_empty() {
             cleaned.push(b'?');
             cleaned.extend(kept.join(&b'&'));
@@ -100,21 +111,21 @@ fn without_field(text: &[u8], name: Option<&str>, value: &[u8], nesting: usize) 
     cleaned
 }
 
-/// Returns `None` if `field` is the token. Otherwise returns it, with the token removed from any
-/// URL that it holds.
-fn clean(field: &[u8], name: Option<&str>, value: &[u8], nesting: usize) -> Option<Vec<u8>> {
+/// Returns `None` if a query's `field` is the token. Otherwise returns the field, with the token
+/// removed from any URL in its value.
+fn clean_field(field: &[u8], name: Option<&str>, value: &[u8], nesting: usize) -> Option<Vec<u8>> {
     let Some(equals) = memchr::memchr(b'=', field) else { return Some(field.into()) };
     let is_token = form_urlencoded::parse(field)
         .any(|(key, given)| Some(&*key) == name && given == String::from_utf8_lossy(value));
-    let inner: Vec<u8> = percent_decode(&field[equals + 1..]).collect();
-    if is_token || (value.len() >= MIN_RECOGNISABLE && inner == value) {
+    let decoded: Vec<u8> = percent_decode(&field[equals + 1..]).collect();
+    if is_token || (value.len() >= MIN_RECOGNISABLE && decoded == value) {
         return None;
     }
     if nesting == 0 {
         return Some(field.into());
     }
-    let cleaned = without_field(&inner, name, value, nesting - 1);
-    if cleaned == inner {
+    let cleaned = without_token(&decoded, name, value, nesting - 1);
+    if cleaned == decoded {
         return Some(field.into());
     }
     let encoded: String = form_urlencoded::byte_serialize(&cleaned).collect();
@@ -135,7 +146,7 @@ mod tests {
             ("/docs/?key=other&&x", "/docs/?key=other&&x"),
             ("/docs/?", "/docs/?"),
         ] {
-            let cleaned = without_field(text.as_bytes(), Some("key"), b"t/1", MAX_NESTING);
+            let cleaned = without_token(text.as_bytes(), Some("key"), b"t/1", MAX_NESTING);
             assert_eq!(String::from_utf8(cleaned).unwrap(), expected);
         }
     }

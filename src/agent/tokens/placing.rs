@@ -1,11 +1,12 @@
-//! Tokens on their way into a request, as the site's own scripts would put them, and out of a response.
+//! Adds a jar's tokens to a request, as the site's own scripts would, and reads their new values
+//! from a response.
 
 use std::collections::BTreeMap;
 
 use http::header::{COOKIE, ORIGIN, REFERER};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, request};
 
-use super::answer::NonceUse;
+use super::authorization::NonceUse;
 use super::challenge::Challenge;
 use super::outgoing::{Outgoing, Replacement};
 use crate::agent::page::{find_cookie, find_header};
@@ -15,7 +16,8 @@ use crate::rules::{Account, Escape, LoginRule, SiteRule, Token, TokenSource};
 use crate::store::{JarName, SessionRecord};
 use crate::upstream::{Origin, Upload};
 
-/// The values that were fetched or set aside for one request alone. It rides in the request's extensions.
+/// The token values, by name, that were fetched or set aside for one request alone. They travel in
+/// the request's extensions, and win over the jar's values.
 #[derive(Clone, Default)]
 pub(crate) struct OwnValues(pub BTreeMap<String, String>);
 
@@ -23,26 +25,30 @@ pub(crate) struct OwnValues(pub BTreeMap<String, String>);
 #[derive(Clone)]
 pub(crate) struct TokenValue {
     pub name: String,
-    /// What the `*` in a cookie's name stood for.
-    middle: String,
+    /// The text that the `*` in the name of the source cookie matched.
+    wildcard: String,
     /// The value as it is sent, with any prefix.
     pub(super) value: Vec<u8>,
+    /// The length of the prefix, such as `Bearer `, at the start of `value`.
     prefix_length: usize,
-    /// The field of the query that it goes into, if it goes there.
+    /// The name of the query parameter that carries the token, if one does.
     pub(super) query_name: Option<String>,
-    /// True if it goes into a header or a cookie, and is not just a copy of a cookie.
+    /// True if the token goes into a header or a cookie, and is not just a copy of a cookie.
     pub(super) is_in_header: bool,
-    /// False for a constant, or for what is computed from the request and the time alone.
+    /// False for a constant, and for a token that is computed from the request and the time alone.
     pub is_secret: bool,
+    /// The parts of the request's target that the token replaced.
     pub(super) replacements: Vec<Replacement>,
 }
 
 /// The new values that a response's headers give a jar's tokens.
 #[derive(Default)]
 pub(crate) struct TokenUpdates {
+    /// The name and the new value of each token that changed.
     tokens: Vec<(String, String)>,
     /// A Digest challenge with a new nonce.
     challenge: Option<String>,
+    /// True if the response shows that the origin accepts each nonce only once.
     shows_single_use_nonces: bool,
 }
 
@@ -52,16 +58,16 @@ pub(crate) struct Tokens<'a> {
     /// The login rule, if the jar has an account under it.
     login: Option<(&'a LoginRule, &'a Account)>,
     session: &'a SessionRecord,
-    /// `None` for a request that gets no token at all.
+    /// The request's origin, or `None` if the request gets no token at all.
     origin: Option<Origin>,
 }
 
 impl TokenValue {
-    fn new(token: &Token, middle: &[u8], value: &[u8]) -> Self {
+    fn new(token: &Token, wildcard: &[u8], value: &[u8]) -> Self {
         let placement = &token.placement;
         Self {
             name: token.name.clone(),
-            middle: String::from_utf8_lossy(middle).into(),
+            wildcard: String::from_utf8_lossy(wildcard).into(),
             value: [placement.prefix.as_bytes(), value].concat(),
             prefix_length: placement.prefix.len(),
             query_name: placement.query.clone(),
@@ -72,11 +78,12 @@ impl TokenValue {
         }
     }
 
+    /// True if both are the same token with the same value.
     pub(crate) fn is_same_as(&self, other: &Self) -> bool {
-        (&self.name, &self.middle, &self.value) == (&other.name, &other.middle, &other.value)
+        (&self.name, &self.wildcard, &self.value) == (&other.name, &other.wildcard, &other.value)
     }
 
-    /// The value without its prefix.
+    /// Returns the value without its prefix.
     pub(super) fn secret(&self) -> &[u8] {
         &self.value[self.prefix_length..]
     }
@@ -87,6 +94,7 @@ impl TokenUpdates {
         self.tokens.is_empty() && self.challenge.is_none()
     }
 
+    /// Writes the new values into a jar's session record.
     pub(crate) fn apply(&self, record: &mut SessionRecord) {
         record.tokens.extend(self.tokens.iter().cloned());
         // A failed login or the end of the session may have removed the challenge meanwhile.
@@ -98,7 +106,7 @@ impl TokenUpdates {
 }
 
 impl<'a> Tokens<'a> {
-    /// Whether the request is known to get none, which spares most requests the rest.
+    /// True if the request is known to get no token. Most requests can then skip all other work.
     pub(crate) fn is_none(&self) -> bool {
         self.origin.is_none()
     }
@@ -118,7 +126,7 @@ impl<'a> Tokens<'a> {
         Self { site, login, session, origin }
     }
 
-    /// The values that the jar has for the tokens of a request. Computed tokens are not among them.
+    /// Returns the values that the jar has for a request's tokens. Computed tokens are left out.
     pub(crate) fn stored_values(
         &self,
         cookie_header: &[u8],
@@ -128,8 +136,10 @@ impl<'a> Tokens<'a> {
         tokens.filter_map(|token| self.stored_value(token, cookie_header, head)).collect()
     }
 
-    /// `head` has its final Cookie header. Returns what was put in, and the body if that has changed.
-    /// The jar wins over the client, which never hears of a rotation.
+    /// Adds the tokens to a request, whose `head` must have its final Cookie header already.
+    ///
+    /// Returns the tokens that were added, and the new body if a token went into the body. A token
+    /// replaces any value that the client sent, because the client never learns of a rotation.
     pub(crate) async fn apply(
         &self,
         head: &mut request::Parts,
@@ -147,7 +157,7 @@ impl<'a> Tokens<'a> {
 
         let method = head.method.clone();
         let cookie_header = head.headers.get(COOKIE).cloned();
-        let cookie_header = cookie_header.as_ref().map_or(&[][..], HeaderValue::as_bytes);
+        let cookie_header = cookie_header.as_ref().map(HeaderValue::as_bytes).unwrap_or_default();
         let mut outgoing = Outgoing::new(head, upload, self.site.max_replay);
         let mut values: Vec<TokenValue> = Vec::new();
         for token in self.for_method(&method) {
@@ -157,18 +167,19 @@ impl<'a> Tokens<'a> {
             };
             if let Some(mut value) = value {
                 value.replacements =
-                    outgoing.place(&token.placement, &value.middle, &value.value).await;
+                    outgoing.place(&token.placement, &value.wildcard, &value.value).await;
                 values.push(value);
             }
         }
         (values, outgoing.finish())
     }
 
-    /// The tokens that a request with this method gets, in the order in which they are put in.
+    /// Returns the tokens for a request with this method, in the order in which they are added.
     pub(crate) fn for_method(&self, method: &Method) -> impl Iterator<Item = &Token> {
         self.all().filter(move |token| token.goes_with(method))
     }
 
+    /// Looks up a token's value in the request's cookies, in its `OwnValues` or in the session.
     fn stored_value(
         &self,
         token: &Token,
@@ -178,19 +189,21 @@ impl<'a> Tokens<'a> {
         match &token.source {
             TokenSource::Computed(_) => None,
             TokenSource::Cookie(query) => {
-                let (middle, value) = find_cookie(query, pairs_in(cookie_header))?;
-                Some(TokenValue::new(token, middle, &value))
+                let (wildcard, value) = find_cookie(query, pairs_in(cookie_header))?;
+                Some(TokenValue::new(token, wildcard, &value))
             }
             TokenSource::Header(_) | TokenSource::Captured(_) => {
-                let own = head.extensions.get().and_then(|OwnValues(own)| own.get(&token.name));
-                let value = own.or(self.session.tokens.get(&token.name))?;
+                let own_values = head.extensions.get::<OwnValues>();
+                let own_value = own_values.and_then(|values| values.0.get(&token.name));
+                let value = own_value.or(self.session.tokens.get(&token.name))?;
                 Some(TokenValue::new(token, &[], value.as_bytes()))
             }
         }
     }
 
-    /// Computes a token for one request, which has the `earlier` tokens by now. It returns `None`
-    /// until the jar has all that the token is computed from.
+    /// Computes a token from its template. `earlier` are the tokens that the request has by now.
+    ///
+    /// Returns `None` until the jar has every value that the template needs.
     async fn compute(
         &self,
         token: &Token,
@@ -198,7 +211,8 @@ impl<'a> Tokens<'a> {
         earlier: &[TokenValue],
         is_in_login: bool,
     ) -> Option<TokenValue> {
-        let ((rule, account), template) = self.login.zip(token.template())?;
+        let (rule, account) = self.login?;
+        let template = token.template()?;
         let ingredients = rule.values.ingredients([template]);
         // The password goes nowhere until a login has passed the account's gate.
         if ingredients.has_password && !is_in_login && self.session.login().is_none() {
@@ -206,22 +220,33 @@ impl<'a> Tokens<'a> {
         }
 
         let mut scope = Scope::new(rule, account);
-        let own = request.head.extensions.get().into_iter().flat_map(|OwnValues(own)| own);
-        for (name, value) in self.session.tokens.iter().chain(own) {
+        for (name, value) in &self.session.tokens {
             scope.set(name, value.clone());
+        }
+        if let Some(OwnValues(own_values)) = request.head.extensions.get() {
+            for (name, value) in own_values {
+                scope.set(name, value.clone());
+            }
         }
         for value in earlier {
             scope.set(&value.name, String::from_utf8_lossy(value.secret()).into());
         }
         if ingredients.names.contains("request") {
-            let view =
-                request.as_value(&self.origin.as_ref()?.url(), ingredients.may_read_body).await;
-            scope.request = Some(view?);
+            let origin = self.origin.as_ref()?.url();
+            let view = if ingredients.may_read_body {
+                request.as_value_with_body(&origin).await?
+            } else {
+                request.as_value(&origin)
+            };
+            scope.request = Some(view);
         }
         match scope.fill(template, Escape::None).await {
             Ok(text) => {
-                let is_public = |name: &&str| matches!(*name, "page" | "user" | "request");
-                let is_secret = ingredients.has_secret || !ingredients.names.iter().all(is_public);
+                let reads_only_public_values = ingredients
+                    .names
+                    .iter()
+                    .all(|name| matches!(*name, "page" | "user" | "request"));
+                let is_secret = ingredients.has_secret || !reads_only_public_values;
                 Some(TokenValue { is_secret, ..TokenValue::new(token, &[], text.as_bytes()) })
             }
             Err(ValueError::Missing(_)) => None,
@@ -236,18 +261,19 @@ impl<'a> Tokens<'a> {
         }
     }
 
-    /// The jar's Basic or Digest challenge, if this request is to answer it.
+    /// Returns the jar's Basic or Digest challenge, if this request should respond to it.
     pub(crate) fn challenge(&self) -> Option<&'a str> {
         let challenge = self.session.challenge.as_deref()?;
-        if self.is_for(None) { Some(challenge) } else { None }
+        if self.goes_to_home() { Some(challenge) } else { None }
     }
 
+    /// True if the origin is known to accept each Digest nonce only once.
     pub(crate) fn has_single_use_nonces(&self) -> bool {
         self.session.has_single_use_nonces
     }
 
-    /// Finds the new values that a response gives the tokens. `nonce_use` is the request's, if it
-    /// answered a challenge.
+    /// Finds the new values that a response gives the tokens. `nonce_use` is given if the request
+    /// responded to a challenge.
     pub(crate) fn updates(
         &self,
         status: StatusCode,
@@ -267,13 +293,13 @@ impl<'a> Tokens<'a> {
             }
         }
         let Some(known) = self.challenge().and_then(Challenge::from_stored) else { return updates };
-        // Digest's nonce goes stale, and the 401 has the next.
+        // When a Digest nonce goes stale, the 401 brings the next one.
         if let Some(new) = Challenge::of(status, headers)
             && known.is_digest()
             && new.is_digest()
         {
-            updates.shows_single_use_nonces =
-                new.has_realm_of(&known) && nonce_use.is_some_and(|it| it.shows_single_use(&new));
+            updates.shows_single_use_nonces = new.has_realm_of(&known)
+                && nonce_use.is_some_and(|nonce_use| nonce_use.shows_single_use(&new));
             updates.challenge = Some(new.to_stored());
         } else if let Some(next) = known.with_next_nonce(headers) {
             updates.challenge = Some(next.to_stored());
@@ -281,19 +307,24 @@ impl<'a> Tokens<'a> {
         updates
     }
 
+    /// Returns the site's CSRF token, and then the login rule's tokens for the request's origin.
     fn all(&self) -> impl Iterator<Item = &Token> {
-        let own = self.login.iter().flat_map(|(rule, _)| &rule.tokens);
-        let own = own.filter(|token| self.is_for(token.placement.origin.as_deref()));
-        self.site.csrf.iter().filter(|_| self.origin.is_some()).chain(own)
+        let csrf_token = if self.is_none() { None } else { self.site.csrf.as_ref() };
+        let login_tokens = self.login.iter().flat_map(|(rule, _)| &rule.tokens);
+        csrf_token.into_iter().chain(login_tokens.filter(|token| self.goes_to_origin_of(token)))
     }
 
-    /// Whether the request goes to `origin`, by default the home's.
-    fn is_for(&self, origin: Option<&str>) -> bool {
-        let Some(own) = &self.origin else { return false };
-        match (origin, self.login) {
-            (Some(origin), _) => own.url() == origin,
-            (None, Some((rule, _))) => rule.home.as_ref().is_some_and(|home| own.serves(home)),
-            (None, None) => false,
+    /// True if the request goes to the origin that `token` is for, by default the home page's.
+    fn goes_to_origin_of(&self, token: &Token) -> bool {
+        match token.placement.origin.as_deref() {
+            Some(wanted) => self.origin.as_ref().is_some_and(|origin| origin.url() == wanted),
+            None => self.goes_to_home(),
         }
+    }
+
+    /// True if the request goes to the origin of the login rule's home page.
+    fn goes_to_home(&self) -> bool {
+        let (Some(origin), Some((rule, _))) = (&self.origin, self.login) else { return false };
+        rule.home.as_ref().is_some_and(|home| origin.serves(home))
     }
 }

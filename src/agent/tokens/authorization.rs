@@ -1,5 +1,6 @@
-//! Answering a Basic or Digest challenge. A jar keeps the challenge that its login answered, and
-//! answers it again in every request.
+//! Writes the Authorization header that responds to a Basic or Digest challenge.
+//!
+//! A jar stores the challenge that its login met, and responds to it again in every request.
 
 use std::num::NonZeroUsize;
 use std::path::Path;
@@ -11,20 +12,21 @@ use http::{HeaderValue, request};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::challenge::{Challenge, as_bytes, as_characters, quoted};
+use super::challenge::{Challenge, from_latin1, quoted, to_latin1};
 use super::digest::Algorithm;
 use crate::rules::Account;
 use crate::system::random;
 use crate::system::secrets::expand_off_runtime;
 use crate::wire::target::unescape;
 
-const REMEMBERED: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
+const MAX_COUNTED_NONCES: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
 /// A nonce that goes stale sooner than this after its first use has not expired, but was used up.
 const SHORTEST_LIFETIME: Duration = Duration::from_secs(1);
 
 /// Counts the uses of each stored challenge's nonce.
 pub(crate) struct NonceCounts(Mutex<LruCache<String, NonceUse>>);
 
+/// One use of a Digest nonce.
 #[derive(Clone, Copy)]
 pub(crate) struct NonceUse {
     /// Digest's `nc`, which starts at 1.
@@ -32,7 +34,7 @@ pub(crate) struct NonceUse {
     first_used: Instant,
 }
 
-/// One answer to a challenge.
+/// The response to a challenge, for one request.
 pub(crate) struct ChallengeResponse<'a> {
     pub challenge: &'a Challenge,
     pub nonce_use: NonceUse,
@@ -40,7 +42,7 @@ pub(crate) struct ChallengeResponse<'a> {
     pub body: &'a [u8],
 }
 
-/// What an answer is computed from, beside the challenge.
+/// The values that a response is computed from, other than the challenge.
 struct Inputs<'a> {
     user: &'a str,
     password: &'a str,
@@ -51,8 +53,9 @@ struct Inputs<'a> {
 
 impl NonceCounts {
     pub(crate) fn new() -> Self {
+        // `LruCache::new` would allocate room for all the entries at once.
         let mut counts = LruCache::unbounded();
-        counts.resize(REMEMBERED);
+        counts.resize(MAX_COUNTED_NONCES);
         Self(Mutex::new(counts))
     }
 
@@ -77,26 +80,29 @@ impl NonceUse {
         self.count == 1
     }
 
-    /// Whether the `refusal` of this use shows that the origin's nonces cannot be used again. One
-    /// that never says `stale` counts too, since each old nonce would look like a wrong password.
+    /// True if the `refusal` of this use shows that the origin accepts each nonce only once.
+    ///
+    /// An origin that never says `stale` counts too, since each old nonce would look like a wrong
+    /// password.
     pub(super) fn shows_single_use(self, refusal: &Challenge) -> bool {
         !self.is_first() && (!refusal.is_stale() || self.first_used.elapsed() < SHORTEST_LIFETIME)
     }
 }
 
 impl ChallengeResponse<'_> {
-    /// Sets the request's Authorization header. Returns whether the account's secrets could be read.
+    /// Sets the request's Authorization header. Returns false if that could not be done, as when
+    /// the account's secrets cannot be read.
     pub(crate) async fn add_to(
         &self,
         head: &mut request::Parts,
         account: &Account,
         folder: &Path,
     ) -> bool {
-        let user = expand_off_runtime(account.user.as_deref().unwrap_or_default(), folder).await;
+        let user = account.user.as_deref().unwrap_or_default();
+        let user = expand_off_runtime(user, folder).await;
         let password = account.password.as_deref().unwrap_or_default();
-        let (Ok(user), Ok(password)) = (user, expand_off_runtime(password, folder).await) else {
-            return false;
-        };
+        let password = expand_off_runtime(password, folder).await;
+        let (Ok(user), Ok(password)) = (user, password) else { return false };
         let inputs = Inputs {
             user: &user,
             password: &password,
@@ -106,58 +112,71 @@ impl ChallengeResponse<'_> {
         };
         let text =
             if self.challenge.is_digest() { self.digest(&inputs) } else { Some(basic(&inputs)) };
-        let Some(Ok(mut value)) = text.map(|text| HeaderValue::from_bytes(&as_bytes(&text))) else {
-            return false;
-        };
+        let Some(text) = text else { return false };
+        let Ok(mut value) = HeaderValue::from_bytes(&to_latin1(&text)) else { return false };
         value.set_sensitive(true);
         head.headers.insert(AUTHORIZATION, value);
         true
     }
 
-    /// RFC 7616 §3.4, and with no `qop` RFC 2069.
+    /// Returns the Authorization header's value for Digest (RFC 7616 §3.4).
     fn digest(&self, inputs: &Inputs) -> Option<String> {
-        let Self { challenge, nonce_use, body } = *self;
+        let challenge = self.challenge;
         let algorithm = Algorithm::named(challenge.get("algorithm"))?;
         let realm = challenge.get("realm").unwrap_or_default();
         let nonce = challenge.get("nonce")?;
-        let (realm_bytes, nonce_bytes) = (as_bytes(realm), as_bytes(nonce));
-        let [user, password, method, client_nonce] =
-            [inputs.user, inputs.password, inputs.method, inputs.client_nonce].map(str::as_bytes);
-        let count = format!("{:08x}", nonce_use.count);
+        let qop = challenge.qop();
+        let count = format!("{:08x}", self.nonce_use.count);
+        let realm_bytes = to_latin1(realm);
+        let nonce_bytes = to_latin1(nonce);
+        let user = inputs.user.as_bytes();
+        let method = inputs.method.as_bytes();
+        let client_nonce = inputs.client_nonce.as_bytes();
 
-        let mut secret = algorithm.hash(&[user, &realm_bytes, password]);
+        // The hash of A1 (§3.4.2).
+        let mut secret_hash = algorithm.hash(&[user, &realm_bytes, inputs.password.as_bytes()]);
         if algorithm.is_session {
-            secret = algorithm.hash(&[secret.as_bytes(), &nonce_bytes, client_nonce]);
+            secret_hash = algorithm.hash(&[secret_hash.as_bytes(), &nonce_bytes, client_nonce]);
         }
-        let request = if challenge.signs_body() {
-            algorithm.hash(&[method, inputs.target, algorithm.hash(&[body]).as_bytes()])
+        // The hash of A2 (§3.4.3).
+        let request_hash = if challenge.signs_body() {
+            let body_hash = algorithm.hash(&[self.body]);
+            algorithm.hash(&[method, inputs.target, body_hash.as_bytes()])
         } else {
             algorithm.hash(&[method, inputs.target])
         };
-        let mut parts = vec![secret.as_bytes(), &nonce_bytes];
-        if let Some(qop) = challenge.qop() {
+        // The response (§3.4.1). With no `qop`, it has the shorter form of RFC 2069.
+        let mut parts = vec![secret_hash.as_bytes(), &nonce_bytes];
+        if let Some(qop) = qop {
             parts.extend([count.as_bytes(), client_nonce, qop.as_bytes()]);
         }
-        parts.push(request.as_bytes());
+        parts.push(request_hash.as_bytes());
+        let response = algorithm.hash(&parts);
 
         let hashes_user =
-            challenge.get("userhash").is_some_and(|it| it.eq_ignore_ascii_case("true"));
-        let name =
-            if hashes_user { algorithm.hash(&[user, &realm_bytes]) } else { as_characters(user) };
+            challenge.get("userhash").is_some_and(|value| value.eq_ignore_ascii_case("true"));
+        let username =
+            if hashes_user { algorithm.hash(&[user, &realm_bytes]) } else { from_latin1(user) };
         // Some devices read the fields by their position, so the order is curl's.
         let mut fields = vec![
-            format!("username={}", quoted(&name)),
+            format!("username={}", quoted(&username)),
             format!("realm={}", quoted(realm)),
             format!("nonce={}", quoted(nonce)),
-            format!("uri={}", quoted(&as_characters(inputs.target))),
+            format!("uri={}", quoted(&from_latin1(inputs.target))),
         ];
-        if challenge.qop().is_some() || algorithm.is_session {
+        if qop.is_some() || algorithm.is_session {
             fields.push(format!("cnonce={}", quoted(inputs.client_nonce)));
         }
-        fields.extend(challenge.qop().map(|qop| format!("nc={count}, qop={qop}")));
-        fields.push(format!("response={}", quoted(&algorithm.hash(&parts))));
-        fields.extend(challenge.get("opaque").map(|opaque| format!("opaque={}", quoted(opaque))));
-        fields.extend(challenge.get("algorithm").map(|name| format!("algorithm={name}")));
+        if let Some(qop) = qop {
+            fields.push(format!("nc={count}, qop={qop}"));
+        }
+        fields.push(format!("response={}", quoted(&response)));
+        if let Some(opaque) = challenge.get("opaque") {
+            fields.push(format!("opaque={}", quoted(opaque)));
+        }
+        if let Some(name) = challenge.get("algorithm") {
+            fields.push(format!("algorithm={name}"));
+        }
         if hashes_user {
             fields.push("userhash=true".into());
         }
@@ -166,21 +185,22 @@ impl ChallengeResponse<'_> {
 }
 
 impl Challenge {
-    /// Whether the answer has a hash of the request's body.
+    /// True if the response to this challenge includes a hash of the request's body.
     pub(crate) fn signs_body(&self) -> bool {
         self.qop() == Some("auth-int")
     }
 
-    /// The protection that we choose. `auth` comes first, since it lets a body stream.
+    /// Chooses one of the offered qualities of protection. `auth` is preferred, since it lets a
+    /// body stream.
     fn qop(&self) -> Option<&'static str> {
         let offers = self.get("qop")?;
-        let is_offered =
-            |qop: &&str| offers.split([',', ' ']).any(|it| it.eq_ignore_ascii_case(qop));
-        ["auth", "auth-int"].into_iter().find(is_offered)
+        ["auth", "auth-int"]
+            .into_iter()
+            .find(|qop| offers.split([',', ' ']).any(|offer| offer.eq_ignore_ascii_case(qop)))
     }
 }
 
-/// RFC 7617.
+/// Returns the Authorization header's value for Basic (RFC 7617).
 fn basic(inputs: &Inputs) -> String {
     format!("Basic {}", BASE64_STANDARD.encode(format!("{}:{}", inputs.user, inputs.password)))
 }
@@ -207,12 +227,12 @@ mod tests {
                 "0 Digest realm=\"http-auth@example.org\", qop=\"auth-int, auth\", opaque=\"\", \
                  algorithm={algorithm}, nonce=\"7ypf/xlj9XXwfDPEoM4URrv/xwf94BcCAzFZH4GiTo0v\""
             ));
-            let answer = ChallengeResponse {
+            let challenge_response = ChallengeResponse {
                 challenge: &challenge.unwrap(),
                 nonce_use: NonceUse::first(),
                 body: b"",
             };
-            let text = answer.digest(&inputs).unwrap();
+            let text = challenge_response.digest(&inputs).unwrap();
             let end =
                 format!("qop=auth, response=\"{response}\", opaque=\"\", algorithm={algorithm}");
             assert!(text.ends_with(&end), "{text}");
