@@ -14,21 +14,22 @@ use super::functions::{self, BadArgument};
 use crate::rules::Expression;
 
 // One unit of fuel pays for one instruction, or for 64 bytes that an expression makes or reads.
-/// Enough for a signature. Such an expression is evaluated at once, on the request's own thread.
-const LITTLE_FUEL: u64 = 2_000;
-/// The most that any expression gets, which also keeps it under 64 MiB.
-const ALL_FUEL: u64 = 1_000_000;
+/// The fuel for the first attempt, which runs on the request's own thread. It is enough for a
+/// signature.
+const QUICK_FUEL: u64 = 2_000;
+/// The most fuel that any expression gets, which also keeps its memory under 64 MiB.
+const MAX_FUEL: u64 = 1_000_000;
 /// How much of an expression an error quotes.
-const QUOTED: usize = 60;
+const MAX_QUOTED_CHARS: usize = 60;
 
-static QUICK: LazyLock<Environment> = LazyLock::new(|| environment(LITTLE_FUEL));
-static SLOW: LazyLock<Environment> = LazyLock::new(|| environment(ALL_FUEL));
-/// Devices choose the counts of rounds, and must not be able to keep every core busy.
-static SLOW_TURNS: Semaphore = Semaphore::const_new(2);
+static QUICK: LazyLock<Environment> = LazyLock::new(|| environment(QUICK_FUEL));
+static SLOW: LazyLock<Environment> = LazyLock::new(|| environment(MAX_FUEL));
+/// Limits how many slow expressions run at once. Devices choose the number of hash rounds, and must
+/// not be able to keep every core busy.
+static SLOW_PERMITS: Semaphore = Semaphore::const_new(2);
 
 /// Checks an expression, and returns the names of the values that it reads.
 pub(crate) fn compile(source: &str, has_statements: bool) -> Result<BTreeSet<String>, String> {
-    let describe = |error: Error| error.detail().map_or(error.kind().to_string(), Into::into);
     let text = if has_statements {
         source.to_string()
     } else {
@@ -45,7 +46,9 @@ pub(crate) fn compile(source: &str, has_statements: bool) -> Result<BTreeSet<Str
     let mut variables = BTreeSet::new();
     for instruction in (0..).map_while(|index| instructions.get(index)) {
         match *instruction {
-            Instruction::StoreLocal(name) => drop(locals.insert(name)),
+            Instruction::StoreLocal(name) => {
+                locals.insert(name);
+            }
             Instruction::Lookup(name) if undeclared.contains(name) || !locals.contains(name) => {
                 variables.insert(name.to_string());
             }
@@ -62,23 +65,36 @@ pub(crate) fn compile(source: &str, has_statements: bool) -> Result<BTreeSet<Str
     Ok(variables)
 }
 
-/// Whether `name` is one of our functions, or one of Jinja's functions and filters.
-pub(crate) fn is_function(name: &str) -> bool {
-    let as_filter = QUICK.empty_state().apply_filter(name, &[]);
-    QUICK.globals().any(|(global, _)| global == name)
-        || !as_filter.is_err_and(|error| error.kind() == ErrorKind::UnknownFilter)
+/// Returns the message for an error in an expression's source.
+fn describe(error: Error) -> String {
+    match error.detail() {
+        Some(detail) => detail.into(),
+        None => error.kind().to_string(),
+    }
 }
 
-/// `variables` is a map with a value for each of the expression's variables.
+/// True if `name` is one of our functions, or one of Jinja's functions and filters.
+pub(crate) fn is_function(name: &str) -> bool {
+    let is_global = QUICK.globals().any(|(global, _)| global == name);
+    // A filter is looked up by calling it. Any other error shows that the filter exists.
+    let call = QUICK.empty_state().apply_filter(name, &[]);
+    let is_unknown_filter = call.is_err_and(|error| error.kind() == ErrorKind::UnknownFilter);
+    is_global || !is_unknown_filter
+}
+
+/// Evaluates an expression. `variables` is a map with a value for each name that it reads.
+///
+/// An expression that runs out of fuel is run again on the blocking pool, with more.
 pub(super) async fn evaluate(
     expression: &Expression,
     variables: Value,
 ) -> Result<Value, ValueError> {
     let mut result = run(&QUICK, expression, variables.clone());
     if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::OutOfFuel) {
-        let _turn = SLOW_TURNS.acquire().await;
-        let own = expression.clone();
-        let work = tokio::task::spawn_blocking(move || run(&SLOW, &own, variables));
+        tracing::debug!("an expression ran out of fuel, and is run again on the blocking pool");
+        let _permit = SLOW_PERMITS.acquire().await;
+        let owned_expression = expression.clone();
+        let work = tokio::task::spawn_blocking(move || run(&SLOW, &owned_expression, variables));
         result = work.await.unwrap_or(Err(ErrorKind::InvalidOperation.into()));
     }
     match result {
@@ -88,9 +104,10 @@ pub(super) async fn evaluate(
     }
 }
 
+/// Returns the error for an expression that failed, which quotes the start of its source.
 pub(super) fn failure(expression: &Expression, cause: &str) -> ValueError {
     let start = expression.source.trim().lines().next().unwrap_or_default();
-    ValueError::Expression(start.chars().take(QUOTED).collect(), cause.into())
+    ValueError::Expression(start.chars().take(MAX_QUOTED_CHARS).collect(), cause.into())
 }
 
 fn run(
@@ -105,7 +122,7 @@ fn run(
     }
 }
 
-/// MiniJinja's own details may quote a value, so only ours are given.
+/// Describes why an evaluation failed. MiniJinja's details may quote a value, so they are left out.
 fn cause_of(error: &Error) -> String {
     if let Some(BadArgument(cause)) = error.source().and_then(|source| source.downcast_ref()) {
         return (*cause).into();

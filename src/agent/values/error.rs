@@ -12,7 +12,7 @@ pub(crate) enum ValueError {
         "`totp` is neither a key in Base32 nor an otpauth:// URL. It takes the key, not a code"
     )]
     BadTotp,
-    /// With the start of the expression, and the cause.
+    /// An expression failed. The fields are the start of its source, and the cause.
     #[error("the expression `{0}` failed: {1}")]
     Expression(String, String),
 }

@@ -13,17 +13,19 @@ use crate::cookie::Timestamp;
 use crate::rules::{Account, Escape, Expression, JsonTemplate, LoginRule, Part, Template};
 use crate::system::secrets::{expand, expand_in_pieces, expand_off_runtime};
 
+/// The named values that templates can read during one login, one check or one signed request.
 #[derive(Clone)]
 pub(crate) struct Scope<'a> {
     pub rule: &'a LoginRule,
     pub account: &'a Account,
     /// When the account last tried to log in, and so may have used a one-time code.
     pub previous_login: Timestamp,
-    /// Only a login computes the values that a session keeps. Any other scope is given them.
+    /// True for a login, which alone computes the values that a session keeps. Any other scope is
+    /// given those values.
     pub is_login: bool,
     /// The request that a token is computed for, as the map `request`.
     pub request: Option<Value>,
-    /// What has been captured or computed so far.
+    /// The values that have been captured or computed so far, by name.
     known: HashMap<String, String>,
     /// The secrets that have gone into templates since `take_secrets` was last called.
     secrets: Vec<String>,
@@ -42,9 +44,11 @@ impl<'a> Scope<'a> {
         }
     }
 
-    /// Gives `name` a value. What was computed from its old value will be computed again.
+    /// Gives `name` a value. In a login, whatever was computed from the old value is computed
+    /// again.
     pub(crate) fn set(&mut self, name: &str, value: String) {
-        if self.known.insert(name.into(), value).is_none() || !self.is_login {
+        let old_value = self.known.insert(name.into(), value);
+        if old_value.is_none() || !self.is_login {
             return;
         }
         let values = &self.rule.values;
@@ -55,8 +59,8 @@ impl<'a> Scope<'a> {
         }
     }
 
-    /// Takes the values that a jar keeps for its session. One that the jar lacks is empty, so that a
-    /// check can be sent with no session too.
+    /// Loads the values that a jar keeps for its session. A value that the jar lacks is empty, so
+    /// that a check can be sent with no session too.
     pub(crate) fn enter_session(&mut self, stored: &BTreeMap<String, String>) {
         self.is_login = false;
         for name in &self.rule.values.of_session {
@@ -64,30 +68,32 @@ impl<'a> Scope<'a> {
         }
     }
 
-    /// The secrets that filling has used, for a trace to mask.
+    /// Returns the secrets that have gone into templates since the last call, for a trace to mask.
     pub(crate) fn take_secrets(&mut self) -> Vec<String> {
         std::mem::take(&mut self.secrets)
     }
 
-    /// The value of `name`. A computed one is worked out the first time, and then stays.
+    /// Returns the value of `name`. A computed value is worked out the first time, and then kept.
     pub(crate) async fn get(&mut self, name: &str) -> Result<String, ValueError> {
-        let value = match (self.known.get(name), self.rule.values.computed.get(name)) {
-            (Some(value), _) => value.clone(),
-            (None, Some(template))
-                if self.is_login || !self.rule.values.of_session.contains(name) =>
-            {
-                let value = Box::pin(self.fill(template, Escape::None)).await?;
-                self.known.insert(name.into(), value.clone());
-                value
-            }
-            _ => self.credential(name).await?,
+        let value = if let Some(value) = self.known.get(name) {
+            value.clone()
+        } else if let Some(template) = self.rule.values.computed.get(name)
+            && (self.is_login || !self.rule.values.of_session.contains(name))
+        {
+            let value = Box::pin(self.fill(template, Escape::None)).await?;
+            self.known.insert(name.into(), value.clone());
+            value
+        } else {
+            self.credential(name).await?
         };
-        if !matches!(name, "user" | "page" | "refused") {
+        if may_be_secret(name) {
             self.secrets.push(value.clone());
         }
         Ok(value)
     }
 
+    /// Fills in a template. `escape` applies to the values that go in, and not to the template's
+    /// text.
     pub(crate) async fn fill(
         &mut self,
         template: &Template,
@@ -97,6 +103,8 @@ impl<'a> Scope<'a> {
         for part in &template.0 {
             match part {
                 Part::Text(text) => {
+                    // A `${secret}` in a URL goes in as it is, since it may be a whole part of the
+                    // URL.
                     let escape = if escape == Escape::Url { Escape::None } else { escape };
                     for piece in expand_in_pieces(text, &self.rule.folder).await? {
                         if piece.is_secret {
@@ -110,6 +118,7 @@ impl<'a> Scope<'a> {
                 Part::Variable(name) => filled += &escaped(&self.get(name).await?, escape),
                 Part::Expression(expression) => {
                     let value = self.evaluate(expression).await?;
+                    // Jinja's `| safe` turns escaping off.
                     let escape = if value.is_safe() { Escape::None } else { escape };
                     filled += &escaped(&text_of(&value, expression)?, escape);
                 }
@@ -118,25 +127,21 @@ impl<'a> Scope<'a> {
         Ok(filled)
     }
 
+    /// Fills in each string of a JSON document.
     pub(crate) async fn fill_json(
         &mut self,
         document: &JsonTemplate,
     ) -> Result<serde_json::Value, ValueError> {
         match document {
             JsonTemplate::Constant(value) => Ok(value.clone()),
-            // An expression that is the whole string keeps its type, as a number or a null does.
-            JsonTemplate::Text(template) => match &template.0[..] {
-                [Part::Expression(expression)] => {
-                    let value = self.evaluate(expression).await?;
-                    match value.kind() {
-                        ValueKind::None => Ok(serde_json::Value::Null),
-                        ValueKind::Bool => Ok(value.is_true().into()),
-                        ValueKind::Number => Ok(value.to_string().parse().unwrap_or_default()),
-                        _ => Ok(text_of(&value, expression)?.into()),
-                    }
+            JsonTemplate::Text(template) => {
+                // An expression that is the whole string keeps its type, such as number or null.
+                if let [Part::Expression(expression)] = &template.0[..] {
+                    json_of(&self.evaluate(expression).await?, expression)
+                } else {
+                    Ok(self.fill(template, Escape::None).await?.into())
                 }
-                _ => Ok(self.fill(template, Escape::None).await?.into()),
-            },
+            }
             JsonTemplate::Array(items) => {
                 let mut filled = Vec::new();
                 for item in items {
@@ -154,6 +159,7 @@ impl<'a> Scope<'a> {
         }
     }
 
+    /// Evaluates an expression. A result that may come from a secret is noted as a secret too.
     async fn evaluate(&mut self, expression: &Expression) -> Result<Value, ValueError> {
         let mut variables = Vec::new();
         for name in &expression.variables {
@@ -164,15 +170,20 @@ impl<'a> Scope<'a> {
             variables.push((name.clone(), value));
         }
         let value = evaluate(expression, Value::from_pairs(variables)).await?;
-        if expression.variables.iter().any(|name| !matches!(&**name, "user" | "page" | "refused")) {
-            self.secrets.extend(text_of(&value, expression));
+        if expression.variables.iter().any(|name| may_be_secret(name))
+            && let Ok(text) = text_of(&value, expression)
+        {
+            self.secrets.push(text);
         }
         Ok(value)
     }
 
-    /// The account's values are read anew each time, since a file may have changed.
+    /// Returns the account's name, password or one-time code. Each is read anew every time, since
+    /// the file that holds it may have changed.
     async fn credential(&self, name: &str) -> Result<String, ValueError> {
-        let value = expand_off_runtime(credential(self.account, name)?, &self.rule.folder).await?;
+        let value =
+            expand_off_runtime(unexpanded_credential(self.account, name)?, &self.rule.folder)
+                .await?;
         if name == "totp" {
             let totp = Totp::parse(&value).ok_or(ValueError::BadTotp)?;
             return Ok(totp.fresh_code(self.previous_login).await);
@@ -195,9 +206,10 @@ pub(crate) fn check_secrets(rule: &LoginRule) -> Result<(), ValueError> {
             expand(text, &rule.folder)?;
         }
         for name in ["user", "password", "totp"] {
+            // A step that browses types the password into a form, with no template that names it.
             let is_typed = name == "password" && rule.steps().iter().any(|step| step.browses);
             if is_typed || names.contains(name) {
-                credential(account, name)?;
+                unexpanded_credential(account, name)?;
             }
         }
         for text in account.user.iter().chain(&account.password) {
@@ -210,8 +222,9 @@ pub(crate) fn check_secrets(rule: &LoginRule) -> Result<(), ValueError> {
     Ok(())
 }
 
-/// One of an account's credentials, with its `${secrets}` unexpanded. For `totp` it is the key.
-fn credential<'a>(account: &'a Account, name: &str) -> Result<&'a str, ValueError> {
+/// Returns one of an account's credentials, with its `${secrets}` unexpanded. For `totp`, that is
+/// the key.
+fn unexpanded_credential<'a>(account: &'a Account, name: &str) -> Result<&'a str, ValueError> {
     let text = match name {
         "user" => account.user.as_deref(),
         "password" => account.password.as_deref(),
@@ -221,6 +234,22 @@ fn credential<'a>(account: &'a Account, name: &str) -> Result<&'a str, ValueErro
     text.ok_or_else(|| ValueError::Missing(name.into()))
 }
 
+/// True if the value called `name` must be masked in a trace.
+fn may_be_secret(name: &str) -> bool {
+    !matches!(name, "user" | "page" | "refused")
+}
+
+/// Converts the result of `expression` to a JSON value of the same type.
+fn json_of(value: &Value, expression: &Expression) -> Result<serde_json::Value, ValueError> {
+    match value.kind() {
+        ValueKind::None => Ok(serde_json::Value::Null),
+        ValueKind::Bool => Ok(value.is_true().into()),
+        ValueKind::Number => Ok(value.to_string().parse().unwrap_or_default()),
+        _ => Ok(text_of(value, expression)?.into()),
+    }
+}
+
+/// Converts the result of `expression` to text.
 fn text_of(value: &Value, expression: &Expression) -> Result<String, ValueError> {
     match value.kind() {
         ValueKind::None => Ok(String::new()),
@@ -241,6 +270,7 @@ fn escaped(text: &str, escape: Escape) -> String {
         Escape::Url | Escape::Form => utf8_percent_encode(text, NON_ALPHANUMERIC).to_string(),
         Escape::Xml => quick_xml::escape::escape(text).into(),
         Escape::Json => {
+            // The template has the quotes around the value already.
             let quoted = serde_json::Value::from(text).to_string();
             quoted[1..quoted.len() - 1].into()
         }
