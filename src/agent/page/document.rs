@@ -15,24 +15,27 @@ use scraper::{ElementRef, Html, HtmlTreeSink};
 use super::limit::{BYTES_PER_NODE, Limit, MAX_DEPTH, MAX_NODES, MAX_PARSE_TIME};
 use super::words::MAX_LABEL;
 
-/// How much is parsed between two looks at the time and the depth.
-const STRIDE: usize = 2048;
-/// No page can spell this attribute, since it has a space.
-const OWNER: &str = "form owner";
+/// How much is parsed between two checks of the limits.
+const CHUNK_BYTES: usize = 2048;
+/// The attribute that we add to a form and its controls, with the form's number as its value. No
+/// page can forge this attribute, since its name has a space.
+const OWNER_ATTRIBUTE: &str = "form owner";
 
-/// A page as it came.
+/// A page's bytes, before they are decoded and parsed.
 pub(super) struct Markup {
     pub bytes: Bytes,
     pub content_type: String,
 }
 
-/// Whether a page is parsed as by a browser that runs scripts, to which `<noscript>` holds only text.
+/// Whether a page is parsed as by a browser that runs scripts, to which `<noscript>` holds only
+/// text.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Scripting {
     On,
     Off,
 }
 
+/// A parsed page.
 pub(super) struct Document {
     pub html: Html,
     pub encoding: &'static Encoding,
@@ -65,8 +68,10 @@ impl Markup {
 
         let is_utf8 = !self.bytes.is_ascii() && str::from_utf8(&self.bytes).is_ok();
         let guess = by_xml_declaration.unwrap_or(if is_utf8 { UTF_8 } else { WINDOWS_1252 });
+        // A `<meta>` may name another encoding, but only a parse can find that element.
         let first = self.parse_as(guess, scripting);
         match first.declared_encoding() {
+            // ASCII needs no second parse. The encoding still matters for what forms submit.
             Some(encoding) if self.bytes.is_ascii() => Document { encoding, ..first },
             Some(encoding) if encoding != guess && first.cut_by.is_none() => {
                 // Two trees at once would double the memory that a page can take.
@@ -77,12 +82,13 @@ impl Markup {
         }
     }
 
-    /// The encoding that a byte-order mark or the Content-Type names.
+    /// Returns the encoding that a byte-order mark or the Content-Type names.
     pub(super) fn named_encoding(&self) -> Option<&'static Encoding> {
         let by_bom = Encoding::for_bom(&self.bytes).map(|(encoding, _)| encoding);
         by_bom.or(charset_in(&self.content_type))
     }
 
+    /// Parses the page in `encoding`, and stops early if the page passes a limit.
     fn parse_as(&self, encoding: &'static Encoding, scripting: Scripting) -> Document {
         let filter = TokenFilter::new(scripting, self.is_xhtml());
         let tokenizer = Tokenizer::new(filter, Default::default());
@@ -92,8 +98,9 @@ impl Markup {
         let mut rest = &*text;
         let mut cut_by = None;
         while !rest.is_empty() && cut_by.is_none() {
-            let (piece, after) = rest.split_at(rest.ceil_char_boundary(STRIDE));
+            let (piece, after) = rest.split_at(rest.ceil_char_boundary(CHUNK_BYTES));
             input.push_back(piece.into());
+            // The tokenizer may pause before the end of its input, as it does after a script.
             while !matches!(tokenizer.feed(&input), TokenizerResult::Done) {}
             rest = after;
             if tokenizer.sink.is_full() {
@@ -117,7 +124,8 @@ impl Document {
     /// Takes out what is inside each `<template>`, which a browser neither shows nor submits.
     pub(super) fn without_templates(mut self) -> Self {
         let contents = self.html.tree.nodes().filter(|node| node.value().is_fragment());
-        for id in contents.map(|node| node.id()).collect::<Vec<_>>() {
+        let ids: Vec<_> = contents.map(|node| node.id()).collect();
+        for id in ids {
             if let Some(mut content) = self.html.tree.get_mut(id) {
                 content.detach();
             }
@@ -125,23 +133,26 @@ impl Document {
         self
     }
 
-    /// The page's elements, in their order.
+    /// Returns the page's elements, in document order.
     pub(super) fn elements(&self) -> impl Iterator<Item = ElementRef<'_>> {
         self.html.tree.root().descendants().filter_map(ElementRef::wrap)
     }
 
-    /// The HTML elements with one of these names, in their order.
+    /// Returns the HTML elements that have one of `names`, in document order.
     pub(super) fn all<'a>(&'a self, names: &'a [&str]) -> impl Iterator<Item = ElementRef<'a>> {
-        self.elements().filter(|it| names.contains(&it.value().name()) && is_html(*it))
+        self.elements()
+            .filter(|element| names.contains(&element.value().name()) && is_html(*element))
     }
 
+    /// Returns the first encoding that a `<meta>` names.
     fn declared_encoding(&self) -> Option<&'static Encoding> {
         for meta in self.all(&["meta"]) {
-            let is_type =
-                meta.attr("http-equiv").is_some_and(|it| it.eq_ignore_ascii_case("content-type"));
+            let is_content_type = meta
+                .attr("http-equiv")
+                .is_some_and(|header| header.eq_ignore_ascii_case("content-type"));
             let declared = match (meta.attr("charset"), meta.attr("content")) {
                 (Some(label), _) => Encoding::for_label(label.as_bytes()),
-                (None, Some(content)) if is_type => charset_in(content),
+                (None, Some(content)) if is_content_type => charset_in(content),
                 _ => None,
             };
             if let Some(encoding) = declared {
@@ -152,7 +163,8 @@ impl Document {
     }
 }
 
-/// A selector for the field or the `<meta>` of a page whose value is `value`, if one is the first of its name.
+/// Returns a CSS selector for the `<input>` or `<meta>` whose value is `value`. The element must be
+/// the first of its name, since a capture takes the first match.
 pub(crate) fn element_holding(page: &Bytes, content_type: &str, value: &str) -> Option<String> {
     let markup = Markup { bytes: page.clone(), content_type: content_type.into() };
     let document = markup.parse(Scripting::Off);
@@ -162,29 +174,32 @@ pub(crate) fn element_holding(page: &Bytes, content_type: &str, value: &str) -> 
             continue;
         };
         let selector = format!("{}[name='{name}']", element.value().name());
-        if seen.insert(selector.clone())
-            && element.attr("value").or(element.attr("content")) == Some(value)
-        {
+        let is_first_of_name = seen.insert(selector.clone());
+        if is_first_of_name && element.attr("value").or(element.attr("content")) == Some(value) {
             return Some(selector);
         }
     }
     None
 }
 
-/// The number that a form shares with its controls.
+/// Returns the number of the form that `element` is, or belongs to.
 pub(super) fn form_number<'a>(element: ElementRef<'a>) -> Option<&'a str> {
-    let mut around = element.ancestors().filter_map(ElementRef::wrap);
-    element.attr(OWNER).or_else(|| around.find(|it| it.value().name() == "form")?.attr(OWNER))
+    if let Some(number) = element.attr(OWNER_ATTRIBUTE) {
+        return Some(number);
+    }
+    let mut ancestors = element.ancestors().filter_map(ElementRef::wrap);
+    let form = ancestors.find(|ancestor| ancestor.value().name() == "form")?;
+    form.attr(OWNER_ATTRIBUTE)
 }
 
-/// Whether an element is HTML's own, and not one of the same name in SVG or MathML.
+/// True if an element is HTML's own, and not one of the same name in SVG or MathML.
 pub(super) fn is_html(element: ElementRef) -> bool {
     element.value().name.ns == ns!(html)
 }
 
-/// The start of an element's text, with single spaces between its words.
+/// Returns the start of an element's text, with single spaces between its words.
 pub(super) fn label_text(element: ElementRef) -> String {
-    // Many fields may share one label, so the search for its words has an end too.
+    // Many fields may share one label, so the nodes and the bytes that are read are limited too.
     let texts = element.descendants().take(MAX_LABEL).filter_map(|node| node.value().as_text());
     let words =
         texts.flat_map(|text| text[..text.floor_char_boundary(8 * MAX_LABEL)].split_whitespace());
@@ -196,12 +211,13 @@ fn charset_in(content_type: &str) -> Option<&'static Encoding> {
     encoding_after("charset", content_type)
 }
 
-/// The encoding that `<?xml version="1.0" encoding="…"?>` names at the start of a page.
+/// Returns the encoding that `<?xml version="1.0" encoding="…"?>` names at the start of a page.
 fn xml_encoding(page: &[u8]) -> Option<&'static Encoding> {
     let declaration = page.strip_prefix(b"<?xml")?.split(|&byte| byte == b'>').next()?;
     Some(encoding_after("encoding", str::from_utf8(declaration).ok()?)?.output_encoding())
 }
 
+/// Returns the encoding whose name follows `key` in `text`, as in `charset="utf-8"`.
 fn encoding_after(key: &str, text: &str) -> Option<&'static Encoding> {
     let text = text.to_ascii_lowercase();
     let label = text.split_once(key)?.1.trim_start_matches([' ', '=', '"', '\'']);
@@ -244,7 +260,7 @@ impl TokenFilter {
             && self.is_in_form.get()
             && ["form", "input", "select", "textarea", "button"].contains(&&*tag.name)
         {
-            let name = QualName::new(None, ns!(), OWNER.into());
+            let name = QualName::new(None, ns!(), OWNER_ATTRIBUTE.into());
             tag.attrs.push(Attribute { name, value: self.forms_opened.get().to_string().into() });
         }
     }
@@ -253,7 +269,8 @@ impl TokenFilter {
     fn count_new_nodes(&self) {
         let html = self.builder.sink.0.borrow();
         let nodes = html.tree.nodes();
-        let added = nodes.len() - self.nodes.replace(nodes.len());
+        let added = nodes.len() - self.nodes.get();
+        self.nodes.set(nodes.len());
         for element in nodes.rev().take(added).filter_map(|node| node.value().as_element()) {
             for (_, value) in &element.attrs {
                 self.attributes.update(|count| count + 1 + value.len() / BYTES_PER_NODE);
@@ -265,7 +282,7 @@ impl TokenFilter {
         self.nodes.get() + self.attributes.get() > MAX_NODES
     }
 
-    /// How deep the newest node is.
+    /// Returns the number of ancestors of the newest node.
     fn depth(&self) -> usize {
         let html = self.builder.sink.0.borrow();
         html.tree.nodes().next_back().map_or(0, |newest| newest.ancestors().count())
@@ -281,15 +298,21 @@ impl TokenSink for TokenFilter {
         }
         let mut follow_up = None;
         if let Token::TagToken(tag) = &mut token {
-            // In XHTML `<script/>` is a whole element. As HTML it would swallow the rest of the page.
+            // In XHTML `<script/>` is a whole element. As HTML it would swallow the rest of the
+            // page.
             if self.is_xhtml && tag.self_closing {
                 tag.self_closing = false;
                 let end_tag = Tag { kind: TagKind::EndTag, attrs: Vec::new(), ..tag.clone() };
                 follow_up = Some(Token::TagToken(end_tag));
             }
-            // HTML drops a textarea's first line break and XHTML does not, so HTML gets one to drop.
-            if self.is_xhtml && tag.kind == TagKind::StartTag && &*tag.name == "textarea" {
-                follow_up.get_or_insert(Token::CharacterTokens("\n".into()));
+            // HTML drops a textarea's first line break and XHTML does not, so HTML gets one to
+            // drop.
+            if self.is_xhtml
+                && follow_up.is_none()
+                && tag.kind == TagKind::StartTag
+                && &*tag.name == "textarea"
+            {
+                follow_up = Some(Token::CharacterTokens("\n".into()));
             }
             self.mark_owner(tag);
         }

@@ -30,12 +30,13 @@ pub(super) fn value_at(body: &[u8], path: &[String]) -> Option<String> {
     }
 }
 
-/// The keys of a JSON object, in order of name. Any other body has none.
+/// Returns the keys of a JSON object, sorted by name. Any other body has none.
 pub(crate) fn keys_of(body: &[u8]) -> Vec<String> {
     let members: BTreeMap<String, &RawValue> = serde_json::from_slice(body).unwrap_or_default();
     members.into_keys().collect()
 }
 
+/// Returns an object's member called `key`, or an array's item with `key` as its index.
 fn child<'a>(parent: &'a RawValue, key: &str) -> Option<&'a RawValue> {
     if parent.get().starts_with('[') {
         let items: Vec<&RawValue> = serde_json::from_str(parent.get()).ok()?;

@@ -4,16 +4,20 @@ use std::time::Duration;
 
 /// How much of a page a login reads, before and after its Content-Encoding.
 pub(crate) const MAX_PAGE_BYTES: usize = 2 << 20;
-/// The parser's work grows with the square of the depth. Browsers stop nesting here too.
+/// How deeply elements may nest. The parser's work grows with the square of the depth, and browsers
+/// have the same limit.
 pub(super) const MAX_DEPTH: usize = 512;
-/// The parser copies an unclosed element with all its attributes into each later paragraph, so
-/// a small page can make a large tree. Attributes therefore count as nodes.
+/// How many nodes a page's tree may have. The parser copies an unclosed element with all its
+/// attributes into each later paragraph, so a small page can make a large tree. Attributes
+/// therefore count as nodes.
 pub(super) const MAX_NODES: usize = 120_000;
-/// Each copy of a long attribute has to be read, so it counts as one more node for this many bytes.
+/// A long attribute counts as one more node for every so many bytes, since each copy of it has to
+/// be read.
 pub(super) const BYTES_PER_NODE: usize = 128;
 pub(super) const MAX_PARSE_TIME: Duration = Duration::from_secs(2);
 pub(super) const MAX_FORMS: usize = 1000;
-/// Each option of a list is submitted with the list's name, so forms can outgrow their page too.
+/// How many bytes a page's forms may take together. Each option of a list is submitted with the
+/// list's name, so forms can outgrow their page.
 pub(super) const MAX_FORM_BYTES: usize = 4 << 20;
 
 /// The limit that left part of a page unread.

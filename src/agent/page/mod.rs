@@ -35,7 +35,7 @@ pub(crate) fn outline_of(html: impl AsRef<[u8]>, url: &url::Url) -> Outline {
     Outline::of(&markup, url, None, None)
 }
 
-/// For the fuzzer.
+/// Runs every reader of this module on arbitrary bytes, for the fuzzer.
 #[cfg(any(fuzzing, test))]
 pub(crate) fn read_any_page(bytes: &[u8]) {
     const LIMIT: usize = 1 << 16;

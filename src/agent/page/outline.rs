@@ -14,22 +14,24 @@ use super::limit::Limit;
 use super::words::{is_about_login, is_about_logout, steady_words};
 use crate::wire::Refresh;
 
-/// A refresh that takes longer is a page's timer, and no redirect.
+/// The longest delay of a refresh that counts as a redirect. A longer one is a page's timer.
 const MAX_REFRESH_SECONDS: u64 = 10;
-/// A page with more words is more than a stop on the way.
+/// The most words on a page that only leads on to another.
 const FEW_WORDS: usize = 40;
-/// A page with more words has too much to say for a page of a login.
+/// The most words on a page that is a step of a login.
 const MANY_WORDS: usize = 200;
-/// A page with more links is a page of the application, and no step of its login.
+/// The most links on a page that is a step of a login. A page with more is the application's own.
 const FEW_LINKS: usize = 4;
-/// No more words than these are collected.
+/// The most words that are collected from one page.
 const MAX_WORDS: usize = 600;
-/// Each link may become a copy of the base, so a longer one is cut.
+/// The length of the longest base URL. Each link may become a copy of the base, so a longer one is
+/// cut.
 const MAX_BASE: usize = 2048;
-/// A longer link is not read.
+/// The length of the longest link that is read.
 const MAX_LINK: usize = 8192;
 const MAX_ENTRANCES: usize = 16;
 
+/// Matches a script's redirect to a constant URL, such as `location.href = "/next"`.
 static SCRIPT_REDIRECT: LazyLock<Option<Regex>> = LazyLock::new(|| {
     Regex::new(
         r#"location(?:\.href\s*=|\s*=|\.replace\(|\.assign\()\s*["']([^"']+)["']\s*(?:[;)}\n]|$)"#,
@@ -37,8 +39,10 @@ static SCRIPT_REDIRECT: LazyLock<Option<Regex>> = LazyLock::new(|| {
     .ok()
 });
 
-/// A page that offers a logout belongs to a session. It has no login form and no entrances here,
-/// whatever fields and links it holds.
+/// A summary of a page: its forms, its ways to a login and its words.
+///
+/// A page that offers a logout belongs to a session. Its outline has no login form and no
+/// entrances, whatever fields and links the page holds.
 #[derive(Default)]
 pub(crate) struct Outline {
     pub forms: Vec<Arc<Form>>,
@@ -51,15 +55,16 @@ pub(crate) struct Outline {
     /// The form that asks for a user name alone.
     pub user_form: Option<Arc<Form>>,
     pub code_form: Option<CodeForm>,
+    /// Whether the page asks for more than the password.
     pub demand: Demand,
-    /// Where the page goes by itself.
+    /// Where the page goes by itself, through a refresh or a script.
     pub onward: Option<Onward>,
-    /// The ways to a login, best first.
+    /// The links, frames and buttons that lead to a login, best first.
     pub entrances: Vec<Onward>,
-    /// The page's words, but for those that change from one request to the next.
+    /// The page's words, except those that change from one request to the next.
     pub words: BTreeSet<String>,
     pub offers_logout: bool,
-    /// True if it has a password field that only a script could send, or little but scripts.
+    /// True if the page has a password field that only a script could send, or little but scripts.
     pub needs_script: bool,
     /// The limit that left part of the page unread, if any did.
     pub cut_by: Option<Limit>,
@@ -75,11 +80,11 @@ pub(crate) enum Onward {
 /// A form that asks for a one-time code, and how sure we are of that.
 #[derive(Clone)]
 pub(crate) enum CodeForm {
-    /// Its field has a name such as `otp`.
+    /// The form's field has a name such as `otp`.
     Certain(Arc<Form>),
-    /// Its field has a name such as `code`, which other forms have too.
+    /// The form's field has a name such as `code`, which other forms have too.
     Likely(Arc<Form>),
-    /// It is the page's only form, and has a single field.
+    /// The form is the page's only one, and has a single field.
     Possible(Arc<Form>),
 }
 
@@ -90,7 +95,7 @@ pub(crate) enum CodeForm {
 pub(crate) enum Demand {
     #[default]
     None,
-    /// It has such a form, as a page of settings may have too.
+    /// The page has a form for a code or a new password, as a page of settings may have too.
     Possible,
     Certain,
 }
@@ -104,7 +109,7 @@ pub(crate) enum Prompt {
     Link,
 }
 
-/// What a page's links tell.
+/// The number of a page's links, and those that lead to a logout or a login.
 #[derive(Default)]
 struct Links<'a> {
     count: usize,
@@ -113,8 +118,8 @@ struct Links<'a> {
 }
 
 impl Outline {
-    /// `refresh` is the response's header of that name. With a `form_action`, only a form that goes
-    /// there can be the login's.
+    /// Reads the page at `url`. `refresh` is the response's Refresh header. With a `form_action`,
+    /// only a form that goes there can be the login form.
     pub(super) fn of(
         markup: &Markup,
         url: &Url,
@@ -130,6 +135,7 @@ impl Outline {
         }
 
         // A script may make the form, and `<noscript>` hold another for clients such as us.
+        // The first tree goes before the second is built, to save memory.
         drop(document);
         let document = markup.parse(Scripting::Off).without_templates();
         let fallback = Self::of_document(&document, url, refresh, form_action);
@@ -145,16 +151,13 @@ impl Outline {
         let Some(base) = base_of(document, url) else { return Self::default() };
         let Forms { forms, cut_by } = forms_in(document, url, &base);
         let links = links_in(document, url, &base);
-        let is_titled_login =
-            document.all(&["title"]).any(|title| is_about_login(&label_text(title)));
         let mut outline = Self {
             forms: forms.into_iter().map(Arc::new).collect(),
-            // On a login's own page a number is a clock. On another it may be the count of votes.
-            words: words_in(document, !is_titled_login),
+            words: words_in(document),
             cut_by: document.cut_by.or(cut_by),
             ..Self::default()
         };
-        outline.offers_logout = outline.find_logout(document, links.to_logout);
+        outline.offers_logout = outline.has_logout(document, links.to_logout);
 
         outline.onward = outline.find_onward(document, &base, refresh, links.count);
         // A page of status reloads itself, perhaps with a number in its query to get past caches.
@@ -165,36 +168,42 @@ impl Outline {
         }
         // A page that goes on by a script can show a message only by a script too.
         if matches!(outline.onward, Some(Onward::Link(_))) {
-            let alerts = scripts_in(document).flat_map(|script| script.split("alert(").skip(1));
-            let messages = alerts.filter_map(|rest| rest.split(')').next());
-            outline.words.extend(first_words(messages.flat_map(|text| steady_words(text, false))));
+            outline.words.extend(words_in_alerts(document));
         }
         outline.code_form = outline.find_code_form();
         outline.demand = outline.find_demand(links.count);
         outline.needs_script = document.all(&["input"]).any(is_password_outside_forms)
             || (outline.is_brief() && scripts_in(document).next().is_some());
         if !outline.offers_logout {
-            outline.choose_login_forms(form_action, is_titled_login || is_about_login(url.path()));
+            outline.choose_login_forms(
+                form_action,
+                is_titled_login(document) || is_about_login(url.path()),
+            );
             outline.entrances = outline.find_entrances(document, url, &base, links.to_login);
         }
-        // Anybody who can write in a page can put a refresh there, so the page's own login comes first.
-        if outline.entrances.first().and_then(Onward::url).is_some_and(|it| it.host() == url.host())
-        {
-            outline.onward.take_if(|way| way.url().and_then(Url::host) != url.host());
+        // Anybody who can write in a page can put a refresh there, so the page's own login comes
+        // first.
+        let has_entrance_on_host =
+            outline.entrances.first().is_some_and(|way| way.is_on_host_of(url));
+        let leaves_host = outline.onward.as_ref().is_some_and(|way| !way.is_on_host_of(url));
+        if has_entrance_on_host && leaves_host {
+            outline.onward = None;
         }
         // A front page may have the form to register, and only a link to the login.
-        if !outline.entrances.is_empty() {
-            outline.login_form.take_if(|form| form.may_be_signup());
+        let may_be_signup = outline.login_form.as_ref().is_some_and(|form| form.may_be_signup());
+        if may_be_signup && !outline.entrances.is_empty() {
+            outline.login_form = None;
         }
         outline
     }
 
-    /// The outline of a body that is not HTML, which has nothing but words.
+    /// Returns the outline of a body that is not HTML, which has nothing but words.
     pub(super) fn of_text(body: &[u8]) -> Self {
         let text = String::from_utf8_lossy(body);
         Self { words: first_words(steady_words(&text, false)), ..Self::default() }
     }
 
+    /// Returns how the page asks for a login, if it does.
     pub(crate) fn prompt(&self) -> Option<Prompt> {
         if self.first_form().is_some() {
             Some(Prompt::Form)
@@ -207,12 +216,12 @@ impl Outline {
         }
     }
 
-    /// The form that a login would start with.
+    /// Returns the form that a login would start with.
     pub(crate) fn first_form(&self) -> Option<&Arc<Form>> {
         self.login_form.as_ref().or(self.user_form.as_ref())
     }
 
-    /// Whether `words` stands for the whole page, so that pages with equal words say the same.
+    /// True if `words` covers the whole page, so that two pages with equal words say the same.
     pub(crate) fn has_all_words(&self) -> bool {
         self.words.len() < MAX_WORDS && self.cut_by.is_none()
     }
@@ -221,11 +230,14 @@ impl Outline {
         self.words.len() <= FEW_WORDS
     }
 
-    fn find_logout<'a>(&self, document: &'a Document, mut logouts: Vec<ElementRef<'a>>) -> bool {
+    /// True if a form, a button or one of the links in `logouts` offers a logout.
+    fn has_logout<'a>(&self, document: &'a Document, mut logouts: Vec<ElementRef<'a>>) -> bool {
         if self.forms.iter().any(|form| form.is_about(is_about_logout)) {
             return true;
         }
-        logouts.extend(document.all(&["button"]).filter(|it| is_about_logout(&label_text(*it))));
+        logouts.extend(
+            document.all(&["button"]).filter(|button| is_about_logout(&label_text(*button))),
+        );
         logouts.truncate(MAX_ENTRANCES);
         // A session's logout is often in a closed menu. Beside a plain login, though, a hidden one
         // is just a part of the layout that every page has.
@@ -235,6 +247,7 @@ impl Outline {
         !logouts.is_empty()
     }
 
+    /// Fills in `user_form`, `password_forms`, `login_form` and `rival_form`.
     fn choose_login_forms(&mut self, form_action: Option<&str>, is_on_login_page: bool) {
         let mut best_score = i32::MIN;
         for form in &self.forms {
@@ -250,22 +263,27 @@ impl Outline {
                 best_score = score;
                 self.login_form = Some(form.clone());
                 self.rival_form = None;
-            } else if score == best_score && self.differs_from_login_form(form) {
+            } else if score == best_score && self.is_other_login(form) {
                 self.rival_form = Some(form.clone());
             }
         }
     }
 
-    /// A page often has the same login twice, as for wide and narrow screens.
-    fn differs_from_login_form(&self, form: &Form) -> bool {
-        self.login_form.as_ref().is_some_and(|chosen| {
-            let is_same_place = chosen.action.as_ref().map(Url::path)
-                == form.action.as_ref().map(Url::path)
-                && chosen.action.as_ref().map(Url::origin) == form.action.as_ref().map(Url::origin);
-            let are_both_logins = chosen.is_about(is_about_login) && form.is_about(is_about_login);
-            let do_the_same = chosen.button == form.button && chosen.commands() == form.commands();
-            !is_same_place || !(are_both_logins || do_the_same)
-        })
+    /// True if `form` is no mere copy of the chosen login form. A page often has the same login
+    /// twice, as for wide and narrow screens.
+    fn is_other_login(&self, form: &Form) -> bool {
+        let Some(chosen) = &self.login_form else { return false };
+        let is_same_place = match (&chosen.action, &form.action) {
+            (Some(first), Some(second)) => {
+                first.origin() == second.origin() && first.path() == second.path()
+            }
+            (None, None) => true,
+            _ => false,
+        };
+        let are_both_logins = chosen.is_about(is_about_login) && form.is_about(is_about_login);
+        let do_the_same = chosen.button == form.button && chosen.commands() == form.commands();
+        let is_copy = is_same_place && (are_both_logins || do_the_same);
+        !is_copy
     }
 
     fn find_code_form(&self) -> Option<CodeForm> {
@@ -286,28 +304,44 @@ impl Outline {
         }
     }
 
+    /// Decides whether the page asks for a one-time code or a new password.
     fn find_demand(&self, link_count: usize) -> Demand {
-        let mut to_fill_in = self.forms.iter().filter(|form| !form.is_ready());
-        let only_form = if to_fill_in.clone().count() == 1 { to_fill_in.next() } else { None };
+        let to_fill_in: Vec<_> = self.forms.iter().filter(|form| !form.is_ready()).collect();
+        let has_one_form = to_fill_in.len() == 1;
         // A step of a login has one form to fill in, and hardly anything else.
-        let step = only_form.filter(|_| link_count <= FEW_LINKS && self.words.len() <= MANY_WORDS);
-        match (&self.code_form, step) {
-            (Some(CodeForm::Certain(form)), _) if form.sets_up_second_factor() => Demand::Possible,
-            (Some(CodeForm::Certain(_)), Some(_)) => Demand::Certain,
-            (Some(CodeForm::Certain(_)), None) if !self.offers_logout => Demand::Certain,
-            (Some(CodeForm::Certain(_)), None) => Demand::Possible,
-            (_, Some(form)) if form.has_digit_boxes() => Demand::Certain,
-            (_, Some(form)) if !form.is_post() => Demand::None,
-            (Some(CodeForm::Likely(_)), Some(_)) if !self.offers_logout => Demand::Certain,
-            (Some(_), Some(_)) => Demand::Possible,
-            (Some(CodeForm::Likely(_)), None) if !self.offers_logout && only_form.is_some() => {
+        let is_login_step =
+            has_one_form && link_count <= FEW_LINKS && self.words.len() <= MANY_WORDS;
+
+        if let Some(CodeForm::Certain(form)) = &self.code_form {
+            let may_be_settings =
+                form.sets_up_second_factor() || (self.offers_logout && !is_login_step);
+            return if may_be_settings { Demand::Possible } else { Demand::Certain };
+        }
+        let likely_asks_for_code =
+            matches!(self.code_form, Some(CodeForm::Likely(_))) && !self.offers_logout;
+        if !is_login_step {
+            return if likely_asks_for_code && has_one_form {
                 Demand::Possible
-            }
-            (None, Some(form)) if form.sets_password() => Demand::Possible,
-            _ => Demand::None,
+            } else {
+                Demand::None
+            };
+        }
+
+        let form = to_fill_in[0];
+        if form.has_digit_boxes() {
+            Demand::Certain
+        } else if !form.is_post() {
+            Demand::None
+        } else if likely_asks_for_code {
+            Demand::Certain
+        } else if self.code_form.is_some() || form.sets_password() {
+            Demand::Possible
+        } else {
+            Demand::None
         }
     }
 
+    /// Lists the ways to a login: the given `links`, then frames, then forms with only a button.
     fn find_entrances(
         &self,
         document: &Document,
@@ -327,11 +361,13 @@ impl Outline {
         let ways = links.into_iter().chain(frames).map(Onward::Link);
         let mut entrances: Vec<_> =
             ways.chain(buttons.cloned().map(Onward::Form)).take(MAX_ENTRANCES).collect();
-        // Those on the page's own host come first, since only they may lead to the password's form.
-        entrances.sort_by_key(|way| way.url().and_then(Url::host) != url.host());
+        // Ways on the page's own host come first, since only they may lead to the password's form.
+        entrances.sort_by_key(|way| !way.is_on_host_of(url));
         entrances
     }
 
+    /// Finds where the page goes by itself: by a form that a script submits, by a refresh, or by a
+    /// script's redirect.
     fn find_onward(
         &self,
         document: &Document,
@@ -357,9 +393,15 @@ impl Outline {
             return None;
         }
         let pattern = SCRIPT_REDIRECT.as_ref()?;
-        scripts_in(document)
-            .find_map(|script| resolve(base, pattern.captures(script)?.get(1)?.as_str()))
-            .map(Onward::Link)
+        for script in scripts_in(document) {
+            if let Some(groups) = pattern.captures(script)
+                && let Some(target) = groups.get(1)
+                && let Some(url) = resolve(base, target.as_str())
+            {
+                return Some(Onward::Link(url));
+            }
+        }
+        None
     }
 }
 
@@ -370,15 +412,21 @@ impl Onward {
             Self::Form(form) => form.action.as_ref(),
         }
     }
+
+    fn is_on_host_of(&self, page: &Url) -> bool {
+        self.url().and_then(Url::host) == page.host()
+    }
 }
 
-/// The URL that the page's relative URLs start from.
+/// Returns the URL that the page's relative URLs start from. If the `<base>` or the page's URL is
+/// too long, a shorter form of the page's URL takes its place.
 fn base_of(document: &Document, url: &Url) -> Option<Url> {
     let named = document.all(&["base"]).find_map(|base| url.join(base.attr("href")?).ok());
     let candidates = [named, Some(url.clone()), url.join(url.path()).ok(), url.join("/").ok()];
     candidates.into_iter().flatten().find(|base| base.as_str().len() <= MAX_BASE)
 }
 
+/// Resolves a link, unless it is too long or leads to something other than HTTP.
 fn resolve(base: &Url, link: &str) -> Option<Url> {
     if link.len() > MAX_LINK {
         return None;
@@ -407,18 +455,20 @@ fn links_in<'a>(document: &'a Document, url: &Url, base: &Url) -> Links<'a> {
     links
 }
 
-/// The text of each script. One that is loaded from elsewhere gives an empty text.
+/// Returns the text of each script. A script that is loaded from elsewhere gives an empty text.
 fn scripts_in(document: &Document) -> impl Iterator<Item = &str> {
     let onload = document.all(&["body"]).filter_map(|body| body.attr("onload"));
     onload.chain(document.all(&["script"]).map(|script| script.text().next().unwrap_or_default()))
 }
 
+/// True if a script seems to submit the page's form. Such a page often has a `<noscript>` with a
+/// button.
 fn submits_by_script(document: &Document) -> bool {
     scripts_in(document).any(|script| script.contains("submit(") || script.contains("click("))
         || document.all(&["noscript"]).next().is_some()
 }
 
-/// The values of the refreshes that a browser with JavaScript would heed.
+/// Returns the values of the `<meta>` refreshes that a browser with JavaScript would obey.
 fn meta_refreshes(document: &Document) -> impl Iterator<Item = &str> {
     document.all(&["meta"]).filter_map(|meta| {
         let is_refresh = meta.attr("http-equiv")?.eq_ignore_ascii_case("refresh");
@@ -428,6 +478,7 @@ fn meta_refreshes(document: &Document) -> impl Iterator<Item = &str> {
     })
 }
 
+/// Returns the URL in the value of a refresh, if the delay is short enough for a redirect.
 fn refresh_target(value: &str) -> Option<&str> {
     let refresh = Refresh::parse(value.as_bytes())?;
     if refresh.seconds > MAX_REFRESH_SECONDS {
@@ -436,7 +487,7 @@ fn refresh_target(value: &str) -> Option<&str> {
     value.get(refresh.url)
 }
 
-/// Whether a `<noscript>` that was parsed as text holds a form, a field or a link.
+/// True if a `<noscript>` that was parsed as text holds a form, a field or a link.
 fn has_fallback(document: &Document) -> bool {
     document.all(&["noscript"]).flat_map(|element| element.text()).any(|text| {
         let text = text.to_ascii_lowercase();
@@ -449,7 +500,21 @@ fn is_password_outside_forms(input: ElementRef) -> bool {
         && form_number(input).is_none()
 }
 
-fn words_in(document: &Document, with_numbers: bool) -> BTreeSet<String> {
+fn is_titled_login(document: &Document) -> bool {
+    document.all(&["title"]).any(|title| is_about_login(&label_text(title)))
+}
+
+/// Returns the words in the page's calls of `alert(…)`.
+fn words_in_alerts(document: &Document) -> BTreeSet<String> {
+    let calls = scripts_in(document).flat_map(|script| script.split("alert(").skip(1));
+    let messages = calls.filter_map(|call| call.split(')').next());
+    first_words(messages.flat_map(|message| steady_words(message, false)))
+}
+
+/// Returns the words of the page's text, outside its scripts and styles.
+fn words_in(document: &Document) -> BTreeSet<String> {
+    // On a login's own page a number is a clock. On another it may be the count of votes.
+    let with_numbers = !is_titled_login(document);
     let shown_texts = document.html.tree.root().descendants().filter_map(|node| {
         let parent = ElementRef::wrap(node.parent()?)?;
         let is_code = ["script", "style", "noscript"].contains(&parent.value().name());
@@ -458,6 +523,7 @@ fn words_in(document: &Document, with_numbers: bool) -> BTreeSet<String> {
     first_words(shown_texts.flat_map(|text| steady_words(text, with_numbers)))
 }
 
+/// Collects the first `MAX_WORDS` different words.
 fn first_words(all: impl Iterator<Item = String>) -> BTreeSet<String> {
     let mut words = BTreeSet::new();
     for word in all {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use encoding_rs::WINDOWS_1252;
-use http::header::{CONTENT_TYPE, REFRESH};
+use http::header::{CONTENT_TYPE, REFRESH, SET_COOKIE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use memchr::memmem;
 use percent_encoding::percent_decode;
@@ -45,25 +45,24 @@ pub(crate) enum RequestedBy<'a> {
 }
 
 impl ResponseView<'_> {
-    /// Whether `condition` holds, as far as the head tells.
+    /// True if the response's head does not rule `condition` out. The body is not examined.
     pub(crate) fn may_meet(&self, condition: &Condition) -> bool {
-        let is_sent_to = |page: &LoginPage| self.redirect().is_some_and(|url| page.holds(&url));
         (condition.statuses.is_empty() || condition.statuses.contains(&self.status))
             && condition.method.as_ref().is_none_or(|method| method == self.request.head.method)
-            && condition.redirect.as_ref().is_none_or(is_sent_to)
+            && condition.redirect.as_ref().is_none_or(|page| self.redirects_to(page))
     }
 
+    /// True if the response meets at least one of `conditions`.
     pub(crate) async fn meets_any(&self, conditions: &[Condition]) -> bool {
         for condition in conditions.iter().filter(|condition| self.may_meet(condition)) {
             if condition.text.as_ref().is_some_and(|text| !self.contains(text)) {
                 continue;
             }
             let Some(query) = &condition.query else { return true };
-            // Most answers are spared the parser. JSON has many ways to spell other characters.
-            let is_absent = |text: &String| {
-                text.chars().all(|c| c.is_ascii_alphabetic() || c == '_') && !self.contains(text)
-            };
-            if matches!(&query.source, Source::Json(path) if path.iter().any(is_absent)) {
+            // A search for the keys spares most responses the JSON parser.
+            if let Source::Json(path) = &query.source
+                && path.iter().any(|key| self.surely_lacks_json_key(key))
+            {
                 continue;
             }
             if self.find(query).await.is_some_and(|value| condition.accepts(&value)) {
@@ -73,14 +72,15 @@ impl ResponseView<'_> {
         false
     }
 
-    /// A cookie is looked for among those that the answer sets.
+    /// Returns the value that `query` selects. A cookie is looked for among those that the response
+    /// sets.
     pub(crate) async fn find(&self, query: &Query) -> Option<String> {
         let value = match &query.source {
             Source::Cookie(_) => {
-                let lines = self.headers.get_all(http::header::SET_COOKIE).into_iter();
-                let pairs = lines.rev().map(http::HeaderValue::as_bytes);
-                return find_cookie(query, pairs)
-                    .map(|(_, value)| String::from_utf8_lossy(&value).into());
+                // Of two cookies with one name, the later wins.
+                let lines = self.headers.get_all(SET_COOKIE).into_iter().rev();
+                let (_, value) = find_cookie(query, lines.map(HeaderValue::as_bytes))?;
+                return Some(String::from_utf8_lossy(&value).into());
             }
             Source::Header(_) => return find_header(query, self.headers),
             Source::Body => String::from_utf8_lossy(&self.body).trim().into(),
@@ -89,57 +89,67 @@ impl ResponseView<'_> {
             Source::Html(selector, attribute) => {
                 let selector = selector.parsed.clone();
                 let attribute = attribute.clone();
-                let find = move |markup: &Markup| {
-                    let document = markup.parse(Scripting::Off);
-                    let element = document.html.select(&selector).next()?;
-                    match attribute {
-                        Some(name) => element.attr(&name).map(String::from),
-                        None => {
-                            Some(element.attr("value").or(element.attr("content")).map_or_else(
-                                || element.text().collect::<String>().trim().into(),
-                                String::from,
-                            ))
-                        }
-                    }
-                };
-                self.with_parser(find).await??
+                self.with_parser(move |markup| {
+                    find_in_html(markup, &selector, attribute.as_deref())
+                })
+                .await
+                .flatten()?
             }
         };
-        String::from_utf8(narrow(query, value.as_bytes())?).ok()
+        String::from_utf8(decode_and_extract(query, value.as_bytes())?).ok()
     }
 
+    /// Returns the URL that the response redirects to, if it is a redirect.
     pub(crate) fn redirect(&self) -> Option<Url> {
-        self.status.is_redirection().then(|| redirect::location(self.request, self.headers))?
+        if !self.status.is_redirection() {
+            return None;
+        }
+        redirect::location(self.request, self.headers)
     }
 
-    /// Old devices name no type.
+    /// True if the response is HTML, or has no Content-Type. Old devices send their pages with
+    /// none.
     pub(crate) fn may_be_html(&self) -> bool {
         self.is_of_type(&["text/html", "application/xhtml"])
             || !self.headers.contains_key(CONTENT_TYPE)
     }
 
-    /// Whether its Content-Type starts with one of these.
+    /// True if the response's Content-Type starts with one of `kinds`.
     pub(crate) fn is_of_type(&self, kinds: &[&str]) -> bool {
         let given = self.headers.get(CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
         kinds.iter().any(|kind| crate::cookie::starts_with_ignore_case(given, kind))
     }
 
-    /// With a `form_action`, only a form that goes there can be the login's.
+    /// Reads the response as a page. With a `form_action`, only a form that goes there can be the
+    /// login form.
     pub(crate) async fn outline(&self, form_action: Option<&str>) -> Arc<Outline> {
-        let (Some(url), true) = (self.request.url(), self.may_be_html()) else {
-            return Arc::new(Outline::of_text(&self.body));
+        let url = match self.request.url() {
+            Some(url) if self.may_be_html() => url,
+            _ => return Arc::new(Outline::of_text(&self.body)),
         };
         let form_action = form_action.map(String::from);
         let refresh = self
             .headers
             .get(REFRESH)
             .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
-        let outline = move |markup: &Markup| {
+        let read_outline = move |markup: &Markup| {
             Outline::of(markup, &url, refresh.as_deref(), form_action.as_deref())
         };
-        Arc::new(self.with_parser(outline).await.unwrap_or_default())
+        Arc::new(self.with_parser(read_outline).await.unwrap_or_default())
     }
 
+    fn redirects_to(&self, page: &LoginPage) -> bool {
+        self.redirect().is_some_and(|url| page.holds(&url))
+    }
+
+    /// True if a search of the body shows that no JSON member is called `key`. Only a key of
+    /// letters and underscores can be ruled out, since JSON has many ways to spell other
+    /// characters.
+    fn surely_lacks_json_key(&self, key: &str) -> bool {
+        key.chars().all(|c| c.is_ascii_alphabetic() || c == '_') && !self.contains(key)
+    }
+
+    /// True if the body has `text`, in UTF-8 or in the page's own encoding.
     fn contains(&self, text: &str) -> bool {
         if memmem::find(&self.body, text.as_bytes()).is_some() {
             return true;
@@ -173,38 +183,70 @@ impl ResponseView<'_> {
     }
 }
 
-/// What the `*` in the query's name stood for, and the value.
+/// Finds the first of the cookies in `pairs` that `query` selects. Returns the text that the `*` in
+/// the query's name matched, and the value.
 pub(crate) fn find_cookie<'a>(
     query: &Query,
     pairs: impl Iterator<Item = &'a [u8]>,
 ) -> Option<(&'a [u8], Vec<u8>)> {
-    let Source::Cookie(wanted) = &query.source else { return None };
-    pairs.map(split_pair).find_map(|(name, value)| {
-        let middle = match wanted.split_once('*') {
-            Some((start, end)) => {
-                name.strip_prefix(start.as_bytes())?.strip_suffix(end.as_bytes())?
-            }
-            None => (name == wanted.as_bytes()).then_some(&[][..])?,
-        };
-        Some((middle, narrow(query, value)?))
-    })
+    let Source::Cookie(pattern) = &query.source else { return None };
+    for (name, value) in pairs.map(split_pair) {
+        if let Some(wildcard) = match_name(pattern, name)
+            && let Some(value) = decode_and_extract(query, value)
+        {
+            return Some((wildcard, value));
+        }
+    }
+    None
 }
 
+/// Returns the first header value that `query` selects.
 pub(crate) fn find_header(query: &Query, headers: &HeaderMap) -> Option<String> {
     let Source::Header(name) = &query.source else { return None };
-    String::from_utf8(
-        headers.get_all(name).iter().find_map(|value| narrow(query, value.as_bytes()))?,
-    )
-    .ok()
+    let mut values = headers.get_all(name).iter();
+    let value = values.find_map(|value| decode_and_extract(query, value.as_bytes()))?;
+    String::from_utf8(value).ok()
 }
 
-fn narrow(query: &Query, value: &[u8]) -> Option<Vec<u8>> {
+/// Reads the first element that `selector` matches. With no `attribute` named, the result is the
+/// element's `value`, its `content` or else its text.
+fn find_in_html(
+    markup: &Markup,
+    selector: &scraper::Selector,
+    attribute: Option<&str>,
+) -> Option<String> {
+    let document = markup.parse(Scripting::Off);
+    let element = document.html.select(selector).next()?;
+    if let Some(name) = attribute {
+        return element.attr(name).map(String::from);
+    }
+    if let Some(value) = element.attr("value").or(element.attr("content")) {
+        return Some(value.into());
+    }
+    let text: String = element.text().collect();
+    Some(text.trim().into())
+}
+
+/// Matches a cookie's name, and returns the text that the `*` in `pattern` stood for. That text is
+/// empty if the pattern has no `*`.
+fn match_name<'a>(pattern: &str, name: &'a [u8]) -> Option<&'a [u8]> {
+    match pattern.split_once('*') {
+        Some((start, end)) => name.strip_prefix(start.as_bytes())?.strip_suffix(end.as_bytes()),
+        None if name == pattern.as_bytes() => Some(&[]),
+        None => None,
+    }
+}
+
+/// Applies a query's `decode` and `pattern` to a value. A pattern gives its first group, or else
+/// its whole match.
+fn decode_and_extract(query: &Query, value: &[u8]) -> Option<Vec<u8>> {
     let value: Vec<u8> = if query.decode { percent_decode(value).collect() } else { value.into() };
     let Some(pattern) = &query.pattern else { return Some(value) };
     let text = String::from_utf8_lossy(&value);
     let groups = pattern.captures(&text)?;
     Some(groups.get(1).or(groups.get(0))?.as_str().into())
 }
+
 #[cfg(test)]
 mod tests {
     use super::*;

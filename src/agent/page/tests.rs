@@ -5,7 +5,7 @@ fn outline(page: impl AsRef<[u8]>) -> Outline {
     super::outline_of(page, &"http://a.test/dir/page?q".parse().unwrap())
 }
 
-/// Where the login's form goes, and what it sends for the user `é` and the password `P`.
+/// Returns where the login form goes, and what it sends for the user `é` and the password `P`.
 fn submitted(page: impl AsRef<[u8]>) -> String {
     let mut form = std::sync::Arc::unwrap_or_clone(outline(page).login_form.unwrap());
     for (index, value) in [(form.user(), "é"), (form.password(), "P")] {
@@ -162,9 +162,11 @@ fn a_dialogs_form_is_sent_nowhere() {
 #[test]
 fn a_page_that_offers_a_logout_asks_for_no_login() {
     let page = "<a href=/login>Sign in</a><form><input type=password name=p></form>";
-    assert!(outline(page).login_form.is_some() && outline(page).entrances.len() == 1);
+    assert!(outline(page).login_form.is_some());
+    assert_eq!(outline(page).entrances.len(), 1);
     let inside = outline(format!("{page}<a href='/?do=logout'>Bye</a>"));
-    assert!(inside.login_form.is_none() && inside.entrances.is_empty());
+    assert!(inside.login_form.is_none());
+    assert!(inside.entrances.is_empty());
     for (link, expected) in [
         ("<button onclick=bye()>Log out</button>", true),
         ("<a href=/x>Cerrar sesión</a>", true),

@@ -63,7 +63,8 @@ const SIGNUP: &[&str] = &[
     "registrarse",
     "注册",
 ];
-/// Where a site sends a session that it does not let in, or no longer does.
+/// The words in the URL of a page where a site sends a session that it does not let in, or no
+/// longer does.
 const HOLD: &[&str] = &[
     "verify",
     "verification",
@@ -79,6 +80,7 @@ const HOLD: &[&str] = &[
     "denied",
     "failed",
 ];
+/// The words of a button or a form that does not continue a login.
 const DECLINE: [&str; 7] = ["cancel", "back", "forgot", "reset", "deny", "search", "help"];
 /// The words that can only mean a user's name.
 const USER_NAME: &[&str] = &[
@@ -99,21 +101,24 @@ const USER: &[&str] = &["login", "email", "mail", "account", "identifier", "uid"
 /// How many characters of a label or an address are read.
 pub(super) const MAX_LABEL: usize = 500;
 
+/// True if `text` mentions a login and no logout.
 pub(crate) fn is_about_login(text: &str) -> bool {
     mentions(text, LOGIN) && !is_about_logout(text)
 }
 
-/// Whether `text` says "Log in" and nothing more.
+/// True if `text` says "Log in" and nothing more.
 pub(super) fn is_login_alone(text: &str) -> bool {
     LOGIN.contains(&text.replace(|c: char| !c.is_alphanumeric(), "").to_lowercase().as_str())
 }
 
+/// True if the first two words of `text` say "Log in" and nothing more.
 pub(super) fn starts_with_login(text: &str) -> bool {
     let words: Vec<_> = text.split_whitespace().take(2).collect();
     // "Login help" has the noun, where "Log in to the Help Desk" has the verb.
     is_login_alone(&words.concat())
 }
 
+/// True if `text` mentions a logout. In German, "abmelden" also cancels a newsletter.
 pub(crate) fn is_about_logout(text: &str) -> bool {
     mentions(text, LOGOUT) && !mentions(text, &["newsletter"])
 }
@@ -122,23 +127,23 @@ pub(super) fn is_about_signup(text: &str) -> bool {
     mentions(text, SIGNUP) || (mentions(text, &["create"]) && mentions(text, &["account"]))
 }
 
-/// Whether a URL with these words is one where a site holds a session back.
+/// True if a URL with these words is one where a site holds a session back.
 pub(crate) fn is_about_hold(text: &str) -> bool {
     mentions(text, HOLD)
 }
 
-/// Whether a button or a form with these words does something other than go on.
+/// True if a button or a form with these words does something other than continue a login.
 pub(super) fn is_about_declining(text: &str) -> bool {
     mentions(text, &DECLINE)
 }
 
-/// Whether one segment of a path names a logout and nothing else, as `sign_out.php` does.
+/// True if one segment of a path names a logout and nothing else, as `sign_out.php` does.
 pub(crate) fn is_logout_segment(segment: &str) -> bool {
     let stem = segment.split(['.', ';']).next().unwrap_or_default();
     LOGOUT.contains(&stem.replace(['-', '_'], "").to_lowercase().as_str())
 }
 
-/// Whether a field with this name takes a user name.
+/// True if a field with this name may take a user name.
 pub(crate) fn is_about_user(text: &str) -> bool {
     is_surely_about_user(text) || mentions(text, USER)
 }
@@ -147,36 +152,51 @@ pub(super) fn is_surely_about_user(text: &str) -> bool {
     mentions(text, USER_NAME)
 }
 
-/// Whether a field with this name takes a password.
+/// True if a field with this name takes a password.
 pub(crate) fn is_about_password(text: &str) -> bool {
     mentions(text, &["password", "passwd", "pass", "pwd", "pw", "passphrase", "pin", "secret"])
 }
 
-/// As one word or two, so that `Sign in` and `doLogin` count, and `blog/index` and `lesson` do not.
+/// True if `text` has one of the `known` words, written as one whole word or as two.
+///
+/// So `Sign in` mentions "signin" and `doLogin` mentions "login", but `blog/index` does not.
 pub(crate) fn mentions(text: &str, known: &[&str]) -> bool {
-    let mut words = vec![String::new()];
-    let mut was_lower = false;
-    for character in text.chars().take(MAX_LABEL) {
-        if !character.is_alphanumeric() || (was_lower && character.is_uppercase()) {
-            words.push(String::new());
-        }
-        was_lower = character.is_lowercase();
-        if let Some(word) = words.last_mut().filter(|_| character.is_alphanumeric()) {
-            word.extend(character.to_lowercase());
-        }
-    }
-    words.retain(|word| !word.is_empty());
-    let pairs: Vec<_> = words.windows(2).map(<[String]>::concat).collect();
+    let words = lowercase_words(text);
+    let pairs: Vec<String> = words.windows(2).map(|pair| pair.concat()).collect();
     words.iter().chain(&pairs).any(|word| known.contains(&word.as_str()))
 }
 
-/// The words of a text, but for those with a digit, which change from one time to the next.
+/// Splits the start of `text` into words, at punctuation and at the capitals of `camelCase`.
+fn lowercase_words(text: &str) -> Vec<String> {
+    let mut words = Vec::new();
+    let mut word = String::new();
+    let mut was_lower = false;
+    for character in text.chars().take(MAX_LABEL) {
+        let ends_word = !character.is_alphanumeric() || (was_lower && character.is_uppercase());
+        if ends_word && !word.is_empty() {
+            words.push(std::mem::take(&mut word));
+        }
+        if character.is_alphanumeric() {
+            word.extend(character.to_lowercase());
+        }
+        was_lower = character.is_lowercase();
+    }
+    if !word.is_empty() {
+        words.push(word);
+    }
+    words
+}
+
+/// Returns the words of `text` in lower case. A word with a digit is left out, since it may change
+/// from one request to the next. With `with_numbers`, a word of digits alone is kept.
 pub(crate) fn steady_words(text: &str, with_numbers: bool) -> impl Iterator<Item = String> {
-    let is_steady = move |word: &&str| match word.bytes().filter(u8::is_ascii_digit).count() {
-        0 => !word.is_empty(),
-        digits => with_numbers && digits == word.len(),
-    };
-    text.split(|c: char| !c.is_alphanumeric()).filter(is_steady).map(str::to_lowercase)
+    text.split(|c: char| !c.is_alphanumeric())
+        .filter(move |word| {
+            let digits = word.bytes().filter(u8::is_ascii_digit).count();
+            let is_number = digits == word.len();
+            !word.is_empty() && (digits == 0 || (with_numbers && is_number))
+        })
+        .map(str::to_lowercase)
 }
 
 #[cfg(test)]

@@ -6,29 +6,32 @@ use quick_xml::{Reader, XmlVersion};
 
 use super::limit::MAX_DEPTH;
 
-/// The text of the first element whose own name and nearest ancestors' names are `path`, or else its
-/// `attribute`. Namespaces are ignored.
+/// Finds the first element whose ancestors' names and own name end in `path`. Returns its
+/// `attribute` if one is named, and otherwise its text. Namespaces are ignored.
 pub(super) fn value_at(body: &[u8], path: &[String], attribute: Option<&str>) -> Option<String> {
     let text = String::from_utf8_lossy(body);
     let mut reader = Reader::from_str(&text);
-    // Devices write their XML by hand.
+    // Devices write their XML by hand, so the reader must be lenient.
     let options = reader.config_mut();
     options.expand_empty_elements = true;
     options.check_end_names = false;
     options.allow_dangling_amp = true;
 
-    let mut open: Vec<String> = Vec::new();
-    while open.len() <= MAX_DEPTH {
+    let mut open_elements: Vec<String> = Vec::new();
+    while open_elements.len() <= MAX_DEPTH {
         match reader.read_event().ok()? {
             Event::Start(element) => {
-                open.push(element.local_name().into_inner().into());
-                match attribute {
-                    _ if !open.ends_with(path) => {}
-                    Some(name) => return attribute_of(&element, name),
-                    None => return text_inside(&mut reader),
+                open_elements.push(element.local_name().into_inner().into());
+                if open_elements.ends_with(path) {
+                    return match attribute {
+                        Some(name) => attribute_of(&element, name),
+                        None => text_inside(&mut reader),
+                    };
                 }
             }
-            Event::End(_) => drop(open.pop()),
+            Event::End(_) => {
+                open_elements.pop();
+            }
             Event::Eof => break,
             _ => {}
         }
@@ -39,7 +42,8 @@ pub(super) fn value_at(body: &[u8], path: &[String], attribute: Option<&str>) ->
 fn attribute_of(element: &BytesStart, name: &str) -> Option<String> {
     let mut attributes = element.attributes();
     attributes.with_checks(false);
-    let found = attributes.flatten().find(|it| it.key.local_name().into_inner() == name)?;
+    let found =
+        attributes.flatten().find(|attribute| attribute.key.local_name().into_inner() == name)?;
     Some(found.normalized_value(XmlVersion::Explicit1_0).ok()?.into())
 }
 

@@ -2,7 +2,7 @@
 
 use url::{Url, form_urlencoded};
 
-use super::parts::{Control, Form, Kind, SubmitsBy};
+use super::parts::{Control, ControlKind, Form, SubmitsBy};
 
 pub(crate) const URLENCODED: &str = "application/x-www-form-urlencoded";
 
@@ -13,7 +13,8 @@ pub(crate) struct FormBody {
 }
 
 impl Form {
-    /// The URL that the form's request goes to. With GET, the fields replace the action's query.
+    /// Returns the URL that the form's request goes to. With GET, the fields replace the action's
+    /// query.
     pub(crate) fn target(&self) -> Option<Url> {
         let mut target = self.action.clone()?;
         if self.submits_by == SubmitsBy::Query {
@@ -22,7 +23,8 @@ impl Form {
         Some(target)
     }
 
-    /// The body of the form's request, if it has one. Only a multipart body uses `boundary`.
+    /// Returns the body of the form's request, if it has one. Only a multipart body uses
+    /// `boundary`.
     pub(crate) fn body(&self, boundary: &str) -> Option<FormBody> {
         let (content_type, bytes) = match self.submits_by {
             SubmitsBy::Query => return None,
@@ -40,7 +42,7 @@ impl Form {
         for control in self.named_controls() {
             let name = self.encode(&control.name);
             body.extend(format!("--{boundary}").bytes());
-            if control.kind == Kind::File {
+            if control.kind == ControlKind::File {
                 body.extend(disposition(&name));
                 body.extend(
                     b"; filename=\"\"\r\nContent-Type: application/octet-stream\r\n\r\n\r\n",
@@ -61,6 +63,7 @@ impl Form {
         body
     }
 
+    /// Returns the name and the value of each field that is submitted, in the form's encoding.
     fn entries(&self) -> Vec<(Vec<u8>, Vec<u8>)> {
         let controls = self.named_controls();
         controls.map(|control| (self.encode(&control.name), self.encode(&control.value))).collect()
@@ -73,10 +76,12 @@ impl Form {
     /// Gives `text` the form's encoding, and CRLF for every kind of line break.
     fn encode(&self, text: &str) -> Vec<u8> {
         let text = text.replace("\r\n", "\n").replace(['\r', '\n'], "\r\n");
-        self.encoding.encode(&text).0.into()
+        let (bytes, ..) = self.encoding.encode(&text);
+        bytes.into()
     }
 }
 
+/// Writes names and values as a query, or as a URL-encoded body.
 pub(crate) fn urlencoded(entries: &[(Vec<u8>, Vec<u8>)]) -> String {
     let mut text = String::new();
     for (name, value) in entries {
@@ -90,11 +95,12 @@ pub(crate) fn urlencoded(entries: &[(Vec<u8>, Vec<u8>)]) -> String {
     text
 }
 
-/// One field of a multipart body, from the end of one boundary to the start of the next.
+/// Writes one field of a multipart body, from the end of one boundary to the start of the next.
 pub(crate) fn multipart_field(name: &[u8], value: &[u8]) -> Vec<u8> {
     [&disposition(name)[..], b"\r\n\r\n", value, b"\r\n"].concat()
 }
 
+/// Writes a part's Content-Disposition, with a line break before it and none after it.
 fn disposition(name: &[u8]) -> Vec<u8> {
     let mut line = b"\r\nContent-Disposition: form-data; name=\"".to_vec();
     for &byte in name {

@@ -3,9 +3,10 @@
 use encoding_rs::Encoding;
 use url::Url;
 
+/// An HTML form, as a browser would submit it.
 #[derive(Clone)]
 pub(crate) struct Form {
-    /// Where the form is sent. It is `None` if only a script could send the form.
+    /// The URL that the form is sent to, or `None` if only a script could send the form.
     pub action: Option<Url>,
     pub submits_by: SubmitsBy,
     pub encoding: &'static Encoding,
@@ -20,7 +21,7 @@ pub(crate) struct Form {
     pub(super) label: String,
     /// The heading inside the form, or else the one before it.
     pub(super) heading: String,
-    /// True if a person sees none of its fields until something reveals them.
+    /// True if a person sees none of the form's fields until something reveals them.
     pub(super) is_concealed: bool,
 }
 
@@ -33,22 +34,24 @@ pub(crate) enum SubmitsBy {
     PlainTextBody,
 }
 
+/// One name and value that a form submits, with the words that say what the field is for.
 #[derive(Clone)]
 pub(crate) struct Control {
     pub name: String,
     pub value: String,
-    pub kind: Kind,
+    pub kind: ControlKind,
     /// The control's name, id, placeholder and other attributes that say what it is for.
     pub(super) marks: String,
-    /// The text of its `<label>`.
+    /// The text of the control's `<label>`.
     pub(super) caption: String,
     pub(super) autocomplete: String,
-    /// How much a person can type into it, in UTF-16 code units.
+    /// How much a person can type into the control, in UTF-16 code units.
     pub(super) max_length: Option<usize>,
 }
 
+/// What a person does with a control.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum ControlKind {
     Text,
     Password,
     /// A hidden input, or a field that a person cannot see.
@@ -69,13 +72,13 @@ impl Form {
     pub(crate) fn set(&mut self, name: &str, value: String) {
         match self.controls.iter_mut().find(|control| control.name == name) {
             Some(control) => control.value = value,
-            None => self.controls.push(Control::new(name, value, Kind::Preset)),
+            None => self.controls.push(Control::new(name, value, ControlKind::Preset)),
         }
     }
 }
 
 impl Control {
-    pub(super) fn new(name: &str, value: String, kind: Kind) -> Self {
+    pub(super) fn new(name: &str, value: String, kind: ControlKind) -> Self {
         Self {
             name: name.into(),
             value,
@@ -101,7 +104,8 @@ impl Control {
         }
     }
 
+    /// True if a person types into this control.
     pub(super) fn is_typed(&self) -> bool {
-        matches!(self.kind, Kind::Text | Kind::Password)
+        matches!(self.kind, ControlKind::Text | ControlKind::Password)
     }
 }

@@ -9,10 +9,10 @@ use url::Url;
 
 use super::button;
 use super::controls::{
-    Field, NoRoom, Room, add_entries, kind_of, marks_of, uncheck_earlier_radios,
+    ByteBudget, FormField, OverBudget, add_entries, kind_of, marks_of, uncheck_earlier_radios,
 };
-use super::parts::{Form, Kind, SubmitsBy};
-use super::visibility::{Concealment, HidingRules, hide_unseen};
+use super::parts::{ControlKind, Form, SubmitsBy};
+use super::visibility::{Concealment, HidingRules, Hints, hide_unseen};
 use crate::agent::page::document::{Document, form_number, is_html, label_text};
 use crate::agent::page::limit::{Limit, MAX_FORM_BYTES, MAX_FORMS};
 
@@ -25,7 +25,7 @@ pub(in crate::agent::page) struct Forms {
 }
 
 /// What a form takes from the page that it is in.
-struct Page<'a> {
+struct PageContext<'a> {
     url: &'a Url,
     /// The URL that relative URLs start from.
     base: &'a Url,
@@ -43,21 +43,22 @@ struct Surroundings<'a> {
 
 /// Reads the forms of a page at `url`, whose relative URLs start from `base`.
 pub(in crate::agent::page) fn forms_in(document: &Document, url: &Url, base: &Url) -> Forms {
+    // One form more than the limit shows that the limit was passed.
     let elements: Vec<_> = document.all(&["form"]).take(MAX_FORMS + 1).collect();
     let mut forms = Vec::new();
     if elements.is_empty() {
         return Forms { forms, cut_by: None };
     }
     let has_script = document.all(&["script"]).next().is_some();
-    let page = Page { url, base, encoding: document.encoding, has_script };
+    let page = PageContext { url, base, encoding: document.encoding, has_script };
     let mut fields = fields_by_form(document);
     let headings = headings_by_form(document);
 
-    let mut room = Room(MAX_FORM_BYTES);
+    let mut budget = ByteBudget(MAX_FORM_BYTES);
     for element in elements {
         let Some(number) = form_number(element) else { continue };
         let own_fields = fields.remove(number).unwrap_or_default();
-        match read_form(element, own_fields, &page, &mut room) {
+        match read_form(element, own_fields, &page, &mut budget) {
             Ok(mut form) if forms.len() < MAX_FORMS => {
                 form.heading = headings.get(number).copied().map(label_text).unwrap_or_default();
                 forms.push(form);
@@ -69,7 +70,7 @@ pub(in crate::agent::page) fn forms_in(document: &Document, url: &Url, base: &Ur
 }
 
 /// Finds the fields of each form, by the form's number.
-fn fields_by_form(document: &Document) -> HashMap<&str, Vec<Field<'_>>> {
+fn fields_by_form(document: &Document) -> HashMap<&str, Vec<FormField<'_>>> {
     let mut by_id = HashMap::new();
     let mut labels = HashMap::new();
     for element in document.elements() {
@@ -86,10 +87,10 @@ fn fields_by_form(document: &Document) -> HashMap<&str, Vec<Field<'_>>> {
         let element = field.element;
         let label_for = element.attr("id").and_then(|id| labels.get(id));
         let labelled_by = element.attr("aria-labelledby").and_then(|id| by_id.get(id));
-        field.label =
-            label_for.or(labelled_by).copied().or(field.label).or_else(|| caption_before(element));
+        let tied_label = label_for.or(labelled_by).copied();
+        field.label = tied_label.or(field.label).or_else(|| caption_before(element));
         let owner = match element.attr("form") {
-            Some(id) => by_id.get(id).copied().filter(|it| it.value().name() == "form"),
+            Some(id) => by_id.get(id).copied().filter(|owner| owner.value().name() == "form"),
             None => Some(element),
         };
         if let Some(number) = owner.and_then(form_number) {
@@ -99,7 +100,8 @@ fn fields_by_form(document: &Document) -> HashMap<&str, Vec<Field<'_>>> {
     by_form
 }
 
-/// The label that is not tied to a field but stands just before it, or the table's cell that does.
+/// Returns the `<label>` just before a field that is not tied to any field, or else the table cell
+/// just before the field's own.
 fn caption_before(field: ElementRef) -> Option<ElementRef> {
     let parent = field.parent().and_then(ElementRef::wrap)?;
     match field.prev_siblings().find_map(ElementRef::wrap) {
@@ -111,8 +113,8 @@ fn caption_before(field: ElementRef) -> Option<ElementRef> {
     }
 }
 
-/// Finds every field of the page, in their order.
-fn fields_in(document: &Document) -> Vec<Field<'_>> {
+/// Finds every field of the page, in document order.
+fn fields_in(document: &Document) -> Vec<FormField<'_>> {
     let rules = HidingRules::of(document);
     let mut fields = Vec::new();
     let mut to_visit = vec![(document.html.root_element(), Surroundings::default())];
@@ -130,20 +132,22 @@ fn fields_in(document: &Document) -> Vec<Field<'_>> {
         {
             let Surroundings { concealment, label, .. } = inside;
             let is_disabled = inside.is_disabled || has_disabled;
-            fields.push(Field { element, kind, concealment, is_disabled, label });
+            fields.push(FormField { element, kind, concealment, is_disabled, label });
         }
 
         // A disabled fieldset leaves its first legend enabled.
         let legend = element.child_elements().find(|child| child.value().name() == "legend");
         for child in element.children().rev().filter_map(ElementRef::wrap) {
-            let is_disabled = if Some(child) == legend { around } else { inside }.is_disabled;
+            let is_disabled =
+                if Some(child) == legend { around.is_disabled } else { inside.is_disabled };
             to_visit.push((child, Surroundings { is_disabled, ..inside }));
         }
     }
     fields
 }
 
-/// Finds the heading of each form, by the form's number.
+/// Finds the heading of each form, by the form's number. That is the last heading inside the form,
+/// or else the last one between the previous form and this one.
 fn headings_by_form(document: &Document) -> HashMap<&str, ElementRef<'_>> {
     let mut headings = HashMap::new();
     let mut last_outside = None;
@@ -163,50 +167,59 @@ fn headings_by_form(document: &Document) -> HashMap<&str, ElementRef<'_>> {
     headings
 }
 
+/// Reads one form from its element and its fields. The caller fills in the heading.
 fn read_form(
     form: ElementRef,
-    mut fields: Vec<Field>,
-    page: &Page,
-    room: &mut Room,
-) -> Result<Form, NoRoom> {
+    mut fields: Vec<FormField>,
+    page: &PageContext,
+    budget: &mut ByteBudget,
+) -> Result<Form, OverBudget> {
     uncheck_earlier_radios(&mut fields);
     // A form that nobody could type in is one that a script enables once it has loaded.
-    let is_all_disabled = fields.iter().filter(|it| it.is_typed()).all(|field| field.is_disabled);
+    let is_all_disabled =
+        fields.iter().filter(|field| field.is_typed()).all(|field| field.is_disabled);
     let is_enabled_later = page.has_script && is_all_disabled;
     fields.retain(|field| {
-        !field.is_disabled || field.kind == Kind::Button || (is_enabled_later && field.is_typed())
+        !field.is_disabled
+            || field.kind == ControlKind::Button
+            || (is_enabled_later && field.is_typed())
     });
-    let buttons = fields.iter().filter(|field| field.kind == Kind::Button);
-    let submitter = button::choose(&buttons.map(|field| field.element).collect::<Vec<_>>());
+    let buttons: Vec<_> = fields
+        .iter()
+        .filter(|field| field.kind == ControlKind::Button)
+        .map(|field| field.element)
+        .collect();
+    let submitter = button::choose(&buttons);
     let has_next_page = submitter.is_some_and(button::leads_to_next_page);
-    hide_unseen(&mut fields, page.has_script, has_next_page);
+    hide_unseen(&mut fields, Hints { has_script: page.has_script, has_next_page });
 
     let encoding = encoding_of(form, page);
     let mut controls = Vec::new();
     for field in &fields {
-        if field.kind != Kind::Button || Some(field.element) == submitter {
-            add_entries(field, encoding, &mut controls, room)?;
+        if field.kind != ControlKind::Button || Some(field.element) == submitter {
+            add_entries(field, encoding, &mut controls, budget)?;
         }
     }
 
-    let action = resolve_action(setting("action", form, submitter), page);
+    let action = resolve_action(submission_attribute("action", form, submitter), page);
     let button = submitter.map(button::label_of).unwrap_or_default();
     let marks = ["id", "name", "class"].map(|name| form.attr(name).unwrap_or_default()).join(" ");
     let label = format!("{marks} {} {button}", action.as_ref().map_or("", Url::path));
-    room.take(label.len() + action.as_ref().map_or(0, |url| url.as_str().len()))?;
+    budget.take(label.len() + action.as_ref().map_or(0, |url| url.as_str().len()))?;
 
-    let method = setting("method", form, submitter).to_ascii_lowercase();
-    let enctype = setting("enctype", form, submitter).to_ascii_lowercase();
+    let method = submission_attribute("method", form, submitter).to_ascii_lowercase();
+    let enctype = submission_attribute("enctype", form, submitter).to_ascii_lowercase();
     let submits_by = match (method.as_str(), enctype.as_str()) {
         ("post", "multipart/form-data") => SubmitsBy::MultipartBody,
         ("post", "text/plain") => SubmitsBy::PlainTextBody,
         ("post", _) => SubmitsBy::UrlencodedBody,
         _ => SubmitsBy::Query,
     };
+    // A dialog's form only closes the dialog, and sends nothing.
+    let action = if method == "dialog" { None } else { action };
     let mut typed = fields.iter().filter(|field| field.is_typed());
     Ok(Form {
-        // A dialog's form only closes the dialog, and sends nothing.
-        action: action.filter(|url| url.scheme().starts_with("http") && method != "dialog"),
+        action: action.filter(|url| url.scheme().starts_with("http")),
         submits_by,
         encoding,
         controls,
@@ -222,13 +235,18 @@ fn read_form(
     })
 }
 
-/// The form's `action`, `method` or `enctype`. The button that sends it may give another.
-fn setting<'a>(name: &str, form: ElementRef<'a>, submitter: Option<ElementRef<'a>>) -> &'a str {
+/// Returns the form's `action`, `method` or `enctype`. The button that sends the form may override
+/// each, as with `formaction`.
+fn submission_attribute<'a>(
+    name: &str,
+    form: ElementRef<'a>,
+    submitter: Option<ElementRef<'a>>,
+) -> &'a str {
     let own = submitter.and_then(|button| button.attr(&format!("form{name}")));
     own.or(form.attr(name)).unwrap_or_default()
 }
 
-fn resolve_action(action: &str, page: &Page) -> Option<Url> {
+fn resolve_action(action: &str, page: &PageContext) -> Option<Url> {
     if action.trim_ascii().is_empty() {
         return Some(page.url.clone());
     }
@@ -244,15 +262,17 @@ fn encode_query(query: &str, encoding: &'static Encoding) -> Vec<u8> {
     for character in query.chars() {
         let (_, _, is_unmappable) = encoding.encode(character.encode_utf8(&mut buffer));
         if is_unmappable {
+            // This is the character reference `&#…;`, percent-encoded.
             escaped.push_str(&format!("%26%23{}%3B", u32::from(character)));
         } else {
             escaped.push(character);
         }
     }
-    encoding.encode(&escaped).0.into()
+    let (bytes, ..) = encoding.encode(&escaped);
+    bytes.into()
 }
 
-fn encoding_of(form: ElementRef, page: &Page) -> &'static Encoding {
+fn encoding_of(form: ElementRef, page: &PageContext) -> &'static Encoding {
     let mut labels = form.attr("accept-charset").unwrap_or_default().split([' ', ',']);
     let accepted = labels.find_map(|label| Encoding::for_label(label.as_bytes()));
     accepted.unwrap_or(page.encoding).output_encoding()
@@ -268,8 +288,8 @@ fn is_captcha_widget(element: ElementRef) -> bool {
     classes.any(|class| ["g-recaptcha", "h-captcha", "cf-turnstile"].contains(&class))
 }
 
-fn is_captcha_field(field: &Field) -> bool {
+fn is_captcha_field(field: &FormField) -> bool {
     let class = field.element.attr("class").unwrap_or_default();
-    field.kind == Kind::Text
+    field.kind == ControlKind::Text
         && format!("{class} {}", marks_of(field.element)).to_lowercase().contains("captcha")
 }
