@@ -4,10 +4,10 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::credentials::Carriage;
-use super::fields::{Field, Place, cookies_sent, cookies_set, json_path, strings_in};
+use super::fields::{FieldPlace, RequestField, cookies_sent, cookies_set, json_path, strings_in};
 use super::login::RecordedLogin;
 use super::opaque::{is_opaque, names_csrf_token, names_token};
-use super::source::{Source, cookie_capture, find_source};
+use super::source::{ValueSource, cookie_capture, find_source};
 use crate::formats::Resource;
 use crate::rules::Placement;
 
@@ -21,44 +21,47 @@ const COPIED_COOKIES: [(&str, &str); 2] =
 /// A place in the page's requests that held a token.
 pub(super) struct Carrier {
     /// The place, with its latest value.
-    pub field: Field,
-    /// The origin of those requests.
+    pub field: RequestField,
+    /// The origin of the requests that held the token.
     pub origin: url::Origin,
-    /// The index of the latest request that had it.
+    /// The index of the latest request that held the token.
     pub last_use: usize,
-    pub content: Content,
+    pub content: CarrierContent,
 }
 
-pub(super) enum Content {
-    /// It copies a cookie, which this table of a recipe names.
+/// What kind of value a carrier holds.
+pub(super) enum CarrierContent {
+    /// A copy of a cookie. The value is the recipe's table that reads the cookie.
     Cookie(Value),
-    /// It is the password itself, or the name beside that, so the application has no session.
+    /// The password itself, or the user's name beside it, so the application has no session.
     Password,
-    /// It is a value that the origin has given to this session.
+    /// A value that the origin has given to this session.
     Issued,
-    /// The login was given a token that no request of the recording uses, so this is its usual place.
+    /// A token that the login was given and no recorded request uses. The carrier is its usual
+    /// place.
     Guessed,
 }
 
 /// The value that a recorded session has for a place in its requests.
 #[derive(Clone)]
 pub(crate) struct TokenInUse {
-    place: Place,
+    place: FieldPlace,
     value: String,
 }
 
 /// The requests that had a value in one place.
-struct Uses {
-    latest: Field,
+struct PlaceUses {
+    latest: RequestField,
     origin: url::Origin,
     indexes: Vec<usize>,
 }
 
+/// Finds the places whose values every request of the session should get.
 pub(super) fn find_carriers(login: &RecordedLogin) -> Vec<Carrier> {
     let mut carriers: Vec<Carrier> = Vec::new();
     for uses in uses_of_places(login) {
         // A script that also puts its token into the URL of a download needs it in one place alone.
-        let is_second_place = !matches!(uses.latest.place, Place::Header(_))
+        let is_second_place = !matches!(uses.latest.place, FieldPlace::Header(_))
             && carriers.iter().any(|known| known.field.value.ends_with(&uses.latest.value));
         if !is_second_place
             && let Some(&last_use) = uses.indexes.last()
@@ -67,119 +70,142 @@ pub(super) fn find_carriers(login: &RecordedLogin) -> Vec<Carrier> {
             carriers.push(Carrier { field: uses.latest, origin: uses.origin, last_use, content });
         }
     }
-    if carriers.iter().all(|carrier| matches!(carrier.content, Content::Cookie(_))) {
-        carriers.extend(unused_bearer_token(login));
+    // The page may not have used every token yet, so the usual ones are guessed.
+    let has_only_cookie_copies =
+        carriers.iter().all(|carrier| matches!(carrier.content, CarrierContent::Cookie(_)));
+    if has_only_cookie_copies && let Some(carrier) = unused_bearer_token(login) {
+        carriers.push(carrier);
     }
-    if !carriers.iter().any(|carrier| names_csrf_token(carrier.field.place.name())) {
-        carriers.extend(unused_csrf_cookie(login));
+    if !carriers.iter().any(Carrier::is_csrf_token)
+        && let Some(carrier) = unused_csrf_cookie(login)
+    {
+        carriers.push(carrier);
     }
     carriers.truncate(MAX_CARRIERS);
     carriers
 }
 
-/// The name of a cookie that the login has set, and that may well be the session's.
+/// Returns the name of a cookie that the login has set, and that may well be the session's.
 pub(super) fn session_cookie(login: &RecordedLogin) -> Option<String> {
-    let responses = login.recording[login.start?..].iter().map(|it| &it.response);
-    let mut cookies = responses.flat_map(cookies_set);
-    cookies.find(|(name, value)| is_opaque(value) && !names_csrf_token(name)).map(|(name, _)| name)
+    let since_password = &login.recording[login.start?..];
+    let mut cookies = since_password.iter().flat_map(|recorded| cookies_set(&recorded.response));
+    let (name, _) = cookies.find(|(name, value)| may_be_session_cookie(name, value))?;
+    Some(name)
 }
 
-/// Whether the origin gave a token for the password, and then took a request with it.
+fn may_be_session_cookie(name: &str, value: &str) -> bool {
+    is_opaque(value) && !names_csrf_token(name)
+}
+
+/// True if the origin gave a token for the password, and then took a request with it.
 pub(super) fn has_earned_token(login: &RecordedLogin, carriers: &[Carrier]) -> bool {
     let Some(start) = login.start else { return false };
-    carriers.iter().any(|carrier| {
-        let source = || find_source(login, token_in(&carrier.field.value), carrier.last_use);
-        // A stranger is given a token against forged requests too.
-        matches!(carrier.content, Content::Issued)
-            && !names_csrf_token(carrier.field.place.name())
+    for carrier in carriers {
+        // A stranger is given a CSRF token too, so that kind proves nothing.
+        if matches!(carrier.content, CarrierContent::Issued)
+            && !carrier.is_csrf_token()
             && login.recording[carrier.last_use].response.status.is_success()
-            && matches!(source(), Some(Source::Response { at, .. }) if at >= start)
-    })
+            && let Some(ValueSource::Response { index, .. }) =
+                find_source(login, token_in(&carrier.field.value), carrier.last_use)
+            && index >= start
+        {
+            return true;
+        }
+    }
+    false
 }
 
-/// The index of the first call that worked with a cookie or a token that the login had been given.
+/// Returns the index of the first call that worked with a cookie or a token that the login had been
+/// given.
 pub(super) fn first_use_of_session(login: &RecordedLogin, carriers: &[Carrier]) -> Option<usize> {
     let start = login.start?;
-    let mut given = Vec::new();
-    for (at, recorded) in login.recording.iter().enumerate().skip(start) {
-        let has_cookie = cookies_sent(&recorded.request).iter().any(|it| given.contains(it));
+    let mut given_cookies = Vec::new();
+    for (index, recorded) in login.recording.iter().enumerate().skip(start) {
+        let has_cookie =
+            cookies_sent(&recorded.request).iter().any(|cookie| given_cookies.contains(cookie));
         let has_token = carriers.iter().any(|carrier| {
             let place = &carrier.field.place;
-            matches!(carrier.content, Content::Issued | Content::Password)
+            matches!(carrier.content, CarrierContent::Issued | CarrierContent::Password)
                 && !names_csrf_token(place.name())
-                && login.fields[at].iter().any(|field| field.place == *place)
+                && login.fields[index].iter().any(|field| field.place == *place)
         });
         if (has_cookie || has_token)
             && recorded.resource() == Resource::Call
             && recorded.response.status.is_success()
-            && login.chain_head(at) > start
+            && login.chain_head(index) > start
         {
-            return Some(at);
+            return Some(index);
         }
         let cookies = cookies_set(&recorded.response).into_iter();
-        given.extend(cookies.filter(|(name, value)| is_opaque(value) && !names_csrf_token(name)));
+        given_cookies.extend(cookies.filter(|(name, value)| may_be_session_cookie(name, value)));
     }
     None
 }
 
-/// The word of a value that is the token, as in `Bearer abc`.
+/// Returns the word of a value that is the token, such as `abc` in `Bearer abc`.
 fn token_in(value: &str) -> &str {
     value.split([' ', '"']).rfind(|word| is_opaque(word)).unwrap_or(value)
 }
 
 /// Lists the places that could be for a token. Headers come first.
-fn uses_of_places(login: &RecordedLogin) -> Vec<Uses> {
-    let mut all: Vec<Uses> = Vec::new();
-    for at in login.accepted().filter(|&at| login.start.is_none_or(|start| at >= start)) {
-        let origin = login.recording[at].request.url.origin();
-        for field in &login.fields[at] {
-            let is_header = matches!(field.place, Place::Header(_));
+fn uses_of_places(login: &RecordedLogin) -> Vec<PlaceUses> {
+    let mut all: Vec<PlaceUses> = Vec::new();
+    for index in login.accepted().filter(|&index| index >= login.start.unwrap_or(0)) {
+        let origin = login.recording[index].request.url.origin();
+        for field in &login.fields[index] {
+            let is_header = matches!(field.place, FieldPlace::Header(_));
             let has_opaque_word = field.value.split([' ', '"']).any(is_opaque);
             let may_be_token = names_token(field.place.name()) || (is_header && has_opaque_word);
-            if !may_be_token && !is_credential_header(login, at, field) {
+            if !may_be_token && !is_credential_header(login, index, field) {
                 continue;
             }
-            match all.iter_mut().find(|it| it.latest.place == field.place && it.origin == origin) {
+            match all
+                .iter_mut()
+                .find(|uses| uses.latest.place == field.place && uses.origin == origin)
+            {
                 Some(uses) => {
                     uses.latest = field.clone();
-                    uses.indexes.push(at);
+                    uses.indexes.push(index);
                 }
-                None => all.push(Uses {
+                None => all.push(PlaceUses {
                     latest: field.clone(),
                     origin: origin.clone(),
-                    indexes: vec![at],
+                    indexes: vec![index],
                 }),
             }
         }
     }
-    all.sort_by_key(|uses| !matches!(uses.latest.place, Place::Header(_)));
+    all.sort_by_key(|uses| !matches!(uses.latest.place, FieldPlace::Header(_)));
     all
 }
 
-/// What a place holds, if it is a token that every request should get.
-fn content_of(login: &RecordedLogin, uses: &Uses, last_use: usize) -> Option<Content> {
-    let Field { place, value } = &uses.latest;
-    let is_header = matches!(place, Place::Header(_));
+/// Returns what a place holds, if that is a token that every request should get.
+fn content_of(login: &RecordedLogin, uses: &PlaceUses, last_use: usize) -> Option<CarrierContent> {
+    let RequestField { place, value } = &uses.latest;
+    let is_header = matches!(place, FieldPlace::Header(_));
     // A cookie's copy is needed again after the login, even if the page has made no write since.
     if is_header || names_csrf_token(place.name()) {
         let mut cookies = cookies_sent(&login.recording[last_use].request);
-        cookies.extend(login.recording[..last_use].iter().flat_map(|it| cookies_set(&it.response)));
+        cookies.extend(
+            login.recording[..last_use].iter().flat_map(|recorded| cookies_set(&recorded.response)),
+        );
         if let Some(capture) = cookie_capture(&cookies, value) {
-            return Some(Content::Cookie(capture));
+            return Some(CarrierContent::Cookie(capture));
         }
     }
     if !login.is_in_session(last_use) {
         return None;
     }
     if login.credentials.password_in(&uses.latest, &login.fields[last_use]).is_some() {
-        return is_header.then_some(Content::Password);
+        return if is_header { Some(CarrierContent::Password) } else { None };
     }
     if is_credential_header(login, last_use, &uses.latest) {
-        return Some(Content::Password);
+        return Some(CarrierContent::Password);
     }
 
     let token = token_in(value);
-    let is_issued = matches!(find_source(login, token, last_use), Some(Source::Response { .. }));
+    let is_issued =
+        matches!(find_source(login, token, last_use), Some(ValueSource::Response { .. }));
     let is_carrier = if is_header {
         // Another header with a value of no known source is a request's id, or the browser's.
         let is_authorization = place.name() == "authorization";
@@ -188,40 +214,41 @@ fn content_of(login: &RecordedLogin, uses: &Uses, last_use: usize) -> Option<Con
     } else {
         is_issued && is_opaque(token) && is_in_most_calls(login, uses)
     };
-    is_carrier.then_some(Content::Issued)
+    if is_carrier { Some(CarrierContent::Issued) } else { None }
 }
 
-/// Whether `field` of the request at `at` has the name or the password, at a site that takes those
-/// in headers. A password that went without its name would count as a wrong one.
-fn is_credential_header(login: &RecordedLogin, at: usize, field: &Field) -> bool {
+/// True if `field` of the request at `index` has the name or the password, at a site that takes
+/// those in headers. A password that went without its name would count as a wrong one.
+fn is_credential_header(login: &RecordedLogin, index: usize, field: &RequestField) -> bool {
     let credentials = login.credentials;
-    let has_password_header = |at: usize| login.carriage(at) == Some(Carriage::InHeader);
-    matches!(field.place, Place::Header(_))
+    matches!(field.place, FieldPlace::Header(_))
         && (credentials.is_user(&field.value)
-            || credentials.password_in(field, &login.fields[at]).is_some())
-        && has_password_header(at)
-        && login.start.is_some_and(has_password_header)
+            || credentials.password_in(field, &login.fields[index]).is_some())
+        && login.carriage(index) == Some(Carriage::InHeader)
+        && login.start.is_some_and(|start| login.carriage(start) == Some(Carriage::InHeader))
 }
 
+/// True if at least half of the session's calls that could have had this field did have it.
+///
 /// A ticket for one call, or a refresh token, must not go into all of a client's requests.
-fn is_in_most_calls(login: &RecordedLogin, uses: &Uses) -> bool {
+fn is_in_most_calls(login: &RecordedLogin, uses: &PlaceUses) -> bool {
     let place = &uses.latest.place;
-    let is_in_body = !matches!(place, Place::Query(_));
+    let is_in_body = !matches!(place, FieldPlace::Query(_));
     let mut calls = 0;
-    for at in login.accepted().filter(|&at| login.is_in_session(at)) {
-        let recorded = &login.recording[at];
-        if recorded.resource() == Resource::Call
-            && !(is_in_body && recorded.request.method.is_safe())
-        {
+    for index in login.accepted().filter(|&index| login.is_in_session(index)) {
+        let recorded = &login.recording[index];
+        let could_have_field = !is_in_body || !recorded.request.method.is_safe();
+        if recorded.resource() == Resource::Call && could_have_field {
             calls += 1;
         }
     }
-    let count = uses.indexes.iter().filter(|&&at| login.is_in_session(at)).count();
-    let is_for_login = place.name().to_ascii_lowercase().contains("refresh");
+    let count = uses.indexes.iter().filter(|&&index| login.is_in_session(index)).count();
+    let is_refresh_token = place.name().to_ascii_lowercase().contains("refresh");
     let is_enough = count >= 2 || !is_in_body || names_csrf_token(place.name());
-    2 * count >= calls && is_enough && !is_for_login
+    2 * count >= calls && is_enough && !is_refresh_token
 }
 
+/// Guesses at a bearer token in the responses to the login's writes, if the login set no cookie.
 /// Some pages use their token on a WebSocket alone, while their API takes it as a bearer token.
 fn unused_bearer_token(login: &RecordedLogin) -> Option<Carrier> {
     if session_cookie(login).is_some() {
@@ -235,14 +262,14 @@ fn unused_bearer_token(login: &RecordedLogin) -> Option<Carrier> {
         let fields = strings_in(&document);
         for key in BEARER_KEYS {
             if let Some(token) =
-                fields.iter().find(|it| it.place.name() == key && is_opaque(&it.value))
+                fields.iter().find(|field| field.place.name() == key && is_opaque(&field.value))
             {
-                let place = Place::Header("authorization".into());
+                let place = FieldPlace::Header("authorization".into());
                 return Some(Carrier {
-                    field: Field { place, value: format!("Bearer {}", token.value) },
+                    field: RequestField { place, value: format!("Bearer {}", token.value) },
                     origin: recorded.request.url.origin(),
                     last_use: login.recording.len() - 1,
-                    content: Content::Guessed,
+                    content: CarrierContent::Guessed,
                 });
             }
         }
@@ -250,17 +277,20 @@ fn unused_bearer_token(login: &RecordedLogin) -> Option<Carrier> {
     None
 }
 
-/// A page that has made no write has not shown its header, but the cookie's name tells it.
+/// Guesses at a CSRF header from the name of a cookie. A page that has made no write has not shown
+/// that header.
 fn unused_csrf_cookie(login: &RecordedLogin) -> Option<Carrier> {
     let origin = login.recording[login.start?].request.url.origin();
-    for recorded in login.recording.iter().filter(|it| it.request.url.origin() == origin) {
+    for recorded in
+        login.recording.iter().filter(|recorded| recorded.request.url.origin() == origin)
+    {
         for (name, value) in cookies_set(&recorded.response) {
             if let Some((_, header)) = COPIED_COOKIES.iter().find(|(cookie, _)| *cookie == name) {
                 return Some(Carrier {
-                    field: Field { place: Place::Header((*header).into()), value },
+                    field: RequestField { place: FieldPlace::Header((*header).into()), value },
                     origin,
                     last_use: login.recording.len() - 1,
-                    content: Content::Cookie(json!({"cookie": name, "decode": true})),
+                    content: CarrierContent::Cookie(json!({"cookie": name, "decode": true})),
                 });
             }
         }
@@ -269,12 +299,12 @@ fn unused_csrf_cookie(login: &RecordedLogin) -> Option<Carrier> {
 }
 
 impl Carrier {
-    /// The token's `to` table, with no prefix.
+    /// Returns the token's `to` table for a recipe, with no prefix.
     pub(super) fn placement(&self, page: &Url) -> Value {
         let mut table = match &self.field.place {
-            Place::Header(name) => json!({"header": capitalised(name)}),
-            Place::Query(name) => json!({"query": name}),
-            Place::Json(keys) => json!({"json": json_path(keys)}),
+            FieldPlace::Header(name) => json!({"header": capitalised(name)}),
+            FieldPlace::Query(name) => json!({"query": name}),
+            FieldPlace::Json(keys) => json!({"json": json_path(keys)}),
             place => json!({"field": place.name()}),
         };
         if self.origin != page.origin() {
@@ -283,28 +313,32 @@ impl Carrier {
         table
     }
 
+    pub(super) fn is_csrf_token(&self) -> bool {
+        names_csrf_token(self.field.place.name())
+    }
+
     pub(super) fn in_use(&self) -> TokenInUse {
         TokenInUse { place: self.field.place.clone(), value: self.field.value.clone() }
     }
 }
 
 impl TokenInUse {
-    /// The value for a token of a rule, if that token goes to the same place.
+    /// Returns the value, without its prefix, for a rule's token that goes to the same place.
     pub(crate) fn value_for(&self, placement: &Placement) -> Option<&str> {
         let is_same_place = match &self.place {
-            Place::Header(name) => {
-                placement.header.as_ref().is_some_and(|it| it.eq_ignore_ascii_case(name))
+            FieldPlace::Header(name) => {
+                placement.header.as_ref().is_some_and(|header| header.eq_ignore_ascii_case(name))
             }
-            Place::Query(name) => placement.query.as_ref() == Some(name),
-            Place::Form(name) => placement.field.as_ref() == Some(name),
-            Place::Json(keys) => placement.json.as_ref() == Some(&json_path(keys)),
-            Place::Path | Place::Body => false,
+            FieldPlace::Query(name) => placement.query.as_ref() == Some(name),
+            FieldPlace::Form(name) => placement.field.as_ref() == Some(name),
+            FieldPlace::Json(keys) => placement.json.as_ref() == Some(&json_path(keys)),
+            FieldPlace::Path | FieldPlace::Body => false,
         };
         if is_same_place { self.value.strip_prefix(&placement.prefix) } else { None }
     }
 }
 
-/// A header's name as people write it.
+/// Returns a header's name as people write it, such as `X-Auth` for `x-auth`.
 pub(super) fn capitalised(name: &str) -> String {
     let mut text = String::new();
     for character in name.chars() {

@@ -1,6 +1,8 @@
-//! Finding a `check`: a request that is answered differently with and without the session.
+//! Finding a `check`: a request whose response differs with and without the session.
 //!
 //! An application's shell is a 200 for everybody, so the calls of its scripts are the candidates.
+//! Each candidate is tried by three clients: a *member* has the session, a *stranger* has no cookies
+//! at all, and a *guest* has the cookies that the site gives anybody.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +11,7 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::carriers::Carrier;
-use super::fields::{Place, cookies_set, json_path, strings_in, visit_leaves};
+use super::fields::{FieldPlace, cookies_set, find_leaf, json_path, strings_in};
 use super::login::RecordedLogin;
 use super::opaque::is_opaque;
 use super::steps::StepWriter;
@@ -17,13 +19,13 @@ use super::tracer::Tracer;
 use crate::agent::page::{is_about_logout, mentions};
 use crate::formats::{Recorded, Resource};
 
-/// How much of the text before the user's name stands for a session's page.
+/// How many bytes before the user's name are taken as the greeting that marks a session's page.
 const GREETING_LENGTH: usize = 12;
 const MAX_CANDIDATES: usize = 16;
-/// A call with one of these words is likely to be small, and open to any account.
+/// The words in the path of a call that is likely to be small, and open to any account.
 const ABOUT_THE_SESSION: [&str; 8] =
     ["me", "user", "whoami", "session", "profile", "account", "self", "current"];
-/// An error's message with one of these words is about the session, and not about the request.
+/// The words that show that an error message is about the session, and not about the request.
 const ABOUT_A_REFUSAL: [&str; 8] = [
     "jwt",
     "bearer",
@@ -34,9 +36,10 @@ const ABOUT_A_REFUSAL: [&str; 8] = [
     "unauthenticated",
     "loggedin",
 ];
+/// The length of the longest error message that a recipe may quote.
 const MAX_MESSAGE: usize = 100;
 const MAX_GUEST_REQUESTS: usize = 4;
-/// Where APIs commonly answer, for a page that makes no call which needs its session.
+/// The paths that many APIs have, for a page that makes no call which needs its session.
 const USUAL_PATHS: [&str; 3] = ["/api/", "/api/me", "/api/user"];
 
 /// A GET that may be the check.
@@ -44,7 +47,7 @@ const USUAL_PATHS: [&str; 3] = ["/api/", "/api/me", "/api/user"];
 pub(crate) struct Candidate {
     /// The request, as a recipe's table.
     pub(super) table: Value,
-    /// True if it got a 2xx before the password was sent, so that a 2xx shows no session.
+    /// True if the request got a 2xx before the password was sent, so that a 2xx shows no session.
     pub(super) was_open: bool,
 }
 
@@ -65,14 +68,21 @@ pub(crate) struct Contrast {
     pub(super) refused: Option<Value>,
 }
 
-/// From the least clear to the clearest.
+/// How a stranger's response differs from a member's. The variants are in order, from the least
+/// clear to the clearest.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub(crate) enum Clarity {
+    /// Only the member's page greets the user by name.
     Greeting,
+    /// Only the member's JSON has a value about the session.
     OtherJson,
+    /// The stranger gets a 4xx that ordinary errors have too, such as 400.
     OtherError,
+    /// The stranger gets a page with a login form.
     LoginForm,
+    /// The stranger is redirected.
     Redirect,
+    /// The stranger gets a status such as 401 or 403, in the head or in a JSON body.
     Refusal,
 }
 
@@ -83,16 +93,17 @@ pub(super) fn candidates(
     page: &Url,
 ) -> Vec<Candidate> {
     let mut requests: Vec<usize> = (0..login.recording.len()).collect();
-    requests.retain(|&at| may_need_session(login, at));
-    requests.sort_by_cached_key(|&at| rank(login, carriers, at));
+    requests.retain(|&index| may_need_session(login, index));
+    requests.sort_by_cached_key(|&index| rank(login, carriers, index));
 
     let mut candidates = Vec::new();
     let mut paths = BTreeSet::new();
-    for at in requests {
-        let url = &login.recording[at].request.url;
-        if let Some(table) = constant_request(login, carriers, page, at)
-            && paths.insert(url.path())
+    for index in requests {
+        let url = &login.recording[index].request.url;
+        if !paths.contains(url.path())
+            && let Some(table) = constant_request(login, carriers, page, index)
         {
+            paths.insert(url.path());
             candidates.push(Candidate { table, was_open: was_open(login, url) });
         }
         if candidates.len() == MAX_CANDIDATES {
@@ -107,15 +118,15 @@ pub(super) fn candidates(
     candidates
 }
 
-/// The GETs that give a guest the cookies which the browser had before it sent the password.
+/// Lists the GETs that give a guest the cookies which the browser had before it sent the password.
 pub(super) fn guest_requests(
     login: &RecordedLogin,
     carriers: &[Carrier],
     page: &Url,
 ) -> Vec<Candidate> {
     let mut tables = vec![request_for(page)];
-    for (at, recorded) in login.recording[..login.start.unwrap_or(0)].iter().enumerate() {
-        let head = login.chain_head(at);
+    for (index, recorded) in login.before_password().iter().enumerate() {
+        let head = login.chain_head(index);
         if tables.len() < MAX_GUEST_REQUESTS
             && !cookies_set(&recorded.response).is_empty()
             && login.recording[head].request.method == Method::GET
@@ -128,45 +139,51 @@ pub(super) fn guest_requests(
     tables.into_iter().map(|table| Candidate { table, was_open: true }).collect()
 }
 
-/// The table for the request at `at`, if it is the same for any session and any account.
+/// Writes the request at `index` as a recipe's table, if it is the same for any session and
+/// account.
 fn constant_request(
     login: &RecordedLogin,
     carriers: &[Carrier],
     page: &Url,
-    at: usize,
+    index: usize,
 ) -> Option<Value> {
-    let mut step = StepWriter { tracer: &mut Tracer::new(login), carriers, page }.write(at).ok()?;
+    let mut tracer = Tracer::new(login);
+    let mut step = StepWriter { tracer: &mut tracer, carriers, page }.write(index).ok()?;
     step.as_object_mut()?.remove("success");
-    (!step.to_string().contains("{{")).then_some(step)
+    let has_template = step.to_string().contains("{{");
+    if has_template { None } else { Some(step) }
 }
 
+/// Writes a GET of `page` as a recipe's table. Braces are escaped, so that they start no template.
 fn request_for(page: &Url) -> Value {
     let target = page[url::Position::BeforePath..url::Position::AfterQuery].replace('{', "%7B");
     json!({"url": target, "headers": {"Accept": "text/html"}})
 }
 
-/// Whether the last GET of `url` before the password got a 2xx.
+/// True if the last GET of `url` before the password got a 2xx.
 fn was_open(login: &RecordedLogin, url: &Url) -> bool {
     let wanted = &url[..url::Position::AfterQuery];
-    let last = login.recording[..login.start.unwrap_or(0)].iter().rfind(|it| {
-        it.request.method == Method::GET && &it.request.url[..url::Position::AfterQuery] == wanted
+    let last = login.before_password().iter().rfind(|recorded| {
+        recorded.request.method == Method::GET
+            && &recorded.request.url[..url::Position::AfterQuery] == wanted
     });
-    last.is_some_and(|it| it.response.status.is_success())
+    last.is_some_and(|recorded| recorded.response.status.is_success())
 }
 
-/// Whether the request at `at` is a GET that the session made, or that was refused before the login.
-fn may_need_session(login: &RecordedLogin, at: usize) -> bool {
-    let recorded = &login.recording[at];
+/// True if the request at `index` is a GET that the session made, or that was refused before the
+/// login.
+fn may_need_session(login: &RecordedLogin, index: usize) -> bool {
+    let recorded = &login.recording[index];
     let Recorded { request, response } = recorded;
     if request.method != Method::GET || is_about_logout(&request.url[url::Position::BeforePath..]) {
         return false;
     }
     // The request with the password is a call like any other, if all calls have the password.
-    let has_worked = response.status.is_success() && login.start.is_none_or(|start| at >= start);
+    let has_worked = response.status.is_success() && login.start.is_none_or(|start| index >= start);
     match recorded.resource() {
         Resource::Call => {
             has_worked
-                || (!login.is_in_session(at) && matches!(response.status.as_u16(), 401 | 403))
+                || (!login.is_in_session(index) && matches!(response.status.as_u16(), 401 | 403))
         }
         // A page that says "Wrong password", or asks for a code, is closed to a stranger too.
         Resource::Document => {
@@ -180,23 +197,24 @@ fn offers_logout(page: &[u8]) -> bool {
     String::from_utf8_lossy(page).split(['<', '>']).any(is_about_logout)
 }
 
-/// Sorts the requests that are likeliest to make a good check first.
-fn rank(login: &RecordedLogin, carriers: &[Carrier], at: usize) -> impl Ord + use<> {
-    let recorded = &login.recording[at];
+/// Returns a sort key by which the requests that are likeliest to make a good check come first.
+fn rank(login: &RecordedLogin, carriers: &[Carrier], index: usize) -> impl Ord + use<> {
+    let recorded = &login.recording[index];
     let url = &recorded.request.url;
     // A call for a name with an extension is most likely for a file that anybody gets.
     let has_extension = url.path().rsplit('/').next().is_some_and(|name| name.contains('.'));
     let is_file = has_extension && recorded.resource() == Resource::Call;
-    let mut places = login.fields[at].iter().map(|field| &field.place);
-    let has_token = places.any(|place| carriers.iter().any(|it| it.field.place == *place));
+    let mut places = login.fields[index].iter().map(|field| &field.place);
+    let has_token =
+        places.any(|place| carriers.iter().any(|carrier| carrier.field.place == *place));
     let is_about_session = mentions(url.path(), &ABOUT_THE_SESSION);
     (is_file, !has_token, !is_about_session, url.query().is_some(), recorded.response.body.len())
 }
 
-/// Compares what a session and a stranger get. Returns `None` if that shows nothing.
+/// Compares the responses that a member and a stranger get. Returns `None` if that shows nothing.
 ///
-/// With a `user`, a page that names the user counts. That takes another sign that the password was
-/// right, since an error's page may name the user too.
+/// With a `user`, a page that names the user counts. The caller must then have another sign that
+/// the password was right, since an error page may name the user too.
 pub(crate) fn contrast(member: &Probed, stranger: &Probed, user: Option<&str>) -> Option<Contrast> {
     if !member.status.is_success() || member.has_login_form {
         return None;
@@ -215,12 +233,12 @@ pub(crate) fn contrast(member: &Probed, stranger: &Probed, user: Option<&str>) -
         }
     };
     let success = json!({"status": member.status.as_u16()});
-    let refused = (clarity == Clarity::OtherError).then(|| refusal_like(stranger));
+    let refused = if clarity == Clarity::OtherError { Some(refusal_like(stranger)) } else { None };
     Some(Contrast { clarity, success: Some(success), refused })
 }
 
-/// Like `contrast`, but the session must also differ from a guest, who has the cookies that the site
-/// gives anybody. A wrong password leaves the browser with those.
+/// Compares a member's response with a stranger's, and with a guest's too. A wrong password leaves
+/// the browser with a guest's cookies, so a check must tell those from a session.
 pub(crate) fn contrast_with_guest(
     candidate: &Candidate,
     member: &Probed,
@@ -233,41 +251,48 @@ pub(crate) fn contrast_with_guest(
     if guest.status.is_success() {
         return Some(with_guest);
     }
-    // The browser's own guest may have had more than ours, such as a token.
+    // The recorded browser got a 2xx with no session, perhaps with a token that our guest lacks. A
+    // difference in status then proves nothing.
     let is_by_status = !stranger.status.is_success();
-    (!(is_by_status && candidate.was_open)).then_some(with_stranger)
+    if is_by_status && candidate.was_open {
+        return None;
+    }
+    Some(with_stranger)
 }
 
-/// The condition for a refusal whose status is also that of ordinary errors, such as 400.
+/// Returns the condition for a refusal whose status is also that of ordinary errors, such as 400.
 ///
-/// A write that meets it is replayed. So it takes a message that is about the session, and with no
-/// such message it is for GETs alone.
+/// A write that meets the condition is replayed. So the condition quotes a message that is about
+/// the session. If there is no such message, the condition is for GETs alone.
 fn refusal_like(stranger: &Probed) -> Value {
     let status = stranger.status.as_u16();
-    let is_refusal = |message: &str| {
-        let is_plain = message.chars().all(|it| it.is_alphabetic() || " .,:!'_-".contains(it));
-        is_plain && message.len() <= MAX_MESSAGE && mentions(message, &ABOUT_A_REFUSAL)
-    };
     let document = serde_json::from_slice(&stranger.body).unwrap_or_default();
     for field in strings_in(&document) {
-        if let Place::Json(keys) = &field.place
+        if let FieldPlace::Json(keys) = &field.place
             && !keys.is_empty()
             && !keys.iter().any(|key| is_opaque(key) || key.contains('$'))
-            && is_refusal(&field.value)
+            && is_refusal_message(&field.value)
         {
             return json!({"status": status, "json": json_path(keys), "is": field.value});
         }
     }
     let text = String::from_utf8_lossy(&stranger.body);
-    if is_refusal(text.trim()) {
+    if is_refusal_message(text.trim()) {
         return json!({"status": status, "body": true, "is": text.trim()});
     }
     json!({"status": status, "method": "GET"})
 }
 
+/// True if `message` is a short, plain sentence about a missing or bad session.
+fn is_refusal_message(message: &str) -> bool {
+    let is_plain = message.chars().all(|c| c.is_alphabetic() || " .,:!'_-".contains(c));
+    is_plain && message.len() <= MAX_MESSAGE && mentions(message, &ABOUT_A_REFUSAL)
+}
+
 /// Finds the words before the user's name that a stranger's page lacks, such as `Signed in as `.
 fn contrast_in_greeting(member: &[u8], stranger: &[u8], user: &str) -> Option<Contrast> {
-    let (member, stranger) = (String::from_utf8_lossy(member), String::from_utf8_lossy(stranger));
+    let member = String::from_utf8_lossy(member);
+    let stranger = String::from_utf8_lossy(stranger);
     for (start, _) in member.match_indices(user) {
         let before =
             &member[member.ceil_char_boundary(start.saturating_sub(GREETING_LENGTH))..start];
@@ -284,7 +309,8 @@ fn contrast_in_greeting(member: &[u8], stranger: &[u8], user: &str) -> Option<Co
     None
 }
 
-/// Some APIs answer everybody with a 200, and say in the body whether there is a session.
+/// Compares two JSON bodies. Some APIs give everybody a 200, and say in the body whether there is a
+/// session.
 fn contrast_in_json(member: &[u8], stranger: &[u8]) -> Option<Contrast> {
     let member: Value = serde_json::from_slice(member).ok()?;
     let stranger: Value = serde_json::from_slice(stranger).ok()?;
@@ -302,32 +328,32 @@ fn contrast_in_json(member: &[u8], stranger: &[u8]) -> Option<Contrast> {
         }
     }
 
-    let mut success = None;
-    visit_leaves(&member, &mut Vec::new(), &mut |path, leaf| {
-        let name = path.join(" ");
-        let is_about_session = mentions(&name, &ABOUT_THE_SESSION)
-            || mentions(&name, &["username", "authenticated", "loggedin"]);
-        if success.is_some() || !is_about_session || path.iter().any(|key| is_opaque(key)) {
-            return;
+    let success = find_leaf(&member, |path, leaf| success_condition(path, leaf, &stranger))?;
+    Some(Contrast { clarity: Clarity::OtherJson, success: Some(success), refused: None })
+}
+
+/// Returns a check's `success`, if the `leaf` at `path` in a member's JSON shows a session that the
+/// `stranger`'s JSON lacks.
+fn success_condition(path: &[String], leaf: &Value, stranger: &Value) -> Option<Value> {
+    let name = path.join(" ");
+    let is_about_session = mentions(&name, &ABOUT_THE_SESSION)
+        || mentions(&name, &["username", "authenticated", "loggedin"]);
+    if !is_about_session || path.iter().any(|key| is_opaque(key)) {
+        return None;
+    }
+    let strangers_leaf = path.iter().fold(stranger, |value, key| &value[key]);
+    let is_in_array = path.iter().any(|key| key.parse::<usize>().is_ok());
+    match (leaf, strangers_leaf) {
+        (Value::Bool(true), Value::Bool(false) | Value::Null) => {
+            Some(json!({"json": json_path(path), "is": "true"}))
         }
-        let strangers = path.iter().fold(&stranger, |value, key| &value[key]);
-        match (leaf, strangers) {
-            (Value::Bool(true), Value::Bool(false) | Value::Null) => {
-                success = Some(json!({"json": json_path(path), "is": "true"}));
-            }
-            (Value::String(_), Value::Null)
-                if path.iter().all(|key| key.parse::<usize>().is_err()) =>
-            {
-                success = Some(json!({"json": json_path(path)}));
-            }
-            _ => {}
-        }
-    });
-    Some(Contrast { clarity: Clarity::OtherJson, success: Some(success?), refused: None })
+        (Value::String(_), Value::Null) if !is_in_array => Some(json!({"json": json_path(path)})),
+        _ => None,
+    }
 }
 
 impl Contrast {
-    /// Whether no other candidate could be clearer.
+    /// True if no other candidate could be clearer.
     pub(crate) fn is_clearest(&self) -> bool {
         self.clarity == Clarity::Refusal
     }

@@ -4,24 +4,25 @@ use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use url::{Url, form_urlencoded};
 
-use super::fields::{Field, Place, decoded, fields_of};
+use super::fields::{FieldPlace, RequestField, decoded, fields_of};
 use super::opaque::is_opaque;
 use crate::agent::page::{is_about_code, is_about_password, is_about_user};
 use crate::agent::request::shown;
 use crate::formats::RecordedRequest;
 use crate::system::text::hex;
 
-/// A shorter password, such as `admin`, is also found in other words. So it counts only where it
-/// stands alone.
+/// The length from which a password counts anywhere in a value. A shorter one, such as `admin`, is
+/// also found in other words, so it counts only where it stands alone.
 const MIN_DISTINCT: usize = 9;
-/// What a script joins a password to other values with, as in `name:password`.
+/// The characters with which a script joins a password to other values, as in `name:password`.
 const JOINERS: [char; 6] = [':', '|', ';', ',', '&', '='];
-/// What RFC 3986 §2.3 lets an encoder escape, and what `encodeURIComponent` escapes of that.
+/// The bytes that RFC 3986 §2.3 lets an encoder escape.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// The bytes that JavaScript's `encodeURIComponent` escapes.
 const NOT_IN_COMPONENT: &AsciiSet =
     &RESERVED.remove(b'!').remove(b'*').remove(b'\'').remove(b'(').remove(b')');
 
-/// What a person typed, or we did.
+/// The name and the password that were typed during a recording, by a person or by us.
 #[derive(Clone, Default)]
 pub(crate) struct Credentials {
     pub user: Option<String>,
@@ -35,18 +36,18 @@ pub(crate) struct Credentials {
 /// How a request carries the password.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Carriage {
-    /// It is in a header, as a page may send it with every call.
+    /// The password is in a header, which a page may send with every call.
     InHeader,
-    /// It is in the URL or the body.
+    /// The password is in the URL or the body.
     InField,
 }
 
 /// One way to write the password.
 pub(super) struct Spelling {
     pub text: String,
-    /// The template that gives that text.
+    /// The template that gives `text`.
     pub template: &'static str,
-    /// True if no request holds that text by chance.
+    /// True if no request holds `text` by chance.
     is_distinct: bool,
 }
 
@@ -58,29 +59,35 @@ impl Credentials {
         }
     }
 
+    /// Returns how `request` carries the password, if it does. A field counts before a header.
     pub(crate) fn carriage_in(&self, request: &RecordedRequest) -> Option<Carriage> {
         let fields = fields_of(request);
-        let mut holders = fields.iter().filter(|field| self.password_in(field, &fields).is_some());
-        if holders.clone().any(|field| !matches!(field.place, Place::Header(_))) {
-            return Some(Carriage::InField);
+        let mut carriage = None;
+        for field in fields.iter().filter(|field| self.password_in(field, &fields).is_some()) {
+            match field.place {
+                FieldPlace::Header(_) => carriage = Some(Carriage::InHeader),
+                _ => return Some(Carriage::InField),
+            }
         }
-        holders.next().map(|_| Carriage::InHeader)
+        carriage
     }
 
-    /// Whether the password is anywhere in a request, by chance or not. This is for a request that
-    /// must not have it.
+    /// True if the password is anywhere in a request, by chance or not. Use this for a request that
+    /// must not have the password.
     pub(crate) fn may_be_in(&self, request: &RecordedRequest) -> bool {
         let mut texts = vec![request.url[url::Position::BeforePath..].to_owned()];
         texts.push(String::from_utf8_lossy(&request.body).into());
-        texts.extend(
-            request.headers.values().map(|it| String::from_utf8_lossy(it.as_bytes()).into()),
-        );
-        let text = texts.join("\n");
-        let views = readings_of(&text);
-        self.spellings().iter().any(|it| views.iter().any(|view| view.contains(&it.text)))
+        for value in request.headers.values() {
+            texts.push(String::from_utf8_lossy(value.as_bytes()).into());
+        }
+        let readings = readings_of(&texts.join("\n"));
+        self.spellings()
+            .iter()
+            .any(|spelling| readings.iter().any(|text| text.contains(&spelling.text)))
     }
 
-    /// A URL for people. It has no query, and no segment that could be the password or a token.
+    /// Returns `url` for a message, with no query and no segment that could be the password or a
+    /// token.
     pub(crate) fn shown(&self, url: &Url) -> String {
         let url = shown(url);
         let mut segments: Vec<&str> = url.split('/').collect();
@@ -89,7 +96,8 @@ impl Credentials {
             let text = decoded(segment);
             // To mask a word that the page's own address shows would point at the password.
             let is_public = self.is_password_in_addresses && self.password.as_ref() == Some(&text);
-            let has_password = self.spellings().iter().any(|it| text.contains(&it.text));
+            let has_password =
+                self.spellings().iter().any(|spelling| text.contains(&spelling.text));
             if is_opaque(&text) || (has_password && !is_public) {
                 *segment = "[secret]";
             }
@@ -97,39 +105,50 @@ impl Credentials {
         segments.join("/")
     }
 
-    /// The spelling of the password that `field` holds. `all` are the fields of its request.
-    pub(super) fn password_in(&self, field: &Field, all: &[Field]) -> Option<Spelling> {
-        let spelling = self.spellings().into_iter().find(|it| it.is_in(field))?;
+    /// Returns the spelling of the password that `field` holds. `all` are the fields of its
+    /// request.
+    pub(super) fn password_in(
+        &self,
+        field: &RequestField,
+        all: &[RequestField],
+    ) -> Option<Spelling> {
+        let spelling = self.spellings().into_iter().find(|spelling| spelling.is_in(field))?;
         if spelling.is_distinct || is_about_password(field.place.name()) {
             return Some(spelling);
         }
         // With `admin` as both the name and the password, the fields' names decide, or their order.
-        let mut equals = all.iter().filter(|other| other.value == field.value);
-        let has_better_field =
-            all.iter().any(|it| it.value == spelling.text && is_about_password(it.place.name()));
-        let is_last = equals.next_back().is_none_or(|last| last.place == field.place);
+        let has_better_field = all
+            .iter()
+            .any(|other| other.value == spelling.text && is_about_password(other.place.name()));
+        let last_with_value = all.iter().rfind(|other| other.value == field.value);
+        let is_last = last_with_value.is_none_or(|last| last.place == field.place);
         let is_user = self.user.as_ref() == Some(&field.value)
             && (is_about_user(field.place.name()) || !is_last);
-        (!has_better_field && !is_user).then_some(spelling)
+        if has_better_field || is_user { None } else { Some(spelling) }
     }
 
     pub(super) fn is_user(&self, value: &str) -> bool {
         self.user.as_ref().is_some_and(|user| user.eq_ignore_ascii_case(value))
     }
 
-    /// Whether `text` holds the name or the password, and so must stay out of a recipe.
+    /// True if `text` holds the name or the password, and so must stay out of a recipe.
     pub(super) fn are_in(&self, text: &str) -> bool {
         let mut words = text.split(|c: char| !c.is_alphanumeric() && !"@._-".contains(c));
         words.any(|word| self.is_user(word)) || self.is_password_in(text)
     }
 
+    /// True if `text` has a spelling of the password that cannot be there by chance.
     pub(super) fn is_password_in(&self, text: &str) -> bool {
-        self.spellings().iter().any(|it| it.is_distinct && text.contains(&it.text))
+        self.spellings()
+            .iter()
+            .any(|spelling| spelling.is_distinct && text.contains(&spelling.text))
     }
 
-    /// The longer spellings come first, since one may hold another.
+    /// Lists the ways in which a page may write the password. The longer spellings come first,
+    /// since one may hold another.
     pub(super) fn spellings(&self) -> Vec<Spelling> {
-        let Some(password) = self.password.as_deref().filter(|it| !it.is_empty()) else {
+        let Some(password) = self.password.as_deref().filter(|password| !password.is_empty())
+        else {
             return Vec::new();
         };
         let mut spellings = Vec::new();
@@ -156,23 +175,26 @@ impl Credentials {
             (quoted[1..quoted.len() - 1].into(), "{{ (password | tojson)[1:-1] }}"),
             (quick_xml::escape::escape(password).into(), "{{password}}"),
         ]);
-        let spelling = |(text, template): (String, &'static str)| {
-            let is_public = self.is_password_in_addresses && decoded(&text) == password;
-            Spelling { is_distinct: text.len() >= MIN_DISTINCT && !is_public, text, template }
-        };
-        spellings.into_iter().map(spelling).collect()
+        spellings
+            .into_iter()
+            .map(|(text, template)| {
+                let is_public = self.is_password_in_addresses && decoded(&text) == password;
+                Spelling { is_distinct: text.len() >= MIN_DISTINCT && !is_public, text, template }
+            })
+            .collect()
     }
 }
 
 impl Spelling {
-    fn is_in(&self, field: &Field) -> bool {
+    /// True if `field` holds this spelling. A spelling that is not distinct must stand alone there.
+    fn is_in(&self, field: &RequestField) -> bool {
         if self.is_distinct {
             return field.value.contains(&self.text);
         }
-        if field.place == Place::Path {
+        if field.place == FieldPlace::Path {
             return false;
         }
-        let is_header = matches!(field.place, Place::Header(_));
+        let is_header = matches!(field.place, FieldPlace::Header(_));
         field.value.match_indices(&self.text).any(|(start, text)| {
             let before = field.value[..start].chars().next_back();
             let after = field.value[start + text.len()..].chars().next();
@@ -180,19 +202,21 @@ impl Spelling {
                 matches!((before, after), (Some('"'), Some('"')) | (Some('>'), Some('<')));
             // In a header, a space comes after a scheme such as `Bearer`.
             let starts_value =
-                before.is_none_or(|it| JOINERS.contains(&it) || (is_header && it == ' '));
-            is_enclosed || (starts_value && after.is_none_or(|it| JOINERS.contains(&it)))
+                before.is_none_or(|c| JOINERS.contains(&c) || (is_header && c == ' '));
+            let ends_value = after.is_none_or(|c| JOINERS.contains(&c));
+            is_enclosed || (starts_value && ends_value)
         })
     }
 }
 
-/// A text as it is, and with its percent-encoding undone.
+/// Returns the ways to read `text`: percent-decoded twice, decoded as a form's value, and
+/// unchanged.
 pub(super) fn readings_of(text: &str) -> [String; 3] {
     [decoded(&decoded(text)), decoded(&text.replace('+', " ")), text.into()]
 }
 
-/// Whether a field holds a one-time code.
-pub(super) fn is_code(field: &Field) -> bool {
+/// True if a field holds a one-time code.
+pub(super) fn is_code(field: &RequestField) -> bool {
     (6..=9).contains(&field.value.len())
         && field.value.bytes().all(|byte| byte.is_ascii_digit())
         && is_about_code(field.place.name())

@@ -10,8 +10,9 @@ use url::form_urlencoded;
 use crate::cookie::{pairs_in, split_pair};
 use crate::formats::{RecordedRequest, RecordedResponse, header_text};
 
-/// The starts of the names of the headers that a browser adds by itself, or that only trace requests.
-const NOT_THE_PAGES: [&str; 21] = [
+/// The starts of the names of the headers that a browser adds by itself, or that only trace
+/// requests.
+const BROWSER_HEADER_PREFIXES: [&str; 21] = [
     "accept",
     "access-control-",
     "baggage",
@@ -34,18 +35,19 @@ const NOT_THE_PAGES: [&str; 21] = [
     "upgrade",
     "user-agent",
 ];
-/// A request with more values is data, and only its first ones are looked at.
+/// How many values of one request are examined. A request with more is data.
 const MAX_FIELDS: usize = 500;
 
 /// One value in a request, with no escapes.
 #[derive(Clone, Debug)]
-pub(super) struct Field {
-    pub place: Place,
+pub(super) struct RequestField {
+    pub place: FieldPlace,
     pub value: String,
 }
 
+/// Where in a request a value is.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Place {
+pub(super) enum FieldPlace {
     Header(String),
     /// A segment of the path.
     Path,
@@ -58,7 +60,8 @@ pub(super) enum Place {
     Body,
 }
 
-pub(super) enum Body {
+/// A request's body, parsed as far as we know its format.
+pub(super) enum RecordedBody {
     Nothing,
     Form(Vec<(String, String)>),
     Multipart(Vec<(String, String)>),
@@ -66,86 +69,102 @@ pub(super) enum Body {
     Text(String),
 }
 
-/// All the values in a request.
-pub(super) fn fields_of(request: &RecordedRequest) -> Vec<Field> {
+/// Returns the values in a request's headers, path, query and body, except empty ones.
+pub(super) fn fields_of(request: &RecordedRequest) -> Vec<RequestField> {
     let mut fields = Vec::new();
     for (name, value) in own_headers(request) {
-        fields.push(Field { place: Place::Header(name), value });
+        fields.push(RequestField { place: FieldPlace::Header(name), value });
     }
     for segment in request.url.path().split('/') {
-        fields.push(Field { place: Place::Path, value: decoded(segment) });
+        fields.push(RequestField { place: FieldPlace::Path, value: decoded(segment) });
     }
     for (name, value) in request.url.query_pairs().into_owned() {
-        fields.push(Field { place: Place::Query(name), value });
+        fields.push(RequestField { place: FieldPlace::Query(name), value });
     }
     match body_of(request) {
-        Body::Nothing => {}
-        Body::Form(entries) | Body::Multipart(entries) => {
+        RecordedBody::Nothing => {}
+        RecordedBody::Form(entries) | RecordedBody::Multipart(entries) => {
             for (name, value) in entries {
-                fields.push(Field { place: Place::Form(name), value });
+                fields.push(RequestField { place: FieldPlace::Form(name), value });
             }
         }
-        Body::Json(document) => fields.extend(strings_in(&document)),
-        Body::Text(value) => fields.push(Field { place: Place::Body, value }),
+        RecordedBody::Json(document) => fields.extend(strings_in(&document)),
+        RecordedBody::Text(value) => fields.push(RequestField { place: FieldPlace::Body, value }),
     }
     fields.retain(|field| !field.value.is_empty());
     fields.truncate(MAX_FIELDS);
     fields
 }
 
-/// The headers that the page's script has set.
+/// Returns the headers that the page's script has set.
 pub(super) fn own_headers(request: &RecordedRequest) -> Vec<(String, String)> {
     let mut headers = Vec::new();
     for (name, value) in &request.headers {
-        let is_browsers =
-            name == "te" || NOT_THE_PAGES.iter().any(|it| name.as_str().starts_with(it));
-        if !is_browsers && let Ok(value) = value.to_str() {
+        let is_from_browser = name == "te"
+            || BROWSER_HEADER_PREFIXES.iter().any(|prefix| name.as_str().starts_with(prefix));
+        if !is_from_browser && let Ok(value) = value.to_str() {
             headers.push((name.to_string(), value.into()));
         }
     }
     headers
 }
 
-pub(super) fn body_of(request: &RecordedRequest) -> Body {
+pub(super) fn body_of(request: &RecordedRequest) -> RecordedBody {
     let content_type = header_text(&request.headers, &CONTENT_TYPE);
     let text = String::from_utf8_lossy(&request.body);
     if text.is_empty() {
-        return Body::Nothing;
+        return RecordedBody::Nothing;
     }
     // Pages send JSON under any type.
     if let Ok(document @ (Value::Object(_) | Value::Array(_))) = serde_json::from_str(&text) {
-        return Body::Json(document);
+        return RecordedBody::Json(document);
     }
     if let Some((_, boundary)) = content_type.split_once("boundary=") {
-        return Body::Multipart(parts_of(&text, boundary.trim_matches('"')));
+        return RecordedBody::Multipart(parts_of(&text, boundary.trim_matches('"')));
     }
     if content_type.contains("urlencoded") && text.contains('=') && !text.starts_with('<') {
-        return Body::Form(form_urlencoded::parse(&request.body).into_owned().collect());
+        return RecordedBody::Form(form_urlencoded::parse(&request.body).into_owned().collect());
     }
-    Body::Text(text.into())
+    RecordedBody::Text(text.into())
 }
 
-/// Each string in a JSON document, with the path to it. serde_json has limited the depth.
-pub(super) fn strings_in(document: &Value) -> Vec<Field> {
+/// Returns each string in a JSON document, with the path to it.
+pub(super) fn strings_in(document: &Value) -> Vec<RequestField> {
     let mut fields = Vec::new();
     visit_leaves(document, &mut Vec::new(), &mut |path, leaf| {
         if let Value::String(value) = leaf {
-            fields.push(Field { place: Place::Json(path.into()), value: value.clone() });
+            fields
+                .push(RequestField { place: FieldPlace::Json(path.into()), value: value.clone() });
         }
     });
     fields
 }
 
-/// Calls `visit` for each value in `document` that is no array and no object.
-pub(super) fn visit_leaves(
+/// Calls `select` with the path to each leaf of `document` and the leaf, until it returns a result.
+pub(super) fn find_leaf<T>(
+    document: &Value,
+    select: impl Fn(&[String], &Value) -> Option<T>,
+) -> Option<T> {
+    let mut found = None;
+    visit_leaves(document, &mut Vec::new(), &mut |path, leaf| {
+        if found.is_none() {
+            found = select(path, leaf);
+        }
+    });
+    found
+}
+
+/// Calls `visit` for each leaf of `document`: each value that is no array and no object. The
+/// recursion is safe, since serde_json has limited the depth.
+fn visit_leaves(
     document: &Value,
     path: &mut Vec<String>,
     visit: &mut impl FnMut(&[String], &Value),
 ) {
     let children: Vec<(String, &Value)> = match document {
-        Value::Object(members) => members.iter().map(|(key, it)| (key.clone(), it)).collect(),
+        Value::Object(members) => members.iter().map(|(key, child)| (key.clone(), child)).collect(),
         Value::Array(items) => {
-            items.iter().enumerate().map(|(at, it)| (at.to_string(), it)).collect()
+            items.iter().enumerate().map(|(index, child)| (index.to_string(), child)).collect()
         }
         leaf => return visit(path, leaf),
     };
@@ -156,7 +175,7 @@ pub(super) fn visit_leaves(
     }
 }
 
-/// A path into JSON as a recipe writes it.
+/// Writes a path into JSON as a recipe spells it, such as `a.0["b.c"]`.
 pub(super) fn json_path(keys: &[String]) -> String {
     let mut path = String::new();
     for key in keys {
@@ -171,19 +190,20 @@ pub(super) fn json_path(keys: &[String]) -> String {
     path
 }
 
-/// The names and values of the cookies that a request carried.
+/// Returns the names and values of the cookies that a request carried.
 pub(super) fn cookies_sent(request: &RecordedRequest) -> Vec<(String, String)> {
     let headers = request.headers.get_all(COOKIE).into_iter();
     headers.flat_map(|header| pairs_in(header.as_bytes())).map(name_and_value).collect()
 }
 
-/// The names and values of the cookies that a response set. Those that it emptied are left out.
+/// Returns the names and values of the cookies that a response set, except those that it emptied.
 pub(super) fn cookies_set(response: &RecordedResponse) -> Vec<(String, String)> {
     let lines = response.headers.get_all(SET_COOKIE).into_iter();
     let cookies = lines.map(|line| name_and_value(line.as_bytes()));
     cookies.filter(|(_, value)| !value.is_empty()).collect()
 }
 
+/// Undoes the percent-encoding of `text`.
 pub(super) fn decoded(text: &str) -> String {
     percent_decode_str(text).decode_utf8_lossy().into_owned()
 }
@@ -193,7 +213,7 @@ fn name_and_value(pair: &[u8]) -> (String, String) {
     (String::from_utf8_lossy(name).into(), String::from_utf8_lossy(value).into())
 }
 
-/// The fields of a multipart body, as a browser writes one.
+/// Returns the fields of a multipart body, as a browser writes one.
 fn parts_of(body: &str, boundary: &str) -> Vec<(String, String)> {
     let mut fields = Vec::new();
     for part in body.split(&format!("--{boundary}")) {
@@ -207,8 +227,8 @@ fn parts_of(body: &str, boundary: &str) -> Vec<(String, String)> {
     fields
 }
 
-impl Place {
-    /// The name that says what the value is for. In JSON, that is the nearest key.
+impl FieldPlace {
+    /// Returns the name that says what the value is for. In JSON, that is the nearest key.
     pub(super) fn name(&self) -> &str {
         match self {
             Self::Header(name) | Self::Query(name) | Self::Form(name) => name,
@@ -220,7 +240,7 @@ impl Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for FieldPlace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Header(name) => write!(f, "the header `{name}`"),

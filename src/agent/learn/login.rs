@@ -3,7 +3,7 @@
 use http::header::{CONTENT_TYPE, COOKIE, SET_COOKIE};
 
 use super::credentials::{Carriage, Credentials, is_code};
-use super::fields::{Field, Place, fields_of};
+use super::fields::{FieldPlace, RequestField, fields_of};
 use super::opaque::{is_opaque, names_token};
 use crate::agent::page::{is_about_login, is_about_password};
 use crate::formats::{Recorded, Resource, header_text};
@@ -13,9 +13,9 @@ pub(super) struct RecordedLogin<'a> {
     pub recording: &'a [Recorded],
     pub credentials: &'a Credentials,
     /// The fields of each request.
-    pub fields: Vec<Vec<Field>>,
-    /// The index of the request that sent the password, in whatever form. All before it was sent with
-    /// no session. It is `None` if the browser did not log in while it recorded.
+    pub fields: Vec<Vec<RequestField>>,
+    /// The index of the request that sent the password, in whatever form. All earlier requests had
+    /// no session. This is `None` if the browser did not log in while it recorded.
     pub start: Option<usize>,
     /// True for a HAR with no cookies at all. Browsers strip them unless they are told not to.
     pub may_hide_cookies: bool,
@@ -25,11 +25,11 @@ pub(super) struct RecordedLogin<'a> {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Recorder {
     OurBrowser,
-    /// It may have been stripped of its cookies, and its session may be over.
+    /// A HAR file, which may have been stripped of its cookies, and whose session may be over.
     File,
 }
 
-/// Why a recording gives no steps. It names a value's place, and never the value.
+/// Why a recording gives no steps. A message names a value's place, and never the value.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum Untraced {
     #[error("the recording has no request that carries the password")]
@@ -52,77 +52,99 @@ pub(crate) enum Untraced {
 }
 
 impl<'a> RecordedLogin<'a> {
+    /// Takes each request of `recording` apart, and finds the one that logged in.
     pub(super) fn find(
         recording: &'a [Recorded],
         credentials: &'a Credentials,
         recorder: Recorder,
     ) -> Self {
-        let fields = recording.iter().map(|it| fields_of(&it.request)).collect();
+        let fields = recording.iter().map(|recorded| fields_of(&recorded.request)).collect();
         let shows_cookies = recording.iter().any(|Recorded { request, response }| {
             request.headers.contains_key(COOKIE) || response.headers.contains_key(SET_COOKIE)
         });
         let may_hide_cookies = recorder == Recorder::File && !shows_cookies;
         let mut login = Self { recording, credentials, fields, start: None, may_hide_cookies };
-        let mut accepted = login.accepted();
-        let start = (accepted.clone().find(|&at| login.carriage(at).is_some()))
-            .or_else(|| accepted.clone().find(|&at| login.hidden_password(at).is_some()))
-            .or_else(|| accepted.clone().rfind(|&at| login.sends_user(at)))
-            .or_else(|| accepted.find(|&at| login.is_named_login(at)));
-        drop(accepted);
-        login.start = start;
+        login.start = login.find_start();
         login
     }
 
-    /// The requests that a login is made of, whatever their values need: those with the name, the
-    /// password or a code.
+    /// Finds the request that logged in. The surest sign is tried first.
+    fn find_start(&self) -> Option<usize> {
+        if let Some(index) = self.accepted().find(|&index| self.carriage(index).is_some()) {
+            return Some(index);
+        }
+        if let Some(index) = self.accepted().find(|&index| self.password_field(index).is_some()) {
+            return Some(index);
+        }
+        if let Some(index) = self.accepted().rfind(|&index| self.sends_user(index)) {
+            return Some(index);
+        }
+        self.accepted().find(|&index| self.is_named_login(index))
+    }
+
+    /// Returns the part of the recording before the password was sent. That is empty if the
+    /// recording has no login.
+    pub(super) fn before_password(&self) -> &'a [Recorded] {
+        &self.recording[..self.start.unwrap_or(0)]
+    }
+
+    /// Returns the requests that send the name, the password or a one-time code. Every login needs
+    /// these, whatever else their values need.
     pub(super) fn credential_requests(&self) -> Result<Vec<usize>, Untraced> {
         let start = self.start.ok_or(Untraced::NoPassword)?;
         if self.carriage(start).is_none() {
             return Err(self.why_no_password(start));
         }
         let mut requests = vec![start];
-        for at in self.accepted() {
-            let path = self.recording[at].request.url.path();
+        for index in self.accepted() {
+            let path = self.recording[index].request.url.path();
             let is_new_path =
-                requests.iter().all(|&it| self.recording[it].request.url.path() != path);
-            let is_needed = if at < start {
-                self.sends_user(at) && is_new_path
+                requests.iter().all(|&known| self.recording[known].request.url.path() != path);
+            let is_needed = if index < start {
+                self.sends_user(index) && is_new_path
             } else {
-                let has_password = self.carriage(at) == Some(Carriage::InField);
-                at > start && (self.has_code(at) || (has_password && is_new_path))
+                let has_password = self.carriage(index) == Some(Carriage::InField);
+                index > start && (self.has_code(index) || (has_password && is_new_path))
             };
-            if is_needed && self.chain_head(at) == at {
-                requests.push(at);
+            if is_needed && self.chain_head(index) == index {
+                requests.push(index);
             }
         }
         Ok(requests)
     }
 
-    pub(super) fn carriage(&self, at: usize) -> Option<Carriage> {
-        self.credentials.carriage_in(&self.recording[at].request)
+    /// Returns how the request at `index` carries the password, if it does.
+    pub(super) fn carriage(&self, index: usize) -> Option<Carriage> {
+        self.credentials.carriage_in(&self.recording[index].request)
     }
 
-    /// Whether the request at `at` was sent after the password.
-    pub(super) fn is_in_session(&self, at: usize) -> bool {
-        self.start.is_none_or(|start| at > start)
+    /// True if the request at `index` was sent after the password.
+    pub(super) fn is_in_session(&self, index: usize) -> bool {
+        self.start.is_none_or(|start| index > start)
     }
 
-    /// The request whose redirects led to the one at `at`. A step follows those by itself.
-    pub(super) fn chain_head(&self, at: usize) -> usize {
-        /// Other requests may come between a redirect and the request that follows it.
-        const MAX_GAP: usize = 20;
-        let mut head = at;
-        while let Some(earlier) = (head.saturating_sub(MAX_GAP)..head).rfind(|&earlier| {
-            self.recording[earlier].redirect().as_ref() == Some(&self.recording[head].request.url)
-        }) {
+    /// Returns the first request of the chain of redirects that led to the request at `index`. A
+    /// step follows redirects by itself, so only that first request becomes one.
+    pub(super) fn chain_head(&self, index: usize) -> usize {
+        let mut head = index;
+        while let Some(earlier) = self.redirected_from(head) {
             head = earlier;
         }
         head
     }
 
-    /// Why the value at `place` in the request `at` has no source.
-    pub(super) fn untraced(&self, at: usize, place: &Place) -> Untraced {
-        for earlier in self.start.unwrap_or(at)..at {
+    /// Returns the request whose response redirected to the request at `index`.
+    fn redirected_from(&self, index: usize) -> Option<usize> {
+        /// How many requests may come between a redirect and the request that follows it.
+        const MAX_GAP: usize = 20;
+        let url = &self.recording[index].request.url;
+        (index.saturating_sub(MAX_GAP)..index)
+            .rfind(|&earlier| self.recording[earlier].redirect().as_ref() == Some(url))
+    }
+
+    /// Explains why the value at `place` in the request at `index` has no source.
+    pub(super) fn untraced(&self, index: usize, place: &FieldPlace) -> Untraced {
+        for earlier in self.start.unwrap_or(index)..index {
             let Recorded { request, response } = &self.recording[earlier];
             let is_json = header_text(&response.headers, &CONTENT_TYPE).contains("json");
             if is_json
@@ -133,66 +155,70 @@ impl<'a> RecordedLogin<'a> {
                 return Untraced::MissingBody(self.describe(earlier));
             }
         }
-        Untraced::Value { field: place.to_string(), request: self.describe(at) }
+        Untraced::Value { field: place.to_string(), request: self.describe(index) }
     }
 
-    /// The method and the URL of a request, with nothing that could be a secret.
-    pub(super) fn describe(&self, at: usize) -> String {
-        let request = &self.recording[at].request;
+    /// Returns the method and the URL of a request, with nothing that could be a secret.
+    pub(super) fn describe(&self, index: usize) -> String {
+        let request = &self.recording[index].request;
         format!("{} {}", request.method, self.credentials.shown(&request.url))
     }
 
-    /// The indexes of the pages and calls that were not refused.
-    pub(super) fn accepted(&self) -> impl DoubleEndedIterator<Item = usize> + Clone {
-        (0..self.recording.len()).filter(|&at| {
-            let recorded = &self.recording[at];
+    /// Returns the indexes of the pages and calls that were not refused.
+    pub(super) fn accepted(&self) -> impl DoubleEndedIterator<Item = usize> {
+        (0..self.recording.len()).filter(|&index| {
+            let recorded = &self.recording[index];
             recorded.response.status.as_u16() < 400
                 && matches!(recorded.resource(), Resource::Document | Resource::Call)
         })
     }
 
-    pub(super) fn has_code(&self, at: usize) -> bool {
-        self.fields[at].iter().any(is_code)
+    pub(super) fn has_code(&self, index: usize) -> bool {
+        self.fields[index].iter().any(is_code)
     }
 
-    fn sends_user(&self, at: usize) -> bool {
-        !self.recording[at].request.method.is_safe()
-            && self.fields[at].iter().any(|field| self.credentials.is_user(&field.value))
+    fn sends_user(&self, index: usize) -> bool {
+        !self.recording[index].request.method.is_safe()
+            && self.fields[index].iter().any(|field| self.credentials.is_user(&field.value))
     }
 
-    fn is_named_login(&self, at: usize) -> bool {
-        let request = &self.recording[at].request;
+    fn is_named_login(&self, index: usize) -> bool {
+        let request = &self.recording[index].request;
         !request.method.is_safe() && is_about_login(request.url.path())
     }
 
-    /// The field that is named for a password, though the password is not in it as we know it.
-    fn hidden_password(&self, at: usize) -> Option<&Field> {
-        self.fields[at].iter().find(|field| is_about_password(field.place.name()))
+    /// Returns the field that is named for a password, whether or not we recognise the password in
+    /// it.
+    fn password_field(&self, index: usize) -> Option<&RequestField> {
+        self.fields[index].iter().find(|field| is_about_password(field.place.name()))
     }
 
-    /// Names the value that most likely stands for the password.
+    /// Explains why the login's request at `start` lacks the password. If possible, the error names
+    /// the value that most likely stands for the password.
     fn why_no_password(&self, start: usize) -> Untraced {
-        let opaque = self.fields[start].iter().filter(|field| is_opaque(&field.value));
-        let suspect = match self.hidden_password(start) {
-            // That is somebody's password as it was typed, but not the one that we were given.
-            Some(field) if !is_opaque(&field.value) && self.credentials.password.is_some() => {
+        if self.credentials.password.is_none() {
+            return Untraced::NoPassword;
+        }
+        if let Some(field) = self.password_field(start) {
+            if !is_opaque(&field.value) {
+                // That is somebody's password as it was typed, but not the one that we were given.
                 return Untraced::OtherPassword;
             }
-            Some(field) => Some(field),
-            None => {
-                opaque.min_by_key(|it| (self.was_received(it, start), names_token(it.place.name())))
-            }
-        };
+            return self.untraced(start, &field.place);
+        }
+        // A hash of the password looks random, was not received, and is not named as a token.
+        let opaque = self.fields[start].iter().filter(|field| is_opaque(&field.value));
+        let suspect = opaque
+            .min_by_key(|field| (self.was_received(field, start), names_token(field.place.name())));
         match suspect {
-            Some(field) if self.credentials.password.is_some() => {
-                self.untraced(start, &field.place)
-            }
-            _ => Untraced::NoPassword,
+            Some(field) => self.untraced(start, &field.place),
+            None => Untraced::NoPassword,
         }
     }
 
-    fn was_received(&self, field: &Field, before: usize) -> bool {
-        let mut bodies = self.recording[..before].iter().map(|it| &it.response.body);
+    /// True if the body of a response before the request at `before` held the field's value.
+    fn was_received(&self, field: &RequestField, before: usize) -> bool {
+        let mut bodies = self.recording[..before].iter().map(|recorded| &recorded.response.body);
         bodies.any(|body| memchr::memmem::find(body, field.value.as_bytes()).is_some())
     }
 }

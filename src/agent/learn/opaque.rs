@@ -2,13 +2,14 @@
 
 use crate::agent::page::mentions;
 
+/// The length of the shortest value that can look random.
 const MIN_OPAQUE: usize = 8;
-/// So many letters in a row with no digit are taken for words, unless their case looks random.
+/// The number of letters from which a value looks random, if upper and lower case are well mixed.
 const MIN_OPAQUE_LETTERS: usize = 16;
-/// A number with this many digits is a time or an id.
+/// The number of digits from which a number is taken for a time or an id.
 const MIN_OPAQUE_DIGITS: usize = 9;
 
-/// Whether a value looks random, as a token, a hash or a UUID does.
+/// True if a value looks random, as a token, a hash or a UUID does.
 pub(super) fn is_opaque(text: &str) -> bool {
     if text.len() < MIN_OPAQUE || text.contains(char::is_whitespace) {
         return false;
@@ -30,20 +31,24 @@ pub(super) fn is_opaque(text: &str) -> bool {
     }
     let upper = bytes.iter().filter(|byte| byte.is_ascii_uppercase()).count();
     let lower = bytes.iter().filter(|byte| byte.is_ascii_lowercase()).count();
-    upper + lower + 2 * switches >= MIN_OPAQUE_LETTERS && 4 * upper.min(lower) >= upper + lower
+    let letters = upper + lower;
+    let is_long = letters + 2 * switches >= MIN_OPAQUE_LETTERS;
+    // In a name such as `getUserInfoByLoginName`, less than a quarter of the letters are capitals.
+    let has_mixed_case = 4 * upper.min(lower) >= letters;
+    is_long && has_mixed_case
 }
 
-/// Whether a value is one word, and no URL, list or sentence that may have opaque words in it.
+/// True if a value is one word, and no URL, list or sentence that may have opaque words in it.
 pub(super) fn is_one_word(text: &str) -> bool {
     !text.contains(is_separator) && !text.starts_with('/')
 }
 
-/// Whether a character stands between the words of a value. Base64's `/` and `=` do not.
+/// True if a character stands between the words of a value. Base64's `/` and `=` do not.
 pub(super) fn is_separator(character: char) -> bool {
     !character.is_ascii_alphanumeric() && !"._~+/=-$%|!*".contains(character)
 }
 
-/// Whether a header or a field with this name takes a token.
+/// True if a header or a field with this name takes a token.
 pub(super) fn names_token(name: &str) -> bool {
     const PARTS: [&str; 7] = ["token", "auth", "session", "nonce", "ticket", "secret", "challenge"];
     let lower = name.to_ascii_lowercase();
@@ -52,7 +57,7 @@ pub(super) fn names_token(name: &str) -> bool {
         || mentions(name, &["sid", "jwt", "key", "apikey", "stok", "salt"])
 }
 
-/// Whether a header or a field with this name takes a token against forged requests.
+/// True if a header or a field with this name takes a CSRF token.
 pub(super) fn names_csrf_token(name: &str) -> bool {
     let lower = name.to_ascii_lowercase();
     ["csrf", "xsrf", "authenticity", "requestverification"].iter().any(|part| lower.contains(part))

@@ -22,7 +22,7 @@ const STEP_KEYS: [&str; 10] = [
     "set_cookie",
 ];
 
-/// Each value is a table of the recipe language.
+/// A recipe that was learnt from a recording. Each `Value` in it is a table of the recipe language.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Recipe {
@@ -30,7 +30,7 @@ pub(crate) struct Recipe {
     pub(super) refused: Vec<Value>,
     pub(super) values: BTreeMap<String, String>,
     pub(super) tokens: BTreeMap<String, Value>,
-    /// With none, only a browser can log in.
+    /// The steps of the login. If there are none, only a browser can log in.
     pub(super) steps: Vec<Value>,
     /// True if each request carries the password, so that a login only has to try it on the check.
     pub(super) has_no_session: bool,
@@ -39,7 +39,7 @@ pub(crate) struct Recipe {
 }
 
 impl Recipe {
-    /// What a person must know of a recipe that has no check.
+    /// The warning for a recipe that has no check.
     pub(crate) const WITHOUT_CHECK: &str =
         "No `check` was found, so only a 401 causes a login. Add `refused` for other refusals.";
 
@@ -59,7 +59,8 @@ impl Recipe {
         !self.tokens.is_empty()
     }
 
-    /// The recipe with this check. `contrast` is `None` while the candidate is being tried.
+    /// Returns a copy of the recipe with this check. `contrast` is `None` while the candidate is
+    /// being tried.
     pub(crate) fn with_check(&self, candidate: &Candidate, contrast: Option<&Contrast>) -> Self {
         let mut recipe = self.clone();
         let mut check = candidate.table.clone();
@@ -71,30 +72,37 @@ impl Recipe {
             if let Some(success) = &contrast.success {
                 check["success"] = success.clone();
             }
-            recipe.refused.extend(contrast.refused.clone());
+            if let Some(refused) = &contrast.refused {
+                recipe.refused.push(refused.clone());
+            }
         }
         recipe.check = Some(check);
         recipe
     }
 
-    /// The origins other than the page's that the session is for.
+    /// Returns the origins other than the page's that the session is for.
     pub(crate) fn other_origins(&self) -> Vec<Url> {
-        let origins = self.tokens.values().filter_map(|token| token["to"]["origin"].as_str());
-        let origins = origins.chain(self.cookie_origins.iter().map(String::as_str));
-        let mut origins: Vec<Url> = origins.flat_map(Url::parse).collect();
+        let token_origins = self.tokens.values().filter_map(|token| token["to"]["origin"].as_str());
+        let cookie_origins = self.cookie_origins.iter().map(String::as_str);
+        let mut origins: Vec<Url> = token_origins
+            .chain(cookie_origins)
+            .filter_map(|origin| Url::parse(origin).ok())
+            .collect();
         origins.sort();
         origins.dedup();
         origins
     }
 
-    /// The text of a recipe's file.
+    /// Returns the text of the recipe's file.
     pub(crate) fn to_toml(&self) -> String {
         self.text("step")
     }
 
-    /// The lines that follow the account in `[site.login]`, where `page` is given or not.
+    /// Returns what follows the account in `[site.login]`: the value of `page`, unless that must be
+    /// left out, and the other lines.
     pub(crate) fn to_settings(&self, page: &Url) -> (Option<Url>, String) {
-        // Without a check, `page` would be taken for one. The first step can name the origin in its place.
+        // Without a check, `page` would be taken for one. The first step can name the origin in its
+        // place.
         let mut recipe = self.clone();
         if self.check.is_none()
             && let Some(first) = recipe.steps.first_mut()
@@ -107,6 +115,7 @@ impl Recipe {
         (Some(page.clone()), recipe.text("site.login.step"))
     }
 
+    /// Writes the recipe as TOML, with each step under the heading `[[step_table]]`.
     fn text(&self, step_table: &str) -> String {
         let mut text = String::new();
         if self.has_steps() {
@@ -147,12 +156,13 @@ impl Recipe {
     }
 }
 
-/// A string of TOML on one line, with nothing in it that a terminal would obey.
+/// Writes `text` as a TOML string on one line, with nothing in it that a terminal would obey.
 pub(crate) fn quoted(text: &str) -> String {
     let mut quoted = String::from('"');
     for character in text.chars() {
         match character {
             '"' | '\\' => quoted.extend(['\\', character]),
+            // These are the control characters, line separators and changes of writing direction.
             '\0'..='\u{1f}'
             | '\u{7f}'..='\u{9f}'
             | '\u{2028}'..='\u{202e}'
@@ -165,7 +175,7 @@ pub(crate) fn quoted(text: &str) -> String {
     quoted + "\""
 }
 
-/// A value of TOML on one line.
+/// Writes `value` as TOML on one line.
 fn inline(value: &Value) -> String {
     match value {
         Value::String(text) => quoted(text),
@@ -175,15 +185,13 @@ fn inline(value: &Value) -> String {
         Value::Object(members) if members.is_empty() => "{}".into(),
         Value::Object(members) => {
             let mut members: Vec<_> = members.iter().collect();
+            // `url` comes first, and the other keys keep their order.
             members.sort_by_key(|(key, _)| *key != "url");
             let mut pairs = Vec::new();
             for (key, member) in members {
                 let is_bare = crate::rules::Template::is_name(key);
-                pairs.push(format!(
-                    "{} = {}",
-                    if is_bare { key.clone() } else { quoted(key) },
-                    inline(member)
-                ));
+                let key = if is_bare { key.clone() } else { quoted(key) };
+                pairs.push(format!("{key} = {}", inline(member)));
             }
             format!("{{ {} }}", pairs.join(", "))
         }

@@ -1,6 +1,6 @@
 use std::path::Path;
 
-use http::{HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, StatusCode};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -23,30 +23,38 @@ fn credentials(user: &str, password: &str) -> Credentials {
     }
 }
 
-/// Each message is its first line, its headers, an empty line and its body. `TOKEN`, `OTHER` and
-/// `PASSWORD` stand for those values.
+/// Builds a recorded request and its response. Each message is its first line, its headers, an
+/// empty line and its body. `TOKEN`, `OTHER` and `PASSWORD` stand for those values.
 fn exchange(request: &str, response: &str) -> Recorded {
-    let parts = |message: &str| {
-        let message = message
-            .replace("TOKEN", TOKEN)
-            .replace("OTHER", OTHER_TOKEN)
-            .replace("PASSWORD", PASSWORD);
-        let (head, body) = message.split_once("\n\n").unwrap_or((&message, ""));
-        let headers = head.lines().skip(1).map(|line| line.split_once(": ").unwrap());
-        let headers = headers
-            .map(|(name, value)| (name.parse::<HeaderName>().unwrap(), value.parse().unwrap()));
-        (head.lines().next().unwrap().to_owned(), headers.collect(), body.to_owned().into())
-    };
-    let (line, headers, body) = parts(request);
-    let (method, target) = line.split_once(' ').unwrap();
+    let Message { first_line, headers, body } = parse_message(request);
+    let (method, target) = first_line.split_once(' ').unwrap();
     let url = url::Url::parse("http://a.test/").unwrap().join(target).unwrap();
     let time = Timestamp::from_unix_millis(NOW);
     let request = RecordedRequest { time, method: method.parse().unwrap(), url, headers, body };
-    let (status, headers, body) = parts(response);
-    Recorded {
-        request,
-        response: RecordedResponse { status: status.parse().unwrap(), headers, body },
+
+    let Message { first_line, headers, body } = parse_message(response);
+    let response = RecordedResponse { status: first_line.parse().unwrap(), headers, body };
+    Recorded { request, response }
+}
+
+struct Message {
+    first_line: String,
+    headers: HeaderMap,
+    body: bytes::Bytes,
+}
+
+fn parse_message(text: &str) -> Message {
+    let text =
+        text.replace("TOKEN", TOKEN).replace("OTHER", OTHER_TOKEN).replace("PASSWORD", PASSWORD);
+    let (head, body) = text.split_once("\n\n").unwrap_or((&text, ""));
+    let mut lines = head.lines();
+    let first_line = lines.next().unwrap().to_owned();
+    let mut headers = HeaderMap::new();
+    for line in lines {
+        let (name, value) = line.split_once(": ").unwrap();
+        headers.append(name.parse::<HeaderName>().unwrap(), value.parse().unwrap());
     }
+    Message { first_line, headers, body: body.to_owned().into() }
 }
 
 fn findings_as(credentials: &Credentials, exchanges: &[(&str, &str)]) -> Findings {
@@ -55,7 +63,8 @@ fn findings_as(credentials: &Credentials, exchanges: &[(&str, &str)]) -> Finding
     learn(&recording, Recorder::OurBrowser, &"http://a.test/".parse().unwrap(), credentials)
 }
 
-/// The recipe's text, which must be a valid one and hold no token, or else why there is none.
+/// Returns the text of the learnt recipe, or else why there is none. Asserts that a recipe is valid
+/// and holds no secret.
 fn learnt_as(credentials: &Credentials, exchanges: &[(&str, &str)]) -> String {
     let text = match findings_as(credentials, exchanges).with_steps {
         Ok(recipe) => recipe.to_toml(),
@@ -83,7 +92,7 @@ fn real_recordings_give_their_recipes_and_nothing_of_their_sessions() {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/recordings");
     let mut count = 0;
     for path in folder.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
-        if path.extension().is_none_or(|it| it != "har") {
+        if path.extension().is_none_or(|extension| extension != "har") {
             continue;
         }
         let har = std::fs::read_to_string(&path).unwrap();
@@ -194,11 +203,14 @@ fn a_value_with_no_source_is_named_and_gives_no_steps() {
 
 #[test]
 fn a_site_cannot_write_a_template_or_name_a_secret() {
-    let with =
-        |value: &str| learnt(&[(&format!("POST /in\n\n[\"PASSWORD\", \"{value}\"]"), "200")]);
-    assert_has(&with("${HOME}"), r#""$${HOME}""#);
-    assert_has(&with("{{password}}"), "could not be traced");
-    assert_has(&with("\\n[[step]]\\u001b"), r#""\u000a[[step]]\u001b""#);
+    for (value, expected) in [
+        ("${HOME}", r#""$${HOME}""#),
+        ("{{password}}", "could not be traced"),
+        ("\\n[[step]]\\u001b", r#""\u000a[[step]]\u001b""#),
+    ] {
+        let request = format!("POST /in\n\n[\"PASSWORD\", \"{value}\"]");
+        assert_has(&learnt(&[(&request, "200")]), expected);
+    }
 }
 
 #[test]
@@ -252,8 +264,11 @@ fn a_check_is_no_logout_no_error_page_and_holds_nothing_of_the_session() {
             ("GET /logout", "200"),
         ],
     );
-    let urls: Vec<_> =
-        findings.candidates.iter().map(|it| it.table["url"].as_str().unwrap()).collect();
+    let urls: Vec<_> = findings
+        .candidates
+        .iter()
+        .map(|candidate| candidate.table["url"].as_str().unwrap())
+        .collect();
     assert_eq!(urls[..3], ["/api/me", "/list", "/"]);
 }
 
@@ -271,7 +286,7 @@ fn a_check_takes_a_difference_that_the_session_has_made() {
     ] {
         let found =
             contrast(&probed(member.0, member.1), &probed(stranger.0, stranger.1), Some("alice"));
-        let success = found.map(|it| it.success.unwrap().to_string());
+        let success = found.map(|contrast| contrast.success.unwrap().to_string());
         assert_eq!(success.as_deref(), expected, "{member:?}");
     }
 }
@@ -314,7 +329,7 @@ fn a_check_must_tell_a_session_from_a_guest_too() {
     ] {
         let candidate = Candidate { table: serde_json::Value::Null, was_open };
         let found = contrast_with_guest(&candidate, &member, &stranger, &guest, None);
-        let success = found.map(|it| it.success.unwrap().to_string());
+        let success = found.map(|contrast| contrast.success.unwrap().to_string());
         assert_eq!(success.as_deref(), expected, "{was_open} {}", guest.status);
     }
 }
@@ -330,7 +345,8 @@ fn a_guest_makes_the_gets_that_set_cookies_before_the_password() {
             ("GET /later", "200\nSet-Cookie: s=TOKEN"),
         ],
     );
-    let urls: Vec<_> = findings.guest_requests.iter().map(|it| &it.table["url"]).collect();
+    let urls: Vec<_> =
+        findings.guest_requests.iter().map(|request| &request.table["url"]).collect();
     assert_eq!(urls, ["/", "/hello"]);
 }
 
@@ -441,7 +457,9 @@ fn a_password_that_the_tracer_misses_is_kept_nowhere() {
         ],
     );
     assert_eq!(findings.with_steps, Err(Untraced::PasswordInText));
-    assert!(findings.candidates.iter().all(|it| !it.table.to_string().contains("hunter")));
+    assert!(
+        findings.candidates.iter().all(|candidate| !candidate.table.to_string().contains("hunter"))
+    );
 }
 
 #[test]

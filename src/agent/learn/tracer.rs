@@ -6,35 +6,35 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::credentials::is_code;
-use super::fields::{Field, Place};
+use super::fields::{FieldPlace, RequestField};
 use super::login::{RecordedLogin, Untraced};
 use super::opaque::{is_one_word, is_opaque, is_separator, names_token};
-use super::source::{Source, find_source};
+use super::source::{ValueSource, find_source};
 use crate::agent::page::mentions;
 use crate::agent::values::is_function;
 use crate::cookie::Timestamp;
 use crate::rules::GIVEN_NAMES;
 
-/// A value under a token's name is traced even if it does not look random, unless it is this short.
+/// The length from which a value under a token's name is traced, even if it does not look random.
 const MIN_TOKEN: usize = 3;
-/// A number that is this close to the request's time is that time.
+/// How far a number may be from the request's time, and still be taken for that time.
 const CLOCK_ERROR: Duration = Duration::from_hours(24);
-/// A longer value is data, which no login sends.
+/// The length of the longest value that is traced. A longer one is data, which no login sends.
 const MAX_VALUE: usize = 16 << 10;
 /// The names of values that a page draws at random.
-const MADE_UP: [&str; 7] =
+const RANDOM_NAMES: [&str; 7] =
     ["state", "nonce", "cnonce", "deviceid", "clientid", "requestid", "rand"];
 const RANDOM_UUID: &str = "{{ random_hex(8) }}-{{ random_hex(4) }}-4{{ random_hex(3) }}-\
                            8{{ random_hex(3) }}-{{ random_hex(12) }}";
 
-/// The name of the token that a page gives against forged requests, where we only guess at that.
+/// The name of a page's CSRF token that we only guess is needed.
 pub(super) const PAGE_TOKEN: &str = "page_token";
 
 /// The values that a recipe needs, as far as they have been traced.
 #[derive(Clone)]
 pub(super) struct Tracer<'a> {
     pub login: &'a RecordedLogin<'a>,
-    pub captures: Vec<Capture>,
+    pub captures: Vec<StepCapture>,
     /// The recipe's `value` table, for what the page made up.
     pub values: BTreeMap<String, String>,
     /// The name that stands for each recorded value.
@@ -42,11 +42,13 @@ pub(super) struct Tracer<'a> {
     taken_names: BTreeSet<String>,
 }
 
+/// A value that a step takes from its response, for later requests.
 #[derive(Clone)]
-pub(super) struct Capture {
+pub(super) struct StepCapture {
     pub name: String,
     /// The index of the response that holds the value.
-    pub at: usize,
+    pub index: usize,
+    /// The recipe's table that takes the value from the response.
     pub table: Value,
 }
 
@@ -62,26 +64,31 @@ impl<'a> Tracer<'a> {
         }
     }
 
-    /// The template that gives `field` of the request `at` its value in another login.
-    pub(super) fn template(&mut self, field: &Field, at: usize) -> Result<String, Untraced> {
+    /// Returns the template that gives `field` of the request at `index` its value in another
+    /// login.
+    pub(super) fn template(
+        &mut self,
+        field: &RequestField,
+        index: usize,
+    ) -> Result<String, Untraced> {
         let login = self.login;
-        let Field { place, value } = field;
-        if let Some(spelling) = login.credentials.password_in(field, &login.fields[at])
+        let RequestField { place, value } = field;
+        if let Some(spelling) = login.credentials.password_in(field, &login.fields[index])
             && let Some((before, after)) = value.rsplit_once(&spelling.text)
         {
             // Inside JSON that is itself a value, a password with a quote in it needs escapes.
-            let is_in_json = before.ends_with('"') && *place != Place::Body;
+            let is_in_json = before.ends_with('"') && *place != FieldPlace::Body;
             let password = match spelling.template {
                 "{{password}}" if is_in_json => "{{ (password | tojson)[1:-1] }}",
                 template => template,
             };
-            return Ok(self.words(before, place, at)?
-                + password
-                + &self.words(after, place, at)?);
+            let before = self.template_by_words(before, place, index)?;
+            let after = self.template_by_words(after, place, index)?;
+            return Ok(format!("{before}{password}{after}"));
         }
-        if is_code(field) && login.start.is_some_and(|start| at >= start) {
+        if is_code(field) && login.start.is_some_and(|start| index >= start) {
             if !login.credentials.has_totp {
-                return Err(Untraced::Code(login.describe(at)));
+                return Err(Untraced::Code(login.describe(index)));
             }
             return Ok("{{totp}}".into());
         }
@@ -90,25 +97,26 @@ impl<'a> Tracer<'a> {
         }
 
         let name = place.name();
-        let may_be_token = names_token(name) || mentions(name, &["id", "code", "flow"]);
-        let is_worth_tracing = (may_be_token && value.len() >= MIN_TOKEN && is_one_word(value))
-            || (is_opaque(value) && !value.starts_with(['/', '{', '[']) && !value.contains("://"));
-        if is_worth_tracing
+        let has_token_name = names_token(name) || mentions(name, &["id", "code", "flow"]);
+        let is_named_token = has_token_name && value.len() >= MIN_TOKEN && is_one_word(value);
+        let is_url_or_json = value.starts_with(['/', '{', '[']) || value.contains("://");
+        let looks_like_token = is_opaque(value) && !is_url_or_json;
+        if (is_named_token || looks_like_token)
             && !login.credentials.is_user(value)
-            && let Some(template) = self.traced(value, place, at)
+            && let Some(template) = self.trace(value, place, index)
         {
             return Ok(template);
         }
-        self.words(value, place, at)
+        self.template_by_words(value, place, index)
     }
 
-    /// The capture that gives `value`, if a template has needed it.
-    pub(super) fn capture_of(&self, value: &str) -> Option<&Capture> {
+    /// Returns the capture that gives `value`, if a template has needed that value.
+    pub(super) fn capture_of(&self, value: &str) -> Option<&StepCapture> {
         let name = self.names.get(value)?;
         self.captures.iter().find(|capture| capture.name == *name)
     }
 
-    /// Returns a name that no other value has, and that is like `wanted`.
+    /// Reserves and returns a name that is like `wanted`, and that no other value has.
     pub(super) fn new_name(&mut self, wanted: &str) -> String {
         let mut stem = wanted.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
         stem = stem.trim_matches('_').trim_start_matches("x_").to_owned();
@@ -117,21 +125,27 @@ impl<'a> Tracer<'a> {
         }
         let mut name = stem.clone();
         let mut number = 1;
-        while !self.taken_names.insert(name.clone()) {
+        while self.taken_names.contains(&name) {
             number += 1;
             name = format!("{stem}{number}");
         }
+        self.taken_names.insert(name.clone());
         name
     }
 
-    /// Goes through a value word by word, since a URL or a header may have a token in its middle.
-    fn words(&mut self, text: &str, place: &Place, at: usize) -> Result<String, Untraced> {
+    /// Builds a template word by word, since a URL or a header may have a token in its middle.
+    fn template_by_words(
+        &mut self,
+        text: &str,
+        place: &FieldPlace,
+        index: usize,
+    ) -> Result<String, Untraced> {
         // A recipe has no way to write these as text, and a site must not get to write a template.
         if text.contains("{{") || text.contains("{%") || text.len() > MAX_VALUE {
-            return Err(self.login.untraced(at, place));
+            return Err(self.login.untraced(index, place));
         }
         if self.login.credentials.is_password_in(text) {
-            return Err(self.login.untraced(at, place));
+            return Err(self.login.untraced(index, place));
         }
         if self.is_user(text, place) {
             return Ok("{{user}}".into());
@@ -139,7 +153,7 @@ impl<'a> Tracer<'a> {
         let mut template = String::new();
         for (word, separator) in split_keeping(text, |c| is_separator(c) && c != '@') {
             if is_opaque(word)
-                && let Some(traced) = self.traced(word, place, at)
+                && let Some(traced) = self.trace(word, place, index)
             {
                 template += &traced;
             } else if self.is_user(word, place)
@@ -147,16 +161,23 @@ impl<'a> Tracer<'a> {
             {
                 template += "{{user}}";
             } else {
-                template += &self.pieces(word, place, at)?;
+                template += &self.template_by_pieces(word, place, index)?;
             }
             template += separator;
         }
-        // In a recipe, `${` starts the name of a secret.
+        // In a recipe, `${` starts the name of a secret, so it is escaped. A `$` before one of our
+        // own `{{…}}` needs no escape.
         Ok(template.replace("${", "$${").replace("$${{", "${{"))
     }
 
-    /// Goes through a word that is not a token as a whole, such as a path or `key=value`.
-    fn pieces(&mut self, word: &str, place: &Place, at: usize) -> Result<String, Untraced> {
+    /// Builds the template for a word that is not a token as a whole, such as a path or
+    /// `key=value`.
+    fn template_by_pieces(
+        &mut self,
+        word: &str,
+        place: &FieldPlace,
+        index: usize,
+    ) -> Result<String, Untraced> {
         if !is_opaque(word) || self.is_part_of_address(word) {
             return Ok(word.into());
         }
@@ -165,8 +186,8 @@ impl<'a> Tracer<'a> {
         for (piece, separator) in split_keeping(word, |c| c == '/' || c == '=') {
             if is_opaque(piece) && !self.is_part_of_address(piece) {
                 let found =
-                    self.traced(piece, place, at).or_else(|| self.made_up(piece, place, at));
-                template += &found.ok_or_else(|| self.login.untraced(at, place))?;
+                    self.trace(piece, place, index).or_else(|| self.generated(piece, place, index));
+                template += &found.ok_or_else(|| self.login.untraced(index, place))?;
                 has_token = true;
             } else {
                 template += piece;
@@ -175,29 +196,36 @@ impl<'a> Tracer<'a> {
         }
         // Base64 can be cut by its slashes into pieces that each look harmless.
         let is_address = word.starts_with('/');
-        if has_token || is_address { Ok(template) } else { Err(self.login.untraced(at, place)) }
+        if has_token || is_address { Ok(template) } else { Err(self.login.untraced(index, place)) }
     }
 
-    /// The template for a value that an earlier response held.
-    pub(super) fn traced(&mut self, value: &str, place: &Place, before: usize) -> Option<String> {
+    /// Returns the template for a value that a response before the request at `before` held. The
+    /// first call for a value adds its capture.
+    pub(super) fn trace(
+        &mut self,
+        value: &str,
+        place: &FieldPlace,
+        before: usize,
+    ) -> Option<String> {
         if let Some(name) = self.names.get(value) {
-            return Some(format!("{{{{{name}}}}}"));
+            return Some(reference_to(name));
         }
         match find_source(self.login, value, before)? {
-            Source::PublicScript => is_one_word(value).then(|| value.into()),
-            Source::Response { at, capture } => {
+            ValueSource::PublicScript if is_one_word(value) => Some(value.into()),
+            ValueSource::PublicScript => None,
+            ValueSource::Response { index, capture } => {
                 let key = capture["json"].as_str().and_then(|path| path.rsplit('.').next());
                 let name = self.new_name(key.unwrap_or(place.name()));
                 self.names.insert(value.into(), name.clone());
-                self.captures.push(Capture { name: name.clone(), at, table: capture });
-                Some(format!("{{{{{name}}}}}"))
+                self.captures.push(StepCapture { name: name.clone(), index, table: capture });
+                Some(reference_to(&name))
             }
         }
     }
 
-    /// The template for a value that the page took from its clock, or drew at random.
-    fn made_up(&mut self, value: &str, place: &Place, at: usize) -> Option<String> {
-        let sent_at = self.login.recording[at].request.time;
+    /// Returns the template for a value that the page took from its clock, or drew at random.
+    fn generated(&mut self, value: &str, place: &FieldPlace, index: usize) -> Option<String> {
+        let sent_at = self.login.recording[index].request.time;
         if let Ok(number) = value.parse::<i64>() {
             if is_near(Timestamp::from_unix_millis(number), sent_at) {
                 return Some("{{ time_ms() }}".into());
@@ -206,13 +234,15 @@ impl<'a> Tracer<'a> {
                 return Some("{{ time() }}".into());
             }
         }
-        // A request that carries the session was given its values, even if the recording misses where.
-        if names_token(place.name()) && !mentions(place.name(), &MADE_UP) {
+        // A request that carries the session was given its values, even if the recording misses
+        // where.
+        if names_token(place.name()) && !mentions(place.name(), &RANDOM_NAMES) {
             return None;
         }
-        let definition = if value.split('-').map(str::len).eq([8, 4, 4, 4, 12]) {
+        let is_uuid = value.split('-').map(str::len).eq([8, 4, 4, 4, 12]);
+        let definition = if is_uuid {
             RANDOM_UUID.into()
-        } else if mentions(place.name(), &MADE_UP) {
+        } else if mentions(place.name(), &RANDOM_NAMES) {
             format!("{{{{ random_hex({}) }}}}", value.len().min(128))
         } else {
             return None;
@@ -220,11 +250,11 @@ impl<'a> Tracer<'a> {
         let name = self.new_name(place.name());
         self.names.insert(value.into(), name.clone());
         self.values.insert(name.clone(), definition);
-        Some(format!("{{{{{name}}}}}"))
+        Some(reference_to(&name))
     }
 
-    /// The template for one of the two halves of OAuth's proof key (RFC 7636).
-    fn proof_key(&mut self, place: &Place) -> Option<String> {
+    /// Returns the template for either half of OAuth's proof key (RFC 7636), if `place` takes one.
+    fn proof_key(&mut self, place: &FieldPlace) -> Option<String> {
         let template = match place.name() {
             "code_verifier" => "{{code_verifier}}",
             "code_challenge" => "{{ base64url(unhex(sha256(code_verifier))) }}",
@@ -234,18 +264,24 @@ impl<'a> Tracer<'a> {
         Some(template.into())
     }
 
-    /// A segment such as `admin` in `/admin/login` is not the name, even of a user called that.
-    fn is_user(&self, text: &str, place: &Place) -> bool {
+    /// True if `text` stands for the user's name. A segment such as `admin` in `/admin/login` does
+    /// not, even for a user of that name.
+    fn is_user(&self, text: &str, place: &FieldPlace) -> bool {
         self.login.credentials.is_user(text)
-            && !(*place == Place::Path && self.is_part_of_address(text))
+            && !(*place == FieldPlace::Path && self.is_part_of_address(text))
     }
 
-    /// Whether `text` is in the URL that the browser was given, or is the name of a host.
+    /// True if `text` is in the URL that the browser was given, or is the name of a host.
     fn is_part_of_address(&self, text: &str) -> bool {
         let recording = self.login.recording;
         recording.first().is_some_and(|first| first.request.url.as_str().contains(text))
-            || recording.iter().any(|it| it.request.url.host_str() == Some(text))
+            || recording.iter().any(|recorded| recorded.request.url.host_str() == Some(text))
     }
+}
+
+/// Returns the template `{{name}}`.
+pub(super) fn reference_to(name: &str) -> String {
+    ["{{", name, "}}"].concat()
 }
 
 fn is_near(time: Timestamp, other: Timestamp) -> bool {
