@@ -341,7 +341,13 @@ fn success_condition(path: &[String], leaf: &Value, stranger: &Value) -> Option<
     if !is_about_session || path.iter().any(|key| is_opaque(key)) {
         return None;
     }
-    let strangers_leaf = path.iter().fold(stranger, |value, key| &value[key]);
+    let mut strangers_leaf = stranger;
+    for key in path {
+        strangers_leaf = match key.parse::<usize>() {
+            Ok(index) if strangers_leaf.is_array() => &strangers_leaf[index],
+            _ => &strangers_leaf[key],
+        };
+    }
     let is_in_array = path.iter().any(|key| key.parse::<usize>().is_ok());
     match (leaf, strangers_leaf) {
         (Value::Bool(true), Value::Bool(false) | Value::Null) => {
@@ -356,5 +362,20 @@ impl Contrast {
     /// True if no other candidate could be clearer.
     pub(crate) fn is_clearest(&self) -> bool {
         self.clarity == Clarity::Refusal
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flag_in_an_array_shows_a_session_only_if_a_stranger_lacks_it() {
+        let path = ["users", "0", "authenticated"].map(String::from);
+        for (strangers_flag, shows_session) in [(true, false), (false, true)] {
+            let stranger = json!({"users": [{"authenticated": strangers_flag}]});
+            let condition = success_condition(&path, &Value::Bool(true), &stranger);
+            assert_eq!(condition.is_some(), shows_session, "{stranger}");
+        }
     }
 }
