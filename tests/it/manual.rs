@@ -28,8 +28,9 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let readme = fs::read_to_string(root.join("README.md")).unwrap();
     let mut pages = pages_in(&root.join("docs"));
-    pages
-        .extend(["CHANGELOG.md", "CONTRIBUTING.md", "certs/README.md"].map(|name| root.join(name)));
+    for name in ["CHANGELOG.md", "CONTRIBUTING.md", "certs/README.md", "python/README.md"] {
+        pages.push(root.join(name));
+    }
     for page in &pages {
         let name = page.strip_prefix(root).unwrap().display();
         assert!(readme.contains(&format!("]({name})")), "{name}");
@@ -69,7 +70,7 @@ fn the_guide_to_recipes_logs_in_to_its_thermostat_and_out_again() {
     fs::write(cli.path("rule.toml"), rule).unwrap();
     fs::write(cli.path("thermostat.toml"), recipe).unwrap();
 
-    // The thermostat has two seats, so the third run works only if they are given back.
+    // The thermostat allows two sessions, so the third run works only if each run logs out.
     let url = format!("http://{address}/api/status");
     let run = ["run", "--config", "rule.toml", "--store", "memory", "--", "curl", "-qs", &url];
     let outputs = [(); 3].map(|()| cli.run(&run, b"").1);
