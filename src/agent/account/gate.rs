@@ -20,7 +20,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::pause::{GateContext, Pauses, SecretTag};
-use super::replays::{RefusedRequest, ReplayMemory, Suspect};
+use super::replays::{Blame, RefusedRequest, ReplayMemory};
 use crate::cookie::Timestamp;
 use crate::observe::LoginReason;
 use crate::store::{LoginId, millis};
@@ -45,14 +45,15 @@ pub(crate) struct Gate {
     phase: Phase,
     pub(super) pauses: Pauses,
     /// The logins that no longer hold the gate, but whose outcome or verdict may still arrive.
-    unjudged: Vec<Login>,
+    unjudged: Vec<GateLogin>,
     replays: ReplayMemory,
-    /// Each renewal of a short session moves this on by `backoff`. Renewals stop while it is more
-    /// than a burst ahead of the clock.
+    /// The clock of the rate limit on short sessions. Each renewal of one moves this on by
+    /// `backoff`, and renewals stop while it is more than a burst ahead of the real time.
     pub(super) renewals_paid_at_ms: i64,
     pub last: Option<LastLogin>,
 }
 
+/// Which login holds the gate, if any.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Phase {
@@ -61,14 +62,14 @@ enum Phase {
     Idle,
     /// A login is running, and its process renews the lease every second.
     LoggingIn {
-        login: Login,
+        login: GateLogin,
         #[serde(with = "millis")]
         renewed: Timestamp,
     },
     /// The origin accepted the login's requests. Many do that for a wrong password too, so we wait
     /// for the replay of the request that caused the login.
     AwaitingReplay {
-        login: Login,
+        login: GateLogin,
         #[serde(with = "millis")]
         since: Timestamp,
     },
@@ -76,13 +77,14 @@ enum Phase {
 
 /// One login, from the moment when it asks to start.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Login {
+pub(crate) struct GateLogin {
     pub id: LoginId,
     pub jar: String,
     pub secret: SecretTag,
     pub cause: LoginCause,
 }
 
+/// Why a login asks to start.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum LoginCause {
@@ -100,6 +102,7 @@ pub(crate) enum LoginCause {
     },
 }
 
+/// An account's last login, for people.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct LastLogin {
     #[serde(with = "millis")]
@@ -108,39 +111,41 @@ pub(crate) struct LastLogin {
     pub result: LoginResult,
 }
 
+/// What people are told of a login.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum LoginResult {
     Confirmed,
     Unconfirmed,
-    /// With the cause, for people.
+    /// The login failed. The text is the cause, for people.
     Failed(String),
 }
 
-/// The gate's answer to a login that asks to start.
+/// The gate's decision on a login that asks to start.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Admission {
+pub(crate) enum LoginAdmission {
     /// The login may run. It must renew its lease, and then call `finish`.
     Granted { previous_login: Timestamp },
     /// There is to be no such login before `until`.
     Denied { reason: LoginReason, until: Timestamp },
 }
 
-/// Another login holds the gate. The caller asks again a little later, and hands this back.
+/// The gate's reply while another login holds it. The caller asks again a little later, and passes
+/// this back.
 ///
-/// It lets the caller measure the holder's silence on its own clock, so that replicas need not agree
-/// on the time.
+/// It lets the caller measure the holder's silence on its own clock, so that replicas need not
+/// agree on the time.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Busy {
+pub(crate) struct GateBusy {
     holder: LoginId,
     last_sign_of_life: Timestamp,
     first_seen: Timestamp,
 }
 
-/// Whether a login still holds the gate.
+/// Whether a login that renews its lease still holds the gate.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Lease {
-    Held,
+pub(crate) enum LeaseRenewal {
+    Renewed,
     Lost,
 }
 
@@ -188,7 +193,7 @@ pub(crate) enum Judgement {
 }
 
 impl LoginOutcome {
-    /// Whether the login has given the jar a session, or may have.
+    /// True if the login has given the jar a session, or may have.
     pub(crate) fn gave_session(self) -> bool {
         matches!(self, Self::Proven | Self::Resumed | Self::Unproven)
     }
@@ -198,17 +203,17 @@ impl Gate {
     /// Decides whether `login` may start. `busy` is what the caller was last told, if it has waited.
     pub(crate) fn ask(
         &mut self,
-        login: &Login,
-        busy: Option<Busy>,
+        login: &GateLogin,
+        busy: Option<GateBusy>,
         context: GateContext,
-    ) -> Result<Admission, Busy> {
+    ) -> Result<LoginAdmission, GateBusy> {
         self.wait_for_holder(busy, context)?;
         if let Some(denial) = self.denial(login, context) {
             return Ok(denial);
         }
         self.phase = Phase::LoggingIn { login: login.clone(), renewed: context.now };
         let previous_login = self.last.as_ref().map_or(Timestamp::EARLIEST, |last| last.time);
-        Ok(Admission::Granted { previous_login })
+        Ok(LoginAdmission::Granted { previous_login })
     }
 
     /// Decides whether a request may carry the secret outside a login, as Basic and Digest need.
@@ -217,20 +222,21 @@ impl Gate {
     pub(crate) fn allows_secret(
         &mut self,
         secret: SecretTag,
-        busy: Option<Busy>,
+        busy: Option<GateBusy>,
         context: GateContext,
-    ) -> Result<bool, Busy> {
+    ) -> Result<bool, GateBusy> {
         self.wait_for_holder(busy, context)?;
         Ok(self.pauses.is_proven(secret))
     }
 
-    pub(crate) fn renew_lease(&mut self, id: LoginId, now: Timestamp) -> Lease {
+    /// Records a sign of life from the login `id`, if it still holds the gate.
+    pub(crate) fn renew_lease(&mut self, id: LoginId, now: Timestamp) -> LeaseRenewal {
         match &mut self.phase {
             Phase::LoggingIn { login, renewed } if login.id == id => {
                 *renewed = now;
-                Lease::Held
+                LeaseRenewal::Renewed
             }
-            _ => Lease::Lost,
+            _ => LeaseRenewal::Lost,
         }
     }
 
@@ -257,12 +263,12 @@ impl Gate {
             }
             LoginOutcome::Rejected { retry_after } => {
                 self.reject(login.secret, context);
-                self.pauses.heed(retry_after, context);
+                self.pauses.note_retry_after(retry_after, context);
                 failure
             }
             LoginOutcome::Unavailable { retry_after } => {
                 self.pauses.note_outage(login.secret, context);
-                self.pauses.heed(retry_after, context);
+                self.pauses.note_retry_after(retry_after, context);
                 failure
             }
             LoginOutcome::Interrupted => {
@@ -279,8 +285,7 @@ impl Gate {
         if let LoginCause::Refusal { was_short: true, .. } = login.cause
             && outcome.gave_session()
         {
-            let paid_at = Timestamp::from_unix_millis(self.renewals_paid_at_ms).max(context.now);
-            self.renewals_paid_at_ms = (paid_at + context.backoff).unix_millis();
+            self.count_short_session(context);
         }
         self.note_result(&login, result, context.now);
     }
@@ -335,12 +340,12 @@ impl Gate {
         }
     }
 
-    /// How many logins in a row have failed, or have stayed unproven.
+    /// Returns how many logins in a row have failed, or have stayed unproven.
     pub(crate) fn failures(&self) -> u32 {
         self.pauses.count() + u32::from(matches!(self.phase, Phase::AwaitingReplay { .. }))
     }
 
-    /// When the pause ends that would stop a login with `secret` now, if there is one.
+    /// Returns the end of the pause that would stop a login with `secret` now, if there is one.
     pub(crate) fn paused_until(
         &self,
         secret: SecretTag,
@@ -352,52 +357,58 @@ impl Gate {
     /// Succeeds if no login holds the gate. A holder that has fallen silent is removed.
     pub(crate) fn wait_for_holder(
         &mut self,
-        earlier: Option<Busy>,
+        earlier: Option<GateBusy>,
         context: GateContext,
-    ) -> Result<(), Busy> {
+    ) -> Result<(), GateBusy> {
         let (login, last_sign_of_life) = match &self.phase {
             Phase::Idle => return Ok(()),
             Phase::LoggingIn { login, renewed } => (login.clone(), *renewed),
             Phase::AwaitingReplay { login, since } => (login.clone(), *since),
         };
+        // The silence is measured from when the caller first saw this very sign of life.
         let busy = match earlier {
             Some(busy)
                 if busy.holder == login.id && busy.last_sign_of_life == last_sign_of_life =>
             {
                 busy
             }
-            _ => Busy { holder: login.id, last_sign_of_life, first_seen: context.now },
+            _ => GateBusy { holder: login.id, last_sign_of_life, first_seen: context.now },
         };
         let is_silent = context.now >= busy.first_seen + LEASE
             || context.now >= last_sign_of_life + MAX_CLOCK_SKEW;
         if !is_silent {
             return Err(busy);
         }
+        // The holder has died, and may have sent the secret before that.
         self.pauses.doubt(login.secret, context);
         self.phase = Phase::Idle;
         self.keep_unjudged(login, context);
         Ok(())
     }
 
-    fn denial(&mut self, login: &Login, context: GateContext) -> Option<Admission> {
+    /// Returns why `login` may not start, or `None` if it may. A login that may start can use up an
+    /// early try.
+    fn denial(&mut self, login: &GateLogin, context: GateContext) -> Option<LoginAdmission> {
         let LoginCause::Refusal { request, is_confirmed, was_short, .. } = login.cause else {
             return None;
         };
         // A login that is denied for another reason must not use up an early try.
         let mut pauses = self.pauses.clone();
         if let Err(until) = pauses.pass(login.secret, context) {
-            return Some(Admission::Denied { reason: LoginReason::Paused, until });
+            return Some(LoginAdmission::Denied { reason: LoginReason::Paused, until });
         }
         if !is_confirmed
-            && let Some(until) = self.replays.rests_until(request, login.secret)
+            && let Some(until) = self.replays.cooldown_until(request, login.secret)
             && context.now < until
         {
-            return Some(Admission::Denied { reason: LoginReason::RefusedAnyway, until });
+            return Some(LoginAdmission::Denied { reason: LoginReason::RefusedAnyway, until });
         }
-        let next_renewal = Timestamp::from_unix_millis(self.renewals_paid_at_ms)
-            - context.backoff.saturating_mul(RENEWAL_BURST - 1);
+        let next_renewal = self.next_short_renewal(context);
         if was_short && context.now < next_renewal {
-            return Some(Admission::Denied { reason: LoginReason::TooOften, until: next_renewal });
+            return Some(LoginAdmission::Denied {
+                reason: LoginReason::TooOften,
+                until: next_renewal,
+            });
         }
         // Each login may throw a person out of a device that allows one session.
         if let Some(last) = &self.last
@@ -406,31 +417,46 @@ impl Gate {
             && context.now < last.time + context.min_interval
         {
             let until = last.time + context.min_interval;
-            return Some(Admission::Denied { reason: LoginReason::TooOften, until });
+            return Some(LoginAdmission::Denied { reason: LoginReason::TooOften, until });
         }
         self.pauses = pauses;
         None
     }
 
+    /// Charges one renewal to the rate limit on short sessions.
+    fn count_short_session(&mut self, context: GateContext) {
+        let paid_at = Timestamp::from_unix_millis(self.renewals_paid_at_ms).max(context.now);
+        self.renewals_paid_at_ms = (paid_at + context.backoff).unix_millis();
+    }
+
+    /// Returns the earliest time at which another short session may be renewed.
+    fn next_short_renewal(&self, context: GateContext) -> Timestamp {
+        let burst = context.backoff.saturating_mul(RENEWAL_BURST - 1);
+        Timestamp::from_unix_millis(self.renewals_paid_at_ms) - burst
+    }
+
+    /// Decides whether to pause the account after a replay was refused.
+    ///
     /// A request that is refused after a login may have met a wrong password, or may be forbidden
     /// whatever the session. Requests of the second kind must not stop the logins that others need.
     fn judge_refusal(
         &mut self,
-        login: &Login,
+        login: &GateLogin,
         request: RefusedRequest,
         context: GateContext,
     ) -> Judgement {
         let is_proven = self.pauses.is_proven(login.secret);
         match self.replays.blame(request, login.secret, is_proven) {
-            Suspect::Secret => self.reject(login.secret, context),
-            Suspect::Either => self.pauses.doubt(login.secret, context),
-            Suspect::Request => {
-                self.replays.rest(request, login.secret, context);
+            Blame::Secret => self.reject(login.secret, context),
+            Blame::Either => self.pauses.doubt(login.secret, context),
+            Blame::Request => {
+                self.replays.start_cooldown(request, login.secret, context);
                 return Judgement::Excused;
             }
         }
+        // A doubt leaves a proven secret proven, unless it was one doubt too many.
         if self.pauses.is_proven(login.secret) {
-            self.replays.rest(request, login.secret, context);
+            self.replays.start_cooldown(request, login.secret, context);
             return Judgement::Excused;
         }
         let failure = LoginResult::Failed(LoginReason::DidNotHelp.sentence().into());
@@ -438,13 +464,15 @@ impl Gate {
         Judgement::Paused
     }
 
+    /// Records that the origin has refused `secret`.
     fn reject(&mut self, secret: SecretTag, context: GateContext) {
         self.pauses.reject(secret, context);
         // An earlier login may have worked, but that says nothing of the secret now.
         self.unjudged.retain(|earlier| earlier.secret != secret);
     }
 
-    fn await_replay(&mut self, login: Login, now: Timestamp) {
+    /// Keeps an unproven login until its replay gives a verdict.
+    fn await_replay(&mut self, login: GateLogin, now: Timestamp) {
         match (login.cause, &self.phase) {
             // A person's login has no request to replay, so it stays unproven and changes nothing.
             (LoginCause::Person, _) => {}
@@ -454,7 +482,8 @@ impl Gate {
         }
     }
 
-    fn keep_unjudged(&mut self, login: Login, context: GateContext) {
+    /// Keeps `login` for a late verdict. One that drops out of the list counts as never proven.
+    fn keep_unjudged(&mut self, login: GateLogin, context: GateContext) {
         self.unjudged.push(login);
         if self.unjudged.len() > MAX_UNJUDGED {
             let oldest = self.unjudged.remove(0);
@@ -463,7 +492,7 @@ impl Gate {
     }
 
     /// Removes the login with this id from the gate, wherever it is.
-    fn take(&mut self, id: LoginId) -> Option<Login> {
+    fn take(&mut self, id: LoginId) -> Option<GateLogin> {
         if let Phase::LoggingIn { login, .. } | Phase::AwaitingReplay { login, .. } = &self.phase
             && login.id == id
         {
@@ -475,7 +504,7 @@ impl Gate {
         Some(self.unjudged.remove(index))
     }
 
-    fn note_result(&mut self, login: &Login, result: LoginResult, now: Timestamp) {
+    fn note_result(&mut self, login: &GateLogin, result: LoginResult, now: Timestamp) {
         self.last = Some(LastLogin { time: now, jar: login.jar.clone(), result });
     }
 }

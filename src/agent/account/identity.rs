@@ -19,7 +19,8 @@ pub(super) struct Identity {
 }
 
 impl Identity {
-    /// It reads the files that the secrets name, so that a changed password is noticed.
+    /// Identifies `account`. This reads the files that the secrets name, so that a changed password
+    /// is noticed.
     pub(super) async fn of(site: &SiteRule, rule: &LoginRule, account: &Account) -> Self {
         let user = expand_all(user_of(rule, account), &rule.folder).await;
         let secrets = expand_all(secrets_of(rule, account), &rule.folder).await;
@@ -32,8 +33,9 @@ impl Identity {
     }
 }
 
-/// The host and port that get the password, as far as the rule tells. HTTP and HTTPS on their usual
-/// ports are one site. Another port is another site, as in a rig of many devices on one host.
+/// Returns the host and port that get the password, as far as the rule tells. HTTP and HTTPS on
+/// their usual ports are one site. Another port is another site, as in a rig of many devices on one
+/// host.
 fn site_of(site: &SiteRule, rule: &LoginRule) -> String {
     let secret_step = written_steps(rule).iter().find(|step| step.sends_secret);
     let step_url = secret_step.and_then(|step| Url::parse(step.url.constant()?).ok());
@@ -44,7 +46,7 @@ fn site_of(site: &SiteRule, rule: &LoginRule) -> String {
     }
 }
 
-/// The texts that name the user, with their `${secrets}` unexpanded.
+/// Returns the texts that name the user, with their `${secrets}` unexpanded.
 fn user_of(rule: &LoginRule, account: &Account) -> Vec<String> {
     if let Some(user) = &account.user {
         return vec![user.clone()];
@@ -53,17 +55,23 @@ fn user_of(rule: &LoginRule, account: &Account) -> Vec<String> {
         LoginMethod::Command(words) => words.clone(),
         // A step may have the name in one of its fields.
         LoginMethod::Steps(_) | LoginMethod::Browser => {
-            let fields = written_steps(rule).iter().flat_map(|step| step.payload.fields());
-            let named = fields.filter(|(name, _)| is_about_user(name) || *name == "name");
-            named.take(1).flat_map(|(_, value)| texts_in(value)).collect()
+            let mut fields = written_steps(rule).iter().flat_map(|step| step.payload.fields());
+            match fields.find(|(name, _)| is_about_user(name) || *name == "name") {
+                Some((_, value)) => texts_in(value).collect(),
+                None => Vec::new(),
+            }
         }
     }
 }
 
-/// The texts that hold the secrets, with their `${secrets}` unexpanded.
+/// Returns the texts that hold the secrets, with their `${secrets}` unexpanded.
 fn secrets_of(rule: &LoginRule, account: &Account) -> Vec<String> {
     if let Some(password) = &account.password {
-        return [password].into_iter().chain(&account.totp).cloned().collect();
+        let mut secrets = vec![password.clone()];
+        if let Some(totp) = &account.totp {
+            secrets.push(totp.clone());
+        }
+        return secrets;
     }
     let secret_steps = written_steps(rule).iter().filter(|step| step.sends_secret);
     let templates = secret_steps.flat_map(Step::templates);
@@ -71,7 +79,8 @@ fn secrets_of(rule: &LoginRule, account: &Account) -> Vec<String> {
     templates.chain(named).flat_map(texts_in).collect()
 }
 
-/// An account stays the same whatever a browser teaches us, so learnt steps do not count.
+/// Returns the steps that the settings give. An account stays the same whatever a browser teaches
+/// us, so learnt steps do not count.
 fn written_steps(rule: &LoginRule) -> &[Step] {
     if rule.uses_browser { &[] } else { rule.steps() }
 }

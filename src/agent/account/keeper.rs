@@ -8,12 +8,12 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::gate::{
-    Admission, Busy, Gate, Judgement, LEASE, LastLogin, Lease, Login, LoginCause, LoginOutcome,
-    ReplayVerdict, SLOW_REPLAY,
+    Gate, GateBusy, GateLogin, Judgement, LEASE, LastLogin, LeaseRenewal, LoginAdmission,
+    LoginCause, LoginOutcome, ReplayVerdict, SLOW_REPLAY,
 };
 use super::identity::Identity;
-use super::lasting::{LastingValue, Unsaved};
-use super::note::{FirstNote, GateNote};
+use super::lasting::{LastingValue, UnsavedValues};
+use super::note::{GateNote, LegacyNote};
 use super::pause::GateContext;
 use crate::agent::shared::SharedWhileUsed;
 use crate::cookie::Timestamp;
@@ -28,36 +28,38 @@ const RENEW_EVERY: Duration = Duration::from_secs(LEASE.as_secs() / 5);
 /// The gates of all accounts, as this process reaches them.
 pub(crate) struct Gates {
     store: Arc<Store>,
-    queues: SharedWhileUsed<String, Queue>,
-    unsaved: Unsaved,
+    queues: SharedWhileUsed<String, GateQueue>,
+    unsaved: UnsavedValues,
     /// When `serve` started or last got SIGHUP.
     started: parking_lot::Mutex<Option<Timestamp>>,
 }
 
-/// One account's gate.
+/// One account's gate in the store. Each method gives the gate one event, and waits if it must.
 pub(crate) struct GateKeeper<'a> {
     store: &'a Store,
-    unsaved: &'a Unsaved,
+    unsaved: &'a UnsavedValues,
     identity: Identity,
     /// The key under which version 0.2.0 kept this account's note.
-    first_key: String,
+    legacy_key: String,
     backoff: Duration,
     min_interval: Duration,
     started: Option<Timestamp>,
-    queue: Arc<Queue>,
+    queue: Arc<GateQueue>,
 }
 
 /// The requests of this process that wait at one gate. Only the first of them watches the store.
 #[derive(Default)]
-struct Queue {
-    first_in_line: tokio::sync::Mutex<Watch>,
+struct GateQueue {
+    first_in_line: tokio::sync::Mutex<FirstInLine>,
     /// Wakes the first in line when a login of this process gives the gate back.
     released: Notify,
 }
 
+/// What the first request in a queue has learnt. The next one takes it over.
 #[derive(Default)]
-struct Watch {
-    busy: Option<Busy>,
+struct FirstInLine {
+    /// The gate's last reply, by which a holder's silence is measured.
+    busy: Option<GateBusy>,
     /// The store's last failure, with its time. All who were waiting by then share it.
     failure: Option<(Instant, StoreError)>,
 }
@@ -70,7 +72,7 @@ pub(crate) struct AccountStatus {
     pub paused_until: Option<Timestamp>,
 }
 
-/// Another process took our login for dead, and may be running its own.
+/// The error when another process took our login for dead, and may be running its own.
 pub(crate) struct LeaseLost;
 
 impl Gates {
@@ -78,7 +80,7 @@ impl Gates {
         Self {
             store,
             queues: SharedWhileUsed::new(),
-            unsaved: Unsaved::default(),
+            unsaved: UnsavedValues::default(),
             started: None.into(),
         }
     }
@@ -88,14 +90,17 @@ impl Gates {
         *self.started.lock() = Some(SystemTime::now().into());
     }
 
+    /// Returns when `serve` started or last got SIGHUP.
     pub(crate) fn started(&self) -> Option<Timestamp> {
         *self.started.lock()
     }
 
+    /// Drops the lasting values that the store has failed to take.
     pub(crate) fn forget_unsaved_values(&self) {
         self.unsaved.clear();
     }
 
+    /// Returns the gate of `account`. Rules that name the same site and user get the same gate.
     pub(crate) async fn of(
         &self,
         site: &SiteRule,
@@ -108,7 +113,7 @@ impl Gates {
             unsaved: &self.unsaved,
             queue: self.queues.get(identity.key.clone()),
             identity,
-            first_key: format!("login:{}", account.name),
+            legacy_key: format!("login:{}", account.name),
             backoff: rule.backoff,
             min_interval: rule.min_interval,
             started: self.started(),
@@ -117,7 +122,8 @@ impl Gates {
 }
 
 impl<'a> GateKeeper<'a> {
-    /// The account's lasting value `name`, which is `first_value` until a login has captured another.
+    /// Returns the account's lasting value `name`, which is `first_value` until a login has
+    /// captured another.
     pub(crate) fn lasting_value(&self, name: &str, first_value: String) -> LastingValue<'a> {
         LastingValue::new(self.store, self.unsaved, self.lasting_key(), name, first_value)
     }
@@ -133,24 +139,28 @@ impl<'a> GateKeeper<'a> {
         id: LoginId,
         jar: &JarName,
         cause: LoginCause,
-    ) -> Result<Admission, StoreError> {
-        let login = Login { id, jar: jar.as_str().into(), secret: self.identity.secret, cause };
-        self.wait_in_line(|gate, busy, context| gate.ask(&login, busy, context)).await
+    ) -> Result<LoginAdmission, StoreError> {
+        let login = GateLogin { id, jar: jar.as_str().into(), secret: self.identity.secret, cause };
+        let admission =
+            self.wait_in_line(|gate, busy, context| gate.ask(&login, busy, context)).await?;
+        tracing::debug!(%jar, ?admission, "the gate has decided on a login");
+        Ok(admission)
     }
 
-    /// Asks whether a request may answer a Basic or Digest challenge with the account's password.
+    /// Asks whether a request may carry the account's password for a Basic or Digest challenge.
     pub(crate) async fn allows_password(&self) -> Result<bool, StoreError> {
         let secret = self.identity.secret;
         // The gate is nearly always free, and then requests need not queue.
         match self.change(|gate, context| gate.allows_secret(secret, None, context)).await? {
             Ok(is_allowed) => Ok(is_allowed),
-            Err(Busy { .. }) => {
+            Err(GateBusy { .. }) => {
                 self.wait_in_line(|gate, busy, context| gate.allows_secret(secret, busy, context))
                     .await
             }
         }
     }
 
+    /// True if no login holds the gate now.
     pub(crate) async fn is_free(&self) -> Result<bool, StoreError> {
         self.change(|gate, context| gate.wait_for_holder(None, context).is_ok()).await
     }
@@ -170,8 +180,8 @@ impl<'a> GateKeeper<'a> {
             loop {
                 sleep(RENEW_EVERY).await;
                 match self.change(|gate, context| gate.renew_lease(id, context.now)).await {
-                    Ok(Lease::Held) => {}
-                    Ok(Lease::Lost) => return,
+                    Ok(LeaseRenewal::Renewed) => {}
+                    Ok(LeaseRenewal::Lost) => return,
                     Err(error) => tracing::debug!(%error, "cannot renew a login's lease"),
                 }
             }
@@ -182,6 +192,7 @@ impl<'a> GateKeeper<'a> {
         }
     }
 
+    /// Records how the login `id` ended, and wakes the requests that wait at the gate.
     pub(crate) async fn finish(
         &self,
         id: LoginId,
@@ -208,6 +219,8 @@ impl<'a> GateKeeper<'a> {
         }
     }
 
+    /// Records what the replay showed of the login `id`, and wakes the requests that wait at the
+    /// gate.
     pub(crate) async fn judge(
         &self,
         id: LoginId,
@@ -215,6 +228,7 @@ impl<'a> GateKeeper<'a> {
     ) -> Result<Judgement, StoreError> {
         let judgement = self.change(|gate, context| gate.judge(id, verdict, context)).await?;
         self.queue.released.notify_waiters();
+        tracing::debug!(?verdict, ?judgement, "a replay has judged a login");
         Ok(judgement)
     }
 
@@ -227,26 +241,27 @@ impl<'a> GateKeeper<'a> {
         .await
     }
 
-    /// Puts `question` to the gate until the answer is not that it is busy.
+    /// Puts `question` to the gate again and again, until the gate is not busy.
     async fn wait_in_line<T>(
         &self,
-        question: impl Fn(&mut Gate, Option<Busy>, GateContext) -> Result<T, Busy>,
+        question: impl Fn(&mut Gate, Option<GateBusy>, GateContext) -> Result<T, GateBusy>,
     ) -> Result<T, StoreError> {
         let arrived = Instant::now();
-        let mut watch = self.queue.first_in_line.lock().await;
-        if let Some((failed_at, error)) = &watch.failure
+        let mut line = self.queue.first_in_line.lock().await;
+        if let Some((failed_at, error)) = &line.failure
             && *failed_at > arrived
         {
             return Err(error.clone());
         }
         loop {
+            // This is made before the store is asked, so that a release in between is not missed.
             let released = pin!(self.queue.released.notified());
-            let earlier = watch.busy;
+            let earlier = line.busy;
             match self.change(|gate, context| question(gate, earlier, context)).await {
-                Ok(Ok(answer)) => return Ok(answer),
-                Ok(Err(busy)) => watch.busy = Some(busy),
+                Ok(Ok(decision)) => return Ok(decision),
+                Ok(Err(busy)) => line.busy = Some(busy),
                 Err(error) => {
-                    watch.failure = Some((Instant::now(), error.clone()));
+                    line.failure = Some((Instant::now(), error.clone()));
                     return Err(error);
                 }
             }
@@ -254,14 +269,15 @@ impl<'a> GateKeeper<'a> {
         }
     }
 
-    /// Gives the gate one event, as one step among all processes.
+    /// Applies `event` to the stored gate, atomically among all processes. The store may run
+    /// `event` more than once.
     async fn change<T>(
         &self,
         event: impl Fn(&mut Gate, GateContext) -> T,
     ) -> Result<T, StoreError> {
         loop {
             let apply = |note: &mut GateNote| match note {
-                GateNote::Second(gate) => Some(event(gate, self.context())),
+                GateNote::Current(gate) => Some(event(gate, self.context())),
                 GateNote::Missing => None,
             };
             match self.store.amend(&self.identity.key, apply).await? {
@@ -273,11 +289,12 @@ impl<'a> GateKeeper<'a> {
 
     /// Starts the account's note from the one that version 0.2.0 left, if there is one.
     async fn create_note(&self) -> Result<(), StoreError> {
-        let first = self.store.amend(&self.first_key, |note: &mut FirstNote| note.clone()).await?;
-        let gate = first.into_gate(self.identity.secret);
+        let legacy =
+            self.store.amend(&self.legacy_key, |note: &mut LegacyNote| note.clone()).await?;
+        let gate = legacy.into_gate(self.identity.secret);
         let create = |note: &mut GateNote| {
             if *note == GateNote::Missing {
-                *note = GateNote::Second(gate.clone().into());
+                *note = GateNote::Current(gate.clone().into());
             }
         };
         self.store.amend(&self.identity.key, create).await

@@ -13,11 +13,11 @@ mod replays;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use gate::{
-    Admission, Judgement, LoginCause, LoginOutcome, LoginResult, ReplayVerdict, SHORT_SESSION,
-};
 #[cfg(test)]
-pub(crate) use gate::{Busy, Gate, Lease, Login, SLOW_REPLAY};
+pub(crate) use gate::{Gate, GateBusy, GateLogin, LeaseRenewal, SLOW_REPLAY};
+pub(crate) use gate::{
+    Judgement, LoginAdmission, LoginCause, LoginOutcome, LoginResult, ReplayVerdict, SHORT_SESSION,
+};
 pub(crate) use keeper::{AccountStatus, GateKeeper, Gates, LeaseLost};
 pub(crate) use lasting::LastingValue;
 pub(crate) use pause::MAX_RETRY_AFTER;

@@ -15,30 +15,30 @@ pub(super) enum GateNote {
     #[serde(skip)]
     Missing,
     #[serde(rename = "2")]
-    Second(Box<Gate>),
+    Current(Box<Gate>),
 }
 
 /// The note `login:RULE JARS`, which had no number. Times are milliseconds since 1970.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct FirstNote {
+pub(super) struct LegacyNote {
     failures: u32,
     tried_at: i64,
     paused_until: i64,
     busy_until: i64,
-    last: Option<FirstLastLogin>,
+    last: Option<LegacyLastLogin>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct FirstLastLogin {
+struct LegacyLastLogin {
     time: i64,
     jar: String,
     error: Option<String>,
 }
 
-impl FirstNote {
-    /// The old note's digest of the secrets was made another way. So we assume that `secret`, the
-    /// account's present one, is the one that the note speaks of.
+impl LegacyNote {
+    /// Converts the note. Its digest of the secrets was made another way, so we assume that
+    /// `secret`, the account's present one, is the one that the note speaks of.
     pub(super) fn into_gate(self, secret: SecretTag) -> Gate {
         let mut gate = Gate::default();
         let Some(last) = self.last else { return gate };

@@ -17,6 +17,7 @@ const MAX_DOUBTS: u32 = 2;
 /// How many early tries an hour there may be, for each of their two causes.
 const MAX_EARLY_TRIES: usize = 3;
 const EARLY_TRY_PERIOD: Duration = Duration::from_hours(1);
+/// How many secrets are remembered as proven, and how many as failed.
 const MAX_SECRETS: usize = 16;
 
 /// One byte of a digest of an account's secrets. It nearly always tells when they have changed, and
@@ -66,6 +67,7 @@ struct Pause {
     until: Timestamp,
 }
 
+/// A login that was let through a pause.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 struct EarlyTry {
     #[serde(with = "millis")]
@@ -82,8 +84,8 @@ enum EarlyTryCause {
 }
 
 impl Pauses {
-    /// The state of an account whose `secret` was refused `rejections` times, most recently at
-    /// `since`, and that is paused `until`.
+    /// Returns the state of an account whose `secret` was refused `rejections` times, most recently
+    /// at `since`, and that is paused `until`.
     pub(super) fn rejected(
         secret: SecretTag,
         rejections: u32,
@@ -106,35 +108,56 @@ impl Pauses {
         {
             return Err(pause.until);
         }
-        let after_rejection = if self.is_proven(secret) { None } else { self.after_rejection };
-        let in_force = after_rejection.into_iter().chain(self.after_outage);
-        let Some(pause) = in_force.filter(|it| it.holds_at(now)).max_by_key(|it| it.until) else {
-            return Ok(());
-        };
-
-        let cause = if !self.failed.contains(&secret) && !self.is_proven(secret) {
-            EarlyTryCause::NewSecret
-        } else if context.started.is_some_and(|started| started > pause.since) {
-            EarlyTryCause::Restart
-        } else {
+        let Some(pause) = self.pause_in_force(secret, now) else { return Ok(()) };
+        let Some(cause) = self.early_try_cause(secret, pause, context) else {
             return Err(pause.until);
         };
         self.early_tries.retain(|earlier| now < earlier.time + EARLY_TRY_PERIOD);
-        if self.early_tries.iter().filter(|it| it.cause == cause).count() >= MAX_EARLY_TRIES {
+        let recent_tries = self.early_tries.iter().filter(|earlier| earlier.cause == cause).count();
+        if recent_tries >= MAX_EARLY_TRIES {
             return Err(pause.until);
         }
+
         self.early_tries.push(EarlyTry { time: now, cause });
-        for pause in self.after_rejection.iter_mut().chain(&mut self.after_outage) {
+        // The same start must not earn a second early try.
+        if let Some(pause) = &mut self.after_rejection {
+            pause.since = now;
+        }
+        if let Some(pause) = &mut self.after_outage {
             pause.since = now;
         }
         Ok(())
     }
 
+    /// Returns the longest of our own pauses that holds `secret` back at `now`.
+    fn pause_in_force(&self, secret: SecretTag, now: Timestamp) -> Option<Pause> {
+        let after_rejection = if self.is_proven(secret) { None } else { self.after_rejection };
+        let pauses = [after_rejection, self.after_outage].into_iter().flatten();
+        pauses.filter(|pause| pause.holds_at(now)).max_by_key(|pause| pause.until)
+    }
+
+    /// Returns why a login with `secret` may work in spite of `pause`, if anything has changed.
+    fn early_try_cause(
+        &self,
+        secret: SecretTag,
+        pause: Pause,
+        context: GateContext,
+    ) -> Option<EarlyTryCause> {
+        if !self.failed.contains(&secret) && !self.is_proven(secret) {
+            Some(EarlyTryCause::NewSecret)
+        } else if context.started.is_some_and(|started| started > pause.since) {
+            Some(EarlyTryCause::Restart)
+        } else {
+            None
+        }
+    }
+
+    /// True if the last login with `secret` worked.
     pub(super) fn is_proven(&self, secret: SecretTag) -> bool {
         self.proven.contains(&secret)
     }
 
-    /// How many logins in a row have failed, or have stayed unproven.
+    /// Returns how many logins in a row have failed, or have stayed unproven.
     pub(super) fn count(&self) -> u32 {
         self.rejections.saturating_add(self.doubts)
     }
@@ -178,8 +201,8 @@ impl Pauses {
         }
     }
 
-    /// Like `doubt`, where an outage kept us from learning. A wrong password would most likely have
-    /// been refused in spite of the outage, so the pause does not grow.
+    /// Records a login whose result an outage kept us from learning. A wrong password would most
+    /// likely have been refused in spite of the outage, so the pause does not grow.
     pub(super) fn doubt_in_outage(&mut self, secret: SecretTag, context: GateContext) {
         if self.rejections == 0 && self.doubts >= MAX_DOUBTS {
             self.note_outage(secret, context);
@@ -195,7 +218,7 @@ impl Pauses {
     }
 
     /// Records the Retry-After of a failed login's last response, if it had one.
-    pub(super) fn heed(&mut self, retry_after: Option<Duration>, context: GateContext) {
+    pub(super) fn note_retry_after(&mut self, retry_after: Option<Duration>, context: GateContext) {
         if let Some(length) = retry_after {
             self.asked_for = Some(Pause::starting(context.now, length.min(MAX_RETRY_AFTER)));
         }
@@ -213,11 +236,12 @@ impl Pause {
     }
 }
 
-/// The length of the pause that follows `earlier` others.
+/// Returns the length of the pause that follows `earlier` others.
 pub(super) fn grown_pause(backoff: Duration, earlier: u32) -> Duration {
     backoff.saturating_mul(GROWTH.saturating_pow(earlier)).min(MAX_PAUSE.max(backoff))
 }
 
+/// Puts `secret` first in `secrets`. The oldest may drop out.
 fn remember(secrets: &mut Vec<SecretTag>, secret: SecretTag) {
     secrets.retain(|known| *known != secret);
     secrets.insert(0, secret);

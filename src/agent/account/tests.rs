@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::gate::{Gate, Lease, Login, LoginResult};
-use super::note::{FirstNote, GateNote};
+use super::gate::{Gate, GateLogin, LeaseRenewal, LoginResult};
+use super::note::{GateNote, LegacyNote};
 use super::pause::{GateContext, SecretTag};
 use super::*;
 use crate::cookie::Timestamp;
@@ -42,17 +42,17 @@ impl Process {
         self.context.now = self.context.now + Duration::from_secs(seconds);
     }
 
-    fn login(&mut self, cause: LoginCause) -> Login {
+    fn login(&mut self, cause: LoginCause) -> GateLogin {
         self.logins += 1;
-        Login { id: LoginId(self.logins), jar: "jar".into(), secret: self.secret, cause }
+        GateLogin { id: LoginId(self.logins), jar: "jar".into(), secret: self.secret, cause }
     }
 
     /// Returns the login's id, or the reason for its denial with the seconds to wait.
     fn ask(&mut self, cause: LoginCause) -> Result<LoginId, (LoginReason, u64)> {
         let login = self.login(cause);
         match self.gate.ask(&login, None, self.context).unwrap() {
-            Admission::Granted { .. } => Ok(login.id),
-            Admission::Denied { reason, until } => {
+            LoginAdmission::Granted { .. } => Ok(login.id),
+            LoginAdmission::Denied { reason, until } => {
                 Err((reason, until.since(self.context.now).as_secs()))
             }
         }
@@ -156,14 +156,14 @@ fn a_login_holds_the_gate_while_it_renews_its_lease_whatever_the_clocks_say() {
     let mut busy = None;
     for second in 0..20 {
         let now = holders_clock + Duration::from_secs(second);
-        assert_eq!(process.gate.renew_lease(holder, now), Lease::Held);
+        assert_eq!(process.gate.renew_lease(holder, now), LeaseRenewal::Renewed);
         busy = Some(process.gate.ask(&waiter, busy, process.context).unwrap_err());
         process.wait(1);
     }
     process.wait(4);
     let admission = process.gate.ask(&waiter, busy, process.context);
-    assert!(matches!(admission, Ok(Admission::Granted { .. })), "{admission:?}");
-    assert_eq!(process.gate.renew_lease(holder, holders_clock), Lease::Lost);
+    assert!(matches!(admission, Ok(LoginAdmission::Granted { .. })), "{admission:?}");
+    assert_eq!(process.gate.renew_lease(holder, holders_clock), LeaseRenewal::Lost);
 }
 
 #[test]
@@ -234,7 +234,7 @@ fn the_note_of_the_last_release_keeps_its_pause_and_its_error() {
         "tried_with": 77, "proven_with": null, "paused_until": now + 40_000, "verdict_by": 0,
         "busy_until": 0, "last": {"time": now, "jar": "default", "error": "it was wrong"},
     });
-    process.gate = serde_json::from_value::<FirstNote>(note).unwrap().into_gate(SECRET);
+    process.gate = serde_json::from_value::<LegacyNote>(note).unwrap().into_gate(SECRET);
     let result = process.gate.last.clone().unwrap().result;
     assert_eq!(result, LoginResult::Failed("it was wrong".into()));
     assert_eq!(process.log_in(REJECTED), Err((LoginReason::Paused, 40)));
@@ -249,7 +249,7 @@ fn a_note_reads_back_and_one_of_a_later_format_does_not() {
     process.replay(refusal(1, 401), ReplayVerdict::Accepted);
     process.replay(refusal(2, 403), ReplayVerdict::Refused);
     process.ask(refusal(1, 401)).unwrap();
-    let note = GateNote::Second(process.gate.into());
+    let note = GateNote::Current(process.gate.into());
     let text = serde_json::to_string(&note).unwrap();
     assert!(serde_json::from_str::<GateNote>(&text).unwrap() == note, "{text}");
     let later = text.replace(r#""format":"2""#, r#""format":"3""#);

@@ -10,14 +10,16 @@ use super::trace::TraceLine;
 use crate::cookie::Timestamp;
 use crate::rules::Account;
 
+/// One login as a person can review it. It holds no secret and no body.
 pub(crate) struct PastAttempt {
     pub time: Timestamp,
     pub jar: String,
     pub steps: Vec<TraceLine>,
+    /// Why the login failed, or `None` if it did not.
     pub error: Option<String>,
 }
 
-/// By the name of the account.
+/// The last login of each account, by the account's name.
 #[derive(Default)]
 pub(in crate::agent) struct PastAttempts(Mutex<HashMap<String, Arc<PastAttempt>>>);
 

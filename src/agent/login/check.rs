@@ -1,20 +1,25 @@
-//! Asking the rule's check, with the session and as a stranger, and keeping what that teaches.
+//! Finding out whether a session is good.
+//!
+//! The rule's check is requested with the session and as a stranger, and the two results are
+//! compared. What that teaches about the site is cached in the store.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use http::header::ACCEPT;
 use http::{HeaderValue, Method};
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 use url::Url;
 
-use super::error::LoginError;
+use super::error::{LoginError, within};
 use super::evidence::{End, Hop, Knowledge, Moment, PageView, Signature, Standing, View, digest};
-use super::steps::{self, LoadedPage, Navigator, Purpose};
+use super::now;
+use super::outcome::SecretFate;
+use super::steps::{self, LoadedPage, Navigator, RequestPurpose};
 use crate::agent::account::MAX_RETRY_AFTER;
 use crate::agent::attempt::Availability;
-use crate::agent::page::Onward;
+use crate::agent::page::{Onward, ResponseView};
 use crate::cookie::{Jar, Timestamp};
 use crate::rules::{LoginRule, Step, Template};
 use crate::store::{SessionRecord, Store, StoreError, count_cookies};
@@ -23,6 +28,7 @@ use crate::store::{SessionRecord, Store, StoreError, count_cookies};
 const MAX_HOPS: usize = 5;
 /// How long a stranger's view is trusted when a session that looks good is refused outright.
 const TRUSTED_FOR: Duration = Duration::from_mins(1);
+/// How many jars may have a Retry-After of their own. Any further one applies to all jars.
 const MAX_BUSY_JARS: usize = 64;
 const HTML: HeaderValue = HeaderValue::from_static("text/html,*/*;q=0.8");
 
@@ -32,32 +38,36 @@ const HTML: HeaderValue = HeaderValue::from_static("text/html,*/*;q=0.8");
 #[serde(default)]
 struct SiteNote {
     knowledge: Knowledge,
+    /// When the stranger's view in `knowledge` was taken.
     stranger_seen_at: i64,
-    /// The check has answered a stranger with a Retry-After that lasts until then.
+    /// The end of the wait that a Retry-After has imposed on the checks of all jars.
     busy_until: i64,
-    /// The same for the checks of single jars, by a digest of the jar's name.
+    /// The end of the wait that a Retry-After has imposed on one jar, by a digest of its name.
     jars_busy_until: BTreeMap<u32, i64>,
-    /// The check has run out of time, and until then it is not asked for a mere resemblance.
+    /// After a check has timed out, no check with `Stakes::None` runs before this time.
     hangs_until: i64,
 }
 
-/// What a session is compared with.
+/// What is known of a site, for a session to be compared with.
 #[derive(Clone)]
 pub(super) struct Baseline {
+    /// The key of the site's note in the store.
     key: String,
     note: SiteNote,
     /// The note as the store has it.
     saved: SiteNote,
-    /// What a stranger gets at the refused URL, where that stands in for a `page` that needs no login.
+    /// What a stranger gets at the refused URL. That URL serves as the check if the rule's `page`
+    /// turns out to need no login.
     at_refused_url: Option<Knowledge>,
     /// True if the stranger's view was taken just now.
     is_fresh: bool,
 }
 
 /// The result of checking a session before any login.
-pub(super) struct Check {
+pub(super) struct SessionCheck {
     pub began: Instant,
     pub standing: Standing,
+    /// What the check gave the session.
     pub session: View,
     pub baseline: Baseline,
     /// Where the check was redirected, if a login can start there and spare the first request.
@@ -77,33 +87,56 @@ pub(super) enum Stakes {
     Highest,
 }
 
-/// A view, with where its first response led.
-struct Visit {
+/// The result of requesting the check once, and following its redirects.
+struct CheckVisit {
     view: View,
+    /// The target of the first response, if that was a redirect within the origin.
     first_redirect: Option<Url>,
 }
 
+/// Whether a jar has anything that an origin could recognise.
+#[derive(Clone, Copy, PartialEq)]
+enum JarContents {
+    /// The jar has no cookie at all, and no token or challenge for the rule.
+    Empty,
+    NotEmpty,
+}
+
+/// Whose checks a Retry-After holds back.
+enum Throttled {
+    AllJars,
+    /// The number is a digest of the jar's name.
+    OneJar(u32),
+}
+
+/// What a check does after one response.
+enum AfterResponse {
+    Follow(Url),
+    Stop(End),
+}
+
 impl SiteNote {
-    /// How long the check of `jar` has to wait, if it does.
+    /// Returns how long the check of `jar` has to wait, or `None` if it may run now.
     fn wait_for(&self, jar: u32, stakes: Stakes, now: Timestamp) -> Option<Duration> {
-        let mut until = self.busy_until.max(self.jars_busy_until.get(&jar).copied().unwrap_or(0));
+        let own_until = self.jars_busy_until.get(&jar).copied().unwrap_or(0);
+        let mut until = self.busy_until.max(own_until);
         if stakes == Stakes::None {
             until = until.max(self.hangs_until);
         }
         let left = Timestamp::from_unix_millis(until).since(now);
         // A longer wait was written with a clock that has since been corrected.
-        (!left.is_zero() && left <= MAX_RETRY_AFTER).then_some(left)
+        if left.is_zero() || left > MAX_RETRY_AFTER { None } else { Some(left) }
     }
 
-    /// Records a Retry-After for the checks of one jar, or with `None` of all.
-    fn heed(&mut self, jar: Option<u32>, wait: Duration, now: Timestamp) {
+    /// Records that the origin has asked for `wait` with a Retry-After.
+    fn note_retry_after(&mut self, throttled: Throttled, wait: Duration, now: Timestamp) {
         let until = (now + wait).unix_millis();
         self.jars_busy_until.retain(|_, until| *until > now.unix_millis());
-        match jar {
-            Some(jar) if self.jars_busy_until.len() < MAX_BUSY_JARS => {
+        match throttled {
+            Throttled::OneJar(jar) if self.jars_busy_until.len() < MAX_BUSY_JARS => {
                 self.jars_busy_until.insert(jar, until);
             }
-            _ => self.busy_until = until,
+            Throttled::OneJar(_) | Throttled::AllJars => self.busy_until = until,
         }
     }
 }
@@ -117,7 +150,7 @@ impl Baseline {
         Ok(Self { key, saved: note.clone(), note, at_refused_url: None, is_fresh: false })
     }
 
-    /// Goes over to what is known under `rule`, if that has another check.
+    /// Loads what is known under `rule` instead, if that rule has another check.
     pub(super) async fn switch_to(
         &mut self,
         store: &Store,
@@ -129,6 +162,7 @@ impl Baseline {
         Ok(())
     }
 
+    /// Writes the site's note to the store, if it has changed.
     pub(super) async fn save(&mut self, store: &Store) -> Result<(), StoreError> {
         if self.note != self.saved {
             let new = serde_json::to_value(&self.note).unwrap_or_default();
@@ -138,8 +172,8 @@ impl Baseline {
         Ok(())
     }
 
-    /// What is known of the URL that serves as the check: of the refused URL if that stands in for
-    /// `page`, and else the site's lasting knowledge.
+    /// Returns what is known of the URL that serves as the check: of the refused URL if that stands
+    /// in for `page`, and else the site's lasting knowledge.
     pub(super) fn knowledge(&self) -> &Knowledge {
         self.at_refused_url.as_ref().unwrap_or(&self.note.knowledge)
     }
@@ -148,21 +182,25 @@ impl Baseline {
         self.at_refused_url.as_mut().unwrap_or(&mut self.note.knowledge)
     }
 
-    /// What is kept for later logins, whichever URL they start from.
+    /// Returns the knowledge that is stored for later logins, whichever URL they start from.
     pub(super) fn lasting_knowledge(&mut self) -> &mut Knowledge {
         &mut self.note.knowledge
     }
 
-    /// Whether the refused URL is what is being checked, so that the result is good for no other.
+    /// True if the refused URL serves as the check, so that the result is good for no other URL.
     pub(super) fn is_for_refused_url(&self) -> bool {
         self.at_refused_url.is_some()
     }
 
+    /// True if the stranger's view was taken just now, and not read from the store.
     pub(super) fn is_fresh(&self) -> bool {
         self.is_fresh
     }
 
     /// Takes the stranger's view, unless we have it already.
+    ///
+    /// If `page` may need no login, and shows a stranger no form, the refused URL becomes the
+    /// check.
     pub(super) async fn complete(&mut self, navigator: &Navigator<'_>) -> Result<(), LoginError> {
         let rule = navigator.rule();
         if rule.check.is_some() && self.note.knowledge.stranger().is_none() {
@@ -172,13 +210,14 @@ impl Baseline {
             && self.at_refused_url.is_none()
             && !self.note.knowledge.shows_stranger_a_form()
         {
+            tracing::debug!("`page` shows a stranger no form, so the refused URL is the check");
             self.at_refused_url = Some(Knowledge::default());
             self.refresh(navigator).await?;
         }
         Ok(())
     }
 
-    /// Takes the stranger's view anew. Returns where its first response led.
+    /// Takes the stranger's view anew. Returns the target of its first redirect within the origin.
     pub(super) async fn refresh(
         &mut self,
         navigator: &Navigator<'_>,
@@ -209,80 +248,82 @@ impl Baseline {
         mut self,
         navigator: &mut Navigator<'_>,
         stakes: Stakes,
-    ) -> Result<Check, LoginError> {
+    ) -> Result<SessionCheck, LoginError> {
         let began = Instant::now();
         let jar = digest(&[navigator.fetcher.jar.name.as_str()]);
         if let Some(wait) = self.note.wait_for(jar, stakes, now()) {
             return Err(LoginError::Busy(wait.as_secs() + 1));
         }
         let rule = navigator.rule();
-        let is_stranger = is_empty_handed(navigator).await?;
-        let comparison = self.compare_before_login(navigator, stakes, is_stranger);
-        let result = timeout(rule.timeout, comparison)
-            .await
-            .unwrap_or(Err(LoginError::Timeout(rule.timeout)));
+        let contents = jar_contents(navigator).await?;
+        let comparison = self.compare_before_login(navigator, stakes, contents);
+        let result = within(rule.timeout, comparison).await;
         match &result {
             Err(LoginError::Outage(_, Some(wait))) => {
                 // A site may throttle one user, and the others must still be able to log in.
-                let throttled = if is_stranger { None } else { Some(jar) };
-                self.note.heed(throttled, MAX_RETRY_AFTER.min(*wait), now());
+                let throttled = match contents {
+                    JarContents::Empty => Throttled::AllJars,
+                    JarContents::NotEmpty => Throttled::OneJar(jar),
+                };
+                self.note.note_retry_after(throttled, MAX_RETRY_AFTER.min(*wait), now());
             }
             Err(LoginError::Timeout(_)) => {
-                self.note.hangs_until = (now() + rule.backoff).unix_millis()
+                self.note.hangs_until = (now() + rule.backoff).unix_millis();
             }
             _ => {}
         }
+        // The note is saved after a failure too, so that other requests respect the wait.
         self.save(navigator.fetcher.jar.store).await?;
-        let (standing, Visit { view, first_redirect }) = result?;
+        let (standing, CheckVisit { view, first_redirect }) = result?;
         navigator.trace.note(describe(standing));
 
         // The redirect must carry nothing that another request could have made stale since.
-        let is_stateless = view.responses.first().is_some_and(|first| {
-            !first.sets_cookies()
-                && first.destination.as_ref().is_some_and(|to| !to.has_random_value)
-        });
-        let login_url = if is_stateless { first_redirect } else { None };
-        Ok(Check { began, standing, session: view, baseline: self, login_url })
+        let is_reusable = view.responses.first().is_some_and(is_stateless_redirect);
+        let login_url = if is_reusable { first_redirect } else { None };
+        Ok(SessionCheck { began, standing, session: view, baseline: self, login_url })
     }
 
-    /// Finds out whether a login has given the jar a session. `landing` is the page that it ended
-    /// on. With `is_doubted`, the login has seen its form come back, or has been refused.
+    /// Finds out whether a login has given the jar a session. `landing` is the page that the login
+    /// ended on. Returns `None` if the rule has no check.
     pub(super) async fn check_after_login(
         &mut self,
         navigator: &mut Navigator<'_>,
         landing: Option<LoadedPage>,
-        is_doubted: bool,
     ) -> Result<Option<Standing>, LoginError> {
+        // This is read first, since a check that carries the secret changes it.
+        let is_doubted = matches!(navigator.secret, SecretFate::AskedAgain | SecretFate::Refused);
         let Some(step) = self.step(navigator.rule()) else { return Ok(None) };
-        let url = steps::build(navigator, &step).await?.request.url().ok_or(LoginError::BadUrl)?;
-        let mut view = None;
+        let submission = steps::build(navigator, &step).await?;
+        let url = submission.request.url().ok_or(LoginError::BadUrl)?;
+
         // Most logins end on the page that they started from, and then that response is the check.
-        if let Some(landing) = landing.filter(|page| page.url == url && is_plain_get(&step, page)) {
-            let seen = visit(navigator, &step, self.knowledge(), Some(landing)).await?.view;
-            if !seen.looks_refused()
-                && self.knowledge().is_familiar(&seen.page)
-                && self.standing(&seen, Moment::AfterLogin) == Standing::Alive
-            {
-                view = Some(seen);
+        let mut landing_view = None;
+        if let Some(landing) = landing
+            && landing.url == url
+            && is_plain_get(&step, &landing)
+        {
+            let view = visit(navigator, &step, self.knowledge(), Some(landing)).await?.view;
+            if self.is_clearly_logged_in(&view) {
+                landing_view = Some(view);
             }
         }
-        let view = match view {
-            Some(view) => view,
-            None if navigator.could_run_saved_write(&url) => {
-                navigator
-                    .trace
-                    .note("There is no check, since it could carry out a refused request.");
-                return Ok(Some(Standing::Unknown));
-            }
-            None => visit(navigator, &step, self.knowledge(), None).await?.view,
+        let view = if let Some(view) = landing_view {
+            view
+        } else if navigator.could_run_saved_write(&url) {
+            navigator.trace.note("There is no check, since it could carry out a refused request.");
+            return Ok(Some(Standing::Unknown));
+        } else {
+            visit(navigator, &step, self.knowledge(), None).await?.view
         };
 
         let mut standing = self.standing(&view, Moment::AfterLogin);
-        // The page may have changed for everybody, as when a site blocks an address.
-        let is_weak = is_doubted || !self.knowledge().stranger().is_some_and(View::looks_refused);
-        if standing == Standing::Alive && is_weak {
+        // The page may have changed for everybody, as when a site blocks an address. So weak
+        // evidence counts only if a stranger still gets what a stranger got before.
+        let is_stranger_refused = self.knowledge().stranger().is_some_and(View::looks_refused);
+        if standing == Standing::Alive && (is_doubted || !is_stranger_refused) {
             let stranger = visit_as_stranger(navigator, &step).await?.view;
             if !self.knowledge().agrees_with(&stranger) {
+                tracing::debug!("the check has changed for a stranger too, so it proves no login");
                 standing = Standing::Indistinct;
             }
         }
@@ -293,19 +334,28 @@ impl Baseline {
         Ok(Some(standing))
     }
 
+    /// True if the page that a login ended on shows a session so clearly that no check need follow.
+    fn is_clearly_logged_in(&self, landing: &View) -> bool {
+        !landing.looks_refused()
+            && self.knowledge().is_familiar(&landing.page)
+            && self.standing(landing, Moment::AfterLogin) == Standing::Alive
+    }
+
+    /// Requests the check with the session, and compares the result with the stranger's view. That
+    /// view is taken anew if it is missing, or if the result casts doubt on it.
     async fn compare_before_login(
         &mut self,
         navigator: &mut Navigator<'_>,
         stakes: Stakes,
-        is_stranger: bool,
-    ) -> Result<(Standing, Visit), LoginError> {
+        contents: JarContents,
+    ) -> Result<(Standing, CheckVisit), LoginError> {
         // A jar with nothing in it is a stranger, so one visit serves for both.
-        if self.knowledge().stranger().is_none() && is_stranger {
+        if self.knowledge().stranger().is_none() && contents == JarContents::Empty {
             let first_redirect = self.refresh(navigator).await?;
             self.complete(navigator).await?;
             if let Some(view) = self.knowledge().stranger().cloned() {
                 let standing = self.standing(&view, Moment::BeforeLogin);
-                return Ok((standing, Visit { view, first_redirect }));
+                return Ok((standing, CheckVisit { view, first_redirect }));
             }
         }
         self.complete(navigator).await?;
@@ -313,27 +363,36 @@ impl Baseline {
         let session = visit(navigator, &step, self.knowledge(), None).await?;
         let standing = self.standing(&session.view, Moment::BeforeLogin);
 
+        // A good session seldom gets an outright refusal, so the stranger's view may be out of
+        // date.
         let age = now().since(Timestamp::from_unix_millis(self.note.stranger_seen_at));
-        let is_surprising = standing == Standing::Alive
-            && (stakes == Stakes::Highest || (stakes == Stakes::High && age > TRUSTED_FOR));
+        let needs_fresh_view = match stakes {
+            Stakes::Highest => true,
+            Stakes::High => age > TRUSTED_FOR,
+            Stakes::Low | Stakes::None => false,
+        };
+        let is_surprising = standing == Standing::Alive && needs_fresh_view;
         let may_be_stale = self.knowledge().may_be_stale(&session.view, standing);
         if self.is_fresh || !(is_surprising || may_be_stale) {
             return Ok((standing, session));
         }
+
         tracing::debug!(?standing, "the site may have changed, so it is asked as a stranger again");
         let earlier = self.knowledge().clone();
         self.refresh(navigator).await?;
+        let standing = self.standing(&session.view, Moment::BeforeLogin);
         // A public page that is different each time would pass for a session's.
-        let is_restless = self
-            .knowledge()
-            .stranger()
-            .is_some_and(|fresh| !fresh.looks_refused() && !earlier.agrees_with(fresh));
-        match self.standing(&session.view, Moment::BeforeLogin) {
-            Standing::Alive if is_restless => Ok((Standing::Indistinct, session)),
-            standing => Ok((standing, session)),
+        if standing == Standing::Alive
+            && let Some(fresh) = self.knowledge().stranger()
+            && !fresh.looks_refused()
+            && !earlier.agrees_with(fresh)
+        {
+            return Ok((Standing::Indistinct, session));
         }
+        Ok((standing, session))
     }
 
+    /// Returns what `session`, a view of the check, says of that session.
     fn standing(&self, session: &View, moment: Moment) -> Standing {
         match &self.at_refused_url {
             Some(knowledge) => knowledge.standing_at_any_url(session, moment),
@@ -341,7 +400,7 @@ impl Baseline {
         }
     }
 
-    /// The request that serves as the check, if the rule has one.
+    /// Returns the request that serves as the check, if the rule has one.
     fn step(&self, rule: &LoginRule) -> Option<Step> {
         if self.is_for_refused_url() {
             return Some(Step { url: Template::variable("refused"), ..Step::default() });
@@ -350,27 +409,31 @@ impl Baseline {
     }
 }
 
+/// Returns the key of the site's note. It changes with the settings that the note depends on.
 fn key_of(rule: &LoginRule) -> String {
     let check_url = rule.check.as_ref().and_then(|check| check.url.constant());
     let subject = [rule.home.as_ref().map(Url::as_str), check_url, rule.form_action.as_deref()];
     format!("site:{} {:08x}", rule.name, digest(&subject.map(Option::unwrap_or_default)))
 }
 
-/// Asks for the check through a new jar, which is then thrown away.
-async fn visit_as_stranger(navigator: &Navigator<'_>, step: &Step) -> Result<Visit, LoginError> {
+/// Requests the check through a new jar, which is then thrown away.
+async fn visit_as_stranger(
+    navigator: &Navigator<'_>,
+    step: &Step,
+) -> Result<CheckVisit, LoginError> {
     let store = Store::scratch();
     navigator.trace.request("With no session, to see how the site refuses:".into());
     visit(&mut navigator.as_stranger(&store), step, &Knowledge::default(), None).await
 }
 
-/// Asks for the check, and follows it within its origin. `loaded` is its first response, if we
-/// have that already.
+/// Requests the check, and follows it within its origin. `loaded` is its first response, if we have
+/// that already.
 async fn visit(
     navigator: &mut Navigator<'_>,
     step: &Step,
     knowledge: &Knowledge,
     mut loaded: Option<LoadedPage>,
-) -> Result<Visit, LoginError> {
+) -> Result<CheckVisit, LoginError> {
     let rule = navigator.rule();
     let mut submission = steps::build(navigator, step).await?;
     if rule.asks_for_html && !step.headers.iter().any(|(name, _)| name == ACCEPT) {
@@ -382,70 +445,117 @@ async fn visit(
     loop {
         let page = match loaded.take() {
             Some(page) => page,
-            None => navigator.load(&submission, Purpose::Check).await?,
+            None => navigator.load(&submission, RequestPurpose::Check).await?,
         };
         let response = page.view();
         let outline = response.outline(rule.form_action.as_deref()).await;
         let onward = response.redirect().or(outline.onward.as_ref().and_then(Onward::url).cloned());
-        let stays = onward.as_ref().is_some_and(|url| is_same_origin(&page.url, url));
-        if responses.is_empty() && stays {
-            first_redirect = response.redirect();
+        if responses.is_empty()
+            && let Some(target) = response.redirect()
+            && is_same_origin(&page.url, &target)
+        {
+            first_redirect = Some(target);
         }
         responses.push(Signature::of(&response, &outline, now()));
-        route.extend(onward.as_ref().map(Hop::to));
+        if let Some(url) = &onward {
+            route.push(Hop::to(url));
+        }
 
-        let availability = Availability::of(response.status, response.headers, now());
-        let end = if response.meets_any(&step.success).await {
-            End::Success
-        } else if step.success.is_empty() && response.meets_any(&rule.refused).await {
-            End::Refused
-        } else if availability.is_outage {
-            return Err(LoginError::Outage(response.status, availability.retry_after));
-        } else if !step.success.is_empty() {
-            End::Refused
-        } else if matches!(response.status.as_u16(), 401 | 403) {
-            End::Status(response.status.as_u16())
-        } else if let Some(url) = onward {
-            if !stays {
-                End::Elsewhere(digest(&[&url.origin().ascii_serialization()]))
-            } else if knowledge.is_only_for_strangers(&Hop::to(&url)) || route.len() > MAX_HOPS {
-                End::Refused
-            } else {
+        let next = match (end_at(&response, step, rule).await?, onward) {
+            (Some(end), _) => AfterResponse::Stop(end),
+            (None, Some(url)) => after_redirect(&page.url, url, route.len(), knowledge),
+            (None, None) if response.status.is_success() => AfterResponse::Stop(End::Page),
+            (None, None) => AfterResponse::Stop(End::Status(response.status.as_u16())),
+        };
+        match next {
+            AfterResponse::Follow(url) => {
                 let accept = submission.request.head.headers.remove(ACCEPT);
                 submission = navigator.request_to(&url, Method::GET)?;
-                submission.request.head.headers.extend(accept.map(|accept| (ACCEPT, accept)));
-                continue;
+                if let Some(accept) = accept {
+                    submission.request.head.headers.append(ACCEPT, accept);
+                }
             }
-        } else if response.status.is_success() {
-            End::Page
-        } else {
-            End::Status(response.status.as_u16())
-        };
-        let page = PageView::of(&outline, response.body.len());
-        return Ok(Visit { view: View { responses, route, end, page }, first_redirect });
+            AfterResponse::Stop(end) => {
+                let page = PageView::of(&outline, response.body.len());
+                let view = View { responses, route, end, page };
+                return Ok(CheckVisit { view, first_redirect });
+            }
+        }
     }
 }
 
-/// Whether the jar has no cookie at all, and no token for the rule.
-async fn is_empty_handed(navigator: &Navigator<'_>) -> Result<bool, StoreError> {
-    let jar = navigator.fetcher.jar;
-    let is_empty = |cookies: &Jar| {
-        let record = SessionRecord::read(cookies, &navigator.rule().session_key, now());
-        count_cookies(cookies.iter()) == 0 && record.tokens.is_empty() && record.challenge.is_none()
-    };
-    jar.store.read(jar.name, is_empty).await
+/// Returns how the check ends, if the rule's conditions or a 401 or 403 settle that wherever
+/// `response` leads. Fails if the response is an outage.
+async fn end_at(
+    response: &ResponseView<'_>,
+    check: &Step,
+    rule: &LoginRule,
+) -> Result<Option<End>, LoginError> {
+    let availability = Availability::of(response.status, response.headers, now());
+    let has_own_success = !check.success.is_empty();
+    if response.meets_any(&check.success).await {
+        return Ok(Some(End::Success));
+    }
+    if !has_own_success && response.meets_any(&rule.refused).await {
+        return Ok(Some(End::Refused));
+    }
+    if availability.is_outage {
+        return Err(LoginError::Outage(response.status, availability.retry_after));
+    }
+    // Where the check says what success is, any other response is a refusal.
+    if has_own_success {
+        return Ok(Some(End::Refused));
+    }
+    match response.status.as_u16() {
+        status @ (401 | 403) => Ok(Some(End::Status(status))),
+        _ => Ok(None),
+    }
 }
 
+/// Decides whether a check follows the redirect from `from` to `to`. `hops` counts that redirect
+/// too.
+fn after_redirect(from: &Url, to: Url, hops: usize, knowledge: &Knowledge) -> AfterResponse {
+    if !is_same_origin(from, &to) {
+        let origin = digest(&[&to.origin().ascii_serialization()]);
+        AfterResponse::Stop(End::Elsewhere(origin))
+    } else if knowledge.is_only_for_strangers(&Hop::to(&to)) || hops > MAX_HOPS {
+        AfterResponse::Stop(End::Refused)
+    } else {
+        AfterResponse::Follow(to)
+    }
+}
+
+/// True if `response` leads somewhere, sets no cookie, and has no random value in its target.
+fn is_stateless_redirect(response: &Signature) -> bool {
+    let Some(destination) = &response.destination else { return false };
+    !response.sets_cookies() && !destination.has_random_value
+}
+
+/// Reads whether the navigator's jar would look like a stranger to the origin.
+async fn jar_contents(navigator: &Navigator<'_>) -> Result<JarContents, StoreError> {
+    let jar = navigator.fetcher.jar;
+    let inspect = |cookies: &Jar| {
+        let record = SessionRecord::read(cookies, &navigator.rule().session_key, now());
+        let is_empty = count_cookies(cookies.iter()) == 0
+            && record.tokens.is_empty()
+            && record.challenge.is_none();
+        if is_empty { JarContents::Empty } else { JarContents::NotEmpty }
+    };
+    jar.store.read(jar.name, inspect).await
+}
+
+/// True if both the check and the request for `page` are a GET with no headers of the rule's.
 fn is_plain_get(step: &Step, page: &LoadedPage) -> bool {
     step.method == Method::GET && step.headers.is_empty() && page.request.head.method == Method::GET
 }
 
-/// A move from HTTP up to HTTPS on one host counts as staying.
+/// True if both URLs have one origin, or `to` only moves up from HTTP to HTTPS on the same host.
 fn is_same_origin(from: &Url, to: &Url) -> bool {
     let is_upgrade = from.host() == to.host() && from.scheme() == "http" && to.scheme() == "https";
     from.origin() == to.origin() || is_upgrade
 }
 
+/// Returns the sentence that explains `standing` in a login's trace.
 fn describe(standing: Standing) -> &'static str {
     match standing {
         Standing::Alive => "A request with no session does not get that, so the session is good.",
@@ -453,8 +563,4 @@ fn describe(standing: Standing) -> &'static str {
         Standing::Indistinct => "A request with no session gets that too, so it proves nothing.",
         Standing::Unknown => "That is neither the page nor a refusal, so it proves nothing.",
     }
-}
-
-fn now() -> Timestamp {
-    SystemTime::now().into()
 }

@@ -1,18 +1,20 @@
 //! One request under one login rule: sending it, and making the other requests that it needs.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use http::{Response, StatusCode};
 use tokio::time::{Instant, timeout};
 use url::Position;
 
 use super::attempts::{PastAttempt, PastAttempts};
-use super::check::{Baseline, Check};
+use super::check::{Baseline, SessionCheck};
 use super::chromium::lesson::{Lessons, Taught, Written};
 use super::chromium::login::{BrowserLogin, Teacher};
 use super::error::LoginError;
-use super::evidence::{Evidence, Knowledge, Sign, Suspicion, digest, weigh};
+use super::evidence::{Knowledge, RefusalEvidence, Sign, Suspicion, digest, weigh};
+use super::now;
 use super::perform::{self, LoginEnd, LoginPlan};
 use super::steps::{CommandRunner, Navigator};
 use super::suspicion::{Look, look_at, obstacle};
@@ -20,7 +22,7 @@ use super::trace::Trace;
 use crate::agent::account::{GateKeeper, LeaseLost, LoginOutcome};
 use crate::agent::attempt::LoginAttempt;
 use crate::agent::error::FetchError;
-use crate::agent::fetch::{Cause, Credentials, Fetcher};
+use crate::agent::fetch::{Cause, Credentials, Fetched, Fetcher};
 use crate::agent::lane::{Lane, PendingWrite};
 use crate::agent::request::{OutboundRequest, Requester};
 use crate::agent::values::Scope;
@@ -39,49 +41,62 @@ pub(in crate::agent) struct LoginContext<'a> {
     pub fetcher: Fetcher<'a>,
     pub site: &'a SiteRule,
     pub rule: &'a LoginRule,
-    /// `None` if the rule does not list the request's jar.
+    /// The jar's account, or `None` if the rule does not list the request's jar.
     pub account: Option<&'a Account>,
+    /// What the request shares with the jar's other requests under this rule.
     pub lane: &'a Lane,
     pub request: &'a OutboundRequest,
     pub commands: Option<&'a dyn CommandRunner>,
     pub lessons: &'a Lessons,
     pub attempts: &'a PastAttempts,
-    /// The rule without what a browser has taught us.
+    /// The rule as the settings have it, without what a browser has taught us.
     pub written: Written<'a>,
 }
 
 /// A response whose cookies have been stored.
 pub(super) struct Received {
     pub response: Response<Download>,
-    /// `None` if nothing about the response looks like a refusal.
-    pub suspected: Option<Box<Suspected>>,
+    /// Why the response may be a refusal, or `None` if nothing about it looks like one.
+    pub suspected: Option<Box<SuspectedResponse>>,
     /// The jar's login, if it is unproven and this very request can prove it.
     pub could_prove: Option<LoginId>,
 }
 
 /// A response that may be a refusal, with what its request carried.
-pub(super) struct Suspected {
+pub(super) struct SuspectedResponse {
     pub suspicion: Suspicion,
     pub carried: Credentials,
+    /// Why this refusal must not cause a login, if the request itself rules that out.
     pub obstacle: Option<LoginReason>,
+    /// True if we added no cookie, token or password that could be a session.
     pub was_anonymous: bool,
+    /// True if the response brought a new value for a token.
     pub has_new_token: bool,
     pub received_at: Instant,
 }
 
 /// Who or what asks for a login.
 pub(super) enum Occasion<'a> {
+    /// A person asks, with `jarkeeper login` or on the admin page.
     ByHand(Teacher),
+    /// The origin has refused a client's request.
     Refusal {
         /// The check that has found the session ended, if there was one.
-        check: Option<&'a Check>,
+        check: Option<&'a SessionCheck>,
         /// True if the response was clearly a refusal, so that a success would prove the login.
         can_prove: bool,
     },
 }
 
+/// Whether a request had to wait for a login before it could be sent.
+#[derive(PartialEq)]
+enum LoginWait {
+    Waited,
+    NotNeeded,
+}
+
 impl<'a> LoginContext<'a> {
-    /// What this process has learnt of the site, under a rule with `browser = true`.
+    /// Returns what this process has learnt of the site, under a rule with `browser = true`.
     pub(in crate::agent) async fn known_lesson(&self) -> Result<Option<Taught>, StoreError> {
         if !self.rule.uses_browser {
             return Ok(None);
@@ -90,7 +105,8 @@ impl<'a> LoginContext<'a> {
         Box::pin(self.lessons.known(self.fetcher.jar.store, self.written)).await
     }
 
-    /// What any process has learnt by now. A login may have changed it since the request was sent.
+    /// Returns what any process has learnt by now. A login may have changed that since the request
+    /// was sent.
     pub(super) async fn latest_lesson(&self) -> Result<Option<Taught>, StoreError> {
         if !self.rule.uses_browser {
             return Ok(None);
@@ -98,7 +114,7 @@ impl<'a> LoginContext<'a> {
         self.lessons.latest(self.fetcher.jar.store, self.written).await
     }
 
-    /// The same request, under the rule that includes the lesson.
+    /// Returns the context of the same request under the `taught` rule, if there is one.
     pub(in crate::agent) fn under<'t>(self, taught: Option<&'t Taught>) -> LoginContext<'t>
     where
         'a: 't,
@@ -107,7 +123,9 @@ impl<'a> LoginContext<'a> {
         LoginContext { fetcher: Fetcher { policy, ..self.fetcher }, site, rule, ..self }
     }
 
-    /// Sends the request once, looks at the response, and stores its cookies.
+    /// Sends the request once, examines the response, and stores its cookies.
+    ///
+    /// `write` is the request's entry in the lane, if the request is not idempotent.
     pub(super) async fn send(
         &self,
         upload: &Upload,
@@ -116,19 +134,21 @@ impl<'a> LoginContext<'a> {
     ) -> Result<Received, FetchError> {
         let Self { fetcher, rule, lane, request, .. } = *self;
         let logins_before = lane.logins_ended();
-        // Boxed, so that the usual request does not carry the room that it needs.
-        let has_waited = !request.head.method.is_safe()
-            && cause != Cause::Replay
-            && Box::pin(self.wait_for_other_logins()).await?;
+        let mut wait = LoginWait::NotNeeded;
+        if !request.head.method.is_safe() && cause != Cause::Replay {
+            // Boxed, so that the usual request does not carry the room that it needs.
+            wait = Box::pin(self.wait_for_other_logins()).await?;
+        }
         let _in_flight = lane.enter().await;
-        if (has_waited || lane.logins_ended() != logins_before)
-            && is_abandoned(request, upload).await
-        {
+        // A client that gave up during a login may have sent its write again by now.
+        let has_waited = wait == LoginWait::Waited || lane.logins_ended() != logins_before;
+        if has_waited && is_abandoned(request, upload).await {
             self.report(LoginReason::ClientGone, None, Severity::Warning);
             return Err(FetchError::ClientGone);
         }
 
         let mut outgoing = request.clone();
+        // The turn lasts until the response's tokens are stored, at the end of this function.
         let mut _token_turn = None;
         if rule.tokens.iter().any(Token::takes_turns) {
             let take_turn = async {
@@ -139,56 +159,71 @@ impl<'a> LoginContext<'a> {
             _token_turn = Some(Box::pin(take_turn).await?);
         }
         let mut fetched = fetcher.send(outgoing, upload, cause).await?;
+
         let session = fetched.context.session();
         let could_prove = match session.unproven_request {
             Some(awaited) if awaited == self.request_digest() => session.login(),
             _ => None,
         };
-        let suspicion =
-            match look_at(&mut fetched, request, rule, lane, self.account.is_some()).await {
-                Look::Clear => None,
-                Look::Suspected(suspicion) => Some(suspicion),
-                Look::SimilarSize(suspicion) => Box::pin(self.if_refusal(suspicion)).await,
-            };
+        let suspicion = match look_at(&mut fetched, request, rule, lane, self.account).await {
+            Look::Clear => None,
+            Look::Suspected(suspicion) => Some(suspicion),
+            Look::SimilarSize(suspicion) => Box::pin(self.if_refusal(suspicion)).await,
+        };
         let mut suspected = None;
         if let Some(suspicion) = suspicion {
-            let obstacle = obstacle(&suspicion, request, upload, rule, &fetched.context);
-            fetched.context.is_refusal = obstacle.is_none()
-                && weigh(&suspicion, &Knowledge::default(), None) > Evidence::Ordinary;
-            if let Some(write) = write {
-                write.note_refused();
-            }
-            // Until a browser has taught us a check, a guest's cookies must not pass for a session.
-            let awaits_browser = rule.uses_browser && fetched.context.session().login().is_none();
-            let was_anonymous = fetched.added.is_empty() || awaits_browser;
-            suspected = Some(Box::new(Suspected {
-                suspicion,
-                carried: fetched.credentials(),
-                obstacle,
-                was_anonymous,
-                has_new_token: fetched.has_new_token(),
-                received_at: Instant::now(),
-            }));
+            suspected = Some(self.note_suspicion(suspicion, &mut fetched, upload, write));
         }
-        Ok(Received { response: fetched.store_cookies().await?, suspected, could_prove })
+        let response = fetched.store_cookies().await?;
+        Ok(Received { response, suspected, could_prove })
     }
 
-    /// Runs the login `id`, which the gate has granted, and tells the gate how it ended.
+    /// Marks `fetched` and `write` as refused, and collects what the driver needs to know of them.
+    ///
+    /// This comes before the response's cookies are stored, since a refusal's cookies must not undo
+    /// a newer login.
+    fn note_suspicion(
+        &self,
+        suspicion: Suspicion,
+        fetched: &mut Fetched<'_>,
+        upload: &Upload,
+        write: Option<&PendingWrite>,
+    ) -> Box<SuspectedResponse> {
+        let obstacle = obstacle(&suspicion, self.request, upload, self.rule, &fetched.context);
+        fetched.context.is_refusal = obstacle.is_none()
+            && weigh(&suspicion, &Knowledge::default(), None) > RefusalEvidence::Ordinary;
+        if let Some(write) = write {
+            write.note_refused();
+        }
+        // Until a browser has taught us a check, a guest's cookies must not pass for a session.
+        let awaits_browser = self.rule.uses_browser && fetched.context.session().login().is_none();
+        Box::new(SuspectedResponse {
+            suspicion,
+            carried: fetched.credentials(),
+            obstacle,
+            was_anonymous: fetched.added.is_empty() || awaits_browser,
+            has_new_token: fetched.has_new_token(),
+            received_at: Instant::now(),
+        })
+    }
+
+    /// Runs the login that the gate has granted, and tells the gate how it ended. `baseline` gains
+    /// what the login learns of the site.
     pub(super) async fn log_in(
         &self,
         gate: &GateKeeper<'a>,
         id: LoginId,
         previous_login: Timestamp,
-        mut baseline: Baseline,
+        baseline: &mut Baseline,
         occasion: Occasion<'_>,
         trace: &Trace,
-    ) -> (LoginEnd, Baseline) {
+    ) -> LoginEnd {
         let attempt = Arc::new(LoginAttempt::new(self.fetcher.requester.log.cloned()));
         let private_pool = Arc::default();
         let mut navigator = self.navigator(trace, &private_pool, Some(&attempt));
         navigator.values.previous_login = previous_login;
         navigator.values.is_login = true;
-        let mut plan = LoginPlan {
+        let plan = LoginPlan {
             id,
             gate,
             deadline: Instant::now() + self.rule.timeout,
@@ -201,31 +236,17 @@ impl<'a> LoginContext<'a> {
             proving_request: None,
         };
 
-        let work = async {
-            let _door = self.lane.close().await;
-            if let Occasion::Refusal { check, can_prove } = occasion {
-                plan.proving_request = can_prove.then(|| self.request_digest());
-                navigator.displaced_at = check.map(|check| check.began);
-                // A write that was refused after the check may have taken its place at the origin.
-                if self.rule.browses_from_check() && !navigator.has_saved_writes() {
-                    plan.shortcut = check.and_then(|check| check.login_url.clone());
-                }
+        // The future's type is erased, since the compiler overflows when it proves the whole chain
+        // of nested futures `Send`, from a listener down to a login's socket.
+        let work: BoxFuture<'_, LoginEnd> =
+            Box::pin(self.run_login(&mut navigator, baseline, plan, occasion));
+        let end = match gate.hold(id, work).await {
+            Ok(end) => end,
+            Err(LeaseLost) => {
+                LoginEnd { outcome: LoginOutcome::Interrupted, error: Some(LoginError::LeaseLost) }
             }
-            let teacher = match occasion {
-                Occasion::ByHand(teacher) => teacher,
-                Occasion::Refusal { .. } => Teacher::BrowserIfNeeded,
-            };
-            if !self.rule.uses_browser && !matches!(teacher, Teacher::Recording(_)) {
-                return perform::log_in(&mut navigator, &mut baseline, plan).await;
-            }
-            let Self { lessons, written, .. } = *self;
-            let login = BrowserLogin::new(&navigator, &mut baseline, plan, lessons, written);
-            Box::pin(login.run(teacher)).await
         };
-        let end = gate.hold(id, work).await.unwrap_or_else(|LeaseLost| LoginEnd {
-            outcome: LoginOutcome::Interrupted,
-            error: Some(LoginError::LeaseLost),
-        });
+
         let error = end.error.as_ref().map(LoginError::to_string);
         if let Err(error) = gate.finish(id, end.outcome, error.as_deref()).await {
             // The lease will run out, and the gate will then count the login as unproven.
@@ -236,7 +257,41 @@ impl<'a> LoginContext<'a> {
             let steps = trace.without_bodies();
             self.attempts.record(account, PastAttempt { time: now(), jar, steps, error });
         }
-        (end, baseline)
+        end
+    }
+
+    /// Holds the jar's other requests back, and logs in by the rule's steps or with a browser.
+    async fn run_login<'n>(
+        &self,
+        navigator: &mut Navigator<'n>,
+        baseline: &mut Baseline,
+        mut plan: LoginPlan<'n>,
+        occasion: Occasion<'_>,
+    ) -> LoginEnd
+    where
+        'a: 'n,
+    {
+        let _door = self.lane.close().await;
+        let teacher = match occasion {
+            Occasion::ByHand(teacher) => teacher,
+            Occasion::Refusal { check, can_prove } => {
+                if can_prove {
+                    plan.proving_request = Some(self.request_digest());
+                }
+                navigator.displaced_at = check.map(|check| check.began);
+                // A write that was refused after the check may have taken its place at the origin.
+                if self.rule.browses_from_check() && !navigator.has_saved_writes() {
+                    plan.shortcut = check.and_then(|check| check.login_url.clone());
+                }
+                Teacher::BrowserIfNeeded
+            }
+        };
+        if self.rule.uses_browser || matches!(teacher, Teacher::Recording(_)) {
+            let login = BrowserLogin::new(navigator, baseline, plan, self.lessons, self.written);
+            Box::pin(login.run(teacher)).await
+        } else {
+            perform::log_in(navigator, baseline, plan).await
+        }
     }
 
     /// Makes a navigator for requests of our own. With no `attempt`, they are no part of a login.
@@ -264,15 +319,7 @@ impl<'a> LoginContext<'a> {
         Navigator::new(fetcher, values, trace, self.request, self.lane)
     }
 
-    /// Fails `work` once the rule's `timeout` has passed.
-    pub(super) async fn in_time<T>(
-        &self,
-        work: impl Future<Output = Result<T, LoginError>>,
-    ) -> Result<T, LoginError> {
-        let limit = self.rule.timeout;
-        timeout(limit, work).await.unwrap_or(Err(LoginError::Timeout(limit)))
-    }
-
+    /// Logs and counts a decision about this request.
     pub(super) fn report(&self, reason: LoginReason, detail: Option<&str>, severity: Severity) {
         let subject = LoginSubject {
             jar: self.fetcher.jar.name.as_str(),
@@ -284,38 +331,39 @@ impl<'a> LoginContext<'a> {
         self.fetcher.jar.observers.report_login(subject, reason, detail, severity);
     }
 
-    /// Waits for a login that the lane does not know of and that the request depends on: one of this
-    /// jar in another process, or any of the account under Basic and Digest. Returns whether there
-    /// was one.
-    async fn wait_for_other_logins(&self) -> Result<bool, StoreError> {
+    /// Waits for a login that the lane does not know of and that the request depends on: one of
+    /// this jar in another process, or any of the account under Basic and Digest.
+    async fn wait_for_other_logins(&self) -> Result<LoginWait, StoreError> {
         let Self { fetcher, site, rule, .. } = *self;
-        let Some(account) = self.account else { return Ok(false) };
+        let Some(account) = self.account else { return Ok(LoginWait::NotNeeded) };
         let session = fetcher.jar.read_session(&rule.session_key).await?;
         if session.challenge.is_none() && !matches!(session.state, SessionState::LoggingIn(_)) {
-            return Ok(false);
+            return Ok(LoginWait::NotNeeded);
         }
         let gate = fetcher.gates.of(site, rule, account).await;
         if gate.is_free().await? {
-            return Ok(false);
+            return Ok(LoginWait::NotNeeded);
         }
+        tracing::debug!(jar = %fetcher.jar.name, "a request waits for a login that runs elsewhere");
         gate.wait_until_free().await?;
-        Ok(true)
+        Ok(LoginWait::Waited)
     }
 
-    /// A digest of the request's method and URL, without the query.
+    /// Returns a digest of the request's method and URL, without the query.
     fn request_digest(&self) -> u32 {
         digest(&[self.request.head.method.as_str(), &self.request.shown()])
     }
 
-    /// Keeps a suspicion only if the page says what the site says to a stranger.
+    /// Returns the suspicion only if its page says what the site says to a stranger.
     async fn if_refusal(&self, suspicion: Suspicion) -> Option<Suspicion> {
         debug_assert_eq!(suspicion.sign, Sign::Appearance);
         let baseline = Baseline::load(self.fetcher.jar.store, self.rule).await.ok()?;
-        (weigh(&suspicion, baseline.knowledge(), None) >= Evidence::Refusal).then_some(suspicion)
+        let evidence = weigh(&suspicion, baseline.knowledge(), None);
+        if evidence >= RefusalEvidence::Refusal { Some(suspicion) } else { None }
     }
 }
 
-/// Whether `request` would change something, and its client has closed the connection.
+/// True if `request` would change something, and its client has closed the connection.
 pub(in crate::agent) async fn is_abandoned(request: &OutboundRequest, upload: &Upload) -> bool {
     let Some(client) = request.client() else { return false };
     // The end of a connection shows only once all that came before it has been read. A client that
@@ -323,15 +371,12 @@ pub(in crate::agent) async fn is_abandoned(request: &OutboundRequest, upload: &U
     if !upload.is_awaited(&request.head.headers) {
         timeout(BODY_WAIT, upload.read_ahead()).await.ok();
     }
+    // The connection's own task needs a chance to notice the end.
     tokio::task::yield_now().await;
     client.has_left()
 }
 
-/// Whether a status shows that the origin took the request as it would from a good session.
+/// True if `status` shows that the origin took the request as it would from a good session.
 pub(super) fn is_accepted(status: StatusCode) -> bool {
     !status.is_server_error() && !matches!(status.as_u16(), 401 | 403 | 408 | 423 | 429)
-}
-
-pub(super) fn now() -> Timestamp {
-    SystemTime::now().into()
 }

@@ -1,25 +1,29 @@
-//! The I/O around [`Exchange`]: one loop that carries out its effects, and reports their results.
+//! The I/O around [`RefusedExchange`]: one loop that carries out its effects, and reports their results.
 
 use std::sync::Arc;
 
 use http::header::{CONTENT_LENGTH, HeaderName};
-use http::{HeaderValue, Response, StatusCode};
+use http::{HeaderValue, Method, Response, StatusCode};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
-use super::check::{Baseline, Check, Stakes};
-use super::context::{LoginContext, Occasion, Received, Suspected, is_abandoned, is_accepted, now};
+use super::check::{Baseline, SessionCheck, Stakes};
+use super::context::{
+    LoginContext, Occasion, Received, SuspectedResponse, is_abandoned, is_accepted,
+};
+use super::error::{LoginError, within};
 use super::evidence::{
-    Evidence, Knowledge, Sign, Standing, digest, is_own_login, may_show_the_write, weigh,
+    Knowledge, RefusalEvidence, Sign, Standing, View, digest, is_own_login, may_show_the_write,
+    weigh,
 };
 use super::exchange::{
-    Delivery, EarlierHops, Effect, Event, Exchange, Findings, JarChange, MethodKind, Readiness,
-    ReplayResult, Situation, Suspect,
+    ClientDelivery, EarlierHops, JarChange, MethodKind, Readiness, Reassessment, RefusedExchange,
+    RenewalEffect, RenewalEvent, ReplayResult, Situation, SuspectSummary,
 };
-use super::perform;
 use super::trace::Trace;
+use super::{now, perform};
 use crate::agent::account::{
-    Admission, GateKeeper, Judgement, LoginCause, LoginOutcome, RefusedRequest, SHORT_SESSION,
+    GateKeeper, Judgement, LoginAdmission, LoginCause, LoginOutcome, RefusedRequest, SHORT_SESSION,
 };
 use crate::agent::error::FetchError;
 use crate::agent::fetch::{Cause, Credentials};
@@ -34,25 +38,30 @@ use crate::upstream::{Download, Upload};
 
 const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
 
-/// One jar's refused requests under one rule deal with the session one at a time. Each leaves its
-/// findings here, and the next may use those that began after its own refusal.
+/// The results that one jar's refused requests under one rule share.
+///
+/// Those requests deal with the session one at a time, and a request has its turn while it holds
+/// the lock on this. It may reuse a result whose work began after its own refusal.
 #[derive(Default)]
-pub(super) struct Turn {
+pub(super) struct SharedResults {
     last_check: Option<SharedCheck>,
+    /// When the last fetch of the rule's tokens began.
     last_token_fetch: Option<Instant>,
 }
 
+/// A check that one request has run, and that others may reuse.
 struct SharedCheck {
     began: Instant,
-    /// The URL that it is good for, if it is not good for all.
+    /// The one URL that the result is good for, or `None` if it is good for all.
     only_for: Option<String>,
-    /// The error is a sentence for the log.
-    result: Result<Arc<Check>, String>,
+    /// The check, or why it failed, as a sentence for the log.
+    result: Result<Arc<SessionCheck>, String>,
 }
 
 /// The response that a request under a login rule ends with.
 pub(in crate::agent) struct Delivered {
     pub response: Response<Download>,
+    /// True if the jar has had a new session since the client's request was first sent.
     pub was_renewed: bool,
     /// The reason that the client is to be given, if the response is a refusal.
     pub refusal: Option<Refusal>,
@@ -65,24 +74,29 @@ pub(in crate::agent) struct Refusal {
     reason: LoginReason,
 }
 
+/// Carries out the effects of one [`RefusedExchange`].
 pub(super) struct Driver<'a> {
     context: LoginContext<'a>,
     upload: &'a Upload,
+    /// The request's entry in the lane, if the request is not idempotent.
     write: Option<&'a PendingWrite>,
-    /// `None` if the jar has no account.
+    /// The account's gate, or `None` if the jar has no account.
     gate: Option<GateKeeper<'a>>,
-    turns: &'a Mutex<Turn>,
-    turn: Option<MutexGuard<'a, Turn>>,
+    turns: &'a Mutex<SharedResults>,
+    /// The lock on `turns`, while it is this request's turn.
+    turn: Option<MutexGuard<'a, SharedResults>>,
     /// The latest response, or why the replay got none.
     response: Result<Response<Download>, FetchError>,
     /// The latest response that was suspected.
-    suspected: Box<Suspected>,
+    suspected: Box<SuspectedResponse>,
     baseline: Baseline,
     /// What was known of the site when the request was sent.
     known_before: Knowledge,
-    check: Option<Arc<Check>>,
+    /// The check that this request has run or reused.
+    check: Option<Arc<SessionCheck>>,
     /// The id of our login, should there be one.
     login: LoginId,
+    /// When the account last logged in, once the gate has granted our login.
     previous_login: Timestamp,
     /// More about the next reason that is reported.
     detail: Option<String>,
@@ -93,9 +107,9 @@ impl<'a> Driver<'a> {
         context: LoginContext<'a>,
         upload: &'a Upload,
         write: Option<&'a PendingWrite>,
-        turns: &'a Mutex<Turn>,
+        turns: &'a Mutex<SharedResults>,
         response: Response<Download>,
-        suspected: Box<Suspected>,
+        suspected: Box<SuspectedResponse>,
     ) -> Result<Self, FetchError> {
         let LoginContext { fetcher, site, rule, .. } = context;
         let gate = match context.account {
@@ -121,60 +135,76 @@ impl<'a> Driver<'a> {
         })
     }
 
+    /// Runs the exchange to its end, and returns the response for the client.
     pub(super) async fn run(mut self, earlier: EarlierHops) -> Result<Delivered, FetchError> {
-        let mut exchange = Exchange::new(self.situation(earlier), self.suspect());
+        let mut exchange = RefusedExchange::new(self.situation(earlier), self.summary());
         while let Some(effect) = exchange.next_effect() {
             tracing::debug!(jar = %self.context.fetcher.jar.name, ?effect, "renewal");
             let event = match effect {
-                Effect::TakeTurn => Event::Turn(self.take_turn().await?),
-                Effect::Check => Event::Checked(self.check().await?, self.findings().await?),
-                Effect::FetchTokens => Event::TokensFetched(self.fetch_tokens().await?),
-                Effect::AskGate { is_confirmed } => self.ask_gate(is_confirmed).await?,
-                Effect::LogIn => Event::LoginEnded(self.log_in().await?),
-                Effect::Prepare => Event::Prepared(self.prepare().await),
-                Effect::Replay { proves_login } => Event::Replayed(self.replay(proves_login).await),
-                Effect::Judge(verdict) => {
-                    // The origin has answered by now, and a fault of the store must not hide that.
-                    let judgement = self.gate()?.judge(self.login, verdict).await;
-                    Event::Judged(judgement.unwrap_or(Judgement::Inconclusive))
+                RenewalEffect::TakeTurn => RenewalEvent::Turn(self.take_turn().await?),
+                RenewalEffect::Check => {
+                    let standing = self.check().await?;
+                    RenewalEvent::Checked(standing, self.reassess().await?)
                 }
-                Effect::Withdraw => {
+                RenewalEffect::FetchTokens => {
+                    RenewalEvent::TokensFetched(self.fetch_tokens().await?)
+                }
+                RenewalEffect::AskGate { is_confirmed } => self.ask_gate(is_confirmed).await?,
+                RenewalEffect::LogIn => RenewalEvent::LoginEnded(self.log_in().await?),
+                RenewalEffect::Prepare => RenewalEvent::Prepared(self.prepare().await),
+                RenewalEffect::Replay { proves_login } => {
+                    RenewalEvent::Replayed(self.replay(proves_login).await)
+                }
+                RenewalEffect::Judge(verdict) => {
+                    // The origin has responded by now, and a fault of the store must not hide that.
+                    let judgement = self.gate()?.judge(self.login, verdict).await;
+                    RenewalEvent::Judged(judgement.unwrap_or(Judgement::Inconclusive))
+                }
+                RenewalEffect::Withdraw => {
                     self.gate()?.finish(self.login, LoginOutcome::Withdrawn, None).await?;
                     continue;
                 }
-                Effect::Report(reason) => {
+                RenewalEffect::Report(reason) => {
                     self.context.report(reason, None, Severity::usual_for(reason));
                     continue;
                 }
-                Effect::Deliver(delivery) => return self.deliver(delivery, exchange.was_renewed()),
+                RenewalEffect::Deliver(delivery) => {
+                    return self.deliver(delivery, exchange.was_renewed());
+                }
             };
             exchange.handle(event);
         }
         debug_assert!(false, "an exchange ends by delivering a response");
-        self.deliver(Delivery::Plain, exchange.was_renewed())
+        self.deliver(ClientDelivery::Plain, exchange.was_renewed())
     }
 
-    async fn take_turn(&mut self) -> Result<Findings, FetchError> {
+    /// Waits until no other request of this jar is dealing with the session.
+    async fn take_turn(&mut self) -> Result<Reassessment, FetchError> {
         self.free_connection().await;
         self.turn = Some(self.turns.lock().await);
-        self.findings().await
+        self.reassess().await
     }
 
     /// Reads the response ahead, so that the check can have its connection. Some devices take only one.
     async fn free_connection(&mut self) {
-        let is_refusal = self.evidence() >= Evidence::Refusal;
+        let is_refusal = self.evidence() >= RefusalEvidence::Refusal;
         let has_few_connections = self.context.site.limits.max_open.is_some();
         let Ok(response) = &mut self.response else { return };
         let may_be_stream = !response.headers().contains_key(CONTENT_LENGTH);
+        // The client must get a good page or a stream as it comes, so those are not read to their
+        // end.
         if !is_refusal || (may_be_stream && !has_few_connections) {
-            return response.body_mut().settle().await;
+            response.body_mut().settle().await;
+            return;
         }
-        let is_free = response.body_mut().read_to_memory().await;
-        if !is_free && has_few_connections {
+        let is_read_whole = response.body_mut().read_to_memory().await;
+        if !is_read_whole && has_few_connections {
+            tracing::debug!("a refusal's body is dropped, to free its connection");
             Download::discard(response);
         }
     }
 
+    /// Runs or reuses the check, and adopts what it has learnt of the site.
     async fn check(&mut self) -> Result<Standing, FetchError> {
         match self.shared_check().await {
             Ok(check) => {
@@ -193,31 +223,22 @@ impl<'a> Driver<'a> {
     }
 
     /// Runs the check, unless another request has begun one since this one was refused.
-    async fn shared_check(&mut self) -> Result<Arc<Check>, String> {
+    async fn shared_check(&mut self) -> Result<Arc<SessionCheck>, String> {
         let url = self.context.request.shown();
-        if let Some(shared) = self.turn.as_ref().and_then(|turn| turn.last_check.as_ref())
+        if let Some(shared) = self.last_shared_check()
             && shared.began >= self.suspected.received_at
             && shared.only_for.as_ref().is_none_or(|only| *only == url)
         {
+            tracing::debug!("another request's check is recent enough to reuse");
             return shared.result.clone();
         }
 
-        let stakes = match self.suspected.suspicion.sign {
-            _ if self.evidence() == Evidence::Ordinary => Stakes::None,
-            Sign::Appearance => Stakes::Low,
-            _ if self.suspected.suspicion.signature.status == 401 => Stakes::Highest,
-            _ => Stakes::High,
-        };
+        let stakes = self.stakes();
         let began = Instant::now();
-        let (trace, private_pool) = (Trace::default(), Arc::default());
-        let mut navigator = self.context.navigator(&trace, &private_pool, None);
-        let work = async {
-            // Another request may have learnt something while this one waited for its turn.
-            let baseline =
-                Baseline::load(self.context.fetcher.jar.store, self.context.rule).await?;
-            baseline.check(&mut navigator, stakes).await
+        let result = match self.run_check(stakes).await {
+            Ok(check) => Ok(Arc::new(check)),
+            Err(error) => Err(error.to_string()),
         };
-        let result = work.await.map(Arc::new).map_err(|it| it.to_string());
         let is_for_one_url = match &result {
             Ok(check) => check.baseline.is_for_refused_url(),
             Err(_) => self.context.rule.page_may_be_open,
@@ -227,6 +248,33 @@ impl<'a> Driver<'a> {
             turn.last_check = Some(SharedCheck { began, only_for, result: result.clone() });
         }
         result
+    }
+
+    async fn run_check(&self, stakes: Stakes) -> Result<SessionCheck, LoginError> {
+        let trace = Trace::default();
+        let private_pool = Arc::default();
+        let mut navigator = self.context.navigator(&trace, &private_pool, None);
+        // Another request may have learnt something while this one waited for its turn.
+        let baseline = Baseline::load(self.context.fetcher.jar.store, self.context.rule).await?;
+        baseline.check(&mut navigator, stakes).await
+    }
+
+    /// Returns the last check of any of the jar's requests, if it is this request's turn.
+    fn last_shared_check(&self) -> Option<&SharedCheck> {
+        self.turn.as_ref()?.last_check.as_ref()
+    }
+
+    fn stakes(&self) -> Stakes {
+        let suspicion = &self.suspected.suspicion;
+        if self.evidence() == RefusalEvidence::Ordinary {
+            Stakes::None
+        } else if suspicion.sign == Sign::Appearance {
+            Stakes::Low
+        } else if suspicion.signature.status == 401 {
+            Stakes::Highest
+        } else {
+            Stakes::High
+        }
     }
 
     /// Notes in the jar that it needs no login, so that its later pages are not all suspected.
@@ -239,6 +287,7 @@ impl<'a> Driver<'a> {
                 record.landmarks.entrances.clone_from(&landmarks.entrances);
                 record.landmarks.form_is_at_page = landmarks.form_is_at_page;
             }
+            // A good session is shown this link too, so it is no sign of a refusal.
             record.landmarks.link_is_usual |= has_link && standing == Standing::Alive;
         };
         // A login that is running in another process will write its own record.
@@ -253,92 +302,103 @@ impl<'a> Driver<'a> {
 
     /// Fetches the tokens, unless another request has begun to since this one was refused.
     async fn fetch_tokens(&mut self) -> Result<JarChange, FetchError> {
+        let LoginContext { rule, request, .. } = self.context;
         let last_fetch = self.turn.as_ref().and_then(|turn| turn.last_token_fetch);
         if last_fetch.is_none_or(|began| began < self.suspected.received_at) {
             if let Some(turn) = &mut self.turn {
                 turn.last_token_fetch = Some(Instant::now());
             }
-            let (trace, private_pool) = (Trace::default(), Arc::default());
+            let trace = Trace::default();
+            let private_pool = Arc::default();
             let mut navigator = self.context.navigator(&trace, &private_pool, None);
-            if let Err(error) = self.context.in_time(perform::fetch_tokens(&mut navigator)).await {
+            if let Err(error) = within(rule.timeout, perform::fetch_tokens(&mut navigator)).await {
                 self.detail = Some(format!("A token could not be fetched again: {error}"));
             }
         }
-        let change = change_between(&self.suspected.carried, &self.current_credentials().await?);
-        // Somebody else may have spent the token that was fetched for the request. A replay gets its own.
-        let LoginContext { rule, request, .. } = self.context;
+
+        let current = self.current_credentials().await?;
+        let change = change_between(&self.suspected.carried, &current);
+        // Somebody else may have spent the token that was fetched for the request. A replay gets
+        // its own.
+        let method = &request.head.method;
         let gets_own_token =
-            rule.tokens.iter().any(|it| it.before.is_some() && it.goes_with(&request.head.method));
-        Ok(if gets_own_token && change != JarChange::Session { JarChange::Tokens } else { change })
+            rule.tokens.iter().any(|token| token.before.is_some() && token.goes_with(method));
+        if gets_own_token && change != JarChange::Session {
+            return Ok(JarChange::Tokens);
+        }
+        Ok(change)
     }
 
-    async fn ask_gate(&mut self, is_confirmed: bool) -> Result<Event, FetchError> {
-        let LoginContext { fetcher, request, .. } = self.context;
-        let Suspected { suspicion, carried, .. } = &*self.suspected;
-        let status = suspicion.signature.status;
-        let url = format!("{}{}", request.origin.url(), request.head.uri);
-        let refused = RefusedRequest {
-            digest: digest(&[request.head.method.as_str(), &url, &status.to_string()]),
-            status,
-            other_origin: self.is_other_origin().then(|| digest(&[&request.origin.url()])),
+    /// Asks the gate for a login. `is_confirmed` is true if a check has shown that the session is
+    /// over.
+    async fn ask_gate(&mut self, is_confirmed: bool) -> Result<RenewalEvent, FetchError> {
+        let LoginContext { fetcher, rule, .. } = self.context;
+        let cause = LoginCause::Refusal {
+            request: self.refused_request(),
+            is_confirmed,
+            was_short: was_short_session(&self.suspected.carried),
+            had_password: matches!(self.suspected.suspicion.sign, Sign::PasswordRefused { .. }),
         };
-        // Basic and Digest have no session that a login could take from another jar.
-        let was_short = match carried.session.state {
-            SessionState::LoggedIn { at: Some(at), .. } => {
-                now() < at + SHORT_SESSION && carried.challenge.is_none()
-            }
-            _ => false,
-        };
-        let had_password = matches!(suspicion.sign, Sign::PasswordRefused { .. });
-        let cause = LoginCause::Refusal { request: refused, is_confirmed, was_short, had_password };
         let admission = self.gate()?.ask(self.login, fetcher.jar.name, cause).await?;
         match admission {
-            Admission::Granted { previous_login } => self.previous_login = previous_login,
-            Admission::Denied { until, .. } => {
+            LoginAdmission::Granted { previous_login } => self.previous_login = previous_login,
+            LoginAdmission::Denied { until, .. } => {
                 let seconds = until.since(now()).as_secs() + 1;
                 self.detail = Some(format!("The next may be in {seconds} s"));
             }
         }
-        // We may hold the gate now, so this must not wait at it.
-        let cookie_jar = self.context.fetcher.jar;
-        let session = cookie_jar.read_session(&self.context.rule.session_key).await?;
+
+        // We may hold the gate now, and `current_credentials` could wait at it.
+        let session = fetcher.jar.read_session(&rule.session_key).await?;
         let is_renewed = is_new_login(&self.suspected.carried.session, &session);
-        Ok(Event::Admitted(
-            admission,
-            if is_renewed { JarChange::Session } else { JarChange::None },
-        ))
+        let change = if is_renewed { JarChange::Session } else { JarChange::None };
+        Ok(RenewalEvent::Admitted(admission, change))
     }
 
+    /// Describes the request and its refusal for the gate, which stores only digests.
+    fn refused_request(&self) -> RefusedRequest {
+        let request = self.context.request;
+        let status = self.suspected.suspicion.signature.status;
+        let origin = request.origin.url();
+        let url = format!("{origin}{}", request.head.uri);
+        RefusedRequest {
+            digest: digest(&[request.head.method.as_str(), &url, &status.to_string()]),
+            status,
+            other_origin: self.is_other_origin().then(|| digest(&[&origin])),
+        }
+    }
+
+    /// Runs the login that the gate has granted.
     async fn log_in(&mut self) -> Result<LoginOutcome, FetchError> {
         let occasion = Occasion::Refusal {
             check: self.check.as_deref().filter(|check| check.standing == Standing::Ended),
-            can_prove: self.evidence() >= Evidence::Refusal,
+            can_prove: self.evidence() >= RefusalEvidence::Refusal,
         };
-        let (gate, trace) = (self.gate()?, Trace::default());
-        let baseline = self.baseline.clone();
-        let (end, baseline) = self
+        let gate = self.gate()?;
+        let trace = Trace::default();
+        let mut baseline = self.baseline.clone();
+        let end = self
             .context
-            .log_in(gate, self.login, self.previous_login, baseline, occasion, &trace)
+            .log_in(gate, self.login, self.previous_login, &mut baseline, occasion, &trace)
             .await;
         self.baseline = baseline;
         self.detail = end.error.map(|error| error.to_string());
         Ok(end.outcome)
     }
 
+    /// Gathers the facts that decide whether the request may be replayed.
     async fn prepare(&mut self) -> Readiness {
-        let LoginContext { request, rule, fetcher, .. } = self.context;
-        if !request.head.method.is_idempotent() && self.evidence() != Evidence::NotRun {
-            // What we know of the site's refusal may be missing or old, and the replay hangs on it.
-            let (trace, private_pool) = (Trace::default(), Arc::default());
-            let navigator = self.context.navigator(&trace, &private_pool, None);
-            let work = async {
-                let mut baseline = Baseline::load(fetcher.jar.store, rule).await?;
-                baseline.ensure_fresh(&navigator).await.map(|()| baseline)
-            };
-            if !self.baseline.is_fresh()
-                && let Ok(baseline) = self.context.in_time(work).await
-            {
-                self.baseline = baseline;
+        let LoginContext { request, rule, .. } = self.context;
+        // What we know of the site's refusal may be missing or old, and a write's replay depends on
+        // it.
+        if !request.head.method.is_idempotent()
+            && self.evidence() != RefusalEvidence::NotRun
+            && !self.baseline.is_fresh()
+        {
+            let refreshed = within(rule.timeout, self.fresh_baseline()).await;
+            match refreshed {
+                Ok(baseline) => self.baseline = baseline,
+                Err(error) => tracing::debug!(%error, "cannot see how the site refuses a stranger"),
             }
         }
         Readiness {
@@ -349,10 +409,24 @@ impl<'a> Driver<'a> {
         }
     }
 
+    /// Loads what is known of the site, and takes the stranger's view anew.
+    async fn fresh_baseline(&self) -> Result<Baseline, LoginError> {
+        let trace = Trace::default();
+        let private_pool = Arc::default();
+        let navigator = self.context.navigator(&trace, &private_pool, None);
+        let mut baseline =
+            Baseline::load(self.context.fetcher.jar.store, self.context.rule).await?;
+        baseline.ensure_fresh(&navigator).await?;
+        Ok(baseline)
+    }
+
+    /// Sends the request again. With `proves_login`, the gate awaits the result as a verdict on our
+    /// login.
     async fn replay(&mut self, proves_login: bool) -> ReplayResult {
         self.turn = None;
         self.detail = None;
-        // The refusal is dropped first, since it may hold the connection that the replay needs.
+        // The refusal is dropped first, since it may hold the connection that the replay needs. The
+        // error only fills its place until the replay ends.
         self.response = Err(FetchError::ClientGone);
         self.upload.reclaim();
         let replay = async {
@@ -370,7 +444,7 @@ impl<'a> Driver<'a> {
                 match suspected {
                     Some(suspected) => {
                         self.suspected = suspected;
-                        ReplayResult::Suspected(self.suspect())
+                        ReplayResult::Suspected(self.summary())
                     }
                     None if is_accepted(status) => ReplayResult::Accepted,
                     None if status.is_server_error() || status == 429 => ReplayResult::Outage,
@@ -385,40 +459,38 @@ impl<'a> Driver<'a> {
         }
     }
 
-    fn deliver(self, delivery: Delivery, was_renewed: bool) -> Result<Delivered, FetchError> {
+    /// Reports how the exchange ended, and returns the last response or the 502 that replaces it.
+    fn deliver(self, delivery: ClientDelivery, was_renewed: bool) -> Result<Delivered, FetchError> {
         let (reason, severity) = match delivery {
-            Delivery::Plain => {
+            ClientDelivery::Plain => {
                 return Ok(Delivered { response: self.response?, was_renewed, refusal: None });
             }
-            Delivery::Cleared(reason @ LoginReason::Failed) => (reason, Severity::Warning),
-            Delivery::Cleared(reason) => (reason, Severity::Detail),
-            Delivery::Refusal(reason) => {
+            ClientDelivery::Cleared(reason @ LoginReason::Failed) => (reason, Severity::Warning),
+            ClientDelivery::Cleared(reason) => (reason, Severity::Detail),
+            ClientDelivery::Refusal(reason) => {
                 (reason, Severity::usual_for(reason).max(Severity::Notice))
             }
-            Delivery::Failure(reason) => (reason, Severity::Warning),
+            ClientDelivery::Failure(reason) => (reason, Severity::Warning),
         };
         self.context.report(reason, self.detail.as_deref(), severity);
         let response = self.response?;
         let status = response.status();
         let refusal = match delivery {
-            Delivery::Failure(_) if self.context.rule.on_failure == OnFailure::Error => {
+            ClientDelivery::Failure(_) if self.context.rule.on_failure == OnFailure::Error => {
                 return Err(FetchError::NotLoggedIn(self.context.request.origin.clone(), reason));
             }
-            Delivery::Failure(_) | Delivery::Refusal(_) => Some(Refusal { status, reason }),
-            Delivery::Plain | Delivery::Cleared(_) => None,
+            ClientDelivery::Failure(_) | ClientDelivery::Refusal(_) => {
+                Some(Refusal { status, reason })
+            }
+            ClientDelivery::Plain | ClientDelivery::Cleared(_) => None,
         };
         Ok(Delivered { response, was_renewed, refusal })
     }
 
     fn situation(&self, earlier: EarlierHops) -> Situation {
         let LoginContext { rule, request, account, .. } = self.context;
-        let method = &request.head.method;
         Situation {
-            method: match (method.is_safe(), method.is_idempotent()) {
-                (true, _) => MethodKind::Safe,
-                (false, true) => MethodKind::Idempotent,
-                (false, false) => MethodKind::Write,
-            },
+            method: method_kind(&request.head.method),
             replay: rule.replay,
             has_account: account.is_some(),
             // A check that holds a secret of the rule's is not for other jars.
@@ -426,14 +498,14 @@ impl<'a> Driver<'a> {
             has_token_pages: rule
                 .tokens
                 .iter()
-                .any(|it| it.step().is_some() || it.before.is_some()),
+                .any(|token| token.step().is_some() || token.before.is_some()),
             is_other_origin: self.is_other_origin(),
             earlier,
         }
     }
 
-    fn suspect(&self) -> Suspect {
-        Suspect {
+    fn summary(&self) -> SuspectSummary {
+        SuspectSummary {
             sign: self.suspected.suspicion.sign,
             evidence: self.evidence(),
             obstacle: self.suspected.obstacle,
@@ -442,46 +514,73 @@ impl<'a> Driver<'a> {
         }
     }
 
-    async fn findings(&self) -> Result<Findings, FetchError> {
-        Ok(Findings {
-            change: change_between(&self.suspected.carried, &self.current_credentials().await?),
+    /// Looks at the jar and the response again, with all that is known by now.
+    async fn reassess(&self) -> Result<Reassessment, FetchError> {
+        let current = self.current_credentials().await?;
+        Ok(Reassessment {
+            change: change_between(&self.suspected.carried, &current),
             evidence: self.evidence(),
             is_own_login: self.is_own_login(),
         })
     }
 
-    /// What the request would carry now. If another process is logging the jar in, it waits for that.
+    /// Returns what the request would carry now. If another process is logging the jar in, this
+    /// waits for that login.
     async fn current_credentials(&self) -> Result<Credentials, StoreError> {
         let LoginContext { fetcher, request, .. } = self.context;
         let current = fetcher.current_credentials(request).await?;
-        let (SessionState::LoggingIn(_), Some(gate)) = (current.session.state, &self.gate) else {
-            return Ok(current);
-        };
-        gate.wait_until_free().await?;
-        fetcher.current_credentials(request).await
+        if matches!(current.session.state, SessionState::LoggingIn(_))
+            && let Some(gate) = &self.gate
+        {
+            gate.wait_until_free().await?;
+            return fetcher.current_credentials(request).await;
+        }
+        Ok(current)
     }
 
-    fn evidence(&self) -> Evidence {
-        // A request that follows another's login has that one's check to go by.
-        let shared =
-            self.turn.as_ref().and_then(|turn| turn.last_check.as_ref()?.result.as_ref().ok());
-        let check = self.check.as_ref().or(shared).filter(|it| it.standing == Standing::Ended);
-        let dead_session = check.map(|check| &check.session);
+    /// Weighs the suspected response by all that is known now. A write is replayed only if this
+    /// returns `RefusalEvidence::NotRun`.
+    fn evidence(&self) -> RefusalEvidence {
         let suspicion = &self.suspected.suspicion;
-        let evidence = weigh(suspicion, self.baseline.knowledge(), dead_session);
-        let (Some(write), Evidence::NotRun) = (self.write, evidence) else { return evidence };
-        // A container that saves a refused write does not refuse it with a 401.
-        let may_have_run = (write.was_visited() && suspicion.signature.status != 401)
-            || may_show_the_write(suspicion, &self.upload.read_so_far(), &self.known_before);
-        if may_have_run { Evidence::Refusal } else { Evidence::NotRun }
+        let evidence = weigh(suspicion, self.baseline.knowledge(), self.dead_session());
+        if evidence == RefusalEvidence::NotRun
+            && let Some(write) = self.write
+            && self.may_have_run(write)
+        {
+            return RefusalEvidence::Refusal;
+        }
+        evidence
     }
 
+    /// True if the origin may have carried `write` out, though its response equals a stranger's.
+    fn may_have_run(&self, write: &PendingWrite) -> bool {
+        let suspicion = &self.suspected.suspicion;
+        // A servlet container saves a refused write, and runs it when a login's command visits its
+        // URL. Such a container does not refuse with a 401.
+        if write.was_visited() && suspicion.signature.status != 401 {
+            return true;
+        }
+        may_show_the_write(suspicion, &self.upload.read_so_far(), &self.known_before)
+    }
+
+    /// Returns what the check gave the session, if it has found that session ended.
+    fn dead_session(&self) -> Option<&View> {
+        let check = match &self.check {
+            Some(own) => own,
+            // A request that follows another's login has that one's check to go by.
+            None => self.last_shared_check()?.result.as_ref().ok()?,
+        };
+        if check.standing == Standing::Ended { Some(&check.session) } else { None }
+    }
+
+    /// True if the request is the client's own login, with credentials of its own.
     fn is_own_login(&self) -> bool {
         let Some(url) = self.context.request.url() else { return false };
         let body = self.upload.read_so_far();
         is_own_login(&url, &body, &self.suspected.suspicion, self.baseline.knowledge())
     }
 
+    /// True if the request goes to the login's host on another port or scheme.
     fn is_other_origin(&self) -> bool {
         self.context.site.is_beside_login(&self.context.request.origin)
     }
@@ -510,6 +609,26 @@ impl Refusal {
     }
 }
 
+fn method_kind(method: &Method) -> MethodKind {
+    if method.is_safe() {
+        MethodKind::Safe
+    } else if method.is_idempotent() {
+        MethodKind::Idempotent
+    } else {
+        MethodKind::Write
+    }
+}
+
+/// True if the session that a refused request carried is younger than `SHORT_SESSION`.
+fn was_short_session(carried: &Credentials) -> bool {
+    let SessionState::LoggedIn { at: Some(logged_in_at), .. } = carried.session.state else {
+        return false;
+    };
+    // Basic and Digest have no session that a login could take from another jar.
+    now() < logged_in_at + SHORT_SESSION && carried.challenge.is_none()
+}
+
+/// Returns the largest difference between what a request carried and what it would carry now.
 fn change_between(carried: &Credentials, current: &Credentials) -> JarChange {
     let has_new_token =
         current.tokens.iter().any(|token| !carried.tokens.iter().any(|old| old.is_same_as(token)));
@@ -525,6 +644,7 @@ fn change_between(carried: &Credentials, current: &Credentials) -> JarChange {
     }
 }
 
+/// True if `current` comes from a login, and from another one than `earlier` does.
 fn is_new_login(earlier: &SessionRecord, current: &SessionRecord) -> bool {
     current.login().is_some() && current.login() != earlier.login()
 }

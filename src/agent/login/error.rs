@@ -13,9 +13,11 @@ use crate::observe::LoginReason;
 use crate::store::StoreError;
 use crate::system::browser::BrowserError;
 
+/// The advice for a login that needs JavaScript.
 const CURES_FOR_SCRIPT: &str = "run `jarkeeper login URL --user NAME --save FILE` once, which learns \
     its steps in a browser, or add `browser = true` to the rule";
 
+/// Why a login, a check or a logout failed.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum LoginError {
     #[error(transparent)]
@@ -26,7 +28,7 @@ pub(crate) enum LoginError {
     Browser(#[from] BrowserError),
     #[error(transparent)]
     Untraced(#[from] Untraced),
-    /// With the step's number, from 1.
+    /// An error in one step. The number is the step's, counted from 1.
     #[error("in step {0}, {1}")]
     InStep(usize, Box<Self>),
     #[error("this jar is not among the site rule's `jars` or `accounts`. Name another with --jar")]
@@ -41,21 +43,22 @@ pub(crate) enum LoginError {
     NoRoom,
     #[error("the origin answered {0}")]
     Status(StatusCode),
-    /// With the wait that the response asked for.
+    /// The origin is failing or busy. The duration is the wait that its response asked for.
     #[error("the origin answered {0}")]
     Outage(StatusCode, Option<Duration>),
+    /// An earlier Retry-After still holds, for this many seconds.
     #[error("it has asked to be left alone for another {0} s")]
     Busy(u64),
     #[error(
         "the response from {place} is not the step's `success`. Expected: {expected}. \
-         Got: {came}. Check the credentials"
+         Got: {actual}. Check the credentials"
     )]
-    NoSuccess { place: String, expected: String, came: String },
+    NoSuccess { place: String, expected: String, actual: String },
     #[error(
         "the response from {place} has nothing to capture as `{name}`. Expected: {expected}. \
-         Got: {came}"
+         Got: {actual}"
     )]
-    NotCaptured { name: String, place: String, expected: String, came: String },
+    NotCaptured { name: String, place: String, expected: String, actual: String },
     #[error(
         "it leads to {0}, which must not get the credentials. If it may, list its host in `providers`"
     )]
@@ -133,12 +136,13 @@ pub(crate) enum LoginError {
 }
 
 impl LoginError {
-    /// Says that the error came in the step with this index.
+    /// Wraps the error to say that it came in the step with this index, counted from 0.
     pub(super) fn in_step(self, index: usize) -> Self {
         Self::InStep(index + 1, self.into())
     }
 
-    /// Whether a browser may log in where the plain form could not. No origin has judged the password.
+    /// True if a browser may log in where the plain form could not. No origin has judged the
+    /// password.
     pub(crate) fn calls_for_browser(&self) -> bool {
         matches!(
             self,
@@ -149,6 +153,7 @@ impl LoginError {
         )
     }
 
+    /// True if our own store failed, which says nothing of the origin or the password.
     pub(super) fn is_from_store(&self) -> bool {
         matches!(self, Self::Fetch(FetchError::Store(_) | FetchError::NotStored(_)))
     }
@@ -158,4 +163,12 @@ impl From<StoreError> for LoginError {
     fn from(error: StoreError) -> Self {
         Self::Fetch(error.into())
     }
+}
+
+/// Runs `work`, and fails with [`LoginError::Timeout`] if it takes longer than `limit`.
+pub(super) async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, LoginError>>,
+) -> Result<T, LoginError> {
+    tokio::time::timeout(limit, work).await.unwrap_or(Err(LoginError::Timeout(limit)))
 }

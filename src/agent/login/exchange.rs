@@ -1,8 +1,8 @@
 //! What becomes of one client request whose response looks like a refusal.
 //!
-//! This is a state machine with no I/O and no clock. It is given [`Event`]s and asks for
-//! [`Effect`]s, which `driver.rs` carries out. A request whose response raises no suspicion never
-//! gets here.
+//! This is a state machine with no I/O and no clock. It is given [`RenewalEvent`]s and asks for
+//! [`RenewalEffect`]s, which `driver.rs` carries out. A request whose response raises no suspicion
+//! never gets here.
 //!
 //! | state            | waits for      | and goes on to                                   |
 //! | ---------------- | -------------- | ------------------------------------------------ |
@@ -21,15 +21,16 @@
 
 use std::collections::VecDeque;
 
-use super::evidence::{Evidence, Sign, Standing};
-use crate::agent::account::{Admission, Judgement, LoginOutcome, ReplayVerdict};
+use super::evidence::{RefusalEvidence, Sign, Standing};
+use crate::agent::account::{Judgement, LoginAdmission, LoginOutcome, ReplayVerdict};
 use crate::observe::LoginReason;
 use crate::rules::Replay;
 
-/// What is true of a request and its rule throughout an exchange.
+/// The facts about a request and its rule that stay true throughout an exchange.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Situation {
     pub method: MethodKind,
+    /// The rule's setting for which requests may be replayed.
     pub replay: Replay,
     pub has_account: bool,
     /// True if the rule has a request that shows whether a session is good.
@@ -44,12 +45,13 @@ pub(super) struct Situation {
 /// What happened to the requests before this one, if it follows a redirect.
 #[derive(Clone, Copy, Debug, Default)]
 pub(in crate::agent) struct EarlierHops {
-    /// True if one of them has had its session renewed.
+    /// True if the session was renewed for one of the earlier requests.
     pub was_renewed: bool,
-    /// True if the origin has accepted one that changes something.
+    /// True if the origin has accepted an earlier request that changes something.
     pub has_written: bool,
 }
 
+/// What repeating a request with some method would do.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum MethodKind {
     /// GET, HEAD and the like, which change nothing.
@@ -60,11 +62,11 @@ pub(super) enum MethodKind {
     Write,
 }
 
-/// A response that may be a refusal.
+/// What the state machine knows of a response that may be a refusal.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Suspect {
+pub(super) struct SuspectSummary {
     pub sign: Sign,
-    pub evidence: Evidence,
+    pub evidence: RefusalEvidence,
     /// Why this refusal must not cause a login, if anything about the request rules that out.
     pub obstacle: Option<LoginReason>,
     /// True if we added no cookie, token or password to the request.
@@ -85,76 +87,80 @@ pub(super) enum JarChange {
 
 /// What the driver finds when it looks at the jar and the response again.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Findings {
+pub(super) struct Reassessment {
     pub change: JarChange,
     /// The response's evidence, by all that is now known of the site.
-    pub evidence: Evidence,
+    pub evidence: RefusalEvidence,
     /// True if the request has turned out to be the client's own login.
     pub is_own_login: bool,
 }
 
-/// What stands between a request and its replay.
+/// The facts that decide whether a request may be replayed, as they are just before the replay.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Readiness {
-    pub evidence: Evidence,
+    pub evidence: RefusalEvidence,
+    /// True if the request is the client's own login, whose password must not be sent twice.
     pub is_own_login: bool,
+    /// True if the request's body is still there to be sent again.
     pub is_body_kept: bool,
     pub is_client_waiting: bool,
 }
 
+/// How a replay ended.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum ReplayResult {
     /// The response raises no suspicion, and is no error of the origin's own.
     Accepted,
-    Suspected(Suspect),
+    Suspected(SuspectSummary),
     /// There was no response, or a 5xx or a 429.
     Outage,
     /// There was another response that says nothing of the session, or a fault of our own.
     Inconclusive,
 }
 
+/// The result of a [`RenewalEffect`], as the driver reports it.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Event {
-    Turn(Findings),
-    Checked(Standing, Findings),
+pub(super) enum RenewalEvent {
+    Turn(Reassessment),
+    Checked(Standing, Reassessment),
     TokensFetched(JarChange),
-    Admitted(Admission, JarChange),
+    Admitted(LoginAdmission, JarChange),
     LoginEnded(LoginOutcome),
     Prepared(Readiness),
     Replayed(ReplayResult),
     Judged(Judgement),
 }
 
-/// Something for the driver to do. Each names the event that it must answer with, if any.
+/// Something for the driver to do. Each names the event that the driver must report afterwards, if any.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Effect {
-    /// Wait until no other request of this jar is dealing with the session. Answer with `Turn`.
+pub(super) enum RenewalEffect {
+    /// Wait until no other request of this jar is dealing with the session. Then report `Turn`.
     TakeTurn,
-    /// Ask the rule's check, or share a recent result. Answer with `Checked`.
+    /// Ask the rule's check, or share a recent result. Then report `Checked`.
     Check,
-    /// Fetch the rule's tokens again, or share a recent fetch. Answer with `TokensFetched`.
+    /// Fetch the rule's tokens again, or share a recent fetch. Then report `TokensFetched`.
     FetchTokens,
-    /// Ask the account's gate for a login. Answer with `Admitted`.
+    /// Ask the account's gate for a login. Then report `Admitted`.
     AskGate { is_confirmed: bool },
     /// Give back the login that the gate has granted.
     Withdraw,
-    /// Run the login that the gate has granted, and tell the gate. Answer with `LoginEnded`.
+    /// Run the login that the gate has granted, and tell the gate. Then report `LoginEnded`.
     LogIn,
-    /// Find out whether the request can be sent again. Answer with `Prepared`.
+    /// Find out whether the request can be sent again. Then report `Prepared`.
     Prepare,
-    /// Give up the turn, and send the request again. Answer with `Replayed`.
+    /// Give up the turn, and send the request again. Then report `Replayed`.
     Replay { proves_login: bool },
-    /// Tell the gate what the replay showed of our login. Answer with `Judged`.
+    /// Tell the gate what the replay showed of our login. Then report `Judged`.
     Judge(ReplayVerdict),
     /// Log and count something that has happened on the way.
     Report(LoginReason),
     /// Give the client the last response. This ends the exchange.
-    Deliver(Delivery),
+    Deliver(ClientDelivery),
 }
 
 /// How the last response reaches the client.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Delivery {
+pub(crate) enum ClientDelivery {
     /// The response is no refusal, and there is nothing to say of it.
     Plain,
     /// The response was suspected, but is no refusal. Only the log hears the reason.
@@ -165,8 +171,9 @@ pub(crate) enum Delivery {
     Failure(LoginReason),
 }
 
+/// Which event the exchange is waiting for. The module's table has the transitions.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum State {
+enum RenewalState {
     Queued,
     Checking,
     FetchingTokens,
@@ -174,7 +181,7 @@ enum State {
     LoggingIn,
     Preparing(ReplayCause),
     Replaying,
-    /// With the reason to give the client, unless the judgement has a better one.
+    /// The reason is what the client is told, unless the judgement has a better one.
     Judging(Option<LoginReason>),
     Done,
 }
@@ -191,7 +198,7 @@ enum ReplayCause {
 
 /// How far this exchange has got with renewing the session.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Renewal {
+enum SessionRenewal {
     NotYet,
     /// Another request logged in.
     ByAnother,
@@ -201,30 +208,32 @@ enum Renewal {
     Unproven,
 }
 
-pub(super) struct Exchange {
+/// The state machine that takes one suspected response to its delivery or to a replay.
+pub(super) struct RefusedExchange {
     situation: Situation,
-    state: State,
+    state: RenewalState,
     /// The latest response.
-    suspect: Suspect,
-    renewal: Renewal,
+    suspect: SuspectSummary,
+    renewal: SessionRenewal,
     /// The causes for which a replay has been considered. Each counts once.
     replay_causes: Vec<ReplayCause>,
     /// True once we know that the latest response was not given to a good session.
     had_no_session: bool,
-    effects: VecDeque<Effect>,
+    effects: VecDeque<RenewalEffect>,
 }
 
-impl Exchange {
-    pub(super) fn new(situation: Situation, suspect: Suspect) -> Self {
+impl RefusedExchange {
+    pub(super) fn new(situation: Situation, suspect: SuspectSummary) -> Self {
+        let renewal = if situation.earlier.was_renewed {
+            SessionRenewal::ByAnother
+        } else {
+            SessionRenewal::NotYet
+        };
         let mut exchange = Self {
             situation,
-            state: State::Queued,
+            state: RenewalState::Queued,
             suspect,
-            renewal: if situation.earlier.was_renewed {
-                Renewal::ByAnother
-            } else {
-                Renewal::NotYet
-            },
+            renewal,
             replay_causes: Vec::new(),
             had_no_session: false,
             effects: VecDeque::new(),
@@ -233,71 +242,80 @@ impl Exchange {
         exchange
     }
 
-    /// The next thing for the driver to do. There is one until `Deliver` has been returned.
-    pub(super) fn next_effect(&mut self) -> Option<Effect> {
+    /// Returns the next thing for the driver to do. There is one until `Deliver` has been returned.
+    pub(super) fn next_effect(&mut self) -> Option<RenewalEffect> {
         self.effects.pop_front()
     }
 
-    /// Whether the jar has had a new session since the request was first sent.
+    /// True if the jar has had a new session since the request was first sent.
     pub(super) fn was_renewed(&self) -> bool {
-        self.renewal != Renewal::NotYet
+        self.renewal != SessionRenewal::NotYet
     }
 
-    pub(super) fn handle(&mut self, event: Event) {
+    /// Takes in the result of the last effect, and queues the next effects.
+    pub(super) fn handle(&mut self, event: RenewalEvent) {
         tracing::trace!(state = ?self.state, ?event, "a refused request goes on");
         match (self.state, event) {
-            (State::Queued, Event::Turn(findings)) => self.on_turn(findings),
-            (State::Checking, Event::Checked(standing, findings)) => {
-                self.on_checked(standing, findings);
+            (RenewalState::Queued, RenewalEvent::Turn(found)) => self.on_turn(found),
+            (RenewalState::Checking, RenewalEvent::Checked(standing, found)) => {
+                self.on_checked(standing, found);
             }
-            (State::FetchingTokens, Event::TokensFetched(change)) => self.on_tokens_fetched(change),
-            (State::Asking, Event::Admitted(admission, change)) => {
+            (RenewalState::FetchingTokens, RenewalEvent::TokensFetched(change)) => {
+                self.on_tokens_fetched(change)
+            }
+            (RenewalState::Asking, RenewalEvent::Admitted(admission, change)) => {
                 self.on_admitted(admission, change);
             }
-            (State::LoggingIn, Event::LoginEnded(outcome)) => self.on_login_ended(outcome),
-            (State::Preparing(cause), Event::Prepared(readiness)) => {
+            (RenewalState::LoggingIn, RenewalEvent::LoginEnded(outcome)) => {
+                self.on_login_ended(outcome)
+            }
+            (RenewalState::Preparing(cause), RenewalEvent::Prepared(readiness)) => {
                 self.on_prepared(cause, readiness);
             }
-            (State::Replaying, Event::Replayed(result)) => self.on_replayed(result),
-            (State::Judging(reason), Event::Judged(judgement)) => self.on_judged(judgement, reason),
+            (RenewalState::Replaying, RenewalEvent::Replayed(result)) => self.on_replayed(result),
+            (RenewalState::Judging(reason), RenewalEvent::Judged(judgement)) => {
+                self.on_judged(judgement, reason)
+            }
             (state, event) => {
-                debug_assert!(false, "{event:?} does not answer the effect of {state:?}");
+                debug_assert!(false, "{event:?} does not follow from the effect of {state:?}");
                 self.pass_on(LoginReason::Unconfirmed);
             }
         }
     }
 
     /// Starts on a suspected response, whether it is the first or a replay's.
-    fn examine(&mut self, suspect: Suspect) {
+    fn examine(&mut self, suspect: SuspectSummary) {
         self.suspect = suspect;
         self.had_no_session = false;
         match suspect.obstacle {
             Some(reason) => self.pass_on(reason),
-            None => self.enter(State::Queued, Effect::TakeTurn),
+            None => self.enter(RenewalState::Queued, RenewalEffect::TakeTurn),
         }
     }
 
-    fn on_turn(&mut self, findings: Findings) {
-        self.suspect.evidence = findings.evidence;
-        if findings.is_own_login {
+    fn on_turn(&mut self, found: Reassessment) {
+        self.suspect.evidence = found.evidence;
+        if found.is_own_login {
             self.pass_on(LoginReason::OwnLogin);
-        } else if self.is_renewed_by_another(findings.change) {
+        } else if self.is_renewed_by_another(found.change) {
             self.follow_login();
-        } else if self.has_newer_token(findings.change) && self.may_try_stored_token() {
+        } else if self.has_newer_token(found.change) && self.may_try_stored_token() {
             self.prepare(ReplayCause::StoredToken);
         } else {
             self.examine_session();
         }
     }
 
+    /// Finds out whether the session has ended: by the check if possible, else by the response
+    /// alone.
     fn examine_session(&mut self) {
         let is_password_refused = matches!(self.suspect.sign, Sign::PasswordRefused { .. });
         if self.situation.has_check && !is_password_refused {
-            self.enter(State::Checking, Effect::Check);
-        } else if self.renewal == Renewal::Proven {
+            self.enter(RenewalState::Checking, RenewalEffect::Check);
+        } else if self.renewal == SessionRenewal::Proven {
             // The login has only just been proven, so the request itself is what is refused.
             self.pass_on(LoginReason::SessionGood);
-        } else if self.suspect.evidence >= Evidence::Refusal {
+        } else if self.suspect.evidence >= RefusalEvidence::Refusal {
             // With no check, the rule's own word is the evidence. Under Basic and Digest a check
             // would send the doubted password again, so only a login at the gate may find out.
             self.seek_login();
@@ -306,17 +324,17 @@ impl Exchange {
         }
     }
 
-    fn on_checked(&mut self, standing: Standing, findings: Findings) {
-        self.suspect.evidence = findings.evidence;
-        if findings.is_own_login {
+    fn on_checked(&mut self, standing: Standing, found: Reassessment) {
+        self.suspect.evidence = found.evidence;
+        if found.is_own_login {
             return self.pass_on(LoginReason::OwnLogin);
         }
         // Another process may have logged in while we checked, and the check may have seen that.
-        if self.is_renewed_by_another(findings.change) {
+        if self.is_renewed_by_another(found.change) {
             return self.follow_login();
         }
         match standing {
-            Standing::Alive => self.on_good_session(findings.change),
+            Standing::Alive => self.on_good_session(found.change),
             Standing::Ended => {
                 self.had_no_session = true;
                 self.seek_login();
@@ -324,27 +342,27 @@ impl Exchange {
             Standing::Indistinct if self.is_refusal_without_check() => self.seek_login(),
             // A 403 is as likely to be honest as not, so it is no failure of ours.
             Standing::Indistinct if self.suspect.sign == Sign::Forbidden => {
-                self.deliver(Delivery::Refusal(LoginReason::Unconfirmed));
+                self.deliver(ClientDelivery::Refusal(LoginReason::Unconfirmed));
             }
             Standing::Indistinct | Standing::Unknown => self.pass_on(LoginReason::Unconfirmed),
         }
     }
 
-    /// With a good session, only a stale token or cookie can still be the cause of a refusal.
+    /// Goes on after the check has found the session good. Only a stale token or cookie can then be
+    /// the cause of a refusal.
     fn on_good_session(&mut self, change: JarChange) {
         let may_retry = self.situation.has_account
-            && self.suspect.evidence >= Evidence::Refusal
+            && self.suspect.evidence >= RefusalEvidence::Refusal
             && !self.replay_causes.contains(&ReplayCause::FetchedToken);
         // The check may have revived the session, from a cookie that says "remember me".
         let may_be_revived = change == JarChange::Cookies
             && self.suspect.sign != Sign::Forbidden
             && self.situation.method != MethodKind::Write;
         let is_refused_outright = self.suspect.sign != Sign::Appearance;
+        let has_new_token = is_refused_outright && change == JarChange::Tokens;
         if may_retry && is_refused_outright && self.situation.has_token_pages {
-            self.enter(State::FetchingTokens, Effect::FetchTokens);
-        } else if may_retry
-            && (may_be_revived || (is_refused_outright && change == JarChange::Tokens))
-        {
+            self.enter(RenewalState::FetchingTokens, RenewalEffect::FetchTokens);
+        } else if may_retry && (may_be_revived || has_new_token) {
             self.prepare(ReplayCause::FetchedToken);
         } else {
             self.pass_on(LoginReason::SessionGood);
@@ -361,43 +379,51 @@ impl Exchange {
         }
     }
 
+    /// Asks the gate for a login, unless the jar has no account or has had a new session already.
     fn seek_login(&mut self) {
         if !self.situation.has_account {
             self.pass_on(LoginReason::OtherJar);
-        } else if self.renewal != Renewal::NotYet {
+        } else if self.renewal != SessionRenewal::NotYet {
             self.pass_on(LoginReason::StillRefused);
         } else {
-            self.enter(State::Asking, Effect::AskGate { is_confirmed: self.had_no_session });
+            self.enter(
+                RenewalState::Asking,
+                RenewalEffect::AskGate { is_confirmed: self.had_no_session },
+            );
         }
     }
 
-    fn on_admitted(&mut self, admission: Admission, change: JarChange) {
+    fn on_admitted(&mut self, admission: LoginAdmission, change: JarChange) {
         // The login that we waited for at the gate may have been this jar's own.
         if self.is_renewed_by_another(change) {
-            if matches!(admission, Admission::Granted { .. }) {
-                self.effects.push_back(Effect::Withdraw);
+            if matches!(admission, LoginAdmission::Granted { .. }) {
+                self.effects.push_back(RenewalEffect::Withdraw);
             }
             return self.follow_login();
         }
         match admission {
-            Admission::Granted { .. } => self.enter(State::LoggingIn, Effect::LogIn),
-            Admission::Denied { reason, .. } => self.pass_on(reason),
+            LoginAdmission::Granted { .. } => {
+                self.enter(RenewalState::LoggingIn, RenewalEffect::LogIn)
+            }
+            LoginAdmission::Denied { reason, .. } => self.pass_on(reason),
         }
     }
 
     fn on_login_ended(&mut self, outcome: LoginOutcome) {
         match outcome {
             LoginOutcome::Proven | LoginOutcome::Resumed => {
-                self.renewal = Renewal::Proven;
-                self.effects.push_back(Effect::Report(LoginReason::LoggedIn));
+                self.renewal = SessionRenewal::Proven;
+                self.effects.push_back(RenewalEffect::Report(LoginReason::LoggedIn));
                 self.prepare(ReplayCause::NewSession);
             }
             LoginOutcome::Unproven => {
-                self.renewal = Renewal::Unproven;
+                self.renewal = SessionRenewal::Unproven;
                 self.prepare(ReplayCause::NewSession);
             }
             // What looked like a refusal led to no login form.
-            LoginOutcome::Withdrawn => self.deliver(Delivery::Cleared(LoginReason::Unconfirmed)),
+            LoginOutcome::Withdrawn => {
+                self.deliver(ClientDelivery::Cleared(LoginReason::Unconfirmed))
+            }
             LoginOutcome::Rejected { .. }
             | LoginOutcome::Unavailable { .. }
             | LoginOutcome::Interrupted => self.pass_on(LoginReason::Failed),
@@ -409,12 +435,12 @@ impl Exchange {
         match may_replay(self.situation, readiness) {
             Ok(()) => {
                 if cause != ReplayCause::NewSession {
-                    self.effects.push_back(Effect::Report(LoginReason::TokenRenewed));
+                    self.effects.push_back(RenewalEffect::Report(LoginReason::TokenRenewed));
                 }
-                let proves_login = self.renewal == Renewal::Unproven;
-                self.enter(State::Replaying, Effect::Replay { proves_login });
+                let proves_login = self.renewal == SessionRenewal::Unproven;
+                self.enter(RenewalState::Replaying, RenewalEffect::Replay { proves_login });
             }
-            Err(reason) if self.renewal == Renewal::Unproven => {
+            Err(reason) if self.renewal == SessionRenewal::Unproven => {
                 self.judge(ReplayVerdict::Unknown, Some(reason));
             }
             // The session may have ended too, and the client's next request will need a new one.
@@ -424,21 +450,22 @@ impl Exchange {
     }
 
     fn on_replayed(&mut self, result: ReplayResult) {
-        if self.renewal == Renewal::Unproven {
+        if self.renewal == SessionRenewal::Unproven {
             return self.judge_by_replay(result);
         }
         match result {
             ReplayResult::Suspected(suspect) => self.examine(suspect),
-            _ => self.deliver(Delivery::Plain),
+            _ => self.deliver(ClientDelivery::Plain),
         }
     }
 
+    /// Turns the replay that followed an unproven login into a verdict for the gate.
     fn judge_by_replay(&mut self, result: ReplayResult) {
         // A request that was never clearly refused proves nothing by getting through.
-        let was_refused = self.suspect.evidence >= Evidence::Refusal;
+        let was_refused = self.suspect.evidence >= RefusalEvidence::Refusal;
         match result {
             ReplayResult::Accepted if was_refused => self.judge(ReplayVerdict::Accepted, None),
-            ReplayResult::Suspected(suspect) if suspect.evidence >= Evidence::Refusal => {
+            ReplayResult::Suspected(suspect) if suspect.evidence >= RefusalEvidence::Refusal => {
                 self.suspect = suspect;
                 // Some sites hand a new session its first token in a refusal.
                 if suspect.has_new_token && self.may_try_stored_token() {
@@ -454,19 +481,21 @@ impl Exchange {
 
     fn on_judged(&mut self, judgement: Judgement, reason: Option<LoginReason>) {
         if judgement == Judgement::Confirmed {
-            self.effects.push_back(Effect::Report(LoginReason::LoggedIn));
+            self.effects.push_back(RenewalEffect::Report(LoginReason::LoggedIn));
         }
         match (judgement, reason) {
             (Judgement::Paused, _) => self.pass_on(LoginReason::DidNotHelp),
             (_, Some(reason)) => self.pass_on(reason),
-            (_, None) => self.deliver(Delivery::Plain),
+            (_, None) => self.deliver(ClientDelivery::Plain),
         }
     }
 
+    /// True if another request has logged the jar in, and this exchange has had no new session yet.
     fn is_renewed_by_another(&self, change: JarChange) -> bool {
-        change == JarChange::Session && self.renewal == Renewal::NotYet
+        change == JarChange::Session && self.renewal == SessionRenewal::NotYet
     }
 
+    /// True if the jar has a newer token or Digest nonce than the request carried.
     fn has_newer_token(&self, change: JarChange) -> bool {
         match change {
             JarChange::Tokens => true,
@@ -476,26 +505,31 @@ impl Exchange {
         }
     }
 
+    /// True if a stale token could explain the response, and no replay has tried the stored one
+    /// yet.
     fn may_try_stored_token(&self) -> bool {
         let is_token_at_fault = match self.suspect.sign {
             Sign::Declared | Sign::Unauthorized | Sign::Forbidden => true,
             // Digest sends a new nonce with the refusal of a wrong password too.
-            Sign::PasswordRefused { is_stale } => is_stale || self.renewal != Renewal::NotYet,
+            Sign::PasswordRefused { is_stale } => {
+                is_stale || self.renewal != SessionRenewal::NotYet
+            }
             Sign::Appearance => false,
         };
         is_token_at_fault && !self.replay_causes.contains(&ReplayCause::StoredToken)
     }
 
-    /// Whether the response is evidence enough for a login, where the check cannot tell.
+    /// True if the response is evidence enough for a login, where the check cannot tell.
     fn is_refusal_without_check(&self) -> bool {
         match self.suspect.sign {
             Sign::Forbidden => self.suspect.was_anonymous,
-            _ => self.suspect.evidence >= Evidence::Refusal,
+            _ => self.suspect.evidence >= RefusalEvidence::Refusal,
         }
     }
 
+    /// Prepares a replay with the session that another request's login has made.
     fn follow_login(&mut self) {
-        self.renewal = Renewal::ByAnother;
+        self.renewal = SessionRenewal::ByAnother;
         self.had_no_session = true;
         self.prepare(ReplayCause::NewSession);
     }
@@ -503,38 +537,42 @@ impl Exchange {
     fn prepare(&mut self, cause: ReplayCause) {
         debug_assert!(!self.replay_causes.contains(&cause), "{cause:?} may cause only one replay");
         self.replay_causes.push(cause);
-        self.enter(State::Preparing(cause), Effect::Prepare);
+        self.enter(RenewalState::Preparing(cause), RenewalEffect::Prepare);
     }
 
     fn judge(&mut self, verdict: ReplayVerdict, reason: Option<LoginReason>) {
-        self.enter(State::Judging(reason), Effect::Judge(verdict));
+        self.enter(RenewalState::Judging(reason), RenewalEffect::Judge(verdict));
     }
 
-    /// Ends the exchange with the suspected response.
+    /// Ends the exchange with the suspected response, and decides whether that counts as our
+    /// failure.
     fn pass_on(&mut self, reason: LoginReason) {
         use LoginReason::{Logout, OwnLogin, RefusedAnyway, SessionGood, StillRefused};
         let delivery = match (self.suspect.evidence, reason) {
-            (Evidence::Ordinary, _) => Delivery::Cleared(reason),
-            (Evidence::Hint, _) if !self.had_no_session => Delivery::Cleared(reason),
-            (_, SessionGood | OwnLogin | Logout) => Delivery::Refusal(reason),
+            // Nothing shows that the response is a refusal at all.
+            (RefusalEvidence::Ordinary, _) => ClientDelivery::Cleared(reason),
+            (RefusalEvidence::Hint, _) if !self.had_no_session => ClientDelivery::Cleared(reason),
+            // No login could have helped.
+            (_, SessionGood | OwnLogin | Logout) => ClientDelivery::Refusal(reason),
+            // Another port may be another application, which knows nothing of this account.
             (_, StillRefused | RefusedAnyway) if self.situation.is_other_origin => {
-                Delivery::Refusal(reason)
+                ClientDelivery::Refusal(reason)
             }
             // A write that was most likely carried out must not look as if it had failed.
-            (Evidence::Hint, _) if self.situation.method != MethodKind::Safe => {
-                Delivery::Refusal(reason)
+            (RefusalEvidence::Hint, _) if self.situation.method != MethodKind::Safe => {
+                ClientDelivery::Refusal(reason)
             }
-            _ if self.situation.earlier.has_written => Delivery::Refusal(reason),
-            _ => Delivery::Failure(reason),
+            _ if self.situation.earlier.has_written => ClientDelivery::Refusal(reason),
+            _ => ClientDelivery::Failure(reason),
         };
         self.deliver(delivery);
     }
 
-    fn deliver(&mut self, delivery: Delivery) {
-        self.enter(State::Done, Effect::Deliver(delivery));
+    fn deliver(&mut self, delivery: ClientDelivery) {
+        self.enter(RenewalState::Done, RenewalEffect::Deliver(delivery));
     }
 
-    fn enter(&mut self, state: State, effect: Effect) {
+    fn enter(&mut self, state: RenewalState, effect: RenewalEffect) {
         self.state = state;
         self.effects.push_back(effect);
     }
@@ -550,7 +588,7 @@ fn may_replay(situation: Situation, readiness: Readiness) -> Result<(), LoginRea
         return Err(LoginReason::OwnLogin);
     }
     if situation.method == MethodKind::Write {
-        if readiness.evidence != Evidence::NotRun {
+        if readiness.evidence != RefusalEvidence::NotRun {
             return Err(LoginReason::MayHaveRun);
         }
         if situation.replay == Replay::Idempotent {
@@ -558,7 +596,8 @@ fn may_replay(situation: Situation, readiness: Readiness) -> Result<(), LoginRea
         }
     }
     // A DELETE that has worked would get a 404 the second time.
-    if situation.method == MethodKind::Idempotent && readiness.evidence == Evidence::Ordinary {
+    if situation.method == MethodKind::Idempotent && readiness.evidence == RefusalEvidence::Ordinary
+    {
         return Err(LoginReason::MayHaveRun);
     }
     if situation.method != MethodKind::Safe && !readiness.is_client_waiting {

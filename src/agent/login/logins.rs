@@ -1,4 +1,5 @@
-//! The two ways into this folder: a client's request under a login rule, and a login by hand.
+//! The entry points of this folder: a client's request under a login rule, a login by hand, and a
+//! logout.
 
 use std::sync::Arc;
 
@@ -7,12 +8,12 @@ use tokio::sync::Mutex;
 use super::check::Baseline;
 use super::chromium::login::Teacher;
 use super::context::{LoginContext, Occasion, Received, is_accepted};
-use super::driver::{Delivered, Driver, Turn};
+use super::driver::{Delivered, Driver, SharedResults};
 use super::error::LoginError;
 use super::exchange::EarlierHops;
 use super::logout::{self, Logout};
 use super::trace::Trace;
-use crate::agent::account::{Admission, Judgement, LoginCause, LoginOutcome, ReplayVerdict};
+use crate::agent::account::{Judgement, LoginAdmission, LoginCause, LoginOutcome, ReplayVerdict};
 use crate::agent::error::FetchError;
 use crate::agent::fetch::Cause;
 use crate::agent::shared::SharedWhileUsed;
@@ -21,9 +22,10 @@ use crate::store::{JarName, LoginId, SessionRecord, StoreError};
 use crate::system::random;
 use crate::upstream::Upload;
 
+/// Keeps the sessions of all jars under all login rules.
 pub(in crate::agent) struct Logins {
-    /// By the name of the site rule, and the jar.
-    turns: SharedWhileUsed<(Arc<str>, JarName), Mutex<Turn>>,
+    /// The lock at which refused requests take turns, by the name of the site rule and the jar.
+    turns: SharedWhileUsed<(Arc<str>, JarName), Mutex<SharedResults>>,
 }
 
 /// Whether a login by hand is known to have worked.
@@ -48,8 +50,11 @@ impl Logins {
         earlier: EarlierHops,
     ) -> Result<Delivered, FetchError> {
         let request = context.request;
-        let is_write = !request.head.method.is_idempotent();
-        let write = is_write.then(|| context.lane.add_write(request.shown()));
+        let write = if request.head.method.is_idempotent() {
+            None
+        } else {
+            Some(context.lane.add_write(request.shown()))
+        };
         let Received { response, suspected, could_prove } =
             context.send(upload, cause, write.as_deref()).await?;
 
@@ -66,8 +71,8 @@ impl Logins {
         // Boxed, so that the usual request does not carry the room that it needs.
         Box::pin(async {
             let driver =
-                Driver::new(context, upload, write.as_deref(), &turns, response, suspected);
-            driver.await?.run(earlier).await
+                Driver::new(context, upload, write.as_deref(), &turns, response, suspected).await?;
+            driver.run(earlier).await
         })
         .await
     }
@@ -84,20 +89,20 @@ impl Logins {
         let account = context.account.ok_or(LoginError::NoAccount)?;
         let turns = self.turns_of(context);
         let _turn = turns.lock().await;
-        let baseline = Baseline::load(fetcher.jar.store, rule).await?;
+        let mut baseline = Baseline::load(fetcher.jar.store, rule).await?;
         let gate = fetcher.gates.of(site, rule, account).await;
         let id = LoginId(random::number());
         let previous_login = match gate.ask(id, fetcher.jar.name, LoginCause::Person).await? {
-            Admission::Granted { previous_login } => previous_login,
-            Admission::Denied { reason, .. } => return Err(LoginError::Denied(reason)),
+            LoginAdmission::Granted { previous_login } => previous_login,
+            LoginAdmission::Denied { reason, .. } => return Err(LoginError::Denied(reason)),
         };
 
-        let (end, _) = context
-            .log_in(&gate, id, previous_login, baseline, Occasion::ByHand(teacher), trace)
-            .await;
+        let occasion = Occasion::ByHand(teacher);
+        let end = context.log_in(&gate, id, previous_login, &mut baseline, occasion, trace).await;
         if let Some(error) = end.error {
             // It is no failure yet if a browser is to be tried next.
-            if !(rule.leaves_scripted_forms && error.calls_for_browser()) {
+            let is_browser_next = rule.leaves_scripted_forms && error.calls_for_browser();
+            if !is_browser_next {
                 context.report(LoginReason::Failed, Some(&error.to_string()), Severity::Warning);
             }
             return Err(error);
@@ -109,7 +114,7 @@ impl Logins {
         Ok(Proof::Confirmed)
     }
 
-    /// Gives the jar's session back, if the rule says how. A failure is logged, and blocks nothing.
+    /// Logs the jar out, if the rule says how. A failure is logged, and blocks nothing.
     pub(in crate::agent) async fn log_out(&self, context: LoginContext<'_>) {
         let LoginContext { fetcher, site, rule, lane, .. } = context;
         let (trace, private_pool) = (Trace::default(), Arc::default());
@@ -128,13 +133,15 @@ impl Logins {
         }
     }
 
-    fn turns_of(&self, context: LoginContext<'_>) -> Arc<Mutex<Turn>> {
+    fn turns_of(&self, context: LoginContext<'_>) -> Arc<Mutex<SharedResults>> {
         self.turns.get((context.site.name.clone(), context.fetcher.jar.name.clone()))
     }
 }
 
-/// The request that caused `login` could not be replayed. Now its client has sent it again, and it
-/// has got through, which is the verdict that the gate was missing.
+/// Records that `login` has worked.
+///
+/// The request that caused the login could not be replayed. Now its client has sent it again, and
+/// it has got through, which is the verdict that the gate was missing.
 async fn prove_late(context: LoginContext<'_>, login: LoginId) -> Result<(), StoreError> {
     let LoginContext { fetcher, site, rule, .. } = context;
     let Some(account) = context.account else { return Ok(()) };
@@ -142,10 +149,10 @@ async fn prove_late(context: LoginContext<'_>, login: LoginId) -> Result<(), Sto
     if gate.judge(login, ReplayVerdict::Accepted).await? == Judgement::Confirmed {
         context.report(LoginReason::LoggedIn, None, Severity::Notice);
     }
-    let settle = move |record: &mut SessionRecord| {
+    let mark_proven = move |record: &mut SessionRecord| {
         if record.login() == Some(login) {
             record.unproven_request = None;
         }
     };
-    fetcher.jar.edit_session(&rule.session_key, settle).await
+    fetcher.jar.edit_session(&rule.session_key, mark_proven).await
 }

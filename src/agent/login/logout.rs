@@ -1,10 +1,8 @@
-//! Giving a session back. A device has few seats, and one that stays taken can lock its owner out.
+//! Logging out. A device allows few sessions, and one that is never ended can lock its owner out.
 
 use std::time::Duration;
 
-use tokio::time::timeout;
-
-use super::error::LoginError;
+use super::error::{LoginError, within};
 use super::steps::{self, Navigator};
 
 /// A logout that takes longer is given up, since it must block nothing.
@@ -22,9 +20,11 @@ pub(super) enum Logout {
 /// from a browser is not ours to end.
 pub(super) async fn end_own_session(navigator: &Navigator<'_>) -> Result<Logout, LoginError> {
     let rule = navigator.rule();
-    if rule.logout.is_empty()
-        || navigator.fetcher.jar.read_session(&rule.session_key).await?.login().is_none()
-    {
+    if rule.logout.is_empty() {
+        return Ok(Logout::NotNeeded);
+    }
+    let session = navigator.fetcher.jar.read_session(&rule.session_key).await?;
+    if session.login().is_none() {
         return Ok(Logout::NotNeeded);
     }
     run(navigator).await
@@ -45,5 +45,5 @@ pub(super) async fn run(navigator: &Navigator<'_>) -> Result<Logout, LoginError>
         }
         Ok(Logout::Done)
     };
-    timeout(limit, work).await.unwrap_or(Err(LoginError::Timeout(limit)))
+    within(limit, work).await
 }

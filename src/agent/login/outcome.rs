@@ -7,18 +7,19 @@ use crate::agent::attempt::Availability;
 /// What became of the account's secret in a login.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) enum SecretFate {
+    /// No request has carried the secret.
     #[default]
     NotSent,
-    /// It was sent, and there was no response, or one such as a 503 or a 429.
+    /// The secret was sent, and there was no response, or one such as a 503 or a 429.
     Unanswered,
-    /// It was sent, and the response did not say whether it was right.
+    /// The secret was sent, and the response did not say whether it was right.
     Sent,
-    /// It answered a Basic or Digest challenge, and the origin let the request through.
+    /// The secret was sent for a Basic or Digest challenge, and the origin let the request through.
     Accepted,
     /// The login's form came back, or asks for more than we have. Some sites show their form after
     /// a good login too, so a check can overrule this.
     AskedAgain,
-    /// The request that carried it got a 401 or a 403, or in a browser a 400 or a 422.
+    /// The request that carried the secret got a 401 or a 403, or in a browser a 400 or a 422.
     Refused,
 }
 
@@ -42,7 +43,7 @@ pub(super) enum StepsEnd {
 pub(super) struct Observations {
     pub steps: StepsEnd,
     pub secret: SecretFate,
-    /// Whether the origin answered the steps' last request.
+    /// Whether the origin was able to deal with the steps' last request.
     pub availability: Availability,
     /// What the check said afterwards, if the rule has one and the steps got that far.
     pub standing: Option<Standing>,
@@ -50,6 +51,8 @@ pub(super) struct Observations {
     pub started_from_guess: bool,
 }
 
+/// Decides how a login ended.
+///
 /// "Logged in" takes proof. A longer pause takes a secret that the origin saw and refused.
 pub(super) fn conclude(seen: Observations) -> LoginOutcome {
     match (seen.steps, seen.standing) {
@@ -79,6 +82,7 @@ pub(super) fn conclude(seen: Observations) -> LoginOutcome {
     }
 }
 
+/// Decides whether a login that gave no session counts against the secret.
 fn failure(seen: Observations) -> LoginOutcome {
     let Availability { is_outage, retry_after } = seen.availability;
     match seen.secret {
@@ -87,7 +91,9 @@ fn failure(seen: Observations) -> LoginOutcome {
         SecretFate::Sent | SecretFate::Accepted if is_outage => {
             LoginOutcome::Unavailable { retry_after }
         }
-        _ => LoginOutcome::Rejected { retry_after },
+        SecretFate::Sent | SecretFate::Accepted | SecretFate::AskedAgain | SecretFate::Refused => {
+            LoginOutcome::Rejected { retry_after }
+        }
     }
 }
 

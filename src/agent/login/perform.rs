@@ -1,20 +1,19 @@
 //! One login from start to end: its steps, its tokens, and the check that proves it.
 
-use std::time::SystemTime;
-
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
 use super::check::Baseline;
 use super::error::LoginError;
 use super::evidence::{FormId, Standing, marker_of};
-use super::logout;
 use super::outcome::{Observations, SecretFate, StepsEnd, conclude};
 use super::steps::{
     self, Browsed, CommandRunner, FormPolicy, LoadedPage, MadeSession, Navigator, Visitor,
 };
+use super::{logout, now};
 use crate::agent::account::{GateKeeper, LoginOutcome};
 use crate::agent::attempt::{Availability, LoginAttempt};
+use crate::agent::request::shown;
 use crate::rules::{Escape, LoginMethod, Step, Token};
 use crate::store::{LoginId, SessionRecord, SessionState, Store, count_cookies};
 
@@ -31,39 +30,47 @@ pub(super) struct LoginPlan<'a> {
     pub may_have_session: bool,
     pub attempt: &'a LoginAttempt,
     pub commands: Option<&'a dyn CommandRunner>,
-    /// True if a person asked for it, who wants to see all of it, from a stranger's first request.
+    /// True if a person asked for the login. They want to see all of it, from a stranger's first
+    /// request.
     pub is_by_hand: bool,
     /// Where the check was redirected, if the login may start there.
     pub shortcut: Option<Url>,
-    /// The request whose success would prove the login later, if nothing does now.
+    /// A digest of the request whose success would prove the login later, if nothing does now.
     pub proving_request: Option<u32>,
 }
 
+/// The result of a login, for the gate and for people.
 pub(super) struct LoginEnd {
     pub outcome: LoginOutcome,
     /// Why the login failed, if it did.
     pub error: Option<LoginError>,
 }
 
-/// What one pass through the steps has left.
+/// What one pass through the steps has found. A login starts again if it meets the wrong form.
 #[derive(Default)]
 struct Pass {
     /// The index of the step that has begun and not ended.
     running_step: Option<usize>,
+    /// True if the last step that ended had a `success`, and met it.
     has_declared_success: bool,
     /// Why the login has failed, unless a check shows that it has not.
     doubt: Option<LoginError>,
+    /// True if a step browsed, and the secret had still not been sent when it ended.
     found_no_form: bool,
     /// The form that the login started with.
     form: Option<FormId>,
     /// The link that led to that form, or else the form's action.
-    way_in: Option<Url>,
+    entrance: Option<Url>,
+    /// The page that the last step ended on.
     landing: Option<LoadedPage>,
+    /// Whether the origin was able to deal with the last request that counts.
     availability: Availability,
+    /// What the check said after the steps, if it ran.
     standing: Option<Standing>,
 }
 
-struct Login<'l, 'a> {
+/// One login while it runs.
+struct LoginRun<'l, 'a> {
     navigator: &'l mut Navigator<'a>,
     baseline: &'l mut Baseline,
     plan: LoginPlan<'a>,
@@ -73,6 +80,13 @@ struct Login<'l, 'a> {
     pass: Pass,
 }
 
+/// What came of looking for the login form as a stranger.
+#[derive(PartialEq)]
+enum Scouting {
+    FoundForm,
+    FoundNothing,
+}
+
 /// Logs the navigator's jar in. The caller holds the account's gate.
 pub(super) async fn log_in<'a>(
     navigator: &mut Navigator<'a>,
@@ -80,7 +94,7 @@ pub(super) async fn log_in<'a>(
     plan: LoginPlan<'a>,
 ) -> LoginEnd {
     let began = Instant::now();
-    // The refusal that led here is often the end of the session, so a failure is no news.
+    // The refusal that led here is often the end of the session, so a failed logout is expected.
     if plan.may_have_session
         && let Err(error) = logout::end_own_session(navigator).await
     {
@@ -91,7 +105,7 @@ pub(super) async fn log_in<'a>(
     let time_limit = navigator.rule().timeout;
     // The logout has a time limit of its own.
     let deadline = plan.deadline + began.elapsed();
-    let mut login = Login {
+    let mut login = LoginRun {
         navigator,
         baseline,
         plan,
@@ -118,22 +132,21 @@ pub(super) async fn fetch_tokens(navigator: &mut Navigator<'_>) -> Result<(), Lo
     Ok(())
 }
 
-impl Login<'_, '_> {
+impl LoginRun<'_, '_> {
+    /// Runs up to three passes. A further pass follows only one that found no form to give the
+    /// password to.
     async fn run(&mut self) -> Result<(), LoginError> {
         self.prepare().await?;
         let mut result = self.run_pass().await;
-        if matches!(result, Err(LoginError::UnknownForm(_))) && self.scout().await {
-            result = self.run_pass().await;
+        if matches!(result, Err(LoginError::UnknownForm(_))) {
+            tracing::debug!("the login met an unknown form, so a stranger looks for the right one");
+            if self.scout().await == Scouting::FoundForm {
+                result = self.run_pass().await;
+            }
         }
-        // The old cookies may be leading us astray, as to a lock screen or a form for a code.
-        let has_no_session = match self.pass.standing {
-            Some(Standing::Ended) => true,
-            Some(Standing::Indistinct) => !self.starts_from_guess,
-            _ => false,
-        };
-        let is_astray = matches!(result, Err(LoginError::UnknownForm(_)))
-            || (self.pass.found_no_form && has_no_session);
-        if is_astray && self.visitor == Visitor::WithOldCookies {
+        if self.visitor == Visitor::WithOldCookies && self.has_missed_form(&result) {
+            // The old cookies may be leading us astray, as to a lock screen or a form for a code.
+            tracing::debug!("the login starts again without the jar's old cookies");
             self.navigator.trace.note("Starting again, with none of the jar's old cookies.");
             self.become_stranger().await?;
             result = self.run_pass().await;
@@ -141,6 +154,23 @@ impl Login<'_, '_> {
         result
     }
 
+    /// True if the pass that ended with `result` met the wrong form, or met none and has no
+    /// session.
+    fn has_missed_form(&self, result: &Result<(), LoginError>) -> bool {
+        if matches!(result, Err(LoginError::UnknownForm(_))) {
+            return true;
+        }
+        let has_no_session = match self.pass.standing {
+            Some(Standing::Ended) => true,
+            // A URL that a client chose may be the same for everybody.
+            Some(Standing::Indistinct) => !self.starts_from_guess,
+            Some(Standing::Alive | Standing::Unknown) | None => false,
+        };
+        self.pass.found_no_form && has_no_session
+    }
+
+    /// Takes the stranger's view, marks the jar as logging in, and loads the values that the steps
+    /// need.
     async fn prepare(&mut self) -> Result<(), LoginError> {
         let rule = self.navigator.rule();
         let jar = self.navigator.fetcher.jar;
@@ -173,8 +203,8 @@ impl Login<'_, '_> {
             self.navigator.lasting.push((name, lasting));
         }
         steps::store_session_values(self.navigator, Vec::new()).await?;
-        let cookies = jar.store.read(jar.name, |jar| count_cookies(jar.iter())).await?;
-        if cookies == 0 {
+        let cookie_count = jar.store.read(jar.name, |jar| count_cookies(jar.iter())).await?;
+        if cookie_count == 0 {
             self.visitor = Visitor::Stranger;
         } else if self.plan.is_by_hand || !rule.old_cookies {
             self.become_stranger().await?;
@@ -182,6 +212,7 @@ impl Login<'_, '_> {
         Ok(())
     }
 
+    /// Makes the login's further requests leave out the cookies that the jar has now.
     async fn become_stranger(&mut self) -> Result<(), LoginError> {
         let jar = self.navigator.fetcher.jar;
         jar.store.read(jar.name, |jar| self.plan.attempt.leave_out(jar)).await?;
@@ -190,10 +221,10 @@ impl Login<'_, '_> {
         Ok(())
     }
 
-    /// Goes to the login's form as a stranger, to learn which it is. Returns whether that worked.
-    async fn scout(&mut self) -> bool {
+    /// Browses to the login form as a stranger, to learn which form that is. No password is sent.
+    async fn scout(&mut self) -> Scouting {
         let Some(step) = self.navigator.rule().steps().first().filter(|step| step.browses) else {
-            return false;
+            return Scouting::FoundNothing;
         };
         let store = Store::scratch();
         let mut scout = self.navigator.as_stranger(&store);
@@ -203,7 +234,10 @@ impl Login<'_, '_> {
             knowledge: self.baseline.knowledge_mut(),
             required_shape: None,
         };
-        steps::browse(&mut scout, step, None, policy).await.is_ok_and(|seen| seen.form.is_some())
+        match steps::browse(&mut scout, step, None, policy).await {
+            Ok(Browsed { form: Some(_), .. }) => Scouting::FoundForm,
+            Ok(_) | Err(_) => Scouting::FoundNothing,
+        }
     }
 
     /// Runs the steps, fetches the tokens and asks the check.
@@ -214,29 +248,27 @@ impl Login<'_, '_> {
         result?;
 
         // The check comes second, since it may need a token too.
-        let tokens = fetch_tokens(self.navigator).await;
+        let token_result = fetch_tokens(self.navigator).await;
         let after_tokens = self.plan.attempt.availability();
-        let is_doubted =
-            matches!(self.navigator.secret, SecretFate::AskedAgain | SecretFate::Refused);
         let landing = self.pass.landing.take();
-        self.pass.standing =
-            match self.baseline.check_after_login(self.navigator, landing, is_doubted).await {
-                Ok(standing) => standing,
-                Err(error) if error.is_from_store() => return Err(error),
-                // A check that fails for a cause of its own tells nothing, and the replay may.
-                Err(error) => {
-                    self.navigator.trace.note(format!("The check failed: {error}."));
-                    Some(Standing::Unknown)
-                }
-            };
+        self.pass.standing = match self.baseline.check_after_login(self.navigator, landing).await {
+            Ok(standing) => standing,
+            Err(error) if error.is_from_store() => return Err(error),
+            // A check that fails for a cause of its own tells nothing, and the replay may.
+            Err(error) => {
+                self.navigator.trace.note(format!("The check failed: {error}."));
+                Some(Standing::Unknown)
+            }
+        };
         // With no session, a missing token is only a consequence.
-        if tokens.is_err() && self.pass.standing != Some(Standing::Ended) {
+        if token_result.is_err() && self.pass.standing != Some(Standing::Ended) {
             self.pass.availability = after_tokens;
-            return tokens;
+            return token_result;
         }
         Ok(())
     }
 
+    /// Runs the rule's steps or its command, or gives the jar the session that the plan has.
     async fn run_steps(&mut self) -> Result<(), LoginError> {
         if let Some(session) = self.plan.made_session {
             return session.put_into(self.navigator).await;
@@ -250,7 +282,8 @@ impl Login<'_, '_> {
         };
         for (index, step) in steps.iter().enumerate() {
             // A rule with only a `page` has no steps that its author could count.
-            self.pass.running_step = (steps.len() > 1 || !step.browses).then_some(index);
+            let is_numbered = steps.len() > 1 || !step.browses;
+            self.pass.running_step = is_numbered.then_some(index);
             self.pass.landing = if step.browses {
                 Some(self.browse(step).await?)
             } else {
@@ -262,6 +295,7 @@ impl Login<'_, '_> {
         Ok(())
     }
 
+    /// Runs a step that browses to the login form, and returns the page that it ended on.
     async fn browse(&mut self, step: &Step) -> Result<LoadedPage, LoginError> {
         // At a client's URL even a stranger's form proves little, so it must be like the last one.
         let needs_shape = self.starts_from_guess
@@ -274,16 +308,16 @@ impl Login<'_, '_> {
             required_shape: if needs_shape { proven_form } else { None },
         };
         let start = self.plan.shortcut.take();
-        let Browsed { landing, form, way_in, doubt } =
+        let Browsed { landing, form, entrance, doubt } =
             steps::browse(self.navigator, step, start, policy).await?;
         self.pass.found_no_form = self.navigator.secret == SecretFate::NotSent;
         self.pass.form = form;
-        self.pass.way_in = way_in;
+        self.pass.entrance = entrance;
         self.pass.doubt = doubt;
         Ok(landing)
     }
 
-    /// Whether a person's login, which starts with no cookies, has found no place for its password.
+    /// True if a person's login, which starts with no cookies, has found no place for its password.
     /// What it has got is then what any guest gets, however that differs from a first request.
     fn is_only_a_guest(&self) -> bool {
         let navigator = &*self.navigator;
@@ -295,7 +329,10 @@ impl Login<'_, '_> {
             && (!navigator.has_left_home || navigator.rule().leaves_scripted_forms)
     }
 
+    /// Decides how the login ended, from the `result` of its last pass and all that it has seen.
     fn conclude(&mut self, mut result: Result<(), LoginError>) -> LoginEnd {
+        // A guest's cookies can make the check pass, and must not hide that the form needs a
+        // browser.
         if result.is_ok()
             && self.pass.standing == Some(Standing::Alive)
             && self.is_only_a_guest()
@@ -304,28 +341,12 @@ impl Login<'_, '_> {
             self.pass.standing = None;
             result = Err(doubt);
         }
-        let steps = match &result {
-            Err(error) if error.is_from_store() => StepsEnd::StoreFailed,
-            Err(_) => StepsEnd::Failed,
-            Ok(()) if self.pass.has_declared_success => StepsEnd::DeclaredSuccess,
-            // A provider on another origin may have known us, and so asked for nothing.
-            Ok(()) if self.pass.found_no_form && !self.navigator.has_left_home => {
-                StepsEnd::FoundNoForm
-            }
-            Ok(()) => StepsEnd::Completed,
-        };
-        let availability = match &result {
-            Err(LoginError::Timeout(_)) => self.plan.attempt.availability(),
-            Err(LoginError::NoRoom) => Availability::NO_RESPONSE,
-            Err(LoginError::Outage(_, retry_after)) => {
-                Availability { is_outage: true, retry_after: *retry_after }
-            }
-            _ => self.pass.availability,
-        };
+
+        let steps = self.steps_end(&result);
         let seen = Observations {
             steps,
             secret: self.navigator.secret,
-            availability,
+            availability: self.availability(&result),
             standing: self.pass.standing,
             started_from_guess: self.starts_from_guess && !self.plan.is_by_hand,
         };
@@ -334,21 +355,57 @@ impl Login<'_, '_> {
         if outcome.gave_session() {
             return LoginEnd { outcome, error: None };
         }
-        let home = self.navigator.rule().home.as_ref().map(crate::agent::request::shown);
-        let error = result.err().or(self.pass.doubt.take());
-        let error = error.unwrap_or(LoginError::StillRefused(home.unwrap_or("the site".into())));
-        let error = match self.pass.running_step {
-            Some(index) if steps == StepsEnd::Failed => error.in_step(index),
-            _ => error,
+
+        let mut error = match (result, self.pass.doubt.take()) {
+            (Err(error), _) | (Ok(()), Some(error)) => error,
+            (Ok(()), None) => {
+                let home = self.navigator.rule().home.as_ref().map(shown);
+                LoginError::StillRefused(home.unwrap_or("the site".into()))
+            }
         };
+        if steps == StepsEnd::Failed
+            && let Some(index) = self.pass.running_step
+        {
+            error = error.in_step(index);
+        }
         LoginEnd { outcome, error: Some(error) }
     }
 
-    /// Undoes what a failed login would leave behind.
+    /// Returns how far the steps got in the pass that ended with `result`.
+    fn steps_end(&self, result: &Result<(), LoginError>) -> StepsEnd {
+        match result {
+            Err(error) if error.is_from_store() => StepsEnd::StoreFailed,
+            Err(_) => StepsEnd::Failed,
+            Ok(()) if self.pass.has_declared_success => StepsEnd::DeclaredSuccess,
+            // A provider on another origin may have known us, and so asked for nothing.
+            Ok(()) if self.pass.found_no_form && !self.navigator.has_left_home => {
+                StepsEnd::FoundNoForm
+            }
+            Ok(()) => StepsEnd::Completed,
+        }
+    }
+
+    /// Returns whether the origin was available in the pass that ended with `result`.
+    fn availability(&self, result: &Result<(), LoginError>) -> Availability {
+        match result {
+            // The pass was cut short before it could note this itself.
+            Err(LoginError::Timeout(_)) => self.plan.attempt.availability(),
+            Err(LoginError::NoRoom) => Availability::NO_RESPONSE,
+            Err(LoginError::Outage(_, retry_after)) => {
+                Availability { is_outage: true, retry_after: *retry_after }
+            }
+            _ => self.pass.availability,
+        }
+    }
+
+    /// Undoes what a failed login would leave behind: a session at the origin, and refused lasting
+    /// values.
     async fn tidy_up(&self, outcome: LoginOutcome) {
-        // The jar is about to forget a session that the origin has made, and that takes a seat.
-        if !outcome.gave_session()
-            && (self.pass.standing == Some(Standing::Alive) || self.pass.has_declared_success)
+        // The jar is about to forget a session that the origin has made, and a device allows few.
+        let has_session =
+            self.pass.standing == Some(Standing::Alive) || self.pass.has_declared_success;
+        if has_session
+            && !outcome.gave_session()
             && let Err(error) = logout::run(self.navigator).await
         {
             tracing::debug!(%error, "cannot give back the session of a login that failed");
@@ -375,6 +432,7 @@ impl Login<'_, '_> {
         self.baseline.save(jar.store).await?;
         if !outcome.gave_session() {
             let forget = move |record: &mut SessionRecord| {
+                // Another process may have taken over, and its record must stay.
                 if record.state == SessionState::LoggingIn(login) {
                     *record = SessionRecord::default();
                 }
@@ -383,10 +441,12 @@ impl Login<'_, '_> {
         }
 
         let mut landmarks = self.baseline.knowledge().landmarks();
-        if landmarks.entrances.is_empty() {
-            landmarks.entrances.extend(self.pass.way_in.as_ref().map(marker_of));
+        if landmarks.entrances.is_empty()
+            && let Some(entrance) = &self.pass.entrance
+        {
+            landmarks.entrances.push(marker_of(entrance));
         }
-        let at = Some(SystemTime::now().into());
+        let at = Some(now());
         let unproven_request =
             if outcome == LoginOutcome::Unproven { self.plan.proving_request } else { None };
         let finish = move |record: &mut SessionRecord| {

@@ -16,6 +16,7 @@ const PLACEHOLDER: &str = "\u{E000}";
 const ANY_ESCAPE: &str =
     r"&(?:amp;)*#?\w+;|(?:%(?:25)*[0-9A-Fa-f]{2})+|(?:\\u[0-9A-Fa-f]{4})+|\\x..|\\+.|\+|\x{FFFD}+";
 
+/// The lines that one login writes for a person, and the secrets to mask in them.
 #[derive(Default)]
 pub(crate) struct Trace {
     lines: Mutex<Vec<TraceLine>>,
@@ -23,33 +24,37 @@ pub(crate) struct Trace {
     shows_bodies: bool,
 }
 
+/// One line of a trace, as the API gives it.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct TraceLine {
-    /// `request`, `note` or `body`.
+    /// The kind of line: `request`, `note` or `body`.
     pub kind: String,
     pub text: String,
 }
 
 impl Trace {
+    /// Makes an empty trace. With `shows_bodies`, it also keeps the bodies of requests and
+    /// responses.
     pub(crate) fn new(shows_bodies: bool) -> Self {
         Self { shows_bodies, ..Self::default() }
     }
 
+    /// Adds a line for one request, or a heading for the requests that follow.
     pub(super) fn request(&self, text: String) {
         self.add("request", text);
     }
 
+    /// Adds a sentence about the last request.
     pub(super) fn note(&self, text: impl Into<String>) {
         self.add("note", text.into());
     }
 
+    /// Adds the start of a body, if the trace shows bodies.
     pub(super) fn body(&self, bytes: &[u8]) {
         if self.shows_bodies && !bytes.is_empty() {
             // More is kept than will be shown, so that a secret at the cut is still found whole.
-            self.add(
-                "body",
-                String::from_utf8_lossy(&bytes[..bytes.len().min(2 * MAX_BODY)]).into(),
-            );
+            let start = &bytes[..bytes.len().min(2 * MAX_BODY)];
+            self.add("body", String::from_utf8_lossy(start).into());
         }
     }
 
@@ -60,11 +65,12 @@ impl Trace {
         }
     }
 
-    /// The lines so far. Bodies are left out, since only `finish` masks them.
+    /// Returns the lines so far. Bodies are left out, since only `finish` masks them.
     pub(super) fn without_bodies(&self) -> Vec<TraceLine> {
         self.lines.lock().iter().filter(|line| line.kind != "body").cloned().collect()
     }
 
+    /// Returns all lines, with the secrets in their bodies masked.
     pub(crate) fn finish(self) -> Vec<TraceLine> {
         let mut lines = self.lines.into_inner();
         let mut secrets = self.secrets.into_inner();
@@ -95,6 +101,7 @@ fn masked(text: &str, secrets: &[String]) -> String {
     text.replace(PLACEHOLDER, MASK)
 }
 
+/// Replaces every spelling of `secret` in `text` with `PLACEHOLDER`.
 fn with_placeholders(text: &str, secret: &str) -> String {
     let mut pattern = String::new();
     for character in secret.chars().take(MAX_SPELLED) {
@@ -107,6 +114,7 @@ fn with_placeholders(text: &str, secret: &str) -> String {
         }
     }
     if secret.chars().count() > MAX_SPELLED {
+        // The rest of a long secret is taken to run to the next space, quote or bracket.
         pattern += r#"[^\s"'<>]*"#;
     }
     let text = text.replace(secret, PLACEHOLDER);

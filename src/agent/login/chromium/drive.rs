@@ -9,14 +9,14 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 use url::Url;
 
-use super::moves::{Ending, Entries, Means, Move, Progress, next_move};
-use super::pages::Pages;
-use super::traffic::{Activity, Relay, Traffic};
+use super::moves::{LoginInputs, Move, ScreenEnd, ScreenFields, TypingProgress, next_move};
+use super::pages::{Interaction, Pages};
+use super::traffic::{NetworkActivity, Relay, Traffic};
 use crate::agent::learn::Credentials;
 use crate::agent::login::error::LoginError;
 use crate::agent::login::outcome::SecretFate;
 use crate::agent::login::steps::Navigator;
-use crate::agent::page::{Element, Screen};
+use crate::agent::page::{Buttons, Element, Screen};
 use crate::agent::request::shown;
 use crate::agent::values::Scope;
 use crate::system::browser::Browser;
@@ -42,42 +42,46 @@ const FLAGS: [&str; 14] = [
 
 /// The pause between two looks at the screen. Waits are counted in looks, since a page that is busy
 /// computing holds up a look, and has not been quiet meanwhile.
-const PAUSE: Duration = Duration::from_millis(150);
+const LOOK_INTERVAL: Duration = Duration::from_millis(150);
 /// After so many looks, a page that never stops making calls counts as quiet.
 const RESTLESS_LOOKS: u32 = 30;
 /// How long slow calls are waited for, if without them the login would end with nothing to show.
-const PATIENCE: Duration = Duration::from_secs(15);
+const SLOW_CALL_TIMEOUT: Duration = Duration::from_secs(15);
 /// How many looks a page gets to react to Enter, before a button is tried.
 const LOOKS_AFTER_ENTER: u32 = 10;
 
 /// Where a browser's login has ended.
-pub(super) struct Arrival {
+pub(super) struct BrowserResult {
     /// The browser's cookies, as JSON that can be imported.
     pub cookies: Value,
     /// Why the login has failed, unless a check shows that it has not.
     pub doubt: Option<LoginError>,
 }
 
-struct Person<'p, 'a> {
+/// Does in the browser what a person would: looks at the screen, types and clicks.
+struct BrowserDriver<'p, 'a> {
     pages: Pages<'p>,
     navigator: &'p Navigator<'a>,
     values: Scope<'a>,
     credentials: &'p Credentials,
     traffic: &'p Mutex<Traffic>,
-    progress: Progress,
+    progress: TypingProgress,
 }
 
-/// Logs in at `page`. What became of the password is left in `traffic`, even if this is cut short.
+/// Starts the browser `program`, and logs in at `page`. What became of the password is left in
+/// `traffic`, even if this is cut short.
 pub(super) async fn drive(
     navigator: &Navigator<'_>,
     program: &Path,
     page: &Url,
     credentials: &Credentials,
     traffic: &Mutex<Traffic>,
-) -> Result<Arrival, LoginError> {
+) -> Result<BrowserResult, LoginError> {
     let mut flags = Vec::from(FLAGS.map(String::from));
     let first_request = navigator.request_to(page, http::Method::GET)?.request;
-    if let Some(Ok(name)) = first_request.head.headers.get(USER_AGENT).map(|it| it.to_str()) {
+    if let Some(user_agent) = first_request.head.headers.get(USER_AGENT)
+        && let Ok(name) = user_agent.to_str()
+    {
         flags.push(format!("--user-agent={name}"));
     }
     let (browser, events) = Browser::start(program, &flags)?;
@@ -88,8 +92,10 @@ pub(super) async fn drive(
     let log_in = async {
         let pages = Pages::open(&browser, page).await?;
         let values = navigator.values.clone();
-        let progress = Progress::default();
-        Person { pages, navigator, values, credentials, traffic, progress }.log_in(page).await
+        let progress = TypingProgress::default();
+        BrowserDriver { pages, navigator, values, credentials, traffic, progress }
+            .log_in(page)
+            .await
     };
     let serve = async {
         relay.run(events).await;
@@ -102,13 +108,13 @@ pub(super) async fn drive(
     }
 }
 
-impl Person<'_, '_> {
-    async fn log_in(mut self, page: &Url) -> Result<Arrival, LoginError> {
+impl BrowserDriver<'_, '_> {
+    async fn log_in(mut self, page: &Url) -> Result<BrowserResult, LoginError> {
         let ending = loop {
             let (screen, next) = self.wait_for_next_move().await?;
             match next {
-                Move::Fill(entries) => self.fill(&screen, entries).await?,
-                Move::Enter(element, words) => {
+                Move::Fill(fields) => self.fill(&screen, fields).await?,
+                Move::ClickEntrance(element, words) => {
                     self.navigator
                         .trace
                         .note(format!("It has no login form, so {words:?} is clicked."));
@@ -121,31 +127,17 @@ impl Person<'_, '_> {
         };
 
         let place = shown(page);
-        let error = match ending {
-            Ending::Landed => None,
-            Ending::StillAsked => Some(LoginError::StillRefused(place.clone())),
-            Ending::NeedsCode => Some(LoginError::NeedsCode(place.clone())),
-            Ending::Captcha => Some(LoginError::Captcha(place.clone())),
-            Ending::TwoForms => Some(LoginError::TwoFormsOnScreen(place.clone())),
-            Ending::NoForm => Some(LoginError::NoFormOnScreen(place.clone())),
-        };
         let fate = self.traffic.lock().watch.fate;
         if matches!(fate, SecretFate::NotSent | SecretFate::Unanswered) {
-            let mut traffic = self.traffic.lock();
-            return Err(match (traffic.trouble.take(), ending) {
-                (_, Ending::Captcha) => LoginError::Captcha(place),
-                (Some(trouble), _) => trouble,
-                (None, _) if fate == SecretFate::Unanswered => LoginError::NoVerdict(place),
-                (None, Ending::Landed | Ending::StillAsked) => LoginError::NothingSent(place),
-                (None, _) => error.unwrap_or(LoginError::NothingSent(place)),
-            });
+            let trouble = self.traffic.lock().trouble.take();
+            return Err(why_password_unjudged(ending, fate, trouble, place));
         }
-        Ok(Arrival { cookies: self.pages.cookies().await?, doubt: error })
+        Ok(BrowserResult { cookies: self.pages.cookies().await?, doubt: error_for(ending, place) })
     }
 
     /// Looks at the screen until it has called for the same move for long enough.
     async fn wait_for_next_move(&mut self) -> Result<(Screen, Move), LoginError> {
-        let means = Means {
+        let inputs = LoginInputs {
             has_user: self.credentials.user.is_some(),
             has_totp: self.credentials.has_totp,
             form_action: self.navigator.rule().form_action.as_deref(),
@@ -154,37 +146,34 @@ impl Person<'_, '_> {
         let mut last_requests = 0;
         let mut steady_looks = 0;
         let mut quiet_looks = 0;
-        let mut patient_until = None;
+        let mut slow_calls_deadline = None;
         loop {
-            sleep(PAUSE).await;
+            sleep(LOOK_INTERVAL).await;
             let screen = self.pages.screen().await?;
-            let next = next_move(&screen, &self.progress, means);
+            let next = next_move(&screen, &self.progress, inputs);
             let traffic = self.traffic.lock();
             let now = Instant::now();
             let mut activity = traffic.activity(now);
-            let is_empty_handed = match next {
-                Move::End(Ending::NoForm) => true,
-                Move::End(Ending::Landed) => !traffic.has_answer_after_password,
-                _ => false,
-            };
-            if is_empty_handed
-                && traffic.has_open_request()
-                && now < *patient_until.get_or_insert(now + PATIENCE)
-            {
-                activity = Activity::Loading;
+            if ends_with_nothing(&next, &traffic) && traffic.has_open_request() {
+                let deadline = *slow_calls_deadline.get_or_insert(now + SLOW_CALL_TIMEOUT);
+                if now < deadline {
+                    activity = NetworkActivity::Loading;
+                }
             }
-            let is_loading =
-                activity == Activity::Loading || screen.frames.iter().any(|it| it.is_loading);
+
+            let is_loading = activity == NetworkActivity::Loading
+                || screen.frames.iter().any(|frame| frame.is_loading);
             let is_steady = last_move.as_ref() == Some(&next);
             let is_quiet = is_steady
                 && !is_loading
-                && activity == Activity::Idle
+                && activity == NetworkActivity::Idle
                 && traffic.requests == last_requests;
             steady_looks = if is_steady { steady_looks + 1 } else { 0 };
             quiet_looks = if is_quiet { quiet_looks + 1 } else { 0 };
 
             let needed = quiet_looks_before(&next, traffic.watch.fate);
-            if quiet_looks >= needed || (!is_loading && steady_looks >= needed + RESTLESS_LOOKS) {
+            let is_restless = !is_loading && steady_looks >= needed + RESTLESS_LOOKS;
+            if quiet_looks >= needed || is_restless {
                 return Ok((screen, next));
             }
             last_requests = traffic.requests;
@@ -193,21 +182,22 @@ impl Person<'_, '_> {
     }
 
     /// Types the credentials, and sends the form. If the page has changed meanwhile, nothing is sent.
-    async fn fill(&mut self, screen: &Screen, entries: Entries) -> Result<(), LoginError> {
-        let Entries { user, password, code, buttons } = entries;
+    async fn fill(&mut self, screen: &Screen, fields: ScreenFields) -> Result<(), LoginError> {
+        let ScreenFields { user, password, code, buttons } = fields;
         let Some(last_field) = code.last().copied().or(password).or(user) else {
+            // The form has no field for the name, and must not be chosen again.
             self.progress.has_typed_user = true;
             return Ok(());
         };
         let url = url_of(screen, last_field)?;
-        let has_followed_foreign_link = self.traffic.lock().has_followed_foreign_link;
-        self.navigator.guard_on_way(&url, &url, has_followed_foreign_link)?;
+        let reached_by = self.traffic.lock().reached_by;
+        self.navigator.require_trusted_by_way(&url, &url, reached_by)?;
         // A fresh code may have to be waited for, and the form is then filled in at one go.
         let digits = if code.is_empty() { String::new() } else { self.values.get("totp").await? };
 
         let mut roles = Vec::new();
         if let (Some(field), Some(name)) = (user, &self.credentials.user) {
-            if !self.pages.type_in(field, name).await? {
+            if self.pages.type_in(field, name).await? == Interaction::Missed {
                 return Ok(());
             }
             self.progress.has_typed_user = true;
@@ -221,7 +211,7 @@ impl Person<'_, '_> {
         }
         if let (Some(field), Some(secret)) = (password, &self.credentials.password) {
             // A page that draws its form anew after the name has not been given the password yet.
-            if !self.pages.type_in(field, secret).await? {
+            if self.pages.type_in(field, secret).await? == Interaction::Missed {
                 return Ok(());
             }
             self.progress.has_typed_password = true;
@@ -240,12 +230,18 @@ impl Person<'_, '_> {
         self.type_code(&code, &digits).await?;
 
         // A script enables its button a moment later, or sends a whole code by itself.
-        sleep(2 * PAUSE).await;
+        sleep(2 * LOOK_INTERVAL).await;
         if !code.is_empty() && self.requests() != requests_before_code {
             return Ok(());
         }
+        self.submit(buttons, last_field).await
+    }
+
+    /// Sends a form: by its certain button, else by Enter in `last_field`, else by its
+    /// likeliest button.
+    async fn submit(&self, buttons: Buttons, last_field: Element) -> Result<(), LoginError> {
         if let Some(button) = buttons.certain
-            && self.pages.click(button).await?
+            && self.pages.click(button).await? == Interaction::Done
         {
             return Ok(());
         }
@@ -253,7 +249,7 @@ impl Person<'_, '_> {
         self.pages.press_enter(last_field).await?;
         let Some(button) = buttons.possible else { return Ok(()) };
         for _ in 0..LOOKS_AFTER_ENTER {
-            sleep(PAUSE).await;
+            sleep(LOOK_INTERVAL).await;
             if self.requests() != requests_before || !self.pages.is_shown(last_field).await? {
                 return Ok(());
             }
@@ -262,6 +258,7 @@ impl Person<'_, '_> {
         Ok(())
     }
 
+    /// Types a one-time code into one field, or into one field for each digit.
     async fn type_code(&self, fields: &[Element], digits: &str) -> Result<(), LoginError> {
         if let [field] = fields {
             self.pages.type_in(*field, digits).await?;
@@ -273,23 +270,68 @@ impl Person<'_, '_> {
         Ok(())
     }
 
+    /// Returns how many requests the browser has made so far.
     fn requests(&self) -> usize {
         self.traffic.lock().requests
     }
 }
 
-/// How long a page must have been quiet before a move. To give up takes longest.
-fn quiet_looks_before(next: &Move, fate: SecretFate) -> u32 {
-    match next {
-        Move::Fill(Entries { password: Some(_), .. }) => 2,
-        Move::Fill(_) | Move::Enter(..) => 4,
-        Move::End(Ending::StillAsked) if fate == SecretFate::Refused => 4,
-        // The application now makes the calls that show how it carries its session.
-        Move::End(Ending::Landed | Ending::NeedsCode | Ending::Captcha | Ending::TwoForms) => 8,
-        Move::End(Ending::StillAsked | Ending::NoForm) => 20,
+/// Returns the error that `ending` suggests, or `None` if the screen looks logged in.
+fn error_for(ending: ScreenEnd, place: String) -> Option<LoginError> {
+    match ending {
+        ScreenEnd::Landed => None,
+        ScreenEnd::StillAsked => Some(LoginError::StillRefused(place)),
+        ScreenEnd::NeedsCode => Some(LoginError::NeedsCode(place)),
+        ScreenEnd::Captcha => Some(LoginError::Captcha(place)),
+        ScreenEnd::TwoForms => Some(LoginError::TwoFormsOnScreen(place)),
+        ScreenEnd::NoForm => Some(LoginError::NoFormOnScreen(place)),
     }
 }
 
+/// Returns the best explanation for a login in which no origin has judged the password. `trouble`
+/// is why a request failed or was held back, if one was.
+fn why_password_unjudged(
+    ending: ScreenEnd,
+    fate: SecretFate,
+    trouble: Option<LoginError>,
+    place: String,
+) -> LoginError {
+    match (ending, trouble) {
+        (ScreenEnd::Captcha, _) => LoginError::Captcha(place),
+        (_, Some(trouble)) => trouble,
+        _ if fate == SecretFate::Unanswered => LoginError::NoVerdict(place),
+        (ScreenEnd::Landed | ScreenEnd::StillAsked, None) => LoginError::NothingSent(place),
+        (ScreenEnd::NeedsCode, None) => LoginError::NeedsCode(place),
+        (ScreenEnd::TwoForms, None) => LoginError::TwoFormsOnScreen(place),
+        (ScreenEnd::NoForm, None) => LoginError::NoFormOnScreen(place),
+    }
+}
+
+/// True if `next` would end the login with no form found, or with no call that shows a session.
+fn ends_with_nothing(next: &Move, traffic: &Traffic) -> bool {
+    match next {
+        Move::End(ScreenEnd::NoForm) => true,
+        Move::End(ScreenEnd::Landed) => !traffic.has_response_after_password,
+        _ => false,
+    }
+}
+
+/// Returns for how many looks a page must have been quiet before the move `next`. To give up takes
+/// longest.
+fn quiet_looks_before(next: &Move, fate: SecretFate) -> u32 {
+    match next {
+        Move::Fill(ScreenFields { password: Some(_), .. }) => 2,
+        Move::Fill(_) | Move::ClickEntrance(..) => 4,
+        Move::End(ScreenEnd::StillAsked) if fate == SecretFate::Refused => 4,
+        // The application now makes the calls that show how it carries its session.
+        Move::End(
+            ScreenEnd::Landed | ScreenEnd::NeedsCode | ScreenEnd::Captcha | ScreenEnd::TwoForms,
+        ) => 8,
+        Move::End(ScreenEnd::StillAsked | ScreenEnd::NoForm) => 20,
+    }
+}
+
+/// Returns the URL of the frame that has `element`.
 fn url_of(screen: &Screen, element: Element) -> Result<Url, LoginError> {
     let url = screen.frames.get(element.frame).and_then(|frame| Url::parse(&frame.url).ok());
     url.ok_or(LoginError::ForeignOrigin("a frame with no origin".into()))

@@ -14,13 +14,14 @@ use crate::rules::{LoginRule, Policy, SitePattern, SiteRule};
 use crate::store::{Store, StoreError};
 use crate::system::browser::{Browser, BrowserError};
 
-/// A lesson with another number was written by a later release.
+/// The number of the stored format. A lesson with another number was written by a later release.
 const FORMAT: u32 = 1;
 
 /// Gives a rule with `browser = true` the text of a learnt recipe. The settings' reader does this, so
 /// that a recipe means the same here as in a file.
 pub(crate) type AddRecipe = fn(&SiteRule, &str) -> Result<SiteRule, String>;
 
+/// What logins with a browser need from the settings.
 pub(crate) struct BrowserSettings {
     /// The browser's program, if the settings name one.
     pub program: Option<PathBuf>,
@@ -49,7 +50,7 @@ pub(in crate::agent) struct Written<'a> {
     pub site: &'a SiteRule,
 }
 
-/// The same with a learnt recipe added.
+/// A site rule with a learnt recipe added, and the policy that it is part of.
 #[derive(Clone)]
 pub(in crate::agent) struct Taught {
     pub policy: Arc<Policy>,
@@ -62,7 +63,7 @@ pub(in crate::agent) struct Lessons {
     settings: BrowserSettings,
     /// A browser takes hundreds of megabytes, so one runs at a time.
     pub(super) browser_turn: tokio::sync::Mutex<()>,
-    /// By the name of the site rule.
+    /// The taught rules, by the name of the site rule.
     cache: Mutex<HashMap<Arc<str>, Cached>>,
 }
 
@@ -77,6 +78,7 @@ impl Lesson {
         Self { format: FORMAT, recipe, ..Self::default() }
     }
 
+    /// Reads the lesson for the site of `rule`, if the store has one that this release can read.
     pub(in crate::agent) async fn load(
         store: &Store,
         rule: &LoginRule,
@@ -100,11 +102,13 @@ impl Lessons {
         Self { settings, browser_turn: Default::default(), cache: Default::default() }
     }
 
+    /// Returns the path of the browser's program.
     pub(in crate::agent) fn program(&self) -> Result<PathBuf, BrowserError> {
         Browser::find(self.settings.program.as_deref())
     }
 
-    /// The rule with what this process knows of its site. The store is asked only until it has a lesson.
+    /// Returns the rule with what this process knows of its site. The store is asked only until it
+    /// has a lesson.
     pub(in crate::agent) async fn known(
         &self,
         store: &Store,
@@ -118,7 +122,7 @@ impl Lessons {
         self.latest(store, written).await
     }
 
-    /// The rule with what any process has learnt by now.
+    /// Returns the rule with what any process has learnt by now, and caches it.
     pub(in crate::agent) async fn latest(
         &self,
         store: &Store,
@@ -128,16 +132,16 @@ impl Lessons {
         let lesson = Lesson::load(store, rule).await?;
         let taught = lesson.and_then(|lesson| self.teach(written, &lesson.recipe).ok());
         let name = written.site.name.clone();
-        match taught.clone() {
-            Some(taught) => {
-                self.cache.lock().insert(name, Cached { written: written.policy.clone(), taught })
-            }
-            None => self.cache.lock().remove(&name),
-        };
+        if let Some(taught) = &taught {
+            let cached = Cached { written: written.policy.clone(), taught: taught.clone() };
+            self.cache.lock().insert(name, cached);
+        } else {
+            self.cache.lock().remove(&name);
+        }
         Ok(taught)
     }
 
-    /// Adds `recipe` to the rule, for the caller alone.
+    /// Returns the rule with `recipe` added. Nothing is stored or cached.
     pub(super) fn teach(&self, written: Written, recipe: &Recipe) -> Result<Taught, LoginError> {
         let add_recipe = self.settings.add_recipe;
         let mut site =

@@ -8,10 +8,10 @@ use parking_lot::Mutex;
 use tokio::time::timeout_at;
 use url::Url;
 
-use super::drive::drive;
+use super::drive::{BrowserResult, drive};
 use super::lesson::{Lesson, Lessons, Written};
 use super::traffic::Traffic;
-use super::trial::{FoundCheck, Trial};
+use super::trial::{FoundCheck, RecipeTrial};
 use crate::agent::account::LoginOutcome;
 use crate::agent::attempt::Availability;
 use crate::agent::learn::{Credentials, Findings, Recipe, Recorder, Untraced, learn};
@@ -20,7 +20,7 @@ use crate::agent::login::error::LoginError;
 use crate::agent::login::evidence::digest;
 use crate::agent::login::outcome::{Observations, SecretFate, StepsEnd, conclude};
 use crate::agent::login::perform::{self, LoginEnd, LoginPlan};
-use crate::agent::login::steps::{MadeSession, Navigator};
+use crate::agent::login::steps::{MadeSession, Navigator, ReachedBy};
 use crate::agent::request::shown;
 use crate::cookie::Cookie;
 use crate::formats::{self, Hints, Recorded};
@@ -35,11 +35,13 @@ pub(crate) enum Teacher {
     /// The browser, if no learnt steps work.
     #[default]
     BrowserIfNeeded,
+    /// The browser, even if learnt steps work.
     Browser,
     /// A recording that a person has made.
     Recording(PersonsLogin),
 }
 
+/// A login that a person has made in a browser of their own.
 #[derive(Clone)]
 pub(crate) struct PersonsLogin {
     pub recording: Vec<Recorded>,
@@ -49,7 +51,7 @@ pub(crate) struct PersonsLogin {
 }
 
 /// A login that a browser has made, which may have failed.
-struct Visit {
+struct BrowserVisit {
     findings: Findings,
     cookies: Vec<Cookie>,
     /// Why the login has failed, unless a check shows that it has not.
@@ -57,11 +59,25 @@ struct Visit {
 }
 
 /// Steps that have made a session of their own.
-struct Proven {
+struct ProvenSteps {
     recipe: Recipe,
     session: MadeSession,
 }
 
+/// How a login of the real jar ended, and what became of the password in it.
+struct Performed {
+    end: LoginEnd,
+    secret: SecretFate,
+}
+
+/// Whether a login tries the steps that were learnt earlier, before it starts a browser.
+#[derive(Clone, Copy, PartialEq)]
+enum LearntSteps {
+    TryFirst,
+    Ignore,
+}
+
+/// One login that may use a browser or a recording, and learns from it.
 pub(in crate::agent::login) struct BrowserLogin<'l, 'a> {
     navigator: &'l Navigator<'a>,
     baseline: &'l mut Baseline,
@@ -83,72 +99,95 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         Self { navigator, baseline, plan, lessons, written, has_sent_password: false }
     }
 
-    /// The caller holds the account's gate.
+    /// Logs in, and learns from `teacher`. The caller holds the account's gate.
     pub(in crate::agent::login) async fn run(mut self, teacher: Teacher) -> LoginEnd {
         let result = match teacher {
             Teacher::Recording(login) => self.learn_from_person(login).await,
-            Teacher::Browser => self.log_in(false).await,
-            Teacher::BrowserIfNeeded => self.log_in(true).await,
+            Teacher::Browser => self.log_in(LearntSteps::Ignore).await,
+            Teacher::BrowserIfNeeded => self.log_in(LearntSteps::TryFirst).await,
         };
         result.unwrap_or_else(|error| failed(error, SecretFate::NotSent, Availability::default()))
     }
 
-    async fn log_in(&mut self, may_use_steps: bool) -> Result<LoginEnd, LoginError> {
-        if may_use_steps && let Some(end) = self.try_learnt_steps().await? {
-            return Ok(end);
-        }
+    /// Logs in by the learnt steps or with the browser.
+    async fn log_in(&mut self, learnt_steps: LearntSteps) -> Result<LoginEnd, LoginError> {
+        let may_use_steps = learnt_steps == LearntSteps::TryFirst;
         let lessons = self.lessons;
-        let turn = timeout_at(self.plan.deadline, lessons.browser_turn.lock()).await;
-        let turn = turn.map_err(|_| self.timeout())?;
-        // The login that had the browser before us may have been at this site.
-        if may_use_steps && self.lesson().await?.is_some_and(|it| it.has_working_steps()) {
-            drop(turn);
-            return Box::pin(self.log_in(may_use_steps)).await;
+        loop {
+            if may_use_steps && let Some(end) = self.try_learnt_steps().await? {
+                return Ok(end);
+            }
+            let Ok(_turn) = timeout_at(self.plan.deadline, lessons.browser_turn.lock()).await
+            else {
+                return Err(self.timeout());
+            };
+            // The login that had the browser before us may have been at this site.
+            if may_use_steps && self.working_lesson().await?.is_some() {
+                tracing::debug!("steps were learnt while this login waited for the browser");
+                continue;
+            }
+            return self.log_in_with_browser().await;
         }
+    }
 
+    /// Runs the browser, and learns from its recording. The caller holds the browser's turn.
+    async fn log_in_with_browser(&mut self) -> Result<LoginEnd, LoginError> {
         let credentials = self.credentials().await?;
         if credentials.password.is_none() {
             return Err(LoginError::NeedsPerson);
         }
-        let program = lessons.program()?;
+        let program = self.lessons.program()?;
         let traffic = Mutex::new(Traffic::default());
         let work = drive(self.navigator, &program, self.page()?, &credentials, &traffic);
-        let arrival = timeout_at(self.plan.deadline, work).await.unwrap_or(Err(self.timeout()));
-        let mut traffic = traffic.into_inner();
-        let (fate, availability) = (traffic.watch.fate, traffic.watch.availability);
+        let result = timeout_at(self.plan.deadline, work).await.unwrap_or(Err(self.timeout()));
 
-        let learn = async {
-            let arrival = arrival?;
-            self.has_sent_password = true;
-            let cookies = self.cookies_in(arrival.cookies.to_string());
-            let recording = traffic.take_recording();
-            let credentials = traffic.watch.typed().cloned().unwrap_or(credentials);
-            let findings = self.study(recording, Recorder::OurBrowser, credentials).await?;
-            let mut doubt = arrival.doubt;
-            if fate == SecretFate::Refused {
-                // A refusal counts even if the form has gone, as for a page that says "Wrong password".
-                let refusal = LoginError::StillRefused(shown(self.page()?));
-                // With no session, a look for the check would try the password again.
-                if doubt.is_some() || findings.without_steps.has_no_session() {
-                    return Err(doubt.unwrap_or(refusal));
-                }
-                doubt = Some(refusal);
-            }
-            self.learn_from_browser(Visit { findings, cookies, doubt }).await
+        // The password may have been sent by now, so the gate must hear its fate with any error.
+        let traffic = traffic.into_inner();
+        let fate = traffic.watch.fate;
+        let availability = traffic.watch.availability;
+        let end = match result {
+            Ok(result) => self.after_browser(result, traffic, credentials).await,
+            Err(error) => Err(error),
         };
-        Ok(learn.await.unwrap_or_else(|error| failed(error, fate, availability)))
+        Ok(end.unwrap_or_else(|error| failed(error, fate, availability)))
     }
 
-    /// Returns `None` if the browser is to log in now.
+    /// Studies the recording of a browser that has sent the password, and learns from it unless the
+    /// password was clearly refused.
+    async fn after_browser(
+        &mut self,
+        result: BrowserResult,
+        mut traffic: Traffic,
+        credentials: Credentials,
+    ) -> Result<LoginEnd, LoginError> {
+        self.has_sent_password = true;
+        let cookies = self.cookies_in(result.cookies.to_string());
+        let recording = traffic.take_recording();
+        let credentials = traffic.watch.typed().cloned().unwrap_or(credentials);
+        let findings = self.study(recording, Recorder::OurBrowser, credentials).await?;
+        let mut doubt = result.doubt;
+        if traffic.watch.fate == SecretFate::Refused {
+            // A refusal counts even if the form has gone, as for a page that says "Wrong password".
+            let refusal = LoginError::StillRefused(shown(self.page()?));
+            // With no session, a look for the check would try the password again.
+            if doubt.is_some() || findings.without_steps.has_no_session() {
+                return Err(doubt.unwrap_or(refusal));
+            }
+            doubt = Some(refusal);
+        }
+        self.learn_from_browser(BrowserVisit { findings, cookies, doubt }).await
+    }
+
+    /// Logs in by the learnt steps, if there are any that work. Returns `None` if the browser is to
+    /// log in now.
     async fn try_learnt_steps(&mut self) -> Result<Option<LoginEnd>, LoginError> {
-        let Some(mut lesson) = self.lesson().await?.filter(Lesson::has_working_steps) else {
-            return Ok(None);
-        };
-        let (end, fate) = match self.perform(&lesson.recipe, None).await {
+        let Some(mut lesson) = self.working_lesson().await? else { return Ok(None) };
+        let Performed { end, secret } = match self.perform(&lesson.recipe, None).await {
             Ok(performed) => performed,
             // The settings have changed, and the recipe no longer fits them.
             Err(error @ LoginError::BadRecipe(_)) => {
-                (failed(error, SecretFate::NotSent, Availability::default()), SecretFate::NotSent)
+                let secret = SecretFate::NotSent;
+                Performed { end: failed(error, secret, Availability::default()), secret }
             }
             Err(error) => return Err(error),
         };
@@ -163,15 +202,18 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         lesson.have_steps_failed = true;
         self.save(&lesson).await?;
         // A password that has been sent may be wrong. Its next try waits for the account's pause.
-        if fate != SecretFate::NotSent {
+        if secret != SecretFate::NotSent {
             return Ok(Some(end));
         }
+        tracing::debug!("the learnt steps failed before the password, so the browser logs in");
         self.navigator.trace.note("The learnt steps no longer work.");
         Ok(None)
     }
 
-    async fn learn_from_browser(&mut self, visit: Visit) -> Result<LoginEnd, LoginError> {
-        let Visit { mut findings, cookies, doubt } = visit;
+    /// Looks for a check that confirms the browser's session, and goes on to prove the steps if it
+    /// may.
+    async fn learn_from_browser(&mut self, visit: BrowserVisit) -> Result<LoginEnd, LoginError> {
+        let BrowserVisit { mut findings, cookies, doubt } = visit;
         let doubt = match doubt {
             // A login that waits for its code has half a session, which some calls accept.
             Some(doubt @ LoginError::NeedsCode(_)) => return Err(doubt),
@@ -199,13 +241,16 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
                 return self.finish(&lesson, &session).await;
             }
         }
-        self.prove_and_finish(findings, session, check, earlier.and_then(|it| it.disproven)).await
+        let disproven = earlier.and_then(|lesson| lesson.disproven);
+        self.prove_and_finish(findings, session, check, disproven).await
     }
 
+    /// Gives the jar the session from a person's recording, and learns from it if the rule allows.
     async fn learn_from_person(&mut self, login: PersonsLogin) -> Result<LoginEnd, LoginError> {
         let PersonsLogin { mut recording, mut cookies, may_prove } = login;
-        recording.retain(|it| {
-            self.navigator.guard_on_way(&it.request.url, &it.request.url, false).is_ok()
+        recording.retain(|recorded| {
+            let url = &recorded.request.url;
+            self.navigator.require_trusted_by_way(url, url, ReachedBy::Site).is_ok()
         });
         cookies.retain(|cookie| self.navigator.is_of_site(cookie));
         if recording.is_empty() {
@@ -218,8 +263,9 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         let session = MadeSession::of_browser(cookies, findings.tokens.clone());
         if !self.navigator.rule().uses_browser {
             // The rule has its own way to log in, so it only takes the session.
-            let (policy, rule) = (self.written.policy, self.navigator.rule());
-            return Ok(self.perform_under(policy, rule, Some(&session)).await?.0);
+            let rule = self.navigator.rule();
+            let performed = self.perform_under(self.written.policy, rule, Some(&session)).await?;
+            return Ok(performed.end);
         }
         self.try_page_token(&mut findings, &session).await?;
         let check = self.check_of(&findings, &session).await?;
@@ -227,9 +273,9 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
             return self.prove_and_finish(findings, session, check, None).await;
         }
         // Steps that work are worth more than a recording that must not be proven.
-        let lesson = match self.lesson().await? {
-            Some(lesson) if lesson.has_working_steps() => lesson,
-            _ => Lesson::new(with_check(&findings.without_steps, check.as_ref())),
+        let lesson = match self.working_lesson().await? {
+            Some(lesson) => lesson,
+            None => Lesson::new(with_check(&findings.without_steps, check.as_ref())),
         };
         self.finish(&lesson, &session).await
     }
@@ -239,7 +285,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
     async fn prove_and_finish(
         &mut self,
         findings: Findings,
-        browsers: MadeSession,
+        browser_session: MadeSession,
         check: Option<FoundCheck>,
         disproven: Option<u32>,
     ) -> Result<LoginEnd, LoginError> {
@@ -264,7 +310,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         };
         self.navigator.trace.note(format!("Each login needs the browser, since {why_no_steps}."));
         lesson.why_no_steps = Some(why_no_steps);
-        self.finish(&lesson, &browsers).await
+        self.finish(&lesson, &browser_session).await
     }
 
     /// Runs the steps in an empty jar. `check` is the one that the browser's session has shown.
@@ -273,11 +319,11 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         recipe: &Recipe,
         findings: &Findings,
         check: Option<FoundCheck>,
-    ) -> Result<Proven, LoginError> {
+    ) -> Result<ProvenSteps, LoginError> {
         self.has_sent_password = true;
         let work = async {
             let checked = with_check(recipe, check.as_ref());
-            let trial = Trial::new(self.navigator, self.lessons, self.written, &checked)?;
+            let trial = RecipeTrial::new(self.navigator, self.lessons, self.written, &checked)?;
             let session = trial.log_in().await?;
             // The session of a recorded file may have been over, and so have shown no check.
             let candidates = match &check {
@@ -288,12 +334,12 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
             if found.is_none() && (check.is_some() || !findings.has_earned_token) {
                 return Err(LoginError::NoSession);
             }
-            Ok(Proven { recipe: with_check(recipe, found.as_ref()), session })
+            Ok(ProvenSteps { recipe: with_check(recipe, found.as_ref()), session })
         };
         timeout_at(self.plan.deadline - TIME_AFTER_PROOF, work).await.unwrap_or(Err(self.timeout()))
     }
 
-    /// Keeps the token that writes are guessed to need, if the session can fetch one.
+    /// Keeps in `findings` the token that writes are guessed to need, if the session can fetch one.
     async fn try_page_token(
         &self,
         findings: &mut Findings,
@@ -301,7 +347,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
     ) -> Result<(), LoginError> {
         let Some(recipe) = findings.recipe_for_page_token() else { return Ok(()) };
         let fetch = async {
-            let trial = Trial::new(self.navigator, self.lessons, self.written, &recipe)?;
+            let trial = RecipeTrial::new(self.navigator, self.lessons, self.written, &recipe)?;
             trial.adopt(session).await?;
             trial.fetch_tokens().await
         };
@@ -312,26 +358,27 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         Ok(())
     }
 
+    /// Searches for a request that tells `session` from a stranger.
     async fn check_of(
         &self,
         findings: &Findings,
         session: &MadeSession,
     ) -> Result<Option<FoundCheck>, LoginError> {
         let trial =
-            Trial::new(self.navigator, self.lessons, self.written, &findings.without_steps)?;
+            RecipeTrial::new(self.navigator, self.lessons, self.written, &findings.without_steps)?;
         trial.adopt(session).await?;
         let search = trial.find_check(&findings.candidates, findings);
         timeout_at(self.plan.deadline, search).await.map_err(|_| self.timeout())
     }
 
-    /// Keeps the lesson, and gives the real jar the session.
+    /// Stores the lesson, and gives the real jar the session.
     async fn finish(
         &mut self,
         lesson: &Lesson,
         session: &MadeSession,
     ) -> Result<LoginEnd, LoginError> {
         self.save(lesson).await?;
-        let (end, _) = self.perform(&lesson.recipe, Some(session)).await?;
+        let end = self.perform(&lesson.recipe, Some(session)).await?.end;
         if !lesson.recipe.has_check() && self.navigator.rule().checks_page() {
             self.navigator.trace.note(Recipe::WITHOUT_CHECK);
         }
@@ -343,17 +390,18 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         &mut self,
         recipe: &Recipe,
         session: Option<&MadeSession>,
-    ) -> Result<(LoginEnd, SecretFate), LoginError> {
+    ) -> Result<Performed, LoginError> {
         let taught = self.lessons.teach(self.written, recipe)?;
         self.perform_under(&taught.policy, &taught.rule, session).await
     }
 
+    /// Logs the real jar in under `rule`, by its steps or with a session that has been made.
     async fn perform_under(
         &mut self,
         policy: &Arc<Policy>,
         rule: &LoginRule,
         session: Option<&MadeSession>,
-    ) -> Result<(LoginEnd, SecretFate), LoginError> {
+    ) -> Result<Performed, LoginError> {
         let mut navigator = self.navigator.under(policy, rule);
         if self.has_sent_password {
             navigator.secret = SecretFate::Sent;
@@ -363,10 +411,11 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         let end = perform::log_in(&mut navigator, self.baseline, plan).await;
         // The old session has been given back.
         self.plan.may_have_session = false;
-        Ok((end, navigator.secret))
+        Ok(Performed { end, secret: navigator.secret })
     }
 
-    /// Learning searches megabytes of scripts, so it runs on another thread.
+    /// Derives steps, tokens and candidates for a check from `recording`. That searches megabytes
+    /// of scripts, so it runs on another thread.
     async fn study(
         &self,
         recording: Vec<Recorded>,
@@ -396,11 +445,13 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         Ok(credentials)
     }
 
-    /// The site's cookies in the browser's JSON.
+    /// Returns the site's cookies in the browser's JSON.
     fn cookies_in(&self, json: String) -> Vec<Cookie> {
         let rules = &self.navigator.fetcher.policy.rules;
-        let entries = formats::read(json.into(), &Hints::default(), rules).map(|file| file.entries);
-        let cookies = entries.unwrap_or_default().into_iter().filter_map(|entry| entry.cookie.ok());
+        let Ok(file) = formats::read(json.into(), &Hints::default(), rules) else {
+            return Vec::new();
+        };
+        let cookies = file.entries.into_iter().filter_map(|entry| entry.cookie.ok());
         cookies.filter(|cookie| self.navigator.is_of_site(cookie)).collect()
     }
 
@@ -408,6 +459,12 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         Ok(Lesson::load(self.navigator.fetcher.jar.store, self.navigator.rule()).await?)
     }
 
+    /// Returns the stored lesson, if it has steps that have not failed.
+    async fn working_lesson(&self) -> Result<Option<Lesson>, LoginError> {
+        Ok(self.lesson().await?.filter(Lesson::has_working_steps))
+    }
+
+    /// Stores `lesson`, and has this process's later requests use it.
     async fn save(&self, lesson: &Lesson) -> Result<(), LoginError> {
         let store = self.navigator.fetcher.jar.store;
         lesson.save(store, self.navigator.rule()).await?;
@@ -435,7 +492,7 @@ fn digest_of(recipe: &Recipe) -> u32 {
     digest(&[&recipe.to_toml()])
 }
 
-/// The end of a login that has given the jar no session.
+/// Returns the end of a login that has given the jar no session.
 fn failed(error: LoginError, secret: SecretFate, mut availability: Availability) -> LoginEnd {
     if let LoginError::Outage(_, retry_after) = error {
         availability = Availability { is_outage: true, retry_after };

@@ -9,11 +9,13 @@ use crate::agent::page::{Element, Screen};
 use crate::system::browser::{Browser, BrowserError};
 
 const SCREEN_SCRIPT: &str = include_str!("screen.js");
-/// A person sees what is in a closed shadow tree too, so we must be able to.
+/// A script that makes every shadow tree open. A person sees what is in a closed one too, so we
+/// must be able to.
 const OPEN_SHADOW_TREES: &str = "{ const attach = Element.prototype.attachShadow; \
     Element.prototype.attachShadow = function (init) { return attach.call(this, { ...init, mode: 'open' }); }; }";
 const MAX_FRAMES: usize = 20;
 
+/// The pages of one login in a browser, driven through the DevTools protocol.
 pub(super) struct Pages<'a> {
     browser: &'a Browser,
     /// The id of the browser's context that has our pages. It keeps nothing on disk.
@@ -21,12 +23,21 @@ pub(super) struct Pages<'a> {
     /// The session of each page or frame that we are attached to, by its target.
     sessions: BTreeMap<String, String>,
     /// Where our script runs in each frame of the latest screen.
-    worlds: Vec<World>,
+    worlds: Vec<ScriptWorld>,
 }
 
-struct World {
+/// An isolated world: a context in one frame where our script runs out of the page's reach.
+struct ScriptWorld {
     session: String,
     id: Value,
+}
+
+/// What came of typing in an element or clicking it.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Interaction {
+    Done,
+    /// The element has gone or is disabled, so nothing happened.
+    Missed,
 }
 
 impl<'a> Pages<'a> {
@@ -45,7 +56,7 @@ impl<'a> Pages<'a> {
         Ok(pages)
     }
 
-    /// What a person would see now. A frame that is being replaced is left out.
+    /// Returns what a person would see now. A frame that is being replaced is left out.
     pub(super) async fn screen(&mut self) -> Result<Screen, BrowserError> {
         let mut screen = Screen::default();
         self.worlds.clear();
@@ -58,23 +69,30 @@ impl<'a> Pages<'a> {
         Ok(screen)
     }
 
-    /// Returns whether the field was still there.
-    pub(super) async fn type_in(&self, field: Element, text: &str) -> Result<bool, BrowserError> {
+    /// Replaces the text in `field`.
+    pub(super) async fn type_in(
+        &self,
+        field: Element,
+        text: &str,
+    ) -> Result<Interaction, BrowserError> {
         self.act(field, &format!("type({}, {})", field.id, Value::from(text))).await
     }
 
-    /// Returns whether the element was still there, and took the click.
-    pub(super) async fn click(&self, element: Element) -> Result<bool, BrowserError> {
+    /// Clicks `element`.
+    pub(super) async fn click(&self, element: Element) -> Result<Interaction, BrowserError> {
         self.act(element, &format!("click({})", element.id)).await
     }
 
+    /// True if `element` is still there and visible.
     pub(super) async fn is_shown(&self, element: Element) -> Result<bool, BrowserError> {
-        self.act(element, &format!("isShown({})", element.id)).await
+        let shown = self.act(element, &format!("isShown({})", element.id)).await?;
+        Ok(shown == Interaction::Done)
     }
 
+    /// Presses Enter in `field`, if the field is still there.
     pub(super) async fn press_enter(&self, field: Element) -> Result<(), BrowserError> {
         let Some(world) = self.worlds.get(field.frame) else { return Ok(()) };
-        if !self.act(field, &format!("focus({})", field.id)).await? {
+        if self.act(field, &format!("focus({})", field.id)).await? == Interaction::Missed {
             return Ok(());
         }
         for kind in ["keyDown", "keyUp"] {
@@ -89,11 +107,12 @@ impl<'a> Pages<'a> {
         Ok(())
     }
 
-    /// The browser's cookies, as JSON that can be imported.
+    /// Returns the browser's cookies, as JSON that can be imported.
     pub(super) async fn cookies(&self) -> Result<Value, BrowserError> {
         self.browser.call("Storage.getCookies", json!({"browserContextId": self.context})).await
     }
 
+    /// Returns the DevTools session for `target`. It attaches to the target the first time.
     async fn session_of(&mut self, target: &str) -> Result<String, BrowserError> {
         if let Some(session) = self.sessions.get(target) {
             return Ok(session.clone());
@@ -107,6 +126,7 @@ impl<'a> Pages<'a> {
         Ok(session)
     }
 
+    /// Adds the frames of `target` to `screen`.
     async fn add_frames(&mut self, target: &str, screen: &mut Screen) -> Result<(), BrowserError> {
         let session = self.session_of(target).await?;
         let tree = self.browser.call_in(&session, "Page.getFrameTree", json!({})).await?;
@@ -114,12 +134,14 @@ impl<'a> Pages<'a> {
         while let Some(node) = to_visit.pop()
             && screen.frames.len() < MAX_FRAMES
         {
-            to_visit.extend(node["childFrames"].as_array().into_iter().flatten());
+            if let Some(children) = node["childFrames"].as_array() {
+                to_visit.extend(children);
+            }
             let params = json!({"frameId": node["frame"]["id"], "worldName": "jarkeeper"});
             let mut created =
                 self.browser.call_in(&session, "Page.createIsolatedWorld", params).await?;
             let world =
-                World { session: session.clone(), id: created["executionContextId"].take() };
+                ScriptWorld { session: session.clone(), id: created["executionContextId"].take() };
             let seen =
                 self.evaluate(&world, &format!("{SCREEN_SCRIPT}\njarkeeper.survey()")).await?;
             match serde_json::from_value(seen) {
@@ -134,17 +156,18 @@ impl<'a> Pages<'a> {
     }
 
     /// Calls one of the script's functions, each of which says whether it could act.
-    async fn act(&self, element: Element, call: &str) -> Result<bool, BrowserError> {
-        let Some(world) = self.worlds.get(element.frame) else { return Ok(false) };
+    async fn act(&self, element: Element, call: &str) -> Result<Interaction, BrowserError> {
+        let Some(world) = self.worlds.get(element.frame) else { return Ok(Interaction::Missed) };
         match self.evaluate(world, &format!("jarkeeper.{call}")).await {
-            Ok(result) => Ok(result == true),
+            Ok(Value::Bool(true)) => Ok(Interaction::Done),
+            Ok(_) => Ok(Interaction::Missed),
             // The frame has another page by now, which must not get what was meant for this one.
-            Err(BrowserError::Refused(_)) => Ok(false),
+            Err(BrowserError::Refused(_)) => Ok(Interaction::Missed),
             Err(error) => Err(error),
         }
     }
 
-    async fn evaluate(&self, world: &World, script: &str) -> Result<Value, BrowserError> {
+    async fn evaluate(&self, world: &ScriptWorld, script: &str) -> Result<Value, BrowserError> {
         let params = json!({
             "expression": script, "contextId": world.id, "returnByValue": true, "userGesture": true,
         });

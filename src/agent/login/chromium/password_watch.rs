@@ -15,13 +15,15 @@ use crate::formats::{RecordedRequest, Resource};
 /// A login sends its password to no more paths than this, as to look at it first and then to use it.
 const MAX_PATHS: usize = 2;
 
+/// Follows the password through a browser's requests, so that the page cannot try it twice.
 #[derive(Default)]
 pub(super) struct PasswordWatch {
-    /// `None` until the password has been typed.
+    /// The credentials, or `None` until the password has been typed.
     typed: Option<Credentials>,
-    /// The URLs that were asked for until then.
+    /// The URLs that were requested before the password was typed.
     earlier_urls: Vec<Url>,
-    tries: Vec<Try>,
+    /// The requests since the last typing that had the password, or may have.
+    tries: Vec<PasswordRequest>,
     pub fate: SecretFate,
     /// How the origin dealt with the request that decided the fate.
     pub availability: Availability,
@@ -29,32 +31,42 @@ pub(super) struct PasswordWatch {
 
 /// What a request has of the password.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Cargo {
+pub(super) enum PasswordContent {
     Nothing,
-    /// It is a call or a page, and no request has shown the password yet. So it may be in here as a hash.
+    /// The request is a call or a page, and none has shown the password yet. So it may have it as a
+    /// hash.
     PerhapsPassword,
     Password(Carriage),
 }
 
+/// Why a browser's request is not sent.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Block {
-    /// Its host must not get the password.
+pub(super) enum BlockReason {
+    /// The request's host must not get the password.
     ForeignHost,
-    /// It would be a second try of a password that may be wrong.
+    /// The request would be a second try of a password that may be wrong.
     Repeat,
 }
 
 /// A request that had the password, or may have.
-struct Try {
-    cargo: Cargo,
+struct PasswordRequest {
+    content: PasswordContent,
     path: String,
     body: Bytes,
     is_safe: bool,
     was_refused: bool,
 }
 
+impl PasswordContent {
+    /// True if the password itself can be seen in the request.
+    fn shows_password(self) -> bool {
+        matches!(self, Self::Password(_))
+    }
+}
+
 impl PasswordWatch {
-    /// A form that asks again, with a field for a code, may have the password again.
+    /// Records that the password or a code is about to be typed. Earlier tries are forgotten, since
+    /// a form that asks again, with a field for a code, may have the password again.
     pub(super) fn note_typed(&mut self, credentials: &Credentials) {
         let typed = self.typed.get_or_insert_with(|| credentials.clone());
         for url in self.earlier_urls.drain(..) {
@@ -67,20 +79,25 @@ impl PasswordWatch {
         }
     }
 
-    /// The credentials, with what the requests before them have shown.
+    /// Returns the typed credentials, with what the requests before them have shown.
     pub(super) fn typed(&self) -> Option<&Credentials> {
         self.typed.as_ref()
     }
 
-    pub(super) fn cargo_of(&self, request: &RecordedRequest, resource: Resource) -> Cargo {
-        let Some(credentials) = &self.typed else { return Cargo::Nothing };
+    /// Returns what `request` has of the password.
+    pub(super) fn content_of(
+        &self,
+        request: &RecordedRequest,
+        resource: Resource,
+    ) -> PasswordContent {
+        let Some(credentials) = &self.typed else { return PasswordContent::Nothing };
         if matches!(resource, Resource::Script | Resource::Decoration) && request.method.is_safe() {
-            return Cargo::Nothing;
+            return PasswordContent::Nothing;
         }
         match credentials.carriage_in(request) {
-            Some(carriage) => Cargo::Password(carriage),
-            None if self.has_seen_password() => Cargo::Nothing,
-            None => Cargo::PerhapsPassword,
+            Some(carriage) => PasswordContent::Password(carriage),
+            None if self.has_seen_password() => PasswordContent::Nothing,
+            None => PasswordContent::PerhapsPassword,
         }
     }
 
@@ -89,80 +106,103 @@ impl PasswordWatch {
         &self,
         request: &RecordedRequest,
         resource: Resource,
-    ) -> Result<(), Block> {
-        match &self.typed {
-            None => Ok(()),
-            Some(credentials)
-                if resource == Resource::Script && !credentials.may_be_in(request) =>
-            {
-                Ok(())
-            }
-            Some(_) => Err(Block::ForeignHost),
+    ) -> Result<(), BlockReason> {
+        let Some(credentials) = &self.typed else { return Ok(()) };
+        if resource == Resource::Script && !credentials.may_be_in(request) {
+            Ok(())
+        } else {
+            Err(BlockReason::ForeignHost)
         }
     }
 
     /// Judges a request to a host that may get the password, and counts it as sent. Those that show
     /// the password must come one at a time, each after the response to the last.
-    pub(super) fn admit(&mut self, request: &RecordedRequest, cargo: Cargo) -> Result<(), Block> {
+    pub(super) fn admit(
+        &mut self,
+        request: &RecordedRequest,
+        content: PasswordContent,
+    ) -> Result<(), BlockReason> {
         if self.typed.is_none() {
             self.earlier_urls.push(request.url.clone());
         }
-        let path = request.url.path();
-        let mut earlier = self.tries.iter().filter(|it| it.cargo != Cargo::PerhapsPassword);
-        let is_repeat = match cargo {
-            Cargo::Nothing => return Ok(()),
-            Cargo::Password(Carriage::InHeader) => earlier.any(|it| it.was_refused),
-            Cargo::Password(Carriage::InField) => {
-                earlier.clone().count() >= MAX_PATHS
-                    || earlier.any(|it| it.was_refused || it.path == path)
-            }
-            Cargo::PerhapsPassword => self.tries.iter().any(|it| {
-                it.path == path && (it.was_refused || (!it.is_safe && it.body == request.body))
-            }),
-        };
-        if is_repeat {
-            return Err(Block::Repeat);
+        if content == PasswordContent::Nothing {
+            return Ok(());
         }
-        let is_first_sight = cargo != Cargo::PerhapsPassword && !self.has_seen_password();
+        if self.is_repeat(request, content) {
+            return Err(BlockReason::Repeat);
+        }
+        // The first request that shows the password overrules those that only may have had it.
+        let is_first_sight = content.shows_password() && !self.has_seen_password();
         if self.fate == SecretFate::NotSent || is_first_sight {
             self.fate = SecretFate::Unanswered;
             self.availability = Availability::NO_RESPONSE;
         }
-        let (body, is_safe) = (request.body.clone(), request.method.is_safe());
-        self.tries.push(Try { cargo, path: path.into(), body, is_safe, was_refused: false });
+        self.tries.push(PasswordRequest {
+            content,
+            path: request.url.path().into(),
+            body: request.body.clone(),
+            is_safe: request.method.is_safe(),
+            was_refused: false,
+        });
         Ok(())
     }
 
+    /// True if `request` would try the password a second time.
+    fn is_repeat(&self, request: &RecordedRequest, content: PasswordContent) -> bool {
+        let path = request.url.path();
+        let mut with_password = self.tries.iter().filter(|sent| sent.content.shows_password());
+        match content {
+            PasswordContent::Nothing => false,
+            // Some applications put the password into every call, which is fine until one is
+            // refused.
+            PasswordContent::Password(Carriage::InHeader) => {
+                with_password.any(|sent| sent.was_refused)
+            }
+            PasswordContent::Password(Carriage::InField) => {
+                with_password.clone().count() >= MAX_PATHS
+                    || with_password.any(|sent| sent.was_refused || sent.path == path)
+            }
+            PasswordContent::PerhapsPassword => {
+                let mut to_same_path = self.tries.iter().filter(|sent| sent.path == path);
+                to_same_path.any(|sent| {
+                    let is_same_write = !sent.is_safe && sent.body == request.body;
+                    sent.was_refused || is_same_write
+                })
+            }
+        }
+    }
+
+    /// Records what the response to an admitted request says of the password.
     pub(super) fn note_response(
         &mut self,
         request: &RecordedRequest,
-        cargo: Cargo,
+        content: PasswordContent,
         status: StatusCode,
         availability: Availability,
     ) {
         let is_denied = match status.as_u16() {
             401 | 403 => true,
             // Many APIs take a wrong password for invalid input.
-            400 | 422 => cargo == Cargo::Password(Carriage::InField),
+            400 | 422 => content == PasswordContent::Password(Carriage::InField),
             _ => false,
         };
-        let is_shown = self.has_seen_password();
-        let Some(own) =
-            self.tries.iter_mut().rfind(|it| it.cargo == cargo && it.path == request.url.path())
-        else {
-            return;
-        };
-        own.was_refused = match cargo {
+        let has_seen_password = self.has_seen_password();
+        let path = request.url.path();
+        let own = self.tries.iter_mut().rfind(|sent| sent.content == content && sent.path == path);
+        // A request that had nothing of the password was never counted.
+        let Some(own) = own else { return };
+        own.was_refused = match content {
             // A call that any session would fail says nothing of the password in its header.
-            Cargo::Password(Carriage::InHeader) => is_denied,
+            PasswordContent::Password(Carriage::InHeader) => is_denied,
             _ => status.as_u16() >= 400,
         };
-        if cargo == Cargo::PerhapsPassword && is_shown {
+        // Another request has shown the password, so this one did not have it.
+        if content == PasswordContent::PerhapsPassword && has_seen_password {
             return;
         }
         // Once the origin has judged the password, its later troubles change nothing. A hash may be
         // in any write, though, as in the one after a challenge.
-        let may_have_hash = !is_shown && !own.is_safe && self.fate == SecretFate::Sent;
+        let may_have_hash = !has_seen_password && !own.is_safe && self.fate == SecretFate::Sent;
         if is_denied {
             self.fate = SecretFate::Refused;
             self.availability = availability;
@@ -173,13 +213,14 @@ impl PasswordWatch {
         }
     }
 
-    /// A URL for people, with nothing that could be the password or a token.
+    /// Returns `url` for people, with nothing that could be the password or a token.
     pub(super) fn shown(&self, url: &Url) -> String {
         self.typed.clone().unwrap_or_default().shown(url)
     }
 
+    /// True if a request since the last typing has shown the password itself.
     fn has_seen_password(&self) -> bool {
-        self.tries.iter().any(|it| it.cargo != Cargo::PerhapsPassword)
+        self.tries.iter().any(|sent| sent.content.shows_password())
     }
 }
 
@@ -213,12 +254,12 @@ mod tests {
         watch: &mut PasswordWatch,
         request: &RecordedRequest,
         status: u16,
-    ) -> Result<(), Block> {
-        let cargo = watch.cargo_of(request, Resource::Call);
-        watch.admit(request, cargo)?;
+    ) -> Result<(), BlockReason> {
+        let content = watch.content_of(request, Resource::Call);
+        watch.admit(request, content)?;
         let status = StatusCode::from_u16(status).unwrap();
         let availability = Availability::of(status, &HeaderMap::new(), Timestamp::EARLIEST);
-        watch.note_response(request, cargo, status, availability);
+        watch.note_response(request, content, status, availability);
         Ok(())
     }
 
@@ -233,7 +274,7 @@ mod tests {
             let mut watch = watch();
             let login = request("/login", r#"{"password": "correct horse"}"#);
             assert_eq!(send(&mut watch, &login, status), Ok(()));
-            assert_eq!(send(&mut watch, &login, status), Err(Block::Repeat), "{status}");
+            assert_eq!(send(&mut watch, &login, status), Err(BlockReason::Repeat), "{status}");
             assert_eq!(send(&mut watch, &request("/other", "a=1"), 500), Ok(()));
             assert_eq!(watch.fate, fate);
         }
@@ -247,7 +288,7 @@ mod tests {
         for status in [200, 404, 401] {
             assert_eq!(send(&mut watch, &call, status), Ok(()), "{status}");
         }
-        assert_eq!(send(&mut watch, &call, 401), Err(Block::Repeat));
+        assert_eq!(send(&mut watch, &call, 401), Err(BlockReason::Repeat));
     }
 
     #[test]
@@ -256,7 +297,7 @@ mod tests {
             let mut watch = PasswordWatch::default();
             watch
                 .note_typed(&Credentials { password: Some(password.into()), ..Default::default() });
-            for (path, expected) in [("/first", Ok(())), ("/second", Err(Block::Repeat))] {
+            for (path, expected) in [("/first", Ok(())), ("/second", Err(BlockReason::Repeat))] {
                 let mut call = request(path, "");
                 call.headers.insert("x-auth", header.parse().unwrap());
                 assert_eq!(send(&mut watch, &call, 401), expected, "{header}");
@@ -273,7 +314,10 @@ mod tests {
             assert_eq!(send(&mut watch, &request(path, ""), 200), Ok(()), "{path}");
         }
         let login = request("/warehouse/in", r#"{"password": "warehouse"}"#);
-        assert_eq!(watch.cargo_of(&login, Resource::Call), Cargo::Password(Carriage::InField));
+        assert_eq!(
+            watch.content_of(&login, Resource::Call),
+            PasswordContent::Password(Carriage::InField)
+        );
     }
 
     #[test]
@@ -281,7 +325,7 @@ mod tests {
         let mut watch = watch();
         assert_eq!(send(&mut watch, &request("/rpc", "challenge"), 200), Ok(()));
         assert_eq!(send(&mut watch, &request("/rpc", "hash=1"), 403), Ok(()));
-        assert_eq!(send(&mut watch, &request("/rpc", "hash=2"), 403), Err(Block::Repeat));
+        assert_eq!(send(&mut watch, &request("/rpc", "hash=2"), 403), Err(BlockReason::Repeat));
         assert_eq!(watch.fate, SecretFate::Refused);
     }
 
@@ -291,9 +335,9 @@ mod tests {
         assert_eq!(PasswordWatch::default().admit_foreign(&beacon, Resource::Call), Ok(()));
         for (target, resource, expected) in [
             ("/app.js", Resource::Script, Ok(())),
-            ("/app.js?p=correct%2520horse", Resource::Script, Err(Block::ForeignHost)),
-            ("/pixel?h=5f4dcc3b", Resource::Decoration, Err(Block::ForeignHost)),
-            ("/", Resource::Document, Err(Block::ForeignHost)),
+            ("/app.js?p=correct%2520horse", Resource::Script, Err(BlockReason::ForeignHost)),
+            ("/pixel?h=5f4dcc3b", Resource::Decoration, Err(BlockReason::ForeignHost)),
+            ("/", Resource::Document, Err(BlockReason::ForeignHost)),
         ] {
             assert_eq!(watch().admit_foreign(&request(target, ""), resource), expected, "{target}");
         }

@@ -96,7 +96,7 @@
     // Frameworks make buttons of plain elements, and only the cursor shows it.
     const isShortText = element.childElementCount === 0 && element.textContent?.trim();
     if (!isShortText || (element.textContent ?? "").length > MAX_CAPTION) return false;
-    const isInControl = ancestors(element).some((it) => it.matches(`${CLICKABLE}, label`));
+    const isInControl = ancestors(element).some((outer) => outer.matches(`${CLICKABLE}, label`));
     return !isInControl && getComputedStyle(element).cursor === "pointer" && isVisible(element);
   }
 
@@ -133,32 +133,38 @@
    */
   function containerOf(field, fields, clickables) {
     const around = ancestors(field);
-    const form = field.form ?? around.find((it) => it instanceof HTMLFormElement);
+    const form = field.form ?? around.find((outer) => outer instanceof HTMLFormElement);
     if (form) return form;
-    const passwords = fields.filter((it) => it.type === "password").map(ancestors);
+    // Each entry is the chain of elements around one password field.
+    const passwords = fields.filter((other) => other.type === "password").map(ancestors);
     const aroundButtons = new Set(clickables.filter(textOf).flatMap(ancestors));
     const container = around.find((element, index) => {
-      const inParent = passwords.filter((it) => it.includes(around[index + 1]));
-      const inElement = passwords.filter((it) => it.includes(element));
+      const inParent = passwords.filter((chain) => chain.includes(around[index + 1]));
+      const inElement = passwords.filter((chain) => chain.includes(element));
       return inElement.length > 0 && inParent.length > inElement.length && aroundButtons.has(element);
     });
     return container ?? document.documentElement;
   }
 
-  /** All that a person sees in this frame. */
+  /** @param {HTMLElement} element */
+  function isShownCaptcha(element) {
+    return element.matches(CAPTCHA) && element.dataset.size !== "invisible" && element.checkVisibility();
+  }
+
+  /** Returns all that a person sees in this frame. */
   function survey() {
     const hasRoom = innerWidth > 2 && innerHeight > 2 && document.documentElement;
     const all = hasRoom ? descendants(document.documentElement) : [];
     const fields = all.filter(isField);
     const clickables = all.filter(isClickable).slice(0, MAX_CLICKABLES);
-    const headings = all.filter((it) => it.matches("h1, h2, h3, h4, legend") && isVisible(it));
+    const headings = all.filter((element) => element.matches("h1, h2, h3, h4, legend") && isVisible(element));
 
     const forms = [];
-    for (const [container, own] of Map.groupBy(fields, (it) => containerOf(it, fields, clickables))) {
+    for (const [container, own] of Map.groupBy(fields, (field) => containerOf(field, fields, clickables))) {
       const start = all.indexOf(own[0]);
-      const following = clickables.filter((it) => all.indexOf(it) > start);
-      const inside = following.filter((it) => ancestors(it).includes(container));
-      const heading = headings.findLast((it) => all.indexOf(it) < start);
+      const following = clickables.filter((clickable) => all.indexOf(clickable) > start);
+      const inside = following.filter((clickable) => ancestors(clickable).includes(container));
+      const heading = headings.findLast((element) => all.indexOf(element) < start);
       const action = container.getAttribute("action") ?? "";
       const isForm = container instanceof HTMLFormElement;
       forms.push({
@@ -173,7 +179,7 @@
       url: location.origin === origin ? location.href : origin,
       isLoading: document.readyState === "loading",
       title: join(document.title),
-      hasCaptcha: all.some((it) => it.matches(CAPTCHA) && it.dataset.size !== "invisible" && it.checkVisibility()),
+      hasCaptcha: all.some(isShownCaptcha),
       forms,
       clickables: clickables.map(describeClickable),
     };

@@ -2,7 +2,7 @@
 //! any other, record it, and give the response back.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
@@ -18,12 +18,13 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use url::Url;
 
-use super::password_watch::{Block, Cargo, PasswordWatch};
+use super::password_watch::{BlockReason, PasswordContent, PasswordWatch};
 use crate::agent::attempt::Availability;
 use crate::agent::learn::Carriage;
 use crate::agent::login::error::LoginError;
+use crate::agent::login::now;
 use crate::agent::login::outcome::SecretFate;
-use crate::agent::login::steps::{Navigator, names_other_host};
+use crate::agent::login::steps::{Navigator, ReachedBy, names_other_host};
 use crate::agent::page::{MAX_PAGE_BYTES, decompress};
 use crate::formats::{
     MAX_RECORDED_REQUESTS, Named, Recorded, RecordedRequest, RecordedResponse, Resource,
@@ -32,12 +33,12 @@ use crate::formats::{
 use crate::system::browser::{Browser, BrowserEvent, BrowserEvents};
 use crate::upstream::Upload;
 
-/// An application's scripts can be this large.
+/// The largest body that is handed to the browser. An application's scripts can be this large.
 const MAX_BODY: usize = 32 << 20;
 const MAX_RECORDED_BYTES: usize = 32 << 20;
 /// A call that takes longer is taken for a long poll, which the page does not wait for.
 const CALL_TIME: Duration = Duration::from_secs(2);
-/// The same for a call that may have the password, which a server takes a while to hash.
+/// How long a call that may have the password is waited for. A server takes a while to hash it.
 const LOGIN_CALL_TIME: Duration = Duration::from_secs(10);
 
 /// What has passed between the browser and the origins so far.
@@ -48,35 +49,44 @@ pub(super) struct Traffic {
     pub typed_in: Option<Url>,
     /// The page on which we have clicked a link, until the next page is asked for.
     pub clicked_on: Option<Url>,
-    /// True while the browser is on a host that a link in a page led to.
-    pub has_followed_foreign_link: bool,
+    /// How the browser came to the host that it is on.
+    pub reached_by: ReachedBy,
     /// Why the latest page failed to load, or why we held back a request that may have been the login.
     pub trouble: Option<LoginError>,
     /// How many requests the browser has made.
     pub requests: usize,
-    /// True once a call that followed the password has been answered.
-    pub has_answer_after_password: bool,
+    /// True once a call that followed the password has had its response.
+    pub has_response_after_password: bool,
     /// The requests to the hosts that may get the password, by their numbers.
     recording: BTreeMap<usize, Recorded>,
     recorded_bytes: usize,
     in_flight: BTreeMap<usize, InFlight>,
 }
 
+/// A request that has had no response yet.
 struct InFlight {
-    /// True if the login cannot go on without it, however restless the page is.
+    /// True if the login cannot go on without the response, however restless the page is.
     is_awaited: bool,
-    /// When it stops counting, if it ever does.
+    /// When the request stops counting as activity, if it ever does.
     until: Option<Instant>,
 }
 
 /// Whether the browser is waiting for an origin.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Activity {
+pub(super) enum NetworkActivity {
     Idle,
     /// Only calls are in flight, of which some pages always have one.
     Calling,
     /// A page, a script or the password is in flight.
     Loading,
+}
+
+/// Whether a request's host may get the password.
+#[derive(PartialEq)]
+enum HostTrust {
+    /// The host is the site's own or a provider's, and its exchanges are recorded.
+    Trusted,
+    Foreign,
 }
 
 /// Sends one browser's requests.
@@ -89,20 +99,21 @@ pub(super) struct Relay<'r, 'a> {
 }
 
 impl Traffic {
-    pub(super) fn activity(&self, now: Instant) -> Activity {
-        let mut activity = Activity::Idle;
+    /// Returns what the browser is waiting for. Calls that are taken for long polls do not count.
+    pub(super) fn activity(&self, now: Instant) -> NetworkActivity {
+        let mut activity = NetworkActivity::Idle;
         for request in self.in_flight.values() {
             if request.until.is_none_or(|until| now < until) {
                 if request.is_awaited {
-                    return Activity::Loading;
+                    return NetworkActivity::Loading;
                 }
-                activity = Activity::Calling;
+                activity = NetworkActivity::Calling;
             }
         }
         activity
     }
 
-    /// Whether any request is unanswered, even one that has been taken for a long poll.
+    /// True if any request has had no response, even one that has been taken for a long poll.
     pub(super) fn has_open_request(&self) -> bool {
         !self.in_flight.is_empty()
     }
@@ -111,20 +122,25 @@ impl Traffic {
         std::mem::take(&mut self.recording).into_values().collect()
     }
 
-    /// Returns the request's number.
-    fn start(&mut self, request: &RecordedRequest, resource: Resource, cargo: Cargo) -> usize {
+    /// Counts a request as in flight, and returns its number.
+    fn start(
+        &mut self,
+        request: &RecordedRequest,
+        resource: Resource,
+        content: PasswordContent,
+    ) -> usize {
         if resource == Resource::Document
             && let Some(page) = self.clicked_on.take()
+            && names_other_host(&request.url, &page)
         {
-            // Anybody who can write in a page can put a link there, and own the host it leads to.
-            self.has_followed_foreign_link |= names_other_host(&request.url, &page);
+            self.reached_by = ReachedBy::ForeignLink;
         }
         let is_write = !request.method.is_safe();
-        let (is_awaited, limit) = match (resource, cargo) {
+        let (is_awaited, limit) = match (resource, content) {
             (Resource::Document | Resource::Script, _) => (true, None),
-            (_, Cargo::Password(Carriage::InField)) => (true, None),
-            (_, Cargo::Password(Carriage::InHeader)) => (true, Some(LOGIN_CALL_TIME)),
-            (_, Cargo::PerhapsPassword) if is_write => (true, Some(LOGIN_CALL_TIME)),
+            (_, PasswordContent::Password(Carriage::InField)) => (true, None),
+            (_, PasswordContent::Password(Carriage::InHeader)) => (true, Some(LOGIN_CALL_TIME)),
+            (_, PasswordContent::PerhapsPassword) if is_write => (true, Some(LOGIN_CALL_TIME)),
             _ => (false, Some(CALL_TIME)),
         };
         self.requests += 1;
@@ -133,6 +149,7 @@ impl Traffic {
         self.requests
     }
 
+    /// Adds an exchange to the recording. A body beyond the limits is left out.
     fn record(&mut self, number: usize, mut recorded: Recorded) {
         let size = recorded.response.body.len();
         if size > MAX_PAGE_BYTES || self.recorded_bytes + size > MAX_RECORDED_BYTES {
@@ -158,31 +175,40 @@ impl Relay<'_, '_> {
         }
     }
 
-    /// A call here fails only if its page has gone, and then nobody waits for it.
+    /// Deals with one event. A call to the browser fails only if its page has gone, and then nobody
+    /// waits for it, so such errors are ignored.
     async fn handle(&self, BrowserEvent { method, session, params }: BrowserEvent) {
-        if let ("Page.javascriptDialogOpening", Some(session)) = (&*method, &session) {
-            // A message is closed, and a question is answered with no.
-            let answer = json!({"accept": params["type"] == "beforeunload"});
-            self.browser.call_in(session, "Page.handleJavaScriptDialog", answer).await.ok();
-        } else if method == "Fetch.requestPaused" {
-            let id = &params["requestId"];
-            let Some(response) = self.respond_to(&params).await else {
-                let failure = json!({"requestId": id, "errorReason": "Failed"});
-                self.browser.call("Fetch.failRequest", failure).await.ok();
-                return;
-            };
-            let fulfilment = json!({
-                "requestId": id,
-                "responseCode": response.status.as_u16(),
-                "responsePhrase": response.status.canonical_reason().unwrap_or("Unknown"),
-                "responseHeaders": Named::from_headers(&response.headers),
-                "body": BASE64_STANDARD.encode(&response.body),
-            });
-            self.browser.call("Fetch.fulfillRequest", fulfilment).await.ok();
+        match (method.as_str(), &session) {
+            ("Page.javascriptDialogOpening", Some(session)) => {
+                // A message is closed, and a question is answered with no.
+                let choice = json!({"accept": params["type"] == "beforeunload"});
+                self.browser.call_in(session, "Page.handleJavaScriptDialog", choice).await.ok();
+            }
+            ("Fetch.requestPaused", _) => self.complete_request(&params).await,
+            _ => {}
         }
     }
 
-    /// Returns `None` for a request that is to fail.
+    /// Gives the browser the response to a request that it has paused, or fails that request.
+    async fn complete_request(&self, paused: &Value) {
+        let id = &paused["requestId"];
+        let Some(response) = self.respond_to(paused).await else {
+            let failure = json!({"requestId": id, "errorReason": "Failed"});
+            self.browser.call("Fetch.failRequest", failure).await.ok();
+            return;
+        };
+        let fulfilment = json!({
+            "requestId": id,
+            "responseCode": response.status.as_u16(),
+            "responsePhrase": response.status.canonical_reason().unwrap_or("Unknown"),
+            "responseHeaders": Named::from_headers(&response.headers),
+            "body": BASE64_STANDARD.encode(&response.body),
+        });
+        self.browser.call("Fetch.fulfillRequest", fulfilment).await.ok();
+    }
+
+    /// Returns the response for a request that the browser has paused, or `None` if the request is
+    /// to fail.
     async fn respond_to(&self, paused: &Value) -> Option<RecordedResponse> {
         let request = RecordedRequest::from_devtools(&paused["request"])?;
         let resource = match paused["resourceType"].as_str()? {
@@ -193,44 +219,47 @@ impl Relay<'_, '_> {
             "Font" | "Media" | "Prefetch" | "CSPViolationReport" | "EventSource" => return None,
             _ => Resource::Call,
         };
-        let cargo = self.traffic.lock().watch.cargo_of(&request, resource);
-        let number = self.traffic.lock().start(&request, resource, cargo);
-        let may_be_login = cargo != Cargo::Nothing && !request.method.is_safe();
+        let content = self.traffic.lock().watch.content_of(&request, resource);
+        let number = self.traffic.lock().start(&request, resource, content);
+        let may_be_login = content != PasswordContent::Nothing && !request.method.is_safe();
         let follows_password = resource == Resource::Call
             && request.method != Method::OPTIONS
             && !may_be_login
             && self.traffic.lock().watch.fate != SecretFate::NotSent;
         let mut response = None;
         if number <= MAX_RECORDED_REQUESTS {
-            response = self.pass_on(number, request, resource, cargo).await;
+            response = self.pass_on(number, request, resource, content).await;
         }
         let mut traffic = self.traffic.lock();
         traffic.in_flight.remove(&number);
-        traffic.has_answer_after_password |= follows_password && response.is_some();
+        traffic.has_response_after_password |= follows_password && response.is_some();
         response
     }
 
+    /// Sends the request if it may go, and records it if it went to the site. Returns `None` if it
+    /// is to fail.
     async fn pass_on(
         &self,
         number: usize,
         request: RecordedRequest,
         resource: Resource,
-        cargo: Cargo,
+        content: PasswordContent,
     ) -> Option<RecordedResponse> {
         let trace = self.navigator.trace;
         let mut _turn = None;
-        if matches!(cargo, Cargo::Password(_)) {
+        if matches!(content, PasswordContent::Password(_)) {
             _turn = Some(self.password_turn.lock().await);
         }
-        let is_own = match self.admit(&request, resource, cargo) {
-            Ok(is_own) => is_own,
-            Err(block) => {
+        let trust = match self.admit(&request, resource, content) {
+            Ok(trust) => trust,
+            Err(reason) => {
+                tracing::debug!(?reason, "a browser's request is held back");
                 let origin = request.url.origin().ascii_serialization();
-                trace.note(match block {
-                    Block::ForeignHost => format!(
+                trace.note(match reason {
+                    BlockReason::ForeignHost => format!(
                         "A request to {origin} was held back, since it must not get the password."
                     ),
-                    Block::Repeat => {
+                    BlockReason::Repeat => {
                         "A request was held back, since it would try the password again.".into()
                     }
                 });
@@ -241,23 +270,25 @@ impl Relay<'_, '_> {
         let response = match self.send(&request).await {
             Ok(response) => response?,
             Err(error) => {
-                if is_own && (resource == Resource::Document || cargo != Cargo::Nothing) {
+                let may_matter =
+                    resource == Resource::Document || content != PasswordContent::Nothing;
+                if trust == HostTrust::Trusted && may_matter {
                     self.traffic.lock().trouble = Some(error);
                 }
                 return None;
             }
         };
-        if !is_own {
+        if trust == HostTrust::Foreign {
             return Some(response);
         }
         let status = response.status;
-        let availability = Availability::of(status, &response.headers, SystemTime::now().into());
+        let availability = Availability::of(status, &response.headers, now());
         let mut traffic = self.traffic.lock();
         if resource == Resource::Document || !request.method.is_safe() {
             let url = traffic.watch.shown(&request.url);
             trace.request(format!("{} {url} {}", request.method, status.as_u16()));
         }
-        traffic.watch.note_response(&request, cargo, status, availability);
+        traffic.watch.note_response(&request, content, status, availability);
         if resource == Resource::Document && availability.is_outage {
             traffic.trouble = Some(LoginError::Outage(status, availability.retry_after));
         }
@@ -267,41 +298,47 @@ impl Relay<'_, '_> {
         Some(response)
     }
 
-    /// Returns whether the request goes to a host that may get the password.
+    /// Decides whether the request may go, and returns whether its host may get the password.
     fn admit(
         &self,
         request: &RecordedRequest,
         resource: Resource,
-        cargo: Cargo,
-    ) -> Result<bool, Block> {
+        content: PasswordContent,
+    ) -> Result<HostTrust, BlockReason> {
         let mut traffic = self.traffic.lock();
-        let home = self.navigator.rule().home.as_ref();
-        if resource == Resource::Document && home.is_some_and(|it| it.host() == request.url.host())
+        if resource == Resource::Document
+            && let Some(home) = &self.navigator.rule().home
+            && home.host() == request.url.host()
         {
-            traffic.has_followed_foreign_link = false;
+            traffic.reached_by = ReachedBy::Site;
         }
         let from = traffic.typed_in.as_ref().unwrap_or(&request.url);
-        let Err(error) =
-            self.navigator.guard_on_way(from, &request.url, traffic.has_followed_foreign_link)
-        else {
-            // A preflight has only the names of the headers that are to follow.
-            if request.method != Method::OPTIONS {
-                traffic.watch.admit(request, cargo)?;
+        match self.navigator.require_trusted_by_way(from, &request.url, traffic.reached_by) {
+            Ok(()) => {
+                // A preflight has only the names of the headers that are to follow.
+                if request.method != Method::OPTIONS {
+                    traffic.watch.admit(request, content)?;
+                }
+                Ok(HostTrust::Trusted)
             }
-            return Ok(true);
-        };
-        let admission = traffic.watch.admit_foreign(request, resource);
-        let may_be_login = match cargo {
-            Cargo::Password(_) => true,
-            Cargo::PerhapsPassword => request.method != Method::GET,
-            Cargo::Nothing => false,
-        };
-        if admission.is_err() && may_be_login {
-            traffic.trouble = Some(error);
+            Err(why_foreign) => {
+                if let Err(reason) = traffic.watch.admit_foreign(request, resource) {
+                    let may_be_login = match content {
+                        PasswordContent::Password(_) => true,
+                        PasswordContent::PerhapsPassword => request.method != Method::GET,
+                        PasswordContent::Nothing => false,
+                    };
+                    if may_be_login {
+                        traffic.trouble = Some(why_foreign);
+                    }
+                    return Err(reason);
+                }
+                Ok(HostTrust::Foreign)
+            }
         }
-        admission.map(|()| false)
     }
 
+    /// Sends the request without the jar's cookies, and reads and decompresses its response.
     /// Returns `None` for a response that cannot be handed over whole.
     async fn send(
         &self,

@@ -1,19 +1,18 @@
 //! Trying a learnt recipe in jars of its own: whether its steps log in, and which request is its check.
 
-use std::time::SystemTime;
-
 use super::lesson::{Lessons, Taught, Written};
 use crate::agent::learn::{
     Candidate, Contrast, Findings, Probed, Recipe, contrast, contrast_with_guest,
 };
 use crate::agent::login::error::LoginError;
+use crate::agent::login::now;
 use crate::agent::login::perform::fetch_tokens;
-use crate::agent::login::steps::{self, MadeSession, Navigator, Purpose};
+use crate::agent::login::steps::{self, MadeSession, Navigator, RequestPurpose};
 use crate::agent::login::trace::Trace;
 use crate::store::Store;
 
 /// An empty jar, and a recipe to try in it.
-pub(super) struct Trial<'t, 'a> {
+pub(super) struct RecipeTrial<'t, 'a> {
     navigator: &'t Navigator<'a>,
     lessons: &'t Lessons,
     written: Written<'t>,
@@ -29,7 +28,7 @@ pub(super) struct FoundCheck {
     pub contrast: Contrast,
 }
 
-impl<'t, 'a> Trial<'t, 'a> {
+impl<'t, 'a> RecipeTrial<'t, 'a> {
     pub(super) fn new(
         navigator: &'t Navigator<'a>,
         lessons: &'t Lessons,
@@ -59,7 +58,7 @@ impl<'t, 'a> Trial<'t, 'a> {
         navigator.trace.request("With the learnt steps, in an empty jar:".into());
         navigator.values.is_login = true;
         // The browser has used the present code.
-        navigator.values.previous_login = SystemTime::now().into();
+        navigator.values.previous_login = now();
         steps::store_session_values(&mut navigator, Vec::new()).await?;
         for (index, step) in self.taught.rule.steps().iter().enumerate() {
             steps::run(&mut navigator, step).await.map_err(|error| error.in_step(index))?;
@@ -68,7 +67,8 @@ impl<'t, 'a> Trial<'t, 'a> {
         MadeSession::taken_from(&navigator).await
     }
 
-    /// Asks for each candidate with the jar's session, with none and as a guest, and returns the clearest.
+    /// Requests each candidate with the jar's session, as a stranger and as a guest, and returns
+    /// the one that differs most clearly. A guest has the cookies that the site gives anybody.
     pub(super) async fn find_check(
         &self,
         candidates: &[Candidate],
@@ -115,9 +115,12 @@ impl<'t, 'a> Trial<'t, 'a> {
         member.trace = &trace;
         let mut navigator = member.as_stranger(guest);
         let check = taught.rule.check.as_ref().ok_or(LoginError::BadUrl)?;
-        steps::run(&mut navigator, check).await.map(drop)
+        steps::run(&mut navigator, check).await?;
+        Ok(())
     }
 
+    /// Returns how `candidate` tells the session from a stranger and a guest, or `None` if it does
+    /// not. Fails with `LoginError::Status` if the origin has refused the password in it.
     async fn compare(
         &self,
         candidate: &Candidate,
@@ -142,7 +145,8 @@ impl<'t, 'a> Trial<'t, 'a> {
         Ok(contrast_with_guest(candidate, &session, &stranger, &guest, user))
     }
 
-    /// A navigator for the trial's jar. Its requests are part of a login, though not of the real jar's.
+    /// Returns a navigator for the trial's jar. Its requests are part of a login, though not of the
+    /// real jar's.
     fn member<'s>(&'s self, taught: &'s Taught) -> Navigator<'s> {
         let mut navigator = self.navigator.under(&taught.policy, &taught.rule);
         navigator.fetcher.jar.store = &self.store;
@@ -151,10 +155,11 @@ impl<'t, 'a> Trial<'t, 'a> {
     }
 }
 
+/// Requests the check of the navigator's rule once, and follows no redirect.
 async fn probe(navigator: &mut Navigator<'_>) -> Result<Probed, LoginError> {
     let check = navigator.rule().check.as_ref().ok_or(LoginError::BadUrl)?;
     let submission = steps::build(navigator, check).await?;
-    let page = navigator.load(&submission, Purpose::Check).await?;
+    let page = navigator.load(&submission, RequestPurpose::Check).await?;
     let outline = page.view().outline(None).await;
     Ok(Probed {
         status: page.response.status(),

@@ -49,18 +49,20 @@ pub(crate) enum Standing {
 
 /// What the page that a session's view ends on is taken for.
 enum PageKind {
-    /// It asks for the login, or says that the session is over.
+    /// The page asks for the login, or says that the session is over.
     Login,
-    /// It holds the session back, as for a second factor.
-    Hold,
-    /// It has a password form that we do not know. That may be a lock screen, or a page of settings.
+    /// The page demands something more before the session counts, such as a second factor.
+    FurtherStep,
+    /// The page has a password form that we do not know. That may be a lock screen, or a page of
+    /// settings.
     UnknownForm,
-    /// It has no sign of a refusal, but a stranger gets it too.
-    Strangers,
-    /// It has no sign of a refusal, and a stranger does not get it.
-    Members,
+    /// The page has no sign of a refusal, but a stranger gets it too.
+    Public,
+    /// The page has no sign of a refusal, and a stranger does not get it.
+    Private,
 }
 
+/// When a check runs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Moment {
     BeforeLogin,
@@ -90,20 +92,21 @@ impl Knowledge {
             }
             End::Elsewhere(_) => Standing::Indistinct,
             End::Page => match self.kind_of_page(session, stranger, moment) {
-                PageKind::Login | PageKind::Hold => Standing::Ended,
-                PageKind::Strangers if self.has_seen_member() => Standing::Ended,
-                PageKind::Strangers | PageKind::UnknownForm => Standing::Indistinct,
-                PageKind::Members => Standing::Alive,
+                PageKind::Login | PageKind::FurtherStep => Standing::Ended,
+                PageKind::Public if self.has_seen_member() => Standing::Ended,
+                PageKind::Public | PageKind::UnknownForm => Standing::Indistinct,
+                PageKind::Private => Standing::Alive,
             },
         }
     }
 
-    /// The same, where the check is a URL that a client chose. That URL may be public, may be
-    /// forbidden to the account, or may take no GET.
+    /// Compares a session's view with the stranger's, where the check is a URL that a client chose.
+    /// That URL may be public, may be forbidden to the account, or may take no GET.
     pub(crate) fn standing_at_any_url(&self, session: &View, moment: Moment) -> Standing {
         let Some(stranger) = &self.stranger else { return Standing::Unknown };
         match (session.end, self.standing(session, moment)) {
             (End::Status(401), Standing::Ended) => Standing::Ended,
+            // A stranger is shown a form here, so getting as far as an error takes a session.
             (End::Status(_), _) if !stranger.page.forms.is_empty() => Standing::Alive,
             (End::Status(_), _) => Standing::Indistinct,
             (_, Standing::Ended) if moment == Moment::AfterLogin => Standing::Indistinct,
@@ -112,20 +115,20 @@ impl Knowledge {
     }
 
     fn kind_of_page(&self, session: &View, stranger: &View, moment: Moment) -> PageKind {
-        let is_led_away = !session.route.is_empty() && !self.is_member_route(session);
+        let is_led_away = self.is_led_away(session);
         if (is_led_away && session.ends_at_named_login())
             || self.has_login_form(session, stranger)
             || self.has_link_to_login(session, stranger)
         {
             return PageKind::Login;
         }
-        let is_held = match session.page.demand {
+        let needs_further_step = match session.page.demand {
             Demand::Certain => true,
             Demand::Possible => is_led_away,
             Demand::None => is_led_away && session.ends_at_named_hold(),
         };
-        if is_held {
-            return PageKind::Hold;
+        if needs_further_step {
+            return PageKind::FurtherStep;
         }
         // Right after a login, such a form is on a page of settings.
         if moment == Moment::BeforeLogin
@@ -134,14 +137,15 @@ impl Knowledge {
         {
             return PageKind::UnknownForm;
         }
-        let is_strangers = stranger.end == End::Page
+        let is_public = stranger.end == End::Page
             && session.ends_where(stranger)
             && !self.has_password_form(stranger)
             && stranger.page.entrances.is_empty()
             && session.page.resembles(&stranger.page);
-        if is_strangers { PageKind::Strangers } else { PageKind::Members }
+        if is_public { PageKind::Public } else { PageKind::Private }
     }
 
+    /// True if the session's page shows the form by which a stranger logs in.
     fn has_login_form(&self, session: &View, stranger: &View) -> bool {
         for form in self.forms_of(session) {
             // After a failure the form may have gained a field, as for a captcha.
@@ -156,39 +160,42 @@ impl Knowledge {
             && session.page.words == stranger.page.words
     }
 
-    /// Whether the session's page links to where a stranger goes to log in.
+    /// True if the session's page links to where a stranger goes to log in.
     fn has_link_to_login(&self, session: &View, stranger: &View) -> bool {
-        let mut links = session.page.entrances.iter().filter(|it| !self.is_member_entrance(it));
-        if let Some(way_in) = stranger.page.entrances.first()
+        let mut links = session.page.entrances.iter().filter(|link| !self.is_member_entrance(link));
+        // A stranger gets the same URL, as a page with a link to the login.
+        if let Some(entrance) = stranger.page.entrances.first()
             && stranger.end == End::Page
             && session.ends_where(stranger)
             && !self.has_password_form(stranger)
         {
-            return links.any(|link| link.is_like(way_in));
+            return links.any(|link| link.is_like(entrance));
         }
         // A stale cookie may get a page that says so, where no cookie gets a redirect. A session's
         // page may have such a link too, so it counts only once we know that it has none.
-        self.has_seen_member() && links.any(|link| stranger.route.iter().any(|it| it.is_like(link)))
+        self.has_seen_member()
+            && links.any(|link| stranger.route.iter().any(|hop| hop.is_like(link)))
     }
 
-    /// Whether the site may have changed since the stranger's view was taken, by the look of this
+    /// True if the site may have changed since the stranger's view was taken, by the look of this
     /// session's.
     pub(crate) fn may_be_stale(&self, session: &View, standing: Standing) -> bool {
         if !self.stranger.as_ref().is_some_and(View::looks_refused) {
             return true;
         }
-        let is_unfamiliar = self.has_password_form(session)
-            || (!session.route.is_empty() && !self.is_member_route(session));
+        let is_unfamiliar = self.has_password_form(session) || self.is_led_away(session);
         standing != Standing::Ended && is_unfamiliar
     }
 
-    /// Whether `fresh` is the view that we already have of a stranger, or near enough.
+    /// True if `fresh` is the view that we already have of a stranger, or near enough.
     pub(crate) fn agrees_with(&self, fresh: &View) -> bool {
         self.stranger.as_ref().is_some_and(|known| {
             known.end == fresh.end && known.ends_where(fresh) && known.page.resembles(&fresh.page)
         })
     }
 
+    /// Records a stranger's view. If the site has changed, the route that a member takes is
+    /// forgotten.
     pub(crate) fn learn_stranger(&mut self, view: View) {
         if !self.agrees_with(&view) {
             self.member_route = None;
@@ -199,7 +206,7 @@ impl Knowledge {
         self.stranger = Some(view);
     }
 
-    /// Takes in the view of a session whose login has just been proven.
+    /// Records the view of a session whose login has just been proven.
     pub(crate) fn learn_member(&mut self, view: &View) {
         self.member_route = Some(view.route.iter().map(|hop| hop.id).collect());
         self.member_size = Some(view.page.size);
@@ -216,6 +223,8 @@ impl Knowledge {
         }
     }
 
+    /// Records a form that a stranger was led to, unless a session was shown it before.
+    ///
     /// A device that knows its sessions by address shows a stranger our session's forms. So a form
     /// that was seen inside never becomes a login form.
     pub(crate) fn learn_login_form(&mut self, form: FormId) {
@@ -236,28 +245,30 @@ impl Knowledge {
         self.proven_form.as_ref()
     }
 
+    /// True if `form` may be one that a session was shown, and is not a known login form.
     pub(crate) fn is_member_form(&self, form: &FormId) -> bool {
         self.member_forms.iter().any(|known| known.may_be(form))
             && !self.login_forms.iter().any(|known| known.is(form))
     }
 
+    /// True if a good session was shown `link` too, so that it is no way to the login.
     pub(crate) fn is_member_entrance(&self, link: &Hop) -> bool {
         self.member_entrances.contains(&link.id)
     }
 
-    /// Whether a page is plainly a session's. Any other may be shown only once, as a message such as
-    /// "Wrong password" is.
+    /// True if a page is plainly a session's. Any other may be shown only once, as a message such
+    /// as "Wrong password" is.
     pub(crate) fn is_familiar(&self, page: &PageView) -> bool {
         page.offers_logout
             || self.member_size.is_some_and(|size| size.abs_diff(page.size) <= size / 10)
     }
 
-    /// Whether a stranger who asks for the check is led to a login form.
+    /// True if a stranger who asks for the check is led to a login form.
     pub(crate) fn shows_stranger_a_form(&self) -> bool {
-        self.stranger.as_ref().is_some_and(|view| self.forms_of(view).next().is_some())
+        self.stranger.as_ref().is_some_and(|view| self.has_password_form(view))
     }
 
-    /// Whether a stranger is sent to `hop`, and a session is known not to be.
+    /// True if a stranger is sent to `hop`, and a session is known not to be.
     pub(crate) fn is_only_for_strangers(&self, hop: &Hop) -> bool {
         let (Some(stranger), Some(member_route)) = (&self.stranger, &self.member_route) else {
             return false;
@@ -266,8 +277,8 @@ impl Knowledge {
             && !member_route.contains(&hop.id)
     }
 
-    /// The response in a refused `view` that is the refusal itself. Redirects before it, as from `/`
-    /// to `/dashboard`, come with a session too, and so prove nothing.
+    /// Returns the response in a refused `view` that is the refusal itself. Redirects before it, as
+    /// from `/` to `/dashboard`, come with a session too, and so prove nothing.
     pub(super) fn refusal_in<'a>(&self, view: &'a View) -> Option<&'a Signature> {
         let refusal_at = match &self.member_route {
             Some(shared) => view.route.iter().take_while(|hop| shared.contains(&hop.id)).count(),
@@ -280,12 +291,12 @@ impl Knowledge {
         view.responses.get(refusal_at)
     }
 
-    /// Whether a login has shown that the check tells a session from a stranger.
+    /// True if a login has shown that the check tells a session from a stranger.
     pub(super) fn has_seen_member(&self) -> bool {
         self.member_route.is_some()
     }
 
-    /// How this site's refusals can be spotted among a client's responses.
+    /// Returns the marks by which this site's refusals can be spotted among a client's responses.
     pub(crate) fn landmarks(&self) -> Landmarks {
         let mut landmarks = Landmarks::default();
         let Some(stranger) = &self.stranger else { return landmarks };
@@ -300,28 +311,33 @@ impl Knowledge {
             landmarks.form_is_at_page = stranger.route.is_empty();
             return landmarks;
         }
-        landmarks.entrances.extend(stranger.page.entrances.first().map(|it| it.marker.clone()));
+        if let Some(link) = stranger.page.entrances.first() {
+            landmarks.entrances.push(link.marker.clone());
+        }
         if stranger.end == End::Page && self.has_seen_member() {
             landmarks.refusal_size = Some(stranger.page.size);
         }
         landmarks
     }
 
-    fn is_member_route(&self, session: &View) -> bool {
-        let ids = session.route.iter().map(|hop| hop.id);
-        self.member_route.as_ref().is_some_and(|route| ids.eq(route.iter().copied()))
+    /// True if the session was redirected, and not along the route that a good session is known to
+    /// take.
+    fn is_led_away(&self, session: &View) -> bool {
+        let ids: Vec<u32> = session.route.iter().map(|hop| hop.id).collect();
+        !ids.is_empty() && self.member_route.as_ref() != Some(&ids)
     }
 
     fn has_password_form(&self, view: &View) -> bool {
         self.forms_of(view).next().is_some()
     }
 
-    /// The forms in `view` that could be a login's.
+    /// Returns the forms in `view` that could be a login's.
     fn forms_of<'a>(&'a self, view: &'a View) -> impl Iterator<Item = &'a FormId> {
         view.page.forms.iter().filter(|form| !self.is_member_form(form))
     }
 }
 
+/// Puts `form` first in `forms`, unless it is there already. The oldest form may drop out.
 fn remember(forms: &mut Vec<FormId>, form: FormId) {
     if !forms.iter().any(|known| known.is(&form)) {
         forms.insert(0, form);

@@ -15,4 +15,4 @@ pub(super) use form_id::FormId;
 pub(super) use knowledge::{Knowledge, Moment, Standing};
 pub(super) use signature::{Signature, digest};
 pub(super) use view::{End, Hop, PageView, View, is_refusing_status, marker_of};
-pub(super) use weigh::{Evidence, Sign, Suspicion, is_own_login, may_show_the_write, weigh};
+pub(super) use weigh::{RefusalEvidence, Sign, Suspicion, is_own_login, may_show_the_write, weigh};

@@ -45,7 +45,7 @@ fn suspicion(target: &str, text: &str) -> Suspicion {
     }
 }
 
-/// The view of a check of `/home` that gets these responses in turn.
+/// Returns the view of a check of `/home` that gets these responses in turn.
 fn view(responses: &[&str]) -> View {
     let mut target = "/home".to_string();
     let mut view = View {
@@ -67,6 +67,7 @@ fn view(responses: &[&str]) -> View {
     view
 }
 
+/// Returns what is known of a site whose check gives a stranger and a member these responses.
 fn knowing(stranger: &[&str], member: Option<&[&str]>) -> Knowledge {
     let mut knowledge = Knowledge::default();
     knowledge.learn_stranger(view(stranger));
@@ -76,12 +77,13 @@ fn knowing(stranger: &[&str], member: Option<&[&str]>) -> Knowledge {
     knowledge
 }
 
-/// What `response` to a request for `target` shows, at a site that gives a stranger `refusal`.
+/// Returns what `response` to a request for `target` shows, at a site that gives a stranger
+/// `refusal`.
 pub(in crate::agent::login) fn evidence_of(
     target: &str,
     response: &str,
     refusal: &str,
-) -> Evidence {
+) -> RefusalEvidence {
     let leads_on = suspicion("/home", refusal).leads_to.is_some();
     let stranger = if leads_on { &[refusal, FORM][..] } else { &[refusal] };
     weigh(&suspicion(target, response), &knowing(stranger, Some(&[PRIVATE])), None)
@@ -89,7 +91,7 @@ pub(in crate::agent::login) fn evidence_of(
 
 #[test]
 fn a_redirect_shows_that_a_write_did_not_run_only_if_it_is_the_strangers() {
-    use Evidence::{NotRun, Ordinary, Refusal};
+    use RefusalEvidence::{NotRun, Ordinary, Refusal};
     let to = |rest: &str| format!("302\nLocation: {rest}");
     for (refusal, response, expected) in [
         ("/login", to("/login"), NotRun),
@@ -132,16 +134,16 @@ fn a_page_shows_that_a_write_did_not_run_only_if_it_is_the_strangers() {
     let link = "200\n\nYou must <a href=/login>log in</a>";
     let alert = |text| format!("200\n\n<script>alert('{text}'); location.href = '/login'</script>");
     for (refusal, response, expected) in [
-        (FORM, FORM, Evidence::NotRun),
-        (&alert("Who?"), &alert("Who?"), Evidence::NotRun),
-        (&alert("Who?"), &alert("Saved"), Evidence::Refusal),
-        (link, link, Evidence::NotRun),
-        (FORM, &thanks, Evidence::Refusal),
-        ("302\nLocation: /login", FORM, Evidence::Refusal),
-        ("200\n\nBrak dostępu", "200\n\nBrak dostępu", Evidence::Refusal),
-        (link, "200\n\nSaved. <a href=/login>Log in</a>", Evidence::Hint),
-        (FORM, DELETE, Evidence::Hint),
-        (FORM, PRIVATE, Evidence::Ordinary),
+        (FORM, FORM, RefusalEvidence::NotRun),
+        (&alert("Who?"), &alert("Who?"), RefusalEvidence::NotRun),
+        (&alert("Who?"), &alert("Saved"), RefusalEvidence::Refusal),
+        (link, link, RefusalEvidence::NotRun),
+        (FORM, &thanks, RefusalEvidence::Refusal),
+        ("302\nLocation: /login", FORM, RefusalEvidence::Refusal),
+        ("200\n\nBrak dostępu", "200\n\nBrak dostępu", RefusalEvidence::Refusal),
+        (link, "200\n\nSaved. <a href=/login>Log in</a>", RefusalEvidence::Hint),
+        (FORM, DELETE, RefusalEvidence::Hint),
+        (FORM, PRIVATE, RefusalEvidence::Ordinary),
     ] {
         assert_eq!(evidence_of("/orders", response, refusal), expected, "{refusal} {response}");
     }
@@ -151,17 +153,17 @@ fn a_page_shows_that_a_write_did_not_run_only_if_it_is_the_strangers() {
 fn a_redirect_that_a_session_gets_too_is_no_refusal() {
     let onward = "302\nLocation: /dashboard";
     let knowledge = knowing(&[onward, "302\nLocation: /wejdz", FORM], Some(&[onward, PRIVATE]));
-    assert_eq!(weigh(&suspicion("/orders", onward), &knowledge, None), Evidence::Ordinary);
+    assert_eq!(weigh(&suspicion("/orders", onward), &knowledge, None), RefusalEvidence::Ordinary);
     let refusal = suspicion("/orders", "302\nLocation: /wejdz");
-    assert_eq!(weigh(&refusal, &knowledge, None), Evidence::NotRun);
+    assert_eq!(weigh(&refusal, &knowledge, None), RefusalEvidence::NotRun);
 }
 
 #[test]
 fn a_rules_redirect_that_names_a_new_page_may_have_run() {
     for (location, expected) in [
-        ("/login?next=/orders", Evidence::NotRun),
-        ("/login?next=/orders/17", Evidence::Refusal),
-        ("/login?next=http://a.test/orders/17", Evidence::Refusal),
+        ("/login?next=/orders", RefusalEvidence::NotRun),
+        ("/login?next=/orders/17", RefusalEvidence::Refusal),
+        ("/login?next=http://a.test/orders/17", RefusalEvidence::Refusal),
     ] {
         let seen = suspicion("/orders", &format!("302\nLocation: {location}"));
         let declared = Suspicion { sign: Sign::Declared, ..seen };

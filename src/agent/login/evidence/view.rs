@@ -6,10 +6,13 @@ use serde::{Deserialize, Serialize};
 use url::{Position, Url};
 
 use super::form_id::FormId;
-use super::signature::{Signature, digest, digests, looks_random, place_of};
+use super::signature::{
+    Signature, digest, digests, looks_random, path_without_parameters, place_of,
+};
 use crate::agent::page::{Demand, Onward, Outline, is_about_hold, is_about_login};
 
 const MAX_FORMS: usize = 8;
+/// How many characters a marker may have.
 const MAX_MARKER: usize = 100;
 
 /// The responses from the check's URL to wherever they led.
@@ -35,7 +38,7 @@ pub(crate) struct Hop {
     pub marker: String,
     /// True if its path has a word such as `login`.
     pub is_named_login: bool,
-    /// True if it has a word such as `verify` or `locked`.
+    /// True if its path or query has a word such as `verify` or `locked`.
     pub is_named_hold: bool,
 }
 
@@ -55,20 +58,23 @@ pub(crate) enum End {
     Page,
 }
 
+/// What is remembered of the page that a view ends on.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct PageView {
     /// The forms that could start a login, the likeliest first.
     pub forms: Vec<FormId>,
     /// The links and buttons that look like ways to a login.
     pub entrances: Vec<Hop>,
+    /// How surely the page demands something more of a login, such as a code.
     pub demand: Demand,
     pub offers_logout: bool,
+    /// A digest of each word on the page.
     pub words: BTreeSet<u32>,
     pub size: usize,
 }
 
 impl View {
-    /// Whether it shows, by itself, any sign that the visitor must log in.
+    /// True if the view shows, by itself, any sign that the visitor must log in.
     pub(crate) fn looks_refused(&self) -> bool {
         match self.end {
             End::Success => false,
@@ -82,14 +88,18 @@ impl View {
         }
     }
 
+    /// True if the last redirect led to a URL named like a login, whose page offers no logout.
     pub(super) fn ends_at_named_login(&self) -> bool {
         !self.page.offers_logout && self.route.last().is_some_and(|hop| hop.is_named_login)
     }
 
+    /// True if the last redirect led to a URL named like a second factor or a lock screen, whose
+    /// page offers no logout.
     pub(super) fn ends_at_named_hold(&self) -> bool {
         !self.page.offers_logout && self.route.last().is_some_and(|hop| hop.is_named_hold)
     }
 
+    /// True if the last redirects of both views lead to the same page, or neither has any.
     pub(super) fn ends_where(&self, other: &Self) -> bool {
         self.route.last().map(|hop| hop.id) == other.route.last().map(|hop| hop.id)
     }
@@ -97,20 +107,26 @@ impl View {
 
 impl Hop {
     pub(crate) fn to(url: &Url) -> Self {
-        let place = place_of(url).to_string();
+        let place = place_of(url);
+        let place_text = place.to_string();
+        let values: Vec<_> = url.query_pairs().map(|(_, value)| value).collect();
+        let mut parts = vec![place_text.as_str()];
         // On a site of one script, a word in the query is what tells the login from other pages.
-        let words: Vec<_> = url.query_pairs().map(|(_, value)| value).collect();
-        let words = words.iter().map(AsRef::as_ref).filter(|value| is_steady_word(value));
+        for value in &values {
+            if is_steady_word(value) {
+                parts.push(value);
+            }
+        }
         Self {
-            id: digest(&[place.as_str()].into_iter().chain(words).collect::<Vec<_>>()),
-            place: place_of(url),
+            id: digest(&parts),
+            place,
             marker: marker_of(url),
             is_named_login: is_about_login(url.path()),
             is_named_hold: is_about_hold(&url[Position::BeforePath..]),
         }
     }
 
-    /// Whether both lead to the same page, though other words in their queries may differ.
+    /// True if both hops lead to the same page, though other words in their queries may differ.
     pub(super) fn is_like(&self, other: &Self) -> bool {
         self.place == other.place && self.marker == other.marker
     }
@@ -119,8 +135,8 @@ impl Hop {
 impl PageView {
     pub(crate) fn of(outline: &Outline, size: usize) -> Self {
         let mut forms: Vec<FormId> = Vec::new();
-        for form in outline.first_form().into_iter().chain(&outline.password_forms).take(MAX_FORMS)
-        {
+        let candidates = outline.first_form().into_iter().chain(&outline.password_forms);
+        for form in candidates.take(MAX_FORMS) {
             let id = FormId::of(form);
             if !forms.contains(&id) {
                 forms.push(id);
@@ -136,30 +152,36 @@ impl PageView {
         }
     }
 
-    /// Whether at least half of the words of the two pages are common to both.
+    /// True if at least half of the words of the two pages are common to both.
     pub(super) fn resembles(&self, other: &Self) -> bool {
         2 * self.words.intersection(&other.words).count() >= self.words.union(&other.words).count()
     }
 }
 
-/// 419 and 440 are what Laravel and IIS send for a session that has expired.
+/// True if `status` can mean that there is no session. 419 and 440 are what Laravel and IIS send
+/// for one that has expired.
 pub(crate) fn is_refusing_status(status: u16) -> bool {
     matches!(status, 401 | 403 | 419 | 440)
 }
 
-/// The piece of a URL that tells it from the site's others, as a link would spell it too.
+/// Returns the piece of a URL that tells it from the site's others, as a link would spell it too.
+///
+/// That is a part named like a login, else the path's last steady segment, else a word in the
+/// query.
 pub(crate) fn marker_of(url: &Url) -> String {
-    let path = url.path().split(';').next().unwrap_or_default();
+    let path = path_without_parameters(url);
     let query_parts = url.query().unwrap_or_default().split(['&', '=', ':']);
     let mut parts = path.split('/').chain(query_parts.clone());
-    let named = parts.find(|part| is_about_login(part) && !part.contains('%'));
+    let login_word = parts.find(|part| is_about_login(part) && !part.contains('%'));
     let segment = path.rsplit('/').find(|segment| {
         !segment.is_empty() && !segment.starts_with("index.") && !looks_random(segment)
     });
     let query_word = query_parts.skip(1).find(|part| is_steady_word(part));
-    named.or(segment).or(query_word).unwrap_or("/").chars().take(MAX_MARKER).collect()
+    let marker = login_word.or(segment).or(query_word).unwrap_or("/");
+    marker.chars().take(MAX_MARKER).collect()
 }
 
+/// True if `text` is a plain word, which is likely to be the same in the next response.
 fn is_steady_word(text: &str) -> bool {
     !text.is_empty() && text.chars().all(char::is_alphabetic) && !looks_random(text)
 }

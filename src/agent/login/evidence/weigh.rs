@@ -19,38 +19,39 @@ pub(crate) struct Suspicion {
     pub sign: Sign,
     pub signature: Signature,
     pub outline: Arc<Outline>,
-    /// Where it leads, by a redirect or by itself.
+    /// Where the response leads, by a redirect or by itself.
     pub leads_to: Option<Url>,
 }
 
 /// Why a response is suspected.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Sign {
-    /// It meets a condition in the rule's `refused`.
+    /// The response meets a condition in the rule's `refused`.
     Declared,
-    /// It is a 401.
+    /// The response is a 401.
     Unauthorized,
-    /// It is a 401 to a request that carried the password, by Basic or Digest.
+    /// The response is a 401 to a request that carried the password, by Basic or Digest.
     PasswordRefused {
         /// True if the origin says that only Digest's nonce was at fault.
         is_stale: bool,
     },
-    /// It is a 403, a 419 or a 440.
+    /// The response is a 403, a 419 or a 440.
     Forbidden,
-    /// It is a redirect or a page that may ask for the login.
+    /// The response is a redirect or a page that may ask for the login.
     Appearance,
 }
 
 /// How much a suspected response shows, from least to most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Evidence {
-    /// It has no sign of a refusal. It was suspected only because the jar is new to us.
+pub(crate) enum RefusalEvidence {
+    /// The response has no sign of a refusal. It was suspected only because the jar is new to us.
     Ordinary,
-    /// It has a link to the login, or some form with a password field, as many good pages do.
+    /// The response has a link to the login, or some form with a password field, as many good pages
+    /// do.
     Hint,
-    /// It asks for the login, but the origin may have carried the request out first.
+    /// The response asks for the login, but the origin may have carried the request out first.
     Refusal,
-    /// It shows that the origin did not carry the request out.
+    /// The response shows that the origin did not carry the request out.
     NotRun,
 }
 
@@ -60,30 +61,30 @@ pub(crate) fn weigh(
     suspicion: &Suspicion,
     knowledge: &Knowledge,
     dead_session: Option<&View>,
-) -> Evidence {
+) -> RefusalEvidence {
     let Suspicion { sign, signature, outline, leads_to } = suspicion;
     let views = knowledge.stranger().into_iter().chain(dead_session);
     let refusals: Vec<&Signature> = views.filter_map(|view| knowledge.refusal_in(view)).collect();
     if refusals.iter().any(|refusal| signature.matches(refusal)) {
-        return Evidence::NotRun;
+        return RefusalEvidence::NotRun;
     }
     if *sign != Sign::Appearance {
         // A rule can say that a redirect to the login is a refusal. But one that asks to come back
         // to another page, such as /orders/17, has most likely just created that page.
-        let way_back = signature.destination.as_ref().map(|destination| destination.way_back);
-        let may_have_run = signature.is_redirect() && way_back == Some(WayBack::Elsewhere);
-        return if may_have_run { Evidence::Refusal } else { Evidence::NotRun };
+        let may_have_run = signature.is_redirect() && signature.way_back() == WayBack::Elsewhere;
+        return if may_have_run { RefusalEvidence::Refusal } else { RefusalEvidence::NotRun };
     }
 
     if let Some(url) = leads_to {
-        let place = Some(place_of(url));
+        let place = place_of(url);
+        let dead_sessions_end = dead_session.and_then(|view| view.route.last());
         let leads_to_login = is_about_login(url.path())
             || knowledge.is_only_for_strangers(&Hop::to(url))
-            || refusals.iter().any(|it| it.destination.as_ref().map(|to| to.place) == place)
-            || dead_session.is_some_and(|view| view.route.last().map(|hop| hop.place) == place)
+            || refusals.iter().any(|refusal| refusal.leads_to(place))
+            || dead_sessions_end.is_some_and(|hop| hop.place == place)
             || leads_where_page_does(suspicion, knowledge);
         if leads_to_login {
-            return Evidence::Refusal;
+            return RefusalEvidence::Refusal;
         }
     }
     if let Some(form) = outline.first_form() {
@@ -92,21 +93,23 @@ pub(crate) fn weigh(
             [] => form.is_named_login(),
             known => known.iter().any(|login| login.has_shape_of(&id)),
         };
-        return if is_login { Evidence::Refusal } else { Evidence::Hint };
+        return if is_login { RefusalEvidence::Refusal } else { RefusalEvidence::Hint };
     }
     let is_strangers_page = knowledge.has_seen_member()
         && !signature.is_redirect()
-        && refusals.iter().any(|it| !it.is_redirect() && signature.says_the_same_as(it));
+        && refusals
+            .iter()
+            .any(|refusal| !refusal.is_redirect() && signature.says_the_same_as(refusal));
     if is_strangers_page {
-        Evidence::Refusal
+        RefusalEvidence::Refusal
     } else if outline.prompt() == Some(Prompt::Link) {
-        Evidence::Hint
+        RefusalEvidence::Hint
     } else {
-        Evidence::Ordinary
+        RefusalEvidence::Ordinary
     }
 }
 
-/// Whether a stranger who asks for `page` is sent where this response to another URL leads. Two
+/// True if a stranger who asks for `page` is sent where this response to another URL leads. Two
 /// different pages do not move to one place, so that place is a login, even if it has no form.
 fn leads_where_page_does(suspicion: &Suspicion, knowledge: &Knowledge) -> bool {
     let (Some(stranger), Some(url)) = (knowledge.stranger(), &suspicion.leads_to) else {
@@ -115,10 +118,13 @@ fn leads_where_page_does(suspicion: &Suspicion, knowledge: &Knowledge) -> bool {
     !knowledge.has_seen_member()
         && !stranger.looks_refused()
         && stranger.route.last().is_some_and(|hop| hop.id == Hop::to(url).id)
-        && stranger.responses.iter().all(|it| it.request_place != suspicion.signature.request_place)
+        && stranger
+            .responses
+            .iter()
+            .all(|seen| seen.request_place != suspicion.signature.request_place)
 }
 
-/// Whether a page that equals a stranger's may do so because the write has changed both, as an
+/// True if a page that equals a stranger's may do so because the write has changed both, as an
 /// entry in a guestbook does. `known_before` is what we knew of the site before the write.
 pub(crate) fn may_show_the_write(
     suspicion: &Suspicion,
@@ -129,20 +135,22 @@ pub(crate) fn may_show_the_write(
     if *sign != Sign::Appearance || signature.destination.is_some() {
         return false;
     }
+    // If we saw the site's refusal before the write, any change in its words may be the write's.
     if let Some(view) = known_before.stranger().filter(|view| view.looks_refused())
         && let Some(earlier) = known_before.refusal_in(view)
         && earlier.destination.is_none()
     {
         return !signature.says_the_same_as(earlier);
     }
+    // With nothing to compare, the page must not repeat any value that the write sent.
     form_urlencoded::parse(body).any(|(_, value)| {
         let words: Vec<_> = steady_words(&value, false).collect();
         words.concat().len() >= MIN_ECHO && words.iter().all(|word| outline.words.contains(word))
     })
 }
 
-/// Whether a client's request to `url` with `body` submits a login form with credentials of its own.
-/// Its refusal then says nothing of our session, and a replay would send its password twice.
+/// True if a client's request to `url` with `body` submits a login form with credentials of its
+/// own. Its refusal then says nothing of our session, and a replay would send its password twice.
 pub(crate) fn is_own_login(
     url: &Url,
     body: &[u8],
@@ -158,7 +166,7 @@ pub(crate) fn is_own_login(
             || memmem::find(body, format!("\"{name}\"").as_bytes()).is_some()
     };
 
-    // A wrong password is often answered with the form, which may be the first that we see of it.
+    // A wrong password often gets the form back, which may be the first that we see of it.
     let shown_again = suspicion.outline.login_form.as_deref().map(FormId::of);
     for form in knowledge.login_forms().iter().chain(&shown_again) {
         if form.action == place_of(url)
@@ -168,9 +176,11 @@ pub(crate) fn is_own_login(
             return true;
         }
     }
-    let last_segment = url.path().rsplit('/').find(|segment| !segment.is_empty());
-    let is_login_call = |segment: &str| {
-        is_about_login(segment) || ["session", "sessions", "auth", "token"].contains(&segment)
+    // An API has no form, so its login is known by its path and a password in the body.
+    let Some(last_segment) = url.path().rsplit('/').find(|segment| !segment.is_empty()) else {
+        return false;
     };
-    last_segment.is_some_and(is_login_call) && is_about_password(&String::from_utf8_lossy(body))
+    let is_login_path = is_about_login(last_segment)
+        || ["session", "sessions", "auth", "token"].contains(&last_segment);
+    is_login_path && is_about_password(&String::from_utf8_lossy(body))
 }

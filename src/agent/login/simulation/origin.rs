@@ -13,7 +13,7 @@ pub(super) struct Scenario {
     pub jars: usize,
     /// How far ahead the clock of each replica is.
     pub skews: Vec<u64>,
-    pub scheme: Scheme,
+    pub scheme: LoginScheme,
     pub replay: Replay,
     /// True if a wrong password gets a 200, so that the login's own response shows nothing.
     pub hides_rejection: bool,
@@ -31,7 +31,7 @@ pub(super) struct Scenario {
 
 /// How the rule logs in, and what it has to confirm a refusal by.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Scheme {
+pub(super) enum LoginScheme {
     FormWithCheck,
     StepWithoutCheck,
     Basic,
@@ -39,7 +39,7 @@ pub(super) enum Scheme {
 
 /// What a client asks for.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Call {
+pub(super) enum ClientCall {
     /// A GET of one of several pages.
     Read(u32),
     /// A POST that needs the login.
@@ -51,7 +51,7 @@ pub(super) enum Call {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Response {
+pub(super) enum SimulatedResponse {
     Ok,
     Refused,
     /// The order has been placed, and the guest is sent to log in and see it.
@@ -69,7 +69,7 @@ pub(super) enum Credential {
 }
 
 #[derive(Default)]
-pub(super) struct Origin {
+pub(super) struct SimulatedOrigin {
     /// When each session began.
     sessions: Vec<u64>,
     /// How often each write has taken effect, by the number of its request.
@@ -84,7 +84,8 @@ impl Scenario {
         let replicas = random.pick(1..4);
         let max_skew = [1, 1, 2_000, 120_000][random.pick(0..4) as usize];
         let outage_at = random.pick(0..length);
-        let schemes = [Scheme::FormWithCheck, Scheme::StepWithoutCheck, Scheme::Basic];
+        let schemes =
+            [LoginScheme::FormWithCheck, LoginScheme::StepWithoutCheck, LoginScheme::Basic];
         let crashes = if random.one_in(4) { random.pick(1..6) } else { 0 };
         Self {
             length,
@@ -106,7 +107,7 @@ impl Scenario {
         }
     }
 
-    /// Whether the password stays good, and the origin, the store and the replicas stay up.
+    /// True if the password stays good, and the origin, the store and the replicas stay up.
     pub(super) fn is_healthy(&self) -> bool {
         self.password_changes_at.is_none()
             && self.outage.is_none()
@@ -123,18 +124,19 @@ impl Scenario {
     }
 }
 
-impl Origin {
-    /// `request` is the number of the client's request.
+impl SimulatedOrigin {
+    /// Returns the response to `call`, and counts its effect. `request` is the number of the
+    /// client's request.
     pub(super) fn respond(
         &mut self,
         request: usize,
-        call: Call,
+        call: ClientCall,
         credential: Credential,
         scenario: &Scenario,
         now: u64,
-    ) -> Response {
+    ) -> SimulatedResponse {
         if scenario.is_down(now) {
-            return Response::Unavailable;
+            return SimulatedResponse::Unavailable;
         }
         let is_logged_in = match credential {
             Credential::None => false,
@@ -145,14 +147,16 @@ impl Origin {
             }
         };
         let response = match (call, is_logged_in) {
-            (Call::Order, false) if scenario.scheme == Scheme::FormWithCheck => {
-                Response::OrderedAsGuest
+            (ClientCall::Order, false) if scenario.scheme == LoginScheme::FormWithCheck => {
+                SimulatedResponse::OrderedAsGuest
             }
-            (_, false) => Response::Refused,
-            (Call::Forbidden, true) => Response::Forbidden,
-            (_, true) => Response::Ok,
+            (_, false) => SimulatedResponse::Refused,
+            (ClientCall::Forbidden, true) => SimulatedResponse::Forbidden,
+            (_, true) => SimulatedResponse::Ok,
         };
-        if matches!(call, Call::Write | Call::Order) && response != Response::Refused {
+        if matches!(call, ClientCall::Write | ClientCall::Order)
+            && response != SimulatedResponse::Refused
+        {
             *self.effects.entry(request).or_default() += 1;
         }
         response
@@ -164,13 +168,13 @@ impl Origin {
         request: usize,
         scenario: &Scenario,
         now: u64,
-    ) -> Result<u32, Response> {
+    ) -> Result<u32, SimulatedResponse> {
         if scenario.is_down(now) {
-            return Err(Response::Unavailable);
+            return Err(SimulatedResponse::Unavailable);
         }
         if !scenario.is_password_good(now) {
             self.wrong_logins.push((now, request));
-            return Err(Response::Refused);
+            return Err(SimulatedResponse::Refused);
         }
         self.sessions.push(now);
         Ok(self.sessions.len() as u32 - 1)

@@ -9,7 +9,8 @@ use std::task::{Context, Poll, Waker};
 
 pub(super) type Task<'a> = Pin<Box<dyn Future<Output = ()> + 'a>>;
 
-/// Times are milliseconds from the start of the run.
+/// A clock, a source of random numbers and an executor. Times are milliseconds from the start of
+/// the run.
 pub(super) struct Scheduler {
     now: Cell<u64>,
     random_state: Cell<u64>,
@@ -32,7 +33,7 @@ impl Scheduler {
         self.now.get()
     }
 
-    /// A number from SplitMix64.
+    /// Returns a random number in `range`, from SplitMix64.
     pub(super) fn pick(&self, range: Range<u64>) -> u64 {
         self.random_state.update(|state| state.wrapping_add(0x9E37_79B9_7F4A_7C15));
         let mut number = self.random_state.get();
@@ -49,7 +50,11 @@ impl Scheduler {
         self.alarms.borrow_mut().push(Reverse((self.now() + millis, self.running.get())));
         let mut has_slept = false;
         std::future::poll_fn(|_| {
-            if std::mem::replace(&mut has_slept, true) { Poll::Ready(()) } else { Poll::Pending }
+            if has_slept {
+                return Poll::Ready(());
+            }
+            has_slept = true;
+            Poll::Pending
         })
         .await;
     }

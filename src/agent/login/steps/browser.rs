@@ -2,19 +2,20 @@
 //! `browsing.rs` decides what to do on each page.
 
 use std::collections::BTreeSet;
-use std::time::SystemTime;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Method};
-use tokio::time::Instant;
 use url::Url;
 
-use super::browsing::{Action, Ending, Password, Progress, Stop, next_action};
-use super::navigation::{LoadedPage, Navigator, Secrecy, Submission};
+use super::browsing::{
+    BrowsingAction, BrowsingEnd, BrowsingProgress, CurrentPage, PasswordState, next_action,
+};
+use super::navigation::{LoadedPage, Navigator, ReachedBy, Secrecy, Submission};
 use crate::agent::attempt::Availability;
 use crate::agent::login::error::LoginError;
 use crate::agent::login::evidence::{FormId, Knowledge};
+use crate::agent::login::now;
 use crate::agent::login::outcome::SecretFate;
 use crate::agent::page::{Form, Onward, Outline};
 use crate::agent::request::shown;
@@ -26,14 +27,14 @@ use crate::system::random;
 const MAX_PAGES: usize = 15;
 const HTML: HeaderValue = HeaderValue::from_static("text/html,application/xhtml+xml,*/*;q=0.8");
 
-/// Whose cookies the browser has.
+/// Whose cookies a login browses with. That decides which forms it may trust.
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::agent::login) enum Visitor {
-    /// It has the jar's cookies, and so may be shown a form that only a session gets.
+    /// The login has the jar's cookies, and so may be shown a form that only a session gets.
     WithOldCookies,
-    /// It started with no cookies, so the form that it is led to is the stranger's.
+    /// The login started with no cookies, so the form that it is led to is the stranger's.
     Stranger,
-    /// It is a stranger that only looks for the forms, and types nothing but the user's name.
+    /// A stranger only looks for the forms, and types nothing but the user's name.
     Scout,
 }
 
@@ -51,88 +52,92 @@ pub(in crate::agent::login) struct Browsed {
     /// The form that the login started with.
     pub form: Option<FormId>,
     /// The link that led to that form, or else the form's action.
-    pub way_in: Option<Url>,
+    pub entrance: Option<Url>,
     /// Why the login has failed, unless a check shows that it has not.
     pub doubt: Option<LoginError>,
 }
 
-pub(super) struct Browser<'n, 'a> {
+/// One walk from a URL through the login's forms.
+pub(super) struct FormLogin<'n, 'a> {
     navigator: &'n mut Navigator<'a>,
     policy: FormPolicy<'n>,
     /// Values for the login's forms, beside the credentials.
     fields: Vec<(String, String)>,
-    progress: Progress,
+    progress: BrowsingProgress,
+    /// The form that the login started with.
     form: Option<FormId>,
-    way_in: Option<Url>,
+    /// The link that led to `form`, or else that form's action.
+    entrance: Option<Url>,
+    /// Why the login has failed, unless a check shows that it has not.
     doubt: Option<LoginError>,
     /// The page whose form got the password, if it has a script that may have been meant to send it.
     scripted_page: Option<ScriptedPage>,
 }
 
+/// A page with a script, by its URL for people and its words.
 struct ScriptedPage {
     place: String,
     words: BTreeSet<String>,
 }
 
-/// The fields of a form that are to get each credential.
-#[derive(Default)]
-struct Entries {
+/// The indexes of the controls in a form that are to get each credential.
+#[derive(Clone, Copy, Default)]
+struct CredentialFields {
     user: Option<usize>,
     password: Option<usize>,
     code: Option<usize>,
 }
 
-impl<'n, 'a> Browser<'n, 'a> {
+impl<'n, 'a> FormLogin<'n, 'a> {
     pub(super) fn new(
         navigator: &'n mut Navigator<'a>,
         policy: FormPolicy<'n>,
         fields: Vec<(String, String)>,
     ) -> Self {
-        let progress = Progress::default();
+        let progress = BrowsingProgress::default();
         Self {
             navigator,
             policy,
             fields,
             progress,
             form: None,
-            way_in: None,
+            entrance: None,
             doubt: None,
             scripted_page: None,
         }
     }
 
-    /// `is_protected` is true if `start` asks for a page that needs the login.
-    pub(super) async fn log_in(
-        mut self,
-        start: Submission,
-        is_protected: bool,
-    ) -> Result<Browsed, LoginError> {
-        // The origin will refuse this request, and save it in place of any write that it has saved.
-        if is_protected {
-            self.navigator.displaced_at = Some(Instant::now());
-        }
-        self.navigator.has_followed_foreign_link = false;
+    /// Browses from the request `start` until no page asks for anything more.
+    pub(super) async fn log_in(mut self, start: Submission) -> Result<Browsed, LoginError> {
+        self.navigator.reached_by = ReachedBy::Site;
         let mut next = start;
         for _ in 0..MAX_PAGES {
-            next.request.head.headers.insert(ACCEPT, HTML);
-            let page = self.navigator.navigate(next).await?.pop().ok_or(LoginError::BadUrl)?;
+            let page = self.load_page(next).await?;
             match self.next_from(&page).await? {
                 Some(submission) => next = submission,
                 None => {
-                    let Self { form, way_in, doubt, .. } = self;
-                    return Ok(Browsed { landing: page, form, way_in, doubt });
+                    let Self { form, entrance, doubt, .. } = self;
+                    return Ok(Browsed { landing: page, form, entrance, doubt });
                 }
             }
         }
         Err(LoginError::TooManyPages(MAX_PAGES))
     }
 
-    /// The next request, or `None` if browsing ends on this page.
+    /// Requests a page as a browser does, and returns where its redirects end.
+    async fn load_page(&mut self, mut submission: Submission) -> Result<LoadedPage, LoginError> {
+        submission.request.head.headers.insert(ACCEPT, HTML);
+        let mut pages = self.navigator.navigate(submission).await?;
+        pages.pop().ok_or(LoginError::BadUrl)
+    }
+
+    /// Returns the next request, or `None` if browsing ends on this page.
     async fn next_from(&mut self, page: &LoadedPage) -> Result<Option<Submission>, LoginError> {
         let rule = self.navigator.rule();
         let account = self.navigator.values.account;
-        let (status, headers) = (page.response.status(), page.response.headers());
-        let availability = Availability::of(status, headers, SystemTime::now().into());
+        let status = page.response.status();
+        let headers = page.response.headers();
+        let availability = Availability::of(status, headers, now());
         if availability.is_outage {
             let outage = LoginError::Outage(status, availability.retry_after);
             // The page that a good login leads to may well be broken, so the check decides then.
@@ -142,7 +147,7 @@ impl<'n, 'a> Browser<'n, 'a> {
             self.doubt = Some(outage);
             return Ok(None);
         }
-        if matches!(self.progress.password, Password::SentToChallenge)
+        if matches!(self.progress.password, PasswordState::SentToChallenge)
             && self.navigator.secret == SecretFate::Refused
         {
             // Any further request would carry the wrong password again.
@@ -153,44 +158,58 @@ impl<'n, 'a> Browser<'n, 'a> {
         let challenge = Challenge::of(status, headers);
         let is_home = rule.home.as_ref() == Some(&page.url);
         if rule.home.as_ref().is_some_and(|home| home.host() == page.url.host()) {
-            self.navigator.has_followed_foreign_link = false;
+            self.navigator.reached_by = ReachedBy::Site;
         }
         let knowledge = &*self.policy.knowledge;
-        let stop =
-            Stop { outline: &outline, has_challenge: challenge.is_some(), is_home, knowledge };
-        match next_action(&stop, &self.progress, account.totp.is_some()) {
-            Action::AnswerChallenge if self.policy.visitor == Visitor::Scout => Ok(None),
-            Action::AnswerChallenge => match &challenge {
-                Some(challenge) => self.answer(page, challenge).await.map(Some),
+        let current = CurrentPage {
+            outline: &outline,
+            has_challenge: challenge.is_some(),
+            is_home,
+            knowledge,
+        };
+        match next_action(&current, &self.progress, account.totp.is_some()) {
+            BrowsingAction::AnswerChallenge if self.policy.visitor == Visitor::Scout => Ok(None),
+            BrowsingAction::AnswerChallenge => match &challenge {
+                Some(challenge) => self.respond_to_challenge(page, challenge).await.map(Some),
                 None => Ok(None),
             },
-            Action::SendPassword(form) => {
+            BrowsingAction::SendPassword(form) => {
                 if memchr::memmem::find(page.response.body(), b"<script").is_some() {
-                    let (place, words) = (page.request.shown(), outline.words.clone());
-                    self.scripted_page = Some(ScriptedPage { place, words });
+                    let place = page.request.shown();
+                    self.scripted_page = Some(ScriptedPage { place, words: outline.words.clone() });
                 }
-                let entries = Entries {
-                    user: account.user.as_ref().and(form.user()),
+                let credential_fields = CredentialFields {
+                    user: if account.user.is_some() { form.user() } else { None },
                     password: form.password(),
-                    code: account.totp.as_ref().and(form.code()),
+                    code: if account.totp.is_some() { form.code() } else { None },
                 };
-                self.fill(page, form, entries).await
+                self.fill(page, form, credential_fields).await
             }
-            Action::SendUser(form) => {
+            BrowsingAction::SendUser(form) => {
                 let user = form.user().or(form.lone_field());
-                self.fill(page, form, Entries { user, ..Entries::default() }).await
+                self.fill(page, form, CredentialFields { user, ..CredentialFields::default() })
+                    .await
             }
-            Action::SendCode(form) => self.send_code(page, form).await,
-            Action::SendCodeIfHeld(form) => self.send_code_if_held(page, form).await,
-            Action::GoOn(way) => self.follow(page, way, "The page goes on by itself").map(Some),
-            Action::TryEntrance(way) => {
-                self.progress.entrances_tried.extend(way.url().cloned());
-                // Anybody who can write in a page can put a link there, and own the host it leads to.
-                self.navigator.has_followed_foreign_link |=
-                    way.url().is_some_and(|link| names_other_host(link, &page.url));
+            BrowsingAction::SendCode(form) => self.send_code(page, form).await,
+            BrowsingAction::SendCodeIfStillRefused(form) => {
+                self.send_code_if_still_refused(page, form).await
+            }
+            BrowsingAction::GoOn(way) => {
+                self.follow(page, way, "The page goes on by itself").map(Some)
+            }
+            BrowsingAction::TryEntrance(way) => {
+                if let Some(link) = way.url() {
+                    self.progress.entrances_tried.push(link.clone());
+                    if names_other_host(link, &page.url) {
+                        self.navigator.reached_by = ReachedBy::ForeignLink;
+                    }
+                }
                 self.follow(page, way, "It has no login form, but leads").map(Some)
             }
-            Action::End(ending) => self.end(page, &outline, ending).map(|()| None),
+            BrowsingAction::End(ending) => {
+                self.end(page, &outline, ending)?;
+                Ok(None)
+            }
         }
     }
 
@@ -200,11 +219,12 @@ impl<'n, 'a> Browser<'n, 'a> {
         form: &Form,
     ) -> Result<Option<Submission>, LoginError> {
         let code = form.code().or(form.lone_field());
-        self.fill(page, form, Entries { code, ..Entries::default() }).await
+        self.fill(page, form, CredentialFields { code, ..CredentialFields::default() }).await
     }
 
-    /// A form with one field may be the session's own, as for a note. So `page` is asked first.
-    async fn send_code_if_held(
+    /// Sends the code if the rule's `page` is still refused. A form with one field may also be the
+    /// session's own, as for a note.
+    async fn send_code_if_still_refused(
         &mut self,
         page: &LoadedPage,
         form: &Form,
@@ -213,9 +233,8 @@ impl<'n, 'a> Browser<'n, 'a> {
         self.navigator
             .trace
             .note("That form may be for a code, if the session is still held back.");
-        let mut request = self.navigator.request_to(home, Method::GET)?;
-        request.request.head.headers.insert(ACCEPT, HTML);
-        let seen = self.navigator.navigate(request).await?.pop().ok_or(LoginError::BadUrl)?;
+        let request = self.navigator.request_to(home, Method::GET)?;
+        let seen = self.load_page(request).await?;
         let outline = seen.view().outline(None).await;
         // If the form has come again, its new copy has the token that counts.
         let id = FormId::of(form);
@@ -228,67 +247,58 @@ impl<'n, 'a> Browser<'n, 'a> {
         Ok(None)
     }
 
+    /// Records why browsing has ended. Fails if no check could show that the login has worked.
     fn end(
         &mut self,
         page: &LoadedPage,
         outline: &Outline,
-        ending: Ending,
+        ending: BrowsingEnd,
     ) -> Result<(), LoginError> {
         let place = page.request.shown();
-        if matches!(ending, Ending::FormCameBack | Ending::NeedsCode)
+        if matches!(ending, BrowsingEnd::FormCameBack | BrowsingEnd::NeedsCode)
             && self.navigator.secret == SecretFate::Sent
         {
             self.navigator.secret = SecretFate::AskedAgain;
         }
         match ending {
             // The form's action takes no form, so a script must be what sends the fields.
-            Ending::Landed if was_not_taken(page) => {
+            BrowsingEnd::Landed if was_not_taken(page) => {
                 self.doubt = Some(LoginError::NeedsScript(place))
             }
             // A wrong password may look the same, so no browser sends it again unless a person says so.
-            Ending::Landed | Ending::FormCameBack => {
+            BrowsingEnd::Landed | BrowsingEnd::FormCameBack => {
                 if let Some(scripted) = self.scripted_page.take()
                     && (is_error_for_script(page) || scripted.words == outline.words)
                 {
                     self.doubt = Some(LoginError::StillRefusedWithScript(scripted.place));
                 }
             }
-            Ending::NeedsCode => self.doubt = Some(LoginError::NeedsCode(place)),
+            BrowsingEnd::NeedsCode => self.doubt = Some(LoginError::NeedsCode(place)),
             // A session may be shown two forms where a stranger is shown one.
-            Ending::TwoForms if self.policy.visitor == Visitor::WithOldCookies => {
+            BrowsingEnd::TwoForms if self.policy.visitor == Visitor::WithOldCookies => {
                 return Err(LoginError::UnknownForm(place));
             }
-            Ending::TwoForms => {
-                let actions = [&outline.login_form, &outline.rival_form].map(|form| {
-                    form.as_ref().and_then(|it| it.action.as_ref()).map(shown).unwrap_or_default()
-                });
+            BrowsingEnd::TwoForms => {
+                let actions = [
+                    action_of(outline.login_form.as_deref()),
+                    action_of(outline.rival_form.as_deref()),
+                ];
                 return Err(LoginError::TwoForms(place, actions));
             }
-            Ending::NoForm => {
-                self.doubt = Some(if let Some(limit) = page.cut_by.or(outline.cut_by) {
-                    LoginError::TooLarge(place, limit)
-                } else if outline.needs_script {
-                    LoginError::NeedsScript(place)
-                } else if page.response.status() == 404 {
-                    LoginError::Status(page.response.status())
-                } else if matches!(page.response.status().as_u16(), 401 | 403) {
-                    LoginError::RefusesWithoutForm(place)
-                } else {
-                    LoginError::NoForm(place)
-                });
-            }
+            BrowsingEnd::NoForm => self.doubt = Some(why_no_form(page, outline)),
         }
         Ok(())
     }
 
+    /// Returns the request that follows `way`. `why` starts the sentence about it in the trace.
     fn follow(
         &mut self,
         page: &LoadedPage,
         way: &Onward,
         why: &str,
     ) -> Result<Submission, LoginError> {
-        if !self.progress.has_sent_anything() && self.way_in.is_none() {
-            self.way_in = way.url().cloned();
+        if !self.progress.has_sent_anything() && self.entrance.is_none() {
+            self.entrance = way.url().cloned();
         }
         self.navigator
             .trace
@@ -303,77 +313,128 @@ impl<'n, 'a> Browser<'n, 'a> {
         }
     }
 
-    async fn answer(
+    /// Returns the request for `page` again, this time with the password by Basic or Digest. Fails
+    /// if the host of `page` must not get the password.
+    async fn respond_to_challenge(
         &mut self,
         page: &LoadedPage,
         challenge: &Challenge,
     ) -> Result<Submission, LoginError> {
-        self.navigator.guard(&page.url, &page.url)?;
+        self.navigator.require_trusted(&page.url, &page.url)?;
         // A page may echo its request, with the password as Basic spells it.
         let password = self.navigator.values.get("password").await?;
         let user = self.navigator.values.get("user").await.unwrap_or_default();
         self.navigator.trace.hide(&BASE64_STANDARD.encode(format!("{user}:{password}")));
         self.navigator.trace.hide(&password);
         self.navigator.trace.note("It asks for HTTP authentication.");
-        self.progress.password = Password::SentToChallenge;
+        self.progress.password = PasswordState::SentToChallenge;
         let mut again = self.navigator.request_to(&page.url, Method::GET)?;
         again.secrecy = Secrecy::Challenge;
 
         let rule = self.navigator.rule();
         let account = self.navigator.values.account;
         let fetcher = self.navigator.fetcher;
-        let is_home_origin = rule.home.as_ref().is_some_and(|it| it.origin() == page.url.origin());
+        let is_home_origin =
+            rule.home.as_ref().is_some_and(|home| home.origin() == page.url.origin());
         if is_home_origin && fetcher.is_under(rule, &again.request) {
-            // From now on every request of the jar to this origin answers the challenge.
+            // From now on every request of the jar to this origin carries the password.
             let stored = challenge.to_stored();
-            let keep = move |record: &mut SessionRecord| record.challenge = Some(stored.clone());
-            fetcher.jar.edit_session(&rule.session_key, keep).await?;
+            let save = move |record: &mut SessionRecord| record.challenge = Some(stored.clone());
+            fetcher.jar.edit_session(&rule.session_key, save).await?;
         } else {
-            let answer = ChallengeResponse { challenge, nonce_use: NonceUse::first(), body: &[] };
-            answer.add_to(&mut again.request.head, account, &rule.folder).await;
+            // A provider's challenge gets the password only in this one request.
+            let response = ChallengeResponse { challenge, nonce_use: NonceUse::first(), body: &[] };
+            response.add_to(&mut again.request.head, account, &rule.folder).await;
             again.private.push(AUTHORIZATION);
         }
         Ok(again)
     }
 
-    /// Returns `None` for a scout that has come to the password's form.
+    /// Types the credentials into `form`, and returns the request that submits it. Returns `None`
+    /// for a scout that has come to the form for the password or the code.
     async fn fill(
         &mut self,
         page: &LoadedPage,
         form: &Form,
-        entries: Entries,
+        credential_fields: CredentialFields,
     ) -> Result<Option<Submission>, LoginError> {
+        let CredentialFields { user, password, code } = credential_fields;
+        let has_secret = password.is_some() || code.is_some();
         let place = page.request.shown();
         let id = FormId::of(form);
         // A form that comes back with a field for the code follows from the one that was admitted.
         let is_first_password =
-            entries.password.is_some() && matches!(self.progress.password, Password::NotSent);
+            password.is_some() && matches!(self.progress.password, PasswordState::NotSent);
         if self.form.is_none() || is_first_password {
             self.admit(&id, &place)?;
         }
         if self.form.is_none() {
             self.form = Some(id.clone());
-            self.way_in = self.way_in.take().or(form.action.clone());
+            if self.entrance.is_none() {
+                self.entrance.clone_from(&form.action);
+            }
         }
-        if self.policy.visitor == Visitor::Scout && (entries.password.or(entries.code)).is_some() {
+        if self.policy.visitor == Visitor::Scout && has_secret {
             return Ok(None);
         }
+
+        let action = self.usable_action(page, form, password)?;
+        let mut form = form.clone();
+        let typed = self.type_credentials(&mut form, credential_fields).await?;
+        for (name, value) in &self.fields {
+            form.set(name, value.clone());
+        }
+        self.trace_form(&form, action, &typed);
+
+        self.progress.has_sent_user |= user.is_some();
+        self.progress.has_sent_code |= code.is_some();
+        if password.is_some() {
+            self.progress.password = PasswordState::SentInForm(id);
+        }
+        if form.has_handler {
+            self.doubt = Some(LoginError::StillRefusedWithScript(place));
+        }
+        let mut submission = self.submission(page, &form)?;
+        if has_secret {
+            submission.secrecy = Secrecy::Form;
+        }
+        Ok(Some(submission))
+    }
+
+    /// Returns the action of `form`. Fails if the form needs a person or a script, or if its page
+    /// or its action must not get the credentials. `password` is the index of its password field.
+    fn usable_action<'f>(
+        &self,
+        page: &LoadedPage,
+        form: &'f Form,
+        password: Option<usize>,
+    ) -> Result<&'f Url, LoginError> {
+        let place = page.request.shown();
         if form.has_captcha {
             return Err(LoginError::Captcha(place));
         }
-        let is_nameless = entries.password.is_some_and(|it| form.controls[it].name.is_empty());
+        let Some(action) = &form.action else { return Err(LoginError::NeedsScript(place)) };
+        // A browser submits no field that lacks a name, so only a script could send this one.
+        let is_password_nameless =
+            password.is_some_and(|index| form.controls[index].name.is_empty());
         let may_be_scripted = form.has_handler || !form.is_post();
         let is_for_browser = may_be_scripted && self.navigator.rule().leaves_scripted_forms;
-        let (Some(action), false) = (&form.action, is_nameless || is_for_browser) else {
+        if is_password_nameless || is_for_browser {
             return Err(LoginError::NeedsScript(place));
-        };
-        self.navigator.guard(&page.url, &page.url)?;
-        self.navigator.guard(&page.url, action)?;
+        }
+        self.navigator.require_trusted(&page.url, &page.url)?;
+        self.navigator.require_trusted(&page.url, action)?;
+        Ok(action)
+    }
 
-        let is_in_url = !form.is_post();
-        let mut form = form.clone();
-        let mut roles = Vec::new();
-        let Entries { user, password, code } = entries;
+    /// Types each credential into its field. Returns a phrase for the trace about each.
+    async fn type_credentials(
+        &mut self,
+        form: &mut Form,
+        CredentialFields { user, password, code }: CredentialFields,
+    ) -> Result<Vec<String>, LoginError> {
+        let goes_into_url = !form.is_post();
+        let mut typed = Vec::new();
         for (variable, index) in [("user", user), ("password", password), ("totp", code)] {
             let Some(control) = index.and_then(|index| form.controls.get_mut(index)) else {
                 continue;
@@ -381,59 +442,46 @@ impl<'n, 'a> Browser<'n, 'a> {
             control.type_in(&self.navigator.values.get(variable).await?);
             if variable != "user" {
                 self.navigator.trace.hide(&control.value);
+                if goes_into_url {
+                    let (encoded, ..) = form.encoding.encode(&control.value);
+                    self.navigator.note_secret_in_url(&encoded);
+                }
             }
-            if variable != "user" && is_in_url {
-                self.navigator.note_secret_in_url(&form.encoding.encode(&control.value).0);
-            }
-            roles.push(format!("`{variable}` in {}", control.name));
+            typed.push(format!("`{variable}` in {}", control.name));
         }
-        for (name, value) in &self.fields {
-            form.set(name, value.clone());
-        }
-        self.trace_form(&form, action, &roles);
-
-        self.progress.has_sent_user |= user.is_some();
-        self.progress.has_sent_code |= code.is_some();
-        if password.is_some() {
-            self.progress.password = Password::SentInForm(id);
-        }
-        if form.has_handler {
-            self.doubt = Some(LoginError::StillRefusedWithScript(place));
-        }
-        let mut submission = self.submission(page, &form)?;
-        if password.is_some() || code.is_some() {
-            submission.secrecy = Secrecy::Form;
-        }
-        Ok(Some(submission))
+        Ok(typed)
     }
 
     /// Succeeds if a login may start with this form, or may type the password into it.
     fn admit(&mut self, form: &FormId, place: &str) -> Result<(), LoginError> {
         let FormPolicy { visitor, knowledge, required_shape } = &mut self.policy;
-        // The shape is that of the login's first form.
-        let has_other_shape = required_shape.take().is_some_and(|it| !it.has_shape_of(form));
-        if *visitor == Visitor::WithOldCookies {
-            if !knowledge.login_forms().iter().any(|known| known.is(form)) || has_other_shape {
-                return Err(LoginError::UnknownForm(place.into()));
-            }
-        } else if has_other_shape || knowledge.is_member_form(form) {
+        // The shape is that of the login's first form, so it is required only once.
+        let has_other_shape = required_shape.take().is_some_and(|shape| !shape.has_shape_of(form));
+        let is_strangers_form = match visitor {
+            // Old cookies may open a session's own forms, so a stranger must have seen this very
+            // one.
+            Visitor::WithOldCookies => knowledge.login_forms().iter().any(|known| known.is(form)),
+            Visitor::Stranger | Visitor::Scout => !knowledge.is_member_form(form),
+        };
+        if has_other_shape || !is_strangers_form {
             return Err(LoginError::UnknownForm(place.into()));
         }
         knowledge.learn_login_form(form.clone());
         Ok(())
     }
 
-    fn trace_form(&self, form: &Form, action: &Url, roles: &[String]) {
+    fn trace_form(&self, form: &Form, action: &Url, typed: &[String]) {
         let names = form.controls.iter().map(|control| control.name.as_str());
         let names: Vec<_> = names.filter(|name| !name.is_empty()).collect();
         self.navigator.trace.note(format!(
             "The form for {} gets {}. Its fields are {}.",
             shown(action),
-            roles.join(", "),
+            typed.join(", "),
             names.join(", ")
         ));
     }
 
+    /// Returns the request that a browser makes when `form` on `page` is submitted.
     fn submission(&self, page: &LoadedPage, form: &Form) -> Result<Submission, LoginError> {
         let target = form.target().ok_or(LoginError::BadUrl)?;
         let method = if form.is_post() { Method::POST } else { Method::GET };
@@ -446,18 +494,40 @@ impl<'n, 'a> Browser<'n, 'a> {
     }
 }
 
-/// Whether `page` says that the form which was posted for it has gone to the wrong place.
+/// Returns the action of `form` as a URL for people, or nothing if there is none.
+fn action_of(form: Option<&Form>) -> String {
+    form.and_then(|form| form.action.as_ref()).map(shown).unwrap_or_default()
+}
+
+/// Returns the likeliest cause why `page` has no login form.
+fn why_no_form(page: &LoadedPage, outline: &Outline) -> LoginError {
+    let place = page.request.shown();
+    if let Some(limit) = page.cut_by.or(outline.cut_by) {
+        return LoginError::TooLarge(place, limit);
+    }
+    if outline.needs_script {
+        return LoginError::NeedsScript(place);
+    }
+    let status = page.response.status();
+    match status.as_u16() {
+        404 => LoginError::Status(status),
+        401 | 403 => LoginError::RefusesWithoutForm(place),
+        _ => LoginError::NoForm(place),
+    }
+}
+
+/// True if `page` says that the form which was posted for it has gone to the wrong place.
 fn was_not_taken(page: &LoadedPage) -> bool {
     page.request.head.method == Method::POST && matches!(page.response.status().as_u16(), 405 | 415)
 }
 
-/// Whether `page` is an error that was written for a script to read.
+/// True if `page` is an error that was written for a script to read.
 fn is_error_for_script(page: &LoadedPage) -> bool {
     page.response.status().is_client_error()
         && header_text(page.response.headers(), &CONTENT_TYPE).contains("json")
 }
 
-/// Whether a link on `page` goes to another host, or names one in its query, as a link through the
+/// True if a link on `page` goes to another host, or names one in its query, as a link through the
 /// site's own redirector does.
 pub(in crate::agent::login) fn names_other_host(link: &Url, page: &Url) -> bool {
     let mut named = link.query_pairs().filter_map(|(_, value)| page.join(&value).ok());

@@ -11,15 +11,16 @@ const MAX_ENTRANCES: usize = 3;
 /// What a login has done so far. Each credential is sent once, so that a wrong one costs the
 /// account one failure.
 #[derive(Default)]
-pub(super) struct Progress {
+pub(super) struct BrowsingProgress {
     pub has_sent_user: bool,
-    pub password: Password,
+    pub password: PasswordState,
     pub has_sent_code: bool,
     pub entrances_tried: Vec<Url>,
 }
 
+/// Whether a login has sent the password, and how.
 #[derive(Default)]
-pub(super) enum Password {
+pub(super) enum PasswordState {
     #[default]
     NotSent,
     SentToChallenge,
@@ -27,32 +28,38 @@ pub(super) enum Password {
 }
 
 /// A page that browsing has come to.
-pub(super) struct Stop<'a, 'k> {
+pub(super) struct CurrentPage<'a, 'k> {
     pub outline: &'a Outline,
-    /// True if it is a 401 with a Basic or Digest challenge.
+    /// True if the response is a 401 with a Basic or Digest challenge.
     pub has_challenge: bool,
-    /// True if it is the rule's own `page`.
+    /// True if this is the rule's own `page`.
     pub is_home: bool,
     pub knowledge: &'k Knowledge,
 }
 
-pub(super) enum Action<'a> {
+/// What to do on the current page.
+pub(super) enum BrowsingAction<'a> {
+    /// Request the page again, with the password by Basic or Digest.
     AnswerChallenge,
     /// Type the user's name, the password and any code into this form.
     SendPassword(&'a Form),
+    /// Type the user's name into this form, which comes before the password's.
     SendUser(&'a Form),
+    /// Type the one-time code into this form.
     SendCode(&'a Form),
-    /// Nothing shows that this form is for the code, unless `page` turns out to be still closed.
-    SendCodeIfHeld(&'a Form),
+    /// Type the code into this form only if the rule's `page` is still refused. Nothing else shows
+    /// that the form is for a code.
+    SendCodeIfStillRefused(&'a Form),
     /// Go where the page goes by itself.
     GoOn(&'a Onward),
     /// Try a link or a button that looks like a way to the login.
     TryEntrance(&'a Onward),
-    End(Ending),
+    End(BrowsingEnd),
 }
 
+/// Why browsing stops on a page.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Ending {
+pub(super) enum BrowsingEnd {
     /// The password has been sent, and the page asks for nothing more.
     Landed,
     /// The password has been sent, and its form has come back.
@@ -61,89 +68,125 @@ pub(super) enum Ending {
     NeedsCode,
     /// The page has two forms that are equally likely to be the login.
     TwoForms,
+    /// The password has not been sent, and the page has no login form or way to one.
     NoForm,
 }
 
-impl Progress {
+impl BrowsingProgress {
     pub(super) fn has_sent_anything(&self) -> bool {
-        self.has_sent_user || self.has_sent_code || !matches!(self.password, Password::NotSent)
+        self.has_sent_user || self.has_sent_code || !matches!(self.password, PasswordState::NotSent)
     }
 }
 
+/// Decides what to do on `page`. `has_totp` is true if the account has a key for one-time codes.
 pub(super) fn next_action<'a>(
-    stop: &Stop<'a, '_>,
-    progress: &Progress,
+    page: &CurrentPage<'a, '_>,
+    progress: &BrowsingProgress,
     has_totp: bool,
-) -> Action<'a> {
-    let outline = stop.outline;
-    match (&progress.password, &outline.login_form) {
-        (Password::NotSent, _) if stop.has_challenge => return Action::AnswerChallenge,
-        (Password::NotSent, Some(_)) if outline.rival_form.is_some() => {
-            return Action::End(Ending::TwoForms);
-        }
-        (Password::NotSent, Some(form)) => return Action::SendPassword(form),
-        (Password::SentInForm(sent), Some(_)) => {
-            // Any other form with a password is the session's own, such as one to delete the account.
-            let mut forms = outline.password_forms.iter();
-            if let Some(form) = forms.find(|form| FormId::of(form).continues(sent)) {
-                return after_form_came_back(form, progress, has_totp);
-            }
-        }
-        _ => {}
+) -> BrowsingAction<'a> {
+    if let Some(action) = password_action(page, progress, has_totp) {
+        return action;
     }
-
-    if progress.has_sent_anything() && !progress.has_sent_code {
-        // A field called `code` on the page that we came for is most likely no part of the login.
-        let has_arrived =
-            stop.is_home && outline.offers_logout && outline.demand != Demand::Certain;
-        match (&outline.code_form, has_totp) {
-            (Some(CodeForm::Likely(_) | CodeForm::Certain(_)), _) if has_arrived => {}
-            (Some(CodeForm::Certain(form) | CodeForm::Likely(form)), true)
-                if form.password().is_none() || form.lone_field().is_some() =>
-            {
-                return Action::SendCode(form);
-            }
-            (Some(CodeForm::Possible(form)), true)
-                if !stop.is_home && form.password().is_none() =>
-            {
-                return Action::SendCodeIfHeld(form);
-            }
-            (Some(CodeForm::Certain(_) | CodeForm::Likely(_)), false) => {
-                return Action::End(Ending::NeedsCode);
-            }
-            _ => {}
-        }
-    }
-    if !progress.has_sent_anything()
-        && let Some(form) = &outline.user_form
+    let has_started = progress.has_sent_anything();
+    if has_started
+        && !progress.has_sent_code
+        && let Some(action) = code_action(page, has_totp)
     {
-        return Action::SendUser(form);
+        return action;
     }
-    if let Some(way) = &outline.onward {
-        return Action::GoOn(way);
+    if !has_started && let Some(form) = &page.outline.user_form {
+        return BrowsingAction::SendUser(form);
     }
-    if !progress.has_sent_anything() && progress.entrances_tried.len() < MAX_ENTRANCES {
-        for way in &outline.entrances {
-            let Some(url) = way.url() else { continue };
-            let is_members = stop.knowledge.is_member_entrance(&Hop::to(url));
-            if !is_members && !progress.entrances_tried.contains(url) {
-                return Action::TryEntrance(way);
-            }
-        }
+    if let Some(way) = &page.outline.onward {
+        return BrowsingAction::GoOn(way);
+    }
+    if !has_started && let Some(way) = untried_entrance(page, progress) {
+        return BrowsingAction::TryEntrance(way);
     }
     match progress.password {
-        Password::NotSent => Action::End(Ending::NoForm),
-        _ => Action::End(Ending::Landed),
+        PasswordState::NotSent => BrowsingAction::End(BrowsingEnd::NoForm),
+        PasswordState::SentToChallenge | PasswordState::SentInForm(_) => {
+            BrowsingAction::End(BrowsingEnd::Landed)
+        }
     }
 }
 
-fn after_form_came_back<'a>(form: &'a Form, progress: &Progress, has_totp: bool) -> Action<'a> {
+/// Returns what to do if `page` asks for the login's password, and `None` if it does not.
+fn password_action<'a>(
+    page: &CurrentPage<'a, '_>,
+    progress: &BrowsingProgress,
+    has_totp: bool,
+) -> Option<BrowsingAction<'a>> {
+    let outline = page.outline;
+    match (&progress.password, &outline.login_form) {
+        (PasswordState::NotSent, _) if page.has_challenge => Some(BrowsingAction::AnswerChallenge),
+        (PasswordState::NotSent, Some(_)) if outline.rival_form.is_some() => {
+            Some(BrowsingAction::End(BrowsingEnd::TwoForms))
+        }
+        (PasswordState::NotSent, Some(form)) => Some(BrowsingAction::SendPassword(form)),
+        (PasswordState::SentInForm(sent), Some(_)) => {
+            // Any other form with a password is the session's own, such as one to delete the
+            // account.
+            let form =
+                outline.password_forms.iter().find(|form| FormId::of(form).continues(sent))?;
+            Some(after_form_came_back(form, progress, has_totp))
+        }
+        _ => None,
+    }
+}
+
+/// Returns what to do if `page` asks for a one-time code, and `None` if it does not.
+fn code_action<'a>(page: &CurrentPage<'a, '_>, has_totp: bool) -> Option<BrowsingAction<'a>> {
+    let outline = page.outline;
+    match outline.code_form.as_ref()? {
+        CodeForm::Certain(form) | CodeForm::Likely(form) => {
+            // A field called `code` on the page that we came for is most likely no part of the
+            // login.
+            if page.is_home && outline.offers_logout && outline.demand != Demand::Certain {
+                return None;
+            }
+            if !has_totp {
+                return Some(BrowsingAction::End(BrowsingEnd::NeedsCode));
+            }
+            // A lone password field is for the code. One beside other fields wants the password.
+            let wants_only_code = form.password().is_none() || form.lone_field().is_some();
+            wants_only_code.then_some(BrowsingAction::SendCode(form))
+        }
+        CodeForm::Possible(form) => {
+            let may_be_for_code = has_totp && !page.is_home && form.password().is_none();
+            may_be_for_code.then_some(BrowsingAction::SendCodeIfStillRefused(form))
+        }
+    }
+}
+
+/// Returns the first entrance of `page` that has not been tried, and that no session was shown.
+fn untried_entrance<'a>(
+    page: &CurrentPage<'a, '_>,
+    progress: &BrowsingProgress,
+) -> Option<&'a Onward> {
+    if progress.entrances_tried.len() >= MAX_ENTRANCES {
+        return None;
+    }
+    page.outline.entrances.iter().find(|way| {
+        let Some(url) = way.url() else { return false };
+        !page.knowledge.is_member_entrance(&Hop::to(url)) && !progress.entrances_tried.contains(url)
+    })
+}
+
+/// Decides what to do when the form that got the password is shown again.
+fn after_form_came_back<'a>(
+    form: &'a Form,
+    progress: &BrowsingProgress,
+    has_totp: bool,
+) -> BrowsingAction<'a> {
     // Some forms come again with a field for the code added, and want the password with it.
     let adds_code = form.code().is_some() && !progress.has_sent_code;
-    match (adds_code, has_totp) {
-        (true, true) => Action::SendPassword(form),
-        (true, false) => Action::End(Ending::NeedsCode),
-        (false, _) => Action::End(Ending::FormCameBack),
+    if !adds_code {
+        BrowsingAction::End(BrowsingEnd::FormCameBack)
+    } else if has_totp {
+        BrowsingAction::SendPassword(form)
+    } else {
+        BrowsingAction::End(BrowsingEnd::NeedsCode)
     }
 }
 
@@ -154,19 +197,20 @@ mod tests {
 
     const LOGIN: &str = "<form method=post action=/in><input name=u><input type=password name=p>";
 
-    fn action_on(html: &str, progress: &Progress, has_totp: bool) -> String {
+    fn action_on(html: &str, progress: &BrowsingProgress, has_totp: bool) -> String {
         let outline = outline_of(html, &"http://a.test/page".parse().unwrap());
         let knowledge = &Knowledge::default();
-        let stop = Stop { outline: &outline, has_challenge: false, is_home: false, knowledge };
-        match next_action(&stop, progress, has_totp) {
-            Action::AnswerChallenge => "challenge".into(),
-            Action::SendPassword(_) => "password".into(),
-            Action::SendUser(_) => "user".into(),
-            Action::SendCode(_) => "code".into(),
-            Action::SendCodeIfHeld(_) => "code if held".into(),
-            Action::GoOn(_) => "on".into(),
-            Action::TryEntrance(way) => way.url().unwrap().to_string(),
-            Action::End(ending) => format!("{ending:?}"),
+        let page =
+            CurrentPage { outline: &outline, has_challenge: false, is_home: false, knowledge };
+        match next_action(&page, progress, has_totp) {
+            BrowsingAction::AnswerChallenge => "challenge".into(),
+            BrowsingAction::SendPassword(_) => "password".into(),
+            BrowsingAction::SendUser(_) => "user".into(),
+            BrowsingAction::SendCode(_) => "code".into(),
+            BrowsingAction::SendCodeIfStillRefused(_) => "code if still refused".into(),
+            BrowsingAction::GoOn(_) => "on".into(),
+            BrowsingAction::TryEntrance(way) => way.url().unwrap().to_string(),
+            BrowsingAction::End(ending) => format!("{ending:?}"),
         }
     }
 
@@ -180,15 +224,17 @@ mod tests {
             (&format!("{LOGIN}</form>{}", LOGIN.replace("/in", "/up")), "TwoForms"),
             ("Hello", "NoForm"),
         ] {
-            assert_eq!(action_on(html, &Progress::default(), false), expected, "{html}");
+            assert_eq!(action_on(html, &BrowsingProgress::default(), false), expected, "{html}");
         }
     }
 
     #[test]
     fn after_the_password_only_its_own_form_with_a_new_code_gets_it_again() {
         let form = outline_of(LOGIN, &"http://a.test/page".parse().unwrap()).login_form.unwrap();
-        let progress =
-            Progress { password: Password::SentInForm(FormId::of(&form)), ..Progress::default() };
+        let progress = BrowsingProgress {
+            password: PasswordState::SentInForm(FormId::of(&form)),
+            ..BrowsingProgress::default()
+        };
         let delete = "<form method=post action=/delete><input type=password name=p>";
         for (html, has_totp, expected) in [
             (LOGIN.to_string(), true, "FormCameBack"),
@@ -196,7 +242,7 @@ mod tests {
             (format!("{LOGIN}<input name=otp>"), false, "NeedsCode"),
             ("<form method=post><input name=otp>".into(), true, "code"),
             ("<form method=post><input name=otp>".into(), false, "NeedsCode"),
-            ("<form method=post><input name=kod>".into(), true, "code if held"),
+            ("<form method=post><input name=kod>".into(), true, "code if still refused"),
             (delete.into(), false, "Landed"),
             (delete.into(), true, "Landed"),
             (format!("{delete}<input name=otp>"), true, "Landed"),

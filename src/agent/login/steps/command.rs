@@ -13,20 +13,22 @@ use crate::agent::login::error::LoginError;
 use crate::agent::login::outcome::SecretFate;
 use crate::store::JarName;
 
+/// A program that logs a jar in, by sending its requests through the proxy.
 pub(crate) struct LoginCommand<'a> {
     pub program: &'a str,
     pub arguments: &'a [String],
-    /// For its environment.
+    /// The variables to add to the program's environment.
     pub variables: Vec<(&'static str, String)>,
-    /// Where it runs.
+    /// The program's working directory.
     pub folder: &'a Path,
     pub jar: &'a JarName,
-    /// What its requests are part of.
+    /// The login that the program's requests are part of.
     pub attempt: Arc<LoginAttempt>,
 }
 
+/// Runs a login's command, with a proxy port for it to use.
 pub(crate) trait CommandRunner: Send + Sync {
-    /// Dropping the result ends the command.
+    /// Runs `command` to its end. Dropping the future ends the command.
     fn run<'a>(&'a self, command: LoginCommand<'a>) -> BoxFuture<'a, io::Result<ExitStatus>>;
 }
 

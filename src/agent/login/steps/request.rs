@@ -16,11 +16,13 @@ const MIN_MASKED_CONSTANT: usize = 4;
 
 /// A step's body, with its type.
 #[derive(Default)]
-struct Body {
+struct StepBody {
     content_type: Option<String>,
     bytes: Vec<u8>,
 }
 
+/// Fills in the templates of `step`, and returns its request. Fails if that would take a secret
+/// where it must not go.
 pub(in crate::agent::login) async fn build(
     navigator: &mut Navigator<'_>,
     step: &Step,
@@ -28,13 +30,8 @@ pub(in crate::agent::login) async fn build(
     navigator.read_session_values().await?;
     let values = &navigator.rule().values;
     let mut url = url_of(navigator, step).await?;
-    let ingredients = values.ingredients(step.templates());
-    // The settings may send their own secret anywhere, but a response may not say where.
-    let is_led = values.ingredients([&step.url]).names.iter().any(|name| *name != "page");
-    let has_session_value = !navigator.values.is_login
-        && ingredients.names.iter().any(|it| values.of_session.contains(*it));
-    if ingredients.have_credentials() || (is_led && (ingredients.has_secret || has_session_value)) {
-        navigator.guard(&url, &url)?;
+    if needs_trusted_host(navigator, step) {
+        navigator.require_trusted(&url, &url)?;
     }
 
     let body = body_of(navigator, step, &mut url).await?;
@@ -58,6 +55,21 @@ pub(in crate::agent::login) async fn build(
     Ok(submission)
 }
 
+/// True if `step` may go only to a host that may get the credentials.
+fn needs_trusted_host(navigator: &Navigator<'_>, step: &Step) -> bool {
+    let values = &navigator.rule().values;
+    let ingredients = values.ingredients(step.templates());
+    if ingredients.have_credentials() {
+        return true;
+    }
+    // The settings may send their own secret anywhere, but a response may not say where.
+    let has_computed_url = values.ingredients([&step.url]).names.iter().any(|name| *name != "page");
+    let has_session_value = !navigator.values.is_login
+        && ingredients.names.iter().any(|name| values.of_session.contains(*name));
+    has_computed_url && (ingredients.has_secret || has_session_value)
+}
+
+/// Returns the name and the filled-in value of each field of `payload`.
 pub(super) async fn fill_fields(
     navigator: &mut Navigator<'_>,
     payload: &Payload,
@@ -69,28 +81,29 @@ pub(super) async fn fill_fields(
     Ok(fields)
 }
 
+/// Returns the step's URL, which may be relative to the rule's `page`.
 async fn url_of(navigator: &mut Navigator<'_>, step: &Step) -> Result<Url, LoginError> {
     // A value that is the whole URL is not escaped.
     let is_whole = matches!(step.url.0[..], [Part::Variable(_) | Part::Expression(_)]);
-    let target =
-        navigator.fill(&step.url, if is_whole { Escape::None } else { Escape::Url }).await?;
+    let escape = if is_whole { Escape::None } else { Escape::Url };
+    let target = navigator.fill(&step.url, escape).await?;
     let home = navigator.rule().home.as_ref();
     Url::options().base_url(home).parse(&target).map_err(|_| LoginError::BadUrl)
 }
 
-/// With GET, a form goes into the query of `url`, and there is no body.
+/// Returns the step's body. With GET, a form goes into the query of `url`, and there is no body.
 async fn body_of(
     navigator: &mut Navigator<'_>,
     step: &Step,
     url: &mut Url,
-) -> Result<Body, LoginError> {
+) -> Result<StepBody, LoginError> {
     let (content_type, bytes) = match &step.payload {
-        Payload::Nothing => return Ok(Body::default()),
-        Payload::Form(_) if step.browses => return Ok(Body::default()),
+        Payload::Nothing => return Ok(StepBody::default()),
+        Payload::Form(_) if step.browses => return Ok(StepBody::default()),
         Payload::Form(_) if step.method == Method::GET => {
             let fields = fill_fields(navigator, &step.payload).await?;
             url.query_pairs_mut().extend_pairs(fields);
-            return Ok(Body::default());
+            return Ok(StepBody::default());
         }
         Payload::Form(_) => {
             let fields = fill_fields(navigator, &step.payload).await?.into_iter();
@@ -121,7 +134,7 @@ async fn body_of(
             (content_type.into(), navigator.fill(template, *escape).await?.into())
         }
     };
-    Ok(Body { content_type: Some(content_type), bytes })
+    Ok(StepBody { content_type: Some(content_type), bytes })
 }
 
 /// Tells the navigator and the trace which values of this step are secret.
@@ -133,20 +146,7 @@ async fn note_secrets(
     step: &Step,
     url: &Url,
 ) -> Result<(), LoginError> {
-    let values = &navigator.rule().values;
-    let mut secrets = Vec::new();
-    // What is computed from the password may be in the query in its place.
-    let in_query = step.payload.fields().into_iter().filter(|_| step.method == Method::GET);
-    let in_query: Vec<_> =
-        in_query.filter(|(_, it)| values.ingredients([*it]).has_password).collect();
-    let has_secret_url = values.ingredients([&step.url]).has_password;
-    for (name, value) in url.query_pairs() {
-        let is_written_out = step.url.texts().any(|text| text.contains(&*value));
-        let is_secret_field = in_query.iter().any(|(field, _)| *field == name);
-        if is_secret_field || (has_secret_url && !is_written_out && !is_about_user(&name)) {
-            secrets.push(value.into_owned());
-        }
-    }
+    let mut secrets = secrets_in_query(step, url, &navigator.rule().values);
     if navigator.values.account.password.is_some() {
         secrets.push(navigator.values.get("password").await?);
     } else {
@@ -159,6 +159,31 @@ async fn note_secrets(
     Ok(())
 }
 
+/// Returns the values in the query of `url` that `step` may have computed from the password.
+fn secrets_in_query(step: &Step, url: &Url, values: &NamedValues) -> Vec<String> {
+    let mut password_fields = Vec::new();
+    // Only with GET do the step's fields go into the query.
+    if step.method == Method::GET {
+        for (name, template) in step.payload.fields() {
+            if values.ingredients([template]).has_password {
+                password_fields.push(name);
+            }
+        }
+    }
+    let url_uses_password = values.ingredients([&step.url]).has_password;
+
+    let mut secrets = Vec::new();
+    for (name, value) in url.query_pairs() {
+        let is_written_out = step.url.texts().any(|text| text.contains(&*value));
+        let may_be_from_url = url_uses_password && !is_written_out && !is_about_user(&name);
+        if password_fields.contains(&&*name) || may_be_from_url {
+            secrets.push(value.into_owned());
+        }
+    }
+    secrets
+}
+
+/// Returns every value of `step` that could be a password which the rule has written out.
 async fn possible_passwords(
     navigator: &mut Navigator<'_>,
     step: &Step,
@@ -167,7 +192,9 @@ async fn possible_passwords(
     let mut values = fill_fields(navigator, &step.payload).await?;
     values.extend(url.query_pairs().into_owned());
     for (name, value) in &step.headers {
-        values.extend(value.constant().map(|text| (name.to_string(), text.into())));
+        if let Some(text) = value.constant() {
+            values.push((name.to_string(), text.into()));
+        }
     }
     match &step.payload {
         Payload::Json(JsonTemplate::Object(members)) => {
@@ -188,7 +215,7 @@ async fn possible_passwords(
     Ok(values.into_iter().map(|(_, value)| value).collect())
 }
 
-/// Whether the path of `url` holds a secret, or a value of the session.
+/// True if the path of `url` holds a secret, or a value of the session.
 fn has_secret_path(url: &Template, values: &NamedValues) -> bool {
     let mut path = Template::default();
     for part in &url.0 {

@@ -1,10 +1,9 @@
 //! What a step makes of its response: whether it is a success, and the values that it captures.
 
-use std::time::SystemTime;
-
 use super::navigation::{LoadedPage, Navigator};
 use crate::agent::attempt::Availability;
 use crate::agent::login::error::LoginError;
+use crate::agent::login::now;
 use crate::agent::login::outcome::SecretFate;
 use crate::agent::page::{find_cookie, json_keys_of};
 use crate::cookie::pairs_in;
@@ -12,6 +11,7 @@ use crate::rules::{Condition, Query, Source, Step};
 
 /// A longer value is not quoted in an error. A short one is a code or a word, and no token.
 const MAX_QUOTED: usize = 24;
+/// How many keys of a JSON response are named in an error.
 const MAX_KEYS: usize = 8;
 
 /// Succeeds if one of the step's `pages` meets its `success`. With none, the first page's status
@@ -24,6 +24,7 @@ pub(super) async fn require_success(
     let first = pages.first().ok_or(LoginError::BadUrl)?;
     for page in pages {
         if page.view().meets_any(&step.busy).await {
+            // An origin with no room for a session has not judged the secret.
             if step.sends_secret || step.browses {
                 navigator.secret = SecretFate::Unanswered;
             }
@@ -45,7 +46,7 @@ pub(super) async fn require_success(
     if step.success.is_empty() && (status.as_u16() < 400 || step.is_optional || step.browses) {
         return Ok(());
     }
-    let availability = Availability::of(status, first.response.headers(), SystemTime::now().into());
+    let availability = Availability::of(status, first.response.headers(), now());
     if availability.is_outage {
         return Err(LoginError::Outage(status, availability.retry_after));
     }
@@ -56,7 +57,7 @@ pub(super) async fn require_success(
     Err(LoginError::NoSuccess {
         place: first.request.shown(),
         expected: expected.join(", or "),
-        came: describe(navigator, first, &step.success).await,
+        actual: describe(navigator, first, &step.success).await,
     })
 }
 
@@ -95,6 +96,7 @@ async fn capture(
     Ok(found.map(|(_, value)| String::from_utf8_lossy(&value).into()))
 }
 
+/// Returns the error for the capture `name`, which none of `pages` has.
 async fn why_not_captured(
     navigator: &Navigator<'_>,
     name: &str,
@@ -111,7 +113,7 @@ async fn why_not_captured(
         name: name.into(),
         place: first.request.shown(),
         expected: query.to_string(),
-        came: describe(navigator, first, &[]).await,
+        actual: describe(navigator, first, &[]).await,
     }
 }
 
@@ -126,9 +128,10 @@ async fn describe(
     let mut text = format!("a {} of {} bytes", response.status.as_u16(), response.body.len());
     let password = navigator.values.clone().get("password").await.ok();
     let may_quote = |value: &str| {
-        value.len() <= MAX_QUOTED && password.as_ref().is_none_or(|it| !value.contains(it.as_str()))
+        value.len() <= MAX_QUOTED
+            && password.as_ref().is_none_or(|secret| !value.contains(secret.as_str()))
     };
-    for condition in conditions.iter().filter(|it| it.compares_value()) {
+    for condition in conditions.iter().filter(|condition| condition.compares_value()) {
         if let Some(query) = &condition.query
             && let Some(value) = response.find(query).await
             && may_quote(&value)

@@ -2,9 +2,10 @@
 
 use http::header::SET_COOKIE;
 use http::{HeaderMap, HeaderValue, Method};
+use tokio::time::Instant;
 use url::Url;
 
-use super::browser::{Browsed, Browser, FormPolicy, Visitor};
+use super::browser::{Browsed, FormLogin, FormPolicy, Visitor};
 use super::navigation::{LoadedPage, Navigator};
 use super::request::{build, fill_fields};
 use super::response::{capture_all, require_success};
@@ -24,7 +25,7 @@ pub(in crate::agent::login) async fn run(
     submission.lasting_captures.retain(|(name, _)| lasting.contains_key(name));
     let mut pages = navigator.navigate(submission).await?;
     require_success(navigator, step, &pages).await?;
-    take_in(navigator, step, &pages).await?;
+    apply_response(navigator, step, &pages).await?;
     Ok(pages.pop())
 }
 
@@ -41,8 +42,11 @@ pub(in crate::agent::login) async fn browse(
     };
     let is_scout = policy.visitor == Visitor::Scout;
     let fields = fill_fields(navigator, &step.payload).await?;
-    let mut browsed =
-        Browser::new(navigator, policy, fields).log_in(start, shortcut.is_none()).await?;
+    // The origin will refuse the step's own URL, and save that request in place of any saved write.
+    if shortcut.is_none() {
+        navigator.displaced_at = Some(Instant::now());
+    }
+    let mut browsed = FormLogin::new(navigator, policy, fields).log_in(start).await?;
     if is_scout {
         return Ok(browsed);
     }
@@ -50,10 +54,11 @@ pub(in crate::agent::login) async fn browse(
     match require_success(navigator, step, pages).await {
         Ok(()) => {}
         Err(error @ LoginError::NoRoom) => return Err(error),
+        // What browsing has noticed says more than a `success` that was not met.
         Err(error) => return Err(browsed.doubt.take().unwrap_or(error)),
     }
-    navigator.keep_lasting(&step.captures, &browsed.landing.view()).await;
-    take_in(navigator, step, pages).await?;
+    navigator.store_lasting_values(&step.captures, &browsed.landing.view()).await;
+    apply_response(navigator, step, pages).await?;
     Ok(browsed)
 }
 
@@ -83,12 +88,12 @@ pub(in crate::agent::login) async fn store_session_values(
     if values.is_empty() {
         return Ok(());
     }
-    let keep = move |record: &mut SessionRecord| record.tokens.extend(values.clone());
-    Ok(navigator.fetcher.jar.edit_session(&rule.session_key, keep).await?)
+    let save = move |record: &mut SessionRecord| record.tokens.extend(values.clone());
+    Ok(navigator.fetcher.jar.edit_session(&rule.session_key, save).await?)
 }
 
 /// Makes the step's captures, and sets its cookies.
-async fn take_in(
+async fn apply_response(
     navigator: &mut Navigator<'_>,
     step: &Step,
     pages: &[LoadedPage],
@@ -103,9 +108,12 @@ async fn take_in(
     for (name, template) in &step.new_cookies {
         let value = navigator.fill(template, Escape::None).await?;
         // A semicolon would let the origin's value give the cookie attributes.
-        let line = HeaderValue::try_from(format!("{name}={value}; Path=/")).ok();
-        let line = line.filter(|_| !value.contains(';'));
-        lines.append(SET_COOKIE, line.ok_or_else(|| LoginError::BadCookie(name.clone()))?);
+        if value.contains(';') {
+            return Err(LoginError::BadCookie(name.clone()));
+        }
+        let line = HeaderValue::try_from(format!("{name}={value}; Path=/"))
+            .map_err(|_| LoginError::BadCookie(name.clone()))?;
+        lines.append(SET_COOKIE, line);
         navigator.trace.note(format!("The step sets the cookie {name}."));
     }
     if let Some(page) = pages.first() {

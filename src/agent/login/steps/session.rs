@@ -1,15 +1,16 @@
 //! A session that was made outside the jar, by a browser or by the proof of a learnt recipe.
 
 use std::collections::BTreeMap;
-use std::time::SystemTime;
 
 use super::navigation::Navigator;
 use crate::agent::learn::TokenInUse;
 use crate::agent::login::error::LoginError;
+use crate::agent::login::now;
 use crate::cookie::{Cookie, Jar, Precedence};
 use crate::rules::TokenSource;
 use crate::store::{SessionRecord, is_session_entry};
 
+/// The cookies and tokens of a session that a jar can take over.
 pub(in crate::agent::login) struct MadeSession {
     cookies: Vec<Cookie>,
     /// The values that steps have captured, by their names in the rule.
@@ -26,12 +27,13 @@ impl MadeSession {
         Self { cookies, named_tokens: BTreeMap::new(), tokens_in_use: tokens }
     }
 
-    /// A copy of the session that the rule's steps have just made in the navigator's jar.
+    /// Returns a copy of the session that the rule's steps have just made in the navigator's jar.
     pub(in crate::agent::login) async fn taken_from(
         navigator: &Navigator<'_>,
     ) -> Result<Self, LoginError> {
         let jar = navigator.fetcher.jar;
-        let copy = |jar: &Jar| jar.iter().filter(|it| !is_session_entry(it)).cloned().collect();
+        let copy =
+            |jar: &Jar| jar.iter().filter(|cookie| !is_session_entry(cookie)).cloned().collect();
         Ok(Self {
             cookies: jar.store.read(jar.name, copy).await?,
             named_tokens: jar.read_session(&navigator.rule().session_key).await?.tokens,
@@ -49,7 +51,7 @@ impl MadeSession {
         for token in &rule.tokens {
             let is_stored =
                 matches!(token.source, TokenSource::Captured(_) | TokenSource::Header(_));
-            let value = self.tokens_in_use.iter().find_map(|it| it.value_for(&token.placement));
+            let value = self.tokens_in_use.iter().find_map(|used| used.value_for(&token.placement));
             if is_stored && let Some(value) = value {
                 tokens.insert(token.name.clone(), value.into());
             }
@@ -62,7 +64,7 @@ impl MadeSession {
         let cookies = self.cookies.clone();
         let policy = navigator.fetcher.policy.clone();
         let key = rule.session_key.clone();
-        let now = SystemTime::now().into();
+        let now = now();
         let put = move |jar: &mut Jar| {
             for cookie in &cookies {
                 // A recording may show a cookie without its scope, so one that the jar has stays as it is.

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use futures_util::future::BoxFuture;
 use tokio::sync::MutexGuard;
 
-use super::navigation::{Navigator, Purpose};
+use super::navigation::{Navigator, RequestPurpose};
 use super::request::build;
 use super::response::{capture_all, require_success};
 use crate::agent::lane::Lane;
@@ -16,6 +16,8 @@ use crate::agent::tokens::OwnValues;
 use crate::rules::{Step, Token};
 use crate::store::StoreError;
 
+/// One request's turn to use a single-use token.
+///
 /// Other requests that need such a token wait until this is dropped. Drop it once the response's
 /// tokens are stored, since the next request may need one of them.
 #[must_use]
@@ -31,7 +33,8 @@ impl Navigator<'_> {
         request: &mut OutboundRequest,
     ) -> Result<TokenTurn<'l>, StoreError> {
         let rule = self.rule();
-        let mut tokens: Vec<&Token> = rule.tokens.iter().filter(|it| it.takes_turns()).collect();
+        let mut tokens: Vec<&Token> =
+            rule.tokens.iter().filter(|token| token.takes_turns()).collect();
         tokens.retain(|token| self.fetcher.would_add(token, request));
         if tokens.is_empty() || self.has_token_turn {
             return Ok(TokenTurn { _guard: None });
@@ -63,7 +66,8 @@ impl Navigator<'_> {
     }
 }
 
-/// Runs `step`, and returns its captures. It is boxed since a request of a login may need it.
+/// Runs `step`, and returns its captures. The future is boxed because it is recursive: loading a
+/// page takes a token turn, which may load a page.
 fn fetch<'a>(
     navigator: &Navigator<'a>,
     step: &'a Step,
@@ -71,7 +75,7 @@ fn fetch<'a>(
     let mut navigator = navigator.with_token_turn();
     Box::pin(async move {
         let submission = build(&mut navigator, step).await?;
-        let pages = [navigator.load(&submission, Purpose::Check).await?];
+        let pages = [navigator.load(&submission, RequestPurpose::Check).await?];
         require_success(&mut navigator, step, &pages).await?;
         capture_all(&navigator, step, &pages).await
     })
