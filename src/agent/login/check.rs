@@ -472,7 +472,7 @@ async fn visit(
                 let accept = submission.request.head.headers.remove(ACCEPT);
                 submission = navigator.request_to(&url, Method::GET)?;
                 if let Some(accept) = accept {
-                    submission.request.head.headers.append(ACCEPT, accept);
+                    submission.request.head.headers.insert(ACCEPT, accept);
                 }
             }
             AfterResponse::Stop(end) => {
