@@ -17,24 +17,27 @@ use crate::cookie::Host;
 use crate::store::{JarName, SessionKey};
 use crate::upstream::HostPattern;
 
+/// All that a `[site.login]` table and its recipe say, checked and with the defaults filled in.
 #[derive(Clone)]
 pub(crate) struct LoginRule {
-    /// The name of its site rule.
+    /// The name of the site rule that has this login.
     pub name: String,
     /// The page that needs the login, or else the first step's URL. Relative URLs start from it,
     /// and tokens go to its origin. A command may have none.
     pub home: Option<Url>,
     /// Hosts beyond the home's site that may get the password.
     pub providers: Vec<HostPattern>,
-    /// The first that lists a jar is that jar's.
+    /// The accounts. A jar uses the first one whose `jars` include it.
     pub accounts: Vec<Account>,
-    /// Each is firm evidence that the origin did not carry the request out.
+    /// The conditions under which a response is a refusal. Each is firm evidence that the origin did not
+    /// carry the request out.
     pub refused: Vec<Condition>,
-    /// Whether to suspect what a person would too: a 401 or 403, or the sight of the login.
+    /// True if a response is also suspected for what a person would notice: a 401 or 403, or a login page.
+    /// `infer_expiry_detection` in config/login.rs works this and `check` out from the rule's keys.
     pub watches_pages: bool,
-    /// A request that succeeds only with a good session.
+    /// A request that succeeds only when logged in. It is sent to learn whether the session has ended.
     pub check: Option<Step>,
-    /// Whether the check asks for HTML, as a browser would. An API's check takes any type.
+    /// True if the check asks for HTML, as a browser would. An API's check accepts any type.
     pub asks_for_html: bool,
     /// True if `home` is only the application's base URL, and may need no login. The refused URL then
     /// stands in for it.
@@ -46,27 +49,28 @@ pub(crate) struct LoginRule {
     pub method: LoginMethod,
     /// True under `browser = true`. Once steps have been learnt, they are the `method`.
     pub uses_browser: bool,
-    /// True if a form that a script may have a hand in is left alone, since a browser will be tried next.
+    /// True if a form that may depend on JavaScript is not submitted, since a browser will be tried next.
     pub leaves_scripted_forms: bool,
-    /// The steps that give a session back.
+    /// The steps that end a session at the origin.
     pub logout: Vec<Step>,
-    /// A computed token comes after the tokens that it reads.
+    /// The tokens, in an order in which a computed token comes after the tokens that it reads.
     pub tokens: Vec<Token>,
     pub values: NamedValues,
-    /// Whether the login's requests carry the cookies from before it.
+    /// True if the login's requests carry the cookies that the jar had before the login.
     pub old_cookies: bool,
+    /// How long a whole login may take.
     pub timeout: Duration,
     /// The first pause after a login that failed.
     pub backoff: Duration,
     /// The shortest time from one of the account's good logins to the next.
     pub min_interval: Duration,
-    /// Where paths start, and where a command runs.
+    /// The folder that relative paths start from, and in which a command runs.
     pub folder: PathBuf,
-    /// What the jar keeps this rule's tokens under.
+    /// The key under which a jar stores this rule's tokens.
     pub session_key: SessionKey,
 }
 
-/// What a client gets when a refusal could not be cured.
+/// What a client gets when its request was refused, and no login helped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum OnFailure {
     /// The origin's refusal, with the reason in Proxy-Status.
@@ -79,17 +83,18 @@ pub(crate) enum OnFailure {
 /// Which refused requests are sent again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Replay {
-    /// A write too, if its refusal shows that the origin did not carry it out.
+    /// Every idempotent request, and any other whose refusal shows that the origin did not carry it out.
     #[default]
     Refused,
-    /// Only those that are idempotent.
+    /// Only idempotent requests.
     Idempotent,
 }
 
-/// Its secrets are unexpanded, so that a secret's file is read anew for each login.
+/// The credentials that some jars log in with. Each `${secret}` is left unexpanded, so that a secret's
+/// file is read anew for each login.
 #[derive(Clone, Default)]
 pub(crate) struct Account {
-    /// The name under which version 0.2.0 kept its state in the store.
+    /// The name under which version 0.2.0 kept the account's state in the store.
     pub name: String,
     pub jars: JarPatterns,
     pub user: Option<String>,
@@ -109,7 +114,7 @@ impl LoginRule {
     const TIMEOUT: Duration = Duration::from_mins(1);
     const BACKOFF: Duration = Duration::from_secs(10);
 
-    /// One with no steps yet. `name` is its site rule's.
+    /// Returns a rule with no steps yet, for the site rule called `name`.
     pub(crate) fn new(name: &str, home: Option<Url>) -> Self {
         let origin = home.as_ref().map(|url| url.origin().ascii_serialization());
         let host = home.as_ref().and_then(Host::of_url);
@@ -141,7 +146,7 @@ impl LoginRule {
         }
     }
 
-    /// One that logs in as a person would, from `page`.
+    /// Returns a rule that logs in as a person would, by filling in the form that `page` leads to.
     pub(crate) fn for_page(name: &str, page: Url, account: Account) -> Self {
         Self {
             accounts: vec![account],
@@ -153,7 +158,7 @@ impl LoginRule {
         }
     }
 
-    /// One that logs in with a browser, from `page`.
+    /// Returns a rule that logs in with a real browser, starting from `page`.
     pub(crate) fn for_browser(name: &str, page: Url, account: Account) -> Self {
         Self {
             method: LoginMethod::Browser,
@@ -173,47 +178,49 @@ impl LoginRule {
         }
     }
 
-    /// Whether the rule has nothing to log in with, and is there only for its computed tokens.
+    /// True if the rule has nothing to log in with, and is there only for its computed tokens.
     pub(crate) fn only_adds_tokens(&self) -> bool {
         matches!(&self.method, LoginMethod::Steps(steps) if steps.is_empty())
     }
 
-    /// Whether the check holds nothing of an account's or a session's, so that any jar may send it.
+    /// True if the check holds nothing of an account's or a session's, so that any jar may send it.
     pub(crate) fn has_public_check(&self) -> bool {
-        self.check.as_ref().is_some_and(|it| self.values.ingredients(it.templates()).are_public())
+        let Some(check) = &self.check else { return false };
+        self.values.ingredients(check.templates()).are_public()
     }
 
-    /// Whether the login starts by browsing from the URL of the refused request.
+    /// True if the login starts by browsing from the URL of the refused request.
     pub(crate) fn starts_at_refused_url(&self) -> bool {
         self.steps().first().is_some_and(|step| {
             step.browses && matches!(&step.url.0[..], [Part::Variable(name)] if name == "refused")
         })
     }
 
-    /// Whether the check is a plain GET of `page`.
+    /// True if the check is a plain GET of `page`.
     pub(crate) fn checks_page(&self) -> bool {
         self.check.as_ref().is_some_and(|check| check.url.0.is_empty() && check.is_plain_get())
     }
 
-    /// Whether the login starts with the very request that is the check.
+    /// True if the login's first request is the same as the check.
     pub(crate) fn browses_from_check(&self) -> bool {
         let (Some(first), Some(check)) = (self.steps().first(), &self.check) else { return false };
         first.browses && first.is_plain_get() && check.is_plain_get() && first.url == check.url
     }
 
-    /// Whether one of the rule's tokens comes in this response header, which no client may then see.
+    /// True if one of the rule's tokens comes in this response header, which no client may then see.
     pub(crate) fn takes_token_from(&self, header: &HeaderName) -> bool {
-        // A token can be a part of these, but the response makes no sense without them.
-        const NEEDED: [&str; 3] = ["location", "content-type", "set-cookie"];
-        let is_source = self.tokens.iter().any(|token| {
-            matches!(&token.source, TokenSource::Header(Query { source: Source::Header(name), .. }) if name == header)
+        // A token can be a part of these headers, but the response makes no sense without them.
+        const NEVER_HIDDEN: [&str; 3] = ["location", "content-type", "set-cookie"];
+        let is_source = self.tokens.iter().any(|token| match &token.source {
+            TokenSource::Header(Query { source: Source::Header(name), .. }) => name == header,
+            _ => false,
         });
-        is_source && !NEEDED.contains(&header.as_str())
+        is_source && !NEVER_HIDDEN.contains(&header.as_str())
     }
 }
 
 impl Account {
-    /// The account of a jar that the rule does not list. It has no credentials.
+    /// Returns an account with no credentials, for a jar that the rule does not list.
     pub(crate) fn none() -> &'static Self {
         static NONE: LazyLock<Account> = LazyLock::new(Account::default);
         &NONE

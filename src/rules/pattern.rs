@@ -8,12 +8,13 @@ use crate::cookie::Host;
 use crate::store::JarName;
 use crate::upstream::{HostPattern, Origin, Scheme};
 
+/// One item of a site rule's `host`. A port or a scheme that is `None` matches any.
 #[derive(Clone, Debug)]
 pub(crate) struct SitePattern {
     pub host: HostPattern,
     pub port: Option<u16>,
     pub https: Option<bool>,
-    /// Empty, or whole segments with no slash at their end.
+    /// The path prefix, such as `/wiki`: whole segments with no slash at the end. It is empty for any path.
     pub path: String,
 }
 
@@ -31,28 +32,34 @@ pub(crate) struct Address<'a> {
 pub(crate) struct JarPatterns(pub Vec<String>);
 
 impl SitePattern {
-    /// The host and port of `url`.
+    /// Returns the pattern for all URLs with the host and port of `url`.
     pub(crate) fn around(url: &Url) -> Self {
         let host = HostPattern::Exact(url.host_str().unwrap_or_default().into());
         Self { host, port: url.port(), https: None, path: String::new() }
     }
 
     pub(crate) fn matches(&self, address: Address) -> bool {
+        // `example.com.` is the same host as `example.com`.
         let undotted = address.host.strip_suffix('.');
         (self.host.matches(address.host) || undotted.is_some_and(|host| self.host.matches(host)))
             && (self.port.is_none() || self.port == address.port)
             && (self.https.is_none() || self.https == address.https)
-            && (self.path.is_empty() || self.holds(address.path))
+            && (self.path.is_empty() || self.contains_path(address.path))
     }
 
-    /// By the path that an origin would take it for.
-    fn holds(&self, path: &str) -> bool {
+    /// True if `path` is at or below the pattern's path.
+    ///
+    /// The path is read as an origin would read it: percent-decoded, without `;parameters`, and with `.`
+    /// and `..` resolved. So `/wiki/../admin` is not below `/wiki`.
+    fn contains_path(&self, path: &str) -> bool {
         let decoded = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
         let mut segments = Vec::new();
         for segment in decoded.split('/').filter_map(|segment| segment.split(';').next()) {
             match segment {
                 "" | "." => {}
-                ".." => drop(segments.pop()),
+                ".." => {
+                    segments.pop();
+                }
                 _ => segments.push(segment),
             }
         }
@@ -60,13 +67,16 @@ impl SitePattern {
         self.path.split('/').skip(1).all(|wanted| segments.next() == Some(wanted))
     }
 
-    /// A URL that it matches, if it is for one host.
+    /// Returns a URL that the pattern matches, or `None` if the pattern is for more than one host.
     pub(crate) fn example(&self) -> Option<Url> {
-        let whole = Self { https: self.https.or(Some(false)), ..self.clone() };
-        matches!(self.host, HostPattern::Exact(_)).then(|| whole.to_string().parse().ok())?
+        if !matches!(self.host, HostPattern::Exact(_)) {
+            return None;
+        }
+        let with_scheme = Self { https: Some(self.https.unwrap_or(false)), ..self.clone() };
+        with_scheme.to_string().parse().ok()
     }
 
-    /// Whether it matches all that `other` does.
+    /// True if this pattern matches every request that `other` matches.
     pub(crate) fn covers(&self, other: &Self) -> bool {
         let host = other.host.to_string();
         self.matches(Address {
@@ -80,7 +90,11 @@ impl SitePattern {
 
 impl fmt::Display for SitePattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let scheme = self.https.map_or("", |https| if https { "https://" } else { "http://" });
+        let scheme = match self.https {
+            Some(true) => "https://",
+            Some(false) => "http://",
+            None => "",
+        };
         let port = self.port.map(|port| format!(":{port}")).unwrap_or_default();
         write!(f, "{scheme}{}{port}{}", self.host, self.path)
     }
@@ -117,12 +131,13 @@ impl JarPatterns {
     }
 }
 
-/// Whether `text` fits `pattern`, in which `*` stands for any text.
+/// True if `text` matches `pattern`, in which `*` stands for any text.
 fn matches_glob(pattern: &str, text: &str) -> bool {
     // Every request under a login rule comes here, and most patterns are one of these two kinds.
     if pattern == "*" || pattern == text {
         return true;
     }
+    // The text must start with the first part, end with the last, and have the others between, in order.
     let mut parts = pattern.split('*');
     let Some(mut rest) = text.strip_prefix(parts.next().unwrap_or_default()) else { return false };
     let Some(last) = parts.next_back() else { return rest.is_empty() };
@@ -139,22 +154,20 @@ mod tests {
 
     #[test]
     fn a_star_stands_for_any_text_and_all_else_for_itself() {
-        let jars = ["a", "ab", "a/b", "aba", "b"].map(|name| name.parse().unwrap());
+        let jars = ["a", "ab", "a/b", "aba", "b"];
         for (pattern, expected) in [
-            ("a", "10000"),
-            ("*", "11111"),
-            ("a/*", "00100"),
-            ("a*a", "00010"),
-            ("*b*", "01011"),
-            ("*/b", "00100"),
-            ("?", "00000"),
+            ("a", &["a"][..]),
+            ("*", &jars),
+            ("a/*", &["a/b"]),
+            ("a*a", &["aba"]),
+            ("*b*", &["ab", "aba", "b"]),
+            ("*/b", &["a/b"]),
+            ("?", &[]),
         ] {
             let patterns = JarPatterns(vec![pattern.into()]);
-            assert_eq!(
-                jars.each_ref().map(|jar| u8::from(patterns.includes(jar)).to_string()).concat(),
-                expected,
-                "{pattern}"
-            );
+            let included: Vec<_> =
+                jars.into_iter().filter(|jar| patterns.includes(&jar.parse().unwrap())).collect();
+            assert_eq!(included, expected, "{pattern}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The one small language in which a login reads answers: for captures, conditions and tokens.
+//! The one small language in which a login reads responses: for captures, conditions and tokens.
 
 use std::fmt;
 
@@ -7,26 +7,27 @@ use regex_lite::Regex;
 use scraper::Selector;
 use url::Url;
 
-/// Finds a value in an answer.
+/// Says where to find a value in a response.
 #[derive(Clone)]
 pub(crate) struct Query {
     pub source: Source,
-    /// Narrows the value to its first group, or with none to the match.
+    /// A regular expression that narrows the value to its first group, or with no group to its match.
     pub pattern: Option<Regex>,
-    /// Whether to undo percent-encoding.
+    /// True if the value's percent-encoding is undone.
     pub decode: bool,
 }
 
 #[derive(Clone)]
 pub(crate) enum Source {
-    /// Its name may have one `*`.
+    /// The cookie with this name, which may have one `*`.
     Cookie(String),
     Header(HeaderName),
-    /// Keys and indexes.
+    /// The value in a JSON body at this path of keys and indexes.
     Json(Vec<String>),
-    /// An attribute of the first element that matches. By default its `value`, `content` or text.
+    /// The named attribute of the first element that matches. With no attribute named, it is the
+    /// element's `value`, `content` or text.
     Html(CssSelector, Option<String>),
-    /// The names of an element and of its nearest ancestors, and an attribute in place of its text.
+    /// The element whose path ends in these names. The value is the named attribute, or else the text.
     Xml(Vec<String>, Option<String>),
     Body,
 }
@@ -44,10 +45,11 @@ pub(crate) fn json_keys(path: &str) -> Vec<String> {
     let mut keys = Vec::new();
     let mut rest = path.trim_start_matches('$');
     while !rest.is_empty() {
-        let quoted = rest.strip_prefix("[\"").and_then(|inside| inside.split_once("\"]"));
-        let end = rest.find(['.', '[', ']']).unwrap_or(rest.len());
-        let (key, after) = quoted.unwrap_or(rest.split_at(end));
+        let quoted_key = rest.strip_prefix("[\"").and_then(|inside| inside.split_once("\"]"));
+        let next_separator = rest.find(['.', '[', ']']).unwrap_or(rest.len());
+        let (key, after) = quoted_key.unwrap_or(rest.split_at(next_separator));
         if key.is_empty() {
+            // `rest` starts with a separator, which is one byte long.
             rest = &rest[1..];
         } else {
             keys.push(key.into());
@@ -57,16 +59,17 @@ pub(crate) fn json_keys(path: &str) -> Vec<String> {
     keys
 }
 
-/// It holds if all that it names does.
+/// A test of a response. It holds if all the parts that are given hold.
 #[derive(Clone, Default)]
 pub(crate) struct Condition {
     pub statuses: Vec<StatusCode>,
-    /// Of the request.
+    /// The method that the request must have had.
     pub method: Option<Method>,
+    /// The page that the response must redirect to.
     pub redirect: Option<LoginPage>,
-    /// In the body.
+    /// Text that the body must contain.
     pub text: Option<String>,
-    /// It must find a value: one of `values` if there are any, and none of `other_values`.
+    /// A query that must find a value: one of `values` if there are any, and none of `other_values`.
     pub query: Option<Query>,
     pub values: Vec<String>,
     pub other_values: Vec<String>,
@@ -87,7 +90,7 @@ impl Condition {
         !self.values.is_empty() || !self.other_values.is_empty()
     }
 
-    /// Whether `value`, which the query has found, is one that the condition holds for.
+    /// True if the condition holds for `value`, which its query has found.
     pub(crate) fn accepts(&self, value: &String) -> bool {
         (self.values.is_empty() || self.values.contains(value))
             && !self.other_values.contains(value)
@@ -118,8 +121,12 @@ impl fmt::Display for Condition {
             let codes: Vec<_> = self.statuses.iter().map(StatusCode::as_str).collect();
             parts.push(format!("the status {}", codes.join(" or ")));
         }
-        parts.extend(self.redirect.iter().map(|page| format!("a redirect to {}", page.path)));
-        parts.extend(self.text.iter().map(|text| format!("the text {text:?}")));
+        if let Some(page) = &self.redirect {
+            parts.push(format!("a redirect to {}", page.path));
+        }
+        if let Some(text) = &self.text {
+            parts.push(format!("the text {text:?}"));
+        }
         if let Some(query) = &self.query {
             let mut part = query.to_string();
             for (words, values) in [("to be", &self.values), ("not to be", &self.other_values)] {
@@ -134,7 +141,7 @@ impl fmt::Display for Condition {
     }
 }
 
-/// A path and those below it, on one origin or on any.
+/// The page that a refusal redirects to: a path and the paths below it, on one origin or on any.
 #[derive(Clone, Debug)]
 pub(crate) struct LoginPage {
     pub origin: Option<url::Origin>,
@@ -142,12 +149,15 @@ pub(crate) struct LoginPage {
 }
 
 impl LoginPage {
+    /// True if `url` is this page, or is below it.
     pub(crate) fn holds(&self, url: &Url) -> bool {
-        let below = url.path().strip_prefix(self.path.trim_end_matches('/'));
-        let fits = match self.path.as_str() {
-            "/" => url.path() == "/",
-            _ => below.is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', ';'])),
+        // Every path is below `/`, so that page stands only for itself.
+        let path_matches = if self.path == "/" {
+            url.path() == "/"
+        } else {
+            let rest = url.path().strip_prefix(self.path.trim_end_matches('/'));
+            rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', ';']))
         };
-        fits && self.origin.as_ref().is_none_or(|origin| *origin == url.origin())
+        path_matches && self.origin.as_ref().is_none_or(|origin| *origin == url.origin())
     }
 }

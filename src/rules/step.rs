@@ -11,18 +11,20 @@ pub(crate) struct Step {
     pub method: Method,
     pub headers: Vec<(HeaderName, Template)>,
     pub payload: Payload,
-    /// True if it goes on from the response as a person would. The payload then has fields to set.
+    /// True if the step goes on from its response as a person would, by filling in and submitting forms.
+    /// The payload then holds fields to set in them, and is not sent as a body.
     pub browses: bool,
-    /// True if its response may be an error.
+    /// True if the login goes on even when this step's response is an error.
     pub is_optional: bool,
     /// True if the origin may count this request as a try of the account's password.
     pub sends_secret: bool,
+    /// The values to read from the response, each under its name.
     pub captures: Vec<(String, Query)>,
     /// The cookies to put into the jar once the captures are made, as the site's script would.
     pub new_cookies: Vec<(String, Template)>,
-    /// If there are any, one must hold.
+    /// The conditions that show that the step worked. If there are any, one must hold.
     pub success: Vec<Condition>,
-    /// Each shows that the origin has no room for a session, which says nothing of the password.
+    /// The conditions that show that the origin has no room for a session, which says nothing of the password.
     pub busy: Vec<Condition>,
 }
 
@@ -47,12 +49,13 @@ pub(crate) enum JsonTemplate {
 }
 
 impl Step {
+    /// True for a GET with no headers of its own and no body.
     pub(super) fn is_plain_get(&self) -> bool {
         let has_body = !self.browses && !matches!(self.payload, Payload::Nothing);
         self.method == Method::GET && self.headers.is_empty() && !has_body
     }
 
-    /// The templates that make up its request.
+    /// Returns the templates that make up the step's request.
     pub(crate) fn templates(&self) -> Vec<&Template> {
         let mut templates = vec![&self.url];
         templates.extend(self.headers.iter().map(|(_, value)| value));
@@ -69,7 +72,7 @@ impl Step {
 }
 
 impl Payload {
-    /// Each field with its name. In JSON, that is the key nearest to it. A raw body has none.
+    /// Returns each field with its name. In JSON, a string's name is the nearest key. A raw body has no fields.
     pub(crate) fn fields(&self) -> Vec<(&str, &Template)> {
         match self {
             Self::Nothing | Self::Raw(..) => Vec::new(),
@@ -82,6 +85,7 @@ impl Payload {
 }
 
 impl JsonTemplate {
+    /// Returns each string in the document with its nearest key. `key` is the one that `self` stands under.
     fn texts<'a>(&'a self, key: &'a str) -> Vec<(&'a str, &'a Template)> {
         match self {
             Self::Text(template) => vec![(key, template)],

@@ -34,31 +34,32 @@ pub(crate) enum Escape {
 }
 
 impl Template {
-    /// A template with no variables, whatever braces `text` has.
+    /// Returns a template with no variables, whatever braces `text` has.
     pub(crate) fn plain(text: &str) -> Self {
         Self(vec![Part::Text(text.into())])
     }
 
-    /// The template `{{name}}`.
+    /// Returns the template `{{name}}`.
     pub(crate) fn variable(name: &str) -> Self {
         Self(vec![Part::Variable(name.into())])
     }
 
+    /// True if `text` has the form of a value's name: ASCII letters, digits, `_` and `-`.
     pub(crate) fn is_name(text: &str) -> bool {
         !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c))
     }
 
-    /// The names that the template itself reads.
+    /// Returns the names that the template reads directly, and not through a named value.
     pub(crate) fn variables(&self) -> impl Iterator<Item = &str> {
         self.0.iter().flat_map(Part::variables)
     }
 
-    /// Whether it has a `${secret}`.
+    /// True if the template has a `${secret}`.
     pub(crate) fn has_secret(&self) -> bool {
         self.0.iter().any(|part| matches!(part, Part::Text(text) if text.contains("${")))
     }
 
-    /// Its text, if that is the same for every login.
+    /// Returns the template's text, if that is the same for every login.
     pub(crate) fn constant(&self) -> Option<&str> {
         match &self.0[..] {
             [Part::Text(text)] if !self.has_secret() => Some(text),
@@ -66,7 +67,7 @@ impl Template {
         }
     }
 
-    /// The text that is written out in it, with its `${secrets}` unexpanded.
+    /// Returns the literal pieces of the template, with their `${secrets}` unexpanded.
     pub(crate) fn texts(&self) -> impl Iterator<Item = &str> {
         self.0.iter().filter_map(|part| match part {
             Part::Text(text) => Some(text.as_str()),

@@ -20,29 +20,35 @@ pub(crate) struct Token {
     pub is_single_use: bool,
 }
 
+/// Where a token's value comes from.
 #[derive(Clone)]
 pub(crate) enum TokenSource {
-    /// The request's own cookies.
+    /// One of the cookies that the request itself carries.
     Cookie(Query),
-    /// A header of any response from its origin.
+    /// A header of any response from the token's origin.
     Header(Query),
-    /// What a step captures under its name. With a step of its own, it is fetched again when stale.
+    /// A capture with the token's name. If the token has a step of its own, that step fetches it again
+    /// when it is stale.
     Captured(Option<Box<Step>>),
     /// A template that is filled in for each request.
     Computed(Template),
 }
 
+/// The places in a request that a token is put in. This is the token's `to` table.
 #[derive(Clone, Default, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Placement {
-    /// A header. A `*` in it stands for the text that the `*` in the cookie's name matched.
+    /// A header. If the token comes from the cookie `csrf_*` and the header is `X-Csrf-*`, the cookie
+    /// `csrf_42` is sent as `X-Csrf-42`.
     pub header: Option<String>,
     pub cookie: Option<String>,
     /// A field of a form, in a request with an unsafe method.
     pub field: Option<String>,
     /// A path into the JSON of a request with an unsafe method.
     pub json: Option<String>,
+    /// A parameter of the URL's query.
     pub query: Option<String>,
+    /// True if the token is the URL's whole query.
     pub whole_query: bool,
     /// The start of a path, with a `*` for the token.
     pub path: Option<String>,
@@ -53,12 +59,12 @@ pub(crate) struct Placement {
 }
 
 impl Token {
-    /// A token that goes into every request that has a place for it.
+    /// Returns a token that goes into every request that has a place for it.
     pub(crate) fn new(name: String, source: TokenSource, placement: Placement) -> Self {
         Self { name, source, placement, methods: Vec::new(), before: None, is_single_use: false }
     }
 
-    /// The step that fetches it after a login, and again when it is stale.
+    /// Returns the step that fetches the token after a login, and again when the token is stale.
     pub(crate) fn step(&self) -> Option<&Step> {
         match &self.source {
             TokenSource::Captured(step) => step.as_deref(),
@@ -66,6 +72,7 @@ impl Token {
         }
     }
 
+    /// Returns the template of a computed token.
     pub(crate) fn template(&self) -> Option<&Template> {
         match &self.source {
             TokenSource::Computed(template) => Some(template),
@@ -73,11 +80,12 @@ impl Token {
         }
     }
 
-    /// Whether the requests that get it must go one at a time.
+    /// True if the requests that get this token must go one at a time.
     pub(crate) fn takes_turns(&self) -> bool {
         self.is_single_use || self.before.is_some()
     }
 
+    /// True if a request with `method` gets this token. A safe method has no body to put a token in.
     pub(crate) fn goes_with(&self, method: &Method) -> bool {
         (self.methods.is_empty() || self.methods.contains(method))
             && (self.placement.is_in_head() || !method.is_safe())
@@ -85,6 +93,7 @@ impl Token {
 }
 
 impl Placement {
+    /// True if the token goes into the URL or a header.
     pub(crate) fn is_in_head(&self) -> bool {
         let named = [&self.header, &self.cookie, &self.query, &self.path];
         self.whole_query || named.iter().any(|place| place.is_some())

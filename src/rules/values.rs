@@ -34,6 +34,7 @@ pub(crate) struct Ingredients<'a> {
 }
 
 impl NamedValues {
+    /// Follows the names in `templates` through the named values, and returns all that they depend on.
     pub(crate) fn ingredients<'a>(
         &'a self,
         templates: impl IntoIterator<Item = &'a Template>,
@@ -59,12 +60,12 @@ impl NamedValues {
 }
 
 impl Ingredients<'_> {
-    /// Whether they hold nothing of an account's or a session's, so that anybody may see the result.
+    /// True if the ingredients hold nothing of an account's or a session's, so that anybody may see the result.
     pub(crate) fn are_public(&self) -> bool {
         !self.has_secret && self.names.iter().all(|name| matches!(*name, "page" | "refused"))
     }
 
-    /// Whether they hold the account's name or its secret.
+    /// True if the ingredients hold the account's name or its secret.
     pub(crate) fn have_credentials(&self) -> bool {
         self.has_password || self.names.contains("user")
     }
