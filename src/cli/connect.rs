@@ -10,9 +10,11 @@ use crate::admin::{self, Admin, Api, Peer, Role};
 use crate::config::{Config, StoreKind};
 use crate::observe::Watcher;
 
-/// How long a server may take over the events of a command.
-const TIME_TO_TELL: Duration = Duration::from_secs(1);
+/// How long to wait for a server to accept the events of a command.
+const RELAY_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Runs `work` on a running server's API, or else on an API in this process that opens the store
+/// itself. The local API sends no requests to origins.
 pub(super) async fn with_api<T>(
     config: &Config,
     work: impl AsyncFnOnce(&mut Api) -> Outcome<T>,
@@ -27,18 +29,18 @@ pub(super) async fn with_api<T>(
     let watcher = admin.events.watch();
     let outcome = work(&mut Api::Local(admin.clone().local_router())).await;
     store.close().await;
-    tell_server(config, watcher).await;
+    relay_events(config, watcher).await;
     outcome
 }
 
 /// Hands a command's own events to the server, if one runs, so that `watch` shows them.
-async fn tell_server(config: &Config, watcher: Watcher) {
+async fn relay_events(config: &Config, watcher: Watcher) {
     if let Ok(state_dir) = config.state_dir() {
-        timeout(TIME_TO_TELL, admin::relay(&state_dir, watcher, async {})).await.ok();
+        timeout(RELAY_TIMEOUT, admin::relay(&state_dir, watcher, async {})).await.ok();
     }
 }
 
-/// For a command that ends sessions, and so may have to log out.
+/// Runs `work`, which ends sessions, on an API that can send logout requests if any rule has a logout.
 pub(super) async fn with_api_for_logout<T>(
     config: &Config,
     work: impl AsyncFnOnce(&mut Api) -> Outcome<T>,
@@ -56,7 +58,8 @@ pub(super) async fn with_api_for_logout<T>(
     with_live_api(config, work).await
 }
 
-/// For a command that sends requests. With no server to ask, it starts a proxy that does not listen.
+/// Runs `work` on an API that can send requests to origins. With no server to ask, this starts a proxy
+/// that does not listen.
 pub(super) async fn with_live_api<T>(
     config: &Config,
     work: impl AsyncFnOnce(&mut Api) -> Outcome<T>,
@@ -73,11 +76,11 @@ pub(super) async fn with_live_api<T>(
     let watcher = admin.events.watch();
     let outcome = work(&mut Api::Local(admin.clone().control_router(live))).await;
     store.close().await;
-    tell_server(config, watcher).await;
+    relay_events(config, watcher).await;
     outcome
 }
 
-/// The server on the state directory, whatever settings the command brings.
+/// Connects to the server on the state directory, even if the command has cookie settings of its own.
 pub(super) async fn running_server(config: &Config) -> Outcome<Option<Api>> {
     match find_server(config).await? {
         Some(peer) => Ok(Some(Api::remote(peer).await?)),
@@ -85,7 +88,7 @@ pub(super) async fn running_server(config: &Config) -> Outcome<Option<Api>> {
     }
 }
 
-/// For a command about what only a server has.
+/// Connects to the server, or fails if none runs. Only a server has faults and a history.
 pub(super) async fn required_server(config: &Config) -> Outcome<Api> {
     match running_server(config).await? {
         Some(server) => Ok(server),
@@ -97,8 +100,10 @@ pub(super) fn no_server(state_dir: &std::path::Path) -> String {
     format!("no server runs on {}. Start one, or check --state-dir", state_dir.display())
 }
 
-/// A server is asked, so that its settings apply, unless the command brings cookie settings of its
-/// own and can open the server's store itself.
+/// Returns the server that should carry out a command, or `None` if the command should open the store.
+///
+/// A server is preferred, so that its settings apply. The exception is a command that has cookie
+/// settings of its own, and can open the server's store itself.
 async fn server_to_ask(config: &Config) -> Outcome<Option<Peer>> {
     match find_server(config).await? {
         Some(peer) if config.has_policy() && can_open_store_of(&peer, config) => Ok(None),
@@ -115,14 +120,17 @@ async fn server_to_ask(config: &Config) -> Outcome<Option<Peer>> {
     }
 }
 
+/// Finds the process on the state directory that has the jars which the command means.
 async fn find_server(config: &Config) -> Outcome<Option<Peer>> {
     let state_dir = config.state_dir()?;
-    let wanted = config.store_kind();
+    let wanted_store = config.store_kind();
     let mut peers = Peer::all(&state_dir).await;
-    peers.retain(|peer| match &wanted {
+    peers.retain(|peer| match &wanted_store {
+        // A `run` counts only if its jars are in memory, where nobody else can reach them.
         Some(kind) => peer.store == kind.tag() && (is_in_memory(peer) || peer.role == Role::Serve),
         None => peer.role == Role::Serve,
     });
+    // A server on the command's own store comes first, since `false` sorts before `true`.
     peers.sort_by_key(|peer| !can_open_store_of(peer, config));
     if peers.len() > 1 && peers.iter().all(is_in_memory) {
         return Err(format!(

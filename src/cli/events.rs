@@ -4,6 +4,7 @@ use super::explain::verdicts;
 use super::output::safe;
 use crate::observe::{ChangeEvent, FinishedEvent, LoginEvent, RequestEvent, VerdictView};
 
+/// How much to print about each request.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Detail {
     /// A line for each request, and one for each verdict that may explain a lost session.
@@ -11,26 +12,17 @@ pub(super) enum Detail {
     Everything,
 }
 
-/// `first_status` is the origin's first answer, if `request` has the client's last.
+/// Describes a request, and below it the verdicts on its cookies.
+///
+/// `first_status` is the status of the origin's first response, if the client got a later one.
 pub(super) fn describe_request(
     request: &RequestEvent,
     first_status: Option<u16>,
     detail: Detail,
 ) -> String {
-    let RequestEvent { id, time, jar, method, url, status, duration_ms, context, .. } = request;
-    let mut remarks = vec![format!("{duration_ms:.0} ms")];
-    remarks.extend(first_status.map(|status| format!("at first {status}")));
-    if context.cross_site {
-        remarks.push(if context.top_level { "cross-site" } else { "third-party" }.into());
-    }
-    match request.parent {
-        Some(parent) => remarks.push(format!("{} for #{parent}", request.cause)),
-        None if request.cause != "client" => remarks.push(request.cause.clone()),
-        None => {}
-    }
-    remarks.extend(request.fault.clone());
+    let RequestEvent { id, time, jar, method, url, status, .. } = request;
     let indent = if request.parent.is_some() { "  " } else { "" };
-    let remarks = remarks.join(", ");
+    let remarks = request_remarks(request, first_status).join(", ");
     let line = format!("{indent}{} #{id} {jar} {method} {url} {status} ({remarks})", clock(time));
 
     let mut text = format!("{}\n", safe(&line));
@@ -48,7 +40,28 @@ pub(super) fn describe_request(
     text + &verdicts(&format!("{indent}  "), shown)
 }
 
-/// A cookie that is for another path or host is withheld all the time, and surprises nobody.
+/// Returns the remarks that go in brackets at the end of a request's line.
+fn request_remarks(request: &RequestEvent, first_status: Option<u16>) -> Vec<String> {
+    let mut remarks = vec![format!("{:.0} ms", request.duration_ms)];
+    if let Some(status) = first_status {
+        remarks.push(format!("at first {status}"));
+    }
+    if request.context.cross_site {
+        remarks.push(if request.context.top_level { "cross-site" } else { "third-party" }.into());
+    }
+    if let Some(parent) = request.parent {
+        remarks.push(format!("{} for #{parent}", request.cause));
+    } else if request.cause != "client" {
+        remarks.push(request.cause.clone());
+    }
+    if let Some(fault) = &request.fault {
+        remarks.push(fault.clone());
+    }
+    remarks
+}
+
+/// True if the verdict may explain a lost session. A cookie that is for another path or host is withheld
+/// all the time, and surprises nobody.
 fn is_surprising(verdict: &VerdictView) -> bool {
     match verdict.outcome.as_str() {
         "sent" | "stored" | "replaced" => false,
@@ -80,7 +93,7 @@ pub(super) fn describe_change(change: &ChangeEvent) -> String {
     format!("{}\n", safe(&format!("{} {jar} {command}: {sentence}", clock(time))))
 }
 
-/// The time of day in an RFC 3339 time.
+/// Returns the time of day in an RFC 3339 time.
 fn clock(time: &str) -> String {
     format!("{}Z", time.get(11..19).unwrap_or(time))
 }

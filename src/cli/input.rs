@@ -8,26 +8,33 @@ use crate::admin::{Imported, Skipped};
 use crate::formats;
 use crate::system::{files, text};
 
-/// A line for each thing that the user should know of an import.
-pub(super) fn remarks(report: &Imported) -> impl Iterator<Item = String> {
-    let skipped = report.skipped.iter().map(|Skipped { line, name, reason, sentence }| {
+/// Returns a line for each thing that the user should know about an import.
+pub(super) fn remarks(report: &Imported) -> Vec<String> {
+    let mut remarks = Vec::new();
+    for Skipped { line, name, reason, sentence } in &report.skipped {
         let name = name.as_deref().map_or("it".into(), |name| format!("\"{name:.64}\""));
-        safe(&format!("line {line}: skipped {name}. {sentence} ({reason})")).to_string()
-    });
-    let evicted = (report.evicted > 0).then(|| {
+        let remark = format!("line {line}: skipped {name}. {sentence} ({reason})");
+        remarks.push(safe(&remark).to_string());
+    }
+    if report.evicted > 0 {
         let evicted = count(report.evicted, "cookie");
-        format!(
+        remarks.push(format!(
             "{evicted} had to make room. Raise --max-cookies-per-domain or --max-cookies-per-jar."
-        )
-    });
-    let shortened = (report.shortened > 0).then(|| {
+        ));
+    }
+    if report.shortened > 0 {
         let cookies = count(report.shortened, "cookie");
-        format!("The expiry of {cookies} was cut to the longest that a cookie may live.")
-    });
-    skipped.chain(evicted).chain(shortened).chain(report.hint.clone())
+        remarks.push(format!(
+            "The expiry of {cookies} was cut to the longest that a cookie may live."
+        ));
+    }
+    if let Some(hint) = &report.hint {
+        remarks.push(hint.clone());
+    }
+    remarks
 }
 
-/// `-` is stdin.
+/// Reads the file at `path`, or stdin if the path is `-`.
 pub(super) fn read_input(path: &Path) -> Outcome<Vec<u8>> {
     let bytes = match path.to_str() {
         Some("-") => text::read_limited(std::io::stdin(), formats::MAX_BYTES),
@@ -36,26 +43,31 @@ pub(super) fn read_input(path: &Path) -> Outcome<Vec<u8>> {
     bytes.map_err(|error| about(path, error))
 }
 
-/// Like `read_input`. A database that Firefox has open has its newest cookies in a log beside it.
+/// Reads a cookie file, or stdin if the path is `-`. A database that Firefox has open has its newest
+/// cookies in a write-ahead log beside it, so that log is read too.
 pub(super) fn read_cookie_file(path: &Path) -> Outcome<Vec<u8>> {
     let bytes = read_input(path)?;
-    let mut log = path.as_os_str().to_owned();
-    log.push("-wal");
-    if !formats::is_database(&bytes) || !Path::new(&log).is_file() {
+    let mut log_path = path.as_os_str().to_owned();
+    log_path.push("-wal");
+    let log_path = Path::new(&log_path);
+    if !formats::is_database(&bytes) || !log_path.is_file() {
         return Ok(bytes);
     }
-    // Firefox holds a lock on its own, so the two are joined in a folder that only we can enter.
-    let join = || -> Outcome<Vec<u8>> {
-        let folder = files::private_temp_dir()?;
-        let copy = folder.path().join("copy");
-        std::fs::write(&copy, &bytes)?;
-        std::fs::write(folder.path().join("copy-wal"), read_input(log.as_ref())?)?;
-        rusqlite::Connection::open(&copy)?.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
-        read_input(&copy)
-    };
-    join().map_err(|error| about(path, error))
+    apply_write_ahead_log(&bytes, log_path).map_err(|error| about(path, error))
 }
 
+/// Returns an SQLite `database` with the changes in its log applied.
+fn apply_write_ahead_log(database: &[u8], log_path: &Path) -> Outcome<Vec<u8>> {
+    // Firefox holds a lock on the original, so this works on a copy, in a folder that only we can enter.
+    let folder = files::private_temp_dir()?;
+    let copy = folder.path().join("copy");
+    std::fs::write(&copy, database)?;
+    std::fs::write(folder.path().join("copy-wal"), read_input(log_path)?)?;
+    rusqlite::Connection::open(&copy)?.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
+    read_input(&copy)
+}
+
+/// Returns an error that names the file which `problem` is about.
 pub(super) fn about(
     path: &Path,
     problem: impl std::fmt::Display,

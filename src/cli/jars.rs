@@ -13,8 +13,45 @@ use crate::admin::{
 use crate::config::Config;
 use crate::store::JarName;
 
+#[derive(clap::Args)]
+pub(super) struct ListArguments {
+    /// Show the cookies' values. They may give access to an account
+    #[arg(long, alias = "values")]
+    show_values: bool,
+    #[command(flatten)]
+    filter: Filter,
+}
+
+/// Whether a command works on the jar that `--jar` names, or on every jar.
+#[derive(Clone, Copy, clap::Args)]
+#[command(about = None, long_about = None)]
+pub(super) struct Scope {
+    /// Work on every jar, and not only on --jar
+    #[arg(long)]
+    pub all_jars: bool,
+}
+
+impl Scope {
+    /// Fails if the user has named one jar, and has also asked for all.
+    pub(super) fn check(self, config: &Config) -> Outcome<()> {
+        if self.all_jars && config.jar().is_some() {
+            return Err("give --jar or --all-jars, not both".into());
+        }
+        Ok(())
+    }
+
+    fn describe(self, config: &Config) -> String {
+        if self.all_jars {
+            "all jars".into()
+        } else {
+            format!("the jar {}", config.jar().unwrap_or_default())
+        }
+    }
+}
+
 pub(super) async fn jars(config: &Config, out: Output) -> Outcome {
-    out.show(&with_api(config, all_jars).await?, |jars| {
+    let jars = with_api(config, all_jars).await?;
+    out.show(&jars, |jars| {
         if jars.is_empty() {
             note("There are no jars yet. A jar exists from its first cookie.");
             return String::new();
@@ -26,23 +63,10 @@ pub(super) async fn jars(config: &Config, out: Output) -> Outcome {
     })
 }
 
-pub(super) async fn list(config: &Config, out: Output, filter: &Filter, values: bool) -> Outcome {
+pub(super) async fn list(config: &Config, out: Output, arguments: &ListArguments) -> Outcome {
     let jar = config.jar().unwrap_or_default();
-    let mut cookies = with_api(config, async |api| {
-        let mut cookies = Vec::new();
-        let mut after = None;
-        loop {
-            let call = Call::on_jar(Method::GET, &jar, "cookies").query(filter)?;
-            let call = call.query([("values", values)])?.query([("after", after)])?;
-            let page: CookiePage = api.ask(call).await?;
-            cookies.extend(page.cookies);
-            after = page.next;
-            if after.is_none() {
-                return Ok(cookies);
-            }
-        }
-    })
-    .await?;
+    let mut cookies = with_api(config, async |api| all_cookies(api, &jar, arguments).await).await?;
+    // Comparing the labels from the right keeps a site's hosts together.
     cookies.sort_by(|a, b| a.domain.rsplit('.').cmp(b.domain.rsplit('.')));
     out.show(&cookies, |cookies| {
         if cookies.is_empty() {
@@ -52,30 +76,25 @@ pub(super) async fn list(config: &Config, out: Output, filter: &Filter, values: 
             return String::new();
         }
         let head = ["DOMAIN", "PATH", "NAME", "EXPIRES", "ATTRIBUTES", "VALUE"].map(String::from);
-        table("", [head].into_iter().chain(cookies.iter().map(row)))
+        table("", [head].into_iter().chain(cookies.iter().map(cookie_row)))
     })
 }
 
 pub(super) async fn set(config: &Config, out: Output, url: &str, line: &str) -> Outcome {
     let call = Call::on_jar(Method::POST, &config.jar().unwrap_or_default(), "cookies");
     let call = call.json(json!({"url": url, "line": line}))?;
-    let answer: VerdictList = with_api(config, async |api| api.ask(call).await).await?;
-    out.show(&answer, |answer| verdicts("", &answer.verdicts))?;
-    for remark in &answer.remarks {
+    let response: VerdictList = with_api(config, async |api| api.ask(call).await).await?;
+    out.show(&response, |response| verdicts("", &response.verdicts))?;
+    for remark in &response.remarks {
         note(safe(remark));
     }
-    status(answer.verdicts.iter().all(|verdict| verdict.outcome != "refused"))
+    status(response.verdicts.iter().all(|verdict| verdict.outcome != "refused"))
 }
 
-pub(super) async fn clear(
-    config: &Config,
-    out: Output,
-    everywhere: bool,
-    filter: &Filter,
-) -> Outcome {
+pub(super) async fn clear(config: &Config, out: Output, scope: Scope, filter: &Filter) -> Outcome {
     let mut total = Removed { removed: 0 };
     with_api_for_logout(config, async |api| {
-        for jar in chosen_jars(config, api, everywhere).await? {
+        for jar in chosen_jars(config, api, scope).await? {
             let call = Call::on_jar(Method::DELETE, &jar, "cookies").query(filter)?;
             total.removed += api.ask::<Removed>(call).await?.removed;
         }
@@ -83,14 +102,14 @@ pub(super) async fn clear(
     })
     .await?;
     out.show(&total, |total| {
-        format!("Removed {} from {}.\n", count(total.removed, "cookie"), place(config, everywhere))
+        format!("Removed {} from {}.\n", count(total.removed, "cookie"), scope.describe(config))
     })
 }
 
-pub(super) async fn end_session(config: &Config, out: Output, everywhere: bool) -> Outcome {
+pub(super) async fn end_session(config: &Config, out: Output, scope: Scope) -> Outcome {
     let mut total = SessionEnded::default();
     with_api_for_logout(config, async |api| {
-        for jar in chosen_jars(config, api, everywhere).await? {
+        for jar in chosen_jars(config, api, scope).await? {
             let ended: SessionEnded =
                 api.ask(Call::on_jar(Method::POST, &jar, "end-session")).await?;
             total.removed += ended.removed;
@@ -102,7 +121,7 @@ pub(super) async fn end_session(config: &Config, out: Output, everywhere: bool) 
     .await?;
     out.show(&total, |SessionEnded { removed, tokens, persistent }| {
         let mut text =
-            format!("Removed {} from {}", count(*removed, "cookie"), place(config, everywhere));
+            format!("Removed {} from {}", count(*removed, "cookie"), scope.describe(config));
         if *tokens > 0 {
             text += &format!(", and dropped {}", count(*tokens, "token"));
         }
@@ -117,20 +136,18 @@ pub(super) async fn end_session(config: &Config, out: Output, everywhere: bool) 
     })
 }
 
-/// The jar that `--jar` names, or with `--all-jars` every jar.
-async fn chosen_jars(config: &Config, api: &mut Api, everywhere: bool) -> Outcome<Vec<JarName>> {
-    if everywhere {
-        if config.jar().is_some() {
-            return Err("give --jar or --all-jars, not both".into());
-        }
+/// Returns the jar that `--jar` names, or with `--all-jars` every jar.
+async fn chosen_jars(config: &Config, api: &mut Api, scope: Scope) -> Outcome<Vec<JarName>> {
+    scope.check(config)?;
+    if scope.all_jars {
         let names = all_jars(api).await?.into_iter().map(|jar| jar.name.parse());
         return Ok(names.collect::<Result<_, _>>()?);
     }
     let jar = config.jar().unwrap_or_default();
-    let inside =
+    let list_inner_jars =
         Call::new(Method::GET, "jars").query([("inside", jar.as_str()), ("limit", "20")])?;
-    // An older server does not know the question.
-    if let Ok(page) = api.ask::<JarPage>(inside).await
+    // An error is ignored, since an older server does not know the parameter `inside`.
+    if let Ok(page) = api.ask::<JarPage>(list_inner_jars).await
         && let Some(inner) = page.jars.first()
     {
         let inner = safe(&inner.name);
@@ -139,14 +156,29 @@ async fn chosen_jars(config: &Config, api: &mut Api, everywhere: bool) -> Outcom
     Ok(vec![jar])
 }
 
-fn place(config: &Config, everywhere: bool) -> String {
-    if everywhere {
-        "all jars".into()
-    } else {
-        format!("the jar {}", config.jar().unwrap_or_default())
+/// Reads every page of the jar's cookies that match the filter.
+async fn all_cookies(
+    api: &mut Api,
+    jar: &JarName,
+    arguments: &ListArguments,
+) -> Outcome<Vec<CookieView>> {
+    let mut cookies = Vec::new();
+    let mut after = None;
+    loop {
+        let call = Call::on_jar(Method::GET, jar, "cookies")
+            .query(&arguments.filter)?
+            .query([("values", arguments.show_values)])?
+            .query([("after", after)])?;
+        let page: CookiePage = api.ask(call).await?;
+        cookies.extend(page.cookies);
+        after = page.next;
+        if after.is_none() {
+            return Ok(cookies);
+        }
     }
 }
 
+/// Reads every page of the list of jars.
 async fn all_jars(api: &mut Api) -> Outcome<Vec<JarView>> {
     let mut jars = Vec::new();
     let mut after = None;
@@ -161,20 +193,33 @@ async fn all_jars(api: &mut Api) -> Outcome<Vec<JarView>> {
     }
 }
 
-fn row(cookie: &CookieView) -> [String; 6] {
-    let attributes = [
-        cookie.secure.then(|| "Secure".into()),
-        cookie.http_only.then(|| "HttpOnly".into()),
-        (cookie.same_site != "Default").then(|| format!("SameSite={}", cookie.same_site)),
-        cookie.partition.as_ref().map(|site| format!("Partitioned({site})")),
-    ];
-    let attributes = attributes.into_iter().flatten().collect::<Vec<_>>().join(" ");
-    [
-        format!("{}{}", if cookie.host_only { "" } else { "." }, cookie.domain),
-        cookie.path.clone(),
-        cookie.name.clone(),
-        cookie.expires.as_deref().filter(|_| !cookie.session).map_or("session".into(), minute),
-        if attributes.is_empty() { "-".into() } else { attributes },
-        cookie.value.clone().unwrap_or_else(|| format!("({})", count(cookie.size, "byte"))),
-    ]
+fn cookie_row(cookie: &CookieView) -> [String; 6] {
+    let dot = if cookie.host_only { "" } else { "." };
+    let expires = match &cookie.expires {
+        Some(time) if !cookie.session => minute(time),
+        _ => "session".into(),
+    };
+    let value = match &cookie.value {
+        Some(value) => value.clone(),
+        None => format!("({})", count(cookie.size, "byte")),
+    };
+    let domain = format!("{dot}{}", cookie.domain);
+    [domain, cookie.path.clone(), cookie.name.clone(), expires, attributes(cookie), value]
+}
+
+fn attributes(cookie: &CookieView) -> String {
+    let mut attributes = Vec::new();
+    if cookie.secure {
+        attributes.push("Secure".into());
+    }
+    if cookie.http_only {
+        attributes.push("HttpOnly".into());
+    }
+    if cookie.same_site != "Default" {
+        attributes.push(format!("SameSite={}", cookie.same_site));
+    }
+    if let Some(site) = &cookie.partition {
+        attributes.push(format!("Partitioned({site})"));
+    }
+    if attributes.is_empty() { "-".into() } else { attributes.join(" ") }
 }

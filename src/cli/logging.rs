@@ -15,7 +15,7 @@ pub(super) fn start(format: LogFormat, level: LogLevel) {
         LogLevel::Info => Level::INFO,
         LogLevel::Debug => Level::DEBUG,
     };
-    // Only our own events: a library's may quote a header.
+    // Only our own events are logged, since a library's event may quote a header.
     let log = tracing_subscriber::registry().with(Targets::new().with_target("jarkeeper", level));
     let lines = tracing_subscriber::fmt::layer().with_writer(stderr).with_target(false);
     let lines = lines.log_internal_errors(false);

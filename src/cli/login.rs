@@ -20,28 +20,29 @@ use crate::formats::write_recording;
 use crate::rules::{RECIPES, recipe};
 use crate::system::{files, text};
 
-/// The most that is read for a password.
+/// The most bytes that are read from stdin for the password and the key of the one-time codes.
 const MAX_SECRETS: u64 = 64 << 10;
-/// How a saved file starts. One that does not is the user's own, and is never replaced.
+/// The first line of a file that `--save` wrote. A file without it is the user's own, and is never replaced.
 const SAVED_BY_US: &str = "# Written by `jarkeeper login --save`, which would replace it.\n";
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// A page that needs the login
+    /// The URL of a page that needs the login
     url: String,
-    /// Log in with no rule, as this user, or '' for none. The password is asked for, or read from stdin
+    /// Log in as this user without a site rule; give '' if the site has no user names. The password is
+    /// asked for, or read from stdin
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
-    /// With --user, also ask for the key of the one-time codes
+    /// With --user, also ask for the secret key of the one-time codes (TOTP)
     #[arg(long, requires = "user")]
     totp: bool,
-    /// Learn the login, with a browser if it needs JavaScript, and write settings that keep it
+    /// Learn the login, with a browser if it needs JavaScript, and save it to this file for --config
     #[arg(long, value_name = "FILE")]
     save: Option<PathBuf>,
-    /// Learn from a login that you have recorded in your own browser
+    /// Learn the login from a HAR file that you have recorded in your own browser
     #[arg(long, value_name = "FILE.har", requires = "user")]
     from: Option<PathBuf>,
-    /// Show the bodies too. Known secrets in them are masked, but a page may hold others
+    /// Print each step's body too. Known secrets are masked, but a page may hold others
     #[arg(long)]
     bodies: bool,
     /// Log in yourself, in a new profile of Chromium, Chrome or Edge, and bring the session into the jar
@@ -58,8 +59,14 @@ pub(super) async fn login(config: &Config, out: Output, arguments: Arguments) ->
         return log_in_in_person(config, out, &url, save.as_deref()).await;
     }
     let recording = from.as_deref().map(read_har).transpose()?;
-    let wanted = [user.as_ref().map(|_| "Password"), totp.then_some("Key of the one-time codes")];
-    let mut secrets = ask(&wanted.into_iter().flatten().collect::<Vec<_>>())?.into_iter();
+    let mut prompts = Vec::new();
+    if user.is_some() {
+        prompts.push("Password");
+    }
+    if totp {
+        prompts.push("Key of the one-time codes");
+    }
+    let mut secrets = read_secrets(&prompts)?.into_iter();
     let order = LoginOrder {
         url: Some(url),
         rule: None,
@@ -70,31 +77,36 @@ pub(super) async fn login(config: &Config, out: Output, arguments: Arguments) ->
         learn: save.is_some() || recording.is_some(),
         recording,
     };
-    finish(out, &send(config, &order).await?, save.as_deref())
+    let report = send(config, &order).await?;
+    save_and_show(out, &report, save.as_deref())
 }
 
+/// Lets a person log in with a browser, and brings the session's cookies and tokens into the jar.
 async fn log_in_in_person(config: &Config, out: Output, url: &str, save: Option<&Path>) -> Outcome {
-    let url = Url::parse(url.trim()).ok().and_then(|url| Some((Target::at(&url)?.host, url)));
-    let (host, url) =
-        url.ok_or("the URL is not valid. Give a whole one, such as https://example.com/")?;
+    const INVALID_URL: &str =
+        "the URL is not valid. Give a whole one, such as https://example.com/";
+    let url = Url::parse(url.trim()).map_err(|_| INVALID_URL)?;
+    let host = Target::at(&url).ok_or(INVALID_URL)?.host;
     let site = config.policy()?.rules.suffixes.site(true, &host);
-    let seen = watch_login(config.browser_path(), &url).await?;
+    let observed = watch_login(config.browser_path(), &url).await?;
 
     let options = ImportOptions { mode: Mode::Merge, url: None, domain: Some(site.to_string()) };
-    let cookies = seen.cookies.to_string().into();
+    let cookies = observed.cookies.to_string().into();
     let mut imported = import_bytes(config, Path::new("the browser"), cookies, options).await?;
     let order = LoginOrder {
         url: Some(url.into()),
-        user: seen.user,
-        password: seen.password,
+        user: observed.user,
+        password: observed.password,
         learn: save.is_some(),
-        recording: Some(RawValue::from_string(write_recording(&seen.recording))?),
+        recording: Some(RawValue::from_string(write_recording(&observed.recording))?),
         ..LoginOrder::default()
     };
     let report = send(config, &order).await;
     if save.is_some() {
-        return finish(out, &report?, save);
+        return save_and_show(out, &report?, save);
     }
+    // The cookies are in the jar whatever became of the tokens. The import's hint is dropped where
+    // the login's report shows that the session is complete.
     match report {
         Ok(LoginReport { has_tokens: true, settings: Some(settings), .. }) => {
             note(
@@ -122,7 +134,7 @@ async fn send(config: &Config, order: &LoginOrder) -> Outcome<LoginReport> {
 }
 
 /// Saves the report's settings, and shows the report.
-fn finish(out: Output, report: &LoginReport, save: Option<&Path>) -> Outcome {
+fn save_and_show(out: Output, report: &LoginReport, save: Option<&Path>) -> Outcome {
     let mut advice = String::new();
     if let Some(reason) = &report.needs_browser {
         advice += &format!(
@@ -149,14 +161,16 @@ fn finish(out: Output, report: &LoginReport, save: Option<&Path>) -> Outcome {
     status(report.error.is_none())
 }
 
-/// Fails before the password is sent, if the settings could not be saved at `path`.
+/// Fails if the settings could not be saved at `path`. This runs before the password is sent.
 fn check_saving(path: &Path) -> Outcome<()> {
     match text::read(path) {
         Ok(old) if old.trim().is_empty() || old.starts_with(SAVED_BY_US) => Ok(()),
         Ok(_) => Err(about(path, "it has other settings, which would be lost. Name a new file")),
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(about(path, error)),
-        Err(_) if std::path::absolute(path)?.parent().is_some_and(Path::is_dir) => Ok(()),
-        Err(_) => Err(about(path, "its folder does not exist")),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            let has_folder = std::path::absolute(path)?.parent().is_some_and(Path::is_dir);
+            if has_folder { Ok(()) } else { Err(about(path, "its folder does not exist")) }
+        }
+        Err(error) => Err(about(path, error)),
     }
 }
 
@@ -180,25 +194,32 @@ pub(super) fn recipes(out: Output, name: Option<&str>) -> Outcome {
     out.show(&json!({"name": name, "toml": text}), |_| text.into())
 }
 
+/// Returns the comment on a recipe's first line.
 fn summary(recipe: &str) -> &str {
     recipe.lines().next().unwrap_or_default().trim_start_matches(['#', ' '])
 }
 
-/// From the terminal with no echo, or else a line for each from stdin.
-fn ask(prompts: &[&str]) -> Outcome<Vec<String>> {
-    let answers: Vec<_> = if prompts.is_empty() || io::stdin().is_terminal() {
-        prompts
-            .iter()
-            .map(|prompt| rpassword::prompt_password(format!("{prompt}: ")))
-            .collect::<Result<_, _>>()?
-    } else {
-        let bytes = crate::system::text::read_limited(io::stdin(), MAX_SECRETS)?;
-        crate::system::text::decode(&bytes)?.lines().take(prompts.len()).map(String::from).collect()
-    };
-    match prompts.get(answers.iter().take_while(|answer| !answer.is_empty()).count()) {
-        Some(missing) => Err(format!("the {} is empty", missing.to_lowercase()).into()),
-        None => Ok(answers),
+/// Reads one secret for each prompt: from the terminal with no echo, or else from a line of stdin.
+/// Fails if a secret is missing or empty.
+fn read_secrets(prompts: &[&str]) -> Outcome<Vec<String>> {
+    if prompts.is_empty() {
+        return Ok(Vec::new());
     }
+    let mut secrets = Vec::new();
+    if io::stdin().is_terminal() {
+        for prompt in prompts {
+            secrets.push(rpassword::prompt_password(format!("{prompt}: "))?);
+        }
+    } else {
+        let input = text::decode(&text::read_limited(io::stdin(), MAX_SECRETS)?)?;
+        secrets.extend(input.lines().take(prompts.len()).map(String::from));
+    }
+    for (index, prompt) in prompts.iter().enumerate() {
+        if secrets.get(index).is_none_or(String::is_empty) {
+            return Err(format!("the {} is empty", prompt.to_lowercase()).into());
+        }
+    }
+    Ok(secrets)
 }
 
 fn describe(report: &LoginReport) -> String {
@@ -209,11 +230,14 @@ fn describe(report: &LoginReport) -> String {
             "body" => "  | ",
             _ => "  ",
         };
-        step.text.lines().for_each(|line| text += &format!("{indent}{}\n", safe(line)));
+        for line in step.text.lines() {
+            text += &format!("{indent}{}\n", safe(line));
+        }
     }
-    text + &match (&report.error, report.outcome.as_str()) {
+    let conclusion = match (&report.error, report.outcome.as_str()) {
         (Some(error), _) => format!("The login failed: {}.\n", safe(error)),
         (None, "logged-in") => "Logged in.\n".into(),
         (None, _) => "No step failed, but nothing confirms the login. That takes a `page` or a `check` that needs the login, or a `success`.\n".into(),
-    }
+    };
+    text + &conclusion
 }

@@ -1,9 +1,10 @@
-//! Commands out: the command line, and what each command does.
+//! The command line, and what each command does.
 
 mod browser;
 mod connect;
 mod events;
 mod explain;
+mod help;
 mod input;
 mod jars;
 mod lint;
@@ -18,7 +19,7 @@ mod transfer;
 mod variables;
 mod watch;
 
-use std::ffi::OsString;
+use std::error::Error;
 use std::io;
 use std::process::ExitCode;
 
@@ -26,16 +27,17 @@ use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::admin::{Filter, Question};
 use crate::config::{Config, LogFormat, LogLevel, Options};
-use crate::system::text::Printable;
 use crate::system::workers;
+use jars::Scope;
 use output::{Outcome, Output};
 use proxy::{environment, run, serve};
 
 /// A forward HTTP proxy that keeps the cookies of clients that have no cookie jar.
 #[derive(Parser)]
 #[command(name = "jarkeeper", version, max_term_width = 100)]
-#[command(after_help = "Each setting also comes from a variable, such as JARKEEPER_STATE_DIR for \
-                        --state-dir, or from the --config file, as state_dir.")]
+#[command(after_help = "Each setting can also be given as an environment variable, or in the \
+                        --config file. For --state-dir, the variable is JARKEEPER_STATE_DIR and \
+                        the key in the file is state_dir.")]
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
@@ -48,101 +50,78 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the proxy. This is the default
+    /// Run the proxy. This is the default command
     Serve,
-    /// Run a program behind a proxy of its own, with nothing to set up
-    Run {
-        /// Capture all its TCP connections, whether or not it knows of proxies. On Linux
-        #[arg(long)]
-        capture: bool,
-        /// The program and its arguments
-        #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
-        command: Vec<OsString>,
-    },
-    /// Print the variables that send a shell's programs through a server
+    /// Run a program behind a temporary proxy, with nothing to set up
+    Run(run::Arguments),
+    /// Print the environment variables that send a shell's programs through the proxy
     Env(environment::Arguments),
-    /// List the jars
+    /// List the cookie jars
     Jars,
     /// List a jar's cookies
-    List {
-        /// Show the values, which may be logins
-        #[arg(long, alias = "values")]
-        show_values: bool,
-        #[command(flatten)]
-        filter: Filter,
-    },
-    /// Store a cookie as if URL had set it
+    List(jars::ListArguments),
+    /// Store a cookie as if a response from URL had set it
     Set {
+        /// The URL that the cookie comes from, such as https://example.com/
         url: String,
         /// A Set-Cookie line, such as 'sid=abc; Path=/; Secure'
         line: String,
     },
-    /// Remove a jar's cookies: all, or those that match
+    /// Remove all of a jar's cookies, or only those that match the filters
     Clear {
-        /// In every jar
-        #[arg(long)]
-        all_jars: bool,
+        #[command(flatten)]
+        scope: Scope,
         #[command(flatten)]
         filter: Filter,
     },
     /// Remove a jar's session cookies, as closing a browser does
-    EndSession {
-        /// In every jar
-        #[arg(long)]
-        all_jars: bool,
-    },
+    EndSession(Scope),
     /// Move a jar's clock forward, to test expiry without waiting
     AdvanceClock {
-        /// How far, such as 90s, 2h or 30d
+        /// How far to move the clock, such as 90s, 2h or 30d
         time: String,
-        /// That of every jar
-        #[arg(long)]
-        all_jars: bool,
+        #[command(flatten)]
+        scope: Scope,
     },
-    /// Forget all jars, tokens, pauses, faults and history
-    Reset {
-        /// Confirm it
-        #[arg(long)]
-        yes: bool,
-    },
-    /// Save all jars with their tokens, or put them back
+    /// Delete all jars, tokens, login pauses, faults and history
+    Reset(rig::state::ResetArguments),
+    /// Save all jars and their tokens to a file, or restore them from one
     #[command(subcommand)]
     Snapshot(rig::state::Snapshot),
-    /// Make origins seem to fail, for one jar or for all
+    /// Simulate errors, delays or dropped connections, for one jar or for all
     Fault(rig::fault::Arguments),
-    /// List the last requests of a server that has --history
+    /// List the recent requests of a server that was started with --history
     History(rig::history::Arguments),
-    /// Say which cookies a request would carry, and why. It changes nothing
+    /// Show which cookies a request would carry, and why, without sending it
     Explain(Question),
-    /// Print requests and their verdicts as they happen
+    /// Print requests as they happen, with the cookies that were refused or withheld
     Watch(watch::Arguments),
-    /// Log in now, and print each step
+    /// Log in to a site now, and print each step
     Login(login::Arguments),
-    /// List the login recipes, or print one
-    Recipes { name: Option<String> },
-    /// Read a cookie file, or cookies as they were copied from a browser, into a jar
+    /// List the built-in login recipes for known applications, or print one
+    Recipes {
+        /// The recipe to print
+        name: Option<String>,
+    },
+    /// Read a cookie file, or cookies copied from a browser, into a jar
     Import(transfer::Import),
     /// Print a jar as a cookie file
     Export(transfer::Export),
-    /// Check Set-Cookie lines against the rules for servers
+    /// Check a server's Set-Cookie lines against the cookie specification
     Lint(lint::Arguments),
-    /// Print the CA's certificate and its fingerprint
-    Ca(setup::Ca),
-    /// Print the token for the page and the API
+    /// Print the CA certificate that clients must trust, and its fingerprint
+    Ca(setup::CaArguments),
+    /// Print the admin token, which opens the web page and the API
     Token,
-    /// Check the settings and the files that they name. It writes nothing
+    /// Check the settings and the files that they name, without changing anything
     Check,
     /// Exit 0 if the server on --listen is ready, for a container's health check
-    Health {
-        /// Ask only whether it is up, whatever the state of its store
-        #[arg(long)]
-        alive: bool,
-        /// Fail also while the last login of any account has failed
-        #[arg(long, conflicts_with = "alive")]
-        logins: bool,
-    },
+    Health(setup::HealthArguments),
     /// Print a shell's completion script
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that will load the script
+        shell: clap_complete::Shell,
+    },
 }
 
 /// Runs the `jarkeeper` command. Exit status: 0 done, 1 failed, 2 wrong usage.
@@ -150,53 +129,73 @@ pub fn main() -> ExitCode {
     if let Some(status) = crate::listen::capture::take_over() {
         return status;
     }
-    let matches = definition().try_get_matches().unwrap_or_else(|_| for_help().get_matches());
-    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let command = cli.command.unwrap_or(Command::Serve);
-    let early = cli.options.log_format();
-    let config = Config::load(cli.options);
-    let (format, level) = config.as_ref().map_or((early, None), Config::logging);
-    let usual = if matches!(command, Command::Serve) { LogLevel::Info } else { LogLevel::Warn };
-    logging::start(format, level.unwrap_or(usual));
+    let Cli { command, json, options } = parse_or_exit();
+    let command = command.unwrap_or(Command::Serve);
 
-    let error =
-        match config.map_err(Into::into).and_then(|config| execute(command, &config, cli.json)) {
-            Ok(status) => return status,
-            Err(error) => error,
-        };
-    match (error.downcast_ref::<io::Error>().map(io::Error::kind), format) {
+    // If the settings file cannot be loaded, its error is still logged in the format that a flag asks for.
+    let flag_format = options.log_format();
+    let config = Config::load(options);
+    let (format, level) = match &config {
+        Ok(config) => (config.log_format(), config.log_level()),
+        Err(_) => (flag_format, None),
+    };
+    let default_level =
+        if matches!(command, Command::Serve) { LogLevel::Info } else { LogLevel::Warn };
+    logging::start(format, level.unwrap_or(default_level));
+
+    let result = match config {
+        Ok(config) => execute(command, &config, Output { json }),
+        Err(error) => Err(error.into()),
+    };
+    match result {
+        Ok(status) => status,
+        Err(error) => report_error(&*error, format),
+    }
+}
+
+/// Parses the command line. For `--help`, `--version` or a usage error, it prints the text and exits.
+fn parse_or_exit() -> Cli {
+    let matches = match definition().try_get_matches() {
+        Ok(matches) => matches,
+        // Tailoring every command's help takes a megabyte. So it is done only now that there is
+        // something to print, and the command line is parsed again.
+        Err(_) => help::hide_unused_settings(definition()).get_matches(),
+    };
+    Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+}
+
+/// Prints the error that ended a command, and returns the exit status.
+fn report_error(error: &(dyn Error + 'static), format: LogFormat) -> ExitCode {
+    if let Some(error) = error.downcast_ref::<io::Error>()
+        && error.kind() == io::ErrorKind::BrokenPipe
+    {
         // The reader, such as `head`, has all that it wants.
-        (Some(io::ErrorKind::BrokenPipe), _) => return ExitCode::SUCCESS,
-        (_, LogFormat::Json) => tracing::error!("{error}"),
-        (_, LogFormat::Text) => {
-            output::note(format_args!("error: {}", Printable(error.to_string().as_bytes())))
+        return ExitCode::SUCCESS;
+    }
+    match format {
+        LogFormat::Json => tracing::error!("{error}"),
+        LogFormat::Text => {
+            output::note(format_args!("error: {}", output::safe(&error.to_string())))
         }
     }
     ExitCode::FAILURE
 }
 
-fn execute(command: Command, config: &Config, json: bool) -> Outcome {
-    let out = Output { json };
+fn execute(command: Command, config: &Config, out: Output) -> Outcome {
     workers::run(async {
         match command {
             Command::Serve => serve::serve(config).await,
-            Command::Run { capture, command } => {
-                Ok(run::run(config, &command, capture).await?.imitate())
-            }
+            Command::Run(arguments) => Ok(run::run(config, &arguments).await?.propagate()),
             Command::Env(arguments) => environment::env(config, out, arguments).await,
             Command::Jars => jars::jars(config, out).await,
-            Command::List { show_values, filter } => {
-                jars::list(config, out, &filter, show_values).await
-            }
+            Command::List(arguments) => jars::list(config, out, &arguments).await,
             Command::Set { url, line } => jars::set(config, out, &url, &line).await,
-            Command::Clear { all_jars, filter } => {
-                jars::clear(config, out, all_jars, &filter).await
+            Command::Clear { scope, filter } => jars::clear(config, out, scope, &filter).await,
+            Command::EndSession(scope) => jars::end_session(config, out, scope).await,
+            Command::AdvanceClock { time, scope } => {
+                rig::state::advance_clock(config, out, &time, scope).await
             }
-            Command::EndSession { all_jars } => jars::end_session(config, out, all_jars).await,
-            Command::AdvanceClock { time, all_jars } => {
-                rig::state::advance_clock(config, out, &time, all_jars).await
-            }
-            Command::Reset { yes } => rig::state::reset(config, out, yes).await,
+            Command::Reset(arguments) => rig::state::reset(config, out, arguments).await,
             Command::Snapshot(action) => rig::state::snapshot(config, out, action).await,
             Command::Fault(arguments) => rig::fault::fault(config, out, arguments).await,
             Command::History(arguments) => rig::history::history(config, out, arguments).await,
@@ -208,11 +207,7 @@ fn execute(command: Command, config: &Config, json: bool) -> Outcome {
             Command::Export(arguments) => transfer::export(config, arguments).await,
             Command::Lint(arguments) => lint::lint(config, out, arguments).await,
             Command::Ca(arguments) => setup::ca(config, out, arguments),
-            Command::Health { alive: true, .. } => setup::health(config, out, "/healthz").await,
-            Command::Health { logins: true, .. } => {
-                setup::health(config, out, "/readyz/logins").await
-            }
-            Command::Health { .. } => setup::health(config, out, "/readyz").await,
+            Command::Health(arguments) => setup::health(config, out, arguments).await,
             Command::Token => setup::token(config, out),
             Command::Check => setup::check(config, out),
             Command::Completions { shell } => {
@@ -224,37 +219,15 @@ fn execute(command: Command, config: &Config, json: bool) -> Outcome {
     })?
 }
 
+/// Returns the definition of the command line, with each setting tied to its environment variable.
 fn definition() -> clap::Command {
     Cli::command().mut_args(with_variable)
-}
-
-/// Every command takes every setting, but only those that run a proxy list them all in their help.
-/// Building every command takes a megabyte, so only help and usage errors do it.
-fn for_help() -> clap::Command {
-    let mut definition = definition();
-    definition.build();
-    definition.mut_subcommands(|command| match command.get_name() {
-        "serve" | "run" | "check" => command,
-        _ => without_proxy_settings(command),
-    })
-}
-
-fn without_proxy_settings(command: clap::Command) -> clap::Command {
-    let command = command.mut_args(|argument| {
-        let is_for_proxy = argument.get_help_heading().is_some_and(|heading| heading != "State");
-        argument.hide(is_for_proxy)
-    });
-    command.mut_subcommands(without_proxy_settings)
 }
 
 /// Lets a setting's `--some-flag` come from `JARKEEPER_SOME_FLAG`. An empty variable counts as
 /// unset, since that is what Compose makes of a missing one.
 fn with_variable(argument: Arg) -> Arg {
     let name = variables::name_of(argument.get_id().as_str());
-    match std::env::var_os(&name) {
-        Some(value) if !value.is_empty() && argument.get_help_heading().is_some() => {
-            argument.env(name).hide_env(true)
-        }
-        _ => argument,
-    }
+    let is_set = std::env::var_os(&name).is_some_and(|value| !value.is_empty());
+    if is_set && help::is_setting(&argument) { argument.env(name).hide_env(true) } else { argument }
 }

@@ -12,25 +12,30 @@ use crate::system::files;
 use crate::system::text::Printable;
 pub(super) use crate::system::text::count;
 
+/// The result of a command, or of a part of one. The error is printed for the user.
 pub(super) type Outcome<T = ExitCode> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
-/// A wider cell pushes its own row along, not the whole column.
+/// The widest that a table's column gets. A wider cell pushes its own row along, not the whole column.
 const MAX_WIDTH: usize = 40;
 
+/// The format in which a command prints its data.
 #[derive(Clone, Copy)]
 pub(super) struct Output {
     pub json: bool,
 }
 
 impl Output {
-    /// `text` must have put all that came from outside through [`safe`] or [`table`].
+    /// Prints `data` as JSON, or as the text that `text` makes of it.
+    ///
+    /// `text` must put all that came from outside through [`safe`] or [`table`].
     pub(super) fn show<T: Serialize + ?Sized>(
         self,
         data: &T,
         text: impl FnOnce(&T) -> String,
     ) -> Outcome {
         if self.json {
-            return print((inert(&serde_json::to_string_pretty(data)?) + "\n").as_bytes());
+            let json = terminal_safe_json(&serde_json::to_string_pretty(data)?) + "\n";
+            return print(json.as_bytes());
         }
         print(text(data).as_bytes())
     }
@@ -38,21 +43,23 @@ impl Output {
 
 pub(super) fn print(bytes: &[u8]) -> Outcome {
     let mut stdout = io::stdout().lock();
-    stdout.write_all(bytes).and_then(|()| stdout.flush())?;
+    stdout.write_all(bytes)?;
+    stdout.flush()?;
     Ok(ExitCode::SUCCESS)
 }
 
-/// Nobody may be reading, and that is no reason to stop.
+/// Prints a line on stderr. A failure is ignored: nobody may be reading, and that is no reason to stop.
 pub(super) fn note(text: impl Display) {
     writeln!(io::stderr(), "{text}").ok();
 }
 
+/// Wraps text from outside, so that printing it cannot send control characters to the terminal.
 pub(super) fn safe(text: &str) -> Printable<'_> {
     Printable(text.as_bytes())
 }
 
-/// The same JSON with the control characters escaped that JSON allows but a terminal obeys.
-pub(super) fn inert(json: &str) -> String {
+/// Escapes the control characters that JSON allows but a terminal obeys. The JSON's value stays the same.
+pub(super) fn terminal_safe_json(json: &str) -> String {
     let mut text = String::with_capacity(json.len());
     for character in json.chars() {
         match character {
@@ -65,7 +72,7 @@ pub(super) fn inert(json: &str) -> String {
     text
 }
 
-/// Aligned columns, each line after `indent`.
+/// Lays `rows` out in aligned columns, with `indent` before each line. Each cell goes through [`safe`].
 pub(super) fn table<const N: usize>(
     indent: &str,
     rows: impl IntoIterator<Item = [String; N]>,
@@ -75,15 +82,16 @@ pub(super) fn table<const N: usize>(
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(MAX_WIDTH)
     });
-    let line = |row: &[String; N]| {
+    let mut text = String::new();
+    for row in &rows {
         let cells: String =
             row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
-        format!("{indent}{}\n", cells.trim_end())
-    };
-    rows.iter().map(line).collect()
+        text += &format!("{indent}{}\n", cells.trim_end());
+    }
+    text
 }
 
-/// An RFC 3339 time in UTC, to the minute.
+/// Shortens an RFC 3339 time in UTC to the minute, as in `2026-01-31 09:30Z`.
 pub(super) fn minute(time: &str) -> String {
     format!("{:.16}Z", time.replacen('T', " ", 1))
 }
@@ -91,7 +99,8 @@ pub(super) fn minute(time: &str) -> String {
 /// Writes a file that only its owner can read. `-` is stdout.
 pub(super) fn write_private(path: &Path, contents: &[u8]) -> Outcome<()> {
     if path == Path::new("-") {
-        return print(contents).map(drop);
+        print(contents)?;
+        return Ok(());
     }
     // A link, a device or a pipe is written to, not replaced.
     let written = match path.symlink_metadata() {

@@ -14,12 +14,13 @@ use crate::admin::{Api, Call, Token};
 use crate::config::Config;
 use crate::{formats, tls};
 
-const HEALTH_PATIENCE: Duration = Duration::from_secs(5);
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
-pub(super) struct Ca {
+pub(super) struct CaArguments {
+    /// The certificate's encoding
     #[arg(long, value_enum, default_value = "pem", ignore_case = true)]
-    format: Format,
+    format: CertificateFormat,
     /// Short for --format der
     #[arg(long, conflicts_with = "format")]
     der: bool,
@@ -29,16 +30,28 @@ pub(super) struct Ca {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum Format {
+enum CertificateFormat {
     Pem,
     Der,
 }
 
+#[derive(clap::Args)]
+pub(super) struct HealthArguments {
+    /// Check only that the server is up, even if its store is unreachable
+    #[arg(long)]
+    alive: bool,
+    /// Also fail if the last login of any account has failed
+    #[arg(long, conflicts_with = "alive")]
+    logins: bool,
+}
+
+/// Loads all that `serve` would, so that each fault is found without starting a server.
 pub(super) fn check(config: &Config, out: Output) -> Outcome {
-    let _ = config.listeners()?;
+    config.listeners()?;
     let settings = config.proxy()?;
     let ca = config.ca()?;
-    config.store().and_then(|_| config.admin_token())?;
+    config.store()?;
+    config.admin_token()?;
     tls::check_authority(&config.state_dir()?, &ca)?;
     if let Some(path) = config.import() {
         formats::read(read_cookie_file(path)?, &Default::default(), &settings.agent.policy.rules)
@@ -46,26 +59,40 @@ pub(super) fn check(config: &Config, out: Output) -> Outcome {
     }
     let mut warnings = settings.agent.policy.sites.warnings();
     warnings.extend(variables::warnings(config));
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    for warning in &warnings {
+        tracing::warn!("{warning}");
+    }
     out.show(&json!({"valid": true, "warnings": warnings}), |_| match warnings.len() {
         0 => "The settings are valid.\n".into(),
         number => format!("The settings are valid, but have {}.\n", count(number, "warning")),
     })
 }
 
-/// `path` is the proxy's own page to ask.
-pub(super) async fn health(config: &Config, out: Output, path: &str) -> Outcome {
-    let address = reachable(config.address());
-    let ask = async {
-        Api::over(TcpStream::connect(address).await?).await?.send(Call::at(Method::GET, path)).await
+/// Asks one of the health pages on the proxy's own port.
+pub(super) async fn health(config: &Config, out: Output, arguments: HealthArguments) -> Outcome {
+    let path = if arguments.alive {
+        "/healthz"
+    } else if arguments.logins {
+        "/readyz/logins"
+    } else {
+        "/readyz"
     };
-    let answer =
-        tokio::time::timeout(HEALTH_PATIENCE, ask).await.unwrap_or_else(|late| Err(late.into()));
-    answer.map_err(|error| format!("{address} is not ready: {error}"))?;
+    let address = reachable(config.address());
+    let request = async {
+        let mut api = Api::over(TcpStream::connect(address).await?).await?;
+        api.send(Call::at(Method::GET, path)).await
+    };
+    let response = match tokio::time::timeout(HEALTH_TIMEOUT, request).await {
+        Ok(response) => response,
+        Err(elapsed) => Err(elapsed.into()),
+    };
+    if let Err(error) = response {
+        return Err(format!("{address} is not ready: {error}").into());
+    }
     out.show(&json!({"healthy": true}), |_| "healthy\n".into())
 }
 
-pub(super) fn ca(config: &Config, out: Output, arguments: Ca) -> Outcome {
+pub(super) fn ca(config: &Config, out: Output, arguments: CaArguments) -> Outcome {
     let settings = config.ca()?;
     let certificates = tls::published_certificates(&startup::state_dir(config)?, &settings)?;
     let first = certificates.first().ok_or("the CA has no certificate")?;
@@ -77,10 +104,11 @@ pub(super) fn ca(config: &Config, out: Output, arguments: Ca) -> Outcome {
         });
     }
     note(format_args!("Fingerprint: {fingerprint}"));
-    print(if arguments.der || arguments.format == Format::Der { first } else { pem.as_bytes() })
+    let wants_der = arguments.der || arguments.format == CertificateFormat::Der;
+    if wants_der { print(first) } else { print(pem.as_bytes()) }
 }
 
-/// The image has no `cat` to read the token's file with.
+/// Prints the admin token. The container image has no `cat` to read the token's file with.
 pub(super) fn token(config: &Config, out: Output) -> Outcome {
     let token = match config.admin_token()? {
         Some(given) => given,

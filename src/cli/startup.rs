@@ -1,7 +1,7 @@
-//! What `serve` and `run` both do to get a proxy going.
+//! The steps of starting a proxy that `serve`, `run` and `login` share.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,13 +14,16 @@ use crate::store::{Idle, Store, StoreError};
 use crate::system::files;
 use crate::tls::{Authority, CERTIFICATE_FILE};
 
-/// A proxy, as the two things that the API needs of it.
+/// How often to try again to reach a Redis that was down at start-up.
+const REDIS_RETRY_INTERVAL: Duration = Duration::from_millis(500);
+
+/// A proxy that has been started, as the two handles that the API needs.
 pub(super) struct Started {
     pub admin: Admin,
     pub live: Arc<Live>,
 }
 
-/// Makes the state directory if need be.
+/// Returns the state directory, which is created if it does not exist.
 pub(super) fn state_dir(config: &Config) -> Outcome<PathBuf> {
     let dir = config.state_dir()?;
     files::create_private_dir(&dir)
@@ -28,46 +31,69 @@ pub(super) fn state_dir(config: &Config) -> Outcome<PathBuf> {
     Ok(dir)
 }
 
-/// Redis may come up after we do. Until then, requests get a 503.
+/// Opens the store. Redis may come up after we do, so it is no error if Redis is down: until it is
+/// up, requests get a 503.
 pub(super) async fn open_store(config: &Config, idle: Idle) -> Outcome<Arc<Store>> {
     let (place, sealer) = config.store()?;
     let store = Arc::new(Store::open_with_cache(place, sealer, idle, config.cache_size())?);
     match store.prepare().await {
+        Ok(()) => {}
         Err(error @ StoreError::Redis { .. }) => {
             tracing::warn!("{error}");
-            tokio::spawn(prepare_later(store.clone()));
+            tokio::spawn(prepare_when_redis_is_up(store.clone()));
         }
-        prepared => prepared?,
+        Err(error) => return Err(error.into()),
     }
     Ok(store)
 }
 
-async fn prepare_later(store: Arc<Store>) {
+async fn prepare_when_redis_is_up(store: Arc<Store>) {
     loop {
-        tokio::time::sleep(Duration::from_millis(500)).await;
+        tokio::time::sleep(REDIS_RETRY_INTERVAL).await;
         match store.prepare().await {
             Err(StoreError::Redis { .. }) => {}
-            Err(error) => return tracing::error!("{error}"),
-            Ok(()) => return tracing::info!("Redis has come up"),
+            Err(error) => {
+                tracing::error!("{error}");
+                return;
+            }
+            Ok(()) => {
+                tracing::info!("Redis has come up");
+                return;
+            }
         }
     }
 }
 
+/// Imports the file of `--import` into the jar. Newer values in the jar stay.
+async fn seed_jar(admin: &Admin, config: &Config, path: &Path) -> Outcome<()> {
+    let jar = config.jar().unwrap_or_default();
+    let report = admin
+        .import(&jar, read_cookie_file(path)?, Default::default(), Mode::Seed)
+        .await
+        .map_err(|error| about(path, error))?;
+    for remark in remarks(&report) {
+        tracing::warn!(file = ?path, "{remark}");
+    }
+    tracing::info!(%jar, file = ?path, imported = report.imported, kept = report.kept, "seeded the jar");
+    Ok(())
+}
+
 impl Started {
-    /// `own` are all the addresses that this process listens on, the forward listener's first.
+    /// Starts a proxy, which accepts no connection yet. `own_addresses` are all the addresses that this
+    /// process listens on, with the forward listener's first.
     pub(super) async fn new(
         config: &Config,
         settings: ProxySettings,
         authority: Authority,
         store: Arc<Store>,
-        own: Vec<SocketAddr>,
+        own_addresses: Vec<SocketAddr>,
     ) -> Outcome<Self> {
-        let address = *own.first().ok_or("there is no listener")?;
+        let address = *own_addresses.first().ok_or("there is no listener")?;
         for warning in settings.agent.policy.sites.warnings() {
             tracing::warn!("{warning}");
         }
         let ca = authority.certificates().into();
-        let server = crate::listen::start(settings, authority, store.clone(), own)?;
+        let server = crate::listen::start(settings, authority, store.clone(), own_addresses)?;
         let admin = Admin {
             store,
             policy: server.agent.policy.clone(),
@@ -78,13 +104,7 @@ impl Started {
             tracing::debug!(%error, "the accounts' lasting values will be encrypted at their next use");
         }
         if let Some(path) = config.import() {
-            let jar = config.jar().unwrap_or_default();
-            let report = admin
-                .import(&jar, read_cookie_file(path)?, Default::default(), Mode::Seed)
-                .await
-                .map_err(|e| about(path, e))?;
-            remarks(&report).for_each(|remark| tracing::warn!(file = ?path, "{remark}"));
-            tracing::info!(%jar, file = ?path, imported = report.imported, kept = report.kept, "seeded the jar");
+            seed_jar(&admin, config, path).await?;
         }
         let state_dir = config.state_dir()?;
         let ca_file = state_dir.join(CERTIFICATE_FILE);
@@ -92,17 +112,14 @@ impl Started {
         Ok(Self { admin, live: Arc::new(Live { address, ca, ca_file, state_dir, server }) })
     }
 
-    /// Opens the control socket at once. The result serves it, and is never ready.
-    pub(super) fn control(
+    /// Opens the control socket at once. Returns a future that serves the socket and never completes.
+    pub(super) fn open_control_socket(
         &self,
         config: &Config,
         role: Role,
     ) -> Outcome<impl Future<Output = ()> + use<>> {
-        let socket = ControlSocket::bind(
-            &config.state_dir()?,
-            role,
-            &config.store_kind().unwrap_or_default().tag(),
-        );
+        let store_tag = config.store_kind().unwrap_or_default().tag();
+        let socket = ControlSocket::bind(&config.state_dir()?, role, &store_tag);
         let router = self.admin.clone().control_router(self.live.clone());
         Ok(async move {
             match socket {
@@ -116,7 +133,7 @@ impl Started {
     }
 }
 
-/// Where a client on this machine reaches a listener.
+/// Returns the address at which a client on this machine reaches a listener bound to `address`.
 pub(super) fn reachable(address: SocketAddr) -> SocketAddr {
     if address.ip().is_unspecified() {
         (Ipv4Addr::LOCALHOST, address.port()).into()

@@ -18,10 +18,10 @@ use crate::system::text::Printable;
 pub(super) struct Import {
     /// The file, in any known format; `-` is stdin
     file: PathBuf,
-    /// Whose cookies they are, for a header or a map that does not say
+    /// The URL that the cookies belong to, for input with no domains, such as a Cookie header
     #[arg(long)]
     url: Option<String>,
-    /// Only the cookies of this domain and those below it
+    /// Import only the cookies of this domain and its subdomains
     #[arg(long)]
     domain: Option<String>,
     /// Empty the jar first
@@ -31,14 +31,15 @@ pub(super) struct Import {
 
 #[derive(clap::Args)]
 pub(super) struct Export {
+    /// The format of the cookie file
     #[arg(long, value_enum, default_value = "json", ignore_case = true)]
     format: formats::Export,
-    /// Write to this file, for its owner alone, and not to stdout
+    /// Write to this file, readable only by you, in place of stdout
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
 }
 
-/// What an import is told beside its file.
+/// The query parameters of the API's import.
 #[derive(serde::Serialize)]
 pub(super) struct ImportOptions {
     pub mode: Mode,
@@ -56,9 +57,11 @@ pub(super) async fn import(
         note("Paste the cookies, and then press Ctrl-D.");
     }
     let options = ImportOptions { mode, url, domain };
-    show_import(config, out, &import_bytes(config, &file, read_cookie_file(&file)?, options).await?)
+    let report = import_bytes(config, &file, read_cookie_file(&file)?, options).await?;
+    show_import(config, out, &report)
 }
 
+/// Imports a cookie file's contents into the jar. `source` names the file in errors.
 pub(super) async fn import_bytes(
     config: &Config,
     source: &Path,
@@ -70,11 +73,14 @@ pub(super) async fn import_bytes(
     with_api(config, async |api| api.ask(call).await.map_err(|error| about(source, error))).await
 }
 
-/// It fails if the source should have given cookies, and gave none.
+/// Prints an import's report. The exit status is a failure if the source should have given cookies, and
+/// gave none.
 pub(super) fn show_import(config: &Config, out: Output, report: &Imported) -> Outcome {
     let jar = config.jar().unwrap_or_default();
     out.show(report, |report| {
-        remarks(report).for_each(note);
+        for remark in remarks(report) {
+            note(remark);
+        }
         let mut imported = count(report.imported, "cookie");
         if report.did_not_fit > 0 {
             imported =
@@ -83,7 +89,8 @@ pub(super) fn show_import(config: &Config, out: Output, report: &Imported) -> Ou
         let skipped = report.skipped.len();
         format!("Imported {imported} ({}) into the jar {jar}; skipped {skipped}.\n", report.format)
     })?;
-    status(report.imported > 0 || (report.skipped.is_empty() && report.hint.is_none()))
+    let has_problem = !report.skipped.is_empty() || report.hint.is_some();
+    status(report.imported > 0 || !has_problem)
 }
 
 pub(super) async fn export(config: &Config, Export { format, output }: Export) -> Outcome {
@@ -102,7 +109,9 @@ pub(super) async fn export(config: &Config, Export { format, output }: Export) -
         note(Printable(losses.as_bytes()));
     }
     let left_out = headers.get(LEFT_OUT).and_then(|value| value.to_str().ok()?.parse().ok());
-    if let Some(left_out @ 1..) = left_out {
+    if let Some(left_out) = left_out
+        && left_out > 0
+    {
         note(format_args!(
             "Left out {} that this format cannot hold. --format json holds all.",
             count(left_out, "cookie")

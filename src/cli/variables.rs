@@ -9,12 +9,12 @@ use crate::system::secrets;
 use crate::system::text::Printable;
 
 const PREFIX: &str = "JARKEEPER_";
-/// They are no flags, but we read them, or set them for a login's command.
+/// Variables that stand for no flag, but that we read, or set for a login's command.
 const OTHER_NAMES: [&str; 3] = ["JARKEEPER_CONFIG_TOML", "JARKEEPER_USER", "JARKEEPER_PASSWORD"];
-/// Kubernetes adds these for a service called jarkeeper.
+/// The prefixes of the variables that Kubernetes adds for a service called jarkeeper.
 const FROM_KUBERNETES: [&str; 2] = ["JARKEEPER_SERVICE_", "JARKEEPER_PORT"];
 
-/// The variable that stands for the setting `key`.
+/// Returns the name of the variable for the setting `key`.
 pub(super) fn name_of(key: &str) -> String {
     format!("{PREFIX}{}", key.to_ascii_uppercase())
 }
@@ -25,7 +25,7 @@ pub(super) fn warn_of_unknown(config: &Config) {
     }
 }
 
-/// A sentence for each unknown variable. Those that the settings name as secrets are known.
+/// Returns a sentence for each unknown variable. A variable that the settings name as a secret is known.
 pub(super) fn warnings(config: &Config) -> Vec<String> {
     let mut given = BTreeSet::new();
     for (name, _) in std::env::vars_os() {
@@ -40,7 +40,7 @@ pub(super) fn warnings(config: &Config) -> Vec<String> {
 
     let options = Options::augment_args(clap::Command::new("options"));
     let mut known: Vec<_> =
-        options.get_arguments().map(|it| name_of(it.get_id().as_str())).collect();
+        options.get_arguments().map(|setting| name_of(setting.get_id().as_str())).collect();
     known.extend(OTHER_NAMES.map(String::from));
     let secrets = secrets::variables();
     let mut warnings = Vec::new();

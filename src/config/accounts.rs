@@ -7,10 +7,10 @@ use crate::formats::table_cells;
 use crate::store::JarName;
 
 const COLUMNS: [&str; 4] = ["jar", "user", "password", "totp"];
-/// Each request looks for its jar's account among them all.
+/// The most accounts in one file. Each request searches them all for its jar's account.
 const MAX_ACCOUNTS: usize = 10_000;
 
-/// What a line gives, with the text as it stands. An empty cell is `None`.
+/// The cells of one line, as literal text. An empty cell is `None`.
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct AccountLine {
     pub user: Option<String>,
@@ -18,7 +18,7 @@ pub(super) struct AccountLine {
     pub totp: Option<String>,
 }
 
-/// The accounts by their jar. No error quotes a cell, which may be a password in the wrong column.
+/// Returns the accounts by their jar. No error quotes a cell, which may be a password in the wrong column.
 pub(super) fn parse_accounts(text: &str) -> Result<BTreeMap<String, AccountLine>, Problem> {
     let mut lines = (1..).zip(text.lines()).filter(|(_, line)| !is_blank(line));
     let (_, heading) = lines.next().unwrap_or_default();
@@ -69,15 +69,16 @@ pub(super) fn parse_accounts(text: &str) -> Result<BTreeMap<String, AccountLine>
     Ok(accounts)
 }
 
-/// Excel's `sep=` line says nothing that the heading does not.
+/// True for a line to skip: a comment, empty cells, or Excel's `sep=`, which the heading makes needless.
 fn is_blank(line: &str) -> bool {
     line.trim_start().starts_with('#')
         || line.starts_with("sep=")
         || line.chars().all(|c| c.is_whitespace() || ",;".contains(c))
 }
 
-/// A cell that is still open at the line's end would swallow one more cell.
+/// True if a quoted cell is still open at the end of `line`.
 fn has_open_quote(line: &str, separator: u8) -> bool {
+    // An open cell swallows the cell that is added here.
     let longer = format!("{line}{}end", char::from(separator));
     table_cells(&longer, separator).last().is_none_or(|cell| cell != "end")
 }

@@ -37,13 +37,14 @@ pub(super) enum Problem {
     Secret(#[from] SecretError),
     #[error(transparent)]
     Value(#[from] ValueError),
-    /// `piece` is the faulty text between `{{` and `}}`, by which its line is found.
+    /// A fault in a template. `piece` is the text between `{{` and `}}`, by which its line is found.
     #[error("{message}")]
     Template { piece: String, message: String },
 }
 
 impl Problem {
-    /// The text around an expression may hold a password, so the message does not quote it.
+    /// Returns the problem for a faulty expression. The text around an expression may hold a password,
+    /// so the message does not quote it.
     pub(super) fn in_template(piece: &str, cause: impl std::fmt::Display) -> Self {
         Self::Template {
             piece: piece.into(),
@@ -64,7 +65,8 @@ impl From<String> for Problem {
     }
 }
 
-pub(super) fn read<T, E: ToString>(
+/// Reads the file at `path` and gives its text to `parse`. Any error names the file.
+pub(super) fn parse_file<T, E: ToString>(
     path: &Path,
     parse: impl FnOnce(&str) -> Result<T, E>,
 ) -> Result<T, ConfigError> {
@@ -73,15 +75,17 @@ pub(super) fn read<T, E: ToString>(
     parse(&text).map_err(|error| problem_in(path.display(), error))
 }
 
+/// Returns an error that says in which file, flag or rule `problem` is.
 pub(super) fn problem_in(source: impl ToString, problem: impl ToString) -> ConfigError {
     ConfigError::File { source_name: source.to_string(), problem: problem.to_string() }
 }
 
-/// An error gives the line, but does not quote it.
+/// Parses TOML. An error gives the number of its line, but does not quote the line, which may hold a
+/// secret.
 pub(super) fn parse_toml<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, Problem> {
     toml::from_str(text).map_err(|error| {
-        let before = text.bytes().take(error.span().map_or(0, |span| span.start));
-        format!("line {}: {}", before.filter(|&byte| byte == b'\n').count() + 1, error.message())
-            .into()
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
+        format!("line {line}: {}", error.message()).into()
     })
 }

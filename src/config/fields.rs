@@ -1,4 +1,5 @@
-//! Reading a value where it stands in the TOML file, so that an error has its line.
+//! Functions for serde's `deserialize_with`. Each parses a value while the TOML file is being read,
+//! so that an error has the value's line.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -7,12 +8,12 @@ use serde::de::IntoDeserializer;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::{Deserialize, Deserializer, de};
 
-use super::values::Value;
+use super::values::FromText;
 
-/// From a TOML string.
+/// A value that was parsed from a TOML string.
 struct Parsed<T>(T);
 
-impl<'de, T: Value> Deserialize<'de> for Parsed<T> {
+impl<'de, T: FromText> Deserialize<'de> for Parsed<T> {
     fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
         source.deserialize_str(Parser(PhantomData))
     }
@@ -20,7 +21,7 @@ impl<'de, T: Value> Deserialize<'de> for Parsed<T> {
 
 struct Parser<T>(PhantomData<T>);
 
-impl<T: Value> de::Visitor<'_> for Parser<T> {
+impl<T: FromText> de::Visitor<'_> for Parser<T> {
     type Value = Parsed<T>;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -32,28 +33,33 @@ impl<T: Value> de::Visitor<'_> for Parser<T> {
     }
 }
 
-pub(super) fn one<'de, D: Deserializer<'de>, T: Value>(source: D) -> Result<Option<T>, D::Error> {
+/// Reads a string, for a key that may be absent.
+pub(super) fn one<'de, D: Deserializer<'de>, T: FromText>(
+    source: D,
+) -> Result<Option<T>, D::Error> {
     required(source).map(Some)
 }
 
-pub(super) fn required<'de, D: Deserializer<'de>, T: Value>(source: D) -> Result<T, D::Error> {
+/// Reads a string, for a key that must be there.
+pub(super) fn required<'de, D: Deserializer<'de>, T: FromText>(source: D) -> Result<T, D::Error> {
     Ok(Parsed::deserialize(source)?.0)
 }
 
-pub(super) fn many<'de, D: Deserializer<'de>, T: Value>(
+/// Reads what [`list`] does, for a key whose absence means something other than an empty list.
+pub(super) fn many<'de, D: Deserializer<'de>, T: FromText>(
     source: D,
 ) -> Result<Option<Vec<T>>, D::Error> {
     list(source).map(Some)
 }
 
-/// An array of strings, or one string.
-pub(super) fn list<'de, D: Deserializer<'de>, T: Value>(source: D) -> Result<Vec<T>, D::Error> {
+/// Reads an array of strings, or one string.
+pub(super) fn list<'de, D: Deserializer<'de>, T: FromText>(source: D) -> Result<Vec<T>, D::Error> {
     source.deserialize_any(ListParser(PhantomData))
 }
 
 struct ListParser<T>(PhantomData<T>);
 
-impl<'de, T: Value> de::Visitor<'de> for ListParser<T> {
+impl<'de, T: FromText> de::Visitor<'de> for ListParser<T> {
     type Value = Vec<T>;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -65,13 +71,15 @@ impl<'de, T: Value> de::Visitor<'de> for ListParser<T> {
     }
 
     fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
-        std::iter::from_fn(|| items.next_element().transpose())
-            .map(|item| item.map(|Parsed(value)| value))
-            .collect()
+        let mut values = Vec::new();
+        while let Some(Parsed(value)) = items.next_element()? {
+            values.push(value);
+        }
+        Ok(values)
     }
 }
 
-/// An array of tables or numbers, or one.
+/// Reads an array of tables or numbers, or one table or number.
 pub(super) fn several<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     source: D,
 ) -> Result<Vec<T>, D::Error> {
@@ -100,7 +108,8 @@ impl<'de, T: Deserialize<'de>> de::Visitor<'de> for SeveralParser<T> {
     }
 }
 
-/// Text that may be a secret. It is taken as any value, since an error of serde's would quote it.
+/// Reads a string that may be a secret. It is read as any TOML value first, since serde's error for a
+/// wrong type would quote it.
 pub(super) fn secret<'de, D: Deserializer<'de>>(source: D) -> Result<Option<String>, D::Error> {
     match toml::Value::deserialize(source)? {
         toml::Value::String(text) => Ok(Some(text)),

@@ -2,18 +2,16 @@
 
 use std::path::Path;
 
-use super::error::ConfigError;
-use super::error::{Problem, parse_toml, problem_in};
+use super::error::{ConfigError, Problem, parse_file, parse_toml, problem_in};
 use super::options::Options;
 
 const TEXT_VARIABLE: &str = "JARKEEPER_CONFIG_TOML";
 
-/// The settings in the file at `path`, else those in the variable that holds a file's text.
+/// Loads the settings in the file at `path`, or with no path those in `JARKEEPER_CONFIG_TOML`.
 pub(super) fn load(path: Option<&Path>) -> Result<Options, ConfigError> {
     if let Some(path) = path {
-        return super::error::read(path, |text| {
-            parse(text, path.parent().unwrap_or(Path::new("")))
-        });
+        let folder = path.parent().unwrap_or(Path::new(""));
+        return parse_file(path, |text| parse(text, folder));
     }
     let text = std::env::var_os(TEXT_VARIABLE).unwrap_or_default();
     let text = crate::system::text::decode(text.as_encoded_bytes());
@@ -21,7 +19,7 @@ pub(super) fn load(path: Option<&Path>) -> Result<Options, ConfigError> {
     parse(&text, Path::new("")).map_err(|problem| problem_in(TEXT_VARIABLE, problem))
 }
 
-/// Paths in the file start from `folder`.
+/// Parses a settings file, whose relative paths start from `folder`.
 fn parse(text: &str, folder: &Path) -> Result<Options, Problem> {
     let mut options: Options = parse_toml(text)?;
     for path in options.paths() {

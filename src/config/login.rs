@@ -9,11 +9,11 @@ use serde::Deserialize;
 use url::Url;
 
 use super::accounts::parse_accounts;
-use super::error::{Problem, parse_toml, read};
+use super::error::{Problem, parse_file, parse_toml};
 use super::query::{QueryTable, statuses};
-use super::steps::{StepTable, TokenTable, checked_name, texts};
+use super::steps::{StepTable, TokenTable, checked_name, template_table};
 use super::template::{Braces, TemplateReader, line_of};
-use super::values::{Period, Value};
+use super::values::{FromText, Period};
 use super::{fields, names};
 use crate::agent::check_secrets;
 use crate::rules::{
@@ -23,7 +23,9 @@ use crate::rules::{
 use crate::system::{files, secrets};
 use crate::upstream::HostPattern;
 
-/// What may hold a secret is taken as any value, since an error of serde's would quote it.
+/// A `[site.login]` table, or a recipe.
+///
+/// A key that may hold a secret is read as any TOML value, since serde's error would quote it.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct LoginTable {
@@ -49,7 +51,7 @@ pub(super) struct LoginTable {
     #[serde(skip)]
     is_learnt: bool,
 
-    // What a recipe may have.
+    // The keys from here to `min_interval` are those that a recipe may have.
     fields: Option<toml::Value>,
     #[serde(deserialize_with = "fields::several")]
     refused: Vec<QueryTable>,
@@ -60,7 +62,9 @@ pub(super) struct LoginTable {
     logout: Vec<StepTable>,
     token: BTreeMap<String, TokenTable>,
     value: toml::Table,
-    keep: toml::Table,
+    /// The captures that outlive a session, each with its first value.
+    #[serde(rename = "keep")]
+    lasting: toml::Table,
     form_action: Option<String>,
     #[serde(deserialize_with = "fields::one")]
     replay: Option<Replay>,
@@ -73,7 +77,7 @@ pub(super) struct LoginTable {
     #[serde(deserialize_with = "fields::one")]
     min_interval: Option<Period>,
 
-    // The short way to write one step and its refusals.
+    // The remaining keys are the short way to write one step and its refusals.
     when: Option<Vec<u16>>,
     #[serde(deserialize_with = "fields::one")]
     when_redirected_to: Option<LoginPage>,
@@ -99,26 +103,38 @@ struct AccountTable {
     totp: Option<String>,
 }
 
+/// The parts of a [`LoginRule`] by which it notices that a session has ended. Each field is the
+/// rule's field of the same name.
+struct ExpiryDetection {
+    check: Option<Step>,
+    page_may_be_open: bool,
+    refused: Vec<Condition>,
+    watches_pages: bool,
+    asks_for_html: bool,
+}
+
 impl LoginTable {
-    /// Gives `site` its login. `account` names the one that the site's `jars` share, and `source` is
-    /// the text of the settings.
+    /// Builds the login rule, and gives it to `site`.
+    ///
+    /// `shared_account` names the account that the site's `jars` share. `source` is the text of the
+    /// settings file, in which the line of an error is looked up.
     pub(super) fn add_to(
         &self,
         site: &mut SiteRule,
-        account: &str,
+        shared_account: &str,
         folder: &Path,
         source: &str,
     ) -> Result<(), Problem> {
         let recipe = self.app.as_ref().map(|app| load_recipe(app, folder)).transpose()?;
         let mut table = match &recipe {
-            Some(recipe) => self.clone().over(recipe.table.clone())?,
+            Some(recipe) => self.clone().merge_recipe(recipe.table.clone())?,
             None => self.clone(),
         };
         table.read_accounts_file(folder)?;
-        let rule =
+        let mut rule =
             table.rule(site).map_err(|problem| with_line(problem, source, recipe.as_ref()))?;
-        let rule =
-            LoginRule { accounts: table.accounts(site, account), folder: folder.into(), ..rule };
+        rule.accounts = table.accounts(site, shared_account);
+        rule.folder = folder.into();
         check_secrets(&rule)?;
         site.adds_origin |= table.add_origin == Some(true);
         site.login = Some(Arc::new(rule));
@@ -130,25 +146,25 @@ impl LoginTable {
         !self.logout.is_empty() || recipe.is_some_and(|recipe| !recipe.table.logout.is_empty())
     }
 
-    /// Adds the file's accounts. One with no user has its jar's name, and one with no password the rule's.
+    /// Adds the accounts in `accounts_file`. A line with no user gets its jar's name as the user, and a
+    /// line with no password gets the rule's password.
     fn read_accounts_file(&mut self, folder: &Path) -> Result<(), Problem> {
         let Some(path) = &self.accounts_file else { return Ok(()) };
-        let lines = read(&files::beside(folder, path), parse_accounts);
-        for (jar, line) in lines.map_err(|error| error.to_string())? {
-            let account = AccountTable {
-                user: Some(secrets::as_plain_text(line.user.as_ref().unwrap_or(&jar))),
-                password: line
-                    .password
-                    .as_deref()
-                    .map(secrets::as_plain_text)
-                    .or(self.password.clone()),
-                totp: line.totp.as_deref().map(secrets::as_plain_text),
-            };
-            if account.password.is_none() {
+        let lines = parse_file(&files::beside(folder, path), parse_accounts)
+            .map_err(|error| error.to_string())?;
+        for (jar, line) in lines {
+            let own_password = line.password.as_deref().map(secrets::as_plain_text);
+            let Some(password) = own_password.or(self.password.clone()) else {
                 return Err(
                     format!("the jar {jar} has no password, in the file or in the rule").into()
                 );
-            }
+            };
+            let account = AccountTable {
+                user: Some(secrets::as_plain_text(line.user.as_ref().unwrap_or(&jar))),
+                password: Some(password),
+                totp: line.totp.as_deref().map(secrets::as_plain_text),
+            };
+            // An account that is written in the rule wins over the file's.
             self.accounts.entry(jar).or_insert(account);
         }
         // With no user beside it, the rule's password is only there for the file's accounts.
@@ -158,16 +174,18 @@ impl LoginTable {
         Ok(())
     }
 
-    /// Its own steps, logout and check replace the recipe's. Its refusals, tokens and values add to them.
-    fn over(mut self, mut recipe: Self) -> Result<Self, Problem> {
+    /// Fills this table in from `recipe`. The table's own steps, logout and check replace the recipe's,
+    /// while its refusals, tokens and values are added to the recipe's.
+    fn merge_recipe(mut self, mut recipe: Self) -> Result<Self, Problem> {
         let page = self.page.as_mut().ok_or("`app` needs `page`, the application's base URL")?;
+        // A recipe's URLs are relative, and without the slash would replace the last segment.
         if !recipe.step.is_empty() && !page.path().ends_with('/') {
             page.set_path(&format!("{}/", page.path()));
         }
         recipe.refused.append(&mut self.refused);
         recipe.token.append(&mut self.token);
         recipe.value.extend(self.value);
-        recipe.keep.extend(self.keep);
+        recipe.lasting.extend(self.lasting);
         let has_own_steps = !self.step.is_empty() || self.url.is_some() || self.command.is_some();
         Ok(Self {
             fields: self.fields.or(recipe.fields),
@@ -177,7 +195,7 @@ impl LoginTable {
             logout: if self.logout.is_empty() { recipe.logout } else { self.logout },
             token: recipe.token,
             value: recipe.value,
-            keep: recipe.keep,
+            lasting: recipe.lasting,
             min_interval: self.min_interval.or(recipe.min_interval),
             form_action: self.form_action.or(recipe.form_action),
             replay: self.replay.or(recipe.replay),
@@ -189,18 +207,12 @@ impl LoginTable {
         })
     }
 
+    /// Builds the rule, but for its accounts and its folder.
     fn rule(&self, site: &SiteRule) -> Result<LoginRule, Problem> {
-        let first_step = || <Url as Value>::parse(&self.step.first()?.url).ok();
-        let mut rule =
-            LoginRule::new(&site.name, self.page.clone().or(self.url.clone()).or_else(first_step));
+        let mut rule = LoginRule::new(&site.name, self.home());
         let names = self.names();
-        let reader = TemplateReader { names: &names, braces: Braces::ExpressionIfPlain };
-        rule.method = match &self.command {
-            _ if self.browser && !self.is_learnt => self.browser()?,
-            _ if self.is_learnt && self.step.is_empty() => LoginMethod::Browser,
-            Some(command) => self.command(command)?,
-            None => LoginMethod::Steps(self.steps(site.csrf.is_some(), reader)?),
-        };
+        let reader = TemplateReader { names: &names, braces: Braces::ExpressionIfClear };
+        rule.method = self.login_method(site, reader)?;
         for table in &self.logout {
             rule.logout.push(table.build(reader)?);
         }
@@ -208,18 +220,23 @@ impl LoginTable {
             rule.tokens.push(table.build(name, &rule.method, reader)?);
         }
         rule.values.computed = named_templates(&self.value, "value", reader)?;
-        rule.values.lasting = named_templates(&self.keep, "keep", reader)?;
-        if rule.home.is_none()
-            && (self.command.is_none()
-                || !rule.tokens.is_empty()
-                || self.check.is_some()
-                || !self.logout.is_empty())
-        {
+        rule.values.lasting = named_templates(&self.lasting, "keep", reader)?;
+
+        // A command finds its own URLs. Every request of our own starts from the rule's home.
+        let is_only_a_command = self.command.is_some()
+            && rule.tokens.is_empty()
+            && self.check.is_none()
+            && self.logout.is_empty();
+        if rule.home.is_none() && !is_only_a_command {
             return Err("it needs a `page`, or a whole URL in its first step".into());
         }
         if !rule.only_adds_tokens() {
-            self.add_check(&mut rule, reader)?;
-            self.add_refusals(&mut rule)?;
+            let detection = self.infer_expiry_detection(&rule, reader)?;
+            rule.check = detection.check;
+            rule.page_may_be_open = detection.page_may_be_open;
+            rule.refused = detection.refused;
+            rule.watches_pages = detection.watches_pages;
+            rule.asks_for_html = detection.asks_for_html;
         }
         rule.uses_browser = self.browser;
         rule.form_action = self.form_action.as_deref().map(|path| path.trim().into());
@@ -234,7 +251,35 @@ impl LoginTable {
         Ok(rule)
     }
 
-    /// Every name that the rule's templates may read somewhere.
+    /// Returns the URL that the rule's relative URLs start from: `page`, else `url`, else the first
+    /// step's URL if that is a whole one.
+    fn home(&self) -> Option<Url> {
+        if let Some(url) = self.page.as_ref().or(self.url.as_ref()) {
+            return Some(url.clone());
+        }
+        <Url as FromText>::parse(&self.step.first()?.url).ok()
+    }
+
+    fn login_method(
+        &self,
+        site: &SiteRule,
+        reader: TemplateReader,
+    ) -> Result<LoginMethod, Problem> {
+        if self.browser && !self.is_learnt {
+            self.check_browser_keys()?;
+            return Ok(LoginMethod::Browser);
+        }
+        // A recording from which no steps could be learnt leaves the login to the browser.
+        if self.is_learnt && self.step.is_empty() {
+            return Ok(LoginMethod::Browser);
+        }
+        match &self.command {
+            Some(command) => self.command(command),
+            None => self.steps(site, reader).map(LoginMethod::Steps),
+        }
+    }
+
+    /// Returns every name that the rule's templates may read somewhere.
     fn names(&self) -> BTreeSet<String> {
         let mut names = BTreeSet::from(GIVEN_NAMES.map(String::from));
         names.extend(self.token.keys().chain(self.value.keys()).cloned());
@@ -245,63 +290,76 @@ impl LoginTable {
         names
     }
 
-    fn add_check(&self, rule: &mut LoginRule, reader: TemplateReader) -> Result<(), Problem> {
-        // With a recipe's steps, `page` is only where their URLs start.
-        let is_base_url = self.is_learnt || (self.app.is_some() && !self.step.is_empty());
-        let is_page_closed = self.page.is_some() && !is_base_url;
-        if let Some(table) = &self.check {
-            // A check with the password in it would be a login that no gate limits, and would succeed
-            // with or without a session.
-            let check = table.build(reader)?;
-            let mut names = check.templates().into_iter().flat_map(Template::variables);
-            let has_password = names.any(|name| matches!(name, "password" | "totp"));
-            drop(names);
-            rule.check = (!has_password).then_some(check);
-        } else if is_page_closed || rule.starts_at_refused_url() {
-            rule.check = Some(Step::default());
-            rule.page_may_be_open = rule.starts_at_refused_url();
-        }
-        Ok(())
-    }
+    /// Infers how the rule notices that a session has ended, which chooses the renewal algorithm. No
+    /// single key says so. `rule` must have its steps already.
+    ///
+    /// There are two algorithms. A rule that *watches pages* suspects whatever a person would, such as a
+    /// 403 or a login form, and sends its check to learn whether the suspicion is right. Any other rule
+    /// logs in only when a response meets one of its `refused` conditions.
+    ///
+    /// | the table has                           | watches pages | refusals, beside those it names |
+    /// | --------------------------------------- | ------------- | ------------------------------- |
+    /// | a step that browses                     | yes           | none                            |
+    /// | else `when`                             | no            | none                            |
+    /// | else a check, written or implied        | yes           | none                            |
+    /// | else `when_redirected_to`               | no            | none                            |
+    /// | none of these                           | no            | the status 401                  |
+    fn infer_expiry_detection(
+        &self,
+        rule: &LoginRule,
+        reader: TemplateReader,
+    ) -> Result<ExpiryDetection, Problem> {
+        // With no `check` written, a GET of `page` is the check, provided that `page` needs the login.
+        // With a recipe's steps it may not, since it is only where their URLs start.
+        let is_page_a_base_url = self.is_learnt || (self.app.is_some() && !self.step.is_empty());
+        let page_needs_login = self.page.is_some() && !is_page_a_base_url;
+        // A login that starts at the refused URL gets that check too. If the page turns out to be open
+        // to all, the refused URL stands in for it.
+        let page_may_be_open = self.check.is_none() && rule.starts_at_refused_url();
+        let check = match &self.check {
+            Some(table) => written_check(table, reader)?,
+            None if page_needs_login || page_may_be_open => Some(Step::default()),
+            None => None,
+        };
 
-    fn add_refusals(&self, rule: &mut LoginRule) -> Result<(), Problem> {
-        rule.refused = self.refusals()?;
+        let mut refused = self.refusals()?;
         let browses = rule.steps().iter().any(|step| step.browses);
-        let names_none = rule.refused.is_empty() && self.when.is_none();
-        rule.asks_for_html = browses || names_none;
-        // `when` lists all the statuses that count. `refused` only adds to the usual signs.
-        rule.watches_pages = browses || (rule.check.is_some() && self.when.is_none());
+        // `when` lists all the statuses that count, whereas `refused` only adds to the usual signs.
+        let lists_all_statuses = self.when.is_some();
+        let watches_pages = browses || (check.is_some() && !lists_all_statuses);
+        // A rule that names its refusals and fills in no form is taken to be for an API.
+        let asks_for_html = browses || (refused.is_empty() && !lists_all_statuses);
         // With no check to confirm a suspicion, the one usual sign that needs none is a 401.
-        if !rule.watches_pages && self.when.is_none() && self.when_redirected_to.is_none() {
+        if !watches_pages && !lists_all_statuses && self.when_redirected_to.is_none() {
             let statuses = vec![StatusCode::UNAUTHORIZED];
-            rule.refused.push(Condition { statuses, ..Condition::default() });
+            refused.push(Condition { statuses, ..Condition::default() });
         }
-        Ok(())
+        Ok(ExpiryDetection { check, page_may_be_open, refused, watches_pages, asks_for_html })
     }
 
-    /// An exact name comes before a pattern, and a longer pattern before a shorter.
-    fn accounts(&self, site: &SiteRule, name: &str) -> Vec<Account> {
-        let account = |name: String, jars, AccountTable { user, password, totp }| Account {
-            name,
-            jars,
-            user,
-            password,
-            totp,
-        };
-        let mut own: Vec<_> = self.accounts.clone().into_iter().collect();
-        own.sort_by_key(|(jar, _)| (jar.contains('*'), std::cmp::Reverse(jar.len())));
-        let own = own.into_iter().map(|(jar, table)| {
-            account(format!("{} account {jar}", site.name), JarPatterns(vec![jar]), table)
-        });
-        let shared = AccountTable {
-            user: self.user.clone(),
-            password: self.password.clone(),
-            totp: self.totp.clone(),
-        };
-        let has_shared = self.accounts.is_empty() || self.password.is_some();
-        own.chain(has_shared.then(|| account(name.into(), site.jars.clone(), shared))).collect()
+    /// Returns the accounts in the order in which a jar is looked up: exact names, then patterns from
+    /// the longest, and last the account that the site's `jars` share, named `shared_name`.
+    fn accounts(&self, site: &SiteRule, shared_name: &str) -> Vec<Account> {
+        let mut tables: Vec<_> = self.accounts.clone().into_iter().collect();
+        tables.sort_by_key(|(jar, _)| (jar.contains('*'), std::cmp::Reverse(jar.len())));
+        let mut accounts = Vec::new();
+        for (jar, AccountTable { user, password, totp }) in tables {
+            let name = format!("{} account {jar}", site.name);
+            accounts.push(Account { name, jars: JarPatterns(vec![jar]), user, password, totp });
+        }
+        if self.accounts.is_empty() || self.password.is_some() {
+            accounts.push(Account {
+                name: shared_name.into(),
+                jars: site.jars.clone(),
+                user: self.user.clone(),
+                password: self.password.clone(),
+                totp: self.totp.clone(),
+            });
+        }
+        accounts
     }
 
+    /// Returns the conditions that `refused`, `when` and `when_redirected_to` name.
     fn refusals(&self) -> Result<Vec<Condition>, Problem> {
         let mut conditions =
             self.refused.iter().map(QueryTable::condition).collect::<Result<Vec<_>, _>>()?;
@@ -315,7 +373,8 @@ impl LoginTable {
         Ok(conditions)
     }
 
-    fn browser(&self) -> Result<LoginMethod, Problem> {
+    /// Fails if `browser = true` lacks a key that it needs, or stands beside another way to log in.
+    fn check_browser_keys(&self) -> Result<(), Problem> {
         if self.page.is_none() {
             return Err("`browser` needs `page`, where a person would log in".into());
         }
@@ -323,7 +382,7 @@ impl LoginTable {
         if has_other_way || self.has_request() || !self.step.is_empty() || self.fields.is_some() {
             return Err("`browser` finds its own way to log in, so remove `app`, `command`, `step`, `url` and `fields`".into());
         }
-        Ok(LoginMethod::Browser)
+        Ok(())
     }
 
     fn command(&self, command: &toml::Value) -> Result<LoginMethod, Problem> {
@@ -332,40 +391,62 @@ impl LoginTable {
                 "a `command` makes its own requests, so remove `form`, `json`, `headers`, `method`, `prepare` and `step`".into(),
             );
         }
-        let words = command.clone().try_into().ok().filter(|words: &Vec<String>| !words.is_empty());
-        words
-            .map(LoginMethod::Command)
-            .ok_or(r#"`command` must be an array, such as ["sh", "login.sh"]"#.into())
+        match command.clone().try_into::<Vec<String>>() {
+            Ok(words) if !words.is_empty() => Ok(LoginMethod::Command(words)),
+            _ => Err(r#"`command` must be an array, such as ["sh", "login.sh"]"#.into()),
+        }
     }
 
-    fn steps(&self, has_csrf: bool, reader: TemplateReader) -> Result<Vec<Step>, Problem> {
-        let browse = [StepTable { browse: true, ..StepTable::default() }];
-        let tables = match (&self.url, &self.step[..]) {
-            (Some(url), []) => return self.short_steps(url, has_csrf, reader),
-            (Some(_), _) => return Err("give `url` or `step`, not both".into()),
-            (None, []) if self.page.is_none() => {
-                return Err("it needs a `url` or a `command`, or a `page` and a `password`".into());
+    /// Builds the login's steps: from `url`, from the `step` tables, or else by browsing from `page`.
+    fn steps(&self, site: &SiteRule, reader: TemplateReader) -> Result<Vec<Step>, Problem> {
+        if let Some(url) = &self.url {
+            if !self.step.is_empty() {
+                return Err("give `url` or `step`, not both".into());
             }
-            (None, _) if self.has_request() => {
-                return Err("`form`, `json`, `headers`, `method` and `prepare` need `url`".into());
+            return self.short_steps(url, site, reader);
+        }
+        if self.step.is_empty() && self.page.is_none() {
+            return Err("it needs a `url` or a `command`, or a `page` and a `password`".into());
+        }
+        if self.has_request() {
+            return Err("`form`, `json`, `headers`, `method` and `prepare` need `url`".into());
+        }
+
+        let mut tables = self.step.clone();
+        let only_adds_tokens = !self.has_account() && self.has_only_computed_tokens();
+        if tables.is_empty() && !only_adds_tokens {
+            tables.push(StepTable { browse: true, ..StepTable::default() });
+        }
+        let mut steps = Vec::new();
+        for mut table in tables {
+            if table.browse && table.form.is_none() {
+                table.form.clone_from(&self.fields);
             }
-            (None, []) if !self.has_account() && self.has_only_computed_tokens() => &[][..],
-            (None, []) => &browse,
-            (None, tables) => tables,
-        };
-        let build = |table: &StepTable| {
-            let form = table.form.clone().or(self.fields.clone().filter(|_| table.browse));
-            StepTable { form, ..table.clone() }.build(reader)
-        };
-        tables.iter().map(build).collect()
+            steps.push(table.build(reader)?);
+        }
+        Ok(steps)
     }
 
+    /// Builds the steps of a login that is written the short way: perhaps a GET to prepare, and then one
+    /// request to `url`.
     fn short_steps(
         &self,
         url: &Url,
-        has_csrf: bool,
+        site: &SiteRule,
         reader: TemplateReader,
     ) -> Result<Vec<Step>, Problem> {
+        let mut steps = Vec::new();
+        let prepare = match &self.prepare {
+            Some(prepare) => Some(prepare),
+            // The login page is where a site sets its CSRF cookie.
+            None if site.csrf.is_some() => Some(url),
+            None => None,
+        };
+        if let Some(prepare) = prepare {
+            let url = Template::plain(prepare.as_str());
+            steps.push(Step { url, is_optional: true, ..Step::default() });
+        }
+
         let table = StepTable {
             url: url.to_string(),
             method: self.method.clone().or(Some(Method::POST)),
@@ -374,16 +455,9 @@ impl LoginTable {
             headers: self.headers.clone(),
             ..StepTable::default()
         };
-        // The login page is where a site sets its CSRF cookie.
-        let prepare = self.prepare.as_ref().or(has_csrf.then_some(url));
-        let prepare = prepare.map(|url| Step {
-            url: Template::plain(url.as_str()),
-            is_optional: true,
-            ..Step::default()
-        });
         let braces = if self.has_account() { reader.braces } else { Braces::Text };
-        let login = table.build(TemplateReader { braces, ..reader })?;
-        Ok(prepare.into_iter().chain([login]).collect())
+        steps.push(table.build(TemplateReader { braces, ..reader })?);
+        Ok(steps)
     }
 
     fn has_account(&self) -> bool {
@@ -394,8 +468,11 @@ impl LoginTable {
         !self.token.is_empty() && self.token.values().all(|token| token.value.is_some())
     }
 
+    /// True if the table has a key that describes the request to `url`.
     fn has_request(&self) -> bool {
-        [&self.form, &self.json, &self.headers].iter().any(|key| key.is_some())
+        self.form.is_some()
+            || self.json.is_some()
+            || self.headers.is_some()
             || self.prepare.is_some()
             || self.method.is_some()
     }
@@ -408,13 +485,37 @@ struct Recipe {
     text: String,
 }
 
+impl Recipe {
+    fn parse(name: &str, text: &str) -> Result<Self, Problem> {
+        Ok(Self { table: parse_recipe(text)?, name: name.into(), text: text.into() })
+    }
+}
+
+/// Builds the step of a `check` table, or returns `None` if that step would send the password.
+///
+/// Such a check would be a login that no gate limits, and would succeed with or without a session.
+fn written_check(table: &StepTable, reader: TemplateReader) -> Result<Option<Step>, Problem> {
+    let check = table.build(reader)?;
+    let has_password = check
+        .templates()
+        .into_iter()
+        .flat_map(Template::variables)
+        .any(|name| matches!(name, "password" | "totp"));
+    Ok(if has_password { None } else { Some(check) })
+}
+
+/// Reads the table under `key`, which gives each of its names a template.
 fn named_templates(
     table: &toml::Table,
     key: &str,
     reader: TemplateReader,
 ) -> Result<BTreeMap<String, Template>, Problem> {
-    let templates = texts(&Some(table.clone().into()), key, |text| reader.read_value(text))?;
-    templates.into_iter().map(|(name, template)| Ok((checked_name(&name)?, template))).collect()
+    let table = toml::Value::from(table.clone());
+    let mut templates = BTreeMap::new();
+    for (name, template) in template_table(Some(&table), key, |text| reader.read_value(text))? {
+        templates.insert(checked_name(&name)?, template);
+    }
+    Ok(templates)
 }
 
 /// Adds to a template's problem the line that it is on, in the settings or in the recipe.
@@ -431,26 +532,22 @@ fn with_line(problem: Problem, source: &str, recipe: Option<&Recipe>) -> Problem
     }
 }
 
-/// `app` is the name of one that ships, or the path of the user's own.
+/// Loads the recipe that `app` names: one that is built in, or else the user's own file.
 fn load_recipe(app: &str, folder: &Path) -> Result<Recipe, Problem> {
-    let parse = |text: &str| {
-        Ok::<_, Problem>(Recipe { table: parse_recipe(text)?, name: app.into(), text: text.into() })
-    };
-    match recipe(app.trim()) {
-        Some(text) => parse(text),
-        None if app.contains(['.', '/', '\\']) => {
-            read(&files::beside(folder, Path::new(app)), parse)
-                .map_err(|error| error.to_string().into())
-        }
-        None => {
-            let names: Vec<_> = RECIPES.iter().map(|(name, _)| *name).collect();
-            Err(format!("`app` must be a file such as app.toml, or one of: {}", names.join(", "))
-                .into())
-        }
+    if let Some(text) = recipe(app.trim()) {
+        return Recipe::parse(app, text);
     }
+    let looks_like_path = app.contains(['.', '/', '\\']);
+    if !looks_like_path {
+        let names: Vec<_> = RECIPES.iter().map(|(name, _)| *name).collect();
+        let names = names.join(", ");
+        return Err(format!("`app` must be a file such as app.toml, or one of: {names}").into());
+    }
+    let path = files::beside(folder, Path::new(app));
+    parse_file(&path, |text| Recipe::parse(app, text)).map_err(|error| error.to_string().into())
 }
 
-/// A recipe comes from others, so it has no account, no provider and no command.
+/// Parses a recipe. A recipe comes from other people, so it may name no account, provider or command.
 fn parse_recipe(text: &str) -> Result<LoginTable, Problem> {
     const KEYS: [&str; 15] = [
         "logout",
@@ -477,17 +574,27 @@ fn parse_recipe(text: &str) -> Result<LoginTable, Problem> {
     }
 }
 
-/// The rule that a learnt recipe makes by itself, for the login at `page`, and whether it adds an Origin.
-pub(super) fn learnt_rule(text: &str, page: &Url) -> Result<(LoginRule, bool), Problem> {
-    let table = LoginTable { page: Some(page.clone()), is_learnt: true, ..parse_recipe(text)? };
-    Ok((table.rule(&SiteRule::default())?, table.add_origin == Some(true)))
+/// A recipe that was learnt from a browser, built as a rule of its own.
+pub(super) struct LearntRule {
+    pub login: LoginRule,
+    /// True if the recipe has `add_origin = true`.
+    pub adds_origin: bool,
 }
 
-/// Whether `text` is a recipe that makes a rule, for the fuzzer.
+/// Builds the learnt recipe in `text`, for the login at `page`.
+pub(super) fn learnt_rule(text: &str, page: &Url) -> Result<LearntRule, Problem> {
+    let table = LoginTable { page: Some(page.clone()), is_learnt: true, ..parse_recipe(text)? };
+    let login = table.rule(&SiteRule::default())?;
+    Ok(LearntRule { login, adds_origin: table.add_origin == Some(true) })
+}
+
+/// True if `text` is a recipe from which a rule can be built. The fuzzer and the tests call this.
 #[cfg(any(fuzzing, test))]
 pub(crate) fn build_any_recipe(text: &str) -> bool {
     let own = LoginTable { page: "http://a.test/".parse().ok(), ..LoginTable::default() };
-    parse_recipe(text).and_then(|recipe| own.over(recipe)?.rule(&SiteRule::default())).is_ok()
+    parse_recipe(text)
+        .and_then(|recipe| own.merge_recipe(recipe)?.rule(&SiteRule::default()))
+        .is_ok()
 }
 
 #[cfg(test)]
@@ -503,6 +610,34 @@ mod tests {
                 "{name}"
             );
         }
+    }
+
+    #[test]
+    fn a_recipe_may_not_run_a_command() {
         assert!(!build_any_recipe("command = ['sh']"));
+    }
+
+    #[test]
+    fn the_keys_decide_how_an_ended_session_is_noticed() {
+        const PAGE: &str = "page = 'http://a.test/'";
+        const URL: &str = "url = 'http://a.test/login'";
+        // The last three columns are: has a check, watches pages, and the number of refusals.
+        for (keys, has_check, watches_pages, refusals) in [
+            (&[PAGE][..], true, true, 0),
+            (&[PAGE, "when = [403]"], true, true, 1),
+            (&[PAGE, URL], true, true, 0),
+            (&[PAGE, URL, "when = [403]"], true, false, 1),
+            (&[URL], false, false, 1),
+            (&[URL, "refused = { status = 403 }"], false, false, 2),
+            (&[URL, "when_redirected_to = '/login'"], false, false, 1),
+            (&[URL, "check = { url = '/me' }"], true, true, 0),
+            (&[URL, "check = { url = '/me?p={{password}}' }"], false, false, 1),
+        ] {
+            let table: LoginTable = parse_toml(&keys.join("\n")).unwrap();
+            let rule = table.rule(&SiteRule::default()).unwrap();
+            assert_eq!(rule.check.is_some(), has_check, "{keys:?}");
+            assert_eq!(rule.watches_pages, watches_pages, "{keys:?}");
+            assert_eq!(rule.refused.len(), refusals, "{keys:?}");
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Settings in: from a flag, else its variable, else the TOML file, else the default. Each part
+//! The settings. Each comes from a flag, else its variable, else the TOML file, else a default. Each part
 //! of the program gets its own typed settings from here.
 
 mod accounts;
@@ -18,6 +18,7 @@ mod steps;
 mod template;
 mod values;
 
+pub(crate) use error::ConfigError;
 #[cfg(any(fuzzing, test))]
 pub(crate) use login::build_any_recipe;
 pub(crate) use merged::Config;

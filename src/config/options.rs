@@ -10,7 +10,7 @@ use clap::builder::BoolishValueParser;
 use super::fields;
 use super::reverse::ReverseTable;
 use super::site::SiteTable;
-use super::values::{Admin, Allow, LogFormat, LogLevel, Period, Size, StoreKind, Value};
+use super::values::{AdminAddress, Allow, FromText, LogFormat, LogLevel, Period, Size, StoreKind};
 use crate::access::JarBy;
 use crate::cookie::{Profile, ThirdParty};
 use crate::rules::ClientCookies;
@@ -18,6 +18,8 @@ use crate::store::JarName;
 use crate::tls::{KeyKind, Subtree};
 use crate::upstream::{Bypass, HostPattern, ResolveRule};
 
+/// Declares `Options` from groups of `name: Type`. Each setting becomes an optional field, and a flag
+/// that every command accepts. Its doc comment is its help, under its group's heading.
 macro_rules! options {
     ($($heading:literal { $($(#[$meta:meta])* $name:ident: $kind:ty,)* })*) => {
         /// The settings from one source. `None` leaves a setting to the next source.
@@ -32,19 +34,25 @@ macro_rules! options {
             )*)*
             #[arg(skip)]
             pub(super) site: Option<Vec<SiteTable>>,
-            /// The TOML file's, where the paths in its tables start.
+            /// The TOML file's folder. Relative paths in the file's tables start there.
             #[arg(skip)]
             #[serde(skip)]
             pub(super) folder: PathBuf,
-            /// The TOML file's text, in which a faulty expression's line is found.
+            /// The TOML file's text, which is searched for the line of a faulty expression.
             #[arg(skip)]
             #[serde(skip)]
             pub(super) source: String,
         }
 
         impl Options {
-            pub(super) fn or(self, next: Self) -> Self {
-                Self { $($($name: self.$name.or(next.$name),)*)* site: next.site, folder: next.folder, source: next.source }
+            /// Fills in the settings that `self` lacks from `file`. Site rules come only from the file.
+            pub(super) fn or(self, file: Self) -> Self {
+                Self {
+                    $($($name: self.$name.or(file.$name),)*)*
+                    site: file.site,
+                    folder: file.folder,
+                    source: file.source,
+                }
             }
         }
     };
@@ -52,16 +60,16 @@ macro_rules! options {
 
 options! {
     "State" {
-        /// TOML settings
+        /// Read settings and site rules from this TOML file
         #[arg(value_name = "FILE")]
         #[serde(skip)]
         config: PathBuf,
 
-        /// Where the CA and the jars are kept [default: the platform's data folder]
+        /// The folder that holds the CA and the cookie jars [default: the platform's data folder]
         #[arg(value_name = "DIR")]
         state_dir: PathBuf,
 
-        /// Where jars are kept; a URL is redis:// or rediss:// [default: sqlite]
+        /// Where to keep the jars; a URL is redis:// or rediss:// [default: sqlite]
         #[arg(value_name = "sqlite|memory|URL", value_parser = StoreKind::parse)]
         #[serde(deserialize_with = "fields::one")]
         store: StoreKind,
@@ -70,71 +78,74 @@ options! {
         #[arg(value_name = "FILE")]
         encryption_key_file: PathBuf,
 
-        /// The key itself; give it as JARKEEPER_ENCRYPTION_KEY, since others can see flags
+        /// Encrypt stored cookie values with this key. Other users can see flags, so prefer the
+        /// variable JARKEEPER_ENCRYPTION_KEY
         #[arg(value_name = "KEY")]
         encryption_key: String,
 
-        /// The jar that a command works on [default: default]
+        /// The cookie jar to work on [default: default]
         #[arg(value_name = "NAME", value_parser = JarName::parse)]
         #[serde(deserialize_with = "fields::one")]
         jar: JarName,
     }
     "Clients" {
-        /// The proxy's address [default: 127.0.0.1:3128]
+        /// The address that the proxy listens on [default: 127.0.0.1:3128]
         #[arg(value_name = "ADDR", value_parser = SocketAddr::parse)]
         #[serde(deserialize_with = "fields::one")]
         listen: SocketAddr,
 
-        /// A listener that stands for one origin, for clients that cannot use a proxy. Repeatable
+        /// Listen on ADDR as a reverse proxy for URL, for clients that cannot use a proxy. Repeatable
         #[arg(value_name = "ADDR=URL", value_parser = ReverseTable::parse, value_delimiter = ',')]
         #[serde(deserialize_with = "super::reverse::many")]
         reverse: Vec<ReverseTable>,
 
-        /// A name that clients call the reverse listeners by, such as a Compose service's. Repeatable
+        /// A host name that the reverse listeners accept, such as a Compose service's name. Repeatable
         #[arg(value_name = "HOST", value_parser = HostPattern::parse, value_delimiter = ',')]
         #[serde(deserialize_with = "fields::many")]
         reverse_host: Vec<HostPattern>,
 
-        /// A listener for connections that nftables redirects to it, on Linux
+        /// Accept connections that nftables redirects to this address. Linux only
         #[arg(value_name = "ADDR", value_parser = SocketAddr::parse)]
         #[serde(deserialize_with = "fields::one")]
         transparent: SocketAddr,
 
         /// The address of the API and the web page [default: 127.0.0.1:3129]
-        #[arg(value_name = "ADDR|off", value_parser = Admin::parse)]
+        #[arg(value_name = "ADDR|off", value_parser = AdminAddress::parse)]
         #[serde(deserialize_with = "fields::one")]
-        admin: Admin,
+        admin: AdminAddress,
 
         /// An address that serves /metrics and nothing else, for Prometheus
         #[arg(value_name = "ADDR", value_parser = SocketAddr::parse)]
         #[serde(deserialize_with = "fields::one")]
         metrics: SocketAddr,
 
-        /// In place of the token in the state directory; give it as JARKEEPER_ADMIN_TOKEN
+        /// The token for the API and the web page, in place of the one in the state directory. Prefer
+        /// the variable JARKEEPER_ADMIN_TOKEN
         #[arg(value_name = "TOKEN")]
         admin_token: String,
 
-        /// What names a client's jar: its proxy user name if it has one, that name on demand, or
-        /// its address [default: auto]
+        /// How a client's jar is chosen: `auto` by its proxy user name if it sends one, `user` by a
+        /// user name that it must send, `ip` by its address [default: auto]
         #[arg(value_name = "auto|user|ip", value_parser = JarBy::parse)]
         #[serde(deserialize_with = "fields::one")]
         jar_by: JarBy,
 
-        /// An htpasswd file with bcrypt or Argon2 hashes; makes a password required
+        /// Require a proxy password, checked against this htpasswd file of bcrypt or Argon2 hashes
         #[arg(value_name = "FILE")]
         users: PathBuf,
 
-        /// Admit this network beside loopback; `private` names the private ranges. Repeatable
+        /// Accept clients from this network as well as from loopback; `private` means all private
+        /// ranges. Repeatable
         #[arg(value_name = "CIDR", value_parser = Allow::parse, value_delimiter = ',')]
         #[serde(deserialize_with = "fields::many")]
         allow: Vec<Allow>,
     }
     "TLS to clients" {
-        /// Your own CA's certificate, in PEM
+        /// The certificate of your own CA, in PEM, in place of a generated CA
         #[arg(value_name = "FILE")]
         ca_cert: PathBuf,
 
-        /// Your own CA's key, in PEM
+        /// The key for --ca-cert, in PEM
         #[arg(value_name = "FILE")]
         ca_key: PathBuf,
 
@@ -142,7 +153,8 @@ options! {
         #[arg(value_name = "FILE")]
         publish_ca: PathBuf,
 
-        /// Likewise, with the system's roots after it, for clients that take one file of roots
+        /// Write the CA's certificate and the system's roots to this file at start-up, for clients
+        /// that take one file of roots
         #[arg(value_name = "FILE")]
         publish_bundle: PathBuf,
 
@@ -150,31 +162,31 @@ options! {
         #[arg(value_name = "FILE")]
         tls_cert: PathBuf,
 
-        /// Its key, if that is in another file
+        /// The key for --tls-cert, if it is in another file
         #[arg(value_name = "FILE")]
         tls_key: PathBuf,
 
-        /// The key of the CA that is made on first start [default: ecdsa]
+        /// The key type of the CA that is generated on first start [default: ecdsa]
         #[arg(value_name = "ecdsa|rsa", value_parser = KeyKind::parse)]
         #[serde(deserialize_with = "fields::one")]
         ca_type: KeyKind,
 
-        /// Limit that CA to this domain or network; other hosts are not intercepted. Repeatable
+        /// Limit the generated CA to this domain or network; other hosts are not intercepted. Repeatable
         #[arg(value_name = "DOMAIN|CIDR", value_parser = Subtree::parse, value_delimiter = ',')]
         #[serde(deserialize_with = "fields::many")]
         ca_domain: Vec<Subtree>,
 
-        /// Make that CA and all certificates valid from 1970, for devices whose clock is not set
+        /// Make the generated CA and all certificates valid from 1970, for devices whose clock is not set
         #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new())]
         #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
         valid_from_1970: bool,
 
-        /// List an IP address as a DNS name too, for old mbedTLS
+        /// In certificates, list an IP address as a DNS name too, for old mbedTLS clients
         #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new())]
         #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
         ip_as_dns_name: bool,
 
-        /// The most data in a TLS record, from 512 [default: 16384]
+        /// The largest TLS record to send, from 512 to 16384 bytes [default: 16384]
         #[arg(value_name = "BYTES")]
         tls_record_size: usize,
 
@@ -184,12 +196,13 @@ options! {
         old_tls_clients: bool,
     }
     "Cookies" {
-        /// Which specification to follow [default: rfc6265bis]
+        /// Which cookie specification to follow [default: rfc6265bis]
         #[arg(value_name = "rfc6265bis|rfc6265", value_parser = Profile::parse)]
         #[serde(deserialize_with = "fields::one")]
         profile: Profile,
 
-        /// For cross-site requests that are not top-level [default: allow]
+        /// What to do with third-party cookies, which are those of cross-site requests that are not
+        /// top-level [default: allow]
         #[arg(value_name = "allow|block|partition", value_parser = ThirdParty::parse)]
         #[serde(deserialize_with = "fields::one")]
         third_party: ThirdParty,
@@ -198,7 +211,8 @@ options! {
         #[arg(value_name = "FILE")]
         suffix_list: PathBuf,
 
-        /// What becomes of a client's own Cookie header [default: jar-wins]
+        /// When a client sends cookies of its own: whose cookie wins if the names are equal, or `drop`
+        /// to remove the client's [default: jar-wins]
         #[arg(value_name = "jar-wins|client-wins|drop", value_parser = ClientCookies::parse)]
         #[serde(deserialize_with = "fields::one")]
         client_cookies: ClientCookies,
@@ -213,7 +227,7 @@ options! {
         #[serde(deserialize_with = "fields::one")]
         max_cookie_lifetime: Period,
 
-        /// How many cookies may share a domain [default: 180]
+        /// How many cookies a jar may hold for one domain [default: 180]
         #[arg(value_name = "N")]
         max_cookies_per_domain: NonZeroUsize,
 
@@ -221,7 +235,7 @@ options! {
         #[arg(value_name = "N")]
         max_cookies_per_jar: NonZeroUsize,
 
-        /// End a jar's session once it has been unused for this long [default: never]
+        /// Remove a jar's session cookies once it has been unused for this long [default: never]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
         #[serde(deserialize_with = "fields::one")]
         session_idle: Period,
@@ -231,7 +245,7 @@ options! {
         #[serde(deserialize_with = "fields::one")]
         jar_idle: Period,
 
-        /// A cookie file that seeds --jar at start-up; the jar's newer values stay
+        /// Import this cookie file into --jar at start-up; newer values in the jar are kept
         #[arg(value_name = "FILE")]
         import: PathBuf,
     }
@@ -249,27 +263,28 @@ options! {
         #[arg(value_name = "URL")]
         upstream_proxy: String,
 
-        /// Reach this host, `*.suffix` or network directly, as loopback is. Repeatable
+        /// Reach this host, `*.suffix` or network without --upstream-proxy. Loopback is always reached
+        /// directly. Repeatable
         #[arg(value_name = "HOST|CIDR", value_parser = Bypass::parse, value_delimiter = ',')]
         #[serde(deserialize_with = "fields::many")]
         upstream_bypass: Vec<Bypass>,
 
-        /// Connect to this network and no others. Repeatable
+        /// Connect only to origins in this network. Repeatable
         #[arg(value_name = "CIDR", value_parser = Allow::parse, value_delimiter = ',')]
         #[serde(deserialize_with = "fields::many")]
         allow_destination: Vec<Allow>,
 
-        /// Never connect to this network. Repeatable
+        /// Never connect to origins in this network. Repeatable
         #[arg(value_name = "CIDR", value_parser = Allow::parse, value_delimiter = ',')]
         #[serde(deserialize_with = "fields::many")]
         deny_destination: Vec<Allow>,
 
-        /// Connect to link-local addresses too
+        /// Allow connections to link-local addresses, which are refused by default
         #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new())]
         #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
         allow_link_local: bool,
 
-        /// Let clients that are not on this machine's loopback reach it
+        /// Let clients on other machines reach this machine's loopback addresses through the proxy
         #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new())]
         #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
         allow_remote_loopback: bool,
@@ -290,45 +305,45 @@ options! {
         browser_path: PathBuf,
     }
     "Limits" {
-        /// Connections from all clients [default: 16000]
+        /// The most connections that all clients together may have open [default: 16000]
         #[arg(value_name = "N")]
         max_connections: NonZeroUsize,
 
-        /// Connections from one address [default: 8000]
+        /// The most connections that one client address may have open [default: 8000]
         #[arg(value_name = "N")]
         max_connections_per_client: NonZeroUsize,
 
-        /// Jars inside one caller's own [default: 1000]
+        /// The most jars named OWNER/NAME that one owner may have [default: 1000]
         #[arg(value_name = "N")]
         max_jars_per_caller: NonZeroUsize,
 
-        /// The memory for copies of jars from SQLite or Redis [default: 128MiB]
+        /// How much memory to use for caching jars from SQLite or Redis [default: 128MiB]
         #[arg(value_name = "SIZE", value_parser = Size::parse)]
         #[serde(deserialize_with = "fields::one")]
         cache_size: Size,
 
-        /// For a client's request head or TLS handshake [default: 1m]
+        /// How long a client may take over its request headers or TLS handshake [default: 1m]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
         #[serde(deserialize_with = "fields::one")]
         head_timeout: Period,
 
-        /// For a client's connection with no request on it [default: 2m]
+        /// How long a client's connection may stay open with no request on it [default: 2m]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
         #[serde(deserialize_with = "fields::one")]
         idle_timeout: Period,
 
-        /// For a response's body that does not move [default: 1h]
+        /// How long a response body may make no progress [default: 1h]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
         #[serde(deserialize_with = "fields::one")]
         stall_timeout: Period,
 
-        /// For the requests in flight after SIGTERM [default: 8s]
+        /// How long requests in flight may take to finish after SIGTERM [default: 8s]
         #[arg(value_name = "TIME", value_parser = Period::parse)]
         #[serde(deserialize_with = "fields::one")]
         drain_timeout: Period,
     }
     "Tests" {
-        /// Keep the last N exchanges in memory, for `jarkeeper history` [default: 0]
+        /// Keep the last N requests in memory, for `jarkeeper history` [default: 0]
         #[arg(value_name = "N")]
         history: usize,
 
@@ -337,12 +352,12 @@ options! {
         ready_file: PathBuf,
     }
     "Logging" {
-        /// The form of the log, on stderr [default: text]
+        /// The format of the log, which goes to stderr [default: text]
         #[arg(value_name = "text|json", value_parser = LogFormat::parse)]
         #[serde(deserialize_with = "fields::one")]
         log_format: LogFormat,
 
-        /// `debug` adds a line for each request and each cookie stored [default: info for
+        /// How much to log; `debug` adds a line for each request and each cookie stored [default: info for
         /// serve, else warn]
         #[arg(value_name = "error|warn|info|debug", value_parser = LogLevel::parse)]
         #[serde(deserialize_with = "fields::one")]
@@ -355,7 +370,7 @@ impl Options {
         self.log_format.unwrap_or_default()
     }
 
-    /// Whether any setting bears on what becomes of a cookie.
+    /// True if any setting is given that affects how cookies are stored or sent.
     pub(super) fn has_policy(&self) -> bool {
         self.profile.is_some()
             || self.third_party.is_some()
@@ -369,7 +384,7 @@ impl Options {
             || self.site.is_some()
     }
 
-    /// The settings that name a file or folder.
+    /// Returns the given settings that name a file or folder.
     pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         [
             &mut self.state_dir,

@@ -7,11 +7,13 @@ use serde::Deserialize;
 
 use super::error::Problem;
 use super::fields;
-use super::values::Value;
+use super::values::FromText;
 use crate::rules::{Condition, CssSelector, LoginPage, Query, Source, json_keys};
 
+/// The longest CSS selector, in bytes. The limit on a compiled regular expression is a multiple of it.
 const MAX_PATTERN: usize = 1000;
 
+/// A table that says where to find a value in a response, what to test of the response, or both.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct QueryTable {
@@ -43,7 +45,7 @@ pub(super) struct QueryTable {
 impl QueryTable {
     pub(super) fn condition(&self) -> Result<Condition, Problem> {
         let query = self.query()?;
-        if query.is_none() && !(self.is.is_empty() && self.is_not.is_empty()) {
+        if query.is_none() && self.compares_value() {
             return Err(
                 "`is` needs a `cookie`, `header`, `json`, `html`, `xml` or `body` to compare"
                     .into(),
@@ -67,17 +69,24 @@ impl QueryTable {
         })
     }
 
+    /// Builds the query of a capture or of a token's `from`, which may test nothing.
     pub(super) fn capture(&self) -> Result<Query, Problem> {
-        let tests = !self.status.is_empty()
-            || !self.is.is_empty()
-            || !self.is_not.is_empty()
+        let has_condition = !self.status.is_empty()
+            || self.compares_value()
             || self.method.is_some()
             || self.redirect.is_some()
             || self.text.is_some();
-        let query = self.query()?.filter(|_| !tests);
-        query.ok_or("a value comes from a `cookie`, `header`, `json`, `html`, `xml`, `body` or `pattern`, with no condition".into())
+        match self.query()? {
+            Some(query) if !has_condition => Ok(query),
+            _ => Err("a value comes from a `cookie`, `header`, `json`, `html`, `xml`, `body` or `pattern`, with no condition".into()),
+        }
     }
 
+    fn compares_value(&self) -> bool {
+        !self.is.is_empty() || !self.is_not.is_empty()
+    }
+
+    /// Builds the query, or returns `None` if no key says where to find a value.
     fn query(&self) -> Result<Option<Query>, Problem> {
         let sources = [
             self.cookie.clone().map(Source::Cookie),
@@ -87,19 +96,20 @@ impl QueryTable {
             self.xml.as_deref().map(|path| Source::Xml(xml_names(path), self.attribute.clone())),
             self.body.then_some(Source::Body),
         ];
-        let mut sources = sources.into_iter().flatten();
-        let source = sources.next().or(self.pattern.as_ref().map(|_| Source::Body));
-        if sources.next().is_some() {
+        let mut sources: Vec<_> = sources.into_iter().flatten().collect();
+        if sources.len() > 1 {
             return Err("give one of `cookie`, `header`, `json`, `html`, `xml` and `body`".into());
         }
         if self.attribute.is_some() && self.html.is_none() && self.xml.is_none() {
             return Err("`attribute` needs `html` or `xml`".into());
         }
-        Ok(source.map(|source| Query {
-            source,
-            pattern: self.pattern.clone(),
-            decode: self.decode,
-        }))
+        let source = match sources.pop() {
+            Some(source) => source,
+            // A pattern by itself searches the body.
+            None if self.pattern.is_some() => Source::Body,
+            None => return Ok(None),
+        };
+        Ok(Some(Query { source, pattern: self.pattern.clone(), decode: self.decode }))
     }
 }
 
@@ -109,29 +119,31 @@ fn xml_names(path: &str) -> Vec<String> {
     names.filter(|name| !name.is_empty()).map(Into::into).collect()
 }
 
-/// `key` is the one that gave them.
+/// Checks the status `codes` that were given under `key`.
 pub(super) fn statuses(codes: &[u16], key: &str) -> Result<Vec<StatusCode>, Problem> {
-    let status = |&code| StatusCode::from_u16(code).ok().filter(|_| (200..600).contains(&code));
-    codes
-        .iter()
-        .map(status)
-        .collect::<Option<_>>()
-        .ok_or(format!("`{key}` takes statuses from 200 to 599").into())
+    let mut statuses = Vec::new();
+    for &code in codes {
+        match StatusCode::from_u16(code) {
+            Ok(status) if (200..600).contains(&code) => statuses.push(status),
+            _ => return Err(format!("`{key}` takes statuses from 200 to 599").into()),
+        }
+    }
+    Ok(statuses)
 }
 
-impl Value for CssSelector {
+impl FromText for CssSelector {
     fn parse(text: &str) -> Result<Self, Problem> {
-        // Its parser takes a level of the stack for each bracket.
-        let is_short = text.len() <= MAX_PATTERN && text.matches('(').count() <= 20;
-        is_short
-            .then(|| Selector::parse(text).ok())
-            .flatten()
-            .map(|parsed| Self { parsed, text: text.into() })
-            .ok_or("expected a CSS selector, such as input[name=token]".into())
+        const EXPECTED: &str = "expected a CSS selector, such as input[name=token]";
+        // The selector parser takes a level of the stack for each bracket.
+        if text.len() > MAX_PATTERN || text.matches('(').count() > 20 {
+            return Err(EXPECTED.into());
+        }
+        let parsed = Selector::parse(text).map_err(|_| EXPECTED)?;
+        Ok(Self { parsed, text: text.into() })
     }
 }
 
-impl Value for Regex {
+impl FromText for Regex {
     fn parse(text: &str) -> Result<Self, Problem> {
         let built = RegexBuilder::new(text).size_limit(64 * MAX_PATTERN).build();
         built.map_err(|error| format!("expected a regular expression: {error}").into())

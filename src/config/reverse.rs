@@ -9,10 +9,9 @@ use serde::de::value::MapAccessDeserializer;
 use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
-use super::error::ConfigError;
-use super::error::{Problem, problem_in};
+use super::error::{ConfigError, Problem, problem_in};
 use super::fields;
-use super::values::Value;
+use super::values::FromText;
 use crate::listen::{Purpose, Reverse};
 use crate::store::JarName;
 use crate::system::secrets;
@@ -38,41 +37,48 @@ pub(super) struct ReverseTable {
     allow_origins: Vec<AllowedOrigin>,
 }
 
-/// As a browser spells it, or `*`.
+/// An origin as a browser spells it in the Origin header, or `*`.
 #[derive(Clone, Debug)]
 struct AllowedOrigin(String);
 
-/// A table, or the text of the flag.
+/// An item of `reverse` in the TOML file: a table, or `ADDR=URL` as in the flag.
 struct Entry(ReverseTable);
 
 impl ReverseTable {
-    /// `hosts` are names of every listener.
+    /// Returns the listener's address and purpose. `shared_hosts` are the names that `--reverse-host`
+    /// gives to every reverse listener.
     pub(super) fn listener(
         &self,
-        hosts: &[HostPattern],
+        shared_hosts: &[HostPattern],
         folder: &Path,
     ) -> Result<(SocketAddr, Purpose), ConfigError> {
-        let invalid = |problem: Problem| {
+        let reverse = self.build(shared_hosts, folder).map_err(|problem| {
             problem_in(format!("the reverse listener on {}", self.listen), problem)
-        };
-        if self.url.query().or(self.url.fragment()).is_some() {
-            return Err(invalid("its URL may have a path, but no query".into()));
+        })?;
+        Ok((self.listen, Purpose::Reverse(Arc::new(reverse))))
+    }
+
+    fn build(&self, shared_hosts: &[HostPattern], folder: &Path) -> Result<Reverse, Problem> {
+        if self.url.query().is_some() || self.url.fragment().is_some() {
+            return Err("its URL may have a path, but no query".into());
         }
-        let prefix =
-            self.secret_prefix.as_ref().map(|template| prefix(&secrets::expand(template, folder)?));
-        let reverse = Reverse {
+        let prefix = match &self.secret_prefix {
+            Some(template) => path_prefix(&secrets::expand(template, folder)?)?,
+            None => String::new(),
+        };
+        Ok(Reverse {
             url: self.url.clone(),
             jar: self.jar.clone(),
             tls: self.tls,
-            prefix: prefix.transpose().map_err(invalid)?.unwrap_or_default(),
-            hosts: [&self.hosts, hosts].concat(),
+            prefix,
+            hosts: [&self.hosts, shared_hosts].concat(),
             allow_origins: self.allow_origins.iter().map(|origin| origin.0.clone()).collect(),
-        };
-        Ok((self.listen, Purpose::Reverse(Arc::new(reverse))))
+        })
     }
 }
 
-fn prefix(secret: &str) -> Result<String, Problem> {
+/// Checks the value of `secret_prefix`, and returns it as the start of a path.
+fn path_prefix(secret: &str) -> Result<String, Problem> {
     let secret = secret.trim().trim_matches('/');
     if secret.len() < MIN_SECRET
         || !secret.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
@@ -84,14 +90,14 @@ fn prefix(secret: &str) -> Result<String, Problem> {
     Ok(format!("/{secret}"))
 }
 
-impl Value for ReverseTable {
+impl FromText for ReverseTable {
     fn parse(text: &str) -> Result<Self, Problem> {
         let (listen, url) = text
             .split_once('=')
             .ok_or("expected ADDR=URL, such as 127.0.0.1:8080=https://example.com")?;
         Ok(Self {
-            listen: Value::parse(listen)?,
-            url: Value::parse(url)?,
+            listen: FromText::parse(listen)?,
+            url: FromText::parse(url)?,
             jar: None,
             tls: false,
             secret_prefix: None,
@@ -101,11 +107,13 @@ impl Value for ReverseTable {
     }
 }
 
-impl Value for AllowedOrigin {
+impl FromText for AllowedOrigin {
     fn parse(text: &str) -> Result<Self, Problem> {
         match text.trim() {
             "*" => Ok(Self("*".into())),
-            url => <Url as Value>::parse(url).map(|url| Self(url.origin().ascii_serialization())),
+            url => {
+                <Url as FromText>::parse(url).map(|url| Self(url.origin().ascii_serialization()))
+            }
         }
     }
 }
@@ -113,7 +121,8 @@ impl Value for AllowedOrigin {
 pub(super) fn many<'de, D: Deserializer<'de>>(
     source: D,
 ) -> Result<Option<Vec<ReverseTable>>, D::Error> {
-    Ok(Some(Vec::<Entry>::deserialize(source)?.into_iter().map(|entry| entry.0).collect()))
+    let entries = Vec::<Entry>::deserialize(source)?;
+    Ok(Some(entries.into_iter().map(|entry| entry.0).collect()))
 }
 
 impl<'de> Deserialize<'de> for Entry {

@@ -87,7 +87,7 @@ impl CsrfTable {
 }
 
 impl SiteTable {
-    /// Only what bears on cookies.
+    /// Builds a rule with only the keys that affect cookies. This reads no file and no secret.
     pub(super) fn cookie_rule(&self) -> SiteRule {
         SiteRule {
             patterns: self.host.clone(),
@@ -99,21 +99,23 @@ impl SiteTable {
         }
     }
 
-    /// It reads the files and checks the secrets that the table names. `source` is the text of its file.
+    /// Builds the rule with all its keys. This reads the files and checks the secrets that the table names.
+    ///
+    /// `source` is the text of the settings file, in which the line of an error is looked up.
     pub(super) fn whole_rule(
         &self,
         trust: &Trust,
         folder: &Path,
         source: &str,
     ) -> Result<SiteRule, ConfigError> {
-        let invalid = |problem: Problem| {
-            let host = self.host.first().map_or("no host".into(), SitePattern::to_string);
-            problem_in(format!("the [[site]] rule for {host}"), problem)
+        self.check().map_err(|problem| self.error(problem))?;
+        let connect_to = match &self.connect_to {
+            Some(url) => Some(connect_to(url).map_err(|problem| self.error(problem))?),
+            None => None,
         };
-        self.check().map_err(invalid)?;
         let mut rule = SiteRule {
             untouched: self.intercept == Some(false),
-            connect_to: self.connect_to.as_ref().map(connect_to).transpose().map_err(invalid)?,
+            connect_to,
             tls: self.tls(trust, folder)?,
             limits: ConnectionLimits {
                 no_reuse: self.reuse_connections == Some(false),
@@ -131,10 +133,11 @@ impl SiteTable {
             ..self.cookie_rule()
         };
         if let Some(login) = &self.login {
-            let account =
-                format!("{} {}", rule.name, self.jars.clone().unwrap_or_default().join(","));
-            let added = login.add_to(&mut rule, account.trim_end(), folder, source);
-            added.map_err(|problem| invalid(format!("its login: {problem}").into()))?;
+            let jars = self.jars.as_deref().unwrap_or_default().join(",");
+            let shared_account = format!("{} {jars}", rule.name);
+            login
+                .add_to(&mut rule, shared_account.trim_end(), folder, source)
+                .map_err(|problem| self.error(format!("its login: {problem}").into()))?;
         }
         Ok(rule)
     }
@@ -143,30 +146,32 @@ impl SiteTable {
         self.login.as_ref().is_some_and(|login| login.has_logout(folder))
     }
 
+    /// Returns an error that says in which `[[site]]` table `problem` is.
+    fn error(&self, problem: Problem) -> ConfigError {
+        let host = self.host.first().map_or("no host".into(), SitePattern::to_string);
+        problem_in(format!("the [[site]] rule for {host}"), problem)
+    }
+
+    /// Fails if a key is missing, or if two keys contradict each other.
     fn check(&self) -> Result<(), Problem> {
-        let faults = [
-            (self.host.is_empty(), "`host` is empty"),
-            (
-                self.intercept == Some(false) && self.host.iter().any(|host| !host.path.is_empty()),
-                "`intercept = false` cannot go by a path, which is inside the tunnel",
-            ),
-            (
-                self.insecure && !self.fingerprint.is_empty(),
-                "give `fingerprint` or `insecure`, not both",
-            ),
-            (
-                self.client_key.is_some() && self.client_cert.is_none(),
-                "`client_key` needs `client_cert`",
-            ),
-            (
-                self.max_redirects.is_some() && !self.follow_redirects,
-                "`max_redirects` needs `follow_redirects = true`",
-            ),
-        ];
-        faults
-            .into_iter()
-            .find(|(is_there, _)| *is_there)
-            .map_or(Ok(()), |(_, fault)| Err(fault.into()))
+        if self.host.is_empty() {
+            return Err("`host` is empty".into());
+        }
+        if self.intercept == Some(false) && self.host.iter().any(|host| !host.path.is_empty()) {
+            return Err(
+                "`intercept = false` cannot go by a path, which is inside the tunnel".into()
+            );
+        }
+        if self.insecure && !self.fingerprint.is_empty() {
+            return Err("give `fingerprint` or `insecure`, not both".into());
+        }
+        if self.client_key.is_some() && self.client_cert.is_none() {
+            return Err("`client_key` needs `client_cert`".into());
+        }
+        if self.max_redirects.is_some() && !self.follow_redirects {
+            return Err("`max_redirects` needs `follow_redirects = true`".into());
+        }
+        Ok(())
     }
 
     fn tls(&self, trust: &Trust, folder: &Path) -> Result<SiteTls, ConfigError> {
@@ -175,29 +180,30 @@ impl SiteTable {
             [] => Belief::Roots,
             pins => Belief::Pinned(pins.iter().map(|pin| pin.0.clone()).collect()),
         };
-        let connector = if self.old_tls { Connector::old } else { Connector::new };
-        let identified = self.client_cert.as_ref().map(|certificate| {
-            let [certificate, key] = [certificate, self.client_key.as_ref().unwrap_or(certificate)]
-                .map(|path| files::beside(folder, path));
-            connector(trust, belief.clone(), Some([&certificate, &key]))
-        });
-        Ok(SiteTls {
-            identified: identified.transpose()?,
-            anonymous: (belief != Belief::Roots || self.old_tls)
-                .then(|| connector(trust, belief, None))
-                .transpose()?,
-            insecure: self.insecure,
-        })
+        let new_connector = if self.old_tls { Connector::old } else { Connector::new };
+        let mut tls = SiteTls { identified: None, anonymous: None, insecure: self.insecure };
+        if let Some(certificate) = &self.client_cert {
+            let key = files::beside(folder, self.client_key.as_ref().unwrap_or(certificate));
+            let certificate = files::beside(folder, certificate);
+            tls.identified =
+                Some(new_connector(trust, belief.clone(), Some([&certificate, &key]))?);
+        }
+        // In every other case, the connector that all sites share will do.
+        if belief != Belief::Roots || self.old_tls {
+            tls.anonymous = Some(new_connector(trust, belief, None)?);
+        }
+        Ok(tls)
     }
 }
 
+/// Checks the URL of `connect_to`, and returns the server that it names.
 fn connect_to(url: &Url) -> Result<Arc<ConnectTo>, Problem> {
-    let is_bare = &url[Position::BeforePath..] == "/" && !url.authority().contains('@');
-    let Some(Target { origin, .. }) = Target::at(url).filter(|_| is_bare) else {
-        let problem = "`connect_to` takes a scheme, a host and a port, and nothing more, \
-                       as in \"http://127.0.0.1:8000\"";
-        return Err(problem.into());
-    };
+    const EXPECTED: &str = "`connect_to` takes a scheme, a host and a port, and nothing more, \
+                            as in \"http://127.0.0.1:8000\"";
+    if &url[Position::BeforePath..] != "/" || url.authority().contains('@') {
+        return Err(EXPECTED.into());
+    }
+    let Target { origin, .. } = Target::at(url).ok_or(EXPECTED)?;
     let has_tls = origin.scheme == Scheme::Https;
     Ok(Arc::new(ConnectTo { has_tls, host: origin.host, port: origin.port }))
 }

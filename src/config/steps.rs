@@ -11,13 +11,15 @@ use super::error::Problem;
 use super::fields;
 use super::query::QueryTable;
 use super::template::TemplateReader;
-use super::values::Value;
+use super::values::FromText;
 use crate::rules::{
     Escape, GIVEN_NAMES, JsonTemplate, LoginMethod, Payload, Placement, Source, Step, Template,
     Token, TokenSource,
 };
 
-/// What may hold a secret is taken as any value, since an error of serde's would quote it.
+/// One request of a login, a logout or a check.
+///
+/// A key that may hold a secret is read as any TOML value, since serde's error would quote it.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct StepTable {
@@ -59,12 +61,16 @@ impl StepTable {
         let mut step = Step {
             url: reader.read(self.url.trim())?,
             browses: self.browse,
-            new_cookies: texts(&self.set_cookie, "set_cookie", |text| reader.strict().read(text))?,
+            new_cookies: template_table(self.set_cookie.as_ref(), "set_cookie", |text| {
+                reader.strict().read(text)
+            })?,
             success: self.success.iter().map(QueryTable::condition).collect::<Result<_, _>>()?,
             busy: self.busy.iter().map(QueryTable::condition).collect::<Result<_, _>>()?,
             ..Step::default()
         };
-        for (name, value) in texts(&self.headers, "headers", |text| reader.read(text))? {
+        for (name, value) in
+            template_table(self.headers.as_ref(), "headers", |text| reader.read(text))?
+        {
             step.headers.push((HeaderName::parse(&name)?, value));
         }
         for (name, query) in &self.capture {
@@ -86,8 +92,8 @@ impl StepTable {
     ) -> Result<Payload, Problem> {
         match (&self.form, &self.json, &self.multipart, &self.body) {
             (None, None, None, None) => Ok(Payload::Nothing),
-            (Some(_), None, None, None) => {
-                Ok(Payload::Form(texts(&self.form, "form", |it| reader.read(it))?))
+            (Some(form), None, None, None) => {
+                template_table(Some(form), "form", |text| reader.read(text)).map(Payload::Form)
             }
             (Some(_), Some(_), ..) => Err("give `form` or `json`, not both".into()),
             _ if self.browse => {
@@ -100,9 +106,9 @@ impl StepTable {
                 let document = serde_json::to_value(json).map_err(|_| "`json` is not JSON")?;
                 Ok(Payload::Json(json_template(document, reader)?))
             }
-            (None, None, Some(_), None) => {
-                let read = |text: &str| reader.strict().read(text);
-                Ok(Payload::Multipart(texts(&self.multipart, "multipart", read)?))
+            (None, None, Some(parts), None) => {
+                template_table(Some(parts), "multipart", |text| reader.strict().read(text))
+                    .map(Payload::Multipart)
             }
             (None, None, None, Some(body)) => {
                 Ok(Payload::Raw(reader.strict().read(body)?, escape_for(body, content_type)))
@@ -121,42 +127,7 @@ impl TokenTable {
     ) -> Result<Token, Problem> {
         let name = checked_name(name)?;
         let before = self.before.as_ref().map(|table| table.build(reader)).transpose()?;
-        let captures_it = |step: &Step| step.captured_names().any(|it| it == name);
-        let is_captured = before.iter().any(captures_it)
-            || match method {
-                LoginMethod::Steps(steps) => steps.iter().any(captures_it),
-                LoginMethod::Command(_) => false,
-                // It is taken from the place that it has in the browser's requests.
-                LoginMethod::Browser => true,
-            };
-        let from = self.from.as_ref().map(QueryTable::capture).transpose()?;
-        let source = match (from, &self.url, &self.value) {
-            (None, None, Some(value)) => TokenSource::Computed(reader.read_value(value)?),
-            (_, _, Some(_)) => {
-                return Err(format!(
-                    "the token `{name}` has a `value`, so remove `from` and `url`"
-                )
-                .into());
-            }
-            (None, None, None) if is_captured => TokenSource::Captured(None),
-            (None, ..) => {
-                return Err(format!(
-                    "the token `{name}` needs `from` or `value`, or a step that captures it"
-                )
-                .into());
-            }
-            (Some(query), None, None) if matches!(query.source, Source::Cookie(_)) => {
-                TokenSource::Cookie(query)
-            }
-            (Some(query), None, None) if matches!(query.source, Source::Header(_)) => {
-                TokenSource::Header(query)
-            }
-            (Some(query), url, None) => {
-                let url = reader.read(url.as_deref().unwrap_or_default().trim())?;
-                let step = Step { url, captures: vec![(name.clone(), query)], ..Step::default() };
-                TokenSource::Captured(Some(Box::new(step)))
-            }
-        };
+        let source = self.source(&name, method, before.as_ref(), reader)?;
         let placement = self.placement(&name)?;
         Ok(Token {
             methods: self.methods.clone(),
@@ -166,6 +137,44 @@ impl TokenTable {
         })
     }
 
+    /// Works out where the token's value comes from, by its keys `value`, `from` and `url`.
+    fn source(
+        &self,
+        name: &str,
+        method: &LoginMethod,
+        before: Option<&Step>,
+        reader: TemplateReader,
+    ) -> Result<TokenSource, Problem> {
+        let from = self.from.as_ref().map(QueryTable::capture).transpose()?;
+        if let Some(value) = &self.value {
+            if from.is_some() || self.url.is_some() {
+                let problem =
+                    format!("the token `{name}` has a `value`, so remove `from` and `url`");
+                return Err(problem.into());
+            }
+            return reader.read_value(value).map(TokenSource::Computed);
+        }
+        let Some(query) = from else {
+            if self.url.is_none() && is_captured(name, method, before) {
+                return Ok(TokenSource::Captured(None));
+            }
+            let problem =
+                format!("the token `{name}` needs `from` or `value`, or a step that captures it");
+            return Err(problem.into());
+        };
+        match (&query.source, &self.url) {
+            (Source::Cookie(_), None) => Ok(TokenSource::Cookie(query)),
+            (Source::Header(_), None) => Ok(TokenSource::Header(query)),
+            // Any other token takes a request of its own. An empty URL stands for the rule's home.
+            (_, url) => {
+                let url = reader.read(url.as_deref().unwrap_or_default().trim())?;
+                let step = Step { url, captures: vec![(name.into(), query)], ..Step::default() };
+                Ok(TokenSource::Captured(Some(Box::new(step))))
+            }
+        }
+    }
+
+    /// Checks the token's `to`, and returns it with its origin as a browser spells it.
     fn placement(&self, name: &str) -> Result<Placement, Problem> {
         let to = &self.to;
         if !to.is_in_head() && !to.is_in_body() {
@@ -178,21 +187,31 @@ impl TokenTable {
         if let Some(header) = &to.header {
             HeaderName::parse(&header.replace('*', "x"))?;
         }
-        if to
-            .path
-            .as_ref()
-            .is_some_and(|path| !path.starts_with('/') || path.matches('*').count() != 1)
+        if let Some(path) = &to.path
+            && (!path.starts_with('/') || path.matches('*').count() != 1)
         {
             return Err(format!(
                 "the `path` of the token `{name}` must start with / and have one *"
             )
             .into());
         }
-        let origin = to.origin.as_deref().map(<Url as Value>::parse).transpose()?;
+        let origin = to.origin.as_deref().map(<Url as FromText>::parse).transpose()?;
         Ok(Placement { origin: origin.map(|url| url.origin().ascii_serialization()), ..to.clone() })
     }
 }
 
+/// True if the login, or the token's `before` step, captures a value called `name`.
+fn is_captured(name: &str, method: &LoginMethod, before: Option<&Step>) -> bool {
+    let login_steps = match method {
+        LoginMethod::Steps(steps) => &steps[..],
+        LoginMethod::Command(_) => &[],
+        // The token is taken from the place that it has in the browser's requests.
+        LoginMethod::Browser => return true,
+    };
+    login_steps.iter().chain(before).flat_map(Step::captured_names).any(|other| other == name)
+}
+
+/// Returns `name` if a capture, a value or a token may be called that.
 pub(super) fn checked_name(name: &str) -> Result<String, Problem> {
     if Template::is_name(name) && !GIVEN_NAMES.contains(&name) {
         return Ok(name.into());
@@ -204,24 +223,28 @@ pub(super) fn checked_name(name: &str) -> Result<String, Problem> {
     .into())
 }
 
-/// Reads the table under `key`, whose values are texts.
-pub(super) fn texts(
-    table: &Option<toml::Value>,
+/// Reads the table that was given under `key`, and makes a template of each value with `read`.
+pub(super) fn template_table(
+    table: Option<&toml::Value>,
     key: &str,
     read: impl Fn(&str) -> Result<Template, Problem>,
 ) -> Result<Vec<(String, Template)>, Problem> {
     let Some(table) = table else { return Ok(Vec::new()) };
-    let not_texts = || format!(r#"`{key}` must be a table of texts, such as {{ name = "value" }}"#);
+    let Some(table) = table.as_table() else { return Err(not_a_table_of_texts(key)) };
     let mut fields = Vec::new();
-    for (name, value) in table.as_table().ok_or_else(not_texts)? {
+    for (name, value) in table {
         let template = match value {
             toml::Value::String(text) => read(text)?,
-            toml::Value::Array(_) | toml::Value::Table(_) => return Err(not_texts().into()),
-            plain => Template::plain(&plain.to_string()),
+            toml::Value::Array(_) | toml::Value::Table(_) => return Err(not_a_table_of_texts(key)),
+            scalar => Template::plain(&scalar.to_string()),
         };
         fields.push((name.clone(), template));
     }
     Ok(fields)
+}
+
+fn not_a_table_of_texts(key: &str) -> Problem {
+    format!(r#"`{key}` must be a table of texts, such as {{ name = "value" }}"#).into()
 }
 
 fn json_template(
@@ -245,8 +268,8 @@ fn json_template(
     })
 }
 
-/// How values are escaped in a raw body. Its own look comes first, since devices want XML and JSON
-/// under all kinds of types.
+/// Chooses how values are escaped in a raw body. The look of the body counts before its Content-Type,
+/// since devices want XML and JSON under all kinds of types.
 fn escape_for(body: &str, content_type: Option<&str>) -> Escape {
     let body = body.trim_start();
     let content_type = content_type.unwrap_or_default().to_ascii_lowercase();

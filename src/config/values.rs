@@ -16,8 +16,9 @@ use crate::store::JarName;
 use crate::tls::{KeyKind, Subtree};
 use crate::upstream::{Bypass, HostPattern, ResolveRule};
 
-pub(super) trait Value: Sized {
-    /// The error says what was expected.
+/// A type whose values are written as text in a setting.
+pub(super) trait FromText: Sized {
+    /// Parses `text`. The error says what was expected.
     fn parse(text: &str) -> Result<Self, Problem>;
 }
 
@@ -42,7 +43,7 @@ pub(crate) enum StoreKind {
     #[default]
     Sqlite,
     Memory,
-    /// Not parsed yet, since clap's error would quote its password.
+    /// A Redis URL. It is not parsed yet, since clap's error would quote its password.
     Url(String),
 }
 
@@ -64,7 +65,7 @@ pub(super) struct Fingerprint(pub String);
 
 /// Where the API listens, if anywhere.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Admin(pub Option<SocketAddr>);
+pub(super) struct AdminAddress(pub Option<SocketAddr>);
 
 /// Whether a site's requests are classed by their headers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,9 +74,10 @@ pub(super) enum SameSiteUse {
     Ignore,
 }
 
+/// Implements `FromText` for enums whose variants are each written as one word, in any letter case.
 macro_rules! words {
     ($($kind:ident { $($word:literal => $variant:ident),* })*) => {$(
-        impl Value for $kind {
+        impl FromText for $kind {
             fn parse(text: &str) -> Result<Self, Problem> {
                 match text.trim().to_ascii_lowercase().as_str() {
                     $($word => Ok(Self::$variant),)*
@@ -100,7 +102,7 @@ words! {
     ThirdParty { "allow" => Allow, "block" => Block, "partition" => Partition }
 }
 
-impl Value for SocketAddr {
+impl FromText for SocketAddr {
     fn parse(text: &str) -> Result<Self, Problem> {
         let address = text.trim().replacen("localhost:", "127.0.0.1:", 1).parse();
         address.map_err(|_| {
@@ -109,7 +111,7 @@ impl Value for SocketAddr {
     }
 }
 
-impl Value for StoreKind {
+impl FromText for StoreKind {
     fn parse(text: &str) -> Result<Self, Problem> {
         match text.trim().to_ascii_lowercase().as_str() {
             "sqlite" => Ok(Self::Sqlite),
@@ -121,38 +123,39 @@ impl Value for StoreKind {
 }
 
 impl StoreKind {
-    /// A word that tells this store from others, in the name of a control socket.
+    /// Returns a word that tells this store from others, for the name of a control socket.
     pub(crate) fn tag(&self) -> String {
         match self {
             Self::Sqlite => "sqlite".into(),
             Self::Memory => "memory".into(),
-            Self::Url(url) => format!(
-                "{:.14}",
-                crate::tls::fingerprint(url.as_bytes()).replace("sha256:", "redis")
-            ),
+            // The URL may hold a password, so the tag is `redis` and the first digits of its digest.
+            Self::Url(url) => {
+                let tag = crate::tls::fingerprint(url.as_bytes()).replace("sha256:", "redis");
+                format!("{tag:.14}")
+            }
         }
     }
 }
 
-impl Value for Admin {
+impl FromText for AdminAddress {
     fn parse(text: &str) -> Result<Self, Problem> {
         if text.trim().eq_ignore_ascii_case("off") {
             return Ok(Self(None));
         }
-        SocketAddr::parse(text)
-            .map(Some)
-            .map(Self)
-            .map_err(|expected| format!("{expected}, or `off`").into())
+        match SocketAddr::parse(text) {
+            Ok(address) => Ok(Self(Some(address))),
+            Err(expected) => Err(format!("{expected}, or `off`").into()),
+        }
     }
 }
 
-impl Value for JarName {
+impl FromText for JarName {
     fn parse(text: &str) -> Result<Self, Problem> {
         text.parse().map_err(|error| format!("expected NAME or OWNER/NAME: {error}").into())
     }
 }
 
-impl Value for Period {
+impl FromText for Period {
     fn parse(text: &str) -> Result<Self, Problem> {
         const CENTURY: Duration = Duration::from_hours(100 * 366 * 24);
         match humantime::parse_duration(text.trim()) {
@@ -163,48 +166,65 @@ impl Value for Period {
 }
 
 /// `M`, `MB`, `Mi` and `MiB` are all a mebibyte.
-impl Value for Size {
+impl FromText for Size {
     fn parse(text: &str) -> Result<Self, Problem> {
         let text = text.trim().to_ascii_lowercase();
         let text = text.trim_end_matches('b').trim_end_matches('i');
-        let bytes = |(unit, size): (char, usize)| {
-            text.strip_suffix(unit)?.trim().parse::<usize>().ok()?.checked_mul(size)
-        };
-        let size = [('k', 1 << 10), ('m', 1 << 20), ('g', 1 << 30)].into_iter().find_map(bytes);
-        size.map(Self).ok_or("expected a whole number with a unit, such as 64MiB or 2GiB".into())
+        for (unit, unit_size) in [('k', 1 << 10), ('m', 1 << 20), ('g', 1 << 30)] {
+            if let Some(number) = text.strip_suffix(unit)
+                && let Ok(number) = number.trim().parse::<usize>()
+                && let Some(bytes) = number.checked_mul(unit_size)
+            {
+                return Ok(Self(bytes));
+            }
+        }
+        Err("expected a whole number with a unit, such as 64MiB or 2GiB".into())
     }
 }
 
-impl Value for Allow {
+impl FromText for Allow {
     fn parse(text: &str) -> Result<Self, Problem> {
         let networks = match text.trim() {
             "private" => vec!["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7"],
             network => vec![network],
         };
-        let parse =
-            |text: &str| text.parse().ok().or_else(|| Some(text.parse::<IpAddr>().ok()?.into()));
-        let networks = networks.into_iter().map(parse).collect::<Option<_>>();
-        networks
-            .map(Self)
-            .ok_or("expected a network such as 192.168.1.0/24, an address, or `private`".into())
+        networks.into_iter().map(parse_network).collect::<Result<_, _>>().map(Self)
     }
 }
 
-impl Value for HostPattern {
+/// Parses a network in CIDR notation, or an address as the network of that one host.
+fn parse_network(text: &str) -> Result<IpNet, Problem> {
+    if let Ok(network) = text.parse::<IpNet>() {
+        return Ok(network);
+    }
+    match text.parse::<IpAddr>() {
+        Ok(address) => Ok(address.into()),
+        Err(_) => Err("expected a network such as 192.168.1.0/24, an address, or `private`".into()),
+    }
+}
+
+impl FromText for HostPattern {
     fn parse(text: &str) -> Result<Self, Problem> {
-        let host = |text: &str| {
-            let host = text.parse::<IpAddr>().map(Host::from).or_else(|_| text.parse());
-            host.map_err(|_| Problem::from("expected a host name with no port, `*.suffix` or `*`"))
-        };
-        match (text.trim(), text.trim().strip_prefix("*.")) {
-            ("*", _) => Ok(Self::Any),
-            (_, Some(suffix)) => Ok(Self::Below(format!(".{}", host(suffix)?))),
-            (name, None) => Ok(Self::Exact(host(name)?.to_string())),
+        let text = text.trim();
+        if text == "*" {
+            return Ok(Self::Any);
+        }
+        match text.strip_prefix("*.") {
+            Some(suffix) => Ok(Self::Below(format!(".{}", parse_host(suffix)?))),
+            None => Ok(Self::Exact(parse_host(text)?.to_string())),
         }
     }
 }
 
-impl Value for SitePattern {
+/// Parses a host name or an IP address. An IPv6 address needs no brackets.
+fn parse_host(text: &str) -> Result<Host, Problem> {
+    if let Ok(address) = text.parse::<IpAddr>() {
+        return Ok(address.into());
+    }
+    text.parse().map_err(|_| "expected a host name with no port, `*.suffix` or `*`".into())
+}
+
+impl FromText for SitePattern {
     fn parse(text: &str) -> Result<Self, Problem> {
         const FORM: &str = "expected a host name, `*.suffix` or `*`, with a port or none, or a URL such as https://example.com/wiki";
         let text = text.trim();
@@ -219,22 +239,25 @@ impl Value for SitePattern {
             return Err(FORM.into());
         }
         let (host, port) = match authority.rsplit_once(':') {
+            // The colons of an IPv6 address, with brackets or without, do not start a port.
             Some((host, port)) if !port.ends_with(']') && authority.parse::<IpAddr>().is_err() => {
                 (host, Some(port.parse::<NonZeroU16>().map_err(|_| FORM)?.get()))
             }
             _ => (authority, https.map(|https| if https { 443 } else { 80 })),
         };
-        let path = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
-        let path = path
-            .split('/')
-            .filter(|segment| !segment.is_empty())
-            .flat_map(|segment| ["/", segment])
-            .collect();
-        Ok(Self { host: HostPattern::parse(host).map_err(|_| FORM)?, port, https, path })
+        let host = HostPattern::parse(host).map_err(|_| FORM)?;
+        Ok(Self { host, port, https, path: normalise_path(path) })
     }
 }
 
-impl Value for ResolveRule {
+/// Percent-decodes `path` and drops its empty segments, so that `/a%20b//c/` becomes `/a b/c`.
+fn normalise_path(path: &str) -> String {
+    let decoded = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
+    let segments = decoded.split('/').filter(|segment| !segment.is_empty());
+    segments.flat_map(|segment| ["/", segment]).collect()
+}
+
+impl FromText for ResolveRule {
     fn parse(text: &str) -> Result<Self, Problem> {
         let (pattern, address) = text.split_once('=').ok_or("expected HOST=IP")?;
         let address = address.trim().trim_matches(['[', ']']).parse();
@@ -243,19 +266,21 @@ impl Value for ResolveRule {
     }
 }
 
-/// As in NO_PROXY, a leading dot means the names below.
-impl Value for Bypass {
+impl FromText for Bypass {
     fn parse(text: &str) -> Result<Self, Problem> {
-        let pattern =
-            if text.trim().starts_with('.') { format!("*{}", text.trim()) } else { text.into() };
-        let networks = Allow::parse(text).map(|allow| Self::Networks(allow.0));
-        networks.or_else(|_| HostPattern::parse(&pattern).map(Self::Host)).map_err(|_| {
+        if let Ok(Allow(networks)) = Allow::parse(text) {
+            return Ok(Self::Networks(networks));
+        }
+        // As in NO_PROXY, `.example.com` means `*.example.com`.
+        let text = text.trim();
+        let pattern = if text.starts_with('.') { format!("*{text}") } else { text.into() };
+        HostPattern::parse(&pattern).map(Self::Host).map_err(|_| {
             "expected a host name with no port, `*.suffix`, a network such as 10.0.0.0/8, or `private`".into()
         })
     }
 }
 
-impl Value for Subtree {
+impl FromText for Subtree {
     fn parse(text: &str) -> Result<Self, Problem> {
         match (Allow::parse(text), HostPattern::parse(text)) {
             (Ok(Allow(networks)), _) if networks.len() == 1 => Ok(Self::Network(networks[0].trunc())),
@@ -265,8 +290,8 @@ impl Value for Subtree {
     }
 }
 
-/// As we print it, or as OpenSSL and browsers do.
-impl Value for Fingerprint {
+/// Accepts `sha256:9f86…` as we print it, and `SHA256 Fingerprint=9F:86:…` as OpenSSL and browsers do.
+impl FromText for Fingerprint {
     fn parse(text: &str) -> Result<Self, Problem> {
         let text = text.to_ascii_lowercase().replace([':', ' '], "");
         let digits = text.rsplit('=').next().unwrap_or_default().trim_start_matches("sha256");
@@ -277,30 +302,28 @@ impl Value for Fingerprint {
     }
 }
 
-impl Value for Url {
+impl FromText for Url {
     fn parse(text: &str) -> Result<Self, Problem> {
-        let is_usable = |url: &Self| {
-            ["http", "https"].contains(&url.scheme())
-                && Host::of_url(url).is_some()
-                && url.port() != Some(0)
-                && url.username().is_empty()
-                && url.password().is_none()
-        };
-        let url = text.trim().parse().ok().filter(is_usable).filter(|_| !text.contains("${"));
-        url.ok_or(
-            "expected a URL such as https://example.com/, with no user name, password or ${secret}"
-                .into(),
-        )
+        const EXPECTED: &str =
+            "expected a URL such as https://example.com/, with no user name, password or ${secret}";
+        let url: Self = text.trim().parse().map_err(|_| EXPECTED)?;
+        let is_usable = ["http", "https"].contains(&url.scheme())
+            && Host::of_url(&url).is_some()
+            && url.port() != Some(0)
+            && url.username().is_empty()
+            && url.password().is_none()
+            && !text.contains("${");
+        if is_usable { Ok(url) } else { Err(EXPECTED.into()) }
     }
 }
 
-impl Value for LoginPage {
+impl FromText for LoginPage {
     fn parse(text: &str) -> Result<Self, Problem> {
         match text.trim() {
             path if path.starts_with('/') && !path.contains('?') => {
                 Ok(Self { origin: None, path: path.into() })
             }
-            url => match <Url as Value>::parse(url) {
+            url => match <Url as FromText>::parse(url) {
                 Ok(url) if url.query().is_none() => {
                     Ok(Self { origin: Some(url.origin()), path: url.path().into() })
                 }
@@ -310,18 +333,18 @@ impl Value for LoginPage {
     }
 }
 
-/// Those that frame a message or choose its host are ours to set.
-impl Value for HeaderName {
+impl FromText for HeaderName {
     fn parse(text: &str) -> Result<Self, Problem> {
-        let is_ours = |name: &Self| {
-            ["host", "content-length", "transfer-encoding", "connection"].contains(&name.as_str())
-        };
-        let name = text.trim().parse().ok().filter(|name| !is_ours(name));
-        name.ok_or("expected the name of a header, such as X-XSRF-TOKEN".into())
+        /// The headers that frame a message or choose its host. Only the proxy may set them.
+        const RESERVED: [&str; 4] = ["host", "content-length", "transfer-encoding", "connection"];
+        match text.trim().parse::<Self>() {
+            Ok(name) if !RESERVED.contains(&name.as_str()) => Ok(name),
+            _ => Err("expected the name of a header, such as X-XSRF-TOKEN".into()),
+        }
     }
 }
 
-impl Value for Method {
+impl FromText for Method {
     fn parse(text: &str) -> Result<Self, Problem> {
         let known = [
             Self::GET,
@@ -341,7 +364,7 @@ impl Value for Method {
     }
 }
 
-impl Value for String {
+impl FromText for String {
     fn parse(text: &str) -> Result<Self, Problem> {
         Ok(text.into())
     }

@@ -12,23 +12,29 @@ use crate::system::process::{cannot_run, raise_file_limit};
 
 /// How the program has ended.
 pub(in crate::cli) enum Ending {
-    /// As in a shell: 127 for a program that is not found, 126 for one that cannot be run, and 128
-    /// plus the number of a signal that killed it.
+    /// An exit status. As in a shell, it is 127 for a program that is not found, 126 for one that cannot
+    /// be run, and 128 plus the signal's number for one that a signal killed.
     Status(ExitCode),
-    /// It has died of Ctrl-C.
+    /// The program has died of Ctrl-C.
     Interrupted,
 }
 
 impl Ending {
+    /// True unless the program was not found, or could not be run.
     pub(super) fn has_run(&self) -> bool {
-        !matches!(self, Self::Status(status) if [126, 127].map(ExitCode::from).contains(status))
+        match self {
+            Self::Status(status) => {
+                *status != ExitCode::from(126) && *status != ExitCode::from(127)
+            }
+            Self::Interrupted => true,
+        }
     }
 
     /// Ends this process as the program ended, or returns the status for that. Call it after tidying up.
     ///
     /// After Ctrl-C, a shell stops its script only if the command itself has died of the signal. It
     /// takes any exit status to mean that the command has dealt with it.
-    pub(in crate::cli) fn imitate(self) -> ExitCode {
+    pub(in crate::cli) fn propagate(self) -> ExitCode {
         match self {
             Self::Status(status) => status,
             Self::Interrupted => {
@@ -39,11 +45,15 @@ impl Ending {
     }
 }
 
+/// Runs `command` with the proxy's variables, and passes our signals on to it until it ends.
 pub(super) async fn supervise(command: &[OsString], variables: &Variables) -> Outcome<Ending> {
     let (program, arguments) = command.split_first().ok_or("there is no command to run")?;
     let mut signals = signals::catch()?;
     let mut command = Command::new(program);
-    crate::system::secrets::variables().iter().fold(&mut command, Command::env_remove);
+    // The program must not inherit the passwords that the proxy keeps for it.
+    for name in crate::system::secrets::variables().iter() {
+        command.env_remove(name);
+    }
     let mut child = match variables.apply(command.args(arguments)).spawn() {
         Ok(child) => child,
         Err(error) => return Ok(Ending::Status(cannot_run(program, &error))),
@@ -70,6 +80,7 @@ mod signals {
 
     use super::*;
 
+    /// Catches the signals that are to be passed on to the child, and returns a channel of their numbers.
     pub(super) fn catch() -> io::Result<mpsc::UnboundedReceiver<i32>> {
         let wanted = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
         let wanted = wanted.into_iter().filter(|&signal| signal != SIGHUP || !ignores_hangup());
@@ -77,8 +88,10 @@ mod signals {
         let (sender, receiver) = mpsc::unbounded_channel();
         std::thread::Builder::new().spawn(move || {
             for origin in &mut caught {
-                // The terminal sends Ctrl-C and Ctrl-\ to the child as well.
-                if origin.process.is_some() || ![SIGINT, SIGQUIT].contains(&origin.signal) {
+                // The terminal sends Ctrl-C and Ctrl-\ to the child as well, which must not get them twice.
+                let is_from_terminal =
+                    origin.process.is_none() && [SIGINT, SIGQUIT].contains(&origin.signal);
+                if !is_from_terminal {
                     sender.send(origin.signal).ok();
                 }
             }
@@ -86,17 +99,23 @@ mod signals {
         Ok(receiver)
     }
 
-    /// Under `nohup`, catching SIGHUP would take the protection away from the child.
+    /// True if this process ignores SIGHUP, as under `nohup`. Catching the signal would then take that
+    /// protection away from the child.
     fn ignores_hangup() -> bool {
+        /// The bit for SIGHUP, which is signal 1, in the mask of ignored signals.
+        const SIGHUP_BIT: u64 = 1;
         let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-        let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
-        mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok())
-            .is_some_and(|mask| mask & 1 == 1)
+        let Some(mask) = status.lines().find_map(|line| line.strip_prefix("SigIgn:")) else {
+            return false;
+        };
+        u64::from_str_radix(mask.trim(), 16).is_ok_and(|mask| mask & SIGHUP_BIT != 0)
     }
 
     pub(super) fn pass_on(signal: i32, child: &tokio::process::Child) {
-        let pid = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
-        if let Some((pid, signal)) = pid.zip(Signal::from_named_raw(signal)) {
+        if let Some(id) = child.id()
+            && let Some(pid) = Pid::from_raw(id.cast_signed())
+            && let Some(signal) = Signal::from_named_raw(signal)
+        {
             kill_process(pid, signal).ok();
         }
     }

@@ -1,6 +1,8 @@
 //! `env`: the variables of `run`, as a shell's own commands.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::Path;
 
 use http::Method;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -10,14 +12,15 @@ use crate::cli::output::{Outcome, Output, note};
 use crate::cli::startup::{self, reachable};
 use crate::config::Config;
 use crate::listen::{Route, Variables};
+use crate::store::JarName;
 use crate::system::text::shell_word;
 use crate::tls;
 
-const IN_USER_NAME: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
+const ESCAPED_IN_USER_NAME: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Arguments {
-    /// [default: fish if $SHELL is that, powershell on Windows, else sh]
+    /// The shell whose syntax to print [default: fish if $SHELL is fish, powershell on Windows, else sh]
     #[arg(long, value_enum, ignore_case = true)]
     shell: Option<Shell>,
 }
@@ -44,25 +47,10 @@ pub(in crate::cli) async fn env(config: &Config, out: Output, arguments: Argumen
     }
     let ca = config.ca()?;
     let state_dir = startup::state_dir(config)?;
-    let address = match Peer::server(&state_dir).await {
-        Some(peer) => {
-            let server: ServerInfo =
-                Api::remote(peer).await?.ask(Call::new(Method::GET, "server")).await?;
-            if server.needs_password {
-                note(
-                    "The server checks passwords. Put yours in place of the x in the proxy's URL.",
-                );
-            }
-            server.proxy
-        }
-        None => {
-            note("No server is running. Start one with `jarkeeper serve`.");
-            config.address()
-        }
-    };
+    let address = proxy_address(config, &state_dir).await?;
     let ca = tls::published_certificates(&state_dir, &ca)?;
-    let login = format!("{}:x", utf8_percent_encode(jar.as_str(), IN_USER_NAME));
-    let serves_java = jar == Default::default();
+    let login = format!("{}:x", utf8_percent_encode(jar.as_str(), ESCAPED_IN_USER_NAME));
+    let serves_java = jar == JarName::default();
     if !serves_java {
         note(
             "Java is left out, since no variable gives it a jar's name. Use `jarkeeper run --jar` for it.",
@@ -80,6 +68,19 @@ pub(in crate::cli) async fn env(config: &Config, out: Output, arguments: Argumen
     })
 }
 
+/// Returns the address of the running server, or else the one that a server would listen on.
+async fn proxy_address(config: &Config, state_dir: &Path) -> Outcome<SocketAddr> {
+    let Some(peer) = Peer::server(state_dir).await else {
+        note("No server is running. Start one with `jarkeeper serve`.");
+        return Ok(config.address());
+    };
+    let server: ServerInfo = Api::remote(peer).await?.ask(Call::new(Method::GET, "server")).await?;
+    if server.needs_password {
+        note("The server checks passwords. Put yours in place of the x in the proxy's URL.");
+    }
+    Ok(server.proxy)
+}
+
 impl Shell {
     fn current() -> Self {
         match std::env::var("SHELL") {
@@ -89,6 +90,7 @@ impl Shell {
         }
     }
 
+    /// Returns the command that sets the variable `name`, or with no `value` unsets it.
     fn line(self, name: &str, value: Option<&str>) -> String {
         match (self, value) {
             (Self::Sh, Some(value)) => format!("export {name}={}\n", shell_word(value)),
@@ -98,10 +100,12 @@ impl Shell {
             }
             (Self::Fish, None) => format!("set -e {name};\n"),
             (Self::Powershell, Some(value)) => {
-                // Typographic quotes end a string too.
-                let double =
-                    |text: String, quote: char| text.replace(quote, &format!("{quote}{quote}"));
-                format!("$env:{name} = '{}'\n", "'‘’‚‛".chars().fold(value.into(), double))
+                // A quote is escaped by doubling it. Typographic quotes end a string too.
+                let mut escaped = value.to_owned();
+                for quote in "'‘’‚‛".chars() {
+                    escaped = escaped.replace(quote, &format!("{quote}{quote}"));
+                }
+                format!("$env:{name} = '{escaped}'\n")
             }
             (Self::Powershell, None) => format!("$env:{name} = $null\n"),
         }

@@ -16,7 +16,9 @@ use crate::system::ownership::is_in_container;
 use crate::system::text::shell_word;
 use crate::tls;
 
-/// `token_file` is where the token is, unless a setting gave it.
+/// Logs the listeners, and prints how to try the proxy and how to open its web page.
+///
+/// `page` is the admin address with its token. `token_file` is `None` if a setting gave the token.
 pub(super) fn greet(
     config: &Config,
     live: &Live,
@@ -39,7 +41,7 @@ pub(super) fn greet(
             Purpose::Transparent => tracing::info!(%address, "transparent listener"),
         }
     }
-    if config.logging().0 != LogFormat::Text {
+    if config.log_format() != LogFormat::Text {
         return Ok(());
     }
     let mut text = if is_in_container() { container_hint(live) } else { curl_hint(live, &ca) };
@@ -54,7 +56,8 @@ pub(super) fn greet(
     Ok(())
 }
 
-/// We cannot know by what name or port a container is reached, and its files are not the client's.
+/// Says how to try a proxy in a container. We cannot know by what name or port a container is reached,
+/// and its files are not the client's.
 fn container_hint(live: &Live) -> String {
     let port = live.address.port();
     if live.address.ip().is_loopback() {
@@ -114,7 +117,7 @@ fn curl_hint(live: &Live, ca: &Path) -> String {
     )
 }
 
-/// Output that is not a terminal's may be a log, which must not hold the token.
+/// Says how to open the web page. Only a terminal is shown the token, since other output may be a log.
 fn page_hint(address: SocketAddr, token: &Token, file: Option<&Path>) -> String {
     let start = format!("To see the jars and the traffic, open http://{}/", reachable(address));
     match file {

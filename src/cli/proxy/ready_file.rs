@@ -12,7 +12,7 @@ use crate::listen::Purpose;
 use crate::system::files;
 use crate::tls;
 
-/// The file exists for as long as this does.
+/// A guard that removes the ready file when it is dropped.
 pub(super) struct ReadyFile(PathBuf);
 
 #[derive(Default, Serialize)]
@@ -35,7 +35,7 @@ struct ReverseListener {
 }
 
 impl ReadyFile {
-    /// The file appears whole, so a reader that finds it can parse it.
+    /// Writes the file atomically, so that a reader that finds it can parse it.
     pub(super) fn write(
         path: &Path,
         state_dir: &Path,
@@ -44,14 +44,15 @@ impl ReadyFile {
         metrics: Option<SocketAddr>,
         token_file: Option<&Path>,
     ) -> Outcome<Self> {
+        let token_file = match token_file {
+            Some(file) if admin.is_some() => Some(std::path::absolute(file)?),
+            _ => None,
+        };
         let mut contents = Contents {
             pid: std::process::id(),
             admin,
             metrics,
-            token_file: token_file
-                .filter(|_| admin.is_some())
-                .map(std::path::absolute)
-                .transpose()?,
+            token_file,
             ca_file: std::path::absolute(state_dir.join(tls::CERTIFICATE_FILE))?,
             ..Contents::default()
         };

@@ -2,7 +2,8 @@
 
 use std::io;
 
-/// Ready once it is time to stop. The signals are caught from this call on.
+/// Catches the signals from this call on. Returns a future that calls `reload` on each SIGHUP, and
+/// completes once it is time to stop.
 pub(in crate::cli) fn until_stop(reload: impl AsyncFn()) -> io::Result<impl Future<Output = ()>> {
     #[cfg(unix)]
     let (mut terminate, mut interrupt, mut hangup) = {

@@ -14,7 +14,7 @@ pub(in crate::cli) struct Arguments {
     /// List the faults. This is the default
     #[arg(long, conflicts_with = "FaultOrder")]
     list: bool,
-    /// Remove all faults, those of --jar, or the one with this id
+    /// Remove the fault with this ID. With no ID, remove all faults, or all those of --jar
     #[arg(long, value_name = "ID", num_args = 0..=1, conflicts_with_all = ["FaultOrder", "list"])]
     #[expect(clippy::option_option, reason = "clap's way to take a flag with an optional value")]
     clear: Option<Option<u64>>,
@@ -26,10 +26,12 @@ pub(in crate::cli) async fn fault(config: &Config, out: Output, arguments: Argum
     if let Some(id) = arguments.clear {
         let call =
             Call::new(Method::DELETE, "faults").query([("jar", jar)])?.query([("id", id)])?;
-        let answer: Removed = server.ask(call).await?;
-        return out
-            .show(&answer, |answer| format!("Cleared {}.\n", count(answer.removed, "fault")));
+        let response: Removed = server.ask(call).await?;
+        return out.show(&response, |response| {
+            format!("Cleared {}.\n", count(response.removed, "fault"))
+        });
     }
+    // With no fault described, the command lists the faults, whether or not --list is given.
     if arguments.order == FaultOrder::default() {
         let call = Call::new(Method::GET, "faults").query([("jar", jar)])?;
         let FaultList { faults } = server.ask(call).await?;

@@ -13,19 +13,19 @@ use crate::config::Config;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Arguments {
-    /// Only requests at or after this: an age such as 5m, or a date or time in ISO 8601
+    /// Only requests at or after this time: an age such as 5m, or a date or time in ISO 8601
     #[arg(long, value_name = "WHEN")]
     since: Option<String>,
-    /// Only requests before this
+    /// Only requests before this time, written as for --since
     #[arg(long, value_name = "WHEN")]
     until: Option<String>,
-    /// Write a HAR file, for its owner alone; `-` is stdout
+    /// Write the requests to this HAR file, readable only by you; `-` is stdout
     #[arg(long, value_name = "FILE")]
     har: Option<PathBuf>,
     /// Leave cookies, tokens, passwords and queries unmasked in JSON and HAR
     #[arg(long, aliases = ["values", "show-secrets"])]
     show_values: bool,
-    /// Print every verdict, and not only the surprising ones
+    /// Print what became of every cookie, and not only the surprising cases
     #[arg(long, short)]
     verbose: bool,
 }
