@@ -1,17 +1,23 @@
-//! The admin address. tests/clients holds its answers against the OpenAPI file, and drives the page.
+//! The admin address. tests/clients checks its responses against the OpenAPI file, and drives the page.
 
 use std::fs;
 use std::net::SocketAddr;
-use std::os::unix::fs::PermissionsExt;
 
 use serde_json::{Value, json};
 
-use crate::support::{Jarkeeper, Message, Origin, Wire};
+use crate::support::{Jarkeeper, Message, Origin, Wire, assert_lacks, column, mode_of};
 
+/// A proxy with its admin address open.
 struct Admin {
     proxy: Jarkeeper,
     address: SocketAddr,
     token: String,
+}
+
+/// A response of the admin API.
+struct ApiResponse {
+    status: u16,
+    json: Value,
 }
 
 impl Admin {
@@ -23,6 +29,7 @@ impl Admin {
         Self { proxy, address, token }
     }
 
+    /// Sends a request with the token, and returns its connection. `start` is as in `GET /a`.
     fn open(&self, start: &str, body: &str) -> Wire {
         let token = format!("Authorization: Bearer {}", self.token);
         let length = format!("Content-Length: {}", body.len());
@@ -35,11 +42,16 @@ impl Admin {
         wire
     }
 
-    fn call(&self, start: &str, body: Value) -> (u16, Value) {
-        let answer = self.open(start, &body.to_string()).message().unwrap();
-        (answer.status(), answer.body.parse().unwrap())
+    fn call(&self, start: &str, body: Value) -> ApiResponse {
+        let response = self.open(start, &body.to_string()).message().unwrap();
+        ApiResponse { status: response.status(), json: response.body.parse().unwrap() }
     }
 
+    fn get(&self, target: &str) -> Value {
+        self.call(&format!("GET {target}"), json!({})).json
+    }
+
+    /// Sends a request without the token.
     fn anonymous(&self, start: &str, headers: &[&str]) -> Message {
         Wire::connect(self.address).request(&format!("{start} HTTP/1.1"), headers)
     }
@@ -53,7 +65,7 @@ fn the_api_needs_the_token_which_no_log_holds() {
         ["GET /api/v1/jars", "GET /api/v1/events", "DELETE /api/v1/jars/a/cookies", "GET /api/v2"]
     {
         for headers in [&[][..], &[&*almost], &["Authorization: Bearer "]] {
-            assert_eq!(admin.anonymous(start, headers).status(), 401, "{start}");
+            assert_eq!(admin.anonymous(start, headers).status(), 401, "{start} {headers:?}");
         }
     }
     for (start, status) in [
@@ -64,20 +76,15 @@ fn the_api_needs_the_token_which_no_log_holds() {
         ("GET //api/v1/jars", 404),
         ("GET /%61pi/v1/jars", 404),
     ] {
-        let answer = admin.anonymous(start, &[]);
-        assert_eq!(answer.status(), status, "{start}");
-        assert!(answer.header("content-security-policy").starts_with("default-src 'none'"));
+        let response = admin.anonymous(start, &[]);
+        assert_eq!(response.status(), status, "{start}");
+        let policy = response.header("content-security-policy");
+        assert!(policy.starts_with("default-src 'none'"), "{start}: {policy}");
     }
-    assert!(!admin.proxy.log().contains(&admin.token));
-    assert_eq!(
-        admin.proxy.state("admin-token").metadata().unwrap().permissions().mode() & 0o777,
-        0o600
-    );
-    admin.proxy.get(&format!("http://{}/healthz", admin.address), &[]).assert_failure(
-        502,
-        "proxy_loop_detected",
-        "own address",
-    );
+    assert_lacks(&admin.proxy.log(), &admin.token);
+    assert_eq!(mode_of(&admin.proxy.state("admin-token")), 0o600);
+    let through_proxy = admin.proxy.get(&format!("http://{}/healthz", admin.address), &[]);
+    through_proxy.assert_failure(502, "proxy_loop_detected", "own address");
 }
 
 #[test]
@@ -85,7 +92,7 @@ fn pages_cover_all_once_and_a_misspelt_filter_clears_nothing() {
     let admin = Admin::start();
     for (jar, name) in [("a", "x"), ("a", "y"), ("a", "z"), ("a%2Fb", "x"), ("c", "x")] {
         let cookie = json!({"url": "https://shop.test/", "line": format!("{name}=1")});
-        assert_eq!(admin.call(&format!("POST /api/v1/jars/{jar}/cookies"), cookie).0, 200);
+        assert_eq!(admin.call(&format!("POST /api/v1/jars/{jar}/cookies"), cookie).status, 200);
     }
     for start in [
         "DELETE /api/v1/jars/a/cookies?domian=x.test",
@@ -93,19 +100,19 @@ fn pages_cover_all_once_and_a_misspelt_filter_clears_nothing() {
         "GET /api/v1/jars?limit=0",
         "POST /api/v1/jars/a/explain",
     ] {
-        let (status, answer) = admin.call(start, json!({}));
-        assert!(status == 400 && answer["error"].is_string(), "{start}: {answer}");
+        let response = admin.call(start, json!({}));
+        assert_eq!(response.status, 400, "{start}: {}", response.json);
+        assert!(response.json["error"].is_string(), "{start}: {}", response.json);
     }
     for (route, key, expected) in
         [("jars", "jars", ["a", "a/b", "c"]), ("jars/a/cookies", "cookies", ["x", "y", "z"])]
     {
-        let (_, first) = admin.call(&format!("GET /api/v1/{route}?limit=2"), json!({}));
+        let first = admin.get(&format!("/api/v1/{route}?limit=2"));
         let after = first["next"].as_str().unwrap();
-        let (_, last) =
-            admin.call(&format!("GET /api/v1/{route}?limit=2&after={after}"), json!({}));
-        let items = [&first, &last].into_iter().flat_map(|page| page[key].as_array().unwrap());
-        assert_eq!(items.map(|item| item["name"].as_str().unwrap()).collect::<Vec<_>>(), expected);
-        assert_eq!(last["next"], Value::Null);
+        let last = admin.get(&format!("/api/v1/{route}?limit=2&after={after}"));
+        let names = [column(&first[key], "name"), column(&last[key], "name")].concat();
+        assert_eq!(names, expected, "{route}");
+        assert_eq!(last["next"], Value::Null, "{route}");
     }
 }
 
@@ -114,7 +121,7 @@ fn an_edit_meets_the_rules_and_reaches_the_next_request() {
     let admin = Admin::start();
     let origin = Origin::http(Origin::echo);
     admin.proxy.get(&origin.url(), &["X-Set: a=1", "X-Set: b=1"]);
-    let (_, page) = admin.call("GET /api/v1/jars/default/cookies", json!({}));
+    let page = admin.get("/api/v1/jars/default/cookies");
     let path =
         format!("/api/v1/jars/default/cookies/{}", page["cookies"][0]["id"].as_str().unwrap());
     for (changes, reason, sent) in [
@@ -123,14 +130,13 @@ fn an_edit_meets_the_rules_and_reaches_the_next_request() {
         (json!({"value": "2", "expires": "2999-01-01T00:00:00Z"}), "updated", "a=2; b=1"),
         (json!({"secure": true}), "updated", "b=1"),
     ] {
-        assert_eq!(
-            admin.call(&format!("PATCH {path}"), changes).1["verdicts"][0]["reason"],
-            reason
-        );
-        assert_eq!(admin.proxy.cookies(&origin.url(), &[]), sent);
+        let response = admin.call(&format!("PATCH {path}"), changes.clone());
+        assert_eq!(response.json["verdicts"][0]["reason"], reason, "{changes}");
+        assert_eq!(admin.proxy.cookies(&origin.url(), &[]), sent, "{changes}");
     }
-    assert_eq!(admin.call(&format!("GET {path}"), json!({})).1["session"], false);
-    assert_eq!([(); 2].map(|()| admin.call(&format!("DELETE {path}"), json!({})).0), [200, 404]);
+    assert_eq!(admin.get(&path)["session"], false);
+    assert_eq!(admin.call(&format!("DELETE {path}"), json!({})).status, 200);
+    assert_eq!(admin.call(&format!("DELETE {path}"), json!({})).status, 404);
 }
 
 #[test]
@@ -155,7 +161,8 @@ fn a_watcher_that_does_not_read_holds_nobody_up_and_is_told() {
             }
         }
     }
-    assert!(missed > 0 && seen + missed == 2000, "{seen} {missed}");
+    assert!(missed > 0);
+    assert_eq!(seen + missed, 2000);
 }
 
 #[test]
@@ -175,5 +182,7 @@ fn metrics_count_and_name_nobody() {
     ] {
         assert!(metrics.lines().any(|found| found == line), "{line} is not in {metrics}");
     }
-    assert!(["alice", "shop", "sid"].iter().all(|word| !metrics.contains(word)), "{metrics}");
+    for name in ["alice", "shop", "sid"] {
+        assert_lacks(&metrics, name);
+    }
 }

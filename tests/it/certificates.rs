@@ -3,7 +3,9 @@
 use std::fs;
 use std::sync::Arc;
 
-use crate::support::{Jarkeeper, Origin, TEST_CA, command, failure_of, openssl};
+use crate::support::{
+    Jarkeeper, Origin, TEST_CA, assert_contains, command, failure_of, openssl, utf16le,
+};
 
 const OWN_CA: [&str; 4] = ["--ca-cert", "cert.pem", "--ca-key", "key.pem"];
 const CA_USAGE: &str = "-addext keyUsage=critical,keyCertSign -days 2";
@@ -29,14 +31,11 @@ fn leaves_have_their_own_key_of_the_kind_that_the_client_can_use() {
         ("-tls1_3 -groups X25519", "ECDSA"),
     ] {
         let report = verify_strictly(&proxy, "state/ca.pem", "www.shop.test", options);
-        assert!(
-            report.to_uppercase().contains(&format!("PEER SIGNATURE TYPE: {signature}")),
-            "{report}"
-        );
+        assert_contains(&report.to_uppercase(), &format!("PEER SIGNATURE TYPE: {signature}"));
         fs::write(proxy.state("leaf.pem"), report).unwrap();
-        let key =
-            |file| openssl(proxy.dir.path(), &format!("x509 -noout -pubkey -in state/{file}"));
-        assert_ne!(key("leaf.pem"), key("ca.pem"));
+        let leaf_key = openssl(proxy.dir.path(), "x509 -noout -pubkey -in state/leaf.pem");
+        let ca_key = openssl(proxy.dir.path(), "x509 -noout -pubkey -in state/ca.pem");
+        assert_ne!(leaf_key, ca_key, "{options}");
     }
 }
 
@@ -72,11 +71,7 @@ fn an_intermediate_ca_in_one_windows_file_sends_its_chain() {
     let parts = ["root.pem", "sub.key", "sub.pem"]
         .map(|file| fs::read_to_string(dir.path().join(file)).unwrap());
     let text = format!("\u{feff}{}", parts.concat().replace('\n', " \r\n  "));
-    fs::write(
-        dir.path().join("all.pem"),
-        text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
-    )
-    .unwrap();
+    fs::write(dir.path().join("all.pem"), utf16le(&text)).unwrap();
     let proxy = Jarkeeper::start_in(dir, &["--ca-cert", "all.pem", "--ca-key", "all.pem"]);
     verify_strictly(&proxy, "root.pem", "www.shop.test", "");
 }
@@ -102,9 +97,11 @@ fn an_unusable_ca_is_explained() {
         ),
     ] {
         let dir = tempfile::tempdir().unwrap();
-        steps.iter().for_each(|step| drop(openssl(dir.path(), step)));
+        for step in &steps {
+            openssl(dir.path(), step);
+        }
         let (_, message) = failure_of(command(dir.path()).args(OWN_CA));
-        assert!(message.contains(words), "{message}");
+        assert_contains(&message, words);
     }
 }
 
@@ -115,7 +112,7 @@ fn a_client_that_rejects_the_ca_is_told_how_to_trust_it() {
     let mut wire =
         proxy.tunnel(&origin.authority(), &[]).into_tls("www.shop.test", &TEST_CA.pem(), &[]);
     assert!(wire.line().is_err());
-    assert!(proxy.logged("does not trust our CA").contains("state/ca.pem"));
+    assert_contains(&proxy.logged("does not trust our CA"), "state/ca.pem");
 }
 
 #[test]
@@ -128,6 +125,7 @@ fn a_mistyped_root_file_is_an_error() {
         ("SSL_CERT_DIR", "missing"),
     ] {
         let (_, message) = failure_of(command(dir.path()).env(variable, path));
-        assert!(message.contains(variable) && message.contains(path), "{message}");
+        assert_contains(&message, variable);
+        assert_contains(&message, path);
     }
 }

@@ -7,23 +7,21 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::support::{Cli, Jarkeeper, Origin, command};
+use crate::support::{
+    Cli, Jarkeeper, Origin, assert_contains, assert_lacks, column, command, openssl,
+};
 
 const URL: &str = "https://www.shop.test/";
-
-fn column(rows: &Value, key: &str) -> Vec<String> {
-    rows.as_array().unwrap().iter().map(|row| row[key].as_str().unwrap_or("null").into()).collect()
-}
 
 #[test]
 fn a_servers_next_request_sees_what_a_command_did() {
     let origin = Origin::http(Origin::echo);
     // Through the control socket, for both stores; and with settings of its own, on the database.
-    for (store, own) in
+    for (store, own_flags) in
         [("sqlite", &[][..]), ("memory", &[]), ("sqlite", &["--third-party", "allow"])]
     {
         let proxy = Jarkeeper::start(&["--store", store]);
-        let cli = |arguments: &[&str]| proxy.cli().ok(&[arguments, own].concat());
+        let cli = |arguments: &[&str]| proxy.cli().ok(&[arguments, own_flags].concat());
         proxy.get(&origin.url(), &["X-Set: a=1", "X-Set: b=1; Max-Age=600"]);
         cli(&["set", &origin.url(), "Set-Cookie: c=1; Max-Age=600"]);
         assert_eq!(proxy.cookies(&origin.url(), &[]), "a=1; b=1; c=1");
@@ -41,8 +39,8 @@ fn a_deep_state_directory_and_a_killed_server_are_no_obstacle() {
     let cli = proxy.cli();
     cli.ok(&["set", URL, "a=1", "--store", "memory"]);
     drop(proxy);
-    assert!(cli.fails(&["list", "--store", "memory"]).contains("need a server"));
-    assert!(cli.fails(&["watch"]).contains("no server runs"));
+    assert_contains(&cli.fails(&["list", "--store", "memory"]), "need a server");
+    assert_contains(&cli.fails(&["watch"]), "no server runs");
     assert_eq!(cli.path("state/control").read_dir().unwrap().count(), 0);
 }
 
@@ -54,20 +52,26 @@ fn values_are_masked_and_hostile_text_stays_text() {
     for flags in [&[][..], &["--json"], &["--show-values"], &["--show-values", "--json"]] {
         let text = cli.ok(&[&["list", "--jar", "alice/work"], flags].concat());
         assert_eq!(text.contains("secret"), flags.contains(&"--show-values"), "{text}");
-        assert!(text.is_ascii() && text.contains("2J"), "{text}");
+        assert!(text.is_ascii(), "{text}");
+        assert_contains(&text, "2J");
     }
-    let refused = cli.run(&["set", "http://www.shop.test/", "a=1; Secure"], b"");
-    assert!(refused.0 == 1 && refused.1.contains("secure-from-insecure"), "{refused:?}");
-    assert!(cli.fails(&["set", "www.shop.test", "a=1"]).contains("Give a whole one"));
+}
+
+#[test]
+fn set_says_why_it_refuses_a_cookie_or_a_url() {
+    let cli = Cli::new();
+    let refused = cli.output(&["set", "http://www.shop.test/", "a=1; Secure"], b"");
+    refused.assert_status(1);
+    assert_contains(&refused.stdout, "secure-from-insecure");
+    assert_contains(&cli.fails(&["set", "www.shop.test", "a=1"]), "Give a whole one");
 }
 
 #[test]
 fn clear_takes_what_matches_and_no_more() {
-    let cookie = |name, domain, updated| json!({"name": name, "value": "1", "domain": domain, "updated": updated});
     let file = json!([
-        cookie("a", "shop.test", "2020-01-01T00:00:00Z"),
-        cookie("b", "www.shop.test", "2021-01-01T00:00:00Z"),
-        cookie("c", "myshop.test", ""),
+        {"name": "a", "value": "1", "domain": "shop.test", "updated": "2020-01-01T00:00:00Z"},
+        {"name": "b", "value": "1", "domain": "www.shop.test", "updated": "2021-01-01T00:00:00Z"},
+        {"name": "c", "value": "1", "domain": "myshop.test", "updated": ""},
     ]);
     for (flags, left) in [
         (&["--domain", ".SHOP.test"][..], "c"),
@@ -79,9 +83,9 @@ fn clear_takes_what_matches_and_no_more() {
         (&[], ""),
     ] {
         let cli = Cli::new();
-        assert_eq!(cli.run(&["import", "-"], file.to_string().as_bytes()).0, 0);
-        assert!(cli.fails(&["clear", "--since", "yesterday"]).contains("an age such as 2h"));
-        assert!(cli.fails(&["clear", "--domain", ""]).contains("not a host name"));
+        cli.output(&["import", "-"], file.to_string().as_bytes()).assert_status(0);
+        assert_contains(&cli.fails(&["clear", "--since", "yesterday"]), "an age such as 2h");
+        assert_contains(&cli.fails(&["clear", "--domain", ""]), "not a host name");
         cli.ok(&[&["clear"], flags].concat());
         assert_eq!(column(&cli.json(&["list"]), "name").concat(), left, "{flags:?}");
     }
@@ -126,8 +130,8 @@ fn watch_shows_a_servers_requests_and_those_of_a_run() {
     let mut watch = command(proxy.dir.path());
     watch.args(["watch", "--json", "--jar", "alice", "--count", "3"]);
     let mut watch = watch.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    let mut remarks = BufReader::new(watch.stderr.take().unwrap()).lines();
-    assert!(remarks.next().unwrap().unwrap().starts_with("Watching"));
+    let mut stderr = BufReader::new(watch.stderr.take().unwrap()).lines();
+    assert!(stderr.next().unwrap().unwrap().starts_with("Watching"));
 
     let alice = Jarkeeper::login("alice:x");
     let url = format!("{}in?secret", origin.url());
@@ -138,11 +142,13 @@ fn watch_shows_a_servers_requests_and_those_of_a_run() {
 
     let output = watch.wait_with_output().unwrap();
     let text = String::from_utf8(output.stdout).unwrap();
-    assert!(output.status.success() && !text.contains("secret"), "{text}");
+    assert!(output.status.success(), "{text}");
+    assert_lacks(&text, "secret");
     let events: Vec<Value> = text.lines().map(|line| line.parse().unwrap()).collect();
     assert_eq!(events[0]["url"], format!("{}in", origin.url()));
     assert_eq!(column(&events[0]["set_cookies"], "outcome"), ["stored", "refused"]);
-    assert_eq!((&events[1]["jar"], &events[1]["status"]), (&json!("alice/inner"), &json!(502)));
+    assert_eq!(events[1]["jar"], "alice/inner");
+    assert_eq!(events[1]["status"], 502);
     assert_eq!(column(&events[2]["cookies"], "outcome"), ["sent"]);
 }
 
@@ -150,11 +156,10 @@ fn watch_shows_a_servers_requests_and_those_of_a_run() {
 fn an_import_reports_what_it_skips_and_an_unreadable_one_changes_nothing() {
     let cli = Cli::new();
     let file = "www.shop.test\tFALSE\t/\tFALSE\t0\ta\t1\n.com\tTRUE\t/\tFALSE\t0\tb\t1\nnonsense\n";
-    let (status, _, remarks) = cli.run(&["import", "-"], file.as_bytes());
-    assert!(
-        status == 0 && remarks.contains("line 2: skipped \"b\"") && remarks.contains("line 3"),
-        "{remarks}"
-    );
+    let import = cli.output(&["import", "-"], file.as_bytes());
+    import.assert_status(0);
+    assert_contains(&import.stderr, "line 2: skipped \"b\"");
+    assert_contains(&import.stderr, "line 3");
     cli.ok(&["export", "-o", "snapshot"]);
     let snapshot = fs::read_to_string(cli.path("snapshot")).unwrap();
 
@@ -164,10 +169,11 @@ fn an_import_reports_what_it_skips_and_an_unreadable_one_changes_nothing() {
         ("# nothing yet", "left as it was"),
         ("a.test FALSE / FALSE 1 old 1", "left as it was"),
     ] {
-        let (status, _, remarks) = cli.run(&["import", "--replace", "-"], file.as_bytes());
-        assert!(status == 1 && remarks.contains(words), "{remarks}");
+        let import = cli.output(&["import", "--replace", "-"], file.as_bytes());
+        import.assert_status(1);
+        assert_contains(&import.stderr, words);
     }
-    assert!(cli.fails(&["import", "missing"]).contains("missing: No such file"));
+    assert_contains(&cli.fails(&["import", "missing"]), "missing: No such file");
     assert_eq!(cli.ok(&["export"]), snapshot);
 
     cli.ok(&["set", URL, "a=2"]);
@@ -180,9 +186,9 @@ fn an_import_reports_what_it_skips_and_an_unreadable_one_changes_nothing() {
 fn a_seed_does_not_undo_a_rotation() {
     let cli = Cli::new();
     let origin = Origin::http(Origin::echo);
-    fs::write(cli.path("seed"), "www.shop.test FALSE / FALSE 0 sid seed").unwrap();
+    cli.write("seed", "www.shop.test FALSE / FALSE 0 sid seed");
     for expected in ["sid=seed", "sid=rotated"] {
-        let proxy = Jarkeeper::start_in(cli.0.clone(), &["--import", "seed"]);
+        let proxy = cli.serve(&["--import", "seed"]);
         assert_eq!(proxy.cookies(&origin.url(), &["X-Set: sid=rotated"]), expected);
     }
 }
@@ -190,37 +196,42 @@ fn a_seed_does_not_undo_a_rotation() {
 #[test]
 fn lint_reads_lines_and_response_heads() {
     let cli = Cli::new();
-    assert_eq!(cli.run(&["lint", "a=1; Path=/", "Set-Cookie: b=2"], b"").0, 0);
+    cli.output(&["lint", "a=1; Path=/", "Set-Cookie: b=2"], b"").assert_status(0);
     let heads = b"HTTP/1.1 302 Found\r\nSet-Cookie: a=1\r\n\r\nHTTP/1.1 200 OK\r\nset-cookie: a=1\r\nSet-Cookie: a=2\r\n\r\n<p>";
-    let (status, findings, _) = cli.run(&["lint"], heads);
-    assert!(
-        status == 1 && findings.starts_with("line 6: ") && findings.lines().count() == 1,
-        "{findings}"
-    );
-    assert!(cli.fails(&["lint"]).contains("no Set-Cookie line"));
+    let lint = cli.output(&["lint"], heads);
+    lint.assert_status(1);
+    assert!(lint.stdout.starts_with("line 6: "), "{lint:?}");
+    assert_eq!(lint.stdout.lines().count(), 1, "{lint:?}");
+    assert_contains(&cli.fails(&["lint"]), "no Set-Cookie line");
     assert!(!cli.path("state").exists());
 }
 
 #[test]
-fn check_writes_nothing_and_ca_gives_the_servers() {
+fn check_names_a_bad_line_and_writes_nothing() {
     let cli = Cli::new();
-    fs::write(cli.path("bad.toml"), "[[site]]\nhost = 'a.test'\ncookies = 'never'").unwrap();
-    assert!(
-        cli.fails(&["check", "--config", "bad.toml"])
-            .contains("line 3: expected one of: on, session, off")
-    );
-    assert!(cli.ok(&["check"]).contains("valid") && !cli.path("state").exists());
+    cli.write("bad.toml", "[[site]]\nhost = 'a.test'\ncookies = 'never'");
+    let error = cli.fails(&["check", "--config", "bad.toml"]);
+    assert_contains(&error, "line 3: expected one of: on, session, off");
+    assert_contains(&cli.ok(&["check"]), "valid");
+    assert!(!cli.path("state").exists());
+}
 
+#[test]
+fn ca_prints_the_servers_certificate_and_its_fingerprint() {
+    let cli = Cli::new();
     let ca = cli.json(&["ca"]);
-    assert_eq!(ca["pem"], Jarkeeper::start_in(cli.0.clone(), &[]).ca());
+    assert_eq!(ca["pem"], cli.serve(&[]).ca());
+
     let der = command(cli.0.path()).args(["ca", "--der"]).output().unwrap().stdout;
-    fs::write(cli.path("ca.der"), der).unwrap();
-    let mut openssl = std::process::Command::new("openssl");
-    openssl.args(["x509", "-inform", "der", "-noout", "-fingerprint", "-sha256", "-in"]);
-    let theirs =
-        crate::support::output_of(openssl.arg(cli.path("ca.der"))).replace(':', "").to_lowercase();
-    assert!(theirs.contains(&ca["fingerprint"].as_str().unwrap()["sha256:".len()..]), "{theirs}");
-    assert!(cli.ok(&["completions", "bash"]).contains("end-session"));
+    cli.write("ca.der", der);
+    let printed = openssl(cli.0.path(), "x509 -inform der -noout -fingerprint -sha256 -in ca.der");
+    let digits = &ca["fingerprint"].as_str().unwrap()["sha256:".len()..];
+    assert_contains(&printed.replace(':', "").to_lowercase(), digits);
+}
+
+#[test]
+fn completions_know_the_commands() {
+    assert_contains(&Cli::new().ok(&["completions", "bash"]), "end-session");
 }
 
 #[test]
@@ -235,8 +246,12 @@ fn a_pasted_header_replaces_all_that_would_be_sent_under_its_names() {
     ] {
         cli.ok(&["set", url, line]);
     }
-    assert_eq!(cli.run(&["import", "--url", url, "-"], b"sid=FRESH").0, 0);
+    cli.output(&["import", "--url", url, "-"], b"sid=FRESH").assert_status(0);
     let jar = cli.ok(&["export"]);
-    let left = ["WIDE", "DEEP", "ELSEWHERE", "KEPT", "FRESH"].map(|value| jar.contains(value));
-    assert_eq!(left, [false, false, true, true, true], "{jar}");
+    for replaced in ["WIDE", "DEEP"] {
+        assert_lacks(&jar, replaced);
+    }
+    for kept in ["ELSEWHERE", "KEPT", "FRESH"] {
+        assert_contains(&jar, kept);
+    }
 }

@@ -1,6 +1,5 @@
 //! Origins with odd certificates, and clients with small TLS stacks.
 
-use std::fs;
 use std::io::Read;
 use std::process::Command;
 use std::sync::Arc;
@@ -13,24 +12,23 @@ use rustls::version::{TLS12, TLS13};
 use rustls::{RootCertStore, ServerConfig, SupportedProtocolVersion};
 
 use crate::support::{
-    Cli, Jarkeeper, Origin, TEST_CA, Wire, command, failure_of, openssl, provider, server_config,
+    Cli, Jarkeeper, Origin, TEST_CA, Wire, assert_contains, command, failure_of, openssl, provider,
+    server_config,
 };
 
 const EC_KEY: &str = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
 
-/// An origin that shows `certificate` and signs with `key`, whether or not they belong together.
+/// Starts an origin that shows `certificate` and signs with `key`, whether or not they belong together.
 fn device(
     dir: &Cli,
-    [certificate, key]: [&str; 2],
+    certificate: &str,
+    key: &str,
     version: &'static SupportedProtocolVersion,
 ) -> Origin {
-    let key = provider()
-        .key_provider
-        .load_private_key(PrivateKeyDer::from_pem_file(dir.path(key)).unwrap());
-    let pair = CertifiedKey::new(
-        vec![CertificateDer::from_pem_file(dir.path(certificate)).unwrap()],
-        key.unwrap(),
-    );
+    let key = PrivateKeyDer::from_pem_file(dir.path(key)).unwrap();
+    let key = provider().key_provider.load_private_key(key).unwrap();
+    let certificate = CertificateDer::from_pem_file(dir.path(certificate)).unwrap();
+    let pair = CertifiedKey::new(vec![certificate], key);
     let config =
         ServerConfig::builder_with_provider(provider()).with_protocol_versions(&[version]).unwrap();
     let config =
@@ -53,21 +51,21 @@ fn a_pin_trusts_any_certificate_but_only_with_its_key() {
     {
         let printed = run(&format!("x509 -noout -fingerprint -sha256 -in {certificate}"));
         let digits = printed.trim().rsplit('=').next().unwrap().replace(':', "").to_lowercase();
-        let wary = Jarkeeper::start(&[]);
+        let unpinned = Jarkeeper::start(&[]);
         let pinned = Jarkeeper::with_settings(&format!(
             "[[site]]\nhost = 'www.shop.test'\nfingerprint = '{}'",
             printed.trim()
         ));
         for version in [&TLS12, &TLS13] {
-            let url = device(&dir, [certificate, key], version).url();
-            wary.get(&url, &[]).assert_failure(
+            let url = device(&dir, certificate, key, version).url();
+            unpinned.get(&url, &[]).assert_failure(
                 502,
                 "tls_certificate_error",
                 &format!("(sha256:{digits})"),
             );
             assert_eq!(pinned.get(&url, &[]).status(), 200);
             assert_eq!(pinned.get(&url.replace("www", "other"), &[]).status(), 502);
-            let impostor = device(&dir, [certificate, wrong_key], version).url();
+            let impostor = device(&dir, certificate, wrong_key, version).url();
             pinned.get(&impostor, &[]).assert_failure(
                 502,
                 "tls_certificate_error",
@@ -91,7 +89,8 @@ fn an_insecure_hosts_cookies_go_only_where_its_name_leads() {
     let proxy = Jarkeeper::with_settings("[[site]]\nhost = 'printer.test'\ninsecure = true");
     let mut wire = proxy.tls_tunnel(&format!("127.0.0.2:{}", named.port), "printer.test", &[]);
     assert_eq!(wire.request("GET / HTTP/1.1", &["Host: printer.test"]).status(), 200);
-    assert_eq!((named.connections(), other.connections()), (1, 0));
+    assert_eq!(named.connections(), 1);
+    assert_eq!(other.connections(), 0);
 }
 
 #[test]
@@ -99,13 +98,9 @@ fn a_client_certificate_is_for_the_listed_jars_alone() {
     let dir = Cli::new();
     let key = rcgen::KeyPair::generate().unwrap();
     let certificate = rcgen::CertificateParams::default().signed_by(&key, &TEST_CA).unwrap();
-    fs::write(dir.path("device.pem"), key.serialize_pem() + &certificate.pem()).unwrap();
-    fs::write(
-        dir.path("c"),
-        "[[site]]\nhost = '*.shop.test'\nclient_cert = 'device.pem'\njars = ['rig*']",
-    )
-    .unwrap();
-    let proxy = Jarkeeper::start_in(dir.0.clone(), &["--config", "c"]);
+    dir.write("device.pem", key.serialize_pem() + &certificate.pem());
+    dir.write("c", "[[site]]\nhost = '*.shop.test'\nclient_cert = 'device.pem'\njars = ['rig*']");
+    let proxy = dir.serve(&["--config", "c"]);
 
     let mut roots = RootCertStore::empty();
     roots.add(TEST_CA.der().clone()).unwrap();
@@ -120,15 +115,18 @@ fn a_client_certificate_is_for_the_listed_jars_alone() {
             .with_cert_resolver(server_config(&[]).cert_resolver.clone());
         let origin = Origin::on("127.0.0.1:0", Some(config.into()), |wire, number| {
             // Closing with the request unread would reset the connection, and lose the alert.
-            Origin::echo(wire, number).or_else(|_| wire.tcp.read_to_end(&mut Vec::new()).map(drop))
+            if Origin::echo(wire, number).is_err() {
+                wire.tcp.read_to_end(&mut Vec::new())?;
+            }
+            Ok(())
         });
-        // The first one's connection and TLS session are there for the second to misuse.
+        // The first jar leaves a connection and a TLS session, which the second must not get.
         assert_eq!(proxy.get(&origin.url(), &["X-Cookie-Jar: rig-1"]).status(), 200);
         proxy.get(&origin.url(), &[]).assert_failure(502, "tls_alert_received", "client_cert");
         assert_eq!(proxy.get(&origin.url(), &["X-Cookie-Jar: rig-2"]).header("x-connection"), "1");
     }
-    fs::write(dir.path("device.pem"), TEST_CA.key().serialize_pem() + &certificate.pem()).unwrap();
-    assert!(dir.fails(&["check", "--config", "c"]).contains("its key is not that of"));
+    dir.write("device.pem", TEST_CA.key().serialize_pem() + &certificate.pem());
+    assert_contains(&dir.fails(&["check", "--config", "c"]), "its key is not that of");
 }
 
 #[test]
@@ -180,8 +178,9 @@ fn a_ca_is_made_as_asked_and_an_existing_one_must_fit() {
     let proxy = Jarkeeper::start(&flags);
     let check = "-connect www.shop.test:443 -CAfile state/ca.pem -verify_return_error -x509_strict -attime 1";
     openssl(proxy.dir.path(), &format!("s_client -proxy {} {check}", proxy.address));
-    assert!(
-        openssl(proxy.dir.path(), "x509 -noout -text -in state/ca.pem").contains("rsaEncryption")
+    assert_contains(
+        &openssl(proxy.dir.path(), "x509 -noout -text -in state/ca.pem"),
+        "rsaEncryption",
     );
     Jarkeeper::start_in(proxy.dir.clone(), &flags);
 
@@ -189,10 +188,8 @@ fn a_ca_is_made_as_asked_and_an_existing_one_must_fit() {
     for flag in flags {
         let (_, message) = failure_of(command(usual.dir.path()).arg(flag));
         assert_eq!(usual.cli().fails(&["check", flag]), message);
-        assert!(
-            message.contains(&format!("not made as {}", flag.split('=').next().unwrap())),
-            "{message}"
-        );
+        let flag_name = flag.split('=').next().unwrap();
+        assert_contains(&message, &format!("not made as {flag_name}"));
     }
 }
 
@@ -228,9 +225,8 @@ fn the_log_says_what_a_client_offered_in_vain() {
     ] {
         let arguments =
             format!("s_client -proxy {} -connect www.shop.test:443 {options}", proxy.address);
-        assert!(
-            !Command::new("openssl").args(arguments.split(' ')).output().unwrap().status.success()
-        );
+        let client = Command::new("openssl").args(arguments.split(' ')).output().unwrap();
+        assert!(!client.status.success(), "{options}");
         proxy.logged(offer);
     }
 }

@@ -2,11 +2,10 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
-use std::thread;
 
 use md5::{Digest, Md5};
 
-use crate::support::{App, Message};
+use crate::support::{App, Message, at_once};
 
 /// How a device treats its nonces.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,6 +21,7 @@ struct Device {
     issued: u32,
     /// How often each nonce has been used.
     uses: HashMap<String, u32>,
+    /// How many POSTs were carried out.
     carried_out: u32,
 }
 
@@ -34,12 +34,12 @@ impl Device {
         let device = Arc::<Mutex<Self>>::default();
         let shared = device.clone();
         let app = App::start(move |route, request| {
-            shared.lock().unwrap().answer(route, request, nonces, qop)
+            shared.lock().unwrap().respond(route, request, nonces, qop)
         });
         (app, device)
     }
 
-    fn answer(&mut self, route: &str, request: &Message, nonces: Nonces, qop: &str) -> String {
+    fn respond(&mut self, route: &str, request: &Message, nonces: Nonces, qop: &str) -> String {
         let header = request.header("authorization");
         let fields = header.split(", ").filter_map(|field| field.split_once('='));
         let fields: HashMap<_, _> =
@@ -50,15 +50,18 @@ impl Device {
             if qop == "auth-int" {
                 signed = format!("{signed}:{}", md5(request.body.clone()));
             }
-            let (secret, count, client_nonce) =
-                (md5("ann:Küche:pw&1".into()), fields["nc"], fields["cnonce"]);
+            let secret = md5("ann:Küche:pw&1".into());
+            let count = fields["nc"];
+            let client_nonce = fields["cnonce"];
             let expected =
                 md5(format!("{secret}:{nonce}:{count}:{client_nonce}:{qop}:{}", md5(signed)));
             assert_eq!(fields["response"], expected, "{route}");
             let uses = self.uses.get_mut(nonce).unwrap();
             *uses += 1;
             if *uses == 1 || nonces == Nonces::Reusable {
-                self.carried_out += u32::from(route.starts_with("POST"));
+                if route.starts_with("POST") {
+                    self.carried_out += 1;
+                }
                 if nonces == Nonces::SingleUseAndNamesTheNext {
                     return format!(
                         "200 OK\nAuthentication-Info: nextnonce=\"{}\"",
@@ -88,14 +91,10 @@ fn writes_that_come_together_are_each_carried_out_once_whatever_the_nonces() {
     for nonces in [Reusable, SingleUse, SingleUseAndSaysStale, SingleUseAndNamesTheNext] {
         let (app, device) = Device::start(nonces, "auth");
         let proxy = app.proxy("");
-        thread::scope(|scope| {
-            for _ in 0..6 {
-                scope.spawn(|| {
-                    for _ in 0..5 {
-                        let response = proxy.connect().post(&app.url("rpc"), "a").unwrap();
-                        assert_eq!(response.status(), 200, "{nonces:?} {}", proxy.log());
-                    }
-                });
+        at_once(6, |_| {
+            for _ in 0..5 {
+                let response = proxy.connect().post(&app.url("rpc"), "a").unwrap();
+                assert_eq!(response.status(), 200, "{nonces:?} {}", proxy.log());
             }
         });
         assert_eq!(device.lock().unwrap().carried_out, 30, "{nonces:?}");

@@ -1,30 +1,36 @@
 //! What it takes for a login to send the password, to repeat a write and to report a success.
 
-use std::fs;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use rustix::process::{Signal as UnixSignal, kill_process};
 
-use crate::support::{App, Cli, Jarkeeper, LOGIN_FORM, Portal, Signal, eventually};
+use crate::support::{
+    App, Cli, HttpAuthSite, Jarkeeper, LOGIN_FORM, Portal, Signal, assert_contains, wait_until,
+};
 
 const PASSWORD: &str = "pw%261";
 
-/// The routes that have been sent the password.
+/// Returns the route of each request that carried the password, as in `POST /login`.
 fn got_password(app: &App) -> Vec<String> {
-    let lines = app.seen("").into_iter().filter(|line| line.contains(PASSWORD));
-    lines.map(|line| line.split([' ', '?']).take(2).collect::<Vec<_>>().join(" ")).collect()
+    let mut routes = Vec::new();
+    for request in app.seen("") {
+        if request.contains(PASSWORD) {
+            let method_and_path: Vec<_> = request.split([' ', '?']).take(2).collect();
+            routes.push(method_and_path.join(" "));
+        }
+    }
+    routes
 }
 
 #[test]
 fn a_renewal_takes_six_requests_and_a_restart_forgets_nothing_of_the_site() {
     let portal = Portal::start();
     let cli = Cli::new();
-    fs::write(cli.path("c"), portal.rule("")).unwrap();
-    portal.get(&Jarkeeper::start_in(cli.0.clone(), &["--config", "c"]), "a", "a");
+    cli.write("c", portal.rule(""));
+    portal.get(&cli.serve(&["--config", "c"]), "a", "a");
     portal.end_sessions();
     let before = portal.app.seen("").len();
-    portal.get(&Jarkeeper::start_in(cli.0, &["--config", "c"]), "a", "a");
+    portal.get(&cli.serve(&["--config", "c"]), "a", "a");
     let login = "POST /login user=ann&password=pw%261";
     let expected = ["GET /a", "GET /home", "GET /login", login, "GET /home", "GET /a"];
     assert_eq!(portal.app.seen("")[before..], expected);
@@ -65,7 +71,7 @@ fn a_router_that_knows_sessions_by_address_keeps_its_wifi_key() {
     for path in ["home", "home", "secret", "secret", "home"] {
         proxy.get(&app.url(path), &[]);
     }
-    proxy.cli().run(&["login", &app.url("home")], b"");
+    proxy.cli().output(&["login", &app.url("home")], b"");
     assert_eq!(got_password(&app), ["POST /home"]);
 }
 
@@ -136,8 +142,8 @@ fn a_page_that_everybody_gets_causes_no_login_and_proves_none() {
     let proxy = portal.proxy("step = { url = '/login', form.password = 'wrong' }");
     assert_eq!(portal.get(&proxy, "home", "a").header("proxy-status"), "");
     assert_eq!(portal.logins(), 0);
-    let said = proxy.cli().ok(&["login", &portal.app.url("home")]);
-    assert!(said.contains("nothing confirms the login"), "{said}");
+    let stdout = proxy.cli().ok(&["login", &portal.app.url("home")]);
+    assert_contains(&stdout, "nothing confirms the login");
 }
 
 #[test]
@@ -195,8 +201,8 @@ fn a_session_that_still_owes_its_second_factor_is_no_success() {
         _ if visit.is_logged_in => Some("302 Found\nLocation: /drugi".into()),
         _ => None,
     });
-    let (status, said, _) = portal.proxy("").cli().run(&["login", &portal.app.url("home")], b"");
-    assert_eq!(status, 1, "{said}");
+    let proxy = portal.proxy("");
+    proxy.cli().output(&["login", &portal.app.url("home")], b"").assert_status(1);
 }
 
 #[test]
@@ -220,31 +226,24 @@ fn a_container_with_an_open_base_url_logs_in_only_through_its_own_form() {
 
 #[test]
 fn a_changed_password_is_sent_twice_by_all_jars_together() {
-    for scheme in ["Basic realm=\"x\"", "Digest realm=\"x\", nonce=\"n\", qop=\"auth\""] {
-        let has_changed = Signal::default();
-        let changed = has_changed.clone();
-        let wrong = Arc::new(std::sync::atomic::AtomicUsize::new(0));
-        let count = wrong.clone();
-        let portal = Portal::with(move |visit| {
-            let has_password = !visit.request.header("authorization").is_empty();
-            if has_password && !changed.is_given() {
-                return Some("200 OK\n\nprivate".into());
-            }
-            count.fetch_add(has_password.into(), SeqCst);
-            Some(format!("401 No\nWWW-Authenticate: {scheme}"))
-        });
-        let proxy = portal.proxy("backoff = '1h'");
-        let statuses = || (0..5).map(|jar| portal.get(&proxy, "a", &jar.to_string()).status());
-        assert!(statuses().all(|status| status == 200), "{scheme}");
-        has_changed.give();
-        assert!(statuses().all(|status| status == 401), "{scheme}");
-        assert_eq!(wrong.load(SeqCst), 2, "{scheme}");
+    for challenge in HttpAuthSite::CHALLENGES {
+        let site = HttpAuthSite::start(challenge);
+        let proxy = site.proxy("backoff = '1h'");
+        let jars = ["0", "1", "2", "3", "4"];
+        for jar in jars {
+            assert_eq!(site.get(&proxy, jar).status(), 200, "{challenge}, jar {jar}");
+        }
+        site.change_password();
+        for jar in jars {
+            assert_eq!(site.get(&proxy, jar).status(), 401, "{challenge}, jar {jar}");
+        }
+        assert_eq!(site.wrong_passwords(), 2, "{challenge}");
     }
 }
 
 #[test]
 fn two_rules_for_one_site_and_user_share_a_pause_that_sighup_ends_three_times() {
-    let portal = Portal::with(|visit| (visit.route == "POST /login").then(|| "401 No".into()));
+    let portal = Portal::refusing_logins();
     let rules = ["a", "b"].map(|path| {
         portal
             .rule("backoff = '1h'\n")
@@ -254,9 +253,9 @@ fn two_rules_for_one_site_and_user_share_a_pause_that_sighup_ends_three_times() 
     for (round, expected) in [1, 2, 3, 4, 4].into_iter().enumerate() {
         portal.get(&proxy, "a", "x");
         portal.get(&proxy, "b", "y");
-        assert_eq!(portal.logins(), expected);
+        assert_eq!(portal.logins(), expected, "after {round} reloads");
         kill_process(proxy.pid(), UnixSignal::HUP).unwrap();
-        eventually("a reload", || (proxy.log().matches("reloaded").count() > round).then_some(()));
+        wait_until("a reload", || proxy.log().matches("reloaded").count() > round);
     }
 }
 
@@ -275,7 +274,8 @@ fn a_token_in_the_query_stays_out_of_a_redirect_and_its_body() {
         app.url("token")
     ));
     let response = proxy.get(&app.url("docs?page=2"), &[]);
-    assert_eq!((&*response.header("location"), &*response.body), ("/docs/?page=2", ""));
+    assert_eq!(response.header("location"), "/docs/?page=2");
+    assert_eq!(response.body, "");
 }
 
 #[test]

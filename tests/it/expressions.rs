@@ -1,12 +1,11 @@
 //! Expressions in a login's steps, and the bodies that steps send.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::support::{App, Cli, eventually};
+use crate::support::{App, Cli, Output, assert_contains, assert_lacks, utf16le, wait_until};
 
-/// A device whose `/challenge` gives `challenge` as its body. Any POST to `/in` logs in.
+/// Starts a device whose `/challenge` gives `challenge` as its body. Any POST to `/in` logs in.
 fn device(challenge: &str) -> App {
     let challenge = challenge.to_string();
     App::start(move |route, request| match route {
@@ -17,7 +16,7 @@ fn device(challenge: &str) -> App {
     })
 }
 
-/// Login keys that capture the challenge as `c`, and then send `step` to `/in`.
+/// Returns login keys that capture the challenge as `c`, and then send `step` to `/in`.
 fn keys(step: &str) -> String {
     format!(
         "[[site.login.step]]\nurl = '/challenge'\ncapture.c = {{ body = true }}\n\
@@ -25,7 +24,7 @@ fn keys(step: &str) -> String {
     )
 }
 
-/// The body that `step` sends after `challenge`.
+/// Returns the body that `step` sends after `challenge`.
 #[track_caller]
 fn body_of(step: &str, challenge: &str) -> String {
     let app = device(challenge);
@@ -34,7 +33,7 @@ fn body_of(step: &str, challenge: &str) -> String {
     app.seen("POST /in").remove(0).replacen("POST /in ", "", 1)
 }
 
-/// What each of `texts` becomes as a field of a form.
+/// Returns what each of `texts` becomes as a field of a form.
 #[track_caller]
 fn filled(texts: &[&str], challenge: &str) -> Vec<String> {
     let mut step = String::from("[site.login.step.form]\n");
@@ -56,13 +55,11 @@ fn assert_filled(cases: &[(&str, &str)], challenge: &str) {
     }
 }
 
-/// The exit status and the whole output of `jarkeeper login` with these keys.
-fn log_in(app: &App, keys: &str) -> (i32, String) {
+/// Runs `jarkeeper login` with these login keys.
+fn log_in(app: &App, keys: &str) -> Output {
     let cli = Cli::new();
-    fs::write(cli.path("c"), app.rule(keys)).unwrap();
-    let (status, stdout, stderr) =
-        cli.run(&["login", "--bodies", "--config", "c", &app.url("home")], b"");
-    (status, stdout + &stderr)
+    cli.write("c", app.rule(keys));
+    cli.output(&["login", "--bodies", "--config", "c", &app.url("home")], b"")
 }
 
 /// The hashes are those of RFC 1321, FIPS 180, RFC 2202, RFC 4231, RFC 6070 and RFC 7914.
@@ -121,7 +118,9 @@ twice = """
 """"#;
     let body = body_of(step, "abc");
     let words: Vec<_> = body.split(' ').collect();
-    assert_eq!(words, [words[0], words[0], "aabbcc"]);
+    assert_eq!(words.len(), 3, "{body}");
+    assert_eq!(words[0], words[1], "the nonce is computed once");
+    assert_eq!(words[2], "aabbcc");
 }
 
 #[test]
@@ -158,9 +157,9 @@ fn a_capture_a_password_and_a_secret_are_never_evaluated() {
 
     let app = device("c");
     let cli = Cli::new();
-    fs::write(cli.path("secret"), data).unwrap();
+    cli.write("secret", data);
     let step = "body = '{{ password | trim }}|{{ key | trim }}'\n[site.login.value]\nkey = '${file:secret}'";
-    fs::write(cli.path("c"), app.rule(&keys(step)).replace("pw&1", "{{ md5(user) }}")).unwrap();
+    cli.write("c", app.rule(&keys(step)).replace("pw&1", "{{ md5(user) }}"));
     cli.ok(&["login", "--config", "c", &app.url("home")]);
     assert_eq!(app.seen("POST"), [format!("POST /in {{{{ md5(user) }}}}|{data}")]);
 }
@@ -175,9 +174,9 @@ fn a_count_from_the_device_cannot_take_all_time_or_memory() {
     ] {
         let app = device("4000000000");
         let step = format!("body = '{{{{v}}}}'\n[site.login.value]\nv = '''{value}'''");
-        let (status, said) = log_in(&app, &keys(&step));
-        assert_eq!(status, 1, "{value}");
-        assert!(said.contains("in step 2, the expression `"), "{value}: {said}");
+        let login = log_in(&app, &keys(&step));
+        assert_eq!(login.status, 1, "{value}");
+        assert!(login.printed().contains("in step 2, the expression `"), "{value}: {login:?}");
         assert!(app.seen("POST").is_empty(), "{value}");
     }
 }
@@ -185,10 +184,10 @@ fn a_count_from_the_device_cannot_take_all_time_or_memory() {
 #[test]
 fn what_is_computed_from_the_password_is_masked() {
     let app = device("salt");
-    let (status, said) = log_in(&app, &keys("form.proof = '{{ hex(password ~ c) }}'"));
-    assert_eq!(status, 0, "{said}");
+    let login = log_in(&app, &keys("form.proof = '{{ hex(password ~ c) }}'"));
+    login.assert_status(0);
     assert_eq!(app.seen("POST"), ["POST /in proof=7077263173616c74"]);
-    assert!(!said.contains("70772631"), "{said}");
+    assert_lacks(&login.printed(), "70772631");
 }
 
 #[test]
@@ -196,9 +195,9 @@ fn what_is_computed_from_the_password_goes_to_no_other_site() {
     let other = device("c");
     let app = device(&other.url("in").replace("www.shop.test", "other.test"));
     let step = "form.proof = '{{proof}}'\n[site.login.value]\nproof = '{{ md5(password) }}'";
-    let (status, said) = log_in(&app, &keys(step).replace("url = '/in'", "url = '{{c}}'"));
-    assert_eq!(status, 1);
-    assert!(said.contains("other.test"), "{said}");
+    let login = log_in(&app, &keys(step).replace("url = '/in'", "url = '{{c}}'"));
+    login.assert_status(1);
+    assert_contains(&login.printed(), "other.test");
     assert!(other.seen("").is_empty());
 }
 
@@ -216,10 +215,10 @@ fn check_names_the_line_of_a_bad_expression() {
         ("body = '{{ md5(\"${KEY}\") }}'", "cannot stand inside"),
     ] {
         let rule = app.rule(&keys(step));
-        fs::write(cli.path("c"), &rule).unwrap();
-        let said = cli.fails(&["check", "--config", "c"]);
-        assert!(said.contains(&format!("line {}", rule.lines().count())), "{step}: {said}");
-        assert!(said.contains(words), "{step}: {said}");
+        cli.write("c", &rule);
+        let error = cli.fails(&["check", "--config", "c"]);
+        assert!(error.contains(&format!("line {}", rule.lines().count())), "{step}: {error}");
+        assert!(error.contains(words), "{step}: {error}");
     }
 }
 
@@ -271,9 +270,11 @@ fn an_error_names_the_step_what_was_expected_and_what_came() {
         ("capture.id.json = 'data.id'", ["data.id", "[\"result\", \"wait\"]"]),
     ] {
         let steps = format!("[[site.login.step]]\nurl = '/challenge'\n{key}");
-        let (_, said) = log_in(&app, &steps);
-        let error = said.lines().find(|line| line.contains("in step 1")).unwrap_or_default();
-        assert!(words.iter().all(|word| error.contains(word)), "{said}");
+        let printed = log_in(&app, &steps).printed();
+        let error = printed.lines().find(|line| line.contains("in step 1")).unwrap_or_default();
+        for word in words {
+            assert!(error.contains(word), "{word} is not in the error: {printed}");
+        }
     }
 }
 
@@ -286,8 +287,8 @@ fn a_device_with_no_free_seat_does_not_count_against_the_password() {
     let step = "[[site.login.step]]\nurl = '/in'\nform.p = '{{password}}'\nbusy.text = 'full'";
     let proxy = app.proxy(&format!("backoff = '10ms'\n{step}"));
     // Refused passwords would have made the pause an hour long by the twelfth.
-    eventually("twelve logins", || {
+    wait_until("twelve logins", || {
         proxy.get(&app.url("a"), &[]);
-        (app.seen("POST").len() >= 12).then_some(())
+        app.seen("POST").len() >= 12
     });
 }

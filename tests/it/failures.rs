@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 
-use crate::support::{Jarkeeper, Origin, PATIENCE};
+use crate::support::{Jarkeeper, Origin, TIMEOUT};
 
 #[test]
 fn a_malformed_request_is_explained_and_goes_nowhere() {
@@ -33,9 +33,11 @@ fn a_malformed_request_is_explained_and_goes_nowhere() {
         ("GET /index.html HTTP/1.1".into(), &[], 400, "this is a proxy"),
     ] {
         // After a good request too, since the connection has a history then.
-        for warm_up in [0, 1] {
+        for is_reused in [false, true] {
             let mut wire = proxy.connect();
-            (0..warm_up).for_each(|_| drop(wire.request("GET /healthz HTTP/1.1", &[])));
+            if is_reused {
+                wire.request("GET /healthz HTTP/1.1", &[]);
+            }
             wire.request(&start, headers).assert_failure(status, "http_request_error", words);
         }
     }
@@ -51,9 +53,9 @@ fn an_origins_own_400_is_left_alone() {
 
 #[test]
 fn a_cut_upload_is_not_passed_off_as_whole() {
-    let (outcome, outcomes) = channel();
+    let (sender, was_whole) = channel();
     let origin = Origin::http(move |wire, _| {
-        outcome.send(wire.message().is_ok()).unwrap();
+        sender.send(wire.message().is_ok()).unwrap();
         Ok(())
     });
     let proxy = Jarkeeper::start(&[]);
@@ -62,13 +64,17 @@ fn a_cut_upload_is_not_passed_off_as_whole() {
     wire.send("4\r\nhalf\r\n");
     wire.tcp.shutdown(Shutdown::Write).unwrap();
     wire.message().unwrap().assert_failure(400, "http_request_error", "cut short");
-    assert!(!outcomes.recv_timeout(PATIENCE).unwrap());
+    assert!(!was_whole.recv_timeout(TIMEOUT).unwrap());
 }
 
 #[test]
 fn each_fault_of_an_origin_is_named() {
     let proxy = Jarkeeper::start(&[]);
-    let banner = Origin::http(|wire, _| wire.line().map(|_| wire.send("SSH-2.0\r\n\r\n")));
+    let banner = Origin::http(|wire, _| {
+        wire.line()?;
+        wire.send("SSH-2.0\r\n\r\n");
+        Ok(())
+    });
     let tls = Origin::https(Origin::echo);
     for (url, error, words) in [
         (Origin::canned("").url(), "connection_terminated", "without a response"),
@@ -85,8 +91,7 @@ fn each_fault_of_an_origin_is_named() {
 #[test]
 fn a_silent_origin_is_a_504() {
     let proxy = Jarkeeper::start(&["--connect-timeout", "1s", "--response-timeout", "100ms"]);
-    let url =
-        Origin::http(|wire, _| std::io::copy(&mut wire.io, &mut std::io::sink()).map(drop)).url();
+    let url = Origin::silent().url();
     proxy.get(&url, &[]).assert_failure(504, "http_response_timeout", "--response-timeout");
     proxy.get(&url.replace("http", "https"), &[]).assert_failure(504, "connection_timeout", "1s");
 }

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::net::Shutdown;
 use std::sync::mpsc::channel;
 
-use crate::support::{Jarkeeper, Origin, PATIENCE};
+use crate::support::{Jarkeeper, Origin, TIMEOUT};
 
 #[test]
 fn a_request_keeps_its_bytes_and_order_and_loses_only_this_hops_headers() {
@@ -50,12 +50,10 @@ fn a_response_keeps_its_bytes_and_gains_no_header() {
     );
     let proxy = Jarkeeper::start(&[]);
     let mut wire = proxy.connect();
-    let response = wire.request(&format!("GET {} HTTP/1.1", origin.url()), &[]);
-    assert_eq!(
-        [response.head, response.body],
-        ["HTTP/1.1 299 Fine\nx-ID: 1\nContent-Length: 2\n", "ok"]
-    );
-    let next = wire.request(&format!("GET {} HTTP/1.1", Origin::http(Origin::echo).url()), &[]);
+    let response = wire.get(&origin.url(), &[]);
+    assert_eq!(response.head, "HTTP/1.1 299 Fine\nx-ID: 1\nContent-Length: 2\n");
+    assert_eq!(response.body, "ok");
+    let next = wire.get(&Origin::http(Origin::echo).url(), &[]);
     assert_eq!(next.echo().header("cookie"), "a=1");
 }
 
@@ -64,20 +62,19 @@ fn trailers_pass_both_ways_but_for_set_cookie() {
     let proxy = Jarkeeper::start(&[]);
     let origin = Origin::http(Origin::echo);
     let mut wire = proxy.connect();
-    wire.send_head(
-        &format!("GET {} HTTP/1.1", origin.url()),
-        &["Transfer-Encoding: chunked", "Trailer: Sum"],
-    );
+    wire.send_get(&origin.url(), &["Transfer-Encoding: chunked", "Trailer: Sum"]);
     wire.send("2\r\nup\r\n0\r\nSum: 1\r\n\r\n");
     let seen = wire.message().unwrap().echo();
-    assert_eq!([seen.body, seen.trailers], ["up", "Sum: 1\n"]);
+    assert_eq!(seen.body, "up");
+    assert_eq!(seen.trailers, "Sum: 1\n");
 
     let origin = Origin::canned(
         "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nTrailer: Sum, Set-Cookie\r\n\r\n\
          4\r\ndown\r\n0\r\nSum: 2\r\nSet-Cookie: a=1\r\n\r\n",
     );
     let response = proxy.get(&origin.url(), &["TE: trailers"]);
-    assert_eq!([response.body, response.trailers], ["down", "Sum: 2\n"]);
+    assert_eq!(response.body, "down");
+    assert_eq!(response.trailers, "Sum: 2\n");
 }
 
 #[test]
@@ -91,7 +88,7 @@ fn an_origin_can_refuse_an_upload_before_it_starts() {
         } else {
             wire.send("HTTP/1.1 413 No\r\nContent-Length: 0\r\n\r\n");
         }
-        wire.rest().map(drop)
+        wire.wait_for_close()
     });
     let proxy = Jarkeeper::start(&[]);
     let start = format!("PUT {} HTTP/1.1", origin.url());
@@ -109,7 +106,11 @@ fn bodies_stream_both_ways_at_once() {
     let origin = Origin::https(|wire, _| {
         wire.head()?;
         wire.send("HTTP/1.1 200 OK\r\nContent-Length: 300\r\n\r\n");
-        (0..100).try_for_each(|_| wire.text(3).map(|piece| wire.send(piece)))
+        for _ in 0..100 {
+            let piece = wire.text(3)?;
+            wire.send(piece);
+        }
+        Ok(())
     });
     let proxy = Jarkeeper::start(&[]);
     let mut wire = proxy.tls_tunnel(&origin.authority(), "www.shop.test", &[]);
@@ -131,7 +132,8 @@ fn pipelined_requests_see_each_others_cookies_and_a_half_close_is_answered() {
         origin.url()
     ));
     wire.tcp.shutdown(Shutdown::Write).unwrap();
-    assert_eq!([(); 2].map(|()| wire.message().unwrap().echo().header("cookie")), ["", "a=1"]);
+    assert_eq!(wire.message().unwrap().echo().header("cookie"), "");
+    assert_eq!(wire.message().unwrap().echo().header("cookie"), "a=1");
 }
 
 #[test]
@@ -140,14 +142,16 @@ fn a_client_that_leaves_a_silent_stream_frees_the_origin() {
     let origin = Origin::http(move |wire, _| {
         wire.message()?;
         wire.send("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n");
-        wire.rest().map(|_| closed.send(()).unwrap())
+        wire.rest()?;
+        closed.send(()).unwrap();
+        Ok(())
     });
     let proxy = Jarkeeper::start(&[]);
     let mut wire = proxy.connect();
-    wire.send_head(&format!("GET {} HTTP/1.1", origin.url()), &[]);
+    wire.send_get(&origin.url(), &[]);
     wire.head().unwrap();
     drop(wire);
-    closing.recv_timeout(PATIENCE).unwrap();
+    closing.recv_timeout(TIMEOUT).unwrap();
 }
 
 #[test]
@@ -169,7 +173,9 @@ fn a_websocket_uses_the_jar_and_keeps_early_bytes() {
             request.header("upgrade"),
             request.header("cookie")
         ));
-        wire.line().map(|line| wire.send(line))
+        let line = wire.line()?;
+        wire.send(line);
+        Ok(())
     });
     let proxy = Jarkeeper::start(&[]);
     let plain = Origin::http(Origin::echo);
@@ -191,7 +197,8 @@ fn a_websocket_uses_the_jar_and_keeps_early_bytes() {
 #[test]
 fn ipv6_works_on_both_sides() {
     if std::net::TcpListener::bind("[::1]:0").is_err() {
-        return eprintln!("skipped: this machine has no IPv6 loopback");
+        eprintln!("skipped: there is no IPv6 loopback");
+        return;
     }
     let proxy = Jarkeeper::start(&["--listen", "[::1]:0"]);
     let origin = Origin::on("[::1]:0", None, Origin::echo);

@@ -1,24 +1,15 @@
 //! Whose jar a request gets.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
-
-use socket2::{Domain, Socket, Type};
 
 use crate::support::{Jarkeeper, Origin, Wire};
 
+/// Starts a proxy for alice and bob, whose passwords are `pw-a` and `pw-b`.
 fn with_users(flags: &[&str]) -> Jarkeeper {
     let dir = Arc::new(tempfile::tempdir().unwrap());
     let [a, b] = ["pw-a", "pw-b"].map(|password| bcrypt::hash(password, 4).unwrap());
     std::fs::write(dir.path().join("users"), format!("\u{feff}alice:{a}\r\nbob:{b}\r\n")).unwrap();
     Jarkeeper::start_in(dir, &[&["--users", "users"], flags].concat())
-}
-
-fn from_address(proxy: &Jarkeeper, source: &str) -> Wire {
-    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-    socket.bind(&SocketAddr::new(source.parse().unwrap(), 0).into()).unwrap();
-    socket.connect(&proxy.address.into()).unwrap();
-    Wire::new(socket.into())
 }
 
 #[test]
@@ -32,17 +23,18 @@ fn a_header_picks_a_jar_inside_the_callers_own() {
         let set = format!("X-Set: n={number}");
         assert_eq!(proxy.cookies(&origin.url(), &[caller, &[&*set][..]].concat()), "");
     }
-    assert_eq!(
-        callers.map(|caller| proxy.cookies(&origin.url(), caller)),
-        ["n=0", "n=1", "n=2", "n=3"]
-    );
+    for (number, caller) in callers.iter().enumerate() {
+        assert_eq!(proxy.cookies(&origin.url(), caller), format!("n={number}"), "{caller:?}");
+    }
     assert_eq!(proxy.cookies(&origin.url(), &[&default]), "n=0");
 
     let mut tunnel = proxy.tunnel(&origin.authority(), callers[2]);
     let seen = tunnel.request("GET / HTTP/1.1", &[&default]).echo();
-    assert_eq!([seen.header("cookie"), seen.header("proxy-authorization")], ["n=2", ""]);
+    assert_eq!(seen.header("cookie"), "n=2");
+    assert_eq!(seen.header("proxy-authorization"), "");
     let seen = tunnel.request("GET / HTTP/1.1", &["X-Cookie-Jar: alice"]).echo();
-    assert_eq!([seen.header("cookie"), seen.header("x-cookie-jar")], ["", ""]);
+    assert_eq!(seen.header("cookie"), "");
+    assert_eq!(seen.header("x-cookie-jar"), "");
 }
 
 #[test]
@@ -110,7 +102,7 @@ fn with_users_nobody_reaches_anothers_jar() {
     }
     assert_eq!(proxy.get(&origin.url(), &["X-Cookie-Jar: alice"]).status(), 407);
     for page in ["/healthz", "/readyz", "/ca.pem"] {
-        assert_eq!(proxy.get(page, &[]).status(), 200);
+        assert_eq!(proxy.get(page, &[]).status(), 200, "{page}");
     }
 }
 
@@ -121,15 +113,14 @@ fn by_address_the_password_admits_and_the_address_names() {
     let [alice, bob] = ["alice:pw-a", "bob:pw-b"].map(Jarkeeper::login);
     let flags = ["--jar-by", "ip"];
     for (proxy, anonymous) in [(Jarkeeper::start(&flags), 200), (with_users(&flags), 407)] {
-        let start = format!("GET {} HTTP/1.1", origin.url());
-        let ask = |source, headers: &[&str]| from_address(&proxy, source).request(&start, headers);
-        ask("127.0.0.2", &[&alice, "X-Set: device=2"]);
-        assert_eq!(ask("127.0.0.2", &[&bob]).echo().header("cookie"), "device=2");
-        assert_eq!(ask("127.0.0.3", &[&alice]).echo().header("cookie"), "");
-        assert_eq!(
-            ask("127.0.0.3", &[&alice, "X-Cookie-Jar: 127.0.0.2"]).echo().header("cookie"),
-            ""
-        );
-        assert_eq!(ask("127.0.0.2", &[]).status(), anonymous);
+        let get_from = |source, headers: &[&str]| {
+            Wire::connect_from(source, proxy.address).get(&origin.url(), headers)
+        };
+        get_from("127.0.0.2", &[&alice, "X-Set: device=2"]);
+        assert_eq!(get_from("127.0.0.2", &[&bob]).echo().header("cookie"), "device=2");
+        assert_eq!(get_from("127.0.0.3", &[&alice]).echo().header("cookie"), "");
+        let seen = get_from("127.0.0.3", &[&alice, "X-Cookie-Jar: 127.0.0.2"]).echo();
+        assert_eq!(seen.header("cookie"), "");
+        assert_eq!(get_from("127.0.0.2", &[]).status(), anonymous);
     }
 }

@@ -5,13 +5,15 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::support::{App, Cli, Jarkeeper, failure_of};
+use crate::support::{
+    App, Cli, Jarkeeper, Output, assert_contains, assert_lacks, command, failure_of, utf16le,
+};
 
 const PASSWORD: &str = "correct-horse-42";
 const RECORDED_TOKEN: &str = "6f1c2e0b9a7d4c58";
 const LOGIN: &str = r#"{"name":"ann","word":"correct-horse-42"}"#;
 
-/// An application whose recorded session is over.
+/// Starts an application that logs in with a script, and that no longer accepts the recorded token.
 fn scripted_app() -> App {
     App::start(|route, request| {
         match route {
@@ -24,6 +26,7 @@ fn scripted_app() -> App {
     })
 }
 
+/// Returns a recording of a login whose request had the body `login`.
 fn har_of(app: &App, login: &str) -> String {
     let entry = |method: &str, path: &str, headers: Value, body: &str, response: &str| {
         json!({
@@ -40,27 +43,27 @@ fn har_of(app: &App, login: &str) -> String {
     serde_json::to_string_pretty(&json!({"log": {"entries": entries}})).unwrap()
 }
 
-/// Runs `login --save`, and returns its status and all that it printed.
-fn save(cli: &Cli, url: &str, more: &[&str], password: &str) -> (i32, String) {
+/// Runs `login --save site.toml`, with more flags.
+fn save(cli: &Cli, url: &str, flags: &[&str], password: &str) -> Output {
     let arguments =
         ["login", url, "--user", "ann", "--save", "site.toml", "--browser-path", "none"];
-    let (status, stdout, stderr) = cli.run(&[&arguments, more].concat(), password.as_bytes());
-    (status, stdout + &stderr)
+    cli.output(&[&arguments, flags].concat(), password.as_bytes())
 }
 
+/// Returns the saved settings, with `password` in place of its variable.
 fn saved_with(cli: &Cli, password: &str) -> String {
     fs::read_to_string(cli.path("site.toml")).unwrap().replace("${SITE_PASSWORD}", password)
 }
 
 #[test]
 fn a_har_as_windows_saves_it_gives_settings_that_log_in() {
-    let (app, cli) = (scripted_app(), Cli::new());
+    let app = scripted_app();
+    let cli = Cli::new();
     let har = format!("\u{feff}{}", har_of(&app, LOGIN).replace('\n', "\r\n"));
-    fs::write(cli.path("a.har"), Vec::from_iter(har.encode_utf16().flat_map(u16::to_le_bytes)))
-        .unwrap();
-    let (status, said) = save(&cli, &app.url(""), &["--from", "a.har"], PASSWORD);
-    assert_eq!(status, 0, "{said}");
-    assert!(said.contains("Logged in."), "{said}");
+    cli.write("a.har", utf16le(&har));
+    let login = save(&cli, &app.url(""), &["--from", "a.har"], PASSWORD);
+    login.assert_status(0);
+    assert_contains(&login.printed(), "Logged in.");
     assert_eq!(app.seen("POST").len(), 1);
 
     let proxy = Jarkeeper::with_settings(&saved_with(&cli, PASSWORD));
@@ -69,18 +72,19 @@ fn a_har_as_windows_saves_it_gives_settings_that_log_in() {
 
 #[test]
 fn a_har_that_is_of_no_use_says_why_and_sends_no_password() {
-    let (app, cli) = (scripted_app(), Cli::new());
+    let app = scripted_app();
+    let cli = Cli::new();
     for (har, words) in [
         (har_of(&app, r#"{"name":"ann","password":"older"}"#), "has another password"),
         (har_of(&app, LOGIN).replace("shop.test", "other.test"), "has no request to"),
         (format!("{{\"log\": {{\"entries\": \"{PASSWORD}\"}}}}"), "not a HAR file"),
         (har_of(&app, LOGIN)[..200].into(), "not a HAR file"),
     ] {
-        fs::write(cli.path("a.har"), har).unwrap();
-        let (status, said) = save(&cli, &app.url(""), &["--from", "a.har"], PASSWORD);
-        assert_eq!(status, 1, "{said}");
-        assert!(said.contains(words), "{said}");
-        assert!(!said.contains(PASSWORD), "{said}");
+        cli.write("a.har", har);
+        let login = save(&cli, &app.url(""), &["--from", "a.har"], PASSWORD);
+        login.assert_status(1);
+        assert_contains(&login.printed(), words);
+        assert_lacks(&login.printed(), PASSWORD);
     }
     assert!(app.seen("POST").is_empty());
     assert!(!cli.path("site.toml").exists());
@@ -99,42 +103,48 @@ fn a_plain_form_is_saved_with_no_browser_and_a_wrong_password_is_sent_once() {
         .into()
     });
     let cli = Cli::new();
-    let (status, said) = save(&cli, &app.url(""), &[], "wrong");
-    assert!(status == 1 && said.contains("Check the credentials"), "{said}");
+    let login = save(&cli, &app.url(""), &[], "wrong");
+    login.assert_status(1);
+    assert_contains(&login.printed(), "Check the credentials");
     assert_eq!(app.seen("POST").len(), 1);
 
-    assert_eq!(save(&cli, &app.url(""), &[], "pw").0, 0);
+    save(&cli, &app.url(""), &[], "pw").assert_status(0);
     assert_eq!(
         Jarkeeper::with_settings(&saved_with(&cli, "pw")).get(&app.url(""), &[]).body,
         "private"
     );
-    // It replaces its own file.
-    assert_eq!(save(&cli, &app.url(""), &[], "pw").0, 0);
+    // `--save` may replace a file that it wrote itself.
+    save(&cli, &app.url(""), &[], "pw").assert_status(0);
 }
 
 #[test]
 fn other_settings_are_not_saved_over() {
-    let (app, cli) = (scripted_app(), Cli::new());
-    fs::write(cli.path("site.toml"), "store = 'memory'").unwrap();
-    let (status, said) = save(&cli, &app.url(""), &[], PASSWORD);
-    assert!(status == 1 && said.contains("would be lost"), "{said}");
+    let app = scripted_app();
+    let cli = Cli::new();
+    cli.write("site.toml", "store = 'memory'");
+    let login = save(&cli, &app.url(""), &[], PASSWORD);
+    login.assert_status(1);
+    assert_contains(&login.printed(), "would be lost");
     assert_eq!(saved_with(&cli, ""), "store = 'memory'");
 }
 
 #[test]
-fn a_failure_is_not_called_a_good_session_and_a_browser_that_cannot_start_is_named() {
-    let (app, cli) = (scripted_app(), Cli::new());
-    let (_, said, _) = cli.run(&["login", &app.url(""), "--user", "ann"], PASSWORD.as_bytes());
-    assert!(said.contains("needs JavaScript") && !said.contains("session is good"), "{said}");
-    let (_, said, _) =
-        cli.run(&["login", &app.url("api/me"), "--user", "ann"], PASSWORD.as_bytes());
-    assert!(said.contains("the one where a person logs in"), "{said}");
+fn a_failure_is_not_called_a_good_session() {
+    let app = scripted_app();
+    let cli = Cli::new();
+    let login = cli.output(&["login", &app.url(""), "--user", "ann"], PASSWORD.as_bytes());
+    assert_contains(&login.stdout, "needs JavaScript");
+    assert_lacks(&login.stdout, "session is good");
+    let login = cli.output(&["login", &app.url("api/me"), "--user", "ann"], PASSWORD.as_bytes());
+    assert_contains(&login.stdout, "the one where a person logs in");
+}
 
-    let (status, said) = save(&cli, &app.url(""), &[], PASSWORD);
-    assert!(
-        status == 1 && said.contains("the browser has ended") && said.contains("none"),
-        "{said}"
-    );
+#[test]
+fn a_browser_that_cannot_start_is_named() {
+    let login = save(&Cli::new(), &scripted_app().url(""), &[], PASSWORD);
+    login.assert_status(1);
+    assert_contains(&login.printed(), "the browser has ended");
+    assert_contains(&login.printed(), "none");
 }
 
 #[test]
@@ -146,8 +156,8 @@ fn a_browser_goes_with_a_page_and_with_no_other_way_to_log_in() {
     ] {
         let cli = Cli::new();
         let settings = format!("[[site]]\nhost = 'a.test'\n[site.login]\nbrowser = true\n{keys}");
-        let mut command = crate::support::command(cli.0.path());
+        let mut command = command(cli.0.path());
         let (_, message) = failure_of(command.env("JARKEEPER_CONFIG_TOML", settings));
-        assert!(message.contains(words), "{message}");
+        assert_contains(&message, words);
     }
 }

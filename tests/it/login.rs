@@ -1,133 +1,24 @@
 //! `[site.login]` and `csrf`.
 
 use std::fs;
-use std::sync::{Arc, Barrier, Mutex};
+use std::sync::{Arc, Barrier};
 
-use crate::support::{Cli, Jarkeeper, Message, Origin, Wire, command, eventually};
-
-pub const FORM: &str = "url = 'ORIGIN/login'\nform = { user = 'ann', password = '${PASSWORD}' }";
-
-/// A site whose password is `s&cret`. It echoes a request that has the latest session, and refuses
-/// others with `refusal`, deleting their cookie as Django does.
-pub struct Site {
-    pub origin: Origin,
-    state: Arc<Mutex<State>>,
-}
-
-#[derive(Default)]
-struct State {
-    session: u32,
-    logins: Vec<Message>,
-}
-
-impl Site {
-    fn start(refusal: &'static str, on_wrong_password: &'static str) -> Self {
-        Self::with_hook(refusal, on_wrong_password, |_| {})
-    }
-
-    /// `before_refusing` may hold a refusal back.
-    pub fn with_hook(
-        refusal: &'static str,
-        wrong: &'static str,
-        before_refusing: impl Fn(&Message) + Send + Sync + 'static,
-    ) -> Self {
-        let state = Arc::<Mutex<State>>::default();
-        let shared = state.clone();
-        let origin = Origin::http(move |wire, number| {
-            loop {
-                let request = wire.message()?;
-                let session = format!("sid={}", shared.lock().unwrap().session);
-                let head = if request.head.contains(" /login") {
-                    let mut state = shared.lock().unwrap();
-                    let text = format!("{}{}", request.head, request.body);
-                    state.logins.push(request);
-                    if text.contains("s%26cret") || text.contains("s&cret") {
-                        state.session += 1;
-                        format!(
-                            "303 See\r\nLocation: /landing\r\nSet-Cookie: sid={}",
-                            state.session
-                        )
-                    } else {
-                        wrong.into()
-                    }
-                } else if request.head.contains(" /landing") {
-                    "404 None\r\nSet-Cookie: landed=1".into()
-                } else if request.header("cookie").split("; ").any(|pair| pair == session) {
-                    Origin::reply(wire, number, &request);
-                    continue;
-                } else {
-                    before_refusing(&request);
-                    format!("{refusal}\r\nSet-Cookie: sid=; Max-Age=0")
-                };
-                wire.send(format!("HTTP/1.1 {head}\r\nContent-Length: 4\r\n\r\nsite"));
-            }
-        });
-        Self { origin, state }
-    }
-
-    fn proxy(&self, password: &str, rule: &str, login: &str) -> Jarkeeper {
-        self.replica(password, rule, login, "sqlite")
-    }
-
-    pub fn replica(&self, password: &str, rule: &str, login: &str, store: &str) -> Jarkeeper {
-        let settings = format!("[[site]]\nhost = '*.shop.test'\n{rule}\n[site.login]\n{login}");
-        let cli = Cli::new();
-        let settings = settings.replace("ORIGIN/", &self.origin.url());
-        fs::write(cli.path("password"), format!("{password}\n")).unwrap();
-        let mut serve = command(cli.0.path());
-        serve.env("JARKEEPER_CONFIG_TOML", settings).env("PASSWORD", password).args([
-            "--log-level",
-            "debug",
-            "--store",
-            store,
-        ]);
-        Jarkeeper::spawn(&mut serve, cli.0)
-    }
-
-    pub fn logins(&self) -> usize {
-        self.state.lock().unwrap().logins.len()
-    }
-
-    fn expire(&self) {
-        self.state.lock().unwrap().session += 1;
-    }
-
-    fn post(&self, proxy: &Jarkeeper, headers: &[&str], body: &str) -> Message {
-        let mut wire = proxy.connect();
-        let length = format!("Content-Length: {}", body.len());
-        wire.send_head(
-            &format!("POST {} HTTP/1.1", self.origin.url()),
-            &[headers, &[&length]].concat(),
-        );
-        wire.send(body);
-        wire.message().unwrap()
-    }
-}
-
-pub fn at_once<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
-    std::thread::scope(|scope| {
-        let threads: Vec<_> = (0..count)
-            .map(|number| {
-                let work = &work;
-                scope.spawn(move || work(number))
-            })
-            .collect();
-        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
-    })
-}
+use crate::support::{
+    Cli, FORM_LOGIN, Jarkeeper, Origin, Site, Wire, assert_contains, assert_lacks, at_once,
+    command, output_of, wait_until,
+};
 
 #[test]
-fn twenty_requests_on_an_expired_session_make_one_login_and_twenty_answers() {
-    let all_in = Barrier::new(20);
-    let site = Site::with_hook("401 No", "401 No", move |_| _ = all_in.wait());
-    let proxy = site.proxy("s&cret", "", FORM);
+fn twenty_requests_on_an_expired_session_make_one_login_and_twenty_responses() {
+    let site = Site::refusing_together(20);
+    let proxy = site.proxy("s&cret", "", FORM_LOGIN);
     for round in 1..=3 {
-        let bodies = at_once(20, |number| site.post(&proxy, &[], &number.to_string()).echo().body);
+        let bodies = at_once(20, |number| site.post(&proxy, &number.to_string()).echo().body);
         assert_eq!(bodies, (0..20).map(|number| number.to_string()).collect::<Vec<_>>());
         assert_eq!(site.logins(), round);
         site.expire();
     }
-    assert!(!proxy.log().contains("cret"));
+    assert_lacks(&proxy.log(), "cret");
 }
 
 #[test]
@@ -135,11 +26,15 @@ fn a_late_refusal_does_not_undo_the_new_session() {
     let steps = Arc::new(Barrier::new(2));
     let theirs = steps.clone();
     let site = Site::with_hook("401 No", "401 No", move |request| {
-        (0..2).filter(|_| request.header("x-slow") == "1").for_each(|_| _ = theirs.wait());
+        if request.header("x-slow") == "1" {
+            // The first meeting says that the request has come, and the second lets it be refused.
+            theirs.wait();
+            theirs.wait();
+        }
     });
-    let proxy = site.proxy("s&cret", "", FORM);
+    let proxy = site.proxy("s&cret", "", FORM_LOGIN);
     let mut slow = proxy.connect();
-    slow.send_head(&format!("GET {} HTTP/1.1", site.origin.url()), &["X-Slow: 1"]);
+    slow.send_get(&site.origin.url(), &["X-Slow: 1"]);
     steps.wait();
     assert_eq!(proxy.cookies(&site.origin.url(), &[]), "sid=1; landed=1");
     steps.wait();
@@ -148,25 +43,25 @@ fn a_late_refusal_does_not_undo_the_new_session() {
 }
 
 #[test]
-fn a_wrong_password_is_tried_once_and_the_client_gets_the_origins_answer() {
-    for (answer, warning) in [
+fn a_wrong_password_is_tried_once_and_the_client_gets_the_origins_response() {
+    for (on_wrong_password, warning) in [
         ("403 No", "the login failed: in step 1, the origin answered 403"),
         ("200 OK", "the login did not help"),
     ] {
-        let site = Site::start("401 No", answer);
-        let proxy = site.proxy("hunter2", "jars = ['*']", &format!("{FORM}\nbackoff = '1h'"));
+        let site = Site::start("401 No", on_wrong_password);
+        let proxy = site.proxy("hunter2", "jars = ['*']", &format!("{FORM_LOGIN}\nbackoff = '1h'"));
         for _ in 0..2 {
-            let answers = at_once(10, |number| {
+            let responses = at_once(10, |number| {
                 proxy.get(&site.origin.url(), &[&format!("X-Cookie-Jar: {}", number % 5)])
             });
-            assert!(
-                answers.iter().all(|answer| answer.status() == 401 && answer.body == "site"),
-                "{answers:?}"
-            );
+            for response in responses {
+                assert_eq!(response.status(), 401, "{warning}");
+                assert_eq!(response.body, "site", "{warning}");
+            }
         }
         assert_eq!(site.logins(), 1);
         proxy.logged(warning);
-        assert!(!proxy.log().contains("hunter2"));
+        assert_lacks(&proxy.log(), "hunter2");
     }
 }
 
@@ -174,40 +69,29 @@ fn a_wrong_password_is_tried_once_and_the_client_gets_the_origins_answer() {
 fn the_pause_outlasts_a_run_but_not_a_change_of_password() {
     let site = Site::start("401 No", "200 OK");
     let cli = Cli::new();
-    let rule = format!("[[site]]\nhost = '*'\n[site.login]\nbackoff = '1h'\n{FORM}")
+    let rule = format!("[[site]]\nhost = '*'\n[site.login]\nbackoff = '1h'\n{FORM_LOGIN}")
         .replace("ORIGIN/", &site.origin.url());
     let run = |password: &str| {
         let mut run = command(cli.0.path());
         run.env("JARKEEPER_CONFIG_TOML", &rule).env("PASSWORD", password);
-        crate::support::output_of(run.args([
-            "run",
-            "sh",
-            "-c",
-            r#"curl -qs "$0$PASSWORD""#,
-            &site.origin.url(),
-        ]))
+        output_of(run.args(["run", "sh", "-c", r#"curl -qs "$0$PASSWORD""#, &site.origin.url()]))
     };
-    assert_eq!(
-        ([run("wrong"), run("wrong"), run("wrong")], site.logins()),
-        (["site"; 3].map(String::from), 1)
-    );
+    for attempt in 1..=3 {
+        assert_eq!(run("wrong"), "site", "run {attempt}");
+    }
+    assert_eq!(site.logins(), 1);
     let seen = run("s&cret");
-    assert!(
-        seen.contains("sid=1") && !seen.contains("cret"),
-        "the client inherits no secret: {seen}"
-    );
+    assert_contains(&seen, "sid=1");
+    assert!(!seen.contains("cret"), "the client inherits no secret: {seen}");
 }
 
 #[test]
-fn a_url_that_also_answers_without_a_session_does_not_end_the_pause() {
+fn a_url_that_also_works_without_a_session_does_not_end_the_pause() {
     let site = Site::start("401 No", "200 OK");
-    let proxy = site.proxy("wrong", "", &format!("{FORM}\nbackoff = '1h'"));
+    let proxy = site.proxy("wrong", "", &format!("{FORM_LOGIN}\nbackoff = '1h'"));
     for _ in 0..3 {
-        assert_eq!(
-            [&[][..], &["Cookie: sid=0"]]
-                .map(|headers| proxy.get(&site.origin.url(), headers).status()),
-            [401, 200]
-        );
+        assert_eq!(proxy.get(&site.origin.url(), &[]).status(), 401);
+        assert_eq!(proxy.get(&site.origin.url(), &["Cookie: sid=0"]).status(), 200);
     }
     assert_eq!(site.logins(), 1);
 }
@@ -217,11 +101,10 @@ fn a_device_that_takes_one_connection_at_a_time_gets_its_login_and_redirects() {
     let origin = Origin::one_at_a_time(|wire, _| {
         loop {
             let request = wire.message()?;
-            let status = match (request.head.split(' ').nth(1), request.header("cookie").is_empty())
-            {
-                (Some("/login"), _) => "200 OK\r\nSet-Cookie: a=1",
-                (_, true) => "401 No",
-                (Some("/"), false) => "302 Found\r\nLocation: /next",
+            let status = match request.head.split(' ').nth(1) {
+                Some("/login") => "200 OK\r\nSet-Cookie: a=1",
+                _ if request.header("cookie").is_empty() => "401 No",
+                Some("/") => "302 Found\r\nLocation: /next",
                 _ => "200 OK",
             };
             wire.send(format!("HTTP/1.1 {status}\r\nContent-Length: 4\r\n\r\n"));
@@ -232,10 +115,9 @@ fn a_device_that_takes_one_connection_at_a_time_gets_its_login_and_redirects() {
         "[[site]]\nhost = '*'\nfollow_redirects = true\nlogin.url = '{}login'",
         origin.url()
     );
-    assert_eq!(
-        (Jarkeeper::with_settings(&rule).get(&origin.url(), &[]).status(), origin.connections()),
-        (200, 2)
-    );
+    let proxy = Jarkeeper::with_settings(&rule);
+    assert_eq!(proxy.get(&origin.url(), &[]).status(), 200);
+    assert_eq!(origin.connections(), 2);
 }
 
 #[test]
@@ -248,20 +130,19 @@ fn after_its_pause_a_login_reads_its_secret_again() {
     );
     assert_eq!(proxy.get(&site.origin.url(), &[]).status(), 401);
     fs::write(proxy.dir.path().join("password"), "\"s&cret").unwrap();
-    eventually("a good login", || {
-        (proxy.get(&site.origin.url(), &["User-Agent: agent"]).status() == 200).then_some(())
+    wait_until("a good login", || {
+        proxy.get(&site.origin.url(), &["User-Agent: agent"]).status() == 200
     });
-    let login = site.state.lock().unwrap().logins.pop().unwrap();
-    assert_eq!(
-        [&login.body, &login.header("content-type"), &login.header("user-agent")],
-        [r#"{"a":{"b":["\"s&cret",1]}}"#, "application/json", "agent"]
-    );
+    let login = site.take_last_login();
+    assert_eq!(login.body, r#"{"a":{"b":["\"s&cret",1]}}"#);
+    assert_eq!(login.header("content-type"), "application/json");
+    assert_eq!(login.header("user-agent"), "agent");
 }
 
 #[test]
 fn other_jars_and_cross_site_requests_get_no_login() {
     let site = Site::start("401 No", "401 No");
-    let proxy = site.proxy("s&cret", "", FORM);
+    let proxy = site.proxy("s&cret", "", FORM_LOGIN);
     for (header, why) in [
         ("X-Cookie-Jar: bob", "not among the site rule's `jars`"),
         ("Referer: https://other.test/", "is cross-site"),
@@ -271,7 +152,8 @@ fn other_jars_and_cross_site_requests_get_no_login() {
     }
     assert_eq!(site.logins(), 0);
     let own = proxy.connect().post(&format!("{}login", site.origin.url()), "user=bob&password=x");
-    assert_eq!((own.unwrap().status(), site.logins()), (401, 1));
+    assert_eq!(own.unwrap().status(), 401);
+    assert_eq!(site.logins(), 1);
 }
 
 #[test]
@@ -279,16 +161,14 @@ fn a_redirect_to_the_login_page_counts_and_old_cookies_can_stay_out() {
     for (old_cookies, expected) in [(true, "old=1"), (false, "")] {
         let site = Site::start("302 Found\r\nLocation: ../login/?next=/", "200 OK");
         let login = format!(
-            "{FORM}\nmethod = 'get'\nwhen_redirected_to = '/login'\nold_cookies = {old_cookies}"
+            "{FORM_LOGIN}\nmethod = 'get'\nwhen_redirected_to = '/login'\nold_cookies = {old_cookies}"
         );
         let proxy = site.proxy("s&cret", "follow_redirects = true", &login);
         proxy.cli().ok(&["set", &site.origin.url(), "old=1"]);
         assert_eq!(proxy.cookies(&site.origin.url(), &[]), "old=1; sid=1; landed=1");
-        let login = site.state.lock().unwrap().logins.pop().unwrap();
-        assert!(
-            login.head.starts_with("GET /login?password=s%26cret&user=ann ") && site.logins() == 0,
-            "{login:?}"
-        );
+        assert_eq!(site.logins(), 1);
+        let login = site.take_last_login();
+        assert!(login.head.starts_with("GET /login?password=s%26cret&user=ann "), "{login:?}");
         assert_eq!(login.header("cookie"), expected);
     }
 }
@@ -296,13 +176,14 @@ fn a_redirect_to_the_login_page_counts_and_old_cookies_can_stay_out() {
 #[test]
 fn a_body_past_the_limit_streams_and_is_not_replayed() {
     let site = Site::start("401 No", "401 No");
-    let proxy = site.proxy("s&cret", "max_replay = 100_000", FORM);
+    let proxy = site.proxy("s&cret", "max_replay = 100_000", FORM_LOGIN);
     let body = "x".repeat(100_001);
-    assert_eq!((site.post(&proxy, &[], &body).status(), site.logins()), (401, 1));
+    assert_eq!(site.post(&proxy, &body).status(), 401);
+    assert_eq!(site.logins(), 1);
     proxy.logged("larger than max_replay");
-    assert_eq!(site.post(&proxy, &[], &body).echo().body, body);
+    assert_eq!(site.post(&proxy, &body).echo().body, body);
     site.expire();
-    assert_eq!(site.post(&proxy, &[], &body[1..]).echo().body, body[1..]);
+    assert_eq!(site.post(&proxy, &body[1..]).echo().body, body[1..]);
 }
 
 #[test]
@@ -313,7 +194,7 @@ fn a_request_refused_before_its_body_has_come_is_replayed_whole() {
             let head = wire.head()?;
             if head.head.starts_with("POST / ") && head.header("cookie").is_empty() {
                 wire.send("HTTP/1.1 401 No\r\nContent-Length: 0\r\n\r\n");
-                return wire.rest().map(drop);
+                return wire.wait_for_close();
             }
             sender.send(head.header("cookie")).ok();
             let request = wire.body(head)?;
@@ -340,8 +221,9 @@ fn credentials_follow_no_redirect_to_another_origin() {
     let elsewhere = Origin::http(Origin::echo);
     let location = format!("307 Moved\r\nLocation: {}", elsewhere.url()).leak();
     let site = Site::start("401 No", location);
-    let proxy = site.proxy("hunter2", "", FORM);
-    assert_eq!((proxy.get(&site.origin.url(), &[]).status(), elsewhere.connections()), (401, 0));
+    let proxy = site.proxy("hunter2", "", FORM_LOGIN);
+    assert_eq!(proxy.get(&site.origin.url(), &[]).status(), 401);
+    assert_eq!(elsewhere.connections(), 0);
     proxy.logged("must not get the credentials");
 }
 
@@ -357,8 +239,13 @@ fn a_command_logs_in_through_the_jar_and_its_output_goes_nowhere() {
     );
     let caller = [&*Jarkeeper::login("a:x"), "X-Cookie-Jar: b"];
     assert_eq!(at_once(5, |_| proxy.cookies(&site.origin.url(), &caller)), ["sid=1; landed=1"; 5]);
-    assert!(site.logins() == 1 && !proxy.log().contains("cret"));
+    assert_eq!(site.logins(), 1);
+    assert_lacks(&proxy.log(), "cret");
+}
 
+#[test]
+fn a_login_command_that_fails_is_explained() {
+    let site = Site::start("401 No", "401 No");
     for (login, warning) in [
         ("command = ['sh', '-c', 'exit 3']", "sh ended with exit status: 3"),
         ("command = ['./missing']", "cannot run ./missing"),
@@ -383,10 +270,10 @@ fn a_bad_login_rule_is_explained_without_its_secret() {
         ("command = 'login hunter2'", "`command` must be an array"),
         ("form = { p = 'hunter2' }", "needs a `url` or a `command`"),
     ] {
-        fs::write(cli.path("c"), format!("[[site]]\nhost = 'a.test'\n[site.login]\n{login}"))
-            .unwrap();
+        cli.write("c", format!("[[site]]\nhost = 'a.test'\n[site.login]\n{login}"));
         let error = cli.fails(&["check", "--config", "c"]);
-        assert!(error.contains(words) && !error.contains("hunter2"), "{error}");
+        assert_contains(&error, words);
+        assert_lacks(&error, "hunter2");
     }
     cli.ok(&["list", "--config", "c"]);
 }
@@ -399,15 +286,33 @@ fn a_csrf_token_is_copied_but_never_for_another_site() {
          [[site]]\nhost = '*'\ncsrf = { cookie = 'T', header = 'X-T' }",
     );
     let post = |url: &str, headers: &[&str]| {
-        let seen = proxy.connect().request(&format!("POST {url} HTTP/1.1"), headers).echo();
-        ["x-t", "origin", "referer"].map(|name| seen.header(name))
+        proxy.connect().request(&format!("POST {url} HTTP/1.1"), headers).echo()
     };
     let url = origin.url();
     let set = |value| format!("X-Set: T={value}; Domain=shop.test; Secure; SameSite=None");
-    assert_eq!(post(&url, &[&set("a%3D+"), "X-T: own"]), ["own", url.trim_end_matches('/'), &url]);
-    assert_eq!(post(&url, &["X-T: stale"])[0], "a=+");
-    assert_eq!(post(&url.replace("www", "api"), &[]), ["a%3D+", "", ""]);
-    assert_eq!(post(&url, &["Origin: https://other.test"]), ["", "https://other.test", ""]);
-    assert_eq!(post(&url, &["Sec-Fetch-Site: cross-site", &set("%0D%0AX-T:1")]), ["", "", ""]);
-    assert_eq!(post(&url, &[])[0], "");
+
+    let with_no_cookie = post(&url, &[&set("a%3D+"), "X-T: own"]);
+    assert_eq!(with_no_cookie.header("x-t"), "own");
+    assert_eq!(with_no_cookie.header("origin"), url.trim_end_matches('/'));
+    assert_eq!(with_no_cookie.header("referer"), url);
+
+    assert_eq!(post(&url, &["X-T: stale"]).header("x-t"), "a=+");
+
+    let under_second_rule = post(&url.replace("www", "api"), &[]);
+    assert_eq!(under_second_rule.header("x-t"), "a%3D+");
+    assert_eq!(under_second_rule.header("origin"), "");
+    assert_eq!(under_second_rule.header("referer"), "");
+
+    let from_other_site = post(&url, &["Origin: https://other.test"]);
+    assert_eq!(from_other_site.header("x-t"), "");
+    assert_eq!(from_other_site.header("origin"), "https://other.test");
+    assert_eq!(from_other_site.header("referer"), "");
+
+    let cross_site = post(&url, &["Sec-Fetch-Site: cross-site", &set("%0D%0AX-T:1")]);
+    for name in ["x-t", "origin", "referer"] {
+        assert_eq!(cross_site.header(name), "", "{name}");
+    }
+
+    // The cookie now decodes to a line break, which must not get into a header.
+    assert_eq!(post(&url, &[]).header("x-t"), "");
 }

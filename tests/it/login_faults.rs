@@ -6,78 +6,72 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread::scope;
 use std::time::Instant;
 
-use crate::login::at_once;
 use crate::support::redis::Redis;
-use crate::support::{App, Cli, Jarkeeper, LOGIN_FORM, Origin, Portal, Signal, eventually};
-
-/// A portal whose logins wait for the signal.
-fn slow_portal() -> (Portal, Signal) {
-    let may_finish = Signal::default();
-    let finish = may_finish.clone();
-    let portal = Portal::with(move |visit| {
-        if visit.route == "POST /login" {
-            finish.wait();
-        }
-        None
-    });
-    (portal, may_finish)
-}
+use crate::support::{
+    App, Cli, Jarkeeper, LOGIN_FORM, Origin, Portal, Signal, Wire, assert_contains, at_once,
+    command, eventually, output_of, wait_until,
+};
 
 /// Starts a request, and returns its connection once the login has reached the origin.
-fn start_login(portal: &Portal, proxy: &Jarkeeper) -> crate::support::Wire {
+fn start_login(portal: &Portal, proxy: &Jarkeeper) -> Wire {
     let mut wire = proxy.connect();
-    wire.send_head(&format!("GET {} HTTP/1.1", portal.app.url("a")), &[]);
-    eventually("the login", || (portal.logins() == 1).then_some(()));
+    wire.send_get(&portal.app.url("a"), &[]);
+    wait_until("the login", || portal.logins() == 1);
     wire
 }
 
 #[test]
 fn a_login_that_dies_with_its_process_holds_nobody_up() {
-    let (portal, may_finish) = slow_portal();
+    let (portal, may_finish) = Portal::with_slow_login();
     let cli = Cli::new();
-    fs::write(cli.path("c"), portal.rule("")).unwrap();
-    let first = Jarkeeper::start_in(cli.0.clone(), &["--config", "c"]);
+    cli.write("c", portal.rule(""));
+    let first = cli.serve(&["--config", "c"]);
     let _client = start_login(&portal, &first);
     drop(first);
     may_finish.give();
-    // The client's patience is a third of the login's timeout.
-    let second = Jarkeeper::start_in(cli.0, &["--config", "c"]);
+    // The client's read timeout is a third of the login's timeout, so it cannot wait that out.
+    let second = cli.serve(&["--config", "c"]);
     assert_eq!(portal.get(&second, "a", "default").status(), 200);
 }
 
 #[test]
 fn a_login_that_the_store_fails_says_so_and_holds_nobody_up() {
     let Some(mut redis) = Redis::start("--appendonly yes --appendfsync always") else { return };
-    let (portal, may_finish) = slow_portal();
+    let (portal, may_finish) = Portal::with_slow_login();
     let proxy =
         Jarkeeper::with_settings(&format!("store = '{}'\n{}", redis.url(), portal.rule("")));
     let mut client = start_login(&portal, &proxy);
     redis.kill();
     may_finish.give();
-    assert!(client.message().unwrap().header("proxy-status").contains("failed"));
+    assert_contains(&client.message().unwrap().header("proxy-status"), "failed");
     redis.restart();
-    eventually("readiness", || (proxy.get("/readyz", &[]).status() == 200).then_some(()));
+    wait_until("readiness", || proxy.get("/readyz", &[]).status() == 200);
     assert_eq!(portal.get(&proxy, "a", "default").status(), 200);
+}
+
+/// Returns how many GET commands Redis has run.
+fn reads_of(redis: &Redis) -> u128 {
+    let stats = redis.cli("info commandstats");
+    let Some((_, rest)) = stats.split_once("cmdstat_get:calls=") else { return 0 };
+    rest.split(',').next().unwrap().parse().unwrap()
 }
 
 #[test]
 fn many_jars_wait_for_a_login_with_one_watch_on_the_store() {
     let Some(redis) = Redis::start("") else { return };
-    let (portal, may_finish) = slow_portal();
+    let (portal, may_finish) = Portal::with_slow_login();
     let settings = format!("store = '{}'\nlog_level = 'debug'\n{}", redis.url(), portal.rule(""));
     let proxy = Jarkeeper::with_settings(&settings);
-    let reads = || {
-        let stats = redis.cli("info commandstats");
-        let calls = stats.split_once("cmdstat_get:calls=").map(|(_, rest)| rest.split(','));
-        calls.and_then(|mut fields| fields.next()?.parse::<u128>().ok()).unwrap_or_default()
-    };
     scope(|scope| {
         let statuses =
             scope.spawn(|| at_once(30, |jar| portal.get(&proxy, "a", &jar.to_string()).status()));
-        eventually("all to wait", || (proxy.log().matches("AskGate").count() == 30).then_some(()));
-        let (before, start) = (reads(), Instant::now());
-        let count =
-            eventually("some reads", || Some(reads() - before).filter(|count| *count >= 30));
+        wait_until("all to wait", || proxy.log().matches("AskGate").count() == 30);
+        let before = reads_of(&redis);
+        let start = Instant::now();
+        let count = eventually("some reads", || {
+            let count = reads_of(&redis) - before;
+            (count >= 30).then_some(count)
+        });
         // One watch reads every 50 ms. A slow machine can only make this easier to pass.
         assert!(start.elapsed().as_millis() >= 10 * count, "{count} in {:?}", start.elapsed());
         may_finish.give();
@@ -87,16 +81,17 @@ fn many_jars_wait_for_a_login_with_one_watch_on_the_store() {
 
 #[test]
 fn a_refusal_that_arrives_during_another_processs_login_is_replayed() {
-    let (portal, may_finish) = slow_portal();
+    let (portal, may_finish) = Portal::with_slow_login();
     let cli = Cli::new();
-    fs::write(cli.path("c"), portal.rule("")).unwrap();
-    let [one, two] = [(); 2].map(|()| Jarkeeper::start_in(cli.0.clone(), &["--config", "c"]));
+    cli.write("c", portal.rule(""));
+    let [one, two] = [(); 2].map(|()| cli.serve(&["--config", "c"]));
     let mut first = start_login(&portal, &one);
     let mut second = two.connect();
-    second.send_head(&format!("GET {} HTTP/1.1", portal.app.url("b")), &[]);
+    second.send_get(&portal.app.url("b"), &[]);
     eventually("the refusal", || portal.app.seen("GET /b").pop());
     may_finish.give();
-    assert_eq!([first.message().unwrap().status(), second.message().unwrap().status()], [200; 2]);
+    assert_eq!(first.message().unwrap().status(), 200);
+    assert_eq!(second.message().unwrap().status(), 200);
     assert_eq!(portal.logins(), 1);
 }
 
@@ -105,17 +100,16 @@ fn requests_that_are_refused_together_share_a_check_that_fails() {
     let may_fail = Signal::default();
     let fail = may_fail.clone();
     let portal = Portal::with(move |visit| {
-        (visit.route == "GET /home").then(|| {
-            fail.wait();
-            "503 Down".into()
-        })
+        if visit.route != "GET /home" {
+            return None;
+        }
+        fail.wait();
+        Some("503 Down".into())
     });
     let proxy = Jarkeeper::with_settings(&format!("log_level = 'debug'\n{}", portal.rule("")));
     scope(|scope| {
         let statuses = scope.spawn(|| at_once(12, |_| portal.get(&proxy, "a", "a").status()));
-        eventually("all to queue", || {
-            (proxy.log().matches("TakeTurn").count() == 12).then_some(())
-        });
+        wait_until("all to queue", || proxy.log().matches("TakeTurn").count() == 12);
         may_fail.give();
         assert_eq!(statuses.join().unwrap(), [302; 12]);
     });
@@ -160,7 +154,7 @@ fn a_login_does_not_wait_for_another_jars_long_poll() {
     assert_eq!(portal.get(&proxy, "a", "first").status(), 200);
     scope(|scope| {
         let poll = scope.spawn(|| portal.get(&proxy, "poll", "second").status());
-        eventually("the replay", || (portal.app.seen("GET /poll").len() == 2).then_some(()));
+        wait_until("the replay", || portal.app.seen("GET /poll").len() == 2);
         assert_eq!(portal.get(&proxy, "a", "third").status(), 200);
         assert!(!poll.is_finished());
         may_end.give();
@@ -194,6 +188,7 @@ fn a_form_past_a_limit_is_reported_with_that_limit() {
     }
 }
 
+/// Returns a figure for the proxy's memory, by its name in `/proc/PID/status`.
 #[cfg(target_os = "linux")]
 fn mebibytes(proxy: &Jarkeeper, field: &str) -> usize {
     let status = fs::read_to_string(format!("/proc/{}/status", proxy.pid().as_raw_pid())).unwrap();
@@ -219,7 +214,7 @@ fn no_page_takes_64_mebibytes() {
         let app = App::start(move |_, _| format!("200 OK\n\n{page}"));
         let proxy = app.proxy("step = { url = '/home', capture.a.html = 'i' }");
         let before = mebibytes(&proxy, "VmHWM");
-        proxy.cli().run(&["login", &app.url("home")], b"");
+        proxy.cli().output(&["login", &app.url("home")], b"");
         let taken = mebibytes(&proxy, "VmHWM") - before;
         assert!(taken < 64, "{taken} MiB for {start}");
     }
@@ -245,17 +240,18 @@ fn run_raises_its_own_limit_on_descriptors_and_not_the_programs() {
         origin.url()
     );
     let cli = Cli::new();
-    let jarkeeper = crate::support::command(cli.0.path());
+    let jarkeeper = command(cli.0.path());
     let mut shell = std::process::Command::new("sh");
     shell.envs(jarkeeper.get_envs().map(|(name, value)| (name, value.unwrap())));
     shell.current_dir(cli.0.path()).args(["-c", &script]).arg(jarkeeper.get_program());
-    let output = crate::support::output_of(&mut shell);
-    let limits: Vec<_> = output.split_whitespace().filter(|it| it.parse::<u64>().is_ok()).collect();
-    assert_eq!(limits[0], "100");
-    assert_eq!(limits[1], limits[2]);
+    let output = output_of(&mut shell);
+    let limits: Vec<u64> = output.split_whitespace().filter_map(|word| word.parse().ok()).collect();
+    let [programs_soft, own_soft, own_hard] = limits[..] else { panic!("{output}") };
+    assert_eq!(programs_soft, 100);
+    assert_eq!(own_soft, own_hard);
 }
 
-/// Uses the jars that release 69584f3 wrote with `tests/released/logins-1.toml`.
+/// Checks that the sessions work which release 69584f3 stored under `tests/released/logins-1.toml`.
 fn assert_sessions_go_on(cli: Cli, store: &str) {
     // The rules name no port, so the mock stands in for an upstream proxy.
     let app = App::start(|_, request| {
@@ -278,12 +274,12 @@ fn assert_sessions_go_on(cli: Cli, store: &str) {
         "--metrics",
         "127.0.0.1:0",
     ];
-    let proxy = Jarkeeper::start_in(cli.0, &flags);
+    let proxy = cli.serve(&flags);
     for host in ["api", "basic"] {
         assert_eq!(proxy.get(&format!("http://{host}.shop.test/"), &[]).status(), 200, "{host}");
     }
     assert_eq!(app.seen("").len(), 2);
-    let mut wire = crate::support::Wire::connect(proxy.listener("metrics"));
+    let mut wire = Wire::connect(proxy.listener("metrics"));
     let metrics = wire.request("GET /metrics HTTP/1.1", &["Host: localhost"]);
     assert!(metrics.body.contains("jarkeeper_failing_accounts 1"), "{metrics:?}");
 }
@@ -292,8 +288,7 @@ fn assert_sessions_go_on(cli: Cli, store: &str) {
 fn tokens_and_accounts_in_sqlite_format_1_go_on_with_no_login() {
     let cli = Cli::new();
     fs::create_dir(cli.path("state")).unwrap();
-    fs::write(cli.path("state/jars.sqlite"), include_bytes!("../released/sqlite-1-logins.db"))
-        .unwrap();
+    cli.write("state/jars.sqlite", include_bytes!("../released/sqlite-1-logins.db"));
     assert_sessions_go_on(cli, "sqlite");
 }
 

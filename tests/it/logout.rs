@@ -1,10 +1,9 @@
 //! Giving sessions back, and leaving time between logins.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::sync::{Arc, Mutex};
 
-use crate::support::{App, Cli, Jarkeeper};
+use crate::support::{App, Cli, Jarkeeper, assert_contains};
 
 const KEYS: &str = "[[site.login.step]]\nurl = '/in'\nform.p = '{{password}}'\ncapture.id.body = true\n\
                     [[site.login.logout]]\nurl = '/out/{{id}}'\nmethod = 'DELETE'";
@@ -17,10 +16,11 @@ struct Device {
 }
 
 impl Device {
-    /// `logout` is the status line's end for a logout. `keys` go before the rule's steps.
+    /// Starts a device whose response to a logout is `logout`. `keys` go before the rule's steps.
     fn start(logout: &'static str, keys: &str) -> Self {
         let seats = Arc::<Mutex<BTreeSet<String>>>::default();
-        let (open, last_id) = (seats.clone(), Mutex::new(0));
+        let open = seats.clone();
+        let last_id = Mutex::new(0);
         let app = App::start(move |route, request| {
             let mut open = open.lock().unwrap();
             let id = request.header("cookie").replace("sid=", "");
@@ -39,17 +39,18 @@ impl Device {
             }
         });
         let cli = Cli::new();
-        fs::write(cli.path("c"), app.rule(&format!("{keys}\n{KEYS}"))).unwrap();
+        cli.write("c", app.rule(&format!("{keys}\n{KEYS}")));
         Self { app, seats, cli }
     }
 
-    /// A proxy that has logged in.
+    /// Starts a proxy, and has it log in.
     fn proxy(&self, flags: &[&str]) -> Jarkeeper {
-        let proxy = Jarkeeper::start_in(self.cli.0.clone(), &[&["--config", "c"], flags].concat());
+        let proxy = self.cli.serve(&[&["--config", "c"], flags].concat());
         assert_eq!(proxy.get(&self.app.url("a"), &[]).status(), 200);
         proxy
     }
 
+    /// Returns the ids of the open sessions.
     fn seats(&self) -> Vec<String> {
         self.seats.lock().unwrap().iter().cloned().collect()
     }
@@ -114,7 +115,7 @@ fn a_logout_that_fails_is_logged_and_blocks_nothing() {
     let device = Device::start("500 Broken", "");
     let proxy = device.proxy(&[]);
     device.cli.ok(&["end-session"]);
-    assert!(proxy.logged("the logout failed").contains("500"));
+    assert_contains(&proxy.logged("the logout failed"), "500");
     assert_eq!(device.cli.json(&["jars"]), serde_json::json!([]));
     assert_eq!(proxy.get(&device.app.url("a"), &[]).status(), 200);
 }

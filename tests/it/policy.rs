@@ -1,6 +1,6 @@
 //! Site rules for cookies, and idle times.
 
-use crate::support::{Jarkeeper, Origin, eventually};
+use crate::support::{Jarkeeper, Origin, assert_contains, assert_lacks, wait_until};
 
 #[test]
 fn the_first_matching_site_rule_decides() {
@@ -20,10 +20,8 @@ fn the_first_matching_site_rule_decides() {
     assert_eq!(proxy.cookies(&url("off.shop"), &["Cookie: own=1"]), "");
 
     let foreign = ["Origin: https://other.test"];
-    assert_eq!(
-        [proxy.cookies(&url("lax.shop"), &foreign), proxy.cookies(&url("shop"), &foreign)],
-        ["wide=1", ""]
-    );
+    assert_eq!(proxy.cookies(&url("lax.shop"), &foreign), "wide=1");
+    assert_eq!(proxy.cookies(&url("shop"), &foreign), "");
     assert_eq!(proxy.cookies(&url("shop"), &[]), "wide=1; brief=1");
     proxy.cli().ok(&["end-session"]);
     assert_eq!(proxy.cookies(&url("shop"), &[]), "wide=1");
@@ -37,12 +35,10 @@ fn an_idle_session_ends_though_the_server_was_down() {
     let cli = proxy.cli();
     drop(proxy);
     let idle = ["--session-idle", "100ms"];
-    eventually("the session to end", || {
-        (!cli.ok(&["list", idle[0], idle[1]]).contains("session")).then_some(())
-    });
+    wait_until("the session to end", || !cli.ok(&["list", idle[0], idle[1]]).contains("session"));
     assert!(cli.ok(&["list"]).contains("session"), "looking changes nothing");
-    assert_eq!(Jarkeeper::start_in(cli.0.clone(), &idle).cookies(&origin.url(), &[]), "lasting=1");
-    assert!(!cli.ok(&["list"]).contains("session"));
+    assert_eq!(cli.serve(&idle).cookies(&origin.url(), &[]), "lasting=1");
+    assert_lacks(&cli.ok(&["list"]), "session");
 }
 
 #[test]
@@ -54,7 +50,7 @@ fn an_idle_jar_is_deleted_with_no_request_for_it() {
     let count = |sql| database.query_row(sql, [], |row| row.get::<_, i64>(0)).unwrap();
     assert_eq!(count("SELECT seq FROM sqlite_sequence"), 1);
     let rows = "SELECT (SELECT count(*) FROM jar) + (SELECT count(*) FROM cookie)";
-    eventually("the jar to go", || (count(rows) == 0).then_some(()));
+    wait_until("the jar to go", || count(rows) == 0);
 }
 
 #[test]
@@ -90,7 +86,7 @@ fn one_jars_clock_moves_and_a_snapshot_moves_it_back() {
         assert_eq!(cli.json(&["advance-clock", time])["removed"], 1);
         assert_eq!(proxy.cookies(&origin.url(), &[]), expected);
     }
-    assert!(cli.fails(&["advance-clock", "5"]).contains("must have a unit"));
+    assert_contains(&cli.fails(&["advance-clock", "5"]), "must have a unit");
     assert_eq!(proxy.cookies(&origin.url(), &["X-Cookie-Jar: other"]), "hour=1");
     cli.ok(&["import", "--replace", "snapshot"]);
     assert_eq!(proxy.cookies(&origin.url(), &[]), "session=1; hour=1; year=1");

@@ -3,10 +3,9 @@
 use std::net::Shutdown;
 use std::sync::Mutex;
 use std::sync::mpsc::channel;
-use std::thread::scope;
 use std::time::Duration;
 
-use crate::support::{Jarkeeper, Origin, PATIENCE, Wire};
+use crate::support::{Jarkeeper, Origin, TIMEOUT, Wire, at_once};
 
 #[test]
 fn a_stale_connection_is_retried_once_and_only_if_that_is_safe() {
@@ -19,19 +18,20 @@ fn a_stale_connection_is_retried_once_and_only_if_that_is_safe() {
         ("PATCH", "x", 502, 1),
     ] {
         let (seen, requests) = channel();
-        // The first connection earns trust with two answers, then reads a request and hangs up.
+        // The first connection earns trust with two responses, then reads a request and hangs up.
         let origin = Origin::http(move |wire, number| {
             for _ in 0..2 {
                 let request = wire.message()?;
                 seen.send(request.body.clone()).unwrap();
                 Origin::reply(wire, number, &request);
             }
-            wire.message().map(|request| seen.send(request.body).unwrap())
+            seen.send(wire.message()?.body).unwrap();
+            Ok(())
         });
         let proxy = Jarkeeper::start(&[]);
         let mut wire = proxy.connect();
         for _ in 0..2 {
-            wire.request(&format!("GET {} HTTP/1.1", origin.url()), &[]);
+            wire.get(&origin.url(), &[]);
         }
         wire.send_head(
             &format!("{method} {} HTTP/1.1", origin.url()),
@@ -39,7 +39,9 @@ fn a_stale_connection_is_retried_once_and_only_if_that_is_safe() {
         );
         wire.send(body);
         assert_eq!(wire.message().unwrap().status(), status, "{method}");
-        assert!(requests.try_iter().skip(2).eq(vec![body; arrivals]), "{method}");
+        let bodies: Vec<_> = requests.try_iter().skip(2).collect();
+        assert_eq!(bodies.len(), arrivals, "{method}");
+        assert!(bodies.iter().all(|arrived| arrived == body), "{method}");
     }
 }
 
@@ -50,11 +52,12 @@ fn a_retried_request_has_the_very_head_of_its_first_attempt() {
         let request = wire.message()?;
         seen.send(request.head.clone()).unwrap();
         Origin::reply(wire, number, &request);
-        wire.message().map(|request| seen.send(request.head).unwrap())
+        seen.send(wire.message()?.head).unwrap();
+        Ok(())
     });
     let proxy = Jarkeeper::start(&[]);
     let mut wire = proxy.connect();
-    wire.request(&format!("GET {} HTTP/1.1", origin.url()), &[]);
+    wire.get(&origin.url(), &[]);
     let headers = ["x-ID: 1", "Keep-Alive: 5", "ACCEPT: */*", "Cookie: a=1", "X-Empty:"];
     let response = wire.request(&format!("GET {}?a=<é> HTTP/1.1", origin.url()), &headers);
     assert_eq!(response.status(), 200);
@@ -84,7 +87,7 @@ fn a_client_that_reuses_its_connection_sees_an_idle_one_close_as_it_would_direct
         let proxy = Jarkeeper::start(&[]);
         let mut wire = proxy.connect();
         for _ in 0..2 {
-            wire.request(&format!("GET {} HTTP/1.1", origin.url()), &[]);
+            wire.get(&origin.url(), &[]);
         }
         assert!(wire.post(&origin.url(), "").is_err());
         assert_eq!(origin.connections(), 1);
@@ -93,12 +96,13 @@ fn a_client_that_reuses_its_connection_sees_an_idle_one_close_as_it_would_direct
 }
 
 #[test]
-fn a_device_that_closes_after_each_answer_loses_no_post() {
-    // It closes at the worst moment: when the next request has come.
+fn a_device_that_closes_after_each_response_loses_no_post() {
+    // The device closes at the worst moment: when the next request has come.
     let origin = Origin::http(|wire, number| {
         let request = wire.message()?;
         Origin::reply(wire, number, &request);
-        wire.line().map(drop)
+        wire.line()?;
+        Ok(())
     });
     let proxy = Jarkeeper::start(&[]);
     let mut wire = proxy.connect();
@@ -111,13 +115,9 @@ fn a_device_that_closes_after_each_answer_loses_no_post() {
 fn a_device_that_serves_one_connection_at_a_time_is_not_starved() {
     let proxy = Jarkeeper::start(&[]);
     let origin = Origin::one_at_a_time(Origin::echo);
-    scope(|threads| {
-        for _ in 0..4 {
-            threads.spawn(|| {
-                assert_eq!(proxy.get(&origin.url(), &[]).status(), 200);
-                assert_eq!(proxy.connect().post(&origin.url(), "x").unwrap().status(), 200);
-            });
-        }
+    at_once(4, |_| {
+        assert_eq!(proxy.get(&origin.url(), &[]).status(), 200);
+        assert_eq!(proxy.connect().post(&origin.url(), "x").unwrap().status(), 200);
     });
     let mut direct = Wire::connect(([127, 0, 0, 1], origin.port).into());
     assert_eq!(direct.request("GET / HTTP/1.1", &[]).status(), 200);
@@ -125,7 +125,7 @@ fn a_device_that_serves_one_connection_at_a_time_is_not_starved() {
 
 #[test]
 fn either_side_or_a_site_rule_can_prevent_reuse() {
-    for (asked, answered, rule, connections) in [
+    for (request_header, response_header, rule, connections) in [
         ("A: 1", "Keep-Alive: timeout=60", "", 1),
         ("A: 1", "Keep-Alive: timeout=0", "", 3),
         ("Connection: close", "A: 1", "", 3),
@@ -134,14 +134,14 @@ fn either_side_or_a_site_rule_can_prevent_reuse() {
         let origin = Origin::http(move |wire, _| {
             loop {
                 wire.message()?;
-                wire.send_head("HTTP/1.1 204 No Content", &[answered]);
+                wire.send_head("HTTP/1.1 204 No Content", &[response_header]);
             }
         });
         let proxy = Jarkeeper::with_settings(&format!("[[site]]\nhost = '*'\n{rule}"));
         for _ in 0..3 {
-            assert_eq!(proxy.get(&origin.url(), &[asked]).status(), 204);
+            assert_eq!(proxy.get(&origin.url(), &[request_header]).status(), 204);
         }
-        assert_eq!(origin.connections(), connections, "{asked} {answered} {rule}");
+        assert_eq!(origin.connections(), connections, "{request_header} {response_header} {rule}");
     }
 }
 
@@ -149,21 +149,17 @@ fn either_side_or_a_site_rule_can_prevent_reuse() {
 fn a_site_rule_can_cap_the_connections() {
     let origin = Origin::http(|wire, number| {
         loop {
-            match wire.message()? {
-                request if request.head.contains("/endless") => {
-                    wire.send_head("HTTP/1.1 200 OK", &[]);
-                }
-                request => Origin::reply(wire, number, &request),
+            let request = wire.message()?;
+            if request.head.contains("/endless") {
+                wire.send_head("HTTP/1.1 200 OK", &[]);
+            } else {
+                Origin::reply(wire, number, &request);
             }
         }
     });
     let settings = "response_timeout = '2s'\n[[site]]\nhost = '*'\nmax_connections = 1";
     let proxy = Jarkeeper::with_settings(settings);
-    scope(|threads| {
-        for _ in 0..8 {
-            threads.spawn(|| assert_eq!(proxy.get(&origin.url(), &[]).header("x-connection"), "1"));
-        }
-    });
+    at_once(8, |_| assert_eq!(proxy.get(&origin.url(), &[]).header("x-connection"), "1"));
     let mut endless = proxy.connect();
     endless.send_head(&format!("GET {}endless HTTP/1.1", origin.url()), &[]);
     endless.head().unwrap();
@@ -178,17 +174,17 @@ fn a_site_rule_can_cap_the_connections() {
 fn an_early_refusal_of_an_upload_reaches_a_client_that_writes_first() {
     let body = "x".repeat(8 << 20);
     let proxy = Jarkeeper::start(&[]);
-    for hangs_up in [true, false] {
+    for (hangs_up, uploads) in [(true, 10), (false, 1)] {
         let origin = Origin::http(move |wire, _| {
             wire.head()?;
             wire.send("HTTP/1.1 413 Too Large\r\nContent-Length: 2\r\n\r\nno");
             if !hangs_up {
-                // It neither reads nor closes.
-                std::thread::park_timeout(PATIENCE);
+                // The origin neither reads nor closes.
+                std::thread::park_timeout(TIMEOUT);
             }
             Ok(())
         });
-        for _ in 0..if hangs_up { 10 } else { 1 } {
+        for _ in 0..uploads {
             assert_eq!(proxy.connect().post(&origin.url(), &body).unwrap().body, "no");
         }
     }
@@ -206,20 +202,19 @@ fn a_connection_that_carried_ntlm_serves_that_client_alone() {
     for scheme in ["NTLM", "negotiate"] {
         let proxy = Jarkeeper::start(&[]);
         let origin = Origin::http(Origin::echo);
-        let start = format!("GET {} HTTP/1.1", origin.url());
-        let via = |wire: &mut Wire, headers: &[&str]| {
-            wire.request(&start, headers).header("x-connection")
+        let origin_connection = |wire: &mut Wire, headers: &[&str]| {
+            wire.get(&origin.url(), headers).header("x-connection")
         };
         let mut owner = proxy.connect();
         let mut other = proxy.connect();
-        let private = via(&mut owner, &[&format!("Authorization: {scheme} abc")]);
+        let private = origin_connection(&mut owner, &[&format!("Authorization: {scheme} abc")]);
         for _ in 0..5 {
-            assert_ne!(via(&mut other, &[]), private);
-            assert_ne!(via(&mut owner, &["X-Cookie-Jar: someone else"]), private);
-            assert_eq!(via(&mut owner, &[]), private);
+            assert_ne!(origin_connection(&mut other, &[]), private);
+            assert_ne!(origin_connection(&mut owner, &["X-Cookie-Jar: someone else"]), private);
+            assert_eq!(origin_connection(&mut owner, &[]), private);
         }
         drop(owner);
-        assert_ne!(via(&mut proxy.connect(), &[]), private);
+        assert_ne!(origin_connection(&mut proxy.connect(), &[]), private);
     }
 }
 
@@ -227,12 +222,12 @@ fn a_connection_that_carried_ntlm_serves_that_client_alone() {
 fn a_connection_serves_only_the_name_that_it_was_verified_as() {
     let proxy = Jarkeeper::start(&[]);
     let origin = Origin::https(Origin::echo);
-    let via = |host| proxy.get(&format!("https://{host}:{}/", origin.port), &[]);
+    let get = |host| proxy.get(&format!("https://{host}:{}/", origin.port), &[]);
     assert_ne!(
-        via("a.shop.test").header("x-connection"),
-        via("b.shop.test").header("x-connection")
+        get("a.shop.test").header("x-connection"),
+        get("b.shop.test").header("x-connection")
     );
-    assert_eq!(via("other.test").status(), 502);
+    assert_eq!(get("other.test").status(), 502);
 }
 
 #[test]
@@ -246,14 +241,10 @@ fn a_server_that_is_slow_to_accept_is_not_taken_for_starved() {
         Origin::echo(wire, number)
     });
     let proxy = Jarkeeper::start(&[]);
-    scope(|threads| {
-        for _ in 0..16 {
-            threads.spawn(|| {
-                let mut wire = proxy.connect();
-                for _ in 0..300 {
-                    wire.request(&format!("GET {} HTTP/1.1", origin.url()), &[]).echo();
-                }
-            });
+    at_once(16, |_| {
+        let mut wire = proxy.connect();
+        for _ in 0..300 {
+            wire.get(&origin.url(), &[]).echo();
         }
     });
     assert!(origin.connections() < 100, "{}", origin.connections());

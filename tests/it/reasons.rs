@@ -1,8 +1,11 @@
 //! Every reason about a login, as the client, the log, the metrics and `health` give it.
 
-use crate::support::{App, Jarkeeper, Message, Portal, Signal, eventually};
+use crate::support::{
+    App, Cli, Jarkeeper, Message, Origin, Portal, Signal, Wire, assert_contains, command, redis,
+    wait_until,
+};
 
-/// The reason in the response's Proxy-Status. The log must have it too.
+/// Returns the reason in the response's Proxy-Status, and checks that the log has that reason too.
 #[track_caller]
 fn reason_of(proxy: &Jarkeeper, response: &Message) -> String {
     let field = response.header("proxy-status");
@@ -11,7 +14,9 @@ fn reason_of(proxy: &Jarkeeper, response: &Message) -> String {
     reason.into()
 }
 
-/// A site with no page to ask. Its password is `right`, and `/admin` is forbidden to everybody.
+/// Starts a site with no page to check, and a proxy that logs in there with `password`.
+///
+/// The site's password is `right`, and `/admin` is forbidden to everybody.
 fn api(password: &str) -> (App, Jarkeeper) {
     let app = App::start(|route, request| {
         match route {
@@ -47,7 +52,8 @@ fn a_refusal_that_no_login_could_cure_says_why_and_is_never_a_502() {
         (portal.get(&proxy, "logout", "a"), 302, "logout"),
         (own_login, 401, "own-login"),
     ] {
-        assert_eq!((response.status(), reason_of(&proxy, &response)), (status, reason.into()));
+        assert_eq!(response.status(), status, "{reason}");
+        assert_eq!(reason_of(&proxy, &response), reason);
     }
 }
 
@@ -62,7 +68,8 @@ fn a_request_that_may_have_no_login_says_why() {
         (proxy.get(&portal.app.url("a"), &["Referer: http://other.test/"]), "cross-site"),
         (proxy.connect().request(&options, &preflight), "no-cookies"),
     ] {
-        assert_eq!((response.status(), reason_of(&proxy, &response)), (302, reason.into()));
+        assert_eq!(response.status(), 302, "{reason}");
+        assert_eq!(reason_of(&proxy, &response), reason);
     }
     assert_eq!(portal.logins(), 0);
 }
@@ -76,43 +83,44 @@ fn a_failed_login_is_a_502_on_request_and_fails_the_health_check_until_one_works
     });
     let proxy = portal.proxy("on_failure = 'error'\nbackoff = '1h'");
     let address = proxy.address.to_string();
-    let health = || proxy.cli().run(&["health", "--logins", "--listen", &address], b"").0;
-    assert_eq!(health(), 0);
+    let health = || proxy.cli().output(&["health", "--logins", "--listen", &address], b"");
+    health().assert_status(0);
 
     for reason in ["failed", "paused"] {
         let response = portal.get(&proxy, "a", "a");
-        assert_eq!((response.status(), reason_of(&proxy, &response)), (502, reason.into()));
+        assert_eq!(response.status(), 502, "{reason}");
+        assert_eq!(reason_of(&proxy, &response), reason);
     }
-    assert_eq!(health(), 1);
+    health().assert_status(1);
     proxy.cli().ok(&["health", "--listen", &address]);
 
     is_mended.give();
     proxy.cli().ok(&["login", &portal.app.url("home")]);
-    assert_eq!(health(), 0);
+    health().assert_status(0);
 }
 
 #[test]
 fn the_metrics_count_refusals_and_failing_accounts() {
-    let portal = Portal::with(|visit| (visit.route == "POST /login").then(|| "401 No".into()));
+    let portal = Portal::refusing_logins();
     let token = "0123456789abcdef";
     let settings = format!("admin_token = '{token}'\n{}", portal.rule(""));
-    let dir = crate::support::Cli::new().0;
-    let mut serve = crate::support::command(dir.path());
-    let admin = format!("127.0.0.1:{}", crate::support::redis::free_port());
+    let dir = Cli::new().0;
+    let mut serve = command(dir.path());
+    let admin = format!("127.0.0.1:{}", redis::free_port());
     serve.env("JARKEEPER_CONFIG_TOML", settings).env("JARKEEPER_ADMIN", &admin);
     let proxy = Jarkeeper::spawn(&mut serve, dir);
     for _ in 0..3 {
         portal.get(&proxy, "a", "a");
     }
-    let mut wire = crate::support::Wire::connect(admin.parse().unwrap());
+    let mut wire = Wire::connect(admin.parse().unwrap());
     let metrics = wire.request("GET /metrics HTTP/1.1", &["Host: localhost"]).body;
-    assert!(metrics.contains("jarkeeper_failing_accounts 1\n"), "{metrics}");
-    assert!(metrics.contains("reason=\"paused\"} 2\n"), "{metrics}");
+    assert_contains(&metrics, "jarkeeper_failing_accounts 1\n");
+    assert_contains(&metrics, "reason=\"paused\"} 2\n");
 }
 
 #[test]
 fn a_refusal_keeps_its_reason_through_the_redirects_that_we_follow() {
-    let portal = Portal::with(|visit| (visit.route == "POST /login").then(|| "401 No".into()));
+    let portal = Portal::refusing_logins();
     let rule = portal.rule("").replace("[site.login]", "follow_redirects = true\n[site.login]");
     let proxy = Jarkeeper::with_settings(&rule);
     let response = portal.get(&proxy, "a", "a");
@@ -132,7 +140,8 @@ fn a_check_that_fails_confirms_nothing_and_its_retry_after_is_heeded() {
     for _ in 0..2 {
         assert_eq!(reason_of(&proxy, &portal.get(&proxy, "a", "a")), "unconfirmed");
     }
-    assert_eq!((portal.app.seen("GET /home").len(), portal.logins()), (1, 0));
+    assert_eq!(portal.app.seen("GET /home").len(), 1);
+    assert_eq!(portal.logins(), 0);
 }
 
 #[test]
@@ -151,10 +160,13 @@ fn sessions_that_the_site_keeps_ending_are_limited_and_those_that_we_end_are_not
 }
 
 #[test]
-fn with_no_page_a_replay_that_is_refused_blames_the_password_or_the_request() {
+fn with_no_page_a_refused_replay_of_a_first_login_blames_the_password() {
     let (app, proxy) = api("wrong");
     assert_eq!(reason_of(&proxy, &proxy.get(&app.url("a"), &[])), "did-not-help");
+}
 
+#[test]
+fn with_no_page_a_refused_replay_after_a_good_login_blames_the_request() {
     let (app, proxy) = api("right");
     assert_eq!(proxy.get(&app.url("a"), &[]).status(), 200);
     for reason in ["still-refused", "refused-anyway"] {
@@ -184,14 +196,7 @@ fn a_write_that_is_not_replayed_says_why_and_its_retry_has_the_session() {
 
 #[test]
 fn a_write_whose_client_leaves_during_the_login_is_not_sent() {
-    let may_finish = Signal::default();
-    let finish = may_finish.clone();
-    let portal = Portal::with(move |visit| {
-        if visit.route == "POST /login" {
-            finish.wait();
-        }
-        None
-    });
+    let (portal, may_finish) = Portal::with_slow_login();
     let proxy = portal.proxy("");
     // The first has been refused, and waits for its replay. The second has not been sent yet.
     let mut clients = Vec::new();
@@ -199,11 +204,11 @@ fn a_write_whose_client_leaves_during_the_login_is_not_sent() {
         let mut wire = proxy.connect();
         wire.send_head(&format!("POST {} HTTP/1.1", portal.app.url(path)), &["Content-Length: 1"]);
         wire.send("x");
-        eventually("the login", || (portal.logins() == 1).then_some(()));
+        wait_until("the login", || portal.logins() == 1);
         wire.tcp.shutdown(std::net::Shutdown::Write).unwrap();
         clients.push(wire);
     }
-    // The proxy has seen both clients leave by the time that it answers a later connection.
+    // The proxy has seen both clients leave by the time that it responds on a later connection.
     proxy.get("/healthz", &[]);
     proxy.get("/healthz", &[]);
     may_finish.give();

@@ -2,7 +2,7 @@
 
 use crate::support::{Jarkeeper, Message, Origin, Wire};
 
-/// Answers `/STATUS/LOCATION` with that redirect and a cookie, and echoes the rest.
+/// Responds to `/STATUS/LOCATION` with that redirect and a cookie, and echoes other requests.
 fn script(wire: &mut Wire, number: usize) -> std::io::Result<()> {
     loop {
         let request = wire.message()?;
@@ -22,6 +22,7 @@ fn start() -> Jarkeeper {
     )
 }
 
+/// Sends a request with credentials and a cookie of the client's own.
 fn send(proxy: &Jarkeeper, method: &str, url: &str, body: &str) -> Message {
     let mut wire = proxy.connect();
     let length = format!("Content-Length: {}", body.len());
@@ -37,7 +38,7 @@ fn send(proxy: &Jarkeeper, method: &str, url: &str, body: &str) -> Message {
 fn methods_and_bodies_change_as_in_a_browser() {
     let proxy = start();
     let origin = Origin::http(script);
-    for (method, status, then) in [
+    for (method, status, next_method) in [
         ("POST", 301, "GET"),
         ("POST", 302, "GET"),
         ("PUT", 302, "PUT"),
@@ -47,28 +48,28 @@ fn methods_and_bodies_change_as_in_a_browser() {
     ] {
         let seen =
             send(&proxy, method, &format!("{}{status}//end?part", origin.url()), "body").echo();
-        assert!(seen.head.starts_with(&format!("{then} /end?part ")), "{seen:?}");
-        assert_eq!(
-            [&*seen.body, &seen.header("content-type")],
-            if then == "GET" { ["", ""] } else { ["body", "a/b"] }
-        );
-        assert!(
-            seen.header("cookie").ends_with(&format!("hop{status}=1; own=1"))
-                && seen.header("authorization") == "mine"
-        );
+        let case = format!("{method} {status}: {seen:?}");
+        let (body, content_type) = if next_method == "GET" { ("", "") } else { ("body", "a/b") };
+        assert!(seen.head.starts_with(&format!("{next_method} /end?part ")), "{case}");
+        assert_eq!(seen.body, body, "{case}");
+        assert_eq!(seen.header("content-type"), content_type, "{case}");
+        assert!(seen.header("cookie").ends_with(&format!("hop{status}=1; own=1")), "{case}");
+        assert_eq!(seen.header("authorization"), "mine", "{case}");
     }
+    // This body is longer than `max_replay`, so the client gets the redirect.
     assert_eq!(send(&proxy, "POST", &format!("{}307//end", origin.url()), "longer").status(), 307);
 }
 
 #[test]
-fn they_stay_within_the_site_and_the_clients_credentials_within_the_origin() {
+fn redirects_stay_within_the_site_and_the_clients_credentials_within_the_origin() {
     let proxy = start();
     let plain = Origin::http(script);
     let secure = Origin::https(script);
     for to in [secure.url(), plain.url().replace("www", "api")] {
         let seen = send(&proxy, "GET", &format!("{}302/{to}", plain.url()), "").echo();
         assert!(to.contains(&seen.header("host")));
-        assert_eq!([seen.header("cookie"), seen.header("authorization")], ["hop302=1", ""]);
+        assert_eq!(seen.header("cookie"), "hop302=1", "{to}");
+        assert_eq!(seen.header("authorization"), "", "{to}");
     }
     for (from, to) in [
         (plain.url(), "http://other.test/".into()),
@@ -86,7 +87,7 @@ fn they_stay_within_the_site_and_the_clients_credentials_within_the_origin() {
 }
 
 #[test]
-fn there_is_a_limit() {
+fn a_chain_longer_than_max_redirects_is_a_502() {
     let proxy = start();
     let origin = Origin::http(script);
     let chain = |hops| proxy.get(&format!("{}{}end", origin.url(), "302//".repeat(hops)), &[]);

@@ -3,9 +3,8 @@
 use std::fs;
 use std::sync::{Arc, Mutex};
 
-use crate::login::at_once;
 use crate::support::redis::Redis;
-use crate::support::{App, Cli, Jarkeeper, eventually};
+use crate::support::{App, Cli, Jarkeeper, at_once, wait_until};
 
 const KEYS: &str = r#"
 when = [401]
@@ -28,10 +27,11 @@ struct State {
     oldest_access: u32,
     issued: u32,
     spent_tokens_seen: u32,
-    /// True while its responses lack the access token.
+    /// True while the service's responses lack the access token.
     is_broken: bool,
 }
 
+/// An API that trades a refresh token for an access token and the next refresh token.
 struct Service {
     app: App,
     state: Arc<Mutex<State>>,
@@ -60,10 +60,11 @@ impl Service {
         Self { app, state }
     }
 
+    /// Returns a new directory, with the settings for this service in the file `c`.
     fn cli(&self) -> Cli {
         let cli = Cli::new();
         let rule = self.app.rule(KEYS).replace("[site.login]\n", "jars = ['*']\n[site.login]\n");
-        fs::write(cli.path("c"), rule).unwrap();
+        cli.write("c", rule);
         cli
     }
 
@@ -82,11 +83,11 @@ impl Service {
 }
 
 fn proxy(cli: &Cli, flags: &[&str]) -> Jarkeeper {
-    Jarkeeper::start_in(cli.0.clone(), &[&["--config", "c"], flags].concat())
+    cli.serve(&[&["--config", "c"], flags].concat())
 }
 
 #[test]
-fn it_outlives_a_crash_and_the_jar_and_serves_every_jar_of_the_account() {
+fn a_refresh_token_outlives_a_crash_and_the_jar_and_serves_every_jar_of_the_account() {
     let service = Service::start();
     let cli = service.cli();
     for jar in ["a", "a", "b"] {
@@ -97,7 +98,7 @@ fn it_outlives_a_crash_and_the_jar_and_serves_every_jar_of_the_account() {
 }
 
 #[test]
-fn it_is_stored_although_the_rest_of_its_step_fails() {
+fn a_refresh_token_is_stored_although_the_rest_of_its_step_fails() {
     let service = Service::start();
     let cli = service.cli();
     service.state.lock().unwrap().is_broken = true;
@@ -114,12 +115,12 @@ fn a_new_first_value_in_the_settings_starts_anew() {
     assert_eq!(service.status(&proxy(&cli, &[]), "a"), 200);
     service.state.lock().unwrap().refresh = "fetched-by-hand".into();
     let rule = fs::read_to_string(cli.path("c")).unwrap();
-    fs::write(cli.path("c"), rule.replace("pw&1", "fetched-by-hand")).unwrap();
+    cli.write("c", rule.replace("pw&1", "fetched-by-hand"));
     assert_eq!(service.status(&proxy(&cli, &[]), "b"), 200);
 }
 
 #[test]
-fn it_is_encrypted_even_if_the_key_comes_later() {
+fn a_refresh_token_is_encrypted_even_if_the_key_comes_later() {
     let service = Service::start();
     let cli = service.cli();
     let is_in_the_clear = || {
@@ -130,15 +131,15 @@ fn it_is_encrypted_even_if_the_key_comes_later() {
     assert_eq!(service.status(&proxy(&cli, &[]), "a"), 200);
     assert!(is_in_the_clear());
 
-    fs::write(cli.path("key"), "ab".repeat(32)).unwrap();
+    cli.write("key", "ab".repeat(32));
     let proxy = proxy(&cli, &["--encryption-key-file", "key"]);
-    eventually("the value to be encrypted", || (!is_in_the_clear()).then_some(()));
+    wait_until("the value to be encrypted", || !is_in_the_clear());
     assert_eq!(service.status(&proxy, "b"), 200);
     assert!(!is_in_the_clear());
 }
 
 #[test]
-fn redis_replicas_never_spend_the_same_one() {
+fn proxies_on_one_redis_never_spend_the_same_refresh_token() {
     let Some(redis) = Redis::start("") else { return };
     let service = Service::start();
     let url = redis.url();

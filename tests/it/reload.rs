@@ -1,25 +1,22 @@
 //! SIGHUP, and the time that SIGTERM allows.
 
-use std::fs;
-
 use rustix::process::{Signal, kill_process};
 
-use crate::support::{Cli, Jarkeeper, Origin, eventually};
+use crate::support::{Cli, Jarkeeper, Origin, eventually, wait_until};
 
 #[test]
 fn sighup_reloads_on_open_connections_and_a_bad_file_changes_nothing() {
     let cli = Cli::new();
     let origin = Origin::https(Origin::echo);
-    let write = |name, text: &str| fs::write(cli.path(name), text).unwrap();
     let [ann, bob] =
         ["ann", "bob"].map(|name| format!("{name}:{}\n", bcrypt::hash("x", 4).unwrap()));
-    write("users", &(ann.clone() + &bob));
-    write("list", "test");
-    write("c", "users = 'users'\nsuffix_list = 'list'");
-    let proxy = Jarkeeper::start_in(cli.0.clone(), &["--config", "c"]);
-    let reload = |words: &str, count: usize| {
+    cli.write("users", ann.clone() + &bob);
+    cli.write("list", "test");
+    cli.write("c", "users = 'users'\nsuffix_list = 'list'");
+    let proxy = cli.serve(&["--config", "c"]);
+    let reload_until_logged = |words: &str| {
         kill_process(proxy.pid(), Signal::HUP).unwrap();
-        eventually(words, || (proxy.log().matches(words).count() == count).then_some(()));
+        wait_until(words, || proxy.log().matches(words).count() == 1);
     };
     let [mut ann_wire, mut bob_wire] = ["ann:x", "bob:x"].map(|login| {
         proxy.tls_tunnel(&origin.authority(), "www.shop.test", &[&Jarkeeper::login(login)])
@@ -30,13 +27,13 @@ fn sighup_reloads_on_open_connections_and_a_bad_file_changes_nothing() {
     let mut bob_plain = proxy.connect();
     assert_eq!(bob_plain.request(&plain_request, &[&Jarkeeper::login("bob:x")]).status(), 200);
 
-    write("users", &ann);
-    write("list", "shop.test");
-    write(
+    cli.write("users", &ann);
+    cli.write("list", "shop.test");
+    cli.write(
         "c",
         "users = 'users'\nsuffix_list = 'list'\n[[site]]\nhost = '*'\ncsrf = { cookie = 'own', header = 'X-T' }",
     );
-    reload("reloaded", 1);
+    reload_until_logged("reloaded");
     bob_wire.request("GET / HTTP/1.1", &[]).assert_failure(
         403,
         "http_request_denied",
@@ -45,20 +42,21 @@ fn sighup_reloads_on_open_connections_and_a_bad_file_changes_nothing() {
     assert_eq!(proxy.get(&origin.url(), &[&Jarkeeper::login("bob:x")]).status(), 407);
     assert_eq!(bob_plain.request(&plain_request, &[&Jarkeeper::login("bob:x")]).status(), 407);
 
-    write("c", "users = 'users'");
-    write("users", "broken");
-    reload("keeping the old settings: users: line 1", 1);
+    cli.write("c", "users = 'users'");
+    cli.write("users", "broken");
+    reload_until_logged("keeping the old settings: users: line 1");
     let seen = ann_wire.request("GET / HTTP/1.1", &[]).echo();
-    assert_eq!([seen.header("cookie"), seen.header("x-t")], ["own=1", "1"]);
+    assert_eq!(seen.header("cookie"), "own=1");
+    assert_eq!(seen.header("x-t"), "1");
 }
 
 #[test]
 fn a_request_that_outlasts_the_drain_does_not_hold_up_the_exit() {
     let mut proxy = Jarkeeper::start(&["--drain-timeout=100ms"]);
-    let origin = Origin::http(|wire, _| wire.rest().map(drop));
+    let origin = Origin::silent();
     let mut wire = proxy.connect();
-    wire.send_head(&format!("GET {} HTTP/1.1", origin.url()), &[]);
-    eventually("the request", || (origin.connections() == 1).then_some(()));
+    wire.send_get(&origin.url(), &[]);
+    wait_until("the request", || origin.connections() == 1);
     proxy.terminate();
     assert!(proxy.exit_status().success());
     proxy.logged("stopping with requests unfinished");
@@ -68,10 +66,10 @@ fn a_request_that_outlasts_the_drain_does_not_hold_up_the_exit() {
 fn a_tunnel_from_before_jars_were_kept_apart_is_refused() {
     let cli = Cli::new();
     let origin = Origin::http(Origin::echo);
-    fs::write(cli.path("c"), "").unwrap();
-    let proxy = Jarkeeper::start_in(cli.0.clone(), &["--config", "c"]);
+    cli.write("c", "");
+    let proxy = cli.serve(&["--config", "c"]);
     let mut wire = proxy.tunnel(&origin.authority(), &[]);
-    fs::write(cli.path("c"), "jar_by = 'ip'").unwrap();
+    cli.write("c", "jar_by = 'ip'");
     kill_process(proxy.pid(), Signal::HUP).unwrap();
     proxy.logged("reloaded");
     assert_eq!(wire.request("GET / HTTP/1.1", &["X-Cookie-Jar: 127.0.0.2"]).status(), 403);

@@ -1,14 +1,13 @@
 //! Several proxies on one Redis, and Redis going away.
 
 use std::fs;
-use std::sync::Barrier;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::login::{FORM, Site, at_once};
 use crate::support::redis::{PASSWORD, Redis, free_port};
 use crate::support::{
-    Cli, Jarkeeper, Message, Origin, TEST_CA, Wire, command, eventually, failure_of,
+    Cli, FORM_LOGIN, Jarkeeper, Origin, Site, TEST_CA, assert_contains, assert_lacks, at_once,
+    command, failure_of, wait_until,
 };
 
 fn readiness(proxy: &Jarkeeper) -> u16 {
@@ -27,17 +26,11 @@ fn replicas_share_jars_and_a_ca_and_one_that_differs_says_so() {
     let given = ["--ca-cert", &ca, "--ca-key", &ca, "--admin-token", "0123456789abcdef"];
     let replicas = [(); 2].map(|()| Jarkeeper::start(&[common.as_slice(), &given].concat()));
     for turn in 0..6 {
-        let mut wire = replicas[turn % 2].tunnel(&origin.authority(), &[]).into_tls(
-            "www.shop.test",
-            &TEST_CA.pem(),
-            &[],
-        );
-        let seen =
-            wire.request("GET / HTTP/1.1", &[&format!("X-Set: n={}; Secure", turn + 1)]).echo();
-        assert_eq!(
-            seen.header("cookie"),
-            if turn == 0 { String::new() } else { format!("n={turn}") }
-        );
+        let tunnel = replicas[turn % 2].tunnel(&origin.authority(), &[]);
+        let mut wire = tunnel.into_tls("www.shop.test", &TEST_CA.pem(), &[]);
+        let seen = wire.get("/", &[&format!("X-Set: n={}; Secure", turn + 1)]).echo();
+        let expected = if turn == 0 { String::new() } else { format!("n={turn}") };
+        assert_eq!(seen.header("cookie"), expected);
     }
     // From another machine, and through a replica's control socket.
     dir.ok(&["set", &origin.url(), "m=1", "--store", &redis.url()]);
@@ -56,11 +49,11 @@ fn replicas_share_jars_and_a_ca_and_one_that_differs_says_so() {
 #[test]
 fn one_login_serves_all_replicas() {
     let Some(redis) = Redis::start("") else { return };
-    let all_in = Barrier::new(20);
-    let site = Site::with_hook("401 No", "401 No", move |_| _ = all_in.wait());
-    let replicas = [(); 2].map(|()| site.replica("s&cret", "", FORM, &redis.url()));
+    let site = Site::refusing_together(20);
+    let replicas = [(); 2].map(|()| site.proxy_with_store("s&cret", "", FORM_LOGIN, &redis.url()));
     let statuses = at_once(20, |number| replicas[number % 2].get(&site.origin.url(), &[]).status());
-    assert_eq!((statuses, site.logins()), (vec![200; 20], 1));
+    assert_eq!(statuses, [200; 20]);
+    assert_eq!(site.logins(), 1);
 }
 
 #[test]
@@ -69,27 +62,28 @@ fn with_redis_away_nothing_goes_out_and_it_recovers_by_itself() {
     let origin = Origin::http(Origin::echo);
     redis.kill();
     let proxy = Jarkeeper::start(&["--store", &redis.url()]);
-    let is_away = |words| {
+    let assert_unavailable = |words| {
         proxy.get(&origin.url(), &[]).assert_failure(503, "proxy_internal_error", words);
-        assert_eq!((readiness(&proxy), proxy.get("/healthz", &[]).status()), (503, 200));
+        assert_eq!(readiness(&proxy), 503, "{words}");
+        assert_eq!(proxy.get("/healthz", &[]).status(), 200, "{words}");
     };
-    let recovers = || eventually("readiness", || (readiness(&proxy) == 200).then_some(()));
-    is_away("Connection refused");
-    assert!(
-        proxy.cli().fails(&["health", "--listen", &proxy.address.to_string()]).contains("Redis at")
+    assert_unavailable("Connection refused");
+    assert_contains(
+        &proxy.cli().fails(&["health", "--listen", &proxy.address.to_string()]),
+        "Redis at",
     );
     assert_eq!(origin.connections(), 0);
 
     redis.restart();
-    recovers();
+    wait_until("readiness", || readiness(&proxy) == 200);
     proxy.get(&origin.url(), &["X-Set: a=1"]);
     redis.restart();
     assert_eq!(proxy.cookies(&origin.url(), &[]), "a=1", "a dead connection is replaced unnoticed");
 
     kill_process(Pid::from_child(&redis.process), Signal::STOP).unwrap();
-    is_away("timed out");
+    assert_unavailable("timed out");
     kill_process(Pid::from_child(&redis.process), Signal::CONT).unwrap();
-    recovers();
+    wait_until("readiness", || readiness(&proxy) == 200);
 
     redis.cli("config set maxmemory 1");
     proxy.get(&origin.url(), &["X-Set: a=secret"]).assert_failure(
@@ -98,7 +92,8 @@ fn with_redis_away_nothing_goes_out_and_it_recovers_by_itself() {
         "could not be stored",
     );
     assert_eq!(proxy.cookies(&origin.url(), &[]), "a=1");
-    assert!(!proxy.log().contains(PASSWORD) && !proxy.log().contains("secret"));
+    assert_lacks(&proxy.log(), PASSWORD);
+    assert_lacks(&proxy.log(), "secret");
 }
 
 #[test]
@@ -108,8 +103,8 @@ fn a_read_is_one_command_and_keys_expire_with_their_jar() {
     let proxy = Jarkeeper::start(&["--store", &format!("{}?prefix=app", redis.url())]);
     let alice = Jarkeeper::login("al ice:x");
     let lifetime = |key: &str| redis.cli(&format!("ttl app:v1:{key}")).parse::<i32>().unwrap();
-    let get =
-        |line: &str| -> Message { proxy.get(&origin.url(), &[&alice, "X-Cookie-Jar: a", line]) };
+    let get = |line: &str| proxy.get(&origin.url(), &[&alice, "X-Cookie-Jar: a", line]);
+    // TTL gives -1 for a key that never expires, and -2 for a key that does not exist.
     for (line, expected) in [
         ("a=1; Max-Age=500", 400..=500),
         ("b=1", -1..=-1),
@@ -124,8 +119,10 @@ fn a_read_is_one_command_and_keys_expire_with_their_jar() {
     }
     proxy.logged("joined the replicas");
     redis.cli("config resetstat");
-    (0..10).for_each(|_| drop(get("Accept: */*")));
-    assert!(redis.cli("info commandstats").contains("cmdstat_eval:calls=10,"));
+    for _ in 0..10 {
+        get("Accept: */*");
+    }
+    assert_contains(&redis.cli("info commandstats"), "cmdstat_eval:calls=10,");
 
     let idle = Jarkeeper::start(&[
         "--store",
@@ -135,7 +132,8 @@ fn a_read_is_one_command_and_keys_expire_with_their_jar() {
     ]);
     idle.get(&origin.url(), &["X-Set: a=1"]);
     assert!((900..=1050).contains(&lifetime("jar:{default}")));
-    assert_eq!((proxy.cookies(&origin.url(), &[]), lifetime("jar:{default}")), ("a=1".into(), -1));
+    assert_eq!(proxy.cookies(&origin.url(), &[]), "a=1");
+    assert_eq!(lifetime("jar:{default}"), -1);
 }
 
 #[test]
@@ -154,9 +152,9 @@ fn values_are_sealed_once_redis_is_up_and_a_lost_note_lets_no_other_key_in() {
     assert!(redis.cli("hgetall jarkeeper:v1:jar:{default}").contains(r#""sealed":true"#));
 
     redis.cli("del jarkeeper:v1:note:encryption");
-    assert!(
-        cli.fails(&["list", "--store", &url, "--encryption-key", &wrong])
-            .contains("is not the one")
+    assert_contains(
+        &cli.fails(&["list", "--store", &url, "--encryption-key", &wrong]),
+        "is not the one",
     );
     cli.ok(&["list", "--store", &url, "--encryption-key", &right]);
 
@@ -174,27 +172,26 @@ fn a_wrong_password_a_wrong_key_and_a_newer_format_are_explained() {
     let origin = Origin::http(Origin::echo);
 
     let wrong = cli.fails(&["jars", "--store", &redis.url().replace(PASSWORD, "hunter3")]);
-    assert!(wrong.to_lowercase().contains("password") && !wrong.contains("hunter"), "{wrong}");
+    assert_contains(&wrong.to_lowercase(), "password");
+    assert_lacks(&wrong, "hunter");
 
     let right = "k".repeat(32);
     let other = "w".repeat(32);
     let proxy = Jarkeeper::start(&["--store", &redis.url(), "--encryption-key", &right]);
     proxy.get(&origin.url(), &["X-Set: a=secret"]);
-    assert!(
-        !redis.cli("hgetall jarkeeper:v1:jar:{default}").contains("c2VjcmV0"),
-        "that is its Base64"
-    );
+    let secret_in_base64 = "c2VjcmV0";
+    assert_lacks(&redis.cli("hgetall jarkeeper:v1:jar:{default}"), secret_in_base64);
     let (_, message) = failure_of(command(cli.0.path()).args([
         "--store",
         &redis.url(),
         "--encryption-key",
         &other,
     ]));
-    assert!(message.contains("encryption key is not the one"), "{message}");
+    assert_contains(&message, "encryption key is not the one");
     assert_eq!(proxy.cookies(&origin.url(), &[]), "a=secret");
 
     redis.cli("set jarkeeper:format 2");
-    assert!(cli.fails(&["jars", "--store", &redis.url()]).contains("newer jarkeeper"));
+    assert_contains(&cli.fails(&["jars", "--store", &redis.url()]), "newer jarkeeper");
 }
 
 #[test]
@@ -206,7 +203,7 @@ fn redis_over_tls_is_verified() {
         .unwrap()
         .signed_by(&key, &TEST_CA)
         .unwrap();
-    fs::write(cli.path("redis.pem"), leaf.pem() + &key.serialize_pem()).unwrap();
+    cli.write("redis.pem", leaf.pem() + &key.serialize_pem());
     let pem = cli.path("redis.pem").display().to_string();
     // The first command writes the test's CA into the folder.
     cli.ok(&["jars"]);
@@ -216,12 +213,12 @@ fn redis_over_tls_is_verified() {
     );
     let Some(_redis) = Redis::start(&options) else { return };
     let url = format!("rediss://default:{PASSWORD}@127.0.0.1:{port}");
-    assert!(cli.fails(&["jars", "--store", &url]).contains("UnknownIssuer"));
+    assert_contains(&cli.fails(&["jars", "--store", &url]), "UnknownIssuer");
     let url = format!("{url}?ca=origin-ca.pem");
     let refusal = cli.fails(&["jars", "--store", &url]);
-    assert!(refusal.contains("client certificate"), "{refusal}");
+    assert_contains(&refusal, "client certificate");
     let url = format!("{url}&cert=redis.pem");
-    assert!(cli.ok(&["set", "https://a.test/", "a=1", "--store", &url]).contains("stored"));
+    assert_contains(&cli.ok(&["set", "https://a.test/", "a=1", "--store", &url]), "stored");
 }
 
 #[test]
@@ -297,13 +294,7 @@ fn sentinels_lead_to_the_new_master() {
     proxy.get(&origin.url(), &["X-Set: a=1"]).echo();
     replica.wait_for("keys *", "jar:{default}");
     master.kill();
-    eventually("a new master", || (readiness(&proxy) == 200).then_some(()));
+    wait_until("a new master", || readiness(&proxy) == 200);
     proxy.get(&origin.url(), &["X-Set: b=1"]).echo();
-    assert_eq!(
-        Wire::connect(proxy.address)
-            .request(&format!("GET {} HTTP/1.1", origin.url()), &[])
-            .echo()
-            .header("cookie"),
-        "a=1; b=1"
-    );
+    assert_eq!(proxy.cookies(&origin.url(), &[]), "a=1; b=1");
 }

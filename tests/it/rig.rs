@@ -1,7 +1,6 @@
 //! What test rigs use: mocks behind names, resets, snapshots, faults and the history.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -9,13 +8,13 @@ use std::sync::atomic::Ordering::SeqCst;
 use serde_json::{Value, json};
 
 use crate::support::redis::Redis;
-use crate::support::{App, Cli, Jarkeeper, Origin, eventually};
+use crate::support::{App, Cli, Jarkeeper, Origin, assert_contains, eventually, mode_of, utf16le};
 
 const TOKEN_LOGIN: &str = "backoff = '1h'\n\
     [[site.login.step]]\nurl = '/in'\nform.u = '{{user}}'\nform.p = '{{password}}'\ncapture.t.body = true\n\
     [site.login.token.t]\nto.header = 'X-Token'";
 
-/// An API that gives a token and a cookie for a login, while the flag that it returns is true.
+/// Starts an API that gives a token and a cookie for a login, while the returned flag is true.
 fn token_api() -> (App, Arc<AtomicBool>) {
     let accepts = Arc::new(AtomicBool::new(true));
     let is_accepting = accepts.clone();
@@ -66,15 +65,18 @@ fn a_mock_with_tls_proves_the_name_and_makes_no_request_secure() {
 #[test]
 fn connect_to_takes_no_path() {
     let cli = Cli::new();
-    fs::write(cli.path("c"), mock_rule("http://127.0.0.1:1/api")).unwrap();
-    assert!(cli.fails(&["check", "--config", "c"]).contains("`connect_to` takes a scheme"));
+    cli.write("c", mock_rule("http://127.0.0.1:1/api"));
+    assert_contains(&cli.fails(&["check", "--config", "c"]), "`connect_to` takes a scheme");
 }
 
 #[test]
 fn a_reset_ends_a_pause_in_every_kind_of_store() {
     let redis = Redis::start("");
-    let stores = ["memory".to_owned(), "sqlite".into()].into_iter();
-    for store in stores.chain(redis.as_ref().map(Redis::url)) {
+    let mut stores = vec!["memory".to_owned(), "sqlite".to_owned()];
+    if let Some(redis) = &redis {
+        stores.push(redis.url());
+    }
+    for store in stores {
         let (app, accepts) = token_api();
         let proxy = proxy_for(&app, &format!("store = '{store}'"));
         let cli = proxy.cli();
@@ -97,8 +99,8 @@ fn a_reset_ends_a_pause_in_every_kind_of_store() {
 fn a_reset_needs_consent_and_no_jar() {
     let cli = Cli::new();
     cli.ok(&["set", "http://a.test/", "a=1"]);
-    assert!(cli.fails(&["reset"]).contains("add --yes"));
-    assert!(cli.fails(&["reset", "--yes", "--jar", "x"]).contains("covers all jars"));
+    assert_contains(&cli.fails(&["reset"]), "add --yes");
+    assert_contains(&cli.fails(&["reset", "--yes", "--jar", "x"]), "covers all jars");
     assert_eq!(cli.json(&["list"])[0]["name"], "a");
 }
 
@@ -109,7 +111,7 @@ fn a_snapshot_carries_a_token_to_another_server_and_replaces_its_jars() {
     assert_eq!(first.get(&app.url("a"), &[]).status(), 200);
     first.cli().ok(&["snapshot", "save", "saved.json"]);
     let file = first.cli().path("saved.json");
-    assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    assert_eq!(mode_of(&file), 0o600);
 
     let second = proxy_for(&app, "");
     second.cli().ok(&["set", "--jar", "stale", "http://a.test/", "a=1"]);
@@ -119,7 +121,7 @@ fn a_snapshot_carries_a_token_to_another_server_and_replaces_its_jars() {
     assert_eq!(app.seen("POST /in").len(), 1);
 }
 
-/// A file of format 1, which every later release must read.
+/// Returns a snapshot of format 1, which every later release must read.
 fn first_format() -> Value {
     json!({"jarkeeper_snapshot": 1, "jars": {"dev1": {
         "cookies": [{
@@ -134,9 +136,8 @@ fn first_format() -> Value {
 #[test]
 fn a_snapshot_of_the_first_format_is_saved_as_it_was_restored() {
     let cli = Cli::new();
-    let utf16 = format!("\u{feff}{:#}", first_format()).replace('\n', "\r\n");
-    let utf16: Vec<u8> = utf16.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    assert_eq!(cli.run(&["snapshot", "restore", "-"], &utf16).0, 0);
+    let text = format!("\u{feff}{:#}", first_format()).replace('\n', "\r\n");
+    cli.output(&["snapshot", "restore", "-"], &utf16le(&text)).assert_status(0);
 
     let mut saved: Value = cli.ok(&["snapshot", "save", "-"]).parse().unwrap();
     let cookie = &mut saved["jars"]["dev1"]["cookies"][0];
@@ -160,16 +161,18 @@ fn a_bad_snapshot_changes_nothing() {
         (good.replace("\"host\":\"a.test", "\"host\":\"a b"), "not a host name"),
         (cli.ok(&["export"]), "no snapshot"),
     ] {
-        let (status, _, error) = cli.run(&["snapshot", "restore", "-"], file.as_bytes());
-        assert!(status == 1 && error.contains(cause), "{cause}: {error}");
+        let restore = cli.output(&["snapshot", "restore", "-"], file.as_bytes());
+        assert_eq!(restore.status, 1, "{cause}: {restore:?}");
+        assert_contains(&restore.stderr, cause);
         assert_eq!(cli.json(&["jars"])[0]["name"], "default", "{cause}");
     }
 }
 
 #[test]
 fn the_clock_warns_of_a_jar_that_does_not_exist() {
-    let (status, _, warning) = Cli::new().run(&["advance-clock", "1h", "--jar", "dve1"], b"");
-    assert!(status == 0 && warning.contains("there is no jar dve1"), "{warning}");
+    let advance = Cli::new().output(&["advance-clock", "1h", "--jar", "dve1"], b"");
+    advance.assert_status(0);
+    assert_contains(&advance.stderr, "there is no jar dve1");
 }
 
 #[test]
@@ -177,9 +180,9 @@ fn end_session_says_what_went_and_what_stays() {
     let (app, _) = token_api();
     let proxy = proxy_for(&app, "");
     proxy.get(&app.url("a"), &[]);
-    let said = proxy.cli().ok(&["end-session"]);
-    assert!(said.contains("dropped 1 token"), "{said}");
-    assert!(said.contains("1 persistent cookie (sid of"), "{said}");
+    let stdout = proxy.cli().ok(&["end-session"]);
+    assert_contains(&stdout, "dropped 1 token");
+    assert_contains(&stdout, "1 persistent cookie (sid of");
 }
 
 #[test]
@@ -191,7 +194,7 @@ fn a_fault_meets_only_the_requests_that_it_names() {
     proxy.cli().ok(&["fault", "--host", "other.test", "--drop"]);
     let response = proxy.get(&format!("{url}api/x"), &[]);
     assert_eq!(response.status(), 429);
-    assert!(response.header("proxy-status").contains("fault 1: status 429"));
+    assert_contains(&response.header("proxy-status"), "fault 1: status 429");
     assert_eq!(proxy.get(&format!("{url}apis"), &[]).status(), 200);
     assert_eq!(proxy.connect().post(&format!("{url}api"), "").unwrap().status(), 200);
     assert!(proxy.connect().post("http://other.test/", "").is_err());
@@ -208,7 +211,7 @@ fn a_request_can_lose_its_cookies_once() {
     proxy.cli().ok(&["fault", "--no-cookies", "--delay", "1ms", "--times", "1"]);
     let response = proxy.get(&origin.url(), &[]);
     assert_eq!(response.echo().header("cookie"), "");
-    assert!(response.header("proxy-status").contains("delay 1ms, no cookies"));
+    assert_contains(&response.header("proxy-status"), "delay 1ms, no cookies");
     assert_eq!(proxy.cookies(&origin.url(), &[]), "a=1");
 }
 
@@ -236,7 +239,8 @@ fn the_history_puts_a_login_under_its_request_and_masks_secrets() {
 
     let history = cli.json(&["history"]);
     let (own, effects) = history.as_array().unwrap().split_first().unwrap();
-    assert_eq!((&own["first_status"], &own["status"]), (&json!(401), &json!(200)));
+    assert_eq!(own["first_status"], 401);
+    assert_eq!(own["status"], 200);
     assert_eq!(own["logins"][0]["reason"], "logged-in");
     assert!(effects.iter().all(|effect| effect["parent"] == own["id"]), "{history:#}");
     assert_eq!(effects.last().unwrap()["cause"], "replay");
@@ -253,17 +257,17 @@ fn the_history_puts_a_login_under_its_request_and_masks_secrets() {
 
 #[test]
 fn with_no_history_the_command_says_how_to_get_one() {
-    assert!(Jarkeeper::start(&[]).cli().fails(&["history"]).contains("--history 1000"));
+    assert_contains(&Jarkeeper::start(&[]).cli().fails(&["history"]), "--history 1000");
 }
 
 #[test]
 fn accounts_come_from_a_file() {
     let (app, _) = token_api();
     let cli = Cli::new();
-    fs::write(cli.path("a.csv"), "\u{feff}jar;user;password\r\ndev1\r\ndev2;bo;${x}\r\n").unwrap();
+    cli.write("a.csv", "\u{feff}jar;user;password\r\ndev1\r\ndev2;bo;${x}\r\n");
     let rule = app.rule(&format!("accounts_file = 'a.csv'\n{TOKEN_LOGIN}"));
-    fs::write(cli.path("c"), rule.replace("user = 'ann'", "")).unwrap();
-    let proxy = Jarkeeper::start_in(cli.0, &["--config", "c"]);
+    cli.write("c", rule.replace("user = 'ann'", ""));
+    let proxy = cli.serve(&["--config", "c"]);
     for jar in ["dev1", "dev2", "dev3", "default"] {
         proxy.get(&app.url("a"), &[&Jarkeeper::login(&format!("{jar}:x"))]);
     }

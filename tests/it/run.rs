@@ -6,7 +6,7 @@ use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::support::{Cli, Jarkeeper, Message, Origin, command, output_of};
+use crate::support::{Cli, Jarkeeper, Message, Origin, TEST_CA, command, eventually, output_of};
 
 fn cookie(echo: &str) -> String {
     Message::echoed(echo).header("cookie")
@@ -20,15 +20,13 @@ fn a_program_keeps_its_session_from_run_to_run() {
     let curl = |jar: &str, arguments: &[&str]| {
         let mut run = command(cli.0.path());
         run.env("no_proxy", "127.0.0.1").env("NO_PROXY", "*");
-        cookie(&output_of(
-            run.args(["run", "--jar", jar, "curl", "-qsS", &loopback]).args(arguments),
-        ))
+        run.args(["run", "--jar", jar, "curl", "-qsS", &loopback]).args(arguments);
+        cookie(&output_of(&mut run))
     };
     curl("alice/work", &["-H", "X-Set: sid=1; Secure"]);
-    assert_eq!(
-        [curl("alice/work", &[]), curl("alice", &[]), curl("alice", &["-H", "X-Cookie-Jar: work"])],
-        ["sid=1", "", "sid=1"]
-    );
+    assert_eq!(curl("alice/work", &[]), "sid=1");
+    assert_eq!(curl("alice", &[]), "");
+    assert_eq!(curl("alice", &["-H", "X-Cookie-Jar: work"]), "sid=1");
 }
 
 #[test]
@@ -43,8 +41,9 @@ fn runs_beside_each_other_and_a_server_lose_nothing() {
             let url = origin.url();
             scope.spawn(move || cli.ok(&["run", "--", "sh", "-c", script, name, &url]));
         }
-        (0..10)
-            .for_each(|number| drop(proxy.get(&origin.url(), &[&format!("X-Set: c{number}=1")])));
+        for number in 0..10 {
+            proxy.get(&origin.url(), &[&format!("X-Set: c{number}=1")]);
+        }
     });
     assert_eq!(proxy.cookies(&origin.url(), &[]).split("; ").count(), 30);
 }
@@ -52,14 +51,15 @@ fn runs_beside_each_other_and_a_server_lose_nothing() {
 #[test]
 fn the_exit_status_and_the_streams_are_the_programs() {
     let cli = Cli::new();
-    let (status, out, errors) =
-        cli.run(&["run", "--", "sh", "-c", "cat; echo e >&2; exit 7"], b"in");
-    assert_eq!((status, out.as_str(), errors.lines().count()), (7, "in", 2));
-    assert!(errors.starts_with("e\njarkeeper: no request came through"), "{errors}");
-    assert_eq!(cli.run(&["run", "--", "sh", "-c", "kill -9 $$"], b"").0, 137);
-    assert_eq!(cli.run(&["run", "--", "no-such-program"], b"").0, 127);
-    assert_eq!(cli.run(&["run", "--", "/"], b"").0, 126);
-    assert_eq!(cli.run(&["run"], b"").0, 2);
+    let run = cli.output(&["run", "--", "sh", "-c", "cat; echo e >&2; exit 7"], b"in");
+    run.assert_status(7);
+    assert_eq!(run.stdout, "in");
+    assert_eq!(run.stderr.lines().count(), 2, "{run:?}");
+    assert!(run.stderr.starts_with("e\njarkeeper: no request came through"), "{run:?}");
+    cli.output(&["run", "--", "sh", "-c", "kill -9 $$"], b"").assert_status(137);
+    cli.output(&["run", "--", "no-such-program"], b"").assert_status(127);
+    cli.output(&["run", "--", "/"], b"").assert_status(126);
+    cli.output(&["run"], b"").assert_status(2);
     let left: Vec<_> =
         cli.path("state").read_dir().unwrap().map(|entry| entry.unwrap().file_name()).collect();
     assert!(left.iter().all(|name| !name.to_string_lossy().starts_with('.')), "{left:?}");
@@ -80,10 +80,8 @@ fn a_signal_goes_to_the_program_which_can_still_use_the_proxy() {
         let _open = run.stdin.take();
         BufReader::new(run.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
         kill_process(Pid::from_child(&run), signal).unwrap();
-        assert_eq!(
-            crate::support::eventually("an exit", || run.try_wait().unwrap()).code(),
-            Some(9)
-        );
+        let status = eventually("an exit", || run.try_wait().unwrap());
+        assert_eq!(status.code(), Some(9), "{signal:?}");
     }
 }
 
@@ -91,7 +89,7 @@ fn a_signal_goes_to_the_program_which_can_still_use_the_proxy() {
 fn with_users_only_the_program_gets_in() {
     let cli = Cli::new();
     let origin = Origin::http(Origin::echo);
-    fs::write(cli.path("users"), format!("a:{}", bcrypt::hash("x", 4).unwrap())).unwrap();
+    cli.write("users", format!("a:{}", bcrypt::hash("x", 4).unwrap()));
     let script = r#"for p in "$http_proxy" "${http_proxy#*@}"; do curl -qs -o /dev/null -w '%{http_code} ' -x "$p" "$0"; done"#;
     assert_eq!(
         cli.ok(&["run", "--users", "users", "--", "sh", "-c", script, &origin.url()]),
@@ -114,7 +112,7 @@ fn env_points_a_shell_at_the_server_and_keeps_the_systems_roots() {
     assert_eq!(cookie(&output_of(&mut shell)), "sid=1");
     assert_eq!(
         fs::read_to_string(proxy.state("ca-bundle.pem")).unwrap(),
-        proxy.ca() + &crate::support::TEST_CA.pem()
+        proxy.ca() + &TEST_CA.pem()
     );
 }
 
@@ -127,5 +125,6 @@ fn run_dies_of_ctrl_c_if_its_program_does_and_leaves_nothing_behind() {
     let output = output.unwrap();
     assert_eq!(output.status.signal(), Some(Signal::INT.as_raw()));
     let scratch_file = String::from_utf8(output.stdout).unwrap();
-    assert!(scratch_file.starts_with('/') && !std::path::Path::new(scratch_file.trim()).exists());
+    assert!(scratch_file.starts_with('/'), "{scratch_file}");
+    assert!(!std::path::Path::new(scratch_file.trim()).exists(), "{scratch_file}");
 }

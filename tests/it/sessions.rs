@@ -1,10 +1,12 @@
 //! The main job: a session that lasts, and stays its owner's.
 
-use std::os::unix::fs::PermissionsExt;
 use std::sync::mpsc::channel;
 use std::sync::{Arc, Barrier};
 
-use crate::support::{Jarkeeper, Message, Origin, eventually};
+use crate::support::{
+    Jarkeeper, Message, Origin, assert_contains, assert_lacks, at_once, command, mode_of,
+    wait_until,
+};
 
 #[test]
 fn curl_stays_logged_in_across_a_kill_and_bob_does_not() {
@@ -21,10 +23,9 @@ fn curl_stays_logged_in_across_a_kill_and_bob_does_not() {
         let ca = proxy.ca();
         drop(proxy);
         let proxy = Jarkeeper::start_in(dir, &[]);
-        assert_eq!(
-            [cookies(&proxy, "alice"), cookies(&proxy, "bob"), proxy.ca()],
-            ["sid=42", "", &ca]
-        );
+        assert_eq!(cookies(&proxy, "alice"), "sid=42");
+        assert_eq!(cookies(&proxy, "bob"), "");
+        assert_eq!(proxy.ca(), ca);
     }
 }
 
@@ -34,7 +35,7 @@ fn a_kill_as_soon_as_the_head_arrives_loses_nothing() {
     let mut proxy = Jarkeeper::start(&[]);
     for round in 0..10 {
         let mut wire = proxy.connect();
-        wire.send_head(&format!("GET {} HTTP/1.1", origin.url()), &[&format!("X-Set: n={round}")]);
+        wire.send_get(&origin.url(), &[&format!("X-Set: n={round}")]);
         assert_eq!(wire.line().unwrap(), "HTTP/1.1 200 OK");
         let dir = proxy.dir.clone();
         drop(proxy);
@@ -47,10 +48,9 @@ fn a_kill_as_soon_as_the_head_arrives_loses_nothing() {
 fn two_processes_share_a_new_state_directory() {
     let dir = Arc::new(tempfile::tempdir().unwrap());
     let origin = Origin::http(Origin::echo);
-    crate::support::command(dir.path());
-    let start = || Jarkeeper::start_in(dir.clone(), &[]);
-    let proxies =
-        std::thread::scope(|s| [s.spawn(start), s.spawn(start)].map(|t| t.join().unwrap()));
+    // This writes the origins' CA, so that the two starts below do not race to write it.
+    command(dir.path());
+    let proxies = at_once(2, |_| Jarkeeper::start_in(dir.clone(), &[]));
     for proxy in &proxies {
         assert_eq!(proxy.connect().request("GET /ca.pem HTTP/1.1", &[]).body, proxy.ca());
     }
@@ -70,9 +70,15 @@ fn the_memory_store_writes_no_jar_and_secrets_are_private() {
         assert_eq!(proxy.cookies(&origin.url(), &[]), "a=1");
     }
     assert!(!memory.state("jars.sqlite").exists());
-    let mode = |file| sqlite.state(file).metadata().unwrap().permissions().mode() & 0o777;
-    let files = ["", "ca.pem", "ca-key.pem", "jars.sqlite", "jars.sqlite-wal"];
-    assert_eq!(files.map(mode), [0o700, 0o644, 0o600, 0o600, 0o600]);
+    for (file, mode) in [
+        ("", 0o700),
+        ("ca.pem", 0o644),
+        ("ca-key.pem", 0o600),
+        ("jars.sqlite", 0o600),
+        ("jars.sqlite-wal", 0o600),
+    ] {
+        assert_eq!(mode_of(&sqlite.state(file)), mode, "state/{file}");
+    }
 }
 
 #[test]
@@ -90,8 +96,8 @@ fn a_cookie_that_cannot_be_stored_is_a_503() {
     assert_eq!(proxy.cookies(&origin.url(), &[]), "a=3");
 }
 
-/// An origin that holds each request between two meetings at the barrier.
-fn held_origin() -> (Origin, Arc<Barrier>) {
+/// Starts an origin that waits at the barrier twice: when a request has come, and before it responds.
+fn pausing_origin() -> (Origin, Arc<Barrier>) {
     let barrier = Arc::new(Barrier::new(2));
     let meeting = barrier.clone();
     let origin = Origin::http(move |wire, number| {
@@ -107,31 +113,33 @@ fn held_origin() -> (Origin, Arc<Barrier>) {
 #[test]
 fn a_cookie_is_kept_when_its_client_has_reset_the_connection() {
     let proxy = Jarkeeper::start(&[]);
-    let (origin, barrier) = held_origin();
+    let (origin, barrier) = pausing_origin();
     let mut wire = proxy.connect();
-    wire.send_head(&format!("GET {} HTTP/1.1", origin.url()), &["X-Set: a=rotated"]);
+    wire.send_get(&origin.url(), &["X-Set: a=rotated"]);
     barrier.wait();
-    socket2::SockRef::from(&wire.tcp).set_linger(Some(Default::default())).unwrap();
+    // With a linger time of zero, closing the socket resets the connection.
+    socket2::SockRef::from(&wire.tcp).set_linger(Some(std::time::Duration::ZERO)).unwrap();
     drop(wire);
     barrier.wait();
     let other = Origin::http(Origin::echo);
-    eventually("the cookie", || (proxy.cookies(&other.url(), &[]) == "a=rotated").then_some(()));
+    wait_until("the cookie", || proxy.cookies(&other.url(), &[]) == "a=rotated");
 }
 
 #[test]
 fn sigterm_finishes_the_request_in_hand() {
     let mut proxy = Jarkeeper::start(&[]);
-    let (origin, barrier) = held_origin();
+    let (origin, barrier) = pausing_origin();
     let mut idle = proxy.connect();
     let mut busy = proxy.connect();
     idle.request("GET /healthz HTTP/1.1", &[]);
-    busy.send_head(&format!("GET {} HTTP/1.1", origin.url()), &["X-Set: a=last"]);
+    busy.send_get(&origin.url(), &["X-Set: a=last"]);
     barrier.wait();
     proxy.terminate();
     assert_eq!(idle.rest().unwrap(), "");
     barrier.wait();
     assert_eq!(busy.message().unwrap().status(), 200);
-    assert!(proxy.exit_status().success() && !proxy.log().contains("WARN"));
+    assert!(proxy.exit_status().success());
+    assert_lacks(&proxy.log(), "WARN");
     assert!(!proxy.state("jars.sqlite-wal").exists());
 
     let proxy = Jarkeeper::start_in(proxy.dir.clone(), &[]);
@@ -148,7 +156,8 @@ fn a_clients_own_cookies_follow_the_setting() {
     ] {
         let proxy = Jarkeeper::start(&["--client-cookies", policy]);
         proxy.get(&origin.url(), &["X-Set: a=jar", "X-Set: b=jar"]);
-        assert_eq!(proxy.cookies(&origin.url(), &["Cookie: a=own;", "Cookie: c=own"]), expected);
+        let cookies = proxy.cookies(&origin.url(), &["Cookie: a=own;", "Cookie: c=own"]);
+        assert_eq!(cookies, expected, "{policy}");
     }
 }
 
@@ -190,16 +199,16 @@ fn a_refusal_is_logged_once_and_the_log_keeps_no_secret() {
         proxy.get(&url, &lines);
     }
     proxy.get("https://SECRET:SECRET@www.shop.test:1/SECRET?SECRET", &lines);
-    assert!(requests.recv().unwrap().contains("?key=SECRET"));
+    assert_contains(&requests.recv().unwrap(), "?key=SECRET");
 
     let refusal: serde_json::Value =
         serde_json::from_str(&proxy.logged("secure-from-insecure")).unwrap();
-    assert_eq!(
-        [&refusal["jar"], &refusal["host"], &refusal["cookie"]],
-        ["alice", "www.shop.test", "sid"]
-    );
-    assert!(refusal["message"].as_str().unwrap().contains("over plain HTTP. (§5.7 step 13)"));
+    assert_eq!(refusal["jar"], "alice");
+    assert_eq!(refusal["host"], "www.shop.test");
+    assert_eq!(refusal["cookie"], "sid");
+    assert_contains(&refusal["message"].as_str().unwrap(), "over plain HTTP. (§5.7 step 13)");
     let log = proxy.log();
     assert_eq!(log.matches("secure-from-insecure").count(), 1);
-    assert!(!log.contains("SECRET") && log.lines().all(|line| line.starts_with('{')), "{log}");
+    assert_lacks(&log, "SECRET");
+    assert!(log.lines().all(|line| line.starts_with('{')), "{log}");
 }

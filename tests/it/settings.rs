@@ -3,7 +3,7 @@
 use std::fs;
 use std::sync::Arc;
 
-use crate::support::{Jarkeeper, Origin, command, failure_of};
+use crate::support::{Cli, Jarkeeper, Origin, assert_contains, command, failure_of};
 
 #[test]
 fn a_flag_beats_a_variable_which_beats_the_file() {
@@ -27,7 +27,8 @@ fn a_flag_beats_a_variable_which_beats_the_file() {
         ]);
         let proxy = Jarkeeper::spawn(&mut command, dir);
         proxy.get(&origin.url(), &lines.iter().map(String::as_str).collect::<Vec<_>>());
-        assert_eq!(proxy.cookies(&origin.url(), &[]).split("; ").count(), kept);
+        let cookies = proxy.cookies(&origin.url(), &[]);
+        assert_eq!(cookies.split("; ").count(), kept, "{flags:?} {variable:?}");
     }
 }
 
@@ -50,7 +51,8 @@ fn a_suffix_list_replaces_the_built_in_one() {
     proxy.get(&origin.url(), &["X-Set: wide=1; Domain=shop.test", "X-Set: own=1"]);
     fs::write(proxy.dir.path().join("list.dat"), "// ours\nshop.test\n").unwrap();
     let newer = Jarkeeper::start_in(proxy.dir.clone(), &["--suffix-list", "list.dat"]);
-    assert_eq!([&proxy, &newer].map(|p| p.cookies(&origin.url(), &[])), ["wide=1; own=1", "own=1"]);
+    assert_eq!(proxy.cookies(&origin.url(), &[]), "wide=1; own=1");
+    assert_eq!(newer.cookies(&origin.url(), &[]), "own=1");
 }
 
 #[test]
@@ -69,7 +71,8 @@ fn bad_settings_stop_start_up_before_anything_is_written() {
         (&["--no-such-flag"], 2, "unexpected argument"),
     ] {
         let (found, message) = failure_of(command(dir.path()).args(flags));
-        assert!(found == status && message.contains(words), "{flags:?}: {found} {message}");
+        assert_eq!(found, status, "{flags:?}: {message}");
+        assert_contains(&message, words);
         assert!(!dir.path().join("state").exists(), "{flags:?}");
     }
 }
@@ -78,19 +81,21 @@ fn bad_settings_stop_start_up_before_anything_is_written() {
 fn a_busy_port_and_a_damaged_database_are_explained() {
     let proxy = Jarkeeper::start(&["--store", "memory"]);
     let taken = ["--store", "memory", "--listen", &proxy.address.to_string()];
-    assert!(failure_of(command(proxy.dir.path()).args(taken)).1.contains("another --listen"));
+    let (_, message) = failure_of(command(proxy.dir.path()).args(taken));
+    assert_contains(&message, "another --listen");
 
     fs::write(proxy.state("jars.sqlite"), "not a database").unwrap();
-    assert!(failure_of(&mut command(proxy.dir.path())).1.contains("jars.sqlite is damaged"));
+    let (_, message) = failure_of(&mut command(proxy.dir.path()));
+    assert_contains(&message, "jars.sqlite is damaged");
     assert_eq!(fs::read(proxy.state("jars.sqlite")).unwrap(), b"not a database");
 }
 
 #[test]
 fn check_warns_of_a_misspelt_variable_but_not_of_a_secret_or_of_kubernetes() {
-    let cli = crate::support::Cli::new();
+    let cli = Cli::new();
     let rule =
         "[[site]]\nhost = '*'\nlogin = { page = 'http://a.test/', password = '${JARKEEPER_MINE}' }";
-    let output = crate::support::command(cli.0.path())
+    let output = command(cli.0.path())
         .args(["check", "--json"])
         .env("JARKEEPER_CONFIG_TOML", rule)
         .envs(

@@ -4,15 +4,14 @@ use std::collections::HashSet;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use crate::login::at_once;
-use crate::support::{App, Jarkeeper, Message};
+use crate::support::{App, Jarkeeper, Message, assert_lacks, at_once};
 
-/// Logs in at `/in`, and captures the session as `sid`.
+/// Login keys that log in at `/in`, and capture the session as `sid`.
 const LOGIN: &str = "when = [401]\n[[site.login.step]]\nurl = '/in'\nform.p = '{{password}}'\n\
                      capture.sid.header = 'X-Sid'\n";
 const LOGGED_IN: &str = "200 OK\nX-Sid: session/1\nSet-Cookie: in=1";
 
-/// A device that answers a session's request as `respond` says.
+/// Starts a device that leaves the requests of a session to `respond`.
 fn device(respond: impl Fn(&str, &Message) -> String + Send + Sync + 'static) -> App {
     App::start(move |route, request| match route {
         _ if route.starts_with("POST /in") => LOGGED_IN.into(),
@@ -21,7 +20,7 @@ fn device(respond: impl Fn(&str, &Message) -> String + Send + Sync + 'static) ->
     })
 }
 
-/// A proxy that has logged in, and whose rule has these tokens.
+/// Starts a proxy whose rule has these tokens, and has it log in.
 fn logged_in(app: &App, tokens: &str) -> Jarkeeper {
     let proxy = app.proxy(&format!("{LOGIN}{tokens}"));
     proxy.get(&app.url("first"), &[]);
@@ -52,7 +51,7 @@ fn a_token_in_a_path_reaches_neither_the_client_nor_the_log() {
     let rule = app.rule(&format!("{LOGIN}[site.login.token.sid]\nto.path = '/t=*'"));
     let proxy = Jarkeeper::with_settings(&format!("log_level = 'debug'\n{rule}"));
     assert_eq!(proxy.get(&app.url("t=0/a"), &[]).header("location"), "/t=0/a/next");
-    assert!(!proxy.log().contains("session%2F1"));
+    assert_lacks(&proxy.log(), "session%2F1");
 }
 
 #[test]
@@ -84,7 +83,8 @@ fn a_signature_is_computed_anew_for_each_request() {
 #[test]
 fn a_constant_is_a_fixed_header_for_its_origin_alone() {
     let echo = |_: &str, request: &Message| format!("200 OK\n\n[{}]", request.header("x-key"));
-    let (app, other) = (App::start(echo), App::start(echo));
+    let app = App::start(echo);
+    let other = App::start(echo);
     let proxy = Jarkeeper::with_settings(&format!(
         "[[site]]\nhost = '*'\n[site.login]\npage = '{}'\n\
          token.key = {{ value = 'k1', to.header = 'X-Key' }}",
@@ -100,7 +100,9 @@ fn a_token_made_of_the_password_is_not_sent_while_the_account_is_paused() {
     let signed = std::sync::Arc::new(AtomicU32::new(0));
     let count = signed.clone();
     let app = App::start(move |_, request| {
-        count.fetch_add(u32::from(!request.header("x-sign").is_empty()), SeqCst);
+        if !request.header("x-sign").is_empty() {
+            count.fetch_add(1, SeqCst);
+        }
         "401 No".into()
     });
     let token = "[site.login.token.s]\nvalue = '{{ md5(password) }}'\nto.header = 'X-Sign'";
@@ -111,9 +113,15 @@ fn a_token_made_of_the_password_is_not_sent_while_the_account_is_paused() {
     assert_eq!(signed.load(SeqCst), 1);
 }
 
-/// A device that forgets its last number when it gives out the next. A POST uses the number up, and
-/// its response has a new one if `gives_next`.
-fn numbering_device(gives_next: bool) -> App {
+/// Where a numbering device gives out its next number.
+#[derive(Clone, Copy, PartialEq)]
+enum NextNumber {
+    OnlyOnRequest,
+    AlsoAfterEachPost,
+}
+
+/// Starts a device that accepts only the number that it gave out last. A POST uses the number up.
+fn numbering_device(next_number: NextNumber) -> App {
     let current = Mutex::new(0);
     device(move |route, request| {
         let mut current = current.lock().unwrap();
@@ -123,7 +131,9 @@ fn numbering_device(gives_next: bool) -> App {
         *current += 1;
         match route {
             "GET /number" => format!("200 OK\n\n{current}"),
-            "POST /a" if gives_next => format!("200 OK\nX-N: {current}"),
+            "POST /a" if next_number == NextNumber::AlsoAfterEachPost => {
+                format!("200 OK\nX-N: {current}")
+            }
             _ => "200 OK".into(),
         }
     })
@@ -131,7 +141,7 @@ fn numbering_device(gives_next: bool) -> App {
 
 #[test]
 fn requests_take_turns_for_a_value_that_is_fetched_just_before() {
-    let app = numbering_device(false);
+    let app = numbering_device(NextNumber::OnlyOnRequest);
     let token = "[site.login.token.t]\nvalue = '{{ n | int }}'\nmethods = ['POST']\n\
                  before = { url = '/number', capture.n.body = true }\nto.header = 'X-N'";
     let proxy = logged_in(&app, token);
@@ -142,7 +152,7 @@ fn requests_take_turns_for_a_value_that_is_fetched_just_before() {
 
 #[test]
 fn a_token_that_is_good_once_is_fetched_only_when_no_response_has_given_one() {
-    let app = numbering_device(true);
+    let app = numbering_device(NextNumber::AlsoAfterEachPost);
     let token = "[site.login.token.t]\nfrom.header = 'X-N'\nonce = true\nmethods = ['POST']\n\
                  before = { url = '/number', capture.t.body = true }\nto.header = 'X-N'";
     let proxy = logged_in(&app, token);

@@ -1,11 +1,10 @@
 //! SOCKS5 on both sides, and TLS on our own ports.
 
-use std::fs;
 use std::process::Command;
 
 use crate::support::{Cli, Jarkeeper, Message, Origin, openssl};
 
-/// What curl prints, or `None` if it fails.
+/// Runs curl, and returns what it prints, or `None` if it fails.
 fn curl(proxy: &Jarkeeper, arguments: &[&str]) -> Option<String> {
     let mut curl = Command::new("curl");
     curl.args(["-qsf", "--noproxy", "", "--cacert"]).arg(proxy.state("ca.pem"));
@@ -35,7 +34,7 @@ fn a_socks_user_gets_that_users_jar_by_name_or_by_address() {
 #[test]
 fn socks_meets_the_same_admission_and_destinations_and_serves_as_an_upstream_proxy() {
     let cli = Cli::new();
-    fs::write(cli.path("users"), format!("ann:{}", bcrypt::hash("p@ss", 4).unwrap())).unwrap();
+    cli.write("users", format!("ann:{}", bcrypt::hash("p@ss", 4).unwrap()));
     let flags = [
         "--users",
         "users",
@@ -44,7 +43,7 @@ fn socks_meets_the_same_admission_and_destinations_and_serves_as_an_upstream_pro
         "--deny-destination",
         "127.0.0.2",
     ];
-    let parent = Jarkeeper::start_in(cli.0, &flags);
+    let parent = cli.serve(&flags);
     let origin = Origin::http(Origin::echo);
     parent.get(&origin.url(), &[&Jarkeeper::login("ann:p@ss"), "X-Set: a=1"]);
     let through = |login: &str| {
@@ -67,7 +66,7 @@ fn socks_meets_the_same_admission_and_destinations_and_serves_as_an_upstream_pro
 }
 
 #[test]
-fn our_ports_answer_tls_with_our_cas_certificate_or_the_users_own() {
+fn our_ports_speak_tls_with_our_cas_certificate_or_the_users_own() {
     let origin = Origin::https(Origin::echo);
     let cli = Cli::new();
     openssl(
@@ -77,8 +76,7 @@ fn our_ports_answer_tls_with_our_cas_certificate_or_the_users_own() {
     for (flags, trusted) in
         [(&[][..], "state/ca.pem"), (&["--tls-cert", "own.pem", "--tls-key", "own.key"], "own.pem")]
     {
-        let proxy =
-            Jarkeeper::start_in(cli.0.clone(), &[flags, &["--admin", "127.0.0.1:0"]].concat());
+        let proxy = cli.serve(&[flags, &["--admin", "127.0.0.1:0"]].concat());
         let trusted = cli.path(trusted).to_string_lossy().into_owned();
         let url = format!("https://ann:x@{}", proxy.address);
         assert!(curl(&proxy, &["-x", &url, "--proxy-cacert", &trusted, &origin.url()]).is_some());

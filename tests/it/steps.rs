@@ -1,13 +1,11 @@
 //! Steps, conditions, tokens and recipes, and the rules that hold them.
 
-use std::fs;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
-use crate::login::at_once;
-use crate::support::{App, Cli, Jarkeeper, Origin};
+use crate::support::{App, Cli, Jarkeeper, Origin, assert_contains, assert_lacks, at_once};
 
 const BEARER: &str = r#"
 refused = { json = "error.code", is = "expired" }
@@ -34,17 +32,14 @@ fn a_bearer_token_outlives_a_restart_and_is_shown_nowhere() {
         }
     });
     let cli = Cli::new();
-    fs::write(cli.path("c"), app.rule(BEARER)).unwrap();
+    cli.write("c", app.rule(BEARER));
     for _ in 0..2 {
-        let proxy = Jarkeeper::start_in(cli.0.clone(), &["--config", "c", "--log-level", "debug"]);
-        assert_eq!(
-            proxy.get(&app.url("a"), &["Authorization: Bearer own"]).body,
-            "{}",
-            "{}",
-            proxy.log()
-        );
-        let shown = proxy.log() + &cli.ok(&["export"]) + &cli.ok(&["list", "--show-values"]);
-        assert!(!shown.contains("t0ken"));
+        let proxy = cli.serve(&["--config", "c", "--log-level", "debug"]);
+        let response = proxy.get(&app.url("a"), &["Authorization: Bearer own"]);
+        assert_eq!(response.body, "{}", "{}", proxy.log());
+        assert_lacks(&proxy.log(), "t0ken");
+        assert_lacks(&cli.ok(&["export"]), "t0ken");
+        assert_lacks(&cli.ok(&["list", "--show-values"]), "t0ken");
     }
     assert_eq!(app.seen("POST"), [r#"POST /token {"nonce":"a\"b","secret":"pw&1","user":"ann"}"#]);
     cli.ok(&["end-session"]);
@@ -66,9 +61,9 @@ fn a_stale_token_is_fetched_again_with_no_login_and_replaces_the_clients() {
     let cli = Cli::new();
     let recipe = "refused.status = [401, 419]\r\ncheck.url = '/home'\r\nstep = { url = '/in', form = { p = '{{password}}' } }\r\n\
                   token.t = { url = '/token', from.body = true, to.field = 't' }";
-    fs::write(cli.path("own.toml"), format!("\u{feff}{recipe}")).unwrap();
-    fs::write(cli.path("c"), app.rule("app = 'own.toml'")).unwrap();
-    let proxy = Jarkeeper::start_in(cli.0, &["--config", "c"]);
+    cli.write("own.toml", format!("\u{feff}{recipe}"));
+    cli.write("c", app.rule("app = 'own.toml'"));
+    let proxy = cli.serve(&["--config", "c"]);
     for _ in 0..3 {
         let mut wire = proxy.connect();
         let headers =
@@ -118,7 +113,11 @@ fn a_rule_may_name_a_port_a_scheme_and_a_path() {
 #[test]
 fn clear_site_data_clears_the_site_and_needs_a_secure_origin() {
     let clear = "HTTP/1.1 200 OK\r\nClear-Site-Data: \"cache\", \"cookies\"\r\nSet-Cookie: new=1\r\nContent-Length: 0\r\n\r\n";
-    let secure = Origin::https(move |wire, _| wire.message().map(|_| wire.send(clear)));
+    let secure = Origin::https(move |wire, _| {
+        wire.message()?;
+        wire.send(clear);
+        Ok(())
+    });
     let proxy = Jarkeeper::start(&[]);
     let cli = proxy.cli();
     for url in ["https://www.shop.test/", "https://api.shop.test/", "https://other.test/"] {
@@ -153,18 +152,23 @@ fn check_refuses_or_warns_of_a_rule_that_cannot_work() {
             "since the rule for a.test:81 comes first",
         ),
     ] {
-        fs::write(cli.path("c"), format!("[[site]]\nhost = 'a.test:81'\n{rest}")).unwrap();
-        let (got, _, said) = cli.run(&["check", "--config", "c"], b"");
-        assert!(got == status && said.contains(words) && !said.contains("20240229"), "{said}");
+        cli.write("c", format!("[[site]]\nhost = 'a.test:81'\n{rest}"));
+        let check = cli.output(&["check", "--config", "c"], b"");
+        assert_eq!(check.status, status, "{rest}: {check:?}");
+        assert_contains(&check.stderr, words);
+        assert_lacks(&check.stderr, "20240229");
     }
-    assert!(
-        cli.ok(&["recipes"]).contains("tomcat")
-            && cli.ok(&["recipes", "Gitea"]).contains("[[step]]")
-    );
 }
 
 #[test]
-fn a_secret_is_not_shown_in_a_path_and_does_not_go_where_an_answer_says() {
+fn recipes_lists_the_built_in_recipes_and_prints_one() {
+    let cli = Cli::new();
+    assert_contains(&cli.ok(&["recipes"]), "tomcat");
+    assert_contains(&cli.ok(&["recipes", "Gitea"]), "[[step]]");
+}
+
+#[test]
+fn a_secret_is_not_shown_in_a_path_and_does_not_go_where_a_response_says() {
     let other = App::start(|_, _| "200 OK".into());
     let elsewhere = other.url("").replace("www.shop.test", "other.test");
     let app = App::start(move |_, _| format!("401 No\nX-Next: {elsewhere}"));

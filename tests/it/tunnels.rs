@@ -2,11 +2,13 @@
 
 use std::net::Shutdown;
 
-use crate::support::{Jarkeeper, Origin, TEST_CA, Wire, eventually, server_config};
+use crate::support::{Jarkeeper, Origin, TEST_CA, Wire, server_config, wait_until};
 
-/// A server that is not HTTP: it answers a line in capitals.
+/// The script of a server that does not speak HTTP: it sends one line back in capitals.
 fn shout(wire: &mut Wire, _: usize) -> std::io::Result<()> {
-    wire.line().map(|line| wire.send(line.to_uppercase() + "\n"))
+    let line = wire.line()?;
+    wire.send(line.to_uppercase() + "\n");
+    Ok(())
 }
 
 #[test]
@@ -24,7 +26,8 @@ fn a_host_that_names_another_host_is_a_421() {
             response.assert_failure(421, "http_request_error", "not to bank.shop.test");
         }
         let seen = wire.request("GET / HTTP/1.1", &["Host: WWW.shop.test"]).echo();
-        assert_eq!([seen.header("host"), seen.header("cookie")], ["WWW.shop.test", ""]);
+        assert_eq!(seen.header("host"), "WWW.shop.test", "{sni}");
+        assert_eq!(seen.header("cookie"), "", "{sni}");
     }
 }
 
@@ -33,16 +36,16 @@ fn a_tunnel_to_an_address_takes_its_name_from_sni_and_the_origin_must_prove_it()
     // The name itself leads to another loopback address, where nothing listens.
     let proxy = Jarkeeper::start(&["--resolve", "*=::1"]);
     let origin = Origin::https(Origin::echo);
-    let ask = |name: &str, headers: &[&str]| {
+    let request = |name: &str, headers: &[&str]| {
         proxy
             .tls_tunnel(&format!("127.0.0.1:{}", origin.port), name, &[])
             .request("GET / HTTP/1.1", headers)
     };
-    ask("www.shop.test", &["X-Set: a=1; Domain=shop.test"]);
-    assert_eq!(ask("api.shop.test", &[]).echo().header("cookie"), "a=1");
-    assert_eq!(ask("127.0.0.1", &[]).echo().header("cookie"), "");
-    assert_eq!(ask("127.0.0.1", &["Host: www.shop.test"]).status(), 421);
-    ask("a.b.shop.test", &[]).assert_failure(502, "tls_certificate_error", "another name");
+    request("www.shop.test", &["X-Set: a=1; Domain=shop.test"]);
+    assert_eq!(request("api.shop.test", &[]).echo().header("cookie"), "a=1");
+    assert_eq!(request("127.0.0.1", &[]).echo().header("cookie"), "");
+    assert_eq!(request("127.0.0.1", &["Host: www.shop.test"]).status(), 421);
+    request("a.b.shop.test", &[]).assert_failure(502, "tls_certificate_error", "another name");
 }
 
 #[test]
@@ -64,8 +67,7 @@ fn a_slow_device_is_still_intercepted() {
     let https = Origin::https(Origin::echo);
     let http = Origin::http(Origin::echo);
     // The proxy dials the origin once it has stopped expecting a prompt client.
-    let wait_for_dial =
-        |origin: &Origin| eventually("a dial", || (origin.connections() > 0).then_some(()));
+    let wait_for_dial = |origin: &Origin| wait_until("a dial", || origin.connections() > 0);
 
     let wire = proxy.tunnel(&https.authority(), &[]);
     wait_for_dial(&https);
@@ -89,7 +91,11 @@ fn other_protocols_are_relayed() {
         assert_eq!(wire.head().unwrap().status(), 200);
         assert_eq!(wire.rest().unwrap(), line.to_uppercase() + "\n");
     }
-    let terse = Origin::http(|wire, _| wire.text(4).map(|text| wire.send(text)));
+    let terse = Origin::http(|wire, _| {
+        let text = wire.text(4)?;
+        wire.send(text);
+        Ok(())
+    });
     let mut wire = proxy.tunnel(&terse.authority(), &[]);
     wire.send("ping");
     assert_eq!(wire.rest().unwrap(), "ping");
@@ -108,17 +114,17 @@ fn tls_for_another_protocol_is_left_untouched() {
 #[test]
 fn what_turns_out_not_to_be_http_inside_tls_is_relayed_to_a_verified_origin() {
     let proxy = Jarkeeper::start(&[]);
-    let ask = |origin: &Origin, host: &str, words: &str| {
+    let request = |origin: &Origin, host: &str, words: &str| {
         let mut wire = proxy.tls_tunnel(&format!("{host}:{}", origin.port), host, &[]);
         wire.send(words);
         wire.line().ok()
     };
     let greeter = Origin::https(|wire, _| {
         wire.send("* ready\r\n");
-        wire.rest().map(drop)
+        wire.wait_for_close()
     });
-    assert_eq!(ask(&Origin::https(shout), "www.shop.test", "\x10mqtt\n").unwrap(), "\x10MQTT");
-    assert_eq!(ask(&greeter, "www.shop.test", "").unwrap(), "* ready");
-    assert_eq!(ask(&Origin::https(shout), "other.test", "\x10mqtt\n"), None);
+    assert_eq!(request(&Origin::https(shout), "www.shop.test", "\x10mqtt\n").unwrap(), "\x10MQTT");
+    assert_eq!(request(&greeter, "www.shop.test", "").unwrap(), "* ready");
+    assert_eq!(request(&Origin::https(shout), "other.test", "\x10mqtt\n"), None);
     proxy.logged("certificate for another name");
 }

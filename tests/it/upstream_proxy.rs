@@ -2,10 +2,13 @@
 
 use std::sync::mpsc;
 
-use crate::support::{Cli, Jarkeeper, Message, Origin, Wire};
+use crate::support::{
+    Cli, Jarkeeper, Message, Origin, Transport, Wire, assert_contains, assert_lacks,
+};
 
-/// A proxy that wants the password `p@ss`. It echoes plain requests, and reports each CONNECT.
-fn parent(tls: bool) -> (Origin, mpsc::Receiver<Message>) {
+/// Starts an upstream proxy that wants the password `p@ss`. It echoes plain requests, and reports
+/// each CONNECT.
+fn parent(transport: Transport) -> (Origin, mpsc::Receiver<Message>) {
     let (sender, connects) = mpsc::channel();
     let script = move |wire: &mut Wire, number| loop {
         let request = wire.message()?;
@@ -20,22 +23,21 @@ fn parent(tls: bool) -> (Origin, mpsc::Receiver<Message>) {
             Origin::reply(wire, number, &request);
         }
     };
-    (if tls { Origin::https(script) } else { Origin::http(script) }, connects)
+    (Origin::over(transport, script), connects)
 }
 
+/// Starts a proxy that goes through `parent`, where it logs in with `login`.
 fn through(parent: &Origin, login: &str, flags: &[&str]) -> Jarkeeper {
-    Jarkeeper::start(
-        &[&["--upstream-proxy", &parent.url().replace("://", &format!("://{login}@"))], flags]
-            .concat(),
-    )
+    let url = parent.url().replace("://", &format!("://{login}@"));
+    Jarkeeper::start(&[&["--upstream-proxy", &url], flags].concat())
 }
 
 #[test]
 fn plain_requests_are_forwarded_and_all_else_is_tunnelled() {
     let secure = Origin::https(Origin::echo);
     let plain = Origin::http(Origin::echo);
-    for tls in [false, true] {
-        let (parent, connects) = parent(tls);
+    for transport in [Transport::Plain, Transport::Tls] {
+        let (parent, connects) = parent(transport);
         let proxy = through(&parent, "corp:p%40ss", &[]);
         proxy.get(&secure.url(), &["X-Set: a=1"]);
         let forwarded = proxy.get(&plain.url(), &[]).echo();
@@ -44,23 +46,24 @@ fn plain_requests_are_forwarded_and_all_else_is_tunnelled() {
             proxy.get(&plain.url(), &["Connection: upgrade", "Upgrade: websocket"]).echo();
         assert!(forwarded.head.starts_with(&format!("GET {} ", plain.url())));
         for seen in [&tunnelled, &upgrade] {
-            assert!(
-                seen.head.starts_with("GET / ") && seen.header("proxy-authorization").is_empty(),
-                "{seen:?}"
-            );
+            assert!(seen.head.starts_with("GET / "), "{seen:?}");
+            assert_eq!(seen.header("proxy-authorization"), "", "{seen:?}");
         }
-        assert_eq!([forwarded, tunnelled, upgrade].map(|seen| seen.header("cookie")), ["a=1"; 3]);
-        let hosts: Vec<_> = connects
-            .try_iter()
-            .map(|connect| connect.header("host") + &connect.header("cookie"))
-            .collect();
+        for seen in [forwarded, tunnelled, upgrade] {
+            assert_eq!(seen.header("cookie"), "a=1", "{seen:?}");
+        }
+        let mut hosts = Vec::new();
+        for connect in connects.try_iter() {
+            assert_eq!(connect.header("cookie"), "", "{connect:?}");
+            hosts.push(connect.header("host"));
+        }
         assert_eq!(hosts, [secure.authority(), plain.authority()]);
     }
 }
 
 #[test]
 fn loopback_and_the_bypass_list_go_directly() {
-    let (parent, _) = parent(false);
+    let (parent, _) = parent(Transport::Plain);
     let origin = Origin::http(Origin::echo);
     let proxy = through(&parent, "corp:p%40ss", &["--upstream-bypass", ".lan.test,192.0.2.0/24"]);
     for (host, direct) in
@@ -73,7 +76,7 @@ fn loopback_and_the_bypass_list_go_directly() {
 
 #[test]
 fn the_upstream_proxys_failures_are_told_from_ours_and_keep_the_password() {
-    let (parent, _) = parent(false);
+    let (parent, _) = parent(Transport::Plain);
     let proxy = through(&parent, "corp:hunter2", &[]);
     for url in ["http://a.test/", "https://a.test/"] {
         proxy.get(url, &[]).assert_failure(
@@ -89,8 +92,8 @@ fn the_upstream_proxys_failures_are_told_from_ours_and_keep_the_password() {
         "upstream proxy 127.0.0.1:1 refused",
     );
     let refused = Cli::new().fails(&["check", "--upstream-proxy", "socks4://corp:hunter2@a.test"]);
-    assert!(
-        refused.contains("must be http://")
-            && !(refused + &proxy.log() + &away.log()).contains("hunter2")
-    );
+    assert_contains(&refused, "must be http://");
+    assert_lacks(&refused, "hunter2");
+    assert_lacks(&proxy.log(), "hunter2");
+    assert_lacks(&away.log(), "hunter2");
 }

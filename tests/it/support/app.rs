@@ -4,15 +4,18 @@ use std::sync::{Arc, Mutex};
 
 use super::{Jarkeeper, Message, Origin};
 
+/// An origin that records the requests that it gets.
 pub struct App {
     pub origin: Origin,
     seen: Arc<Mutex<Vec<String>>>,
 }
 
 impl App {
-    /// `answer` gets the method and the target, as in `GET /a`, and gives the status line's end,
-    /// any headers, and after an empty line the body.
-    pub fn start(answer: impl Fn(&str, &Message) -> String + Send + Sync + 'static) -> Self {
+    /// Starts an application whose responses come from `respond`.
+    ///
+    /// `respond` gets the method and the target, as in `GET /a`, and the request. It returns the
+    /// status, any headers, and after an empty line the body, as in `"200 OK\nA: 1\n\nbody"`.
+    pub fn start(respond: impl Fn(&str, &Message) -> String + Send + Sync + 'static) -> Self {
         let seen = Arc::<Mutex<Vec<String>>>::default();
         let log = seen.clone();
         let origin = Origin::http(move |wire, _| {
@@ -20,7 +23,7 @@ impl App {
                 let request = wire.message()?;
                 let route = request.head.split(" HTTP/").next().unwrap();
                 log.lock().unwrap().push(format!("{route} {}", request.body).trim_end().into());
-                let text = answer(route, &request);
+                let text = respond(route, &request);
                 let (head, body) = text.split_once("\n\n").unwrap_or((&text, ""));
                 let head = head.replace('\n', "\r\n");
                 wire.send(format!(
@@ -36,11 +39,12 @@ impl App {
         self.origin.url() + path
     }
 
-    /// A proxy whose one rule has these login keys, after a `page` and the password `pw&1`.
+    /// Starts a proxy whose one rule is that of [`App::rule`].
     pub fn proxy(&self, keys: &str) -> Jarkeeper {
         Jarkeeper::with_settings(&self.rule(keys))
     }
 
+    /// Returns a site rule with a `page`, the user `ann`, the password `pw&1` and these login keys.
     pub fn rule(&self, keys: &str) -> String {
         format!(
             "[[site]]\nhost = '*'\n[site.login]\npage = '{}'\nuser = 'ann'\npassword = 'pw&1'\n{keys}",
@@ -48,7 +52,7 @@ impl App {
         )
     }
 
-    /// The requests so far that start with `start`, each with its body.
+    /// Returns the requests so far that start with `start`, each with its body.
     pub fn seen(&self, start: &str) -> Vec<String> {
         self.seen.lock().unwrap().iter().filter(|line| line.starts_with(start)).cloned().collect()
     }

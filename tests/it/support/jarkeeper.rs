@@ -1,3 +1,5 @@
+//! The binary under test, as a running server.
+
 use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -18,14 +20,17 @@ pub struct Jarkeeper {
     log: NamedTempFile,
 }
 
-/// The binary, with its state in `dir`, every host on loopback and trust in the tests' origins.
+/// Returns a command for the binary, with its state in `dir`, every host on loopback and trust in the tests' origins.
 pub fn command(dir: &Path) -> Command {
     let origin_ca = dir.join("origin-ca.pem");
     if !origin_ca.exists() {
         fs::write(&origin_ca, TEST_CA.pem()).unwrap();
     }
     let mut command = Command::new(env!("CARGO_BIN_EXE_jarkeeper"));
-    command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+    command.env_clear();
+    if let Some(path) = std::env::var_os("PATH") {
+        command.env("PATH", path);
+    }
     command.current_dir(dir).envs([
         ("JARKEEPER_STATE_DIR", "state"),
         ("JARKEEPER_LISTEN", "127.0.0.1:0"),
@@ -36,21 +41,22 @@ pub fn command(dir: &Path) -> Command {
     command
 }
 
-/// The exit status and the message of a run that must fail.
+/// Runs a command that must fail, and returns its exit status and its stderr.
 pub fn failure_of(command: &mut Command) -> (i32, String) {
     let log = NamedTempFile::new().unwrap();
     let mut process = command.stderr(log.reopen().unwrap()).spawn().unwrap();
     let text = || fs::read_to_string(log.path()).unwrap();
     let status = eventually("an exit", || {
+        // A server that has started would never exit by itself.
         if text().contains("INFO listening") {
             process.kill().unwrap();
         }
         process.try_wait().unwrap()
     });
-    (
-        status.code().filter(|&code| code != 0).unwrap_or_else(|| panic!("it ran: {}", text())),
-        text(),
-    )
+    match status.code() {
+        Some(0) | None => panic!("the command did not fail: {}", text()),
+        Some(code) => (code, text()),
+    }
 }
 
 impl Jarkeeper {
@@ -67,6 +73,7 @@ impl Jarkeeper {
         Self::spawn(command(dir.path()).args(flags), dir)
     }
 
+    /// Runs `command`, and waits until the proxy listens.
     pub fn spawn(command: &mut Command, dir: Arc<TempDir>) -> Self {
         let log = NamedTempFile::new().unwrap();
         let file = File::options().append(true).open(log.path()).unwrap();
@@ -74,17 +81,20 @@ impl Jarkeeper {
         let address = eventually("the proxy to listen", || {
             let text = fs::read_to_string(log.path()).unwrap();
             assert!(process.try_wait().unwrap().is_none(), "the proxy exited: {text}");
+            // The log has `address=… ` as text, and `"address":"…"` as JSON.
             let (_, rest) = text.split_once("address")?;
-            rest.trim_start_matches(['=', '"', ':']).split_once([' ', '"'])?.0.parse().ok()
+            let (address, _) = rest.trim_start_matches(['=', '"', ':']).split_once([' ', '"'])?;
+            address.parse().ok()
         });
         Self { address, dir, process, log }
     }
 
+    /// Returns the path of a file in the state directory.
     pub fn state(&self, file: &str) -> PathBuf {
         self.dir.path().join("state").join(file)
     }
 
-    /// The address of the `reverse` or `transparent` listener.
+    /// Returns the address of the `reverse`, `transparent` or `metrics` listener.
     pub fn listener(&self, kind: &str) -> SocketAddr {
         let line = self.logged(&format!("{kind} listener address="));
         line.split(' ').find_map(|word| word.strip_prefix("address=")).unwrap().parse().unwrap()
@@ -98,7 +108,7 @@ impl Jarkeeper {
         fs::read_to_string(self.log.path()).unwrap()
     }
 
-    /// The first line of the log that holds `text`, once there is one.
+    /// Waits for a line of the log that contains `text`, and returns the first.
     pub fn logged(&self, text: &str) -> String {
         eventually(text, || self.log().lines().find(|line| line.contains(text)).map(Into::into))
     }
@@ -119,7 +129,7 @@ impl Jarkeeper {
         Wire::connect(self.address)
     }
 
-    /// An open tunnel to `authority`. `headers` go with the CONNECT.
+    /// Opens a tunnel to `authority`. `headers` go with the CONNECT.
     pub fn tunnel(&self, authority: &str, headers: &[&str]) -> Wire {
         let mut wire = self.connect();
         wire.send_head(&format!("CONNECT {authority} HTTP/1.1"), headers);
@@ -127,7 +137,7 @@ impl Jarkeeper {
         wire
     }
 
-    /// A tunnel with TLS inside, verified as `name` against the proxy's CA.
+    /// Opens a tunnel with TLS inside, verified as `name` against the proxy's CA.
     pub fn tls_tunnel(&self, authority: &str, name: &str, headers: &[&str]) -> Wire {
         self.tunnel(authority, headers).into_tls(name, &self.ca(), &[])
     }
@@ -136,16 +146,17 @@ impl Jarkeeper {
         fs::read_to_string(self.state("ca.pem")).unwrap()
     }
 
-    /// A GET in absolute form, on a connection of its own.
+    /// Sends a GET in absolute form, on a connection of its own.
     pub fn get(&self, url: &str, headers: &[&str]) -> Message {
-        self.connect().request(&format!("GET {url} HTTP/1.1"), headers)
+        self.connect().get(url, headers)
     }
 
-    /// The Cookie header that an echoing origin sees.
+    /// Sends a GET, and returns the Cookie header that an echoing origin sees.
     pub fn cookies(&self, url: &str, headers: &[&str]) -> String {
         self.get(url, headers).echo().header("cookie")
     }
 
+    /// Runs curl through the proxy as `user`, and returns what it prints.
     pub fn curl(&self, user: &str, arguments: &[&str]) -> String {
         let mut curl = Command::new("curl");
         curl.args(["-q", "-sS", "-m", "20", "--noproxy", "", "-x"]);
@@ -153,6 +164,7 @@ impl Jarkeeper {
         output_of(curl.arg("--cacert").arg(self.state("ca.pem")).args(arguments))
     }
 
+    /// Returns the Proxy-Authorization line for `user:password`.
     pub fn login(user_and_password: &str) -> String {
         format!("Proxy-Authorization: Basic {}", BASE64_STANDARD.encode(user_and_password))
     }

@@ -1,3 +1,5 @@
+//! Origins on loopback that follow a script, and their certificates.
+
 use std::io;
 use std::net::TcpListener;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -8,7 +10,7 @@ use rustls::ServerConfig;
 
 use super::{Message, Wire, provider};
 
-/// Signs the origins' certificate, which is for `*.shop.test` and 127.0.0.1.
+/// The CA that signs the origins' certificate, which is for `*.shop.test` and 127.0.0.1.
 pub static TEST_CA: LazyLock<CertifiedIssuer<KeyPair>> = LazyLock::new(|| {
     let mut params = CertificateParams::default();
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
@@ -37,7 +39,14 @@ pub struct Origin {
     accepted: Arc<AtomicUsize>,
 }
 
-/// Gets the connection and its number, from 1.
+/// Whether an origin speaks TLS.
+#[derive(Clone, Copy)]
+pub enum Transport {
+    Plain,
+    Tls,
+}
+
+/// What an origin does with a connection. It also gets the connection's number, counted from 1.
 pub trait Script: Fn(&mut Wire, usize) -> io::Result<()> + Send + Sync + 'static {}
 impl<F: Fn(&mut Wire, usize) -> io::Result<()> + Send + Sync + 'static> Script for F {}
 
@@ -48,6 +57,13 @@ impl Origin {
 
     pub fn https(script: impl Script) -> Self {
         Self::on("127.0.0.1:0", Some(server_config(&[])), script)
+    }
+
+    pub fn over(transport: Transport, script: impl Script) -> Self {
+        match transport {
+            Transport::Plain => Self::http(script),
+            Transport::Tls => Self::https(script),
+        }
     }
 
     pub fn on(address: &str, tls: Option<Arc<ServerConfig>>, script: impl Script) -> Self {
@@ -61,14 +77,17 @@ impl Origin {
             for tcp in listener.incoming().flatten() {
                 let number = count.fetch_add(1, SeqCst) + 1;
                 let script = script.clone();
-                let mut wire = tls.iter().cloned().fold(Wire::new(tcp), Wire::into_tls_server);
+                let mut wire = Wire::new(tcp);
+                if let Some(config) = &tls {
+                    wire = wire.into_tls_server(config.clone());
+                }
                 std::thread::spawn(move || script(&mut wire, number));
             }
         });
         Self { port, scheme, accepted }
     }
 
-    /// A device that serves one connection to its end before it accepts the next.
+    /// Starts a device that serves one connection to its end before it accepts the next.
     pub fn one_at_a_time(script: impl Script) -> Self {
         let in_use = Mutex::new(());
         Self::http(move |wire, number| {
@@ -77,13 +96,22 @@ impl Origin {
         })
     }
 
-    /// Answers one request with `raw`, and hangs up.
-    pub fn canned(raw: impl Into<Vec<u8>>) -> Self {
-        let raw = raw.into();
-        Self::http(move |wire, _| wire.message().map(|_| wire.send(&raw)))
+    /// Starts an origin that reads and never responds.
+    pub fn silent() -> Self {
+        Self::http(|wire, _| wire.wait_for_close())
     }
 
-    /// The script of an origin that answers every request with `reply`.
+    /// Starts an origin that responds to one request with `raw`, and hangs up.
+    pub fn canned(raw: impl Into<Vec<u8>>) -> Self {
+        let raw = raw.into();
+        Self::http(move |wire, _| {
+            wire.message()?;
+            wire.send(&raw);
+            Ok(())
+        })
+    }
+
+    /// The script of an origin that responds to every request with [`Origin::reply`].
     pub fn echo(wire: &mut Wire, number: usize) -> io::Result<()> {
         loop {
             let request = wire.message()?;
@@ -95,7 +123,7 @@ impl Origin {
     pub fn reply(wire: &mut Wire, number: usize, request: &Message) {
         let body = [&*request.head, &request.body, &request.trailers].join("\0");
         let cookies: String =
-            request.all("x-set").map(|l| format!("Set-Cookie: {l}\r\n")).collect();
+            request.all("x-set").map(|line| format!("Set-Cookie: {line}\r\n")).collect();
         let length = body.len();
         wire.send(format!(
             "HTTP/1.1 200 OK\r\nX-Connection: {number}\r\n{cookies}Content-Length: {length}\r\n\r\n{body}"

@@ -2,18 +2,18 @@
 
 use std::sync::{Arc, Condvar, Mutex};
 
-use super::{App, Jarkeeper, Message, PATIENCE};
+use super::{App, Jarkeeper, Message, TIMEOUT};
 
 pub const LOGIN_FORM: &str = "<form method=post action=/login><input name=user>\
     <input type=password name=password><button>Sign in</button></form>";
 
-/// `/login` has the form. Any other path is private, and refuses with a redirect there.
+/// A site whose `/login` has the form. Any other path is private, and refuses with a redirect there.
 pub struct Portal {
     pub app: App,
     sessions: Arc<Mutex<Sessions>>,
 }
 
-/// Only the sessions from `oldest_alive` to `count` are good.
+/// The sessions given out so far. Only those from `oldest_alive` to `count` are good.
 #[derive(Default)]
 struct Sessions {
     count: u32,
@@ -30,14 +30,40 @@ pub struct Visit<'a> {
 
 /// Lets a mock's page wait until the test goes on.
 #[derive(Clone, Default)]
-pub struct Signal(Arc<(Mutex<bool>, Condvar)>);
+pub struct Signal(Arc<SignalState>);
+
+#[derive(Default)]
+struct SignalState {
+    is_given: Mutex<bool>,
+    changed: Condvar,
+}
 
 impl Portal {
     pub fn start() -> Self {
         Self::with(|_| None)
     }
 
-    /// `own_page` may give a response, in the form that [`App`] takes, in place of the usual one.
+    /// Starts a portal that refuses every login with a 401.
+    pub fn refusing_logins() -> Self {
+        Self::with(|visit| (visit.route == "POST /login").then(|| "401 No".into()))
+    }
+
+    /// Starts a portal whose logins finish only once the returned signal is given.
+    pub fn with_slow_login() -> (Self, Signal) {
+        let may_finish = Signal::default();
+        let finish = may_finish.clone();
+        let portal = Self::with(move |visit| {
+            if visit.route == "POST /login" {
+                finish.wait();
+            }
+            None
+        });
+        (portal, may_finish)
+    }
+
+    /// Starts a portal with pages of the test's own.
+    ///
+    /// `own_page` may return a response, in the form that [`App`] takes, in place of the usual one.
     pub fn with(own_page: impl Fn(&Visit) -> Option<String> + Send + Sync + 'static) -> Self {
         let sessions = Arc::<Mutex<Sessions>>::default();
         let shared = sessions.clone();
@@ -69,7 +95,7 @@ impl Portal {
         sessions.oldest_alive = sessions.count + 1;
     }
 
-    /// The rule of [`App::rule`], for every jar.
+    /// Returns the rule of [`App::rule`], for every jar.
     pub fn rule(&self, keys: &str) -> String {
         self.app.rule(keys).replace("[site.login]", "jars = '*'\n[site.login]")
     }
@@ -89,16 +115,17 @@ impl Portal {
 
 impl Signal {
     pub fn give(&self) {
-        *self.0.0.lock().unwrap() = true;
-        self.0.1.notify_all();
+        *self.0.is_given.lock().unwrap() = true;
+        self.0.changed.notify_all();
     }
 
     pub fn is_given(&self) -> bool {
-        *self.0.0.lock().unwrap()
+        *self.0.is_given.lock().unwrap()
     }
 
+    /// Waits until the signal is given, for at most [`TIMEOUT`].
     pub fn wait(&self) {
-        let given = self.0.0.lock().unwrap();
-        drop(self.0.1.wait_timeout_while(given, PATIENCE, |is_given| !*is_given));
+        let given = self.0.is_given.lock().unwrap();
+        drop(self.0.changed.wait_timeout_while(given, TIMEOUT, |is_given| !*is_given));
     }
 }

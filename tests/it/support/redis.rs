@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 pub const PASSWORD: &str = "hunter2";
 
-/// Dropping it is a `kill -9`.
+/// A redis-server process. Dropping it is a `kill -9`.
 pub struct Redis {
     pub port: u16,
     pub process: Child,
@@ -20,7 +20,8 @@ pub struct Redis {
 }
 
 impl Redis {
-    /// `None`, with a line that says so, where there is no redis-server. CI does not allow that.
+    /// Starts a server. If redis-server is not installed, it says so and returns `None`, or fails
+    /// if `REQUIRE_REDIS` is set, as it is in CI.
     pub fn start(options: &str) -> Option<Self> {
         if Command::new("redis-server").arg("--version").output().is_err() {
             assert!(std::env::var_os("REQUIRE_REDIS").is_none(), "redis-server is not installed");
@@ -42,7 +43,7 @@ impl Redis {
         Some(Self { port, process: launch(&dir, &arguments, port), arguments, dir })
     }
 
-    /// Three masters, a third of the slots each.
+    /// Starts a cluster of three masters, with a third of the slots each.
     pub fn cluster() -> Option<[Self; 3]> {
         let buses = [(); 3].map(|()| free_port());
         let [a, b, c] =
@@ -56,7 +57,9 @@ impl Redis {
         for (node, next) in nodes.iter().zip([1, 2, 0]) {
             node.cli(&format!("cluster meet 127.0.0.1 {} {}", nodes[next].port, buses[next]));
         }
-        nodes.iter().for_each(|node| node.wait_for("cluster info", "cluster_state:ok"));
+        for node in &nodes {
+            node.wait_for("cluster info", "cluster_state:ok");
+        }
         Some(nodes)
     }
 
@@ -92,8 +95,9 @@ impl Redis {
         String::from_utf8_lossy(&cli.output().unwrap().stdout).trim().into()
     }
 
-    pub fn wait_for(&self, command: &str, answer: &str) {
-        wait(answer, || self.cli(command).contains(answer));
+    /// Repeats `command` until its reply contains `expected`.
+    pub fn wait_for(&self, command: &str, expected: &str) {
+        wait(expected, || self.cli(command).contains(expected));
     }
 
     pub fn kill(&mut self) {
@@ -114,17 +118,18 @@ impl Drop for Redis {
     }
 }
 
-/// A port below the range that the kernel hands out, so that no other test's socket takes it.
+/// Returns a port below the range that the kernel hands out, so that no other test's socket takes it.
 pub fn free_port() -> u16 {
     use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
     static NEXT: AtomicU32 = AtomicU32::new(0);
-    let ports = std::iter::repeat_with(|| {
-        10_000 + (std::process::id() * 97 + NEXT.fetch_add(1, Relaxed)) % 20_000
-    });
-    ports
-        .map(|port| port as u16)
-        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-        .unwrap()
+    loop {
+        // Each test process starts at a port of its own.
+        let offset = (std::process::id() * 97 + NEXT.fetch_add(1, Relaxed)) % 20_000;
+        let port = 10_000 + offset as u16;
+        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+            return port;
+        }
+    }
 }
 
 fn launch(dir: &TempDir, arguments: &[String], port: u16) -> Child {

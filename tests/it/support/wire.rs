@@ -1,3 +1,5 @@
+//! HTTP/1 by hand, for clients and for origins.
+
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
@@ -7,8 +9,9 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{
     ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection, StreamOwned,
 };
+use socket2::{Domain, Socket, Type};
 
-use super::{PATIENCE, provider};
+use super::{TIMEOUT, assert_contains, provider};
 
 pub trait Duplex: Read + Write + Send {}
 impl<T: Read + Write + Send> Duplex for T {}
@@ -19,6 +22,7 @@ pub struct Wire {
     pub tcp: TcpStream,
 }
 
+/// A request or a response.
 #[derive(Debug, Default)]
 pub struct Message {
     /// The first line and the headers, a line each.
@@ -32,8 +36,16 @@ impl Wire {
         Self::new(TcpStream::connect(address).unwrap())
     }
 
+    /// Connects from `source`, a loopback address, to look like another client.
+    pub fn connect_from(source: &str, address: SocketAddr) -> Self {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.bind(&SocketAddr::new(source.parse().unwrap(), 0).into()).unwrap();
+        socket.connect(&address.into()).unwrap();
+        Self::new(socket.into())
+    }
+
     pub fn new(tcp: TcpStream) -> Self {
-        tcp.set_read_timeout(Some(PATIENCE)).unwrap();
+        tcp.set_read_timeout(Some(TIMEOUT)).unwrap();
         tcp.set_nodelay(true).unwrap();
         Self { io: BufReader::new(Box::new(tcp.try_clone().unwrap())), tcp }
     }
@@ -58,7 +70,7 @@ impl Wire {
         Self { io: BufReader::new(Box::new(tls)), tcp: self.tcp }
     }
 
-    /// A peer that has hung up shows in the next read.
+    /// Sends bytes and ignores errors, since a peer that has hung up shows in the next read.
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
         let io = self.io.get_mut();
         io.write_all(bytes.as_ref()).and_then(|()| io.flush()).ok();
@@ -70,6 +82,16 @@ impl Wire {
 
     pub fn request(&mut self, start: &str, headers: &[&str]) -> Message {
         self.send_head(start, headers);
+        self.message().unwrap()
+    }
+
+    /// Sends a GET, and does not wait for the response.
+    pub fn send_get(&mut self, target: &str, headers: &[&str]) {
+        self.send_head(&format!("GET {target} HTTP/1.1"), headers);
+    }
+
+    pub fn get(&mut self, target: &str, headers: &[&str]) -> Message {
+        self.send_get(target, headers);
         self.message().unwrap()
     }
 
@@ -96,28 +118,36 @@ impl Wire {
         Ok(String::from_utf8_lossy(&bytes).into())
     }
 
-    /// All that comes until the peer closes.
+    /// Reads all that comes until the peer closes.
     pub fn rest(&mut self) -> io::Result<String> {
         io::read_to_string(&mut self.io)
     }
 
+    /// Discards all that comes until the peer closes.
+    pub fn wait_for_close(&mut self) -> io::Result<()> {
+        io::copy(&mut self.io, &mut io::sink())?;
+        Ok(())
+    }
+
     /// Passes bytes both ways until a side closes. TLS cannot be split between threads, so it polls.
     pub fn splice(&mut self, mut other: Self) -> io::Result<()> {
-        let pass = |from: &mut Self, to: &mut Self| {
-            from.tcp.set_read_timeout(Some(std::time::Duration::from_millis(2)))?;
-            let mut bytes = [0; 4096];
-            match from.io.read(&mut bytes) {
-                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-                Ok(count) => to.send(&bytes[..count]),
-                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
-                Err(_) => {}
-            }
-            Ok(())
-        };
         loop {
-            pass(self, &mut other)?;
-            pass(&mut other, self)?;
+            self.pass_available(&mut other)?;
+            other.pass_available(self)?;
         }
+    }
+
+    /// Sends on to `other` whatever arrives within a moment.
+    fn pass_available(&mut self, other: &mut Self) -> io::Result<()> {
+        self.tcp.set_read_timeout(Some(std::time::Duration::from_millis(2)))?;
+        let mut bytes = [0; 4096];
+        match self.io.read(&mut bytes) {
+            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            Ok(count) => other.send(&bytes[..count]),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
     }
 
     pub fn head(&mut self) -> io::Result<Message> {
@@ -129,9 +159,14 @@ impl Wire {
         self.body(head)
     }
 
+    /// Reads the body and the trailers of a message whose head has been read.
     pub fn body(&mut self, mut message: Message) -> io::Result<Message> {
         if message.header("transfer-encoding").ends_with("chunked") {
-            while let size @ 1.. = usize::from_str_radix(&self.line()?, 16).unwrap() {
+            loop {
+                let size = usize::from_str_radix(&self.line()?, 16).unwrap();
+                if size == 0 {
+                    break;
+                }
                 message.body += &self.text(size)?;
                 self.line()?;
             }
@@ -142,13 +177,16 @@ impl Wire {
         Ok(message)
     }
 
+    /// Reads lines up to the next empty one.
     fn fields(&mut self) -> io::Result<String> {
         let mut fields = String::new();
         loop {
-            match self.line()? {
-                line if line.is_empty() => return Ok(fields),
-                line => fields += &(line + "\n"),
+            let line = self.line()?;
+            if line.is_empty() {
+                return Ok(fields);
             }
+            fields += &line;
+            fields.push('\n');
         }
     }
 }
@@ -163,17 +201,18 @@ impl Message {
         fields.filter(move |(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
     }
 
-    /// Every value of a header, joined with ` | `.
+    /// Returns every value of a header, joined with ` | `.
     pub fn header(&self, name: &str) -> String {
         self.all(name).collect::<Vec<_>>().join(" | ")
     }
 
-    /// The request that an echoing origin saw.
+    /// Returns the request that an echoing origin saw, and checks that the response is a 200.
     pub fn echo(&self) -> Self {
         assert_eq!(self.status(), 200, "{self:?}");
         Self::echoed(&self.body)
     }
 
+    /// Parses the body of an echoing origin's response.
     pub fn echoed(text: &str) -> Self {
         let [head, body, trailers] = text.split('\0').collect::<Vec<_>>().try_into().unwrap();
         Self { head: head.into(), body: body.into(), trailers: trailers.into() }
@@ -184,6 +223,7 @@ impl Message {
     pub fn assert_failure(&self, status: u16, proxy_error: &str, words: &str) {
         assert_eq!(self.status(), status, "{self:?}");
         assert_eq!(self.header("proxy-status"), format!("jarkeeper; error={proxy_error}"));
-        assert!(self.body.contains(words) && self.body.lines().count() == 1, "{self:?}");
+        assert_contains(&self.body, words);
+        assert_eq!(self.body.lines().count(), 1, "{self:?}");
     }
 }
