@@ -1,17 +1,26 @@
-//! CPU time a request, as bars in SVG. Each workload is scaled to its first entrant.
+//! Draws the CPU time for a request as bars in SVG. Each workload is scaled to its first entrant.
 
+/// Where the bars begin, in pixels from the left.
 const LEFT: f64 = 170.0;
-/// The length of the first entrant's bar, and of the longest that fits.
+/// The length of the first entrant's bar.
 const UNIT: f64 = 90.0;
+/// The length of the longest bar that fits. A longer bar is cut.
 const LONGEST: f64 = UNIT * 5.0;
 
-pub fn draw(workloads: &[(&str, Vec<(String, f64)>)]) -> String {
+/// One entrant's median CPU time for a request.
+pub struct Bar {
+    pub name: String,
+    pub micros: f64,
+}
+
+/// Returns the SVG for these workloads, each with its name and its bars.
+pub fn draw(workloads: &[(&str, Vec<Bar>)]) -> String {
     let mut shapes = String::new();
     let mut y = 40.0;
-    for (work, entrants) in workloads {
+    for (work, bars) in workloads {
         shapes += &format!("<text x='10' y='{}' font-weight='bold'>{work}</text>\n", y + 11.0);
-        for (name, micros) in entrants {
-            let full = micros / entrants[0].1 * UNIT;
+        for Bar { name, micros } in bars {
+            let full = micros / bars[0].micros * UNIT;
             let length = full.min(LONGEST);
             let cut = if full > LONGEST { "… " } else { "" };
             let colour = if *name == "jarkeeper" { "#c77700" } else { "#a8a8a8" };

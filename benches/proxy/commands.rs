@@ -3,10 +3,10 @@
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
-use crate::load::spread;
-use crate::rig::{HOST, JARKEEPER, Plan, Result, Rig, Wire, ask_redis};
+use crate::load::Spread;
+use crate::rig::{HOST, JARKEEPER, Plan, Result, Rig, Server, Wire, ask_redis};
 
-/// Gives the jars `user0` and so on, in the SQLite of `state`, the ten cookies each.
+/// Fills the SQLite store in the folder `state` with the jars `user0` and so on, of ten cookies each.
 pub async fn fill_sqlite(rig: &Rig, state: &str, jars: usize) -> Result {
     let server = rig.jarkeeper(JARKEEPER, state, &[])?;
     Plan::new(rig, &server, Wire::Plain)?.for_jars(1, "/login").await?;
@@ -24,45 +24,67 @@ pub async fn fill_sqlite(rig: &Rig, state: &str, jars: usize) -> Result {
         PRAGMA journal_mode = WAL"
     ))?;
     drop(database);
-    // As a server leaves it. Otherwise the next start would wait for all of it to reach the disk.
-    Ok(std::fs::File::open(path)?.sync_all()?)
+    // Sync the file as a server would have, or the next start waits for all of it to reach the disk.
+    std::fs::File::open(path)?.sync_all()?;
+    Ok(())
 }
 
+/// Fills the Redis at `url` with jars of ten cookies each.
+async fn fill_redis(rig: &Rig, redis: &Server, url: &str, jars: usize) -> Result {
+    let server = rig.jarkeeper(JARKEEPER, "growth", &["--store", url])?;
+    Plan::new(rig, &server, Wire::Plain)?.for_jars(1, "/login").await?;
+    drop(server);
+    let copy = "for i = 2, ARGV[1] do redis.call('COPY', 'jarkeeper:v1:jar:{user0}', 'jarkeeper:v1:jar:{u' .. i .. '}') end";
+    ask_redis(redis.ports.plain, &["eval", copy, "0", &jars.to_string()]).await?;
+    Ok(())
+}
+
+/// How long `jars` and `import` take on one store, in milliseconds.
+struct CommandTimes {
+    jars: f64,
+    import: f64,
+}
+
+fn time_commands(rig: &Rig, state: &str, store: &str) -> Result<CommandTimes> {
+    let flags = ["--state-dir", state, "--store", store];
+    Ok(CommandTimes {
+        jars: median(rig, 3, &[&flags[..], &["jars"]].concat())?,
+        import: median(rig, 3, &[&flags[..], &["import", "--replace", "many.txt"]].concat())?,
+    })
+}
+
+/// Prints how much longer the commands take with ten times as many jars and cookies.
 pub async fn growth(rig: &Rig) -> Result {
-    let mut times = [Vec::new(), Vec::new()];
+    let mut sqlite_times = Vec::new();
+    let mut redis_times = Vec::new();
     for jars in [10_000, 100_000] {
         let state = format!("growth-{jars}");
         fill_sqlite(rig, &state, jars).await?;
         let (redis, url) = rig.redis()?;
-        let server = rig.jarkeeper(JARKEEPER, "growth", &["--store", &url])?;
-        Plan::new(rig, &server, Wire::Plain)?.for_jars(1, "/login").await?;
-        drop(server);
-        let copy = "for i = 2, ARGV[1] do redis.call('COPY', 'jarkeeper:v1:jar:{user0}', 'jarkeeper:v1:jar:{u' .. i .. '}') end";
-        ask_redis(redis.ports[0], &["eval", copy, "0", &jars.to_string()]).await?;
+        fill_redis(rig, &redis, &url, jars).await?;
         let lines = (0..jars * 3 / 10)
             .map(|number| format!("site{number}.test FALSE / FALSE 0 name value\n"));
         std::fs::write(rig.path().join("many.txt"), lines.collect::<String>())?;
-        for (store, times) in ["sqlite", &url].into_iter().zip(&mut times) {
-            let time = |command: &[&str]| {
-                median(rig, 3, &[&["--state-dir", &state, "--store", store], command].concat())
-            };
-            times.push([time(&["jars"])?, time(&["import", "--replace", "many.txt"])?]);
-        }
+        sqlite_times.push(time_commands(rig, &state, "sqlite")?);
+        redis_times.push(time_commands(rig, &state, &url)?);
     }
     println!(
         "\n| store | command | ms | ten times as much, ms | ratio |\n| --- | --- | --- | --- | --- |"
     );
-    for (store, times) in ["SQLite", "Redis"].iter().zip(times) {
-        for (index, work) in ["`jars`, of 10,000", "`import`, of 3,000"].iter().enumerate() {
-            let [small, large] = [times[0][index], times[1][index]];
+    for (store, times) in [("SQLite", sqlite_times), ("Redis", redis_times)] {
+        for (work, small, large) in [
+            ("`jars`, of 10,000", times[0].jars, times[1].jars),
+            ("`import`, of 3,000", times[0].import, times[1].import),
+        ] {
             println!("| {store} | {work} | {small:.0} | {large:.0} | {:.1} |", large / small);
         }
     }
     Ok(())
 }
 
+/// Prints what `run --capture` costs beside a plain `run`.
 pub fn capture(rig: &Rig) -> Result {
-    let url = format!("http://{HOST}:{}/large", rig.ports[0]);
+    let url = format!("http://{HOST}:{}/large", rig.ports.plain);
     println!("\n| | start to exit, ms | 1 GiB with curl, MiB a second |\n| --- | --- | --- |");
     for run in [&["run"][..], &["run", "--capture"]] {
         let start = [&["--state-dir", "capture", "--resolve", "*=127.0.0.1"], run].concat();
@@ -73,7 +95,7 @@ pub fn capture(rig: &Rig) -> Result {
     Ok(())
 }
 
-/// In milliseconds.
+/// Runs jarkeeper `runs` times, and returns the median time from start to exit in milliseconds.
 fn median(rig: &Rig, runs: usize, arguments: &[&str]) -> Result<f64> {
     let mut times = Vec::new();
     for _ in 0..runs {
@@ -85,5 +107,5 @@ fn median(rig: &Rig, runs: usize, arguments: &[&str]) -> Result<f64> {
             return Err(String::from_utf8_lossy(&output.stderr).into());
         }
     }
-    Ok(spread(times.into_iter())[1])
+    Ok(Spread::of(times).median)
 }

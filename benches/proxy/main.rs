@@ -10,7 +10,8 @@ mod rig;
 
 use std::time::Instant;
 
-use load::{Load, Sample, spread};
+use chart::Bar;
+use load::{Load, Sample, Spread};
 use rig::{JARKEEPER, Kind, Plan, Result, Rig, Server, Session, Wire, is_wanted};
 
 const ROUNDS: usize = 61;
@@ -23,10 +24,11 @@ const PEERS: [(&str, Kind); 4] = [
     ("mitmproxy", Kind::Mitmproxy),
 ];
 
+/// A running proxy that takes part in a comparison.
 struct Entrant {
     name: String,
     server: Server,
-    /// The requests go round this many jars.
+    /// How many jars the requests are spread over.
     jars: usize,
 }
 
@@ -49,41 +51,21 @@ async fn main() -> Result {
         ("http2", Load { wire: Wire::Http2, ..usual }),
     ] {
         if is_wanted(work) {
-            bars.push((work, compare(&rig, work, load, field(&rig, load)?).await?));
+            let entrants = all_proxies(&rig, load)?;
+            bars.push((work, compare(&rig, work, load, entrants).await?));
         }
     }
     if is_wanted("redis") {
-        let (_redis, url) = rig.redis()?;
-        for (work, load) in [("redis", usual), ("redis, rotating", Load::ROTATING)] {
-            let entrants =
-                vec![ours(&rig, "SQLite", &[])?, ours(&rig, "Redis", &["--store", &url])?];
-            compare(&rig, work, load, entrants).await?;
-        }
+        redis(&rig).await?;
     }
     if is_wanted("login") {
-        let page = format!("http://{}:{}/page", rig::HOST, rig.ports[0]);
-        let rule = format!(
-            "[[site]]\nhost = '*'\njars = '*'\nlogin = {{ page = '{page}', password = 'x' }}"
-        );
-        std::fs::write(rig.path().join("login.toml"), rule)?;
-        for (work, path) in [("login, JSON", usual.path), ("login, 50 KB of HTML", "/page")] {
-            let entrants = vec![
-                ours(&rig, "no rule", &[])?,
-                ours(&rig, "a login rule", &["--config", "login.toml"])?,
-            ];
-            compare(&rig, work, Load { path, ..usual }, entrants).await?;
-        }
+        login(&rig).await?;
     }
     if is_wanted("sizes") {
         compare(&rig, "sizes", usual, sizes(&rig)?).await?;
     }
     if is_wanted("threads") {
-        let one = ours(&rig, "one thread", &[])?;
-        let cores = rig.proxy_cores.replace_with(|core| format!("{core},{}", rig.own_core));
-        let mut entrants = vec![one, ours(&rig, "two threads", &[])?];
-        entrants.extend(baselines(&rig, &[])?);
-        rig.proxy_cores.replace(cores);
-        compare(&rig, "threads", usual, entrants).await?;
+        threads(&rig).await?;
     }
     if is_wanted("counts") {
         counts::counts(&rig).await?;
@@ -109,47 +91,91 @@ async fn main() -> Result {
     Ok(())
 }
 
+/// Starts this build of jarkeeper.
 fn ours(rig: &Rig, name: &str, flags: &[&str]) -> Result<Entrant> {
-    build(rig, JARKEEPER, name, flags)
+    start_build(rig, JARKEEPER, name, flags)
 }
 
-fn build(rig: &Rig, binary: &str, name: &str, flags: &[&str]) -> Result<Entrant> {
+/// Starts a build of jarkeeper, with a new state directory.
+fn start_build(rig: &Rig, binary: &str, name: &str, flags: &[&str]) -> Result<Entrant> {
     let server = rig.jarkeeper(binary, &format!("state-{}", rig::free_port()?), flags)?;
     Ok(Entrant { name: name.into(), server, jars: 1 })
 }
 
-/// nginx first. `QUICK` leaves out the slow peers.
-fn field(rig: &Rig, load: Load) -> Result<Vec<Entrant>> {
+/// Starts nginx, jarkeeper, the other peers and the baselines. `QUICK` leaves out the slow peers.
+fn all_proxies(rig: &Rig, load: Load) -> Result<Vec<Entrant>> {
     let is_quick = std::env::var_os("QUICK").is_some();
-    let peers = PEERS.into_iter().filter(|&(_, kind)| {
-        kind.is_reverse() || !(is_quick || kind == Kind::Squid && load.wire == Wire::Http2)
-    });
-    let mut entrants = peers
-        .map(|(name, kind)| Ok(Entrant { name: name.into(), server: rig.peer(kind)?, jars: 1 }))
-        .collect::<Result<Vec<_>>>()?;
+    let mut entrants = Vec::new();
+    for (name, kind) in PEERS {
+        let is_slow = matches!(kind, Kind::Squid | Kind::Mitmproxy);
+        let lacks_protocol = kind == Kind::Squid && load.wire == Wire::Http2;
+        if (is_quick && is_slow) || lacks_protocol {
+            continue;
+        }
+        entrants.push(Entrant { name: name.into(), server: rig.peer(kind)?, jars: 1 });
+    }
+    // nginx stays first, since the others are measured against the first.
     entrants.insert(1, ours(rig, "jarkeeper", load.flags(rig)?)?);
     entrants.extend(baselines(rig, load.flags(rig)?)?);
     Ok(entrants)
 }
 
-/// `BASELINE` may name other builds of jarkeeper.
+/// Starts the other builds of jarkeeper that `BASELINE` names.
 fn baselines(rig: &Rig, flags: &[&str]) -> Result<Vec<Entrant>> {
     let binaries = std::env::var("BASELINE").unwrap_or_default();
-    binaries.split_terminator(',').map(|binary| build(rig, binary, binary, flags)).collect()
+    binaries.split_terminator(',').map(|binary| start_build(rig, binary, binary, flags)).collect()
 }
 
-/// What should cost a request nothing: other sites' cookies, and other hosts' rules.
+/// Compares the Redis store with SQLite.
+async fn redis(rig: &Rig) -> Result {
+    let (_redis, url) = rig.redis()?;
+    for (work, load) in [("redis", Load::API), ("redis, rotating", Load::ROTATING)] {
+        let entrants = vec![ours(rig, "SQLite", &[])?, ours(rig, "Redis", &["--store", &url])?];
+        compare(rig, work, load, entrants).await?;
+    }
+    Ok(())
+}
+
+/// Measures what a login rule costs a request whose session is good.
+async fn login(rig: &Rig) -> Result {
+    let page = format!("http://{}:{}/page", rig::HOST, rig.ports.plain);
+    let rule =
+        format!("[[site]]\nhost = '*'\njars = '*'\nlogin = {{ page = '{page}', password = 'x' }}");
+    std::fs::write(rig.path().join("login.toml"), rule)?;
+    for (work, path) in [("login, JSON", Load::API.path), ("login, 50 KB of HTML", "/page")] {
+        let entrants = vec![
+            ours(rig, "no rule", &[])?,
+            ours(rig, "a login rule", &["--config", "login.toml"])?,
+        ];
+        compare(rig, work, Load { path, ..Load::API }, entrants).await?;
+    }
+    Ok(())
+}
+
+/// Compares jarkeeper on one core with jarkeeper and the baselines on two.
+async fn threads(rig: &Rig) -> Result {
+    let mut entrants = vec![ours(rig, "one thread", &[])?];
+    let one_core = rig.proxy_cores.borrow().clone();
+    rig.proxy_cores.replace(format!("{one_core},{}", rig.own_core));
+    entrants.push(ours(rig, "two threads", &[])?);
+    entrants.extend(baselines(rig, &[])?);
+    rig.proxy_cores.replace(one_core);
+    compare(rig, "threads", Load::API, entrants).await?;
+    Ok(())
+}
+
+/// Starts proxies with what should cost a request nothing: other sites' cookies and rules.
 fn sizes(rig: &Rig) -> Result<Vec<Entrant>> {
-    let seed = |count: usize| {
+    for count in [30, 3000] {
+        // The origin's own ten cookies make up the count.
         let lines = (10..count)
             .map(|number| format!("site{}.test FALSE / FALSE 0 name{number} value\n", number / 10));
-        std::fs::write(rig.path().join(format!("{count}.txt")), lines.collect::<String>())
-    };
-    seed(30).and(seed(3000))?;
-    let rule = |number| {
+        std::fs::write(rig.path().join(format!("{count}.txt")), lines.collect::<String>())?;
+    }
+    let rules = (0..10).map(|number| {
         format!("[[site]]\nhost = '*.other{number}.test'\nlogin.url = 'http://localhost/'\n")
-    };
-    std::fs::write(rig.path().join("rules.toml"), (0..10).map(rule).collect::<String>())?;
+    });
+    std::fs::write(rig.path().join("rules.toml"), rules.collect::<String>())?;
     Ok(vec![
         ours(rig, "30 cookies", &["--import", "30.txt", "--jar", "user0"])?,
         ours(rig, "3,000 cookies", &["--import", "3000.txt", "--jar", "user0"])?,
@@ -161,7 +187,7 @@ fn sizes(rig: &Rig) -> Result<Vec<Entrant>> {
     ])
 }
 
-/// A cached jar among a million, and jars at random, of which few are cached.
+/// Measures cached jars among a million, and jars at random, of which few are cached.
 async fn million(rig: &Rig, load: Load) -> Result {
     const JARS: usize = 1_000_000;
     commands::fill_sqlite(rig, "million", JARS).await?;
@@ -188,51 +214,51 @@ async fn million(rig: &Rig, load: Load) -> Result {
     Ok(())
 }
 
-/// The entrants take turns, so that a noisy minute hits them alike. Returns each one's CPU time.
-async fn compare(
-    rig: &Rig,
-    work: &str,
-    load: Load,
-    entrants: Vec<Entrant>,
-) -> Result<Vec<(String, f64)>> {
-    let mut results: Vec<(Plan, Vec<Sample>)> = Vec::new();
+/// Measures the entrants and prints a row for each. Returns each entrant's CPU time.
+///
+/// The entrants take turns, so that a noisy minute hits them alike.
+async fn compare(rig: &Rig, work: &str, load: Load, entrants: Vec<Entrant>) -> Result<Vec<Bar>> {
+    let mut plans = Vec::new();
     for Entrant { name, server, jars } in &entrants {
         let plan = load.plan(rig, server)?;
         for path in ["/login", load.path] {
             let checked = plan.for_jars((*jars).min(100), path).await;
             checked.map_err(|error| format!("{name}: the cookies do not arrive: {error}"))?;
         }
-        results.push((plan, Vec::new()));
+        plans.push(plan);
     }
+    let mut samples: Vec<Vec<Sample>> = entrants.iter().map(|_| Vec::new()).collect();
     for round in 0..ROUNDS {
-        for (entrant, (plan, samples)) in entrants.iter().zip(&mut results) {
-            let sample = load.measure(&entrant.server, plan, entrant.jars, round).await;
-            samples.push(sample.map_err(|error| format!("{}: {error}", entrant.name))?);
+        for (index, Entrant { name, server, jars }) in entrants.iter().enumerate() {
+            let sample = load.measure(server, &plans[index], *jars, round).await;
+            samples[index].push(sample.map_err(|error| format!("{name}: {error}"))?);
         }
     }
-    let mut medians = Vec::new();
-    for (Entrant { name, server, .. }, (_, samples)) in entrants.iter().zip(&results) {
-        let [low, cpu, high] = spread(samples.iter().map(|sample| sample.cpu_micros));
-        let [_, ratio, _] = spread(
-            samples.iter().zip(&results[0].1).map(|(own, first)| own.cpu_micros / first.cpu_micros),
-        );
-        let [_, rate, _] = spread(samples.iter().map(|sample| sample.per_second));
-        let [_, p99, _] = spread(samples.iter().map(|sample| sample.p99_millis));
+    let mut bars = Vec::new();
+    for (Entrant { name, server, .. }, own_samples) in entrants.iter().zip(&samples) {
+        let Spread { low, median: cpu, high } =
+            Spread::of(own_samples.iter().map(|sample| sample.cpu_micros));
+        let by_round = own_samples.iter().zip(&samples[0]);
+        let ratio =
+            Spread::of(by_round.map(|(own, first)| own.cpu_micros / first.cpu_micros)).median;
+        let rate = Spread::of(own_samples.iter().map(|sample| sample.per_second)).median;
+        let p99 = Spread::of(own_samples.iter().map(|sample| sample.p99_millis)).median;
         let peak = server.peak_mib()?;
         println!(
             "| {work} | {name} | {cpu:.1} | {low:.1} to {high:.1} | {ratio:.2} | {rate:.0} | {p99:.1} | {peak:.0} |"
         );
-        medians.push((name.clone(), cpu));
+        bars.push(Bar { name: name.clone(), micros: cpu });
     }
-    Ok(medians)
+    Ok(bars)
 }
 
+/// Measures the speed and the memory of a 1 GiB download.
 async fn large(rig: &Rig) -> Result {
     println!(
         "\n| 1 GiB body | proxy | MiB a second | range | peak MiB |\n| --- | --- | --- | --- | --- |"
     );
     for (work, wire) in [("plain", Wire::Plain), ("tls", Wire::Tls)] {
-        let entrants = field(rig, Load::BARE)?;
+        let entrants = all_proxies(rig, Load::BARE)?;
         let mut rates = vec![Vec::new(); entrants.len()];
         for _ in 0..DOWNLOADS {
             for (entrant, rates) in entrants.iter().zip(&mut rates) {
@@ -240,7 +266,7 @@ async fn large(rig: &Rig) -> Result {
             }
         }
         for (Entrant { name, server, .. }, rates) in entrants.iter().zip(rates) {
-            let [low, rate, high] = spread(rates.into_iter());
+            let Spread { low, median: rate, high } = Spread::of(rates);
             println!(
                 "| {work} | {name} | {rate:.0} | {low:.0} to {high:.0} | {:.0} |",
                 server.peak_mib()?
@@ -253,14 +279,17 @@ async fn large(rig: &Rig) -> Result {
     Ok(())
 }
 
-/// MiB a second, for a reader that takes at most `pace` bytes a second.
+/// Downloads 1 GiB at no more than `pace` bytes a second, and returns the MiB a second reached.
 async fn download(rig: &Rig, server: &Server, wire: Wire, pace: u64) -> Result<f64> {
     let mut session = Session::open(&Plan::new(rig, server, wire)?).await?;
     let start = Instant::now();
-    Ok((session.download(pace).await? >> 20) as f64 / start.elapsed().as_secs_f64())
+    let mebibytes = session.download(pace).await? >> 20;
+    Ok(mebibytes as f64 / start.elapsed().as_secs_f64())
 }
 
+/// Measures the time from start to the first response, and the memory then.
 async fn idle(rig: &Rig) -> Result {
+    // The first start makes the CA and the database, and is not counted.
     drop(rig.jarkeeper(JARKEEPER, "idle", &[])?);
     let mut times = Vec::new();
     let mut memory = Vec::new();
@@ -271,9 +300,9 @@ async fn idle(rig: &Rig) -> Result {
         times.push(start.elapsed().as_secs_f64() * 1e3);
         memory.push(server.resident_mib()?);
     }
-    let [low, time, high] = spread(times.into_iter());
+    let Spread { low, median: time, high } = Spread::of(times);
     println!("\nFrom start to the first answer: {time:.0} ms ({low:.0} to {high:.0}).");
-    let [low, memory, high] = spread(memory.into_iter());
+    let Spread { low, median: memory, high } = Spread::of(memory);
     println!("Memory then: {memory:.1} MiB ({low:.1} to {high:.1}).");
     Ok(())
 }

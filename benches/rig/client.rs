@@ -1,4 +1,4 @@
-//! The clients: one request at a time on each connection. Any answer but a 200 is an error.
+//! The clients: one request at a time on each connection. Any response but a 200 is an error.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,12 +11,17 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
+use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
 
 use super::messages::{RequestHeaders, TOKEN, cookies};
 use super::{HOST, Kind, Result, Rig, Server};
 
+/// How many connections [`Plan::for_jars`] uses.
+const CONNECTIONS: usize = 64;
+
+/// The protocol between a client and the proxy.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Wire {
     Plain,
@@ -40,6 +45,7 @@ pub struct Plan {
 trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
+/// One client's connection to a proxy.
 pub struct Session {
     io: BufReader<Box<dyn Duplex>>,
     http2: Option<SendRequest<bytes::Bytes>>,
@@ -78,29 +84,46 @@ impl Plan {
             .with_safe_default_protocol_versions()?;
         let mut config = config.with_root_certificates(roots).with_no_client_auth();
         config.resumption = Resumption::disabled();
-        config.alpn_protocols.extend((wire == Wire::Http2).then(|| "h2".into()));
+        if wire == Wire::Http2 {
+            config.alpn_protocols.push("h2".into());
+        }
         config.alpn_protocols.push("http/1.1".into());
 
         // mitmproxy cannot be told a name's address.
         let host = if proxy.kind == Kind::Mitmproxy { "localhost" } else { HOST };
-        let side = usize::from(wire != Wire::Plain);
         Ok(Self {
             kind: proxy.kind,
             wire,
-            port: proxy.ports[side],
+            port: proxy.ports.for_wire(wire),
             host,
-            authority: format!("{host}:{}", rig.ports[side]),
+            authority: format!("{host}:{}", rig.ports.for_wire(wire)),
             tls: Arc::new(config).into(),
             headers,
         })
     }
 
-    /// Inside a tunnel, the jar is that of number 0.
+    /// Gets `path` once for each of the first `count` jars.
+    pub async fn for_jars(&self, count: usize, path: &'static str) -> Result {
+        let mut clients = JoinSet::<Result>::new();
+        for first in 0..count.min(CONNECTIONS) {
+            let plan = self.clone();
+            clients.spawn(async move {
+                let mut session = Session::open(&plan).await?;
+                for jar in (first..count).step_by(CONNECTIONS) {
+                    session.get(path, jar).await?;
+                }
+                Ok(())
+            });
+        }
+        clients.join_all().await.into_iter().collect()
+    }
+
+    /// Returns the text of an HTTP/1.1 request. Inside a tunnel, `jar` is ignored and jar 0 is used.
     fn request(&self, path: &str, jar: usize) -> String {
-        let Self { authority, .. } = self;
+        let authority = &self.authority;
         let (prefix, login) = match self.wire {
             Wire::Plain => (format!("http://{authority}"), login(jar)),
-            _ => Default::default(),
+            Wire::Tls | Wire::Http2 => (String::new(), String::new()),
         };
         let mut request = format!("GET {prefix}{path} HTTP/1.1\r\nHost: {authority}\r\n");
         for (name, value) in &self.headers {
@@ -110,6 +133,7 @@ impl Plan {
     }
 }
 
+/// Returns the header line that picks the jar with this number.
 fn login(jar: usize) -> String {
     format!("Proxy-Authorization: Basic {}\r\n", BASE64_STANDARD.encode(format!("user{jar}:x")))
 }
@@ -121,13 +145,10 @@ impl Session {
         let mut session =
             Self { io: BufReader::new(Box::new(tcp)), http2: None, plan: plan.clone() };
         if plan.wire != Wire::Plain && !plan.kind.is_reverse() {
-            session
-                .ask(&format!(
-                    "CONNECT {0} HTTP/1.1\r\nHost: {0}\r\n{1}\r\n",
-                    plan.authority,
-                    login(0)
-                ))
-                .await?;
+            let authority = &plan.authority;
+            let connect =
+                format!("CONNECT {authority} HTTP/1.1\r\nHost: {authority}\r\n{}\r\n", login(0));
+            session.send(&connect).await?;
         }
         if plan.wire != Wire::Plain {
             let tls = plan.tls.connect(plan.host.try_into()?, session.io.into_inner()).await?;
@@ -143,10 +164,11 @@ impl Session {
         Ok(session)
     }
 
-    /// Returns the body.
+    /// Sends a GET, and returns the response's body.
     pub async fn get(&mut self, path: &str, jar: usize) -> Result<String> {
         let Some(sender) = &mut self.http2 else {
-            let mut body = vec![0; self.ask(&self.plan.request(path, jar)).await?.try_into()?];
+            let length = self.send(&self.plan.request(path, jar)).await?;
+            let mut body = vec![0; length.try_into()?];
             self.io.read_exact(&mut body).await?;
             return Ok(String::from_utf8(body)?);
         };
@@ -157,7 +179,9 @@ impl Session {
                 request = request.header(*name, value);
             }
         }
-        let (head, mut body) = sender.send_request(request.body(())?, true)?.0.await?.into_parts();
+        let end_of_stream = true;
+        let (response, _) = sender.send_request(request.body(())?, end_of_stream)?;
+        let (head, mut body) = response.await?.into_parts();
         let mut text = Vec::new();
         while let Some(data) = body.data().await.transpose()? {
             body.flow_control().release_capacity(data.len())?;
@@ -169,9 +193,9 @@ impl Session {
         Ok(String::from_utf8(text)?)
     }
 
-    /// Reads `/large` at no more than `rate` bytes a second. Returns how many came.
+    /// Reads `/large` at no more than `rate` bytes a second, and returns its length.
     pub async fn download(&mut self, rate: u64) -> Result<u64> {
-        let length = self.ask(&self.plan.request("/large", 0)).await?;
+        let length = self.send(&self.plan.request("/large", 0)).await?;
         let start = Instant::now();
         let mut buffer = vec![0; 256 << 10];
         let mut done = 0;
@@ -188,8 +212,8 @@ impl Session {
         Ok(length)
     }
 
-    /// Sends a request and reads the response's head. Returns its Content-Length.
-    async fn ask(&mut self, request: &str) -> Result<u64> {
+    /// Sends a request, reads the response's head, and returns the response's Content-Length.
+    async fn send(&mut self, request: &str) -> Result<u64> {
         self.io.write_all(request.as_bytes()).await?;
         self.io.flush().await?;
         let mut line = String::new();
@@ -198,7 +222,7 @@ impl Session {
         if !line.starts_with("HTTP/1.1 200") {
             return Err(format!("expected a 200, got {line:?}").into());
         }
-        while line.len() > 2 {
+        while line.len() > "\r\n".len() {
             line.clear();
             self.io.read_line(&mut line).await?;
             if let Some(value) =
@@ -208,28 +232,5 @@ impl Session {
             }
         }
         Ok(length)
-    }
-}
-
-impl Plan {
-    /// Gets `path` once for each of so many jars, on 64 connections.
-    pub async fn for_jars(&self, count: usize, path: &'static str) -> Result {
-        let work = |first| {
-            let plan = self.clone();
-            async move {
-                let mut session = Session::open(&plan).await?;
-                for jar in (first..count).step_by(64) {
-                    session.get(path, jar).await?;
-                }
-                Ok(())
-            }
-        };
-        (0..count.min(64))
-            .map(work)
-            .collect::<tokio::task::JoinSet<_>>()
-            .join_all()
-            .await
-            .into_iter()
-            .collect()
     }
 }

@@ -1,7 +1,7 @@
 //! The settings of the origin and of the other proxies. Each proxy does as little as it can.
 
-use super::HOST;
 use super::messages::{DJANGO, TOKEN, cookies};
+use super::{HOST, Ports};
 
 pub const MITMPROXY: [&str; 5] = [
     // Otherwise it speaks HTTP/2 to a client only if the origin does.
@@ -12,10 +12,12 @@ pub const MITMPROXY: [&str; 5] = [
     "stream_large_bodies=1m",
 ];
 
-/// `/` and `/rotate` answer with 1 KiB if the ten cookies came, and with a 403 if they did not.
+/// Returns the settings of the nginx that is the origin.
+///
+/// `/` and `/rotate` respond with 1 KiB if the ten cookies came, and with a 403 if they did not.
 /// So do the paths under `/api/`, with Django's headers, and `/api/private/` wants the token too.
-/// `/set?NAME=VALUE` sets a cookie, and both it and `/echo` answer with the request's.
-pub(super) fn origin([plain, tls]: [u16; 2]) -> String {
+/// `/set?NAME=VALUE` sets a cookie. `/set` and `/echo` respond with the request's cookies.
+pub(super) fn origin(Ports { plain, tls }: Ports) -> String {
     let body = "x".repeat(1024);
     let expected = cookies().join("; ");
     let set: String =
@@ -47,7 +49,7 @@ pub(super) fn origin([plain, tls]: [u16; 2]) -> String {
     )
 }
 
-/// A login rule for jarkeeper that gets the origin's token, and sends it with every request.
+/// Returns a login rule for jarkeeper that gets the origin's token, and sends it with every request.
 pub fn token_rule(port: u16) -> String {
     format!(
         r#"[[site]]
@@ -64,8 +66,10 @@ pub fn token_rule(port: u16) -> String {
     )
 }
 
-/// nginx has no CONNECT, so it stands for the origin, with TLS on both sides.
-pub(super) fn nginx([plain, tls]: [u16; 2], [origin_plain, origin_tls]: [u16; 2]) -> String {
+/// Returns the settings of nginx as a proxy. It has no CONNECT, so it stands for the origin, with
+/// TLS on both sides.
+pub(super) fn nginx(Ports { plain, tls }: Ports, origin: Ports) -> String {
+    let Ports { plain: origin_plain, tls: origin_tls } = origin;
     let pool = "keepalive 256; keepalive_requests 1000000000;";
     nginx_with(
         "proxy",
@@ -81,8 +85,10 @@ pub(super) fn nginx([plain, tls]: [u16; 2], [origin_plain, origin_tls]: [u16; 2]
     )
 }
 
-/// It stands for the origin too, and shares its connections as the others do.
-pub(super) fn haproxy([plain, tls]: [u16; 2], [origin_plain, origin_tls]: [u16; 2]) -> String {
+/// Returns the settings of HAProxy, which stands for the origin as nginx does, and shares its
+/// connections as the other proxies do.
+pub(super) fn haproxy(Ports { plain, tls }: Ports, origin: Ports) -> String {
+    let Ports { plain: origin_plain, tls: origin_tls } = origin;
     format!(
         "global
             nbthread 1

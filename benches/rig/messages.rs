@@ -12,7 +12,7 @@ pub enum RequestHeaders {
     Few,
     /// What python-requests sends from a service that is traced with OpenTelemetry and Sentry.
     Python,
-    /// The same and a bearer token, which jarkeeper adds itself under a login rule.
+    /// The headers of `Python` and a bearer token, which jarkeeper adds itself under a login rule.
     PythonWithToken,
 }
 
@@ -53,7 +53,7 @@ impl RequestHeaders {
     }
 }
 
-/// The ten cookies, as pairs.
+/// Returns the origin's ten cookies, each as `name=value`.
 pub fn cookies() -> Vec<String> {
     (0..10).map(|number| format!("cookie{number}=0123456789abcdef0123456789abcdef")).collect()
 }

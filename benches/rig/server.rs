@@ -9,13 +9,33 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use super::{Kind, Result};
+use super::{Kind, Result, Wire};
+
+/// A server's ports on loopback.
+#[derive(Clone, Copy)]
+pub struct Ports {
+    pub plain: u16,
+    pub tls: u16,
+}
+
+impl Ports {
+    /// Returns the ports of a server that takes everything on one port.
+    pub fn single(port: u16) -> Self {
+        Self { plain: port, tls: port }
+    }
+
+    pub fn for_wire(self, wire: Wire) -> u16 {
+        match wire {
+            Wire::Plain => self.plain,
+            Wire::Tls | Wire::Http2 => self.tls,
+        }
+    }
+}
 
 /// A process group. Dropping it is a `kill -9`.
 pub struct Server {
     pub kind: Kind,
-    /// For plain requests, and for TLS.
-    pub ports: [u16; 2],
+    pub ports: Ports,
     /// The CA that clients of this server must trust.
     pub ca: PathBuf,
     process: Child,
@@ -25,14 +45,14 @@ impl Server {
     pub(super) fn start(
         kind: Kind,
         command: &mut Command,
-        ports: [u16; 2],
+        ports: Ports,
         ca: PathBuf,
     ) -> Result<Self> {
         let process = command.process_group(0).stdout(Stdio::null()).spawn();
         let process = process.map_err(|error| format!("{command:?}: {error}"))?;
         let mut server = Self { kind, ports, ca, process };
         let start = Instant::now();
-        while TcpStream::connect(("127.0.0.1", ports[0])).is_err() {
+        while TcpStream::connect(("127.0.0.1", ports.plain)).is_err() {
             if server.process.try_wait()?.is_some() || start.elapsed() > Duration::from_secs(60) {
                 return Err(format!("{kind:?} did not start; see benches/README.md").into());
             }
@@ -41,7 +61,7 @@ impl Server {
         Ok(server)
     }
 
-    /// Ends it in good order, so that a tracer writes its report.
+    /// Ends the server with SIGTERM, so that a tracer writes its report.
     pub fn stop(mut self) -> Result {
         kill_process_group(Pid::from_child(&self.process), Signal::TERM)?;
         self.process.wait()?;
@@ -55,10 +75,11 @@ impl Server {
         self.process.wait().ok();
     }
 
-    /// User and system time, of all its threads.
+    /// Returns the user and system time of all the server's threads.
     pub fn cpu_time(&self) -> Result<Duration> {
         let mut nanos = 0;
         for thread in fs::read_dir(format!("/proc/{}/task", self.process.id()))? {
+            // A thread may have ended since the folder was listed.
             let figures =
                 fs::read_to_string(thread?.path().join("schedstat")).unwrap_or("0".into());
             nanos += figures.split(' ').next().unwrap_or_default().parse::<u64>()?;

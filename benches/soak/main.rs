@@ -13,10 +13,10 @@ use tokio::task::JoinSet;
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result {
     let rig = Rig::start()?;
-    for name in ["replicas", "failover", "kills", "jars", "tunnels", "steady"]
-        .into_iter()
-        .filter(|name| is_wanted(name))
-    {
+    for name in ["replicas", "failover", "kills", "jars", "tunnels", "steady"] {
+        if !is_wanted(name) {
+            continue;
+        }
         let report = match name {
             "replicas" => replicas(&rig).await,
             "failover" => failover::all(&rig).await,
@@ -30,11 +30,12 @@ async fn main() -> Result {
     Ok(())
 }
 
+/// Returns the report as a success if `holds`, and as an error if not.
 fn require(holds: bool, report: String) -> Result<String> {
     if holds { Ok(report) } else { Err(report.into()) }
 }
 
-/// The number in the cookie `name`, in the origin's echo of a Cookie header.
+/// Returns the number in the cookie `name`, in the origin's echo of a Cookie header, or else 0.
 fn number_in(echo: &str, name: &str) -> u64 {
     let values = echo
         .split(';')
@@ -42,37 +43,23 @@ fn number_in(echo: &str, name: &str) -> u64 {
     values.max().unwrap_or(0)
 }
 
-/// Each replica writes in turn, and the other reads. Meanwhile others write to the same jar.
+/// How many times each writer of [`replicas`] writes.
+const TURNS: u64 = 10_000;
+
+/// Checks that two proxies on one Redis see each other's writes, with four writers on one jar.
 async fn replicas(rig: &Rig) -> Result<String> {
-    const TURNS: u64 = 10_000;
     let (_redis, url) = rig.redis()?;
-    let [one, other] =
-        ["one", "other"].map(|state| rig.jarkeeper(JARKEEPER, state, &["--store", &url]));
-    let servers = [one?, other?];
-    let plans =
-        [Plan::new(rig, &servers[0], Wire::Plain)?, Plan::new(rig, &servers[1], Wire::Plain)?];
-    let alternate = |writer: usize| {
-        let plans = plans.clone();
-        async move {
-            let mut sessions = [Session::open(&plans[0]).await?, Session::open(&plans[1]).await?];
-            let name = format!("w{writer}");
-            let mut stale = 0;
-            for turn in 1..=TURNS {
-                let side = (turn as usize + writer) % 2;
-                sessions[side].get(&format!("/set?{name}={turn}"), 0).await?;
-                stale +=
-                    u64::from(number_in(&sessions[1 - side].get("/echo", 0).await?, &name) != turn);
-            }
-            Ok(stale)
-        }
-    };
-    let stale = (0..4)
-        .map(alternate)
-        .collect::<JoinSet<Result<u64>>>()
-        .join_all()
-        .await
-        .into_iter()
-        .sum::<Result<u64>>()?;
+    let one = rig.jarkeeper(JARKEEPER, "one", &["--store", &url])?;
+    let other = rig.jarkeeper(JARKEEPER, "other", &["--store", &url])?;
+    let plans = [Plan::new(rig, &one, Wire::Plain)?, Plan::new(rig, &other, Wire::Plain)?];
+    let mut writers = JoinSet::new();
+    for writer in 0..4 {
+        writers.spawn(count_stale_reads(plans.clone(), writer));
+    }
+    let mut stale = 0;
+    for result in writers.join_all().await {
+        stale += result?;
+    }
     let last = Session::open(&plans[0]).await?.get("/echo", 0).await?;
     let lost = (0..4).filter(|writer| number_in(&last, &format!("w{writer}")) != TURNS).count();
     require(
@@ -83,6 +70,23 @@ async fn replicas(rig: &Rig) -> Result<String> {
     )
 }
 
+/// Writes through each proxy in turn, and counts how often the other proxy then reads an old value.
+async fn count_stale_reads(plans: [Plan; 2], writer: usize) -> Result<u64> {
+    let mut sessions = [Session::open(&plans[0]).await?, Session::open(&plans[1]).await?];
+    let name = format!("w{writer}");
+    let mut stale = 0;
+    for turn in 1..=TURNS {
+        let side = (turn as usize + writer) % 2;
+        sessions[side].get(&format!("/set?{name}={turn}"), 0).await?;
+        let echo = sessions[1 - side].get("/echo", 0).await?;
+        if number_in(&echo, &name) != turn {
+            stale += 1;
+        }
+    }
+    Ok(stale)
+}
+
+/// Checks that a `kill -9` under writers loses no acknowledged write.
 async fn kills(rig: &Rig) -> Result<String> {
     const ROUNDS: u64 = 100;
     let mut acknowledged = [0; 16];
@@ -95,7 +99,10 @@ async fn kills(rig: &Rig) -> Result<String> {
             let mut session = Session::open(&plan).await?;
             let name = format!("w{writer}");
             let jar = writer % 4;
-            lost += u64::from(number_in(&session.get("/echo", jar).await?, &name) < count);
+            let stored = number_in(&session.get("/echo", jar).await?, &name);
+            if stored < count {
+                lost += 1;
+            }
             writers.spawn(async move {
                 while session.get(&format!("/set?{name}={}", count + 1), jar).await.is_ok() {
                     count += 1;
@@ -104,16 +111,13 @@ async fn kills(rig: &Rig) -> Result<String> {
             });
         }
         // Every tenth round lasts into a checkpoint.
-        tokio::time::sleep(Duration::from_millis(
-            round * 37 % 100 + if round % 10 == 0 { 960 } else { 10 },
-        ))
-        .await;
+        let base_millis = if round % 10 == 0 { 960 } else { 10 };
+        let jitter_millis = round * 37 % 100;
+        tokio::time::sleep(Duration::from_millis(base_millis + jitter_millis)).await;
         drop(server);
-        writers
-            .join_all()
-            .await
-            .into_iter()
-            .for_each(|(writer, count)| acknowledged[writer] = count);
+        for (writer, count) in writers.join_all().await {
+            acknowledged[writer] = count;
+        }
     }
     let writes: u64 = acknowledged.iter().sum();
     require(
@@ -122,6 +126,7 @@ async fn kills(rig: &Rig) -> Result<String> {
     )
 }
 
+/// Checks the memory and the start-up time with many jars.
 async fn jars(rig: &Rig) -> Result<String> {
     const JARS: usize = 100_000;
     let server = rig.jarkeeper(JARKEEPER, "jars", &[])?;
@@ -145,7 +150,7 @@ async fn jars(rig: &Rig) -> Result<String> {
     )
 }
 
-/// Each tunnel has carried a request, and carries another at the end.
+/// Checks the memory of idle tunnels. Each has carried a request, and carries another at the end.
 async fn tunnels(rig: &Rig) -> Result<String> {
     const TUNNELS: usize = 5000;
     let server = rig.jarkeeper(JARKEEPER, "tunnels", &[])?;
@@ -164,12 +169,15 @@ async fn tunnels(rig: &Rig) -> Result<String> {
     require(peak < 250.0, format!("{TUNNELS} idle TLS tunnels in {peak:.0} MiB"))
 }
 
-/// Reads, rotations and new tunnels together, paced to about 3,000 requests a second.
+/// Checks that memory stays flat under reads, rotations and new tunnels, at about 3,000 requests a
+/// second.
 async fn steady(rig: &Rig) -> Result<String> {
     const MINUTES: u64 = 10;
     let server = rig.jarkeeper(JARKEEPER, "steady", &[])?;
-    let plans = [Wire::Plain, Wire::Tls, Wire::Http2].map(|wire| Plan::new(rig, &server, wire));
-    let plans = plans.into_iter().collect::<Result<Vec<_>>>()?;
+    let mut plans = Vec::new();
+    for wire in [Wire::Plain, Wire::Tls, Wire::Http2] {
+        plans.push(Plan::new(rig, &server, wire)?);
+    }
     plans[0].for_jars(1000, "/login").await?;
     let end = Instant::now() + Duration::from_mins(MINUTES);
     let mut clients = JoinSet::<Result<u64>>::new();
