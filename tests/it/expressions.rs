@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::support::{App, Cli, Output, assert_contains, assert_lacks, utf16le, wait_until};
+use crate::support::{App, Cli, Output, assert_contains, assert_lacks, wait_until};
 
 /// Starts a device whose `/challenge` gives `challenge` as its body. Any POST to `/in` logs in.
 fn device(challenge: &str) -> App {

@@ -1,8 +1,7 @@
 //! Every reason about a login, as the client, the log, the metrics and `health` give it.
 
 use crate::support::{
-    App, Cli, Jarkeeper, Message, Origin, Portal, Signal, Wire, assert_contains, command, redis,
-    wait_until,
+    App, Cli, Jarkeeper, Message, Portal, Signal, Wire, assert_contains, command, redis, wait_until,
 };
 
 /// Returns the reason in the response's Proxy-Status, and checks that the log has that reason too.

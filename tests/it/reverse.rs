@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use crate::support::{
-    App, Cli, Jarkeeper, Message, Origin, Wire, assert_contains, assert_lacks, column,
+    Cli, Jarkeeper, Message, Origin, Wire, assert_contains, assert_lacks, column,
 };
 
 const SECRET: &str = "0123456789abcdef";
@@ -152,8 +152,8 @@ fn the_jar_is_the_listeners_else_the_addresss_else_the_default() {
         (&["--jar-by", "ip"], "jar = 'rig'", ["rig", "rig/bob"]),
     ] {
         let cli = Cli::new();
-        std::cli.write("users", format!("bob:{}", bcrypt::hash("x", 4).unwrap()));
-        std::cli.write(
+        cli.write("users", format!("bob:{}", bcrypt::hash("x", 4).unwrap()));
+        cli.write(
             "c",
             format!("[[reverse]]\nlisten = '127.0.0.1:0'\nurl = '{}'\n{keys}", origin.url()),
         );

@@ -206,7 +206,7 @@ fn a_refusal_is_logged_once_and_the_log_keeps_no_secret() {
     assert_eq!(refusal["jar"], "alice");
     assert_eq!(refusal["host"], "www.shop.test");
     assert_eq!(refusal["cookie"], "sid");
-    assert_contains(&refusal["message"].as_str().unwrap(), "over plain HTTP. (§5.7 step 13)");
+    assert_contains(refusal["message"].as_str().unwrap(), "over plain HTTP. (§5.7 step 13)");
     let log = proxy.log();
     assert_eq!(log.matches("secure-from-insecure").count(), 1);
     assert_lacks(&log, "SECRET");
