@@ -11,6 +11,7 @@ mod evidence;
 mod expressions;
 mod failures;
 mod forms;
+mod help;
 mod http1;
 mod http2;
 mod http2_faults;

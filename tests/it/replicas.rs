@@ -38,12 +38,12 @@ fn replicas_share_jars_and_a_ca_and_one_that_differs_says_so() {
     assert_eq!(replicas[1].cookies(&origin.url(), &[]), "m=1");
 
     for replica in &replicas {
-        replica.logged("joined the replicas");
+        replica.logged("joined the other instances");
         assert!(!replica.log().contains("WARN"), "{}", replica.log());
     }
     let odd = Jarkeeper::start(&common);
-    odd.logged("another replica has another CA");
-    odd.logged("another replica has another admin token");
+    odd.logged("another instance has another CA");
+    odd.logged("another instance has another admin token");
 }
 
 #[test]
@@ -117,7 +117,7 @@ fn a_read_is_one_command_and_keys_expire_with_their_jar() {
             assert!(expected.contains(&lifetime(key)), "{key} after {line}: {}", lifetime(key));
         }
     }
-    proxy.logged("joined the replicas");
+    proxy.logged("joined the other instances");
     redis.cli("config resetstat");
     for _ in 0..10 {
         get("Accept: */*");

@@ -56,11 +56,11 @@ impl<'a> Registration<'a> {
             }
         };
         self.warn_of_differences(&registry);
-        tracing::info!(others = registry.len() - 1, "joined the replicas");
+        tracing::info!(others = registry.len() - 1, "joined the other instances");
         loop {
             tokio::time::sleep(REFRESH_INTERVAL).await;
             if let Err(error) = self.register().await {
-                tracing::debug!(%error, "could not renew this replica's entry, and will try again");
+                tracing::debug!(%error, "could not renew this instance's entry, and will try again");
             }
         }
     }
@@ -91,7 +91,7 @@ impl<'a> Registration<'a> {
             tracing::warn!(
                 ours = self.own.ca,
                 theirs = other.ca,
-                "another replica has another CA, so HTTPS will fail on one of us. Give all the same --ca-cert and --ca-key"
+                "another instance has another CA, so HTTPS will fail on one of us. Give all the same --ca-cert and --ca-key"
             );
         }
         let mut tokens = registry.values().filter_map(|other| other.token.as_ref());
@@ -99,7 +99,7 @@ impl<'a> Registration<'a> {
             && tokens.any(|theirs| theirs != ours)
         {
             tracing::warn!(
-                "another replica has another admin token. Give all the same JARKEEPER_ADMIN_TOKEN"
+                "another instance has another admin token. Give all the same JARKEEPER_ADMIN_TOKEN"
             );
         }
     }
