@@ -43,6 +43,7 @@ pub(crate) enum StoreError {
     DamagedJar(JarName),
     #[error("the store's note {0} is damaged, and was left untouched. Restore it, or delete it")]
     BadNote(String),
+    /// An edit kept conflicting with the edits of other processes, until its time ran out.
     #[error("too many requests are changing this jar at once. Try again")]
     Busy,
     #[error("the cookies are encrypted, and there is no key. Give it with --encryption-key-file")]
@@ -51,6 +52,7 @@ pub(crate) enum StoreError {
         "the encryption key is not the one that the cookies were stored with. Nothing was changed. Give the right key"
     )]
     WrongKey,
+    /// Random numbers, or the encryption that needs them, failed.
     #[error("the system has no random numbers")]
     Cipher,
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::backend::{Edit, Listing};
+use super::backend::{Edit, Listing, Swap};
 use super::budget::{CacheBudget, DEFAULT_CACHE_SIZE, SaveBudget};
 use super::error::StoreError;
 use super::idle::Idle;
@@ -19,20 +19,25 @@ use super::seal::Sealer;
 use super::sqlite::Sqlite;
 use crate::cookie::{Jar, Timestamp};
 
+/// A generation that no backend has.
+const NEVER_CHECKED: u64 = u64::MAX;
+
 /// Where jars are kept.
 #[derive(Clone)]
 pub(crate) enum Place {
     Memory,
-    /// With the state directory, which must exist.
+    /// A SQLite file in this state directory, which must exist.
     Sqlite(PathBuf),
     Redis(Box<RedisUrl>),
 }
 
+/// Named jars, and the notes by which processes agree, in one of the backends.
 pub(crate) struct Store {
     pub(super) backend: Backend,
     pub(super) sealer: Arc<Sealer>,
-    /// The generation of the backend that our key, or our having none, is known to fit.
-    fits: AtomicU64,
+    /// The generation of the backend at which our encryption key, or our having none, was last
+    /// found to be right.
+    key_checked_at: AtomicU64,
 }
 
 pub(super) enum Backend {
@@ -42,17 +47,22 @@ pub(super) enum Backend {
 }
 
 impl Store {
-    /// For SQLite it blocks. Redis is reached when it is first needed, and again after a failure.
+    /// Opens a store with the default cache size. For SQLite this blocks. Redis is reached when it
+    /// is first needed, and again after a failure.
     pub(crate) fn open(place: Place, sealer: Sealer, idle: Idle) -> Result<Self, StoreError> {
         Self::open_with_cache(place, sealer, idle, DEFAULT_CACHE_SIZE)
     }
 
-    /// An empty store in memory, for requests that must carry none of a real jar's cookies.
+    /// Returns an empty store in memory, for requests that must carry none of a real jar's cookies.
     pub(crate) fn scratch() -> Self {
-        Self { backend: Backend::Memory(Memory::default()), sealer: Arc::default(), fits: 0.into() }
+        Self {
+            backend: Backend::Memory(Memory::default()),
+            sealer: Arc::default(),
+            key_checked_at: 0.into(),
+        }
     }
 
-    /// Its copies of jars take `cache_size` bytes at most.
+    /// Opens a store whose copies of jars in memory take `cache_size` bytes at most.
     pub(crate) fn open_with_cache(
         place: Place,
         sealer: Sealer,
@@ -68,7 +78,7 @@ impl Store {
             }
             Place::Redis(url) => Backend::Redis(Redis::start(*url, sealer.clone(), idle, budget)),
         };
-        Ok(Self { backend, sealer, fits: u64::MAX.into() })
+        Ok(Self { backend, sealer, key_checked_at: NEVER_CHECKED.into() })
     }
 
     pub(crate) fn kind(&self) -> &'static str {
@@ -79,7 +89,7 @@ impl Store {
         }
     }
 
-    /// A server gives its idle times at start-up, and when they change.
+    /// Tells the store a server's idle limits. A server calls this at start-up, and when they change.
     pub(crate) fn serve_with(&self, idle: Idle) {
         if let Backend::Redis(store) = &self.backend {
             store.serve_with(idle);
@@ -90,7 +100,7 @@ impl Store {
         !matches!(self.backend, Backend::Memory(_))
     }
 
-    /// Whether processes on other machines may use it.
+    /// True if jarkeeper processes on other machines may use this store.
     pub(crate) fn has_replicas(&self) -> bool {
         matches!(self.backend, Backend::Redis(_))
     }
@@ -102,7 +112,7 @@ impl Store {
         name: &JarName,
         look: impl FnOnce(&Jar) -> T,
     ) -> Result<T, StoreError> {
-        match self.fitting().await? {
+        match self.checked_backend().await? {
             Backend::Memory(store) => Ok(store.read(name, look)),
             Backend::Sqlite(store) => store.read(name, look).await,
             Backend::Redis(store) => store.read(name, look).await,
@@ -115,23 +125,23 @@ impl Store {
         name: &JarName,
         edit: E,
     ) -> Result<E::Output, StoreError> {
-        match self.fitting().await? {
+        match self.checked_backend().await? {
             Backend::Memory(store) => Ok(store.update(name, &edit)),
             Backend::Sqlite(store) => store.update(name, edit).await,
             Backend::Redis(store) => store.update(name, edit).await,
         }
     }
 
-    /// The first jars that fit `listing`, in order of name.
+    /// Returns the first jars that fit `listing`, in order of name.
     pub(crate) async fn names(&self, listing: Listing) -> Result<Vec<JarName>, StoreError> {
-        match self.fitting().await? {
+        match self.checked_backend().await? {
             Backend::Memory(store) => Ok(store.names(&listing)),
             Backend::Sqlite(store) => store.names(listing).await,
             Backend::Redis(store) => store.names(&listing).await,
         }
     }
 
-    /// How many jars inside `owner` have a cookie that has not expired.
+    /// Counts the jars inside `owner` that have a cookie that has not expired.
     pub(crate) async fn count_inside(
         &self,
         owner: &str,
@@ -145,6 +155,8 @@ impl Store {
     }
 
     /// Changes a note, as one step among all processes. A missing note starts as the default.
+    ///
+    /// `change` runs again if another process changes the note first.
     pub(crate) async fn amend<N, T>(
         &self,
         key: &str,
@@ -153,38 +165,39 @@ impl Store {
     where
         N: Clone + Default + PartialEq + Serialize + DeserializeOwned,
     {
-        let unreadable = |_| StoreError::BadNote(key.into());
+        let bad_note = |_| StoreError::BadNote(key.into());
         loop {
-            let old = match &self.backend {
+            let old_json = match &self.backend {
                 Backend::Memory(store) => store.note(key),
                 Backend::Sqlite(store) => store.note(key).await?,
                 Backend::Redis(store) => store.note(key).await?,
             };
-            let before: N = if old.is_empty() {
+            let old_note: N = if old_json.is_empty() {
                 N::default()
             } else {
-                serde_json::from_str(&old).map_err(unreadable)?
+                serde_json::from_str(&old_json).map_err(bad_note)?
             };
-            let mut note = before.clone();
+            let mut note = old_note.clone();
             let output = change(&mut note);
-            if note == before {
+            if note == old_note {
                 return Ok(output);
             }
-            let new = serde_json::to_string(&note).map_err(unreadable)?;
-            let swapped = match &self.backend {
-                Backend::Memory(store) => store.swap_note(key, &old, new),
-                Backend::Sqlite(store) => store.swap_note(key, old, new).await?,
-                Backend::Redis(store) => store.swap_note(key, &old, &new).await?,
+            let new_json = serde_json::to_string(&note).map_err(bad_note)?;
+            let swap = match &self.backend {
+                Backend::Memory(store) => store.swap_note(key, &old_json, new_json),
+                Backend::Sqlite(store) => store.swap_note(key, old_json, new_json).await?,
+                Backend::Redis(store) => store.swap_note(key, &old_json, &new_json).await?,
             };
-            if swapped {
+            if swap == Swap::Done {
                 return Ok(output);
             }
+            tracing::debug!("a note was changed by somebody else, so our change runs again");
         }
     }
 
     /// Removes the notes whose keys start with `prefix`, which is a plain word and a colon.
     pub(crate) async fn remove_notes(&self, prefix: &'static str) -> Result<(), StoreError> {
-        match self.fitting().await? {
+        match self.checked_backend().await? {
             Backend::Memory(store) => store.remove_notes(prefix),
             Backend::Sqlite(store) => store.remove_notes(prefix).await?,
             Backend::Redis(store) => store.remove_notes(prefix).await?,
@@ -192,16 +205,16 @@ impl Store {
         Ok(())
     }
 
-    /// Whether the store can serve requests.
+    /// Checks that the store can serve requests.
     pub(crate) async fn check(&self) -> Result<(), StoreError> {
-        match self.fitting().await? {
+        match self.checked_backend().await? {
             Backend::Memory(_) => Ok(()),
             Backend::Sqlite(store) => store.check().await,
             Backend::Redis(store) => store.check().await,
         }
     }
 
-    /// Finishes the writes in hand, and saves the times of use.
+    /// Finishes the waiting writes, and saves the times of use.
     pub(crate) async fn close(&self) {
         match &self.backend {
             Backend::Memory(_) => {}
@@ -210,15 +223,16 @@ impl Store {
         }
     }
 
-    async fn fitting(&self) -> Result<&Backend, StoreError> {
+    /// Returns the backend, once our encryption key is known to be right for the data behind it.
+    async fn checked_backend(&self) -> Result<&Backend, StoreError> {
         let generation = match &self.backend {
             Backend::Redis(store) => store.generation(),
-            _ => 0,
+            Backend::Memory(_) | Backend::Sqlite(_) => 0,
         };
-        if self.fits.load(Relaxed) != generation {
-            // Not one at a time: with the store away, each caller would wait for all before it.
+        if self.key_checked_at.load(Relaxed) != generation {
+            // Callers do not queue for this: with the store down, each would wait for all before it.
             Box::pin(self.check_key()).await?;
-            self.fits.store(generation, Relaxed);
+            self.key_checked_at.store(generation, Relaxed);
         }
         Ok(&self.backend)
     }

@@ -11,7 +11,8 @@ use super::jars::{Backend, Store};
 /// and replicas may differ in that for a while.
 const MAX_VALUES: usize = 8;
 
-/// One of a later format is refused as unreadable, and left alone.
+/// The note that holds one account's values. A note of a later format is refused as unreadable, and
+/// left alone.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "format")]
 enum LastingNote {
@@ -35,7 +36,8 @@ impl Default for LastingNote {
 }
 
 impl Store {
-    /// Reads the value `name` of the note `key`. Values from before the store had a key are sealed now.
+    /// Reads the value `name` of the note `key`. Values from before the store had a key are sealed
+    /// now.
     pub(crate) async fn lasting_value(
         &self,
         key: &str,
@@ -50,25 +52,25 @@ impl Store {
         }
         let damaged = || StoreError::BadNote(key.into());
         let sealed = BASE64_STANDARD.decode(value.text).map_err(|_| damaged())?;
-        let plain = self.sealer.open_bytes(&sealed, &place(key, name))?;
+        let plain = self.sealer.open_bytes(&sealed, &associated_data(key, name))?;
         String::from_utf8(plain).map(Some).map_err(|_| damaged())
     }
 
-    /// Stores a value as durably as a cookie.
+    /// Stores the value `name` in the note `key`, as durably as a cookie.
     pub(crate) async fn set_lasting_value(
         &self,
         key: &str,
         name: &str,
         text: &str,
     ) -> Result<(), StoreError> {
-        let new = self
-            .sealed(key, LastingValue { name: name.into(), text: text.into(), is_sealed: false })?;
-        let put = |LastingNote::First { values }: &mut LastingNote| {
+        let mut new = LastingValue { name: name.into(), text: text.into(), is_sealed: false };
+        self.seal_if_plain(key, &mut new)?;
+        self.amend(key, |LastingNote::First { values }: &mut LastingNote| {
             values.retain(|value| value.name != name);
             values.insert(0, new.clone());
             values.truncate(MAX_VALUES);
-        };
-        self.amend(key, put).await?;
+        })
+        .await?;
         match &self.backend {
             Backend::Redis(store) => store.replicate_note(key).await,
             Backend::Memory(_) | Backend::Sqlite(_) => Ok(()),
@@ -77,18 +79,21 @@ impl Store {
 
     /// Seals those of the note's values that were stored before the store had a key.
     pub(crate) async fn encrypt_lasting_values(&self, key: &str) -> Result<(), StoreError> {
-        self.seal_lasting_values(key).await.map(drop)
+        self.seal_lasting_values(key).await?;
+        Ok(())
     }
 
+    /// Seals the note's plain values if the store has a key, and returns all its values.
     async fn seal_lasting_values(&self, key: &str) -> Result<Vec<LastingValue>, StoreError> {
         let seal = |LastingNote::First { values }: &mut LastingNote| {
             let before = values.clone();
             for value in values.iter_mut() {
-                *value = self.sealed(key, value.clone())?;
+                self.seal_if_plain(key, value)?;
             }
             Ok::<_, StoreError>((before, values.clone()))
         };
         let (before, after) = self.amend(key, seal).await??;
+        // SQLite's files may still hold the plain text.
         if before != after
             && let Backend::Sqlite(store) = &self.backend
         {
@@ -97,16 +102,21 @@ impl Store {
         Ok(after)
     }
 
-    fn sealed(&self, key: &str, value: LastingValue) -> Result<LastingValue, StoreError> {
-        if value.is_sealed || !self.sealer.is_on() {
-            return Ok(value);
+    /// Seals a value of the note `key`, unless it is sealed already or the store has no key.
+    fn seal_if_plain(&self, key: &str, value: &mut LastingValue) -> Result<(), StoreError> {
+        if value.is_sealed || !self.sealer.has_key() {
+            return Ok(());
         }
-        let sealed = self.sealer.seal_bytes(value.text.as_bytes(), &place(key, &value.name))?;
-        Ok(LastingValue { text: BASE64_STANDARD.encode(sealed), is_sealed: true, ..value })
+        let sealed =
+            self.sealer.seal_bytes(value.text.as_bytes(), &associated_data(key, &value.name))?;
+        value.text = BASE64_STANDARD.encode(sealed);
+        value.is_sealed = true;
+        Ok(())
     }
 }
 
-/// Whoever can write to the store must not move a value to an account of their own.
-fn place(key: &str, name: &str) -> Vec<u8> {
+/// Returns the data that binds a sealed value to its account and name. Whoever can write to the
+/// store must not be able to move a value to an account of their own.
+fn associated_data(key: &str, name: &str) -> Vec<u8> {
     [key.as_bytes(), name.as_bytes()].join(&0)
 }

@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::backend::{Edit, Listing};
+use super::backend::{Edit, Listing, Swap};
 use super::name::JarName;
 use crate::cookie::{Jar, Timestamp};
 
+/// The store that keeps jars and notes in memory alone.
 #[derive(Default)]
 pub(super) struct Memory {
     jars: RwLock<BTreeMap<JarName, Arc<RwLock<Jar>>>>,
@@ -25,40 +26,47 @@ impl Memory {
     }
 
     pub(super) fn update<E: Edit>(&self, name: &JarName, edit: &E) -> E::Output {
-        let jar = self.find(name);
-        let jar = jar.unwrap_or_else(|| self.jars.write().entry(name.clone()).or_default().clone());
+        let jar = match self.find(name) {
+            Some(jar) => jar,
+            None => self.jars.write().entry(name.clone()).or_default().clone(),
+        };
         let output = edit.apply(&mut jar.write());
         if jar.read().is_empty() {
             drop(jar);
-            // Whoever else holds the jar may be about to fill it.
-            let is_spent =
-                |jar: &Arc<RwLock<Jar>>| Arc::strong_count(jar) == 1 && jar.read().is_empty();
-            let mut jars = self.jars.write();
-            if jars.get(name).is_some_and(is_spent) {
-                jars.remove(name);
-            }
+            self.remove_if_empty(name);
         }
         output
     }
 
+    /// Removes an empty jar, unless another thread holds it and so may be about to fill it.
+    #[expect(clippy::disallowed_methods, reason = "every holder of a clone needs the jar to stay")]
+    fn remove_if_empty(&self, name: &JarName) {
+        let mut jars = self.jars.write();
+        let Some(jar) = jars.get(name) else { return };
+        if Arc::strong_count(jar) == 1 && jar.read().is_empty() {
+            jars.remove(name);
+        }
+    }
+
     pub(super) fn names(&self, listing: &Listing) -> Vec<JarName> {
-        let fits = |jar: &Jar| {
+        let is_listed = |jar: &Jar| {
             !jar.is_empty() && listing.last_used_before.is_none_or(|time| jar.last_used() < time)
         };
         let jars = self.jars.read();
-        let start = listing.start();
+        let start = listing.lower_bound();
         let prefix = listing.prefix();
         let later = jars.range::<str, _>((Bound::Excluded(&*start), Bound::Unbounded));
         later
             .take_while(|(name, _)| name.as_str().starts_with(&prefix))
-            .filter(|(_, jar)| fits(&jar.read()))
+            .filter(|(_, jar)| is_listed(&jar.read()))
             .map(|(name, _)| name.clone())
             .take(listing.limit)
             .collect()
     }
 
-    /// `0` is the character after `/`.
+    /// Counts the jars inside `owner` that have a cookie that has not expired.
     pub(super) fn count_inside(&self, owner: &str, now: Timestamp) -> usize {
+        // `0` is the character after `/`, so the range has just the names that start with `OWNER/`.
         let start = format!("{owner}/");
         let end = format!("{owner}0");
         self.jars
@@ -68,14 +76,20 @@ impl Memory {
             .count()
     }
 
+    /// Returns the note's text, which is empty if there is no such note.
     pub(super) fn note(&self, key: &str) -> String {
         self.notes.lock().get(key).cloned().unwrap_or_default()
     }
 
-    pub(super) fn swap_note(&self, key: &str, old: &str, new: String) -> bool {
+    /// Sets the note to `new`, if it is still `old`.
+    pub(super) fn swap_note(&self, key: &str, old: &str, new: String) -> Swap {
         let mut notes = self.notes.lock();
         let note = notes.entry(key.into()).or_default();
-        (note == old).then(|| *note = new).is_some()
+        if note != old {
+            return Swap::Conflict;
+        }
+        *note = new;
+        Swap::Done
     }
 
     pub(super) fn remove_notes(&self, prefix: &str) {

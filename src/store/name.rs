@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 const MAX_LENGTH: usize = 128;
 
-/// `OWNER`, or `OWNER/NAME` for a jar inside a caller's own. Neither part can hold a `/`, so no
-/// spelling reaches into another owner's jars. Cloning is cheap.
+/// The name of a jar: `OWNER`, or `OWNER/NAME` for a jar inside a caller's own.
+///
+/// Neither part can hold a `/`, so no spelling reaches into another owner's jars. Cloning is cheap.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct JarName(Arc<str>);
 
@@ -17,20 +18,19 @@ pub(crate) struct JarName(Arc<str>);
 pub(crate) struct InvalidName;
 
 impl JarName {
-    /// A name of one part.
+    /// Checks and returns a name of one part.
     pub(crate) fn new(name: &[u8]) -> Result<Self, InvalidName> {
-        match str::from_utf8(name) {
-            Ok(name)
-                if (1..=MAX_LENGTH).contains(&name.len())
-                    && !name.contains(|c: char| c == '/' || c.is_control()) =>
-            {
-                Ok(Self(name.into()))
-            }
-            _ => Err(InvalidName),
+        let name = str::from_utf8(name).map_err(|_| InvalidName)?;
+        if name.is_empty() || name.len() > MAX_LENGTH {
+            return Err(InvalidName);
         }
+        if name.contains(|c: char| c == '/' || c.is_control()) {
+            return Err(InvalidName);
+        }
+        Ok(Self(name.into()))
     }
 
-    /// The jar called `name` inside this one. A jar that is itself inside another has none.
+    /// Returns the jar called `name` inside this one. It fails if this jar is itself inside another.
     pub(crate) fn join(&self, name: &Self) -> Result<Self, InvalidName> {
         if self.0.contains('/') {
             return Err(InvalidName);
@@ -38,7 +38,7 @@ impl JarName {
         Ok(Self(format!("{}/{}", self.0, name.0).into()))
     }
 
-    /// The owner's name, and this jar's if it is inside the owner's own.
+    /// Returns the owner's name, and the part after the `/` if there is one.
     pub(crate) fn split(&self) -> (&str, Option<&str>) {
         match self.0.bytes().position(|byte| byte == b'/') {
             Some(slash) => (&self.0[..slash], Some(&self.0[slash + 1..])),
@@ -46,7 +46,7 @@ impl JarName {
         }
     }
 
-    /// Whether `name` is this jar, or one inside it.
+    /// True if `name` is this jar, or one inside it.
     pub(crate) fn encloses(&self, name: &str) -> bool {
         name.strip_prefix(&*self.0).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     }

@@ -11,58 +11,64 @@ use super::error::StoreError;
 use super::name::JarName;
 use crate::cookie::{Cookie, Pair};
 
-/// With no key, it leaves values as they are.
+/// The fewest bytes of text from which a key is derived.
+const MIN_KEY_LENGTH: usize = 32;
+
+/// Encrypts and decrypts stored values. The default has no key, and leaves cookie values as they are.
 #[derive(Default)]
 pub(crate) struct Sealer(Option<LessSafeKey>);
 
 impl Sealer {
-    /// `None` if the text is too short to be random.
+    /// Derives the key from `text`. Returns `None` if the text is too short to be random.
     pub(crate) fn new(text: &str) -> Option<Self> {
-        let secret = Salt::new(HKDF_SHA256, b"jarkeeper").extract(text.trim().as_bytes());
+        let text = text.trim();
+        if text.len() < MIN_KEY_LENGTH {
+            return None;
+        }
+        let secret = Salt::new(HKDF_SHA256, b"jarkeeper").extract(text.as_bytes());
         let key = secret.expand(&[b"cookie values 1"], &AES_256_GCM_SIV).ok()?;
-        (text.trim().len() >= 32).then(|| Self(Some(LessSafeKey::new(key.into()))))
+        Some(Self(Some(LessSafeKey::new(key.into()))))
     }
 
-    pub(super) fn is_on(&self) -> bool {
+    pub(super) fn has_key(&self) -> bool {
         self.0.is_some()
     }
 
-    /// What to store as the cookie's value.
+    /// Returns what to store as the cookie's value.
     pub(super) fn seal<'a>(
         &self,
         jar: &JarName,
         cookie: &'a Cookie,
     ) -> Result<Cow<'a, [u8]>, StoreError> {
-        if !self.is_on() {
+        if !self.has_key() {
             return Ok(cookie.value().into());
         }
-        self.seal_bytes(cookie.value(), &place(jar, cookie)).map(Into::into)
+        self.seal_bytes(cookie.value(), &associated_data(jar, cookie)).map(Into::into)
     }
 
-    /// Replaces a sealed value with the real one.
+    /// Replaces a cookie's sealed value with the real one.
     pub(super) fn open(&self, jar: &JarName, cookie: &mut Cookie) -> Result<(), StoreError> {
-        cookie.pair =
-            Pair::new(cookie.name(), &self.open_bytes(cookie.value(), &place(jar, cookie))?);
+        let value = self.open_bytes(cookie.value(), &associated_data(jar, cookie))?;
+        cookie.pair = Pair::new(cookie.name(), &value);
         Ok(())
     }
 
-    /// The nonce, the ciphertext and the tag.
+    /// Encrypts `plain`, bound to `context`. Returns the nonce, the ciphertext and the tag, joined.
     pub(super) fn seal_bytes(&self, plain: &[u8], context: &[u8]) -> Result<Vec<u8>, StoreError> {
         let key = self.0.as_ref().ok_or(StoreError::NoKey)?;
         let mut nonce = [0; NONCE_LEN];
+        aws_lc_rs::rand::fill(&mut nonce).map_err(|_| StoreError::Cipher)?;
         let mut text = plain.to_vec();
-        aws_lc_rs::rand::fill(&mut nonce)
-            .and_then(|()| {
-                key.seal_in_place_append_tag(
-                    Nonce::assume_unique_for_key(nonce),
-                    Aad::from(context),
-                    &mut text,
-                )
-            })
-            .map_err(|_| StoreError::Cipher)?;
+        key.seal_in_place_append_tag(
+            Nonce::assume_unique_for_key(nonce),
+            Aad::from(context),
+            &mut text,
+        )
+        .map_err(|_| StoreError::Cipher)?;
         Ok([&nonce[..], &text].concat())
     }
 
+    /// Decrypts what `seal_bytes` returned. It fails unless the key and `context` are the same.
     pub(super) fn open_bytes(&self, sealed: &[u8], context: &[u8]) -> Result<Vec<u8>, StoreError> {
         let key = self.0.as_ref().ok_or(StoreError::NoKey)?;
         let (nonce, text) = sealed.split_first_chunk().ok_or(StoreError::WrongKey)?;
@@ -73,8 +79,9 @@ impl Sealer {
     }
 }
 
-/// Whoever can write to the store must not move a value to a host of their own, or to their jar.
-fn place(jar: &JarName, cookie: &Cookie) -> Vec<u8> {
+/// Returns the data that binds a sealed value to its jar and cookie. Whoever can write to the store
+/// must not be able to move a value to a host or a jar of their own.
+fn associated_data(jar: &JarName, cookie: &Cookie) -> Vec<u8> {
     let flags = [u8::from(cookie.host_only), u8::from(cookie.secure)];
     [
         jar.as_str().as_bytes(),

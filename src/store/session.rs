@@ -17,7 +17,8 @@ const PATH_PREFIX: &str = "tokens of ";
 
 // Our own names have a space, which the name of a rule's token cannot.
 const STARTED_LOGIN: &str = "login start";
-/// The value is empty for a session that no login of ours made.
+/// The entry with the id of the login that made the session. Its value is empty for a session
+/// that no login of ours made.
 const FINISHED_LOGIN: &str = "login id";
 const LOGIN_TIME: &str = "login time";
 const CHALLENGE: &str = "login challenge";
@@ -61,8 +62,8 @@ pub(crate) enum SessionState {
     Checked,
     /// A login has started. It may be running in another process, or may have died with one.
     LoggingIn(LoginId),
-    /// `at` is `None` once the user has removed cookies, since the site is then not to blame if the
-    /// session is short.
+    /// A login of ours made the session. Its time `at` is `None` once the user has removed cookies,
+    /// since the site is then not to blame if the session is short.
     LoggedIn { login: LoginId, at: Option<Timestamp> },
 }
 
@@ -73,7 +74,8 @@ pub(crate) struct Landmarks {
     pub entrances: Vec<String>,
     /// True if a link to the login has been seen on a page of a good session.
     pub link_is_usual: bool,
-    /// True if the rule's `page` shows a stranger the form, so that a redirect to it may be a refusal.
+    /// True if the rule's `page` shows a stranger the form, so that a redirect to it may be a
+    /// refusal.
     pub form_is_at_page: bool,
     /// The size of the page by which the site refuses, if that page has no password field.
     pub refusal_size: Option<usize>,
@@ -90,7 +92,8 @@ pub(crate) struct SavedSession {
 }
 
 impl SavedSession {
-    /// All of `jar`'s records. The time of a login is left out, since a snapshot does not age.
+    /// Returns all of `jar`'s records. The time of a login is left out, since a snapshot does not
+    /// age.
     pub(crate) fn all_in(jar: &Jar) -> Vec<Self> {
         let mut records: BTreeMap<_, BTreeMap<String, String>> = BTreeMap::new();
         for entry in jar.iter() {
@@ -104,7 +107,7 @@ impl SavedSession {
         records.into_iter().map(|((host, rule), values)| Self { host, rule, values }).collect()
     }
 
-    /// `host` is its own, parsed.
+    /// Stores this record in `jar`. `host` is the record's own `host` field, parsed by the caller.
     pub(crate) fn put_in(&self, jar: &mut Jar, host: Host, now: Timestamp) {
         let key = SessionKey::new(Some(host), &self.rule);
         for (name, value) in &self.values {
@@ -118,7 +121,7 @@ fn as_text(bytes: &[u8]) -> String {
 }
 
 impl SessionKey {
-    /// Clearing the cookies of `host` clears the record too.
+    /// Returns the key for the rule `name`. Clearing the cookies of `host` clears the record too.
     pub(crate) fn new(host: Option<Host>, name: &str) -> Self {
         let host = host.unwrap_or(IpAddr::from(Ipv4Addr::UNSPECIFIED).into());
         Self(Scope::new(host, [PATH_PREFIX, name].concat().as_bytes(), None))
@@ -131,6 +134,7 @@ impl SessionRecord {
         let mut record = Self::default();
         let mut started = None;
         let mut finished = None;
+        let mut is_checked = false;
         let mut login_time = None;
         for entry in jar.in_scope(&key.0) {
             entry.last_access.set(now);
@@ -141,7 +145,10 @@ impl SessionRecord {
             };
             match name {
                 STARTED_LOGIN => started = LoginId::parse(value),
-                FINISHED_LOGIN => finished = Some(LoginId::parse(value)),
+                FINISHED_LOGIN => {
+                    is_checked = true;
+                    finished = LoginId::parse(value);
+                }
                 LOGIN_TIME => login_time = value.parse().ok().map(Timestamp::from_unix_millis),
                 CHALLENGE => record.challenge = Some(value.into()),
                 SINGLE_USE_NONCES => record.has_single_use_nonces = true,
@@ -152,15 +159,21 @@ impl SessionRecord {
                 FORM_IS_AT_PAGE => record.landmarks.form_is_at_page = true,
                 REFUSAL_SIZE => record.landmarks.refusal_size = value.parse().ok(),
                 UNPROVEN_REQUEST => record.unproven_request = value.parse().ok(),
+                // A newer jarkeeper may have added a name of its own.
                 _ if name.contains(' ') => {}
-                _ => drop(record.tokens.insert(name.into(), value.into())),
+                _ => {
+                    record.tokens.insert(name.into(), value.into());
+                }
             }
         }
-        record.state = match (finished, started) {
-            (Some(Some(login)), _) => SessionState::LoggedIn { login, at: login_time },
-            (Some(None), _) => SessionState::Checked,
-            (None, Some(login)) => SessionState::LoggingIn(login),
-            (None, None) => SessionState::Unchecked,
+        record.state = if let Some(login) = finished {
+            SessionState::LoggedIn { login, at: login_time }
+        } else if is_checked {
+            SessionState::Checked
+        } else if let Some(login) = started {
+            SessionState::LoggingIn(login)
+        } else {
+            SessionState::Unchecked
         };
         record
     }
@@ -175,6 +188,7 @@ impl SessionRecord {
         let mut record = Self::read(jar, key, now);
         change(&mut record);
         let entries = record.entries();
+        // The entries that the record no longer has are removed.
         jar.retain(|cookie| {
             cookie.scope != key.0
                 || str::from_utf8(cookie.name()).is_ok_and(|name| entries.contains_key(name))
@@ -189,7 +203,7 @@ impl SessionRecord {
         jar.retain(|cookie| !(is_session_entry(cookie) && cookie.name() == LOGIN_TIME.as_bytes()));
     }
 
-    /// The login that gave the jar its session, if one did.
+    /// Returns the login that gave the jar its session, if one did.
     pub(crate) fn login(&self) -> Option<LoginId> {
         match self.state {
             SessionState::LoggedIn { login, .. } => Some(login),
@@ -197,8 +211,8 @@ impl SessionRecord {
         }
     }
 
-    /// Whether a response belongs to a session that a login has replaced, or is replacing. Its
-    /// request was sent when the record was `earlier`.
+    /// True if a response belongs to a session that a login has replaced, or is replacing. The
+    /// response's request was sent when the record was `earlier`.
     pub(crate) fn supersedes(&self, earlier: &Self, is_refusal: bool) -> bool {
         match self.state {
             SessionState::Unchecked | SessionState::Checked => false,
@@ -208,29 +222,52 @@ impl SessionRecord {
         }
     }
 
+    /// Returns the names and values under which the record is stored. A flag is an entry with no
+    /// value.
     fn entries(&self) -> BTreeMap<&str, String> {
-        let (started, finished, login_time) = match self.state {
-            SessionState::Unchecked => (None, None, None),
-            SessionState::Checked => (None, Some(String::new()), None),
-            SessionState::LoggingIn(login) => (Some(login), None, None),
-            SessionState::LoggedIn { login, at } => (Some(login), Some(login.to_string()), at),
-        };
+        let mut entries = BTreeMap::new();
+        match self.state {
+            SessionState::Unchecked => {}
+            SessionState::Checked => {
+                entries.insert(FINISHED_LOGIN, String::new());
+            }
+            SessionState::LoggingIn(login) => {
+                entries.insert(STARTED_LOGIN, login.to_string());
+            }
+            SessionState::LoggedIn { login, at } => {
+                entries.insert(STARTED_LOGIN, login.to_string());
+                entries.insert(FINISHED_LOGIN, login.to_string());
+                if let Some(time) = at {
+                    entries.insert(LOGIN_TIME, time.unix_millis().to_string());
+                }
+            }
+        }
         let Landmarks { entrances, link_is_usual, form_is_at_page, refusal_size } = &self.landmarks;
-        let own = [
-            (STARTED_LOGIN, started.map(|login| login.to_string())),
-            (FINISHED_LOGIN, finished),
-            (LOGIN_TIME, login_time.map(|time| time.unix_millis().to_string())),
-            (CHALLENGE, self.challenge.clone()),
-            (SINGLE_USE_NONCES, self.has_single_use_nonces.then(String::new)),
-            (ENTRANCES, (!entrances.is_empty()).then(|| entrances.join(" "))),
-            (LINK_IS_USUAL, link_is_usual.then(String::new)),
-            (FORM_IS_AT_PAGE, form_is_at_page.then(String::new)),
-            (REFUSAL_SIZE, refusal_size.map(|size| size.to_string())),
-            (UNPROVEN_REQUEST, self.unproven_request.map(|digest| digest.to_string())),
-        ];
-        let own = own.into_iter().filter_map(|(name, value)| Some((name, value?)));
-        let tokens = self.tokens.iter().map(|(name, value)| (name.as_str(), value.clone()));
-        own.chain(tokens).collect()
+        for (name, is_set) in [
+            (SINGLE_USE_NONCES, self.has_single_use_nonces),
+            (LINK_IS_USUAL, *link_is_usual),
+            (FORM_IS_AT_PAGE, *form_is_at_page),
+        ] {
+            if is_set {
+                entries.insert(name, String::new());
+            }
+        }
+        if let Some(challenge) = &self.challenge {
+            entries.insert(CHALLENGE, challenge.clone());
+        }
+        if !entrances.is_empty() {
+            entries.insert(ENTRANCES, entrances.join(" "));
+        }
+        if let Some(size) = refusal_size {
+            entries.insert(REFUSAL_SIZE, size.to_string());
+        }
+        if let Some(digest) = self.unproven_request {
+            entries.insert(UNPROVEN_REQUEST, digest.to_string());
+        }
+        for (name, value) in &self.tokens {
+            entries.insert(name.as_str(), value.clone());
+        }
+        entries
     }
 }
 
@@ -246,7 +283,7 @@ impl fmt::Display for LoginId {
     }
 }
 
-/// Whether this is part of a [`SessionRecord`], which no list, count or export may show.
+/// True if `cookie` is part of a [`SessionRecord`], which no list, count or export may show.
 pub(crate) fn is_session_entry(cookie: &Cookie) -> bool {
     cookie.path().starts_with(PATH_PREFIX.as_bytes())
 }

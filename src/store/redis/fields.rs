@@ -3,7 +3,7 @@
 //! - `version`: another value after every change
 //! - `used`: when the jar was last used
 //! - `idle`: the `--jar-idle`, in milliseconds, that the key's lifetime was set by; or empty
-//! - `cookie:SEQUENCE`: a [`Record`] in JSON
+//! - `cookie:SEQUENCE`: a [`CookieRecord`] in JSON
 //! - `access:SEQUENCE`: when that cookie was last sent, if later than its record says
 //!
 //! Times are milliseconds since 1970.
@@ -15,14 +15,31 @@ use serde::{Deserialize, Serialize};
 
 use crate::cookie::{Cookie, Jar, Pair, SameSite, Scope, Site, Timestamp};
 use crate::store::error::StoreError;
+use crate::store::idle::Idle;
 use crate::store::name::JarName;
 use crate::store::seal::Sealer;
 
 pub(super) const FORMAT: &str = "1";
 
-/// Name, value and path are in Base64.
+/// A jar's hash as Redis returned it. It has no fields if the jar does not exist.
+pub(super) struct JarFields(pub HashMap<String, String>);
+
+/// Tells one state of a jar from every other.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) enum JarVersion {
+    /// Redis has no such jar. The scripts know this as the empty string.
+    Absent,
+    /// The jar's `version` field, which is random and never empty.
+    Stored(String),
+}
+
+/// A jar's `idle` field. It shows whether the key's lifetime was set under the present `--jar-idle`.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(super) struct IdleMark(String);
+
+/// One cookie as it is stored. Its name, value and path are in Base64.
 #[derive(Serialize, Deserialize)]
-struct Record {
+struct CookieRecord {
     name: String,
     value: String,
     sealed: bool,
@@ -40,15 +57,16 @@ struct Record {
     last_access: i64,
 }
 
-pub(super) fn write(
+/// Returns the JSON for a cookie of the jar `name`. The value is sealed if `sealer` has a key.
+pub(super) fn encode_cookie(
     name: &JarName,
     cookie: &Cookie,
     sealer: &Sealer,
 ) -> Result<String, StoreError> {
-    let record = Record {
+    let record = CookieRecord {
         name: BASE64_STANDARD.encode(cookie.name()),
         value: BASE64_STANDARD.encode(sealer.seal(name, cookie)?),
-        sealed: sealer.is_on(),
+        sealed: sealer.has_key(),
         domain: cookie.domain().to_string(),
         host_only: cookie.host_only,
         path: BASE64_STANDARD.encode(cookie.path()),
@@ -65,56 +83,103 @@ pub(super) fn write(
     serde_json::to_string(&record).map_err(|_| StoreError::DamagedJar(name.clone()))
 }
 
-pub(super) fn read(
-    name: &JarName,
-    fields: &HashMap<String, String>,
-    sealer: &Sealer,
-) -> Result<Jar, StoreError> {
-    let time = |field: &str| {
-        fields
-            .get(field)
-            .and_then(|text| text.parse().ok())
-            .map_or(Timestamp::EARLIEST, Timestamp::from_unix_millis)
-    };
-    let mut cookies = Vec::new();
-    for (sequence, text) in
-        fields.iter().filter_map(|(field, text)| Some((field.strip_prefix("cookie:")?, text)))
-    {
-        let (mut cookie, sealed) =
-            cookie(sequence, text).ok_or_else(|| StoreError::DamagedJar(name.clone()))?;
-        if sealed {
-            sealer.open(name, &mut cookie)?;
-        }
-        cookie.last_access.set(cookie.last_access().max(time(&format!("access:{sequence}"))));
-        cookies.push(cookie);
+impl JarFields {
+    /// True if the hash has a `version` field, and that field says `version`.
+    pub(super) fn has_version(&self, version: &JarVersion) -> bool {
+        self.0.get("version").is_some_and(|stored| stored == version.as_str())
     }
-    cookies.sort_by_key(|cookie| cookie.sequence);
-    let jar = Jar::restore(cookies);
-    jar.note_use(time("used"));
-    Ok(jar)
+
+    pub(super) fn take_version(&mut self) -> JarVersion {
+        match self.0.remove("version") {
+            Some(text) if !text.is_empty() => JarVersion::Stored(text),
+            _ => JarVersion::Absent,
+        }
+    }
+
+    pub(super) fn take_idle_mark(&mut self) -> IdleMark {
+        IdleMark(self.0.remove("idle").unwrap_or_default())
+    }
+
+    /// Builds the jar, and decrypts the values that are sealed.
+    pub(super) fn decode_jar(&self, name: &JarName, sealer: &Sealer) -> Result<Jar, StoreError> {
+        let damaged = || StoreError::DamagedJar(name.clone());
+        let mut cookies = Vec::new();
+        for (field, json) in &self.0 {
+            let Some(sequence) = field.strip_prefix("cookie:") else { continue };
+            let record: CookieRecord = serde_json::from_str(json).map_err(|_| damaged())?;
+            let mut cookie = record.to_cookie(sequence).ok_or_else(damaged)?;
+            if record.sealed {
+                sealer.open(name, &mut cookie)?;
+            }
+            let last_sent = self.time(&format!("access:{sequence}"));
+            cookie.last_access.set(cookie.last_access().max(last_sent));
+            cookies.push(cookie);
+        }
+        cookies.sort_by_key(|cookie| cookie.sequence);
+        let jar = Jar::restore(cookies);
+        jar.note_use(self.time("used"));
+        Ok(jar)
+    }
+
+    /// Returns the time in `field`, or the earliest time if the field is missing or unreadable.
+    fn time(&self, field: &str) -> Timestamp {
+        let millis = self.0.get(field).and_then(|text| text.parse().ok());
+        millis.map_or(Timestamp::EARLIEST, Timestamp::from_unix_millis)
+    }
 }
 
-fn cookie(sequence: &str, text: &str) -> Option<(Cookie, bool)> {
-    let record: Record = serde_json::from_str(text).ok()?;
-    let bytes = |text| BASE64_STANDARD.decode(text).ok();
-    let time = Timestamp::from_unix_millis;
-    let partition = match record.partition {
-        Some(site) => Some(Site::parse(&site)?),
-        None => None,
-    };
-    let cookie = Cookie {
-        pair: Pair::new(&bytes(record.name)?, &bytes(record.value)?),
-        scope: Scope::new(record.domain.parse().ok()?, &bytes(record.path)?, partition),
-        host_only: record.host_only,
-        secure: record.secure,
-        http_only: record.http_only,
-        same_site: SameSite::from_attribute(record.same_site.as_bytes()),
-        expires: record.expires.map(time),
-        persistent: record.persistent,
-        created: time(record.created),
-        updated: time(record.updated),
-        last_access: time(record.last_access).into(),
-        sequence: sequence.parse().ok()?,
-    };
-    Some((cookie, record.sealed))
+impl JarVersion {
+    pub(super) fn random() -> Result<Self, StoreError> {
+        let mut bytes = [0; 8];
+        aws_lc_rs::rand::fill(&mut bytes).map_err(|_| StoreError::Cipher)?;
+        Ok(Self::Stored(crate::system::text::hex(&bytes)))
+    }
+
+    /// Returns the version as the scripts take it.
+    pub(super) fn as_str(&self) -> &str {
+        match self {
+            Self::Absent => "",
+            Self::Stored(text) => text,
+        }
+    }
+}
+
+impl IdleMark {
+    pub(super) fn of(limits: Idle) -> Self {
+        match limits.jar {
+            Some(limit) => Self(limit.as_millis().to_string()),
+            None => Self::default(),
+        }
+    }
+
+    pub(super) fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl CookieRecord {
+    /// Returns the cookie, with its value as it is stored, or `None` if some part is invalid.
+    fn to_cookie(&self, sequence: &str) -> Option<Cookie> {
+        let name = BASE64_STANDARD.decode(&self.name).ok()?;
+        let value = BASE64_STANDARD.decode(&self.value).ok()?;
+        let path = BASE64_STANDARD.decode(&self.path).ok()?;
+        let partition = match &self.partition {
+            Some(site) => Some(Site::parse(site)?),
+            None => None,
+        };
+        Some(Cookie {
+            pair: Pair::new(&name, &value),
+            scope: Scope::new(self.domain.parse().ok()?, &path, partition),
+            host_only: self.host_only,
+            secure: self.secure,
+            http_only: self.http_only,
+            same_site: SameSite::from_attribute(self.same_site.as_bytes()),
+            expires: self.expires.map(Timestamp::from_unix_millis),
+            persistent: self.persistent,
+            created: Timestamp::from_unix_millis(self.created),
+            updated: Timestamp::from_unix_millis(self.updated),
+            last_access: Timestamp::from_unix_millis(self.last_access).into(),
+            sequence: sequence.parse().ok()?,
+        })
+    }
 }

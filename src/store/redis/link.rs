@@ -1,5 +1,5 @@
-//! The connection to Redis. It is made when it is needed, follows the master, and while Redis is
-//! away, callers are refused promptly.
+//! The connection to Redis. It is made when it is needed, and follows the master. While Redis is
+//! down, callers are refused promptly.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,39 +10,49 @@ use parking_lot::Mutex;
 use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, ServerError, cmd};
 use tokio::time::Instant;
 
-use super::connect::{Address, Connection, Sentinels};
+use super::connect::{RedisConnection, Sentinels};
 use super::fields::FORMAT;
-use super::url::RedisUrl;
+use super::url::{NodeAddress, RedisUrl};
 use crate::store::error::StoreError;
 
-/// How long a failure to connect answers for later callers too.
-const REST: Duration = Duration::from_millis(100);
-/// How long a failure to renew a cluster's connections stops further tries.
-const CLUSTER_REST: Duration = Duration::from_secs(5);
-const ASK_SENTINEL_EVERY: Duration = Duration::from_millis(50);
-const REPLICA_PATIENCE_MS: u32 = 500;
+/// After a failure to connect, callers get the same error for this long, with no new attempt.
+const RECONNECT_BACKOFF: Duration = Duration::from_millis(100);
+/// After a failure to renew a cluster's connections, no renewal is tried for this long.
+const CLUSTER_RENEWAL_BACKOFF: Duration = Duration::from_secs(5);
+const SENTINEL_POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// The extra pause after a poll in which no sentinel named a master.
+const SENTINEL_BACKOFF: Duration = Duration::from_millis(500);
+/// How long Redis waits for its replicas to confirm a write.
+const REPLICATION_TIMEOUT_MS: u32 = 500;
 
+/// A connection to Redis that replaces itself when it dies.
 pub(super) struct Link {
-    pub url: RedisUrl,
-    connections: AtomicU64,
-    start: Instant,
-    current: Mutex<Option<Arc<Connection>>>,
-    /// A cluster's nodes at the last connection. The URL's own may be the ones that fail.
-    cluster_nodes: Mutex<Vec<Address>>,
-    /// Held while connecting. It has the last failure, and when that was.
-    connecting: tokio::sync::Mutex<Option<(StoreError, Instant)>>,
+    url: RedisUrl,
+    connections_made: AtomicU64,
+    started_at: Instant,
+    current: Mutex<Option<Arc<RedisConnection>>>,
+    /// A cluster's nodes at the last connection. The URL's own hosts may be the ones that fail.
+    cluster_nodes: Mutex<Vec<NodeAddress>>,
+    /// The last failure to connect. Whoever connects holds this lock, so only one task does at a
+    /// time.
+    last_failure: tokio::sync::Mutex<Option<ConnectFailure>>,
+}
+
+struct ConnectFailure {
+    error: StoreError,
+    at: Instant,
 }
 
 impl Link {
-    /// It must be called on the runtime.
+    /// Makes a link that has not connected yet. It must be called on a Tokio runtime.
     pub(super) fn start(url: RedisUrl) -> Arc<Self> {
         let link = Arc::new(Self {
             url,
-            connections: 0.into(),
-            start: Instant::now(),
+            connections_made: AtomicU64::new(0),
+            started_at: Instant::now(),
             current: Mutex::default(),
             cluster_nodes: Mutex::default(),
-            connecting: Default::default(),
+            last_failure: Default::default(),
         });
         if link.url.sentinel.is_some() {
             tokio::spawn(follow_master(link.url.clone(), Arc::downgrade(&link)));
@@ -50,153 +60,183 @@ impl Link {
         link
     }
 
-    /// Another number whenever there may be other data behind the link: after a new connection,
-    /// and each second in a cluster, whose nodes come and go unseen.
+    /// Returns a number that changes whenever there may be other data behind the link: after a new
+    /// connection, and each second in a cluster, whose nodes come and go unseen.
     pub(super) fn generation(&self) -> u64 {
-        let is_cluster = matches!(self.current.lock().as_deref(), Some(Connection::Cluster(_)));
-        self.connections.load(Relaxed) + if is_cluster { self.start.elapsed().as_secs() } else { 0 }
+        let is_cluster = self.current.lock().as_deref().is_some_and(RedisConnection::is_cluster);
+        let connections = self.connections_made.load(Relaxed);
+        if is_cluster { connections + self.started_at.elapsed().as_secs() } else { connections }
     }
 
-    /// `command` must be safe to repeat: it is sent again if its connection turns out to be dead.
-    pub(super) async fn ask<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
-        self.with(|connection| async move { connection.ask(command).await }).await
+    /// Runs `command`, which must be safe to repeat: it is sent again if its connection is dead.
+    pub(super) async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
+        self.with_retry(|connection| async move { connection.query(command).await }).await
     }
 
-    /// Like `ask`, but an error unless the URL's number of replicas have what it wrote.
-    pub(super) async fn ask_and_replicate<T: FromRedisValue>(
+    /// Runs `command` as [`query`](Self::query) does, and fails unless the URL's number of replicas
+    /// have what it wrote.
+    pub(super) async fn query_and_replicate<T: FromRedisValue>(
         &self,
         command: &Cmd,
     ) -> Result<T, StoreError> {
         let wanted = self.url.replicas;
-        let mut commands = redis::pipe();
-        let commands = &*commands
-            .add_command(command.clone())
-            .cmd("WAIT")
-            .arg(wanted)
-            .arg(REPLICA_PATIENCE_MS);
-        match self
-            .with(|connection| async move { connection.ask_together::<(T, u64)>(commands).await })
-            .await?
-        {
-            (answer, reached) if reached >= wanted.into() => Ok(answer),
-            (_, reached) => Err(StoreError::Unreplicated { reached, wanted }),
+        let mut pipeline = redis::pipe();
+        pipeline.add_command(command.clone());
+        pipeline.cmd("WAIT").arg(wanted).arg(REPLICATION_TIMEOUT_MS);
+        let pipeline = &pipeline;
+        let (output, reached): (T, u64) = self
+            .with_retry(|connection| async move { connection.query_pipeline(pipeline).await })
+            .await?;
+        if reached < u64::from(wanted) {
+            return Err(StoreError::Unreplicated { reached, wanted });
         }
+        Ok(output)
     }
 
+    /// Returns every key that matches `pattern`. A key may come twice.
     pub(super) async fn scan(&self, pattern: &str) -> Result<Vec<String>, StoreError> {
-        self.with(|connection| async move { connection.scan(pattern).await }).await
+        self.with_retry(|connection| async move { connection.scan(pattern).await }).await
     }
 
-    async fn with<T, F>(&self, work: impl Fn(Arc<Connection>) -> F) -> Result<T, StoreError>
+    /// Runs `work`. If the connection proves dead, other than by a timeout, it runs `work` once more
+    /// on a new one.
+    async fn with_retry<T, F>(
+        &self,
+        work: impl Fn(Arc<RedisConnection>) -> F,
+    ) -> Result<T, StoreError>
     where
         F: Future<Output = RedisResult<T>>,
     {
         let connection = self.connection().await?;
         let error = match work(connection.clone()).await {
-            Ok(answer) => return Ok(answer),
+            Ok(output) => return Ok(output),
             Err(error) => error,
         };
-        if !self.give_up_if_dead(&connection, &error) {
+        if !is_dead(&connection, &error) {
             return Err(self.explain(&error));
         }
-        if let Connection::Cluster(_) = *connection {
+        if connection.is_cluster() {
             // The crate never learns that a silent master has been replaced, so a timeout counts too.
             Box::pin(self.renew_cluster(&connection)).await;
+        } else {
+            self.discard(&connection);
         }
         if error.is_timeout() {
             return Err(self.explain(&error));
         }
+
         tracing::debug!("a connection to Redis was dead, so the command is sent again");
         let connection = self.connection().await?;
-        work(connection.clone()).await.map_err(|error| {
-            self.give_up_if_dead(&connection, &error);
-            self.explain(&error)
-        })
+        let error = match work(connection.clone()).await {
+            Ok(output) => return Ok(output),
+            Err(error) => error,
+        };
+        if !connection.is_cluster() && is_dead(&connection, &error) {
+            self.discard(&connection);
+        }
+        Err(self.explain(&error))
     }
 
-    /// Returns whether `error` shows that the connection, or one of a cluster's, is dead.
-    fn give_up_if_dead(&self, connection: &Arc<Connection>, error: &RedisError) -> bool {
-        if let Connection::Cluster(_) = **connection {
-            return error.is_io_error() || error.kind() == ErrorKind::ClusterConnectionNotFound;
-        }
-        // A master that has become a replica is as good as gone.
-        let is_replica = has_server_error(error, |error| {
-            error.code() == "READONLY"
-                || error.details().is_some_and(|it| it.starts_with("WAIT cannot be used"))
-        });
-        let is_dead = error.is_io_error() || error.is_unrecoverable_error() || is_replica;
-        if is_dead {
-            self.current.lock().take_if(|current| Arc::ptr_eq(current, connection));
-        }
-        is_dead
+    /// Forgets a dead connection, unless another task has replaced it already.
+    fn discard(&self, dead: &Arc<RedisConnection>) {
+        self.current.lock().take_if(|current| Arc::ptr_eq(current, dead));
     }
 
     /// Replaces all of a cluster's connections, as is needed once Redis has closed the idle ones. The
     /// crate mends only one at each try. `old` stays if that fails, since it may still reach some
     /// of the nodes.
-    async fn renew_cluster(&self, old: &Arc<Connection>) {
-        let mut failure = self.connecting.lock().await;
-        let is_current = self.current.lock().as_ref().is_some_and(|it| Arc::ptr_eq(it, old));
-        if !is_current || failure.as_ref().is_some_and(|(_, when)| when.elapsed() < CLUSTER_REST) {
+    async fn renew_cluster(&self, old: &Arc<RedisConnection>) {
+        let mut last_failure = self.last_failure.lock().await;
+        let is_current =
+            self.current.lock().as_ref().is_some_and(|current| Arc::ptr_eq(current, old));
+        if !is_current {
             return;
         }
+        if let Some(failure) = &*last_failure
+            && failure.at.elapsed() < CLUSTER_RENEWAL_BACKOFF
+        {
+            return;
+        }
+        tracing::debug!("renewing the connections to the Redis cluster");
         match self.connect().await {
-            Ok(connection) => {
-                self.connections.fetch_add(1, Relaxed);
-                *self.current.lock() = Some(Arc::new(connection));
-            }
-            Err(error) => *failure = Some((error, Instant::now())),
+            Ok(connection) => self.make_current(Arc::new(connection)),
+            Err(error) => *last_failure = Some(ConnectFailure { error, at: Instant::now() }),
         }
     }
 
-    async fn connection(&self) -> Result<Arc<Connection>, StoreError> {
+    /// Returns the current connection, and makes one if there is none.
+    async fn connection(&self) -> Result<Arc<RedisConnection>, StoreError> {
         if let Some(connection) = self.current.lock().clone() {
             return Ok(connection);
         }
-        let mut failure = self.connecting.lock().await;
+        let mut last_failure = self.last_failure.lock().await;
+        // Another task may have connected, or failed to, while we waited for the lock.
         if let Some(connection) = self.current.lock().clone() {
             return Ok(connection);
         }
-        if let Some((error, _)) = failure.as_ref().filter(|(_, when)| when.elapsed() < REST) {
-            return Err(error.clone());
+        if let Some(failure) = &*last_failure
+            && failure.at.elapsed() < RECONNECT_BACKOFF
+        {
+            return Err(failure.error.clone());
         }
         match Box::pin(self.connect()).await {
             Ok(connection) => {
-                self.connections.fetch_add(1, Relaxed);
-                Ok(self.current.lock().insert(Arc::new(connection)).clone())
+                let connection = Arc::new(connection);
+                self.make_current(connection.clone());
+                Ok(connection)
             }
-            Err(error) => Err(failure.insert((error, Instant::now())).0.clone()),
+            Err(error) => {
+                *last_failure = Some(ConnectFailure { error: error.clone(), at: Instant::now() });
+                Err(error)
+            }
         }
     }
 
-    /// Only if the keys there have our format.
-    async fn connect(&self) -> Result<Connection, StoreError> {
-        let check = async {
-            let nodes = self.cluster_nodes.lock().clone();
-            let connection = if nodes.is_empty() {
-                Connection::open(&self.url).await?
-            } else {
-                Connection::open_cluster(&self.url, &nodes).await?
-            };
-            if let Ok(nodes) = connection.cluster_nodes().await {
-                *self.cluster_nodes.lock() = nodes;
-            }
-            let key = format!("{}:format", self.url.prefix);
-            let found: Option<String> = connection.ask(cmd("GET").arg(&key)).await?;
-            if found.is_none() {
-                connection.ask::<()>(cmd("SETNX").arg(&key).arg(FORMAT)).await?;
-            }
-            Ok((connection, found))
+    fn make_current(&self, connection: Arc<RedisConnection>) {
+        self.connections_made.fetch_add(1, Relaxed);
+        *self.current.lock() = Some(connection);
+    }
+
+    /// Opens a connection, and refuses it if the keys there have another format than ours.
+    async fn connect(&self) -> Result<RedisConnection, StoreError> {
+        let explain = |error| self.explain_failure_to_connect(&error);
+        let connection = self.open().await.map_err(explain)?;
+        let format = self.read_or_set_format(&connection).await.map_err(explain)?;
+        if format != FORMAT {
+            return Err(StoreError::NewerRedis(self.url.prefix.clone()));
+        }
+        Ok(connection)
+    }
+
+    /// Opens a connection. For a cluster, it notes the nodes through which to open the next.
+    async fn open(&self) -> RedisResult<RedisConnection> {
+        let known_nodes = self.cluster_nodes.lock().clone();
+        let connection = if known_nodes.is_empty() {
+            RedisConnection::open(&self.url).await?
+        } else {
+            RedisConnection::open_cluster(&self.url, &known_nodes).await?
         };
-        match check.await.map_err(|error: RedisError| self.explain_failure_to_connect(&error))? {
-            (_, Some(found)) if found != FORMAT => {
-                Err(StoreError::NewerRedis(self.url.prefix.clone()))
-            }
-            (connection, _) => Ok(connection),
+        if let Ok(nodes) = connection.cluster_nodes().await {
+            *self.cluster_nodes.lock() = nodes;
         }
+        Ok(connection)
     }
 
-    /// In TLS 1.3 a server judges the client after the handshake, so all that we may see is a hang-up.
+    /// Returns the format of the keys under our prefix. A prefix that has none yet is given ours.
+    async fn read_or_set_format(&self, connection: &RedisConnection) -> RedisResult<String> {
+        let key = format!("{}:format", self.url.prefix);
+        let stored: Option<String> = connection.query(cmd("GET").arg(&key)).await?;
+        if let Some(format) = stored {
+            return Ok(format);
+        }
+        connection.query::<()>(cmd("SETNX").arg(&key).arg(FORMAT)).await?;
+        Ok(FORMAT.into())
+    }
+
+    /// Converts an error from connecting, with a hint if a client certificate may be the cause.
+    ///
+    /// In TLS 1.3 a server judges the client after the handshake, so all that we may see is a
+    /// hang-up.
     fn explain_failure_to_connect(&self, error: &RedisError) -> StoreError {
         let text = error.to_string();
         let has_hung_up = text.contains("received fatal alert")
@@ -209,8 +249,10 @@ impl Link {
         self.explain(error)
     }
 
-    /// Redis quotes the arguments of a command that it does not know, and the crate an answer that
-    /// it cannot read. Either may hold a cookie.
+    /// Converts an error of the `redis` crate into one that is safe to show.
+    ///
+    /// Redis quotes the arguments of a command that it does not know, and the crate quotes a response
+    /// that it cannot read. Either may hold a cookie, so both are left out.
     fn explain(&self, error: &RedisError) -> StoreError {
         if has_server_error(error, |error| error.code() == "TRYAGAIN") {
             return StoreError::SlotIsMoving;
@@ -225,25 +267,45 @@ impl Link {
     }
 }
 
-fn has_server_error(error: &RedisError, is_it: impl Fn(&ServerError) -> bool) -> bool {
-    let errors = error.clone().into_server_errors();
-    errors.is_some_and(|errors| errors.iter().any(|(_, error)| is_it(error)))
+/// True if `error` shows that the connection, or one of a cluster's connections, is of no more use.
+fn is_dead(connection: &RedisConnection, error: &RedisError) -> bool {
+    if connection.is_cluster() {
+        return error.is_io_error() || error.kind() == ErrorKind::ClusterConnectionNotFound;
+    }
+    // A master that has become a replica is as good as gone.
+    error.is_io_error()
+        || error.is_unrecoverable_error()
+        || has_server_error(error, is_from_replica)
 }
 
-/// After a planned failover, the old master goes on taking writes for some seconds, and then loses them.
+/// True if only a replica refuses a command with `error`.
+fn is_from_replica(error: &ServerError) -> bool {
+    error.code() == "READONLY"
+        || error.details().is_some_and(|details| details.starts_with("WAIT cannot be used"))
+}
+
+fn has_server_error(error: &RedisError, matches: impl Fn(&ServerError) -> bool) -> bool {
+    let errors = error.clone().into_server_errors();
+    errors.is_some_and(|errors| errors.iter().any(|(_, error)| matches(error)))
+}
+
+/// Polls the sentinels, and drops the link's connection as soon as they name another master.
+///
+/// After a planned failover, the old master goes on taking writes for some seconds, and then loses
+/// them.
 async fn follow_master(url: RedisUrl, link: Weak<Link>) {
     let mut sentinels = Sentinels::new(&url);
     loop {
-        tokio::time::sleep(ASK_SENTINEL_EVERY).await;
+        tokio::time::sleep(SENTINEL_POLL_INTERVAL).await;
         let master = sentinels.master().await;
         let Some(link) = link.upgrade() else { return };
         let Ok(master) = master else {
-            tokio::time::sleep(REST * 5).await;
+            tokio::time::sleep(SENTINEL_BACKOFF).await;
             continue;
         };
-        let is_old = |current: &mut Arc<Connection>| matches!(&**current, Connection::Single(_, address) if *address != master);
-        if link.current.lock().take_if(is_old).is_some() {
-            tracing::info!(host = master.0, port = master.1, "Redis has a new master");
+        let outdated = link.current.lock().take_if(|current| current.is_to_other_server(&master));
+        if outdated.is_some() {
+            tracing::info!(host = master.host, port = master.port, "Redis has a new master");
         }
     }
 }

@@ -1,117 +1,117 @@
-//! Jars in Redis, for replicas.
+//! Jars in Redis, which jarkeeper processes on several machines may share.
 //!
 //! Each jar is one hash with a version. A read sends the version that it has in memory, and gets
 //! the jar back only if that is stale: one round trip either way. An edit runs here, on a copy, and
 //! its changes are applied only if the version still stands. If not, it runs again on the new jar.
 //! The reads of one jar that wait together share a round trip, and so do its edits.
 
-mod catalogue;
 mod connect;
 mod fields;
+mod keys;
 mod link;
+mod listing;
+mod notes;
 mod queue;
+mod scripts;
+mod sweep;
 mod url;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
-use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use redis::{Cmd, cmd};
+use redis::Cmd;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
-use super::backend::{Edit, Listing, SWEEP_EVERY};
-use super::budget::{CacheBudget, SaveBudget, Weight};
+use super::backend::Edit;
+use super::budget::{CacheBudget, Weight};
 use super::error::StoreError;
 use super::idle::Idle;
-use super::job::{Job, Pending, Reply};
+use super::job::{Job, PendingEdit, ResultSender};
 use super::name::JarName;
 use super::seal::Sealer;
 use crate::cookie::{Change, Jar, SharedTimestamp, Timestamp};
-use catalogue::Catalogue;
-use fields::FORMAT;
+use fields::{IdleMark, JarFields, JarVersion};
+use keys::KeyNames;
 use link::Link;
-use queue::Queue;
+use listing::ScanCache;
+use queue::{GroupQueue, Joined};
+use scripts::{CookieWrite, JarWrite, VersionCheck};
 
 pub(crate) use self::url::RedisUrl;
 
-/// How long an edit may go on losing to those of other replicas.
-const PATIENCE: Duration = Duration::from_secs(5);
-const IN_KEY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
+/// How long an edit is retried while the edits of other processes keep getting in first.
+const CONFLICT_TIMEOUT: Duration = Duration::from_secs(5);
 
-const READ: &str = include_str!("read.lua");
-const WRITE: &str = include_str!("write.lua");
-const NOTE_INSIDE: &str = include_str!("inside.lua");
-const WRITE_INSIDE: &str = concat!(include_str!("write.lua"), include_str!("inside.lua"));
-const SAVE_USES: &str = "if redis.call('HGET', KEYS[1], 'version') == ARGV[1] then
-    for i = 2, #ARGV, 2 do
-        if (tonumber(redis.call('HGET', KEYS[1], ARGV[i])) or 0) < tonumber(ARGV[i + 1]) then
-            redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1])
-        end
-    end end";
-const SWAP_NOTE: &str = "local note = redis.call('GET', KEYS[1]) or ''
-    if note == ARGV[1] then redis.call('SET', KEYS[1], ARGV[2]) end
-    return note == ARGV[1]";
-/// WAIT counts only the writes of its own connection, so this makes one that changes nothing.
-const REWRITE_NOTE: &str = "redis.call('SET', KEYS[1], redis.call('GET', KEYS[1]) or '')";
-
-type Fields = HashMap<String, String>;
-
+/// The store that keeps jars in Redis, with a copy in memory of each jar that is in use.
 pub(super) struct Redis {
     link: Arc<Link>,
-    /// For writes that wait for replicas, which would hold up the reads behind them.
-    replicated: Option<Arc<Link>>,
+    /// A second link, for writes that wait for Redis replicas. On `link` they would hold up the
+    /// reads behind them. It is `None` unless the URL has `replicas`.
+    replicated_link: Option<Arc<Link>>,
+    keys: KeyNames,
     budget: CacheBudget,
-    catalogue: Catalogue,
+    last_scan: ScanCache,
     sealer: Arc<Sealer>,
-    /// With whether we are a server, which brings the keys' lifetimes into line with its setting.
-    idle: Mutex<(Idle, bool)>,
-    slots: Mutex<HashMap<JarName, Arc<Slot>>>,
-    crowded: Arc<Notify>,
+    idle: Mutex<IdleSetting>,
+    slots: Mutex<HashMap<JarName, Arc<JarSlot>>>,
+    /// Wakes the sweeping task when the copies in memory exceed `budget`.
+    over_budget: Arc<Notify>,
 }
 
-struct Slot {
-    latest: Mutex<Arc<Snapshot>>,
-    reads: Queue<Reply<Arc<Snapshot>>>,
-    /// Our own edits go one group at a time, and so lose only to other replicas'.
-    edits: Queue<Box<dyn Job>>,
-    used: AtomicBool,
+/// The idle limits from which this process works out the lifetimes of keys.
+#[derive(Clone, Copy)]
+struct IdleSetting {
+    limits: Idle,
+    /// True for a server, which resets the lifetime of a key that was set under other limits.
+    is_server: bool,
 }
 
-/// A jar as Redis had it. One that does not exist has the empty version.
-struct Snapshot {
+/// What this process holds for one jar: its copy, and the callers that wait for Redis.
+struct JarSlot {
+    latest: Mutex<Arc<JarSnapshot>>,
+    reads: GroupQueue<ResultSender<Arc<JarSnapshot>>>,
+    /// Our own edits go one group at a time, so they conflict only with those of other processes.
+    edits: GroupQueue<Box<dyn Job>>,
+    /// True if the jar has been read or edited since a sweep last visited it.
+    was_used: AtomicBool,
+}
+
+/// A jar as Redis had it at one version.
+struct JarSnapshot {
     jar: Jar,
-    version: String,
-    /// The `--jar-idle` that its key's lifetime was set by.
-    idle: String,
+    version: JarVersion,
+    idle_mark: IdleMark,
+    /// Times of use up to this one have been sent to Redis.
     uses_saved: SharedTimestamp,
     _weight: Weight,
 }
 
 impl Redis {
-    /// It must be called on the runtime.
+    /// Starts the store's background tasks, so it must be called on a Tokio runtime.
     pub(super) fn start(
         url: RedisUrl,
         sealer: Arc<Sealer>,
         idle: Idle,
         budget: CacheBudget,
     ) -> Arc<Self> {
+        let replicated_link = if url.replicas > 0 { Some(Link::start(url.clone())) } else { None };
         let redis = Arc::new(Self {
-            replicated: (url.replicas > 0).then(|| Link::start(url.clone())),
+            keys: KeyNames::new(&url.prefix),
+            replicated_link,
             link: Link::start(url),
             budget,
-            catalogue: Catalogue::default(),
+            last_scan: ScanCache::default(),
             sealer,
-            idle: Mutex::new((idle, false)),
+            idle: Mutex::new(IdleSetting { limits: idle, is_server: false }),
             slots: Mutex::default(),
-            crowded: Arc::default(),
+            over_budget: Arc::default(),
         });
-        tokio::spawn(sweep_often(Arc::downgrade(&redis), redis.crowded.clone()));
+        tokio::spawn(sweep::run(Arc::downgrade(&redis), redis.over_budget.clone()));
         redis
     }
 
@@ -121,26 +121,16 @@ impl Redis {
         look: impl FnOnce(&Jar) -> T,
     ) -> Result<T, StoreError> {
         let slot = self.slot(name);
-        let (reply, answer) = oneshot::channel();
-        if slot.reads.join(reply) {
+        let (sender, receiver) = oneshot::channel();
+        if slot.reads.join(sender) == Joined::MustStartTask {
             tokio::spawn(self.clone().serve_reads(name.clone(), slot));
         }
-        let snapshot = answer.await.map_err(|_| StoreError::Closed)??;
-        let is_server = self.idle.lock().1;
-        if is_server && !snapshot.jar.is_empty() && snapshot.idle != self.idle_mark() {
-            // If this fails, the next read tries again.
+        let snapshot = receiver.await.map_err(|_| StoreError::Closed)??;
+        if self.must_reset_lifetime(&snapshot) {
+            // Any write sets the key's lifetime. If this one fails, the next read tries again.
             Box::pin(self.update(name, |jar: &mut Jar| jar.save_use(jar.last_used()))).await.ok();
         }
         Ok(look(&snapshot.jar))
-    }
-
-    pub(super) fn serve_with(&self, idle: Idle) {
-        *self.idle.lock() = (idle, true);
-    }
-
-    /// Another number whenever there may be other data behind the connection.
-    pub(super) fn generation(&self) -> u64 {
-        self.link.generation()
     }
 
     pub(super) async fn update<E: Edit>(
@@ -149,426 +139,265 @@ impl Redis {
         edit: E,
     ) -> Result<E::Output, StoreError> {
         let slot = self.slot(name);
-        let (reply, answer) = oneshot::channel();
-        if slot.edits.join(Pending::boxed(edit, reply)) {
+        let (sender, receiver) = oneshot::channel();
+        if slot.edits.join(PendingEdit::boxed(edit, sender)) == Joined::MustStartTask {
             tokio::spawn(self.clone().serve_edits(name.clone(), slot));
         }
-        answer.await.map_err(|_| StoreError::Closed)?
+        receiver.await.map_err(|_| StoreError::Closed)?
     }
 
-    async fn serve_reads(self: Arc<Self>, name: JarName, slot: Arc<Slot>) {
+    /// Sets a server's idle limits. From now on, a read brings its key's lifetime into line.
+    pub(super) fn serve_with(&self, limits: Idle) {
+        *self.idle.lock() = IdleSetting { limits, is_server: true };
+    }
+
+    /// Returns a number that changes whenever there may be other data behind the connection.
+    pub(super) fn generation(&self) -> u64 {
+        self.link.generation()
+    }
+
+    /// Checks that Redis is up. It reads a jar that does not exist, which only a master allows.
+    pub(super) async fn check(&self) -> Result<(), StoreError> {
+        self.link.query(&scripts::read_jar(&self.keys.health_check(), &JarVersion::Absent)).await
+    }
+
+    /// Serves a jar's reads, one round trip for each group, until none is waiting.
+    async fn serve_reads(self: Arc<Self>, name: JarName, slot: Arc<JarSlot>) {
         let mut reads = slot.reads.serve();
-        while let Some(replies) = reads.next_group() {
+        while let Some(readers) = reads.next_group() {
             let known = slot.latest.lock().clone();
-            let newer = self.link.ask(&self.read_command(&name, &known)).await;
-            let snapshot = newer.and_then(|newer| self.catch_up(&name, &slot, known, newer));
-            for reply in replies {
-                reply.send(snapshot.clone()).ok();
+            let snapshot = match self.link.query(&self.read_command(&name, &known)).await {
+                Ok(VersionCheck::Matched) => Ok(known),
+                Ok(VersionCheck::Stale(fields)) => self.catch_up(&name, &slot, fields),
+                Err(error) => Err(error),
+            };
+            for reader in readers {
+                reader.send(snapshot.clone()).ok();
             }
         }
     }
 
-    async fn serve_edits(self: Arc<Self>, name: JarName, slot: Arc<Slot>) {
+    /// Serves a jar's edits, one commit for each group, until none is waiting.
+    async fn serve_edits(self: Arc<Self>, name: JarName, slot: Arc<JarSlot>) {
         let mut edits = slot.edits.serve();
         while let Some(mut jobs) = edits.next_group() {
             let committed = self.commit(&name, &slot, &mut jobs).await;
-            jobs.into_iter().for_each(|job| job.finish(committed.clone()));
+            for job in jobs {
+                job.finish(committed.clone());
+            }
         }
     }
 
+    /// Applies `jobs` to a copy of the jar, and saves the result. If Redis turns out to have another
+    /// version than the copy, it starts again from that version.
     async fn commit(
         &self,
         name: &JarName,
-        slot: &Slot,
+        slot: &JarSlot,
         jobs: &mut [Box<dyn Job>],
     ) -> Result<(), StoreError> {
         let start = Instant::now();
         let mut known = slot.latest.lock().clone();
-        while start.elapsed() < PATIENCE {
+        while start.elapsed() < CONFLICT_TIMEOUT {
             let mut jar = known.jar.clone();
-            jobs.iter_mut().for_each(|job| job.apply(&mut jar));
+            for job in jobs.iter_mut() {
+                job.apply(&mut jar);
+            }
             let changes = jar.take_changes();
-            let version = match changes[..] {
-                _ if jar.is_empty() => String::new(),
-                // The version that we know may be one that no replica has.
-                [] if self.replicated.is_none() => known.version.clone(),
-                _ => new_version()?,
-            };
-            let answer = if version == known.version {
-                self.link.ask(&self.read_command(name, &known)).await?
+            let version = self.version_after(&known.version, &jar, &changes)?;
+            let must_write = version != known.version;
+
+            let check = if must_write {
+                let write = self.prepare_write(name, &known.version, &version, &jar, &changes)?;
+                self.write(name, &write).await?
             } else {
-                let arguments =
-                    self.write_arguments(name, [&known.version, &version], &jar, &changes)?;
-                self.write(name, &arguments).await?
+                // The edits changed nothing, but they might have changed a newer jar.
+                self.link.query(&self.read_command(name, &known)).await?
             };
-            match answer {
-                None => {
+            match check {
+                VersionCheck::Matched => {
+                    let idle_mark =
+                        if must_write { self.idle_mark() } else { known.idle_mark.clone() };
                     let uses_saved = known.uses_saved.clone();
-                    let idle = if version == known.version {
-                        known.idle.clone()
-                    } else {
-                        self.idle_mark()
-                    };
-                    *slot.latest.lock() = self.snapshot(jar, version, idle, uses_saved);
+                    *slot.latest.lock() = self.snapshot(jar, version, idle_mark, uses_saved);
                     return Ok(());
                 }
-                newer => known = self.catch_up(name, slot, known, newer)?,
+                VersionCheck::Stale(fields) => {
+                    tracing::debug!(jar = %name, "Redis has a newer jar, so its edits run again");
+                    known = self.catch_up(name, slot, fields)?;
+                }
             }
         }
         Err(StoreError::Busy)
     }
 
-    /// Runs write.lua. Returns the jar if it has another version than the write was made on.
+    /// Returns the version for a jar that has been edited. It is `known` if nothing need be written.
+    fn version_after(
+        &self,
+        known: &JarVersion,
+        edited: &Jar,
+        changes: &[Change],
+    ) -> Result<JarVersion, StoreError> {
+        if edited.is_empty() {
+            return Ok(JarVersion::Absent);
+        }
+        // With Redis replicas even an unchanged jar is written: `known` may have reached none of
+        // them.
+        if changes.is_empty() && self.replicated_link.is_none() {
+            return Ok(known.clone());
+        }
+        JarVersion::random()
+    }
+
+    fn prepare_write<'a>(
+        &self,
+        name: &'a JarName,
+        old_version: &'a JarVersion,
+        new_version: &'a JarVersion,
+        jar: &Jar,
+        changes: &[Change],
+    ) -> Result<JarWrite<'a>, StoreError> {
+        let (_, member) = name.split();
+        let now = Timestamp::from(SystemTime::now());
+        let mut write = JarWrite {
+            old_version,
+            new_version,
+            last_used: jar.last_used(),
+            member,
+            now,
+            lifetime: self.end_of_life(jar).map(|end| end.since(now)),
+            idle_mark: self.idle_mark(),
+            cookies: Vec::new(),
+        };
+        for change in changes {
+            match change {
+                Change::Put(cookie) => {
+                    let record = fields::encode_cookie(name, cookie, &self.sealer)?;
+                    write.cookies.push(CookieWrite::Put { sequence: cookie.sequence, record });
+                }
+                Change::Delete { sequence } => {
+                    write.cookies.push(CookieWrite::Delete { sequence: *sequence });
+                }
+                // The jar's own fields go with every write.
+                Change::Jar => {}
+            }
+        }
+        Ok(write)
+    }
+
+    /// Sends a write. A jar inside an owner's is also entered in the index of that owner's jars.
     async fn write(
         &self,
         name: &JarName,
-        arguments: &[String],
-    ) -> Result<Option<Fields>, StoreError> {
-        let jar = self.jar_key(name);
+        write: &JarWrite<'_>,
+    ) -> Result<VersionCheck, StoreError> {
+        let jar_key = self.keys.jar(name);
         let (owner, member) = name.split();
         if member.is_none() {
-            return self.run_durably(WRITE, &[&jar], arguments).await;
+            return self.run_durably(&write.to_jar(&jar_key)).await;
         }
-        let inside = self.siblings_key(owner);
-        match self.run_durably(WRITE_INSIDE, &[&jar, &inside], arguments).await {
+        let index_key = self.keys.jars_inside(owner);
+        match self.run_durably(&write.to_jar_and_index(&jar_key, &index_key)).await {
             Err(StoreError::SlotIsMoving) => {}
             result => return result,
         }
         // While a cluster moves a slot, two of its keys may be on different nodes.
-        let newer = self.run_durably(WRITE, &[&jar], arguments).await?;
-        if newer.is_none() {
-            self.run_durably(NOTE_INSIDE, &[&inside], &arguments[..6]).await?;
+        tracing::debug!(jar = %name, "the jar's slot is moving, so its keys are written one by one");
+        let check = self.run_durably(&write.to_jar(&jar_key)).await?;
+        if matches!(check, VersionCheck::Matched) {
+            self.run_durably(&write.to_index(&index_key)).await?;
         }
-        Ok(newer)
+        Ok(check)
     }
 
-    /// Runs a script that writes, and waits for as many replicas as the URL asks for.
-    async fn run_durably(
-        &self,
-        script: &str,
-        keys: &[&String],
-        arguments: &[String],
-    ) -> Result<Option<Fields>, StoreError> {
-        let command = cmd("EVAL").arg(script).arg(keys.len()).arg(keys).arg(arguments).take();
-        match &self.replicated {
-            Some(link) => link.ask_and_replicate(&command).await,
-            None => self.link.ask(&command).await,
+    /// Runs a script that writes, and waits for as many Redis replicas as the URL asks for.
+    async fn run_durably(&self, script: &Cmd) -> Result<VersionCheck, StoreError> {
+        match &self.replicated_link {
+            Some(link) => link.query_and_replicate(script).await,
+            None => self.link.query(script).await,
         }
     }
 
-    pub(super) async fn names(&self, listing: &Listing) -> Result<Vec<JarName>, StoreError> {
-        if listing.last_used_before.is_some() {
-            return Ok(Vec::new());
-        }
-        let start = listing.start();
-        let all = match (&listing.inside, self.catalogue.resume(listing)) {
-            (Some(owner), _) => self.names_inside(owner).await?,
-            (None, Some(all)) => all,
-            (None, None) => self.scan_names().await?,
-        };
-        let later = &all[all.partition_point(|name| name.as_str() <= start.as_str())..];
-        let page = later[..later.len().min(listing.limit)].to_vec();
-        if listing.inside.is_none() {
-            self.catalogue.keep(all, &page);
-        }
-        Ok(page)
+    fn read_command(&self, name: &JarName, known: &JarSnapshot) -> Cmd {
+        scripts::read_jar(&self.keys.jar(name), &known.version)
     }
 
-    async fn scan_names(&self) -> Result<Arc<[JarName]>, StoreError> {
-        let start = self.key("jar:");
-        let name = |key: String| {
-            percent_decode_str(&key.strip_prefix(&start)?.replace(['{', '}'], ""))
-                .decode_utf8()
-                .ok()?
-                .parse()
-                .ok()
-        };
-        let names: BTreeSet<_> =
-            self.link.scan(&format!("{start}*")).await?.into_iter().filter_map(name).collect();
-        Ok(names.into_iter().collect())
-    }
-
-    async fn names_inside(&self, owner: &JarName) -> Result<Arc<[JarName]>, StoreError> {
-        let living = cmd("ZRANGEBYSCORE")
-            .arg(self.siblings_key(owner.as_str()))
-            .arg(now().unix_millis())
-            .arg("inf")
-            .take();
-        let members: BTreeSet<String> = self.link.ask(&living).await?;
-        Ok(members
-            .iter()
-            .filter_map(|member| format!("{}/{member}", owner.as_str()).parse().ok())
-            .collect())
-    }
-
-    pub(super) async fn count_inside(
-        &self,
-        owner: &str,
-        now: Timestamp,
-    ) -> Result<usize, StoreError> {
-        self.link
-            .ask(cmd("ZCOUNT").arg(self.siblings_key(owner)).arg(now.unix_millis()).arg("inf"))
-            .await
-    }
-
-    pub(super) async fn note(&self, key: &str) -> Result<String, StoreError> {
-        let note: Option<String> =
-            self.link.ask(cmd("GET").arg(self.key(&format!("note:{key}")))).await?;
-        Ok(note.unwrap_or_default())
-    }
-
-    pub(super) async fn swap_note(
-        &self,
-        key: &str,
-        old: &str,
-        new: &str,
-    ) -> Result<bool, StoreError> {
-        self.link
-            .ask(
-                cmd("EVAL")
-                    .arg(SWAP_NOTE)
-                    .arg(1)
-                    .arg(self.key(&format!("note:{key}")))
-                    .arg(old)
-                    .arg(new),
-            )
-            .await
-    }
-
-    pub(super) async fn remove_notes(&self, prefix: &str) -> Result<(), StoreError> {
-        // One at a time, since in a cluster they are on different nodes.
-        for key in self.link.scan(&self.key(&format!("note:{prefix}*"))).await? {
-            self.link.ask::<()>(cmd("DEL").arg(key)).await?;
-        }
-        Ok(())
-    }
-
-    /// Waits until as many replicas as the URL asks for have the note.
-    pub(super) async fn replicate_note(&self, key: &str) -> Result<(), StoreError> {
-        if self.replicated.is_some() {
-            self.run_durably(REWRITE_NOTE, &[&self.key(&format!("note:{key}"))], &[]).await?;
-        }
-        Ok(())
-    }
-
-    /// A read, since that shows a master.
-    pub(super) async fn check(&self) -> Result<(), StoreError> {
-        self.link.ask(cmd("EVAL").arg(READ).arg(1).arg(self.key("check")).arg("")).await
-    }
-
-    /// Saves times of use, and lets go of the jars that nobody has read lately.
-    pub(super) async fn sweep(&self, mut saves: SaveBudget) {
-        let commands = self.evict(&mut saves, || true);
-        self.send_all(commands).await;
-    }
-
-    /// The jars that were read lately get a second chance, so it takes up to two rounds.
-    async fn make_room(&self, saves: &mut SaveBudget) {
-        for _ in 0..2 {
-            if !self.budget.has_room() {
-                let commands = self.evict(saves, || !self.budget.has_room());
-                self.send_all(commands).await;
-            }
-        }
-    }
-
-    /// Visits jars while `goes_on`. Returns the commands that save their times of use.
-    fn evict(&self, saves: &mut SaveBudget, goes_on: impl Fn() -> bool) -> Vec<Cmd> {
-        let mut commands = Vec::new();
-        self.slots.lock().retain(|name, slot| {
-            if !goes_on() {
-                return true;
-            }
-            commands.extend(self.uses_command(name, &slot.latest.lock(), saves));
-            slot.used.swap(false, Relaxed) || Arc::strong_count(slot) > 1
-        });
-        commands
-    }
-
-    async fn send_all(&self, commands: Vec<Cmd>) {
-        let saves: Vec<_> =
-            commands.into_iter().map(async |command| self.link.ask::<()>(&command).await).collect();
-        let mut answers = stream::iter(saves).buffer_unordered(64);
-        while let Some(answer) = answers.next().await {
-            if let Err(error) = answer {
-                return tracing::warn!("could not save when cookies were last used: {error}");
-            }
-        }
-    }
-
-    fn slot(&self, name: &JarName) -> Arc<Slot> {
-        let mut slots = self.slots.lock();
-        let slot = slots.entry(name.clone()).or_insert_with(|| {
-            let none = self.snapshot(
-                Jar::restore([]),
-                String::new(),
-                String::new(),
-                Timestamp::EARLIEST.into(),
-            );
-            Arc::new(Slot {
-                latest: none.into(),
-                reads: Queue::new(),
-                edits: Queue::new(),
-                used: true.into(),
-            })
-        });
-        slot.used.store(true, Relaxed);
-        slot.clone()
-    }
-
-    fn snapshot(
-        &self,
-        jar: Jar,
-        version: String,
-        idle: String,
-        uses_saved: SharedTimestamp,
-    ) -> Arc<Snapshot> {
-        let weight = self.budget.weigh(&jar);
-        if self.budget.is_exceeded() {
-            self.crowded.notify_one();
-        }
-        Arc::new(Snapshot { jar, version, idle, uses_saved, _weight: weight })
-    }
-
-    /// `newer` is what Redis gave in place of `known`, if anything.
+    /// Makes the jar that Redis has sent as `fields` the slot's latest, and returns it.
     fn catch_up(
         &self,
         name: &JarName,
-        slot: &Slot,
-        known: Arc<Snapshot>,
-        newer: Option<Fields>,
-    ) -> Result<Arc<Snapshot>, StoreError> {
-        let Some(mut fields) = newer else { return Ok(known) };
+        slot: &JarSlot,
+        mut fields: JarFields,
+    ) -> Result<Arc<JarSnapshot>, StoreError> {
         let latest = slot.latest.lock().clone();
-        // An edit of ours was just ahead.
-        if fields.get("version") == Some(&latest.version) {
+        if fields.has_version(&latest.version) {
+            // An edit of ours was just ahead, and has put this version in the slot.
             return Ok(latest);
         }
-        let jar = fields::read(name, &fields, &self.sealer)?;
-        let version = fields.remove("version").unwrap_or_default();
+        let jar = fields.decode_jar(name, &self.sealer)?;
         let uses_saved = jar.last_used().into();
         let snapshot =
-            self.snapshot(jar, version, fields.remove("idle").unwrap_or_default(), uses_saved);
+            self.snapshot(jar, fields.take_version(), fields.take_idle_mark(), uses_saved);
         *slot.latest.lock() = snapshot.clone();
         Ok(snapshot)
     }
 
-    fn read_command(&self, name: &JarName, known: &Snapshot) -> Cmd {
-        cmd("EVAL").arg(READ).arg(1).arg(self.jar_key(name)).arg(&known.version).take()
+    /// Returns the jar's slot, and marks it as used. A new slot assumes that Redis has no such jar.
+    fn slot(&self, name: &JarName) -> Arc<JarSlot> {
+        let mut slots = self.slots.lock();
+        let slot = slots.entry(name.clone()).or_insert_with(|| self.empty_slot());
+        slot.was_used.store(true, Relaxed);
+        slot.clone()
     }
 
-    fn write_arguments(
+    fn empty_slot(&self) -> Arc<JarSlot> {
+        let never = Timestamp::EARLIEST.into();
+        let empty = self.snapshot(Jar::restore([]), JarVersion::Absent, IdleMark::default(), never);
+        Arc::new(JarSlot {
+            latest: Mutex::new(empty),
+            reads: GroupQueue::new(),
+            edits: GroupQueue::new(),
+            was_used: AtomicBool::new(true),
+        })
+    }
+
+    /// Makes a snapshot, and counts it against the memory budget.
+    fn snapshot(
         &self,
-        name: &JarName,
-        [old_version, new_version]: [&String; 2],
-        jar: &Jar,
-        changes: &[Change],
-    ) -> Result<Vec<String>, StoreError> {
-        let (_, member) = name.split();
-        let now = now();
-        let lifetime =
-            self.end_of(jar).map(|end| end.since(now).as_millis().clamp(1, 1 << 48).to_string());
-        let mut arguments = vec![
-            old_version.clone(),
-            new_version.clone(),
-            jar.last_used().unix_millis().to_string(),
-            member.unwrap_or_default().into(),
-            now.unix_millis().to_string(),
-            lifetime.unwrap_or_default(),
-            self.idle_mark(),
-        ];
-        for change in changes {
-            match change {
-                Change::Put(cookie) => {
-                    let fields = fields::write(name, cookie, &self.sealer)?;
-                    arguments.extend([cookie.sequence.to_string(), fields]);
-                }
-                Change::Delete { sequence } => {
-                    arguments.extend([sequence.to_string(), String::new()])
-                }
-                Change::Jar => {}
-            }
+        jar: Jar,
+        version: JarVersion,
+        idle_mark: IdleMark,
+        uses_saved: SharedTimestamp,
+    ) -> Arc<JarSnapshot> {
+        let weight = self.budget.weigh(&jar);
+        if self.budget.is_exceeded() {
+            self.over_budget.notify_one();
         }
-        Ok(arguments)
+        Arc::new(JarSnapshot { jar, version, idle_mark, uses_saved, _weight: weight })
     }
 
-    fn uses_command(
-        &self,
-        name: &JarName,
-        snapshot: &Snapshot,
-        saves: &mut SaveBudget,
-    ) -> Option<Cmd> {
-        let Snapshot { jar, version, uses_saved, .. } = snapshot;
-        let mut command = cmd("EVAL");
-        let (latest, accesses) = saves.spend_on(jar, uses_saved.get())?;
-        uses_saved.set(latest);
-        command
-            .arg(SAVE_USES)
-            .arg(1)
-            .arg(self.jar_key(name))
-            .arg(version)
-            .arg("used")
-            .arg(latest.unix_millis());
-        for (sequence, time) in accesses {
-            command.arg(format!("access:{sequence}")).arg(time.unix_millis());
-        }
-        Some(command)
+    /// True if we are a server, and the jar's key got its lifetime under another `--jar-idle`.
+    fn must_reset_lifetime(&self, snapshot: &JarSnapshot) -> bool {
+        let IdleSetting { limits, is_server } = *self.idle.lock();
+        is_server && !snapshot.jar.is_empty() && snapshot.idle_mark != IdleMark::of(limits)
     }
 
-    fn idle_mark(&self) -> String {
-        self.idle.lock().0.jar.map(|time| time.as_millis().to_string()).unwrap_or_default()
+    fn idle_mark(&self) -> IdleMark {
+        IdleMark::of(self.idle.lock().limits)
     }
 
-    /// When the jar will be empty, unless it is used or changed.
-    fn end_of(&self, jar: &Jar) -> Option<Timestamp> {
-        let last_expiry = jar
-            .iter()
-            .try_fold(Timestamp::EARLIEST, |last, cookie| Some(last.max(cookie.expires?)));
-        last_expiry.into_iter().chain(self.idle.lock().0.deadline(jar)).min()
-    }
-
-    /// The braces keep an owner's keys on one node of a cluster.
-    fn jar_key(&self, name: &JarName) -> String {
-        let (owner, member) = name.split();
-        let member = member.map(|member| format!("/{}", utf8_percent_encode(member, IN_KEY)));
-        self.key(&format!(
-            "jar:{{{}}}{}",
-            utf8_percent_encode(owner, IN_KEY),
-            member.unwrap_or_default()
-        ))
-    }
-
-    fn siblings_key(&self, owner: &str) -> String {
-        self.key(&format!("inside:{{{}}}", utf8_percent_encode(owner, IN_KEY)))
-    }
-
-    fn key(&self, rest: &str) -> String {
-        format!("{}:v{FORMAT}:{rest}", self.link.url.prefix)
+    /// Returns when the jar will be empty, unless it is used or changed before.
+    fn end_of_life(&self, jar: &Jar) -> Option<Timestamp> {
+        let idle_deadline = self.idle.lock().limits.deadline(jar);
+        [last_expiry(jar), idle_deadline].into_iter().flatten().min()
     }
 }
 
-async fn sweep_often(redis: Weak<Redis>, crowded: Arc<Notify>) {
-    let mut sweep_at = Instant::now() + SWEEP_EVERY;
-    let mut saves = SaveBudget::FOR_SWEEP;
-    loop {
-        tokio::time::timeout_at(sweep_at, crowded.notified()).await.ok();
-        let Some(redis) = redis.upgrade() else { return };
-        if Instant::now() < sweep_at {
-            redis.make_room(&mut saves).await;
-            continue;
-        }
-        sweep_at = Instant::now() + SWEEP_EVERY;
-        redis.catalogue.forget_if_stale();
-        redis.sweep(std::mem::replace(&mut saves, SaveBudget::FOR_SWEEP)).await;
+/// Returns when the jar's last cookie expires, or `None` if some cookie never does.
+fn last_expiry(jar: &Jar) -> Option<Timestamp> {
+    let mut last = Timestamp::EARLIEST;
+    for cookie in jar.iter() {
+        last = last.max(cookie.expires?);
     }
-}
-
-fn now() -> Timestamp {
-    SystemTime::now().into()
-}
-
-fn new_version() -> Result<String, StoreError> {
-    let mut bytes = [0; 8];
-    aws_lc_rs::rand::fill(&mut bytes).map_err(|_| StoreError::Cipher)?;
-    Ok(crate::system::text::hex(&bytes))
+    Some(last)
 }

@@ -2,7 +2,7 @@
 //! removes one.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::*;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 
 use foldhash::HashMap;
@@ -14,36 +14,39 @@ use crate::store::budget::{CacheBudget, Weight};
 use crate::store::name::JarName;
 use crate::system::workers::let_others_run;
 
+/// The jars in memory, which requests and the worker share.
 pub(super) struct Cache {
-    pub(super) entries: RwLock<HashMap<JarName, Arc<Entry>>>,
+    pub(super) entries: RwLock<HashMap<JarName, Arc<CachedJar>>>,
     pub(super) budget: CacheBudget,
     pub(super) stamp: Stamp,
     /// The last stamp that this process wrote or caught up with.
     pub(super) known_stamp: AtomicI64,
-    /// Goes up whenever another process is found to have written.
+    /// A counter that goes up whenever another process is found to have written.
     pub(super) epoch: AtomicU64,
-    looks_begun: AtomicU64,
-    /// The number of the last look at the stamp that found it known.
-    last_good_look: AtomicU64,
+    /// How many times requests have begun to check the stamp. This gives each check a number.
+    stamp_checks_begun: AtomicU64,
+    /// The number of the last check that found the stamp equal to `known_stamp`.
+    last_passed_check: AtomicU64,
 }
 
-pub(super) struct Entry {
-    pub(super) state: RwLock<State>,
+/// One jar in the cache.
+pub(super) struct CachedJar {
+    pub(super) state: RwLock<JarState>,
     /// The epoch in which this jar was last compared with the database.
     pub(super) epoch: AtomicU64,
-    /// Whether a request has read the jar since the worker last looked.
-    pub(super) used: AtomicBool,
+    /// True if a request has read the jar since a sweep last visited it.
+    pub(super) was_used: AtomicBool,
 }
 
-pub(super) struct State {
+pub(super) struct JarState {
     pub(super) jar: Jar,
     pub(super) weight: Weight,
     /// The jar's row in the database, if it has one.
     pub(super) row: Option<super::rows::JarRow>,
-    /// Whether `jar` holds changes whose transaction has not been committed.
+    /// True while `jar` holds changes whose transaction has not been committed.
     pub(super) uncommitted: bool,
     /// Times of use up to this one are in the database.
-    pub(super) accesses_saved: Timestamp,
+    pub(super) uses_saved: Timestamp,
 }
 
 impl Cache {
@@ -55,29 +58,31 @@ impl Cache {
             stamp,
             known_stamp,
             epoch: 0.into(),
-            looks_begun: 0.into(),
-            last_good_look: 0.into(),
+            stamp_checks_begun: 0.into(),
+            last_passed_check: 0.into(),
         }
     }
 
-    /// The jar, if it is in memory and no other process can have changed it before this call.
+    /// Returns the jar, if it is in memory and no other process can have changed it before this call.
     ///
-    /// Requests that arrive together share one look at the stamp: each lets the others come in
-    /// first, and any look that began after its call will do.
-    pub(super) async fn current(&self, name: &JarName) -> Option<Arc<Entry>> {
-        let before = self.looks_begun.load(SeqCst);
+    /// Requests that arrive together share one check of the stamp: each lets the others come in
+    /// first, and any check that began after its call will do.
+    pub(super) async fn current(&self, name: &JarName) -> Option<Arc<CachedJar>> {
+        let checks_before_call = self.stamp_checks_begun.load(SeqCst);
         let_others_run().await;
-        if self.last_good_look.load(SeqCst) <= before {
-            let look = self.looks_begun.fetch_add(1, SeqCst) + 1;
-            if !self.is_in_step() {
+        let is_checked_by_another = self.last_passed_check.load(SeqCst) > checks_before_call;
+        if !is_checked_by_another {
+            let our_check = self.stamp_checks_begun.fetch_add(1, SeqCst) + 1;
+            if !self.is_stamp_known() {
                 return None;
             }
-            self.last_good_look.fetch_max(look, SeqCst);
+            self.last_passed_check.fetch_max(our_check, SeqCst);
         }
         self.get(name).filter(|entry| entry.epoch.load(Acquire) == self.epoch.load(Acquire))
     }
 
-    pub(super) fn is_in_step(&self) -> bool {
+    /// True if no other process has written since this one last wrote or caught up.
+    pub(super) fn is_stamp_known(&self) -> bool {
         self.stamp.read().is_ok_and(|stamp| stamp == self.known_stamp.load(Acquire))
     }
 
@@ -85,13 +90,13 @@ impl Cache {
         self.entries.read().keys().cloned().collect()
     }
 
-    pub(super) fn get(&self, name: &JarName) -> Option<Arc<Entry>> {
+    pub(super) fn get(&self, name: &JarName) -> Option<Arc<CachedJar>> {
         self.entries.read().get(name).cloned()
     }
 }
 
-impl Entry {
+impl CachedJar {
     pub(super) fn mark_used(&self) {
-        self.used.store(true, Relaxed);
+        self.was_used.store(true, Relaxed);
     }
 }

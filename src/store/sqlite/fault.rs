@@ -7,29 +7,34 @@ use rusqlite::ErrorCode;
 
 use crate::store::error::StoreError;
 
+/// A failure inside the SQLite store. [`explain`] adds the file's path, and makes it a
+/// [`StoreError`].
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Fault {
+pub(super) enum DatabaseFault {
     #[error(transparent)]
     Sqlite(#[from] rusqlite::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
     #[error("{0}")]
     Damaged(String),
+    /// The file has this format, which is from a newer jarkeeper.
     #[error("format {0}")]
     Newer(i64),
+    /// A value could not be encrypted or decrypted.
     #[error(transparent)]
-    Key(#[from] StoreError),
+    Sealing(#[from] StoreError),
 }
 
-pub(super) fn explain(fault: Fault, path: &Path) -> StoreError {
+/// Converts a fault of the database at `path` into the error that the user sees.
+pub(super) fn explain(fault: DatabaseFault, path: &Path) -> StoreError {
     let path = path.to_owned();
     let detail = fault.to_string();
     match fault {
-        Fault::Key(error) => error,
-        Fault::Newer(found) => StoreError::Newer { path, found },
-        Fault::Damaged(_) => StoreError::Damaged { path, detail },
-        Fault::Io(_) => StoreError::Unusable { path, detail },
-        Fault::Sqlite(error) => match error.sqlite_error_code() {
+        DatabaseFault::Sealing(error) => error,
+        DatabaseFault::Newer(found) => StoreError::Newer { path, found },
+        DatabaseFault::Damaged(_) => StoreError::Damaged { path, detail },
+        DatabaseFault::Io(_) => StoreError::Unusable { path, detail },
+        DatabaseFault::Sqlite(error) => match error.sqlite_error_code() {
             Some(ErrorCode::DatabaseBusy) => StoreError::Locked { path },
             // No code means a value that does not fit its column.
             None | Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {

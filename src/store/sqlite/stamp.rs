@@ -10,6 +10,7 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
+/// The open stamp file.
 pub(super) struct Stamp(File);
 
 impl Stamp {
@@ -17,7 +18,7 @@ impl Stamp {
         crate::system::files::private().create(true).open(path).map(Self)
     }
 
-    /// Runs `work` while no other process is in here.
+    /// Runs `work` under a lock on the stamp file, which one process at a time can hold.
     pub(super) fn exclusively<T>(&self, work: impl FnOnce() -> T) -> io::Result<T> {
         self.0.lock()?;
         let result = work();
@@ -25,7 +26,7 @@ impl Stamp {
         Ok(result)
     }
 
-    /// Zero for a new file.
+    /// Returns the stamp, which is zero in a new file.
     pub(super) fn read(&self) -> io::Result<i64> {
         let mut bytes = [0; 8];
         #[cfg(unix)]

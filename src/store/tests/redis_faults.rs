@@ -1,13 +1,15 @@
+//! What only Redis can do to a store: failovers, ACLs and lost data.
+
 use super::servers::Redis;
 use super::*;
 
-/// What docs/guides/replicas.md says is enough.
+/// Returns the ACL that docs/guides/replicas.md says is enough.
 fn least_acl() -> &'static str {
     let manual = include_str!("../../../docs/guides/replicas.md");
     manual.lines().find_map(|line| line.strip_prefix("ACL SETUSER ")).unwrap()
 }
 
-fn at(url: &str, sealer: Sealer) -> Store {
+fn store_at(url: &str, sealer: Sealer) -> Store {
     open(&Place::Redis(Box::new(RedisUrl::parse(url).unwrap())), sealer).unwrap()
 }
 
@@ -23,7 +25,7 @@ fn replica_of(master: &Redis) -> Redis {
 }
 
 async fn try_set(store: &Store, line: &str) -> Result<Reason, StoreError> {
-    store.update(&"a/b".parse().unwrap(), Set(line.into(), true)).await
+    store.update(&"a/b".parse().unwrap(), SetCookie::over_https(line)).await
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -33,7 +35,7 @@ async fn under_the_least_acl_the_master_is_found_and_followed() {
     for server in [&old, &new] {
         assert_eq!(server.cli(&format!("acl setuser {}", least_acl())), "OK");
     }
-    let store = at(
+    let store = store_at(
         &format!(
             "redis://jarkeeper:PASSWORD@127.0.0.1:{},127.0.0.1:{}?replicas=1",
             new.port, old.port
@@ -52,17 +54,13 @@ async fn under_the_least_acl_the_master_is_found_and_followed() {
     }
     assert_eq!(store.count_inside("a", Timestamp::EARLIEST).await.unwrap(), 1);
     store.close().await;
-    assert_eq!(
-        old.cli("acl log").replace("\n", " ").matches("reason").count(),
-        0,
-        "{}",
-        old.cli("acl log")
-    );
+    let refusals = old.cli("acl log");
+    assert!(!refusals.contains("reason"), "{refusals}");
 
     // The old master keeps its jar, and hears of no change.
     new.cli("replicaof no one");
     old.cli("replicaof 127.0.0.1 1");
-    try_set(&at(&new.url(), key('k')), "n=2").await.unwrap();
+    try_set(&store_at(&new.url(), key('k')), "n=2").await.unwrap();
     assert_eq!(get(&store, "a/b").await, "n=2");
     let result = try_set(&store, "n=3").await;
     assert!(
@@ -75,10 +73,12 @@ async fn under_the_least_acl_the_master_is_found_and_followed() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cluster_that_lost_its_data_is_checked_for_the_key_again() {
     let Some(nodes) = Redis::cluster() else { return };
-    let store = at(&nodes[0].url(), key('k'));
+    let store = store_at(&nodes[0].url(), key('k'));
     try_set(&store, "n=1").await.unwrap();
-    nodes.iter().for_each(|node| drop(node.cli("flushall")));
-    set(&at(&nodes[0].url(), key('x')), "other", "n=1").await;
+    for node in &nodes {
+        node.cli("flushall");
+    }
+    set(&store_at(&nodes[0].url(), key('x')), "other", "n=1").await;
     let noticed = async {
         while !matches!(store.check().await, Err(StoreError::WrongKey)) {
             tokio::time::sleep(Duration::from_millis(50)).await;
@@ -90,7 +90,7 @@ async fn a_cluster_that_lost_its_data_is_checked_for_the_key_again() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_pages_of_a_listing_share_one_scan() {
     let Some(server) = Redis::start("") else { return };
-    let store = at(&server.url(), Sealer::default());
+    let store = store_at(&server.url(), Sealer::default());
     for name in ["a", "b", "c", "d", "e"] {
         set(&store, name, "n=1").await;
     }
@@ -102,6 +102,8 @@ async fn the_pages_of_a_listing_share_one_scan() {
         };
         store.names(listing).await.unwrap().iter().map(JarName::as_str).collect::<String>()
     };
-    assert_eq!([page(None).await, page(Some("b")).await, page(Some("d")).await], ["ab", "cd", "e"]);
+    assert_eq!(page(None).await, "ab");
+    assert_eq!(page(Some("b")).await, "cd");
+    assert_eq!(page(Some("d")).await, "e");
     assert!(server.cli("info commandstats").contains("cmdstat_scan:calls=1,"));
 }

@@ -4,14 +4,14 @@ use super::servers::Redis;
 use super::*;
 use crate::formats::{Export, write};
 
-macro_rules! kept {
+macro_rules! released_file {
     ($name:literal) => {
         include_bytes!(concat!("../../../tests/released/", $name))
     };
 }
 
-/// `exported` is that release's own export of the jar.
-async fn assert_whole(place: Place, exported: &[u8]) {
+/// Checks the jar in `place` against `exported`, which is that release's own export of it.
+async fn assert_jar_is_intact(place: Place, exported: &[u8]) {
     let store = Arc::new(open(&place, key('k')).unwrap());
     store.prepare().await.unwrap();
     let (file, _) =
@@ -27,19 +27,19 @@ async fn assert_whole(place: Place, exported: &[u8]) {
 #[tokio::test]
 async fn sqlite_format_1() {
     let dir = tempfile::tempdir().unwrap();
-    std::fs::write(dir.path().join("jars.sqlite"), kept!("sqlite-1.db")).unwrap();
-    assert_whole(Place::Sqlite(dir.path().into()), kept!("sqlite-1.json")).await;
+    std::fs::write(dir.path().join("jars.sqlite"), released_file!("sqlite-1.db")).unwrap();
+    assert_jar_is_intact(Place::Sqlite(dir.path().into()), released_file!("sqlite-1.json")).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn redis_format_1() {
     let Some(server) = Redis::start("") else { return };
-    for command in String::from_utf8_lossy(kept!("redis-1.txt")).lines() {
+    for command in String::from_utf8_lossy(released_file!("redis-1.txt")).lines() {
         server.cli(command);
     }
-    assert_whole(
+    assert_jar_is_intact(
         Place::Redis(Box::new(RedisUrl::parse(&server.url()).unwrap())),
-        kept!("redis-1.json"),
+        released_file!("redis-1.json"),
     )
     .await;
 }

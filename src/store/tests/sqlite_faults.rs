@@ -1,3 +1,5 @@
+//! What only SQLite can do to a store: locks, damaged files, and values that linger on the disk.
+
 use futures_util::future::join_all;
 use tempfile::{TempDir, tempdir};
 
@@ -11,6 +13,7 @@ fn sqlite(dir: &TempDir) -> Store {
     try_sqlite(dir).unwrap()
 }
 
+/// Opens the database as another program would.
 fn outsider(dir: &TempDir) -> rusqlite::Connection {
     rusqlite::Connection::open(dir.path().join(sqlite::DATABASE_FILE)).unwrap()
 }
@@ -25,7 +28,8 @@ async fn reads_and_idle_edits_need_no_lock_and_write_nothing() {
     assert_eq!(set(&store, "a", "n=1").await, Reason::Unchanged);
     assert_eq!(set(&store, "a", "x=1; Domain=test").await, Reason::PublicSuffix);
     assert_eq!(set(&store, "a", "x=; Max-Age=0").await, Reason::NothingToDelete);
-    assert_eq!([get(&store, "a").await, get(&store, "unknown").await], ["n=1", ""]);
+    assert_eq!(get(&store, "a").await, "n=1");
+    assert_eq!(get(&store, "unknown").await, "");
 }
 
 #[tokio::test]
@@ -35,7 +39,7 @@ async fn a_failed_write_leaves_the_jar_as_it_was() {
     set(&store, "a", "n=1").await;
     let trigger = "CREATE TRIGGER t BEFORE INSERT ON cookie BEGIN SELECT raise(ABORT, 'no'); END";
     outsider(&dir).execute_batch(trigger).unwrap();
-    let failed = store.update(&"a".parse().unwrap(), Set("n=2".into(), true)).await;
+    let failed = store.update(&"a".parse().unwrap(), SetCookie::over_https("n=2")).await;
     assert!(matches!(failed, Err(StoreError::Unusable { .. })), "{failed:?}");
     assert_eq!(get(&store, "a").await, "n=1");
     outsider(&dir).execute_batch("DROP TRIGGER t").unwrap();
@@ -76,8 +80,9 @@ async fn a_damaged_or_newer_file_is_reported_and_untouched() {
 #[test]
 fn processes_may_set_up_one_file_at_once() {
     let dir = tempdir().unwrap();
-    let opened = std::thread::scope(|s| {
-        [(); 4].map(|()| s.spawn(|| try_sqlite(&dir))).map(|t| t.join().unwrap())
+    let opened = std::thread::scope(|scope| {
+        let threads = [(); 4].map(|()| scope.spawn(|| try_sqlite(&dir)));
+        threads.map(|thread| thread.join().unwrap())
     });
     assert!(opened.iter().all(Result::is_ok));
 }
@@ -131,9 +136,10 @@ async fn a_jar_that_cannot_be_decrypted_fails_alone() {
     let bad = "bad".parse().unwrap();
     store.check().await.unwrap();
     let (failed, stored) =
-        tokio::join!(store.update(&bad, Set("n=2".into(), true)), set(&store, "good", "n=3"));
+        tokio::join!(store.update(&bad, SetCookie::over_https("n=2")), set(&store, "good", "n=3"));
     assert!(matches!(failed, Err(StoreError::WrongKey)), "{failed:?}");
-    assert_eq!((stored, get(&start(), "good").await), (Reason::New, "n=3".into()));
+    assert_eq!(stored, Reason::New);
+    assert_eq!(get(&start(), "good").await, "n=3");
 }
 
 #[tokio::test]
@@ -148,7 +154,8 @@ async fn a_read_passes_a_write_that_waits_for_another_programs_lock() {
         assert_eq!(get(&store, "a").await, "n=1");
         outsider.execute_batch("COMMIT").unwrap();
     };
-    assert_eq!(tokio::join!(set(&store, "b", "n=2"), read).0, Reason::New);
+    let (stored, ()) = tokio::join!(set(&store, "b", "n=2"), read);
+    assert_eq!(stored, Reason::New);
 }
 
 #[tokio::test]

@@ -1,3 +1,5 @@
+//! The promises that every kind of store keeps.
+
 use tokio::task::JoinSet;
 
 use super::servers::Redis;
@@ -35,14 +37,9 @@ fn in_redis(server: &Redis, database: &str, prefix: &str) -> Place {
     Place::Redis(Box::new(RedisUrl::parse(&url).unwrap()))
 }
 
-/// `fresh` gives an empty store for each name.
+/// Runs the whole suite. `fresh` returns the place of an empty store for each name.
 async fn run(fresh: impl Fn(&str) -> Place) {
-    // Two processes, where the store can be shared.
-    let pair = |name| {
-        let place = fresh(name);
-        let [one, other] = [(); 2].map(|()| Arc::new(open(&place, Sealer::default()).unwrap()));
-        [if matches!(place, Place::Memory) { other.clone() } else { one }, other]
-    };
+    let pair = |name| open_twice(&fresh(name));
     jars_are_separate_and_keep_their_order(&pair("order")[0]).await;
     a_jar_is_listed_while_it_holds_a_cookie(&pair("list")[0]).await;
     count_together(pair("count").into()).await;
@@ -55,6 +52,16 @@ async fn run(fresh: impl Fn(&str) -> Place) {
         every_field_outlasts_a_restart(&fresh("sealed"), || key('k')).await;
         a_wrong_key_destroys_nothing(&fresh("keys")).await;
     }
+}
+
+/// Opens `place` as two processes would. Memory cannot be shared, so there both are one store.
+fn open_twice(place: &Place) -> [Arc<Store>; 2] {
+    let first = Arc::new(open(place, Sealer::default()).unwrap());
+    let second = match place {
+        Place::Memory => first.clone(),
+        _ => Arc::new(open(place, Sealer::default()).unwrap()),
+    };
+    [first, second]
 }
 
 async fn jars_are_separate_and_keep_their_order(store: &Store) {
@@ -99,7 +106,7 @@ async fn a_jar_is_listed_while_it_holds_a_cookie(store: &Store) {
 async fn count_together(stores: Vec<Arc<Store>>) {
     let add_one = |jar: &mut Jar| {
         let count = jar.iter().next().map_or("0", |c| str::from_utf8(c.value()).unwrap());
-        Set(format!("n={}", count.parse::<u32>().unwrap() + 1).into(), true).apply(jar)
+        SetCookie::over_https(format!("n={}", count.parse::<u32>().unwrap() + 1)).apply(jar)
     };
     let mut tasks = JoinSet::new();
     for store in stores.iter().cycle().take(stores.len() * 10) {
@@ -126,13 +133,12 @@ async fn each_sees_the_others_last_write(stores: &[Arc<Store>; 2]) {
         assert_eq!(get(reader, "a").await, format!("n={turn}"));
     }
     set(&stores[0], "a", "s=1; Secure").await;
-    let overlay = stores[1].update(&"a".parse().unwrap(), Set("s=2".into(), false)).await;
+    let overlay = stores[1].update(&"a".parse().unwrap(), SetCookie::over_http("s=2")).await;
     assert_eq!(overlay.unwrap(), Reason::OverlaysSecure);
 }
 
 async fn idleness_counts_from_the_last_use_by_either(stores: &[Arc<Store>; 2]) {
-    let hours = |count| std::time::Duration::from_hours(count);
-    let idle = Idle { session: Some(hours(2)), jar: Some(hours(10)) };
+    let idle = Idle { session: Some(Duration::from_hours(2)), jar: Some(Duration::from_hours(10)) };
     let name = "a".parse().unwrap();
     let start = Timestamp::from(SystemTime::now());
     set(&stores[0], "a", "session=1").await;
@@ -144,7 +150,7 @@ async fn idleness_counts_from_the_last_use_by_either(stores: &[Arc<Store>; 2]) {
             .enumerate()
     {
         let store = &stores[turn % 2];
-        let now = start + hours(hour);
+        let now = start + Duration::from_hours(hour);
         assert!(!store.read(&name, |jar| idle.try_use(jar, now)).await.unwrap());
         store.update(&name, move |jar: &mut Jar| idle.resume(jar, now)).await.unwrap();
         assert!(store.read(&name, |jar| idle.try_use(jar, now)).await.unwrap());
@@ -161,7 +167,7 @@ async fn every_field_outlasts_a_restart(place: &Place, sealer: fn() -> Sealer) {
     let later = |jar: &Jar| {
         with_access(true, |access, rules| {
             let mut access = access.clone();
-            access.now = access.now + std::time::Duration::from_secs(5);
+            access.now = access.now + Duration::from_secs(5);
             jar.retrieve(&access, rules).len()
         })
     };
@@ -178,15 +184,20 @@ async fn limits_hold_across_processes(stores: &[Arc<Store>; 2]) {
         }
     };
     tokio::join!(fill(0), fill(1));
-    assert_eq!([cookies(&stores[0]).await.len(), cookies(&stores[1]).await.len()], [180, 180]);
+    for store in stores {
+        assert_eq!(cookies(store).await.len(), 180);
+    }
 }
 
 async fn notes_lose_no_change(stores: &[Arc<Store>; 2]) {
-    let add_one = |store: &Arc<Store>| {
+    let mut tasks = JoinSet::new();
+    for store in stores.iter().cycle().take(20) {
         let store = store.clone();
-        async move { store.amend("count", |count: &mut u32| *count += 1).await.unwrap() }
-    };
-    stores.iter().cycle().take(20).map(add_one).collect::<JoinSet<_>>().join_all().await;
+        tasks.spawn(
+            async move { store.amend("count", |count: &mut u32| *count += 1).await.unwrap() },
+        );
+    }
+    tasks.join_all().await;
     assert_eq!(stores[0].amend("count", |count: &mut u32| *count).await.unwrap(), 20);
 }
 
@@ -198,7 +209,9 @@ async fn a_wrong_key_destroys_nothing(place: &Place) {
         let store = Arc::new(open(place, sealer).unwrap());
         assert!(store.prepare().await.unwrap_err().to_string().contains(words));
         for jar in ["a", "new"] {
-            assert!(store.update(&jar.parse().unwrap(), Set("n=2".into(), true)).await.is_err());
+            assert!(
+                store.update(&jar.parse().unwrap(), SetCookie::over_https("n=2")).await.is_err()
+            );
         }
     }
     assert_eq!(get(&right, "a").await, "before=1");
