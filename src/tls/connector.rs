@@ -1,4 +1,4 @@
-//! Shaking hands with an origin.
+//! The client side of TLS: the handshake with an origin.
 
 use std::future::{Ready, ready};
 use std::hash::{Hash, Hasher};
@@ -13,7 +13,7 @@ use hyper_rustls::{FixedServerNameResolver, HttpsConnector, MaybeHttpsStream};
 use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::rt::TokioIo;
 use rustls::ClientConfig;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::{PrivateKeyDer, ServerName};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio_rustls::client::TlsStream;
@@ -22,12 +22,12 @@ use tower_service::Service;
 use super::crypto::provider;
 use super::error::TlsError;
 use super::old;
-use super::pem_file::{PemFile, to_pem};
+use super::pem_file::{PemFile, pem_block, to_pem};
 use super::trust::Trust;
 use super::verifier::{Belief, Verifier};
 use crate::wire::{Stream, Transport};
 
-/// What to offer an origin in the handshake.
+/// The protocols to offer an origin in the handshake.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Alpn {
     Nothing,
@@ -35,23 +35,25 @@ pub(crate) enum Alpn {
     Http2OrHttp1,
 }
 
-/// One way to shake hands: whom we believe, and who we say we are. Each is equal only to its own
-/// clones, and has its own TLS sessions, so no connection passes from one to another.
+/// The settings for a handshake: which certificates we trust, and which one we present.
+///
+/// A connector is equal only to its own clones, and has its own TLS sessions. So no connection
+/// passes from one connector to another.
 #[derive(Clone, Debug)]
-pub(crate) struct Connector(Arc<Library>);
+pub(crate) struct Connector(Arc<TlsLibrary>);
 
 #[derive(Debug)]
-enum Library {
-    /// For each `Alpn`.
+enum TlsLibrary {
+    /// One configuration for each [`Alpn`], in the order of `Alpn::ALL`.
     Rustls([Arc<ClientConfig>; 3]),
     OpenSsl(old::Connector),
 }
 
 /// Hands hyper-rustls the connection that our dialer has made.
-struct Dialled(Option<Stream>);
+struct DialledStream(Option<Stream>);
 
-/// A TLS connection to an origin. Many hang up without saying so in TLS; like a browser, we take
-/// that for the end. HTTP's own framing still shows a body that was cut short.
+/// A TLS connection to an origin. Many origins hang up without TLS's `close_notify`; like a browser,
+/// we take that for the end of the stream. HTTP's own framing still shows a body that was cut short.
 struct OriginTls(TlsStream<TokioIo<TokioIo<Stream>>>);
 
 impl Alpn {
@@ -67,7 +69,8 @@ impl Alpn {
 }
 
 impl Connector {
-    /// `identity` is the files of a client certificate and of its key.
+    /// Makes a connector that uses rustls. `identity` is the files of a client certificate and its
+    /// key.
     pub(crate) fn new(
         trust: &Trust,
         belief: Belief,
@@ -86,10 +89,11 @@ impl Connector {
             config.alpn_protocols = alpn.protocols().iter().map(|name| name.to_vec()).collect();
             Arc::new(config)
         });
-        Ok(Self(Arc::new(Library::Rustls(configs))))
+        Ok(Self(Arc::new(TlsLibrary::Rustls(configs))))
     }
 
-    /// The same, for an origin with `old_tls`.
+    /// Makes a connector that uses OpenSSL, for an origin with `old_tls`. The arguments are those of
+    /// [`new`](Self::new).
     pub(crate) fn old(
         trust: &Trust,
         belief: Belief,
@@ -97,15 +101,15 @@ impl Connector {
     ) -> Result<Self, TlsError> {
         let connector =
             old::Connector::new(trust.certificates(), &trust.old_roots, belief, identity)?;
-        Ok(Self(Arc::new(Library::OpenSsl(connector))))
+        Ok(Self(Arc::new(TlsLibrary::OpenSsl(connector))))
     }
 
     pub(crate) fn is_old(&self) -> bool {
-        matches!(*self.0, Library::OpenSsl(_))
+        matches!(*self.0, TlsLibrary::OpenSsl(_))
     }
 
-    /// Shakes hands, and has the origin prove that it is `host`, as it stands in a URL. Returns the
-    /// connection, and whether it speaks HTTP/2.
+    /// Does the handshake, in which the origin must prove that it is `host`, given as it stands in a
+    /// URL. Returns the connection, and true if ALPN chose HTTP/2.
     pub(crate) async fn connect(
         &self,
         host: &str,
@@ -114,17 +118,18 @@ impl Connector {
     ) -> io::Result<(Stream, bool)> {
         let host = host.trim_matches(['[', ']', '.']);
         let config = match &*self.0 {
-            Library::Rustls(configs) => configs[alpn as usize].clone(),
-            Library::OpenSsl(old) => return old.connect(host, alpn.protocols(), stream).await,
+            TlsLibrary::Rustls(configs) => configs[alpn as usize].clone(),
+            TlsLibrary::OpenSsl(old) => return old.connect(host, alpn.protocols(), stream).await,
         };
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
         let name = Arc::new(FixedServerNameResolver::new(name));
-        let mut https = HttpsConnector::new(Dialled(Some(stream)), config, true, name);
+        let mut https = HttpsConnector::new(DialledStream(Some(stream)), config, true, name);
         // Only the scheme is read, since the name and the connection are given.
         match https.call(Uri::from_static("https://origin")).await.map_err(io::Error::other)? {
             MaybeHttpsStream::Https(tls) => {
                 let tls = tls.into_inner();
-                let is_http2 = tls.get_ref().1.alpn_protocol() == Some(b"h2");
+                let (_, session) = tls.get_ref();
+                let is_http2 = session.alpn_protocol() == Some(b"h2");
                 Ok((Stream::new(OriginTls(tls)), is_http2))
             }
             MaybeHttpsStream::Http(_) => Err(io::Error::other("no handshake took place")),
@@ -137,30 +142,32 @@ pub(crate) fn read_identity(files: [&Path; 2]) -> Result<SingleCertAndKey, TlsEr
     Ok(read_certified_key(files)?.into())
 }
 
-/// Reads and checks the same files, for a library that takes one PEM text.
-pub(crate) fn read_identity_as_pem(files @ [_, key]: [&Path; 2]) -> Result<String, TlsError> {
-    let key = PemFile::read(key)?.private_key()?;
+/// Reads and checks the files of a certificate and of its key, and joins them in one PEM text, for a
+/// library that takes that.
+pub(crate) fn read_identity_as_pem(files: [&Path; 2]) -> Result<String, TlsError> {
+    let [_, key_path] = files;
+    let key = PemFile::read(key_path)?.private_key()?;
     let label = match key {
         PrivateKeyDer::Pkcs1(_) => "RSA PRIVATE KEY",
         PrivateKeyDer::Sec1(_) => "EC PRIVATE KEY",
         _ => "PRIVATE KEY",
     };
-    Ok(to_pem(&read_certified_key(files)?.cert)
-        + &pem::encode(&pem::Pem::new(label, key.secret_der())))
+    let chain = read_certified_key(files)?.cert;
+    Ok(to_pem(&chain) + &pem_block(label, key.secret_der()))
 }
 
-/// rustls's own check of key against certificate would refuse a version 1 certificate.
-fn read_certified_key([certificate, key]: [&Path; 2]) -> Result<CertifiedKey, TlsError> {
-    let key_file = PemFile::read(key)?;
-    let key = provider().key_provider.load_private_key(key_file.private_key()?);
-    let key = key.map_err(|_| key_file.unsupported_key())?;
-    let has_key = |der: &CertificateDer| {
-        let parsed = x509_parser::parse_x509_certificate(der);
-        parsed.is_ok_and(|(_, parsed)| {
-            key.public_key().is_some_and(|ours| *ours == *parsed.public_key().raw)
-        })
-    };
-    let chain = PemFile::read(certificate)?.chain(&key_file, has_key)?;
+/// Reads a key and its chain, and checks that they belong together. rustls's own check of that would
+/// refuse a version 1 certificate.
+fn read_certified_key([certificate_path, key_path]: [&Path; 2]) -> Result<CertifiedKey, TlsError> {
+    let key_file = PemFile::read(key_path)?;
+    let key = provider()
+        .key_provider
+        .load_private_key(key_file.private_key()?)
+        .map_err(|_| key_file.unsupported_key())?;
+    let chain = PemFile::read(certificate_path)?.chain(&key_file, |der| {
+        let Ok((_, certificate)) = x509_parser::parse_x509_certificate(der) else { return false };
+        key.public_key().is_some_and(|ours| *ours == *certificate.public_key().raw)
+    })?;
     Ok(CertifiedKey::new(chain, key))
 }
 
@@ -178,7 +185,7 @@ impl Hash for Connector {
     }
 }
 
-impl Service<Uri> for Dialled {
+impl Service<Uri> for DialledStream {
     type Response = TokioIo<Stream>;
     type Error = io::Error;
     type Future = Ready<io::Result<Self::Response>>;
@@ -215,6 +222,7 @@ crate::wire::forward_writes!(OriginTls, 0);
 
 impl Transport for OriginTls {
     fn carrier(&self) -> Option<&Stream> {
-        Some(self.0.get_ref().0.inner().inner())
+        let (stream, _) = self.0.get_ref();
+        Some(stream.inner().inner())
     }
 }

@@ -6,13 +6,14 @@ use rustls::crypto::CryptoProvider;
 
 use super::error::TlsError;
 
-/// `sha256:` and the digest of the whole certificate, as `openssl x509 -fingerprint -sha256` takes it.
+/// Returns `sha256:` and the digest of the whole certificate, which is the digest that
+/// `openssl x509 -fingerprint -sha256` shows.
 pub(crate) fn fingerprint(certificate: &[u8]) -> String {
     let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, certificate);
     format!("sha256:{}", crate::system::text::hex(digest.as_ref()))
 }
 
-/// 256 random bits, in hex.
+/// Returns 256 random bits, in hex.
 pub(crate) fn secret() -> Result<String, TlsError> {
     Ok(crate::system::text::hex(&random::<32>()?))
 }

@@ -13,6 +13,7 @@ pub(crate) enum TlsError {
     #[cfg(feature = "old-tls")]
     #[error("{0}")]
     Handshake(String),
+    /// The environment variable with this name leads to a file that has this error.
     #[error("{0} names {1}. Correct the variable, or unset it")]
     Variable(&'static str, Box<Self>),
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustls::ServerConfig;
-use rustls::server::{AcceptedAlert, Acceptor, ResolvesServerCertUsingSni};
+use rustls::server::{Acceptor, ResolvesServerCertUsingSni};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use time::OffsetDateTime;
 use tokio::io::AsyncWriteExt;
@@ -18,24 +18,36 @@ use super::authority::Authority;
 use super::crypto::provider;
 use super::error::TlsError;
 use super::hello::{HTTP_PROTOCOLS, Hello};
-use super::leaf::{self, KeyKind, Leaf, LeafShape, Mint};
+use super::leaf::{self, KeyKind, Leaf, LeafIssuer, LeafShape};
 use super::old;
 use crate::wire::Stream;
 
 const CACHED_LEAVES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const RECORD_HEADER_LENGTH: usize = 5;
 
+/// Accepts TLS from clients in the name of any origin.
 pub(crate) struct Interceptor {
-    mint: Arc<Mint>,
-    /// All but the certificate. Its clones share one cache of TLS sessions.
+    issuer: Arc<LeafIssuer>,
+    /// The server's settings, except for the certificate. Its clones share one cache of TLS sessions.
     template: ServerConfig,
-    leaves: Mutex<LruCache<(String, KeyKind), Arc<Issued>>>,
+    leaves: Mutex<LruCache<(String, KeyKind), Arc<CachedLeaf>>>,
+    /// The OpenSSL fallback for clients that rustls refuses, with `--old-tls-clients`.
     old: Option<old::Acceptor>,
 }
 
-struct Issued {
+/// A leaf, with the server's settings that present it.
+struct CachedLeaf {
     leaf: Leaf,
     config: Arc<ServerConfig>,
-    time: OffsetDateTime,
+    issued_at: OffsetDateTime,
+}
+
+impl CachedLeaf {
+    /// True in the first half of the leaf's life. A clock that was set, forward or back, ends that
+    /// too.
+    fn is_fresh(&self, now: OffsetDateTime) -> bool {
+        (self.issued_at..self.issued_at + leaf::LIFETIME / 2).contains(&now)
+    }
 }
 
 impl Interceptor {
@@ -48,65 +60,74 @@ impl Interceptor {
         // wolfSSL 5.5 hangs up on rustls's tickets. They would save no more than a signature.
         template.send_tls13_tickets = 0;
         // rustls counts a record's header too.
-        template.max_fragment_size = shape.record_size.map(|size| size + 5);
+        template.max_fragment_size = shape.record_size.map(|size| size + RECORD_HEADER_LENGTH);
         let leaves = Mutex::new(LruCache::new(CACHED_LEAVES));
-        let old = shape.old_tls.then(|| old::Acceptor::new(shape.record_size)).transpose()?;
-        Ok(Self { mint: Arc::new(Mint::new(authority, shape)), template, leaves, old })
+        let old = if shape.old_tls { Some(old::Acceptor::new(shape.record_size)?) } else { None };
+        Ok(Self { issuer: Arc::new(LeafIssuer::new(authority, shape)), template, leaves, old })
     }
 
     pub(crate) fn authority(&self) -> &Authority {
-        &self.mint.authority
+        &self.issuer.authority
     }
 
-    /// Whether the CA's name constraints let it sign for `host`, given as it stands in a URL.
+    /// True if the CA's name constraints let it sign for `host`, given as it stands in a URL.
     pub(crate) fn may_pose_as(&self, host: &str) -> bool {
-        self.mint.authority.scope.permits(host.trim_matches(['[', ']', '.']))
+        self.issuer.authority.scope.permits(bare_host(host))
     }
 
-    /// Answers `hello` as `host`, given as it stands in a URL. Returns the decrypted connection,
-    /// and whether it speaks HTTP/2 if ALPN settled that.
+    /// Finishes the handshake that `hello` began, in the name of `host`, given as it stands in a URL.
+    ///
+    /// Returns the decrypted connection and, if ALPN chose a protocol, whether that is HTTP/2.
     pub(crate) async fn accept(
         &self,
         host: &str,
         hello: Hello,
         mut stream: Stream,
     ) -> io::Result<(Stream, Option<bool>)> {
+        let name = bare_host(host);
         let now = OffsetDateTime::now_utc();
-        let issued = async |kind| {
-            let name = host.trim_matches(['[', ']', '.']).to_owned();
-            self.issued_at((name, kind), now).await.map_err(io::Error::other)
-        };
-        let (error, mut alert) = match hello.parsed {
-            Ok(accepted) => {
-                let config =
-                    issued(KeyKind::for_client(&accepted.client_hello())).await?.config.clone();
-                match self.old.as_ref().and_then(|_| refusal(stream.ahead(), &config)) {
-                    Some(refusal) => refusal,
-                    None => {
-                        stream.skip(hello.length);
-                        let tls = StartHandshake::from_parts(accepted, stream)
-                            .into_stream(config)
-                            .await?;
-                        let is_http2 = tls.get_ref().1.alpn_protocol().map(|name| name == b"h2");
-                        return Ok((Stream::new(tls), is_http2));
-                    }
-                }
+        let accepted = match (hello.parsed, &self.old) {
+            (Ok(accepted), _) => accepted,
+            (Err(_), Some(old)) => return self.accept_old(old, name, now, stream).await,
+            (Err((error, mut alert)), None) => {
+                let mut bytes = Vec::new();
+                alert.write_all(&mut bytes)?;
+                stream.write_all(&bytes).await?;
+                return Err(io::Error::other(error));
             }
-            Err(refusal) => refusal,
         };
-        if let Some(old) = &self.old {
-            let leaves = [issued(KeyKind::Rsa).await?, issued(KeyKind::Ecdsa).await?];
-            let (tls, protocol) = old.accept(&leaves.each_ref().map(|it| &it.leaf), stream).await?;
-            return Ok((tls, protocol.map(|name| name == b"h2")));
+        let kind = KeyKind::for_client(&accepted.client_hello());
+        let config = self.leaf_for(name, kind, now).await.map_err(io::Error::other)?.config.clone();
+        if let Some(old) = &self.old
+            && rustls_would_refuse(stream.ahead(), &config)
+        {
+            return self.accept_old(old, name, now, stream).await;
         }
-        let mut bytes = Vec::new();
-        alert.write_all(&mut bytes)?;
-        stream.write_all(&bytes).await?;
-        Err(io::Error::other(error))
+        // rustls has read the hello already, from the bytes that we looked ahead at.
+        stream.skip(hello.length);
+        let tls = StartHandshake::from_parts(accepted, stream).into_stream(config).await?;
+        let (_, session) = tls.get_ref();
+        let is_http2 = session.alpn_protocol().map(|protocol| protocol == b"h2");
+        Ok((Stream::new(tls), is_http2))
     }
 
-    /// Shakes hands as ourselves, for HTTP/1.1. With no `identity` of the user's, the certificate
-    /// is our CA's, for the name that the client asks for, or else for `address`.
+    /// Does the handshake with OpenSSL, which reads the hello again from `stream`.
+    async fn accept_old(
+        &self,
+        old: &old::Acceptor,
+        name: &str,
+        now: OffsetDateTime,
+        stream: Stream,
+    ) -> io::Result<(Stream, Option<bool>)> {
+        tracing::debug!(host = name, "rustls refuses the client's hello, so OpenSSL takes over");
+        let rsa = self.leaf_for(name, KeyKind::Rsa, now).await.map_err(io::Error::other)?;
+        let ecdsa = self.leaf_for(name, KeyKind::Ecdsa, now).await.map_err(io::Error::other)?;
+        let (tls, protocol) = old.accept(&[&rsa.leaf, &ecdsa.leaf], stream).await?;
+        Ok((tls, protocol.map(|protocol| protocol == b"h2")))
+    }
+
+    /// Does a handshake as ourselves, for HTTP/1.1. If the user gave no `identity`, our CA issues a
+    /// certificate for the name that the client asks for, or else for `address`.
     pub(crate) async fn accept_own(
         &self,
         identity: Option<Arc<SingleCertAndKey>>,
@@ -120,50 +141,59 @@ impl Interceptor {
             Some(identity) => identity,
             None => {
                 let hello = start.client_hello();
-                let key = (
-                    hello.server_name().map_or(address.to_string(), Into::into),
-                    KeyKind::for_client(&hello),
-                );
-                let issued = self.issued_at(key, OffsetDateTime::now_utc()).await;
-                issued.map_err(io::Error::other)?.config.cert_resolver.clone()
+                let name = hello.server_name().map_or(address.to_string(), Into::into);
+                let kind = KeyKind::for_client(&hello);
+                let cached = self.leaf_for(&name, kind, OffsetDateTime::now_utc()).await;
+                cached.map_err(io::Error::other)?.config.cert_resolver.clone()
             }
         };
         Ok(Stream::new(start.into_stream(config.into()).await?))
     }
 
-    async fn issued_at(
+    /// Returns the cached leaf for `name` if it is fresh, and otherwise issues one.
+    async fn leaf_for(
         &self,
-        key: (String, KeyKind),
+        name: &str,
+        kind: KeyKind,
         now: OffsetDateTime,
-    ) -> Result<Arc<Issued>, TlsError> {
-        // A clock that was set, forward or back, renews a leaf too.
-        let is_fresh = |it: &&Arc<Issued>| (it.time..it.time + leaf::LIFETIME / 2).contains(&now);
-        if let Some(issued) = self.leaves.lock().get(&key).filter(is_fresh) {
-            return Ok(issued.clone());
+    ) -> Result<Arc<CachedLeaf>, TlsError> {
+        let cache_key = (name.to_owned(), kind);
+        if let Some(cached) = self.leaves.lock().get(&cache_key)
+            && cached.is_fresh(now)
+        {
+            return Ok(cached.clone());
         }
-        let mint = self.mint.clone();
-        let (name, kind) = key.clone();
-        let issued = tokio::task::spawn_blocking(move || mint.issue(&name, kind, now)).await;
+        let issuer = self.issuer.clone();
+        let name = name.to_owned();
+        let issued = tokio::task::spawn_blocking(move || issuer.issue(&name, kind, now)).await;
         let leaf = issued.map_err(|error| TlsError::Issue(error.to_string()))??;
         let certified =
             CertifiedKey::from_der(leaf.chain.clone(), leaf.key.clone_key(), &provider())?;
         let mut config = self.template.clone();
         config.cert_resolver = Arc::new(SingleCertAndKey::from(certified));
-        let issued = Arc::new(Issued { leaf, config: Arc::new(config), time: now });
-        self.leaves.lock().put(key, issued.clone());
-        Ok(issued)
+        let cached = Arc::new(CachedLeaf { leaf, config: Arc::new(config), issued_at: now });
+        self.leaves.lock().put(cache_key, cached.clone());
+        Ok(cached)
     }
 }
 
-/// Why rustls would refuse `hello`, found by a trial that sends nothing.
-fn refusal(mut hello: &[u8], config: &Arc<ServerConfig>) -> Option<(rustls::Error, AcceptedAlert)> {
+/// Removes the brackets of an IPv6 address, and the final dot of a name.
+fn bare_host(host: &str) -> &str {
+    host.trim_matches(['[', ']', '.'])
+}
+
+/// True if rustls would refuse `hello` under `config`. This is found by a trial that sends nothing.
+fn rustls_would_refuse(mut hello: &[u8], config: &Arc<ServerConfig>) -> bool {
     let mut acceptor = Acceptor::default();
-    while acceptor.read_tls(&mut hello).ok()? > 0 {
-        if let Some(parsed) = acceptor.accept().transpose() {
-            return parsed.and_then(|accepted| accepted.into_connection(config.clone())).err();
+    while let Ok(1..) = acceptor.read_tls(&mut hello) {
+        match acceptor.accept() {
+            Ok(Some(accepted)) => return accepted.into_connection(config.clone()).is_err(),
+            // The hello goes on in bytes that have not been read yet.
+            Ok(None) => {}
+            Err(_) => return true,
         }
     }
-    None
+    false
 }
 
 #[cfg(test)]
@@ -181,15 +211,15 @@ mod tests {
         )
         .unwrap();
         let start = OffsetDateTime::now_utc();
-        let config = async |name: &str, days| {
+        let leaf_on_day = async |name: &str, days| {
             let now = start + Duration::days(days);
-            interceptor.issued_at((name.into(), KeyKind::Ecdsa), now).await.unwrap()
+            interceptor.leaf_for(name, KeyKind::Ecdsa, now).await.unwrap()
         };
-        let first = config("a.test", 0).await;
-        assert!(Arc::ptr_eq(&first, &config("a.test", 14).await));
-        assert!(!Arc::ptr_eq(&first, &config("a.test", 16).await));
+        let first = leaf_on_day("a.test", 0).await;
+        assert!(Arc::ptr_eq(&first, &leaf_on_day("a.test", 14).await));
+        assert!(!Arc::ptr_eq(&first, &leaf_on_day("a.test", 16).await));
         for number in 0..CACHED_LEAVES.get() {
-            config(&format!("{number}.test"), 0).await;
+            leaf_on_day(&format!("{number}.test"), 0).await;
         }
         assert_eq!(interceptor.leaves.lock().len(), CACHED_LEAVES.get());
     }

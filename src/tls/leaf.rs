@@ -1,6 +1,6 @@
 //! The certificate that we show a client in an origin's name.
 
-use std::hash::Hash;
+use std::net::IpAddr;
 use std::sync::OnceLock;
 
 use rcgen::{ExtendedKeyUsagePurpose, IsCa, KeyPair, KeyUsagePurpose, RsaKeySize};
@@ -12,20 +12,34 @@ use time::{Duration, OffsetDateTime};
 use super::authority::{Authority, base_params};
 use super::error::TlsError;
 
-/// With the backdating, well within the 47 days that strict clients allow.
+/// How long a leaf is valid. Even with the backdating, it is well within the 47 days that strict
+/// clients allow.
 pub(super) const LIFETIME: Duration = Duration::days(30);
-/// RFC 5280's bound. A longer name stands among the alternative names alone.
+/// The longest common name that RFC 5280 allows. A longer name is only among the alternative names.
 const MAX_COMMON_NAME: usize = 64;
+
+const TLS13_SUITES: [CipherSuite; 3] = [
+    CipherSuite::TLS13_AES_128_GCM_SHA256,
+    CipherSuite::TLS13_AES_256_GCM_SHA384,
+    CipherSuite::TLS13_CHACHA20_POLY1305_SHA256,
+];
+const TLS12_ECDSA_SUITES: [CipherSuite; 3] = [
+    CipherSuite::TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256,
+    CipherSuite::TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384,
+    CipherSuite::TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256,
+];
 
 /// Allowances for small and old clients.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct LeafShape {
+    /// True to make leaves valid from 1970, for clients that have no clock.
     pub from_1970: bool,
-    /// Old mbedTLS compares an address with the DNS names alone.
+    /// True to list an IP address as a DNS name too. Old mbedTLS compares it with the DNS names
+    /// alone.
     pub ip_as_dns_name: bool,
     /// The most bytes of plain text in a TLS record.
     pub record_size: Option<usize>,
-    /// Whether OpenSSL serves those that rustls cannot.
+    /// True if OpenSSL serves the clients that rustls cannot.
     pub old_tls: bool,
 }
 
@@ -43,69 +57,66 @@ impl KeyKind {
         }
     }
 
-    /// ECDSA, which is far cheaper to sign with, unless the client cannot use it.
+    /// Chooses ECDSA, which is far cheaper to sign with, unless the client cannot use it.
     pub(super) fn for_client(hello: &ClientHello) -> Self {
-        use CipherSuite as C;
-        let offers = |suites: [C; 3]| suites.iter().any(|one| hello.cipher_suites().contains(one));
-        let tls13 = offers([
-            C::TLS13_AES_128_GCM_SHA256,
-            C::TLS13_AES_256_GCM_SHA384,
-            C::TLS13_CHACHA20_POLY1305_SHA256,
-        ]);
-        let tls12 = offers([
-            C::TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256,
-            C::TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384,
-            C::TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256,
-        ]);
-        let ecdsa = (tls13 || tls12)
-            && hello.signature_schemes().contains(&SignatureScheme::ECDSA_NISTP256_SHA256);
+        let suites = hello.cipher_suites();
+        let schemes = hello.signature_schemes();
+        let offers_tls13 = TLS13_SUITES.iter().any(|suite| suites.contains(suite));
+        let offers_tls12_ecdsa = TLS12_ECDSA_SUITES.iter().any(|suite| suites.contains(suite));
+        let takes_ecdsa = (offers_tls13 || offers_tls12_ecdsa)
+            && schemes.contains(&SignatureScheme::ECDSA_NISTP256_SHA256);
+        if !takes_ecdsa {
+            return Self::Rsa;
+        }
         // In TLS 1.2 the groups also limit the certificate's curve.
-        let curve =
-            tls13 || hello.named_groups().is_none_or(|all| all.contains(&NamedGroup::secp256r1));
-        let rsa = [SignatureScheme::RSA_PSS_SHA256, SignatureScheme::RSA_PKCS1_SHA256]
-            .iter()
-            .any(|scheme| hello.signature_schemes().contains(scheme));
-        if ecdsa && (curve || !rsa) { Self::Ecdsa } else { Self::Rsa }
+        let takes_our_curve = offers_tls13
+            || hello.named_groups().is_none_or(|groups| groups.contains(&NamedGroup::secp256r1));
+        let takes_rsa = schemes.contains(&SignatureScheme::RSA_PSS_SHA256)
+            || schemes.contains(&SignatureScheme::RSA_PKCS1_SHA256);
+        if !takes_our_curve && takes_rsa { Self::Rsa } else { Self::Ecdsa }
     }
 }
 
+/// A certificate, followed by any intermediates, and its key.
 pub(super) struct Leaf {
     pub chain: Vec<CertificateDer<'static>>,
     pub key: PrivateKeyDer<'static>,
 }
 
 /// Issues leaves. It blocks for as long as making a key takes.
-pub(super) struct Mint {
+pub(super) struct LeafIssuer {
     pub(super) authority: Authority,
     shape: LeafShape,
-    /// Making an RSA key takes a tenth of a second or more, so one serves all leaves.
+    /// The one key of all RSA leaves, since making such a key takes a tenth of a second or more.
     rsa_key: OnceLock<Result<KeyPair, rcgen::Error>>,
 }
 
-impl Mint {
+impl LeafIssuer {
     pub(super) fn new(authority: Authority, shape: LeafShape) -> Self {
         Self { authority, shape, rsa_key: OnceLock::new() }
     }
 
-    /// `name` is a DNS name or an IP address without brackets.
+    /// Issues a leaf for `name`, which is a DNS name or an IP address without brackets.
     pub(super) fn issue(
         &self,
         name: &str,
         kind: KeyKind,
         now: OffsetDateTime,
     ) -> Result<Leaf, TlsError> {
+        let address: Option<IpAddr> = name.parse().ok();
         // A client may take a common name for a DNS name, and hold it against the CA's constraints.
-        let address = name.parse().ok();
-        let may_be_dns = self.authority.scope.permits_name(name);
+        let may_be_dns = self.authority.scope.permits_as_dns_name(name);
         let common_name = (may_be_dns && name.len() <= MAX_COMMON_NAME).then_some(name);
         let mut params = base_params(common_name, now, LIFETIME, self.shape.from_1970)?;
-        params.subject_alt_names.extend(address.map(rcgen::SanType::IpAddress));
+        if let Some(address) = address {
+            params.subject_alt_names.push(rcgen::SanType::IpAddress(address));
+        }
         if address.is_none() || (self.shape.ip_as_dns_name && may_be_dns) {
             params.subject_alt_names.push(rcgen::SanType::DnsName(name.try_into()?));
         }
         // Java and aria2 leave out SNI for a name with no dot.
-        if address.is_some_and(|address: std::net::IpAddr| address.is_loopback())
-            && self.authority.scope.permits_name("localhost")
+        if address.is_some_and(|address| address.is_loopback())
+            && self.authority.scope.permits_as_dns_name("localhost")
         {
             params.subject_alt_names.push(rcgen::SanType::DnsName("localhost".try_into()?));
         }

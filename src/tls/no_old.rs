@@ -1,4 +1,6 @@
-//! In place of `old.rs`, in a build without the feature `old-tls`. It connects to nothing.
+//! Stands in for `old.rs` in a build without the feature `old-tls`, with the same signatures.
+//!
+//! Both constructors fail. The types are empty enums, so no other method can ever be called.
 
 use std::io;
 use std::path::Path;
@@ -25,7 +27,7 @@ impl Connector {
         _: Belief,
         _: Option<[&Path; 2]>,
     ) -> Result<Self, TlsError> {
-        Err(left_out("`old_tls`"))
+        Err(needs_feature("`old_tls`"))
     }
 
     pub(super) async fn connect(
@@ -40,7 +42,7 @@ impl Connector {
 
 impl Acceptor {
     pub(super) fn new(_: Option<usize>) -> Result<Self, TlsError> {
-        Err(left_out("--old-tls-clients"))
+        Err(needs_feature("--old-tls-clients"))
     }
 
     pub(super) async fn accept(
@@ -52,6 +54,6 @@ impl Acceptor {
     }
 }
 
-fn left_out(setting: &str) -> TlsError {
+fn needs_feature(setting: &str) -> TlsError {
     TlsError::Setup(format!("{setting} needs a build with the Cargo feature `old-tls`"))
 }

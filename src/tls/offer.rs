@@ -1,11 +1,12 @@
-//! What a client offers in a hello that rustls has refused, and so does not show (RFC 8446 §4.1.2).
+//! Our own reader of a ClientHello (RFC 8446 §4.1.2). rustls shows nothing of a hello that it
+//! refuses.
 
 use rustls::{CipherSuite, NamedGroup};
 
 const HANDSHAKE_RECORD: u8 = 22;
 const CLIENT_HELLO: u8 = 1;
 const RANDOM_LENGTH: usize = 32;
-/// Enough to tell a client by, and a bound on a log line.
+/// How many ids of one kind a log line lists. That is enough to recognise a client by.
 const MAX_LISTED: usize = 40;
 
 // The extensions that we read.
@@ -14,10 +15,11 @@ const SUPPORTED_GROUPS: u16 = 10;
 const ALPN: u16 = 16;
 const SUPPORTED_VERSIONS: u16 = 43;
 
+/// What a client offers in its hello.
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Offer<'a> {
     pub server_name: Option<&'a [u8]>,
-    /// `None` if it has no ALPN.
+    /// The protocols that the client lists, or `None` if it sends no ALPN.
     pub protocols: Option<Vec<&'a [u8]>>,
     versions: Vec<u16>,
     suites: Vec<u16>,
@@ -25,12 +27,12 @@ pub(super) struct Offer<'a> {
 }
 
 /// Takes TLS's fields from the front of some bytes. Each method gives `None` if they end too soon.
-struct Fields<'a>(&'a [u8]);
+struct FieldReader<'a>(&'a [u8]);
 
 impl<'a> Offer<'a> {
-    /// `bytes` are the first that the client sent. The hello must fit their first record.
+    /// Reads the hello from `bytes`, the first that the client sent. It must fit their first record.
     pub(super) fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let mut stream = Fields(bytes);
+        let mut stream = FieldReader(bytes);
         let &[HANDSHAKE_RECORD, _, _] = stream.take(3)? else { return None };
         let mut record = stream.vector(2)?;
         let &[CLIENT_HELLO] = record.take(1)? else { return None };
@@ -42,15 +44,16 @@ impl<'a> Offer<'a> {
         offer.suites = hello.vector(2)?.numbers();
         let _compression = hello.vector(1)?;
         // The oldest clients have no extensions at all.
-        let mut extensions = hello.vector(2).unwrap_or(Fields(&[]));
+        let mut extensions = hello.vector(2).unwrap_or(FieldReader(&[]));
         while let (Some(kind), Some(body)) = (extensions.number(), extensions.vector(2)) {
-            // One that is broken tells us nothing, but the others still may.
+            // An extension that is broken tells us nothing, but the others still may.
             offer.read_extension(kind, body);
         }
         Some(offer)
     }
 
-    fn read_extension(&mut self, kind: u16, mut body: Fields<'a>) -> Option<()> {
+    /// Notes what one extension says. Returns `None` if the extension is cut short.
+    fn read_extension(&mut self, kind: u16, mut body: FieldReader<'a>) -> Option<()> {
         match kind {
             SERVER_NAME => {
                 let mut names = body.vector(2)?;
@@ -59,7 +62,11 @@ impl<'a> Offer<'a> {
             }
             ALPN => {
                 let mut names = body.vector(2)?;
-                self.protocols = Some(std::iter::from_fn(|| Some(names.vector(1)?.0)).collect());
+                let mut protocols = Vec::new();
+                while let Some(name) = names.vector(1) {
+                    protocols.push(name.0);
+                }
+                self.protocols = Some(protocols);
             }
             SUPPORTED_GROUPS => self.groups = body.vector(2)?.numbers(),
             SUPPORTED_VERSIONS => self.versions = body.vector(1)?.numbers(),
@@ -69,7 +76,7 @@ impl<'a> Offer<'a> {
     }
 }
 
-impl<'a> Fields<'a> {
+impl<'a> FieldReader<'a> {
     fn take(&mut self, length: usize) -> Option<&'a [u8]> {
         self.0.split_off(..length)
     }
@@ -82,7 +89,7 @@ impl<'a> Fields<'a> {
         std::iter::from_fn(|| self.number()).collect()
     }
 
-    /// A field that starts with its length, in `length_bytes` bytes.
+    /// Takes a field that starts with its length, in `length_bytes` bytes.
     fn vector(&mut self, length_bytes: usize) -> Option<Self> {
         let mut length = 0;
         for &byte in self.take(length_bytes)? {
@@ -92,7 +99,7 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// What a client offered, for the log. `bytes` are the first that it sent.
+/// Describes what a client offered, for the log. `bytes` are the first that it sent.
 pub(crate) fn describe_offer(bytes: &[u8]) -> Option<String> {
     let Offer { versions, suites, groups, .. } = Offer::parse(bytes)?;
     Some(format!(
@@ -115,6 +122,7 @@ fn version_name(number: u16) -> String {
     }
 }
 
+/// Joins the names of the first `MAX_LISTED` ids, and counts the rest.
 fn list(ids: &[u16], name: fn(u16) -> String) -> String {
     let first = ids.iter().take(MAX_LISTED).map(|&id| name(id)).collect::<Vec<_>>().join(", ");
     match ids.len() {

@@ -2,10 +2,14 @@
 
 use std::path::PathBuf;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::error::TlsError;
+
+/// How many bytes make one line of 64 characters in Base64 (RFC 7468 §2).
+const BYTES_PER_LINE: usize = 48;
 
 /// The text of a PEM file, with its path for error messages.
 pub(super) struct PemFile {
@@ -29,7 +33,7 @@ impl PemFile {
         self.text.contains("-----BEGIN CERTIFICATE-----")
     }
 
-    /// One certificate or more.
+    /// Returns the file's certificates. It fails if there is none.
     pub(super) fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, TlsError> {
         match CertificateDer::pem_slice_iter(self.text.as_bytes()).collect::<Result<Vec<_>, _>>() {
             Ok(certificates) if !certificates.is_empty() => Ok(certificates),
@@ -38,15 +42,17 @@ impl PemFile {
         }
     }
 
-    /// Its certificates, and first the one that `has_key`, which is that of `key_file`.
+    /// Returns the file's certificates, with the one for the key in `key_file` moved to the front.
+    /// `has_key` must recognise that certificate.
     pub(super) fn chain(
         &self,
         key_file: &Self,
         has_key: impl Fn(&CertificateDer) -> bool,
     ) -> Result<Vec<CertificateDer<'static>>, TlsError> {
         let mut chain = self.certificates()?;
-        let mismatch = || key_file.error(format!("its key is not that of {}", self.path.display()));
-        let index = chain.iter().position(has_key).ok_or_else(mismatch)?;
+        let Some(index) = chain.iter().position(has_key) else {
+            return Err(key_file.error(format!("its key is not that of {}", self.path.display())));
+        };
         chain[..=index].rotate_right(1);
         Ok(chain)
     }
@@ -70,13 +76,35 @@ impl PemFile {
     }
 }
 
-/// The certificates in a PEM file, as clean PEM.
+/// Returns the certificates in a PEM file, as clean PEM.
 pub(crate) fn read_certificates(path: &std::path::Path) -> Result<String, TlsError> {
     Ok(to_pem(&PemFile::read(path)?.certificates()?))
 }
 
 pub(crate) fn to_pem(certificates: &[CertificateDer]) -> String {
-    let blocks = certificates.iter().map(|der| pem::Pem::new("CERTIFICATE", der.to_vec()));
-    let style = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
-    blocks.map(|block| pem::encode_config(&block, style)).collect()
+    certificates.iter().map(|der| pem_block("CERTIFICATE", der)).collect()
+}
+
+/// Encodes `der` as one PEM block.
+pub(super) fn pem_block(label: &str, der: &[u8]) -> String {
+    let mut text = format!("-----BEGIN {label}-----\n");
+    for line in der.chunks(BYTES_PER_LINE) {
+        BASE64_STANDARD.encode_string(line, &mut text);
+        text.push('\n');
+    }
+    text + &format!("-----END {label}-----\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_block_has_lines_of_64_characters() {
+        let full_line = "A".repeat(64);
+        assert_eq!(
+            pem_block("X", &[0; 49]),
+            format!("-----BEGIN X-----\n{full_line}\nAA==\n-----END X-----\n")
+        );
+    }
 }

@@ -7,23 +7,33 @@ use ipnet::IpNet;
 use rcgen::{CidrSubnet, GeneralSubtree, NameConstraints};
 use x509_parser::prelude::{GeneralName, X509Certificate};
 
+/// A set of hosts that one constraint names.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Subtree {
-    /// A name and those below it; with a leading dot, only those below.
+    /// A DNS name and its subdomains. With a leading dot, only the subdomains.
     Domain(String),
     Network(IpNet),
 }
 
+/// A CA's name constraints. The default permits every host.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Scope {
+pub(super) struct NameScope {
     permitted: BTreeSet<Subtree>,
     excluded: BTreeSet<Subtree>,
 }
 
-impl Scope {
-    /// A kind of name that no constraint mentions is free, so the other kind must be shut out.
+/// A host as a certificate names it.
+#[derive(Clone, Copy)]
+enum CertifiedName<'a> {
+    Dns(&'a str),
+    Ip(IpAddr),
+}
+
+impl NameScope {
+    /// Returns the constraints that permit `subtrees` and nothing else.
     pub(super) fn only(subtrees: &[Subtree]) -> Self {
         let mut scope = Self { permitted: subtrees.iter().cloned().collect(), ..Self::default() };
+        // A kind of name that no constraint mentions is free, so a missing kind must be shut out.
         if !subtrees.iter().any(Subtree::is_domain) {
             scope.permitted.insert(Subtree::Domain("invalid".into()));
         }
@@ -34,57 +44,42 @@ impl Scope {
         scope
     }
 
+    /// Reads the constraints in a CA's certificate.
     pub(super) fn of(ca: &X509Certificate) -> Self {
-        let Ok(Some(constraints)) = ca.name_constraints() else { return Self::default() };
-        let read = |subtrees: &Option<Vec<x509_parser::extensions::GeneralSubtree>>| {
-            subtrees.iter().flatten().filter_map(|subtree| Subtree::read(&subtree.base)).collect()
-        };
-        let constraints = constraints.value;
+        let Ok(Some(extension)) = ca.name_constraints() else { return Self::default() };
         Self {
-            permitted: read(&constraints.permitted_subtrees),
-            excluded: read(&constraints.excluded_subtrees),
+            permitted: read_subtrees(extension.value.permitted_subtrees.as_deref()),
+            excluded: read_subtrees(extension.value.excluded_subtrees.as_deref()),
         }
     }
 
+    /// Returns the constraints in the form that rcgen writes into a certificate.
     pub(super) fn constraints(&self) -> NameConstraints {
-        let write = |subtree: &Subtree| match subtree {
-            Subtree::Domain(name) => GeneralSubtree::DnsName(name.clone()),
-            Subtree::Network(net) => GeneralSubtree::IpAddress(CidrSubnet::from_addr_prefix(
-                net.addr(),
-                net.prefix_len(),
-            )),
-        };
         NameConstraints {
-            permitted_subtrees: self.permitted.iter().map(write).collect(),
-            excluded_subtrees: self.excluded.iter().map(write).collect(),
+            permitted_subtrees: self.permitted.iter().map(Subtree::to_rcgen).collect(),
+            excluded_subtrees: self.excluded.iter().map(Subtree::to_rcgen).collect(),
         }
     }
 
-    /// `host` is a DNS name, or an IP address without brackets.
+    /// True if the CA may sign for `host`, which is a DNS name or an IP address without brackets.
     pub(super) fn permits(&self, host: &str) -> bool {
-        let Ok(address) = host.parse::<IpAddr>() else { return self.permits_name(host) };
-        self.judge(|subtree| match subtree {
-            Subtree::Network(network) => Some(network.contains(&address)),
-            Subtree::Domain(_) => None,
-        })
+        match host.parse() {
+            Ok(address) => self.allows(CertifiedName::Ip(address)),
+            Err(_) => self.allows(CertifiedName::Dns(host)),
+        }
     }
 
-    pub(super) fn permits_name(&self, name: &str) -> bool {
-        self.judge(|subtree| match subtree {
-            Subtree::Domain(domain) => Some(name.strip_suffix(domain).is_some_and(|rest| {
-                rest.is_empty()
-                    || rest.ends_with('.')
-                    || domain.is_empty()
-                    || domain.starts_with('.')
-            })),
-            Subtree::Network(_) => None,
-        })
+    /// True if the CA may sign for `name` as a DNS name, even if it is spelt like an IP address.
+    pub(super) fn permits_as_dns_name(&self, name: &str) -> bool {
+        self.allows(CertifiedName::Dns(name))
     }
 
-    /// `holds` gives `None` for a subtree of the other kind.
-    fn judge(&self, holds: impl Fn(&Subtree) -> Option<bool>) -> bool {
-        self.permitted.iter().filter_map(&holds).max() != Some(false)
-            && self.excluded.iter().filter_map(&holds).max() != Some(true)
+    fn allows(&self, name: CertifiedName) -> bool {
+        let is_dns = matches!(name, CertifiedName::Dns(_));
+        let is_kind_limited = self.permitted.iter().any(|subtree| subtree.is_domain() == is_dns);
+        let is_permitted = self.permitted.iter().any(|subtree| subtree.contains(name));
+        let is_excluded = self.excluded.iter().any(|subtree| subtree.contains(name));
+        (is_permitted || !is_kind_limited) && !is_excluded
     }
 }
 
@@ -93,20 +88,56 @@ impl Subtree {
         matches!(self, Self::Domain(_))
     }
 
+    fn contains(&self, name: CertifiedName) -> bool {
+        match (self, name) {
+            (Self::Network(network), CertifiedName::Ip(address)) => network.contains(&address),
+            (Self::Domain(domain), CertifiedName::Dns(name)) => {
+                let Some(front) = name.strip_suffix(domain) else { return false };
+                let is_whole_labels =
+                    front.is_empty() || front.ends_with('.') || domain.starts_with('.');
+                // The empty domain contains every name.
+                is_whole_labels || domain.is_empty()
+            }
+            _ => false,
+        }
+    }
+
+    /// Reads a constraint's name. Returns `None` unless it is a DNS name or a valid network.
     fn read(name: &GeneralName) -> Option<Self> {
-        let address = |bytes: &[u8]| {
-            let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
-            v4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
-        };
         match name {
             GeneralName::DNSName(name) => Some(Self::Domain(name.to_ascii_lowercase())),
             GeneralName::IPAddress(bytes) => {
-                let (network, mask) = bytes.split_at(bytes.len() / 2);
-                IpNet::with_netmask(address(network)?, address(mask)?).ok().map(Self::Network)
+                let (address, mask) = bytes.split_at(bytes.len() / 2);
+                let network = IpNet::with_netmask(ip_address(address)?, ip_address(mask)?).ok()?;
+                Some(Self::Network(network))
             }
             _ => None,
         }
     }
+
+    fn to_rcgen(&self) -> GeneralSubtree {
+        match self {
+            Self::Domain(name) => GeneralSubtree::DnsName(name.clone()),
+            Self::Network(network) => {
+                let subnet = CidrSubnet::from_addr_prefix(network.addr(), network.prefix_len());
+                GeneralSubtree::IpAddress(subnet)
+            }
+        }
+    }
+}
+
+fn read_subtrees(
+    subtrees: Option<&[x509_parser::extensions::GeneralSubtree]>,
+) -> BTreeSet<Subtree> {
+    subtrees.unwrap_or_default().iter().filter_map(|subtree| Subtree::read(&subtree.base)).collect()
+}
+
+/// Reads an address of 4 or of 16 bytes.
+fn ip_address(bytes: &[u8]) -> Option<IpAddr> {
+    if let Ok(v4) = <[u8; 4]>::try_from(bytes) {
+        return Some(v4.into());
+    }
+    <[u8; 16]>::try_from(bytes).ok().map(IpAddr::from)
 }
 
 #[cfg(test)]
@@ -119,15 +150,13 @@ mod tests {
         let network = Subtree::Network("192.0.2.0/24".parse().unwrap());
         let hosts = ["shop.test", "a.shop.test", "myshop.test", "192.0.2.7", "198.51.100.7", "::1"];
         for (scope, expected) in [
-            (Scope::default(), "111111"),
-            (Scope::only(std::slice::from_ref(&domain)), "110000"),
-            (Scope::only(std::slice::from_ref(&network)), "000100"),
-            (Scope::only(&[domain, network]), "110100"),
+            (NameScope::default(), &hosts[..]),
+            (NameScope::only(std::slice::from_ref(&domain)), &["shop.test", "a.shop.test"]),
+            (NameScope::only(std::slice::from_ref(&network)), &["192.0.2.7"]),
+            (NameScope::only(&[domain, network]), &["shop.test", "a.shop.test", "192.0.2.7"]),
         ] {
-            assert_eq!(
-                hosts.map(|host| u8::from(scope.permits(host)).to_string()).concat(),
-                expected
-            );
+            let permitted: Vec<_> = hosts.into_iter().filter(|host| scope.permits(host)).collect();
+            assert_eq!(permitted, expected);
         }
     }
 }

@@ -9,13 +9,14 @@ use super::error::TlsError;
 use super::pem_file::PemFile;
 use crate::system::files;
 
-/// What clients trust: the certificate of whichever CA is in use.
+/// The file that clients trust. It has the certificate of whichever CA is in use.
 pub(crate) const CERTIFICATE_FILE: &str = "ca.pem";
-/// The CA that we made. Key and certificate share a file, so that they appear in one step.
+/// The file of the CA that we made. Key and certificate share it, so that they appear in one step.
 const KEY_FILE: &str = "ca-key.pem";
 const FORMAT_LINE: &str = "jarkeeper CA, format ";
 const FORMAT: &str = "1";
 
+/// Which CA to use, and what it must be like.
 #[derive(Default)]
 pub(crate) struct CaSettings {
     pub own: Option<OwnCa>,
@@ -35,7 +36,8 @@ impl OwnCa {
     }
 }
 
-/// Loads the user's CA, else the state directory's, which it makes on first use.
+/// Loads the user's CA, or else the state directory's, which it makes on first use. Then it
+/// publishes that CA's certificate in the state directory.
 pub(crate) fn open_authority(
     state_dir: &Path,
     settings: &CaSettings,
@@ -46,7 +48,8 @@ pub(crate) fn open_authority(
     Ok(authority)
 }
 
-/// The same, but it leaves a published certificate alone: a server may be using another CA.
+/// Loads the CA as [`open_authority`] does, but leaves a certificate that is already published
+/// alone: a server may be using another CA.
 pub(crate) fn borrow_authority(
     state_dir: &Path,
     settings: &CaSettings,
@@ -58,18 +61,20 @@ pub(crate) fn borrow_authority(
     }
 }
 
-/// What a client must trust: the user's CA, else the one that was last served. It needs no key.
+/// Returns what a client must trust: the user's CA, or else the one that was last published, whose
+/// key it does not need.
 pub(crate) fn published_certificates(
     state_dir: &Path,
     settings: &CaSettings,
 ) -> Result<Vec<CertificateDer<'static>>, TlsError> {
-    match (state_dir.join(CERTIFICATE_FILE), &settings.own) {
-        (published, None) if published.exists() => PemFile::read(published)?.certificates(),
-        _ => Ok(borrow_authority(state_dir, settings)?.certificates().into()),
+    let published = state_dir.join(CERTIFICATE_FILE);
+    if settings.own.is_none() && published.exists() {
+        return PemFile::read(published)?.certificates();
     }
+    Ok(borrow_authority(state_dir, settings)?.certificates().into())
 }
 
-/// Whether the CA that would be used fits the settings. It makes none.
+/// Checks that the CA that would be used fits the settings. It never makes a CA.
 pub(crate) fn check_authority(state_dir: &Path, settings: &CaSettings) -> Result<(), TlsError> {
     if settings.own.is_some() || state_dir.join(KEY_FILE).exists() {
         load(state_dir, settings)?;
@@ -80,36 +85,43 @@ pub(crate) fn check_authority(state_dir: &Path, settings: &CaSettings) -> Result
 fn load(state_dir: &Path, settings: &CaSettings) -> Result<Authority, TlsError> {
     match &settings.own {
         Some(own) => own.load(&settings.shape),
-        None => {
-            open_ours(&state_dir.join(KEY_FILE), &state_dir.join(CERTIFICATE_FILE), &settings.shape)
-        }
+        None => load_or_create_ours(state_dir, &settings.shape),
     }
 }
 
-fn open_ours(key_path: &Path, published: &Path, shape: &CaShape) -> Result<Authority, TlsError> {
-    // In this order, since a process that races with us writes the key first.
-    match (published.exists(), key_path.exists()) {
-        (_, true) => {}
-        (false, false) => {
-            let text = format!("{FORMAT_LINE}{FORMAT}\n{}", Authority::generate(shape)?);
-            files::create_secret(key_path, text.as_bytes()).map_err(|e| file_error(key_path, e))?;
-        }
-        (true, false) => {
+/// Loads the state directory's own CA, and makes it first if the directory has never had one.
+fn load_or_create_ours(state_dir: &Path, shape: &CaShape) -> Result<Authority, TlsError> {
+    let key_path = state_dir.join(KEY_FILE);
+    let published = state_dir.join(CERTIFICATE_FILE);
+    // We look for the certificate first, since a process that races with us writes the key first.
+    let is_published = published.exists();
+    if !key_path.exists() {
+        if is_published {
             let problem = format!(
                 "its key, {KEY_FILE}, is missing. Restore the key, or give --ca-cert and \
                  --ca-key, or delete {CERTIFICATE_FILE} to have a new CA made"
             );
-            return Err(file_error(published, problem));
+            return Err(file_error(&published, problem));
         }
+        let text = format!("{FORMAT_LINE}{FORMAT}\n{}", Authority::generate(shape)?);
+        files::create_secret(&key_path, text.as_bytes())
+            .map_err(|error| file_error(&key_path, error))?;
     }
-    let key = PemFile::read(key_path)?;
-    match key.text.lines().next().and_then(|line| line.strip_prefix(FORMAT_LINE)) {
-        Some(format) if format != FORMAT => Err(key.error("it comes from a newer jarkeeper")),
-        _ if key.has_certificate() => Authority::load(&key, &key, shape),
-        _ => Authority::load(&PemFile::read(published)?, &key, shape),
+
+    let key_file = PemFile::read(key_path)?;
+    let first_line = key_file.text.lines().next().unwrap_or_default();
+    if first_line.strip_prefix(FORMAT_LINE).is_some_and(|format| format != FORMAT) {
+        return Err(key_file.error("it comes from a newer jarkeeper"));
+    }
+    if key_file.has_certificate() {
+        Authority::load(&key_file, &key_file, shape)
+    } else {
+        Authority::load(&PemFile::read(published)?, &key_file, shape)
     }
 }
 
+/// Writes the CA's certificate to `path`. Another CA's certificate that is there is kept as
+/// `.pem.old`.
 fn publish(authority: &Authority, path: &Path) -> std::io::Result<()> {
     match PemFile::read(path).and_then(|file| file.certificates()) {
         Ok(current) if current == authority.certificates() => return Ok(()),
@@ -143,10 +155,12 @@ mod tests {
     fn racing_starts_agree_on_one_ca() {
         let dir = tempfile::tempdir().unwrap();
         let found = std::thread::scope(|scope| {
-            [(); 8].map(|()| scope.spawn(|| open(&dir).unwrap())).map(|t| t.join().unwrap())
+            let threads = [(); 8].map(|()| scope.spawn(|| open(&dir).unwrap()));
+            threads.map(|thread| thread.join().unwrap())
         });
         let published = fs::read_to_string(dir.path().join(CERTIFICATE_FILE)).unwrap();
-        assert!(found.iter().all(|pem| *pem == published) && !published.contains("KEY"));
+        assert!(found.iter().all(|pem| *pem == published));
+        assert!(!published.contains("KEY"));
     }
 
     #[test]

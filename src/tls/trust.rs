@@ -1,5 +1,6 @@
 //! The roots that we trust in origins' certificates.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::path::Path;
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use super::error::TlsError;
 use super::old;
 use super::pem_file::PemFile;
 
+/// The root certificates that we trust, in the forms that rustls and OpenSSL need.
 pub(crate) struct Trust {
     certificates: Vec<CertificateDer<'static>>,
     verifier: Arc<WebPkiServerVerifier>,
@@ -20,7 +22,8 @@ pub(crate) struct Trust {
 }
 
 impl Trust {
-    /// Trusts the system's roots, or the built-in ones where it has none, and `extra` and `more` beside them.
+    /// Trusts the system's roots, or the built-in ones where it has none. Beside them it trusts the
+    /// certificates in the file `extra`, and those in `more`.
     pub(crate) fn new(
         extra: Option<&Path>,
         more: &[CertificateDer<'static>],
@@ -56,45 +59,53 @@ impl Trust {
     }
 }
 
-/// A variable that names roots must lead to some: others in their place would be trusted unasked.
+/// Loads the system's roots, or those that `SSL_CERT_FILE` and `SSL_CERT_DIR` name.
+///
+/// A variable that is set must lead to some roots. Otherwise others would be trusted in their place,
+/// which the user did not ask for.
 fn system_roots() -> Result<Vec<CertificateDer<'static>>, TlsError> {
-    let given = |name| std::env::var_os(name).filter(|value| !value.is_empty());
-    let blame = |name, error: TlsError| TlsError::Variable(name, Box::new(error));
-    let is_unread = |path: &OsString| {
-        rustls_native_certs::load_certs_from_paths(Some(path.as_ref()), None).certs.is_empty()
-    };
-    let unread = given("SSL_CERT_FILE").filter(is_unread);
     let mut roots = rustls_native_certs::load_native_certs().certs;
-    // Our own reader knows more encodings, and says what is wrong.
-    if let Some(path) = unread {
-        let certificates = PemFile::read(path).and_then(|file| file.certificates());
-        roots.extend(certificates.map_err(|error| blame("SSL_CERT_FILE", error))?);
-    }
-    match given("SSL_CERT_DIR") {
-        Some(path) if roots.is_empty() => {
-            let problem = "no such folder, or no certificate in it".into();
-            Err(blame("SSL_CERT_DIR", TlsError::File { path: path.into(), problem }))
+    if let Some(path) = variable("SSL_CERT_FILE")
+        && rustls_native_certs::load_certs_from_paths(Some(path.as_ref()), None).certs.is_empty()
+    {
+        // Our own reader knows more encodings, and says what is wrong.
+        match PemFile::read(path).and_then(|file| file.certificates()) {
+            Ok(certificates) => roots.extend(certificates),
+            Err(error) => return Err(TlsError::Variable("SSL_CERT_FILE", Box::new(error))),
         }
-        _ => Ok(roots),
     }
+    if let Some(path) = variable("SSL_CERT_DIR")
+        && roots.is_empty()
+    {
+        let problem = "no such folder, or no certificate in it".into();
+        let error = TlsError::File { path: path.into(), problem };
+        return Err(TlsError::Variable("SSL_CERT_DIR", Box::new(error)));
+    }
+    Ok(roots)
 }
 
-/// For a client that takes one list of roots: `first`, and then the system's.
+/// Returns an environment variable, unless it is unset or empty.
+fn variable(name: &str) -> Option<OsString> {
+    std::env::var_os(name).filter(|value| !value.is_empty())
+}
+
+/// Returns `first` and then the system's roots, each once, for a client that takes one list of roots.
 pub(crate) fn bundle(first: &[CertificateDer<'static>]) -> Vec<CertificateDer<'static>> {
     let mut system = system_roots().unwrap_or_default();
     if system.is_empty() {
         system = webpki_root_certs::TLS_SERVER_ROOT_CERTS.to_vec();
     }
-    let mut seen = std::collections::HashSet::new();
-    first
-        .iter()
-        .cloned()
-        .chain(system)
-        .filter(|certificate| seen.insert(certificate.clone()))
-        .collect()
+    let mut seen = HashSet::new();
+    let mut bundle = Vec::new();
+    for certificate in first.iter().cloned().chain(system) {
+        if seen.insert(certificate.clone()) {
+            bundle.push(certificate);
+        }
+    }
+    bundle
 }
 
-/// Those in a PEM file that is another program's business. None, if it cannot be read.
+/// Returns the certificates in another program's PEM file, or none if the file cannot be read.
 pub(crate) fn certificates_in(path: &Path) -> Vec<CertificateDer<'static>> {
     PemFile::read(path).and_then(|file| file.certificates()).unwrap_or_default()
 }

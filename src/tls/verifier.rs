@@ -13,14 +13,18 @@ use x509_parser::x509::SubjectPublicKeyInfo;
 use super::crypto::{fingerprint, provider};
 use super::fault::{Fault, Problem, Untrusted};
 
+/// Which certificates of an origin we accept.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Belief {
+    /// A certificate for the origin's name that a trusted root vouches for.
     Roots,
-    /// These very certificates, whatever their names, dates and version.
+    /// The certificates with these fingerprints, whatever their names, dates and version.
     Pinned(Vec<String>),
+    /// Any certificate. Nothing is verified.
     Anything,
 }
 
+/// Applies a [`Belief`] for rustls.
 #[derive(Debug)]
 pub(super) struct Verifier {
     belief: Belief,
@@ -32,10 +36,26 @@ impl Verifier {
     pub(super) fn new(belief: Belief, roots: Arc<WebPkiServerVerifier>) -> Self {
         Self { belief, roots, algorithms: provider().signature_verification_algorithms }
     }
+
+    /// True if `signed` is a signature of `message` by `key`. In TLS 1.2 one scheme may stand for
+    /// several algorithms, and any of them will do.
+    fn is_tls12_signature(
+        &self,
+        key: &[u8],
+        message: &[u8],
+        signed: &DigitallySignedStruct,
+    ) -> bool {
+        self.algorithms
+            .mapping
+            .iter()
+            .filter(|(scheme, _)| *scheme == signed.scheme)
+            .flat_map(|(_, algorithms)| *algorithms)
+            .any(|algorithm| algorithm.verify_signature(key, message, signed.signature()).is_ok())
+    }
 }
 
 /// A pin is worthless unless the handshake's signature is checked. rustls's helpers for that refuse
-/// a version 1 certificate, so it is checked against the bare public key.
+/// a version 1 certificate, so we check the signature against the bare public key.
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
@@ -69,14 +89,11 @@ impl ServerCertVerifier for Verifier {
             Belief::Anything => Ok(HandshakeSignatureValid::assertion()),
             Belief::Pinned(_) => {
                 let key = public_key(leaf)?.subject_public_key.data;
-                let mapping =
-                    self.algorithms.mapping.iter().filter(|(scheme, _)| *scheme == signed.scheme);
-                let mut algorithms = mapping.flat_map(|(_, algorithms)| *algorithms);
-                let is_valid = algorithms
-                    .any(|one| one.verify_signature(&key, message, signed.signature()).is_ok());
-                is_valid
-                    .then(HandshakeSignatureValid::assertion)
-                    .ok_or(CertificateError::BadSignature.into())
+                if self.is_tls12_signature(&key, message, signed) {
+                    Ok(HandshakeSignatureValid::assertion())
+                } else {
+                    Err(CertificateError::BadSignature.into())
+                }
             }
         };
         verdict.map_err(|error| blame_small_key(leaf, error))
@@ -106,15 +123,21 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
+/// Wraps `fault` in an error of rustls, from which [`Fault::of`] takes it out again.
 fn refusal(fault: Fault) -> Error {
     CertificateError::Other(OtherError(Arc::new(fault))).into()
 }
 
-/// To rustls, a good signature by a small RSA key is just a bad one.
+/// Replaces `error` if the leaf has a small RSA key. To rustls, a good signature by such a key is
+/// just a bad signature.
 fn blame_small_key(leaf: &CertificateDer, error: Error) -> Error {
-    let is_small = public_key(leaf)
-        .is_ok_and(|key| matches!(key.parsed(), Ok(PublicKey::RSA(rsa)) if rsa.key_size() < 2048));
-    if is_small { refusal(Fault::SmallKey) } else { error }
+    if let Ok(key) = public_key(leaf)
+        && let Ok(PublicKey::RSA(rsa)) = key.parsed()
+        && rsa.key_size() < 2048
+    {
+        return refusal(Fault::SmallKey);
+    }
+    error
 }
 
 fn public_key<'a>(leaf: &'a CertificateDer) -> Result<SubjectPublicKeyInfo<'a>, Error> {
