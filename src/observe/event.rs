@@ -8,6 +8,7 @@ use super::verdict::{ContextView, VerdictView};
 /// Names one request among those that a server has seen.
 pub(crate) type EventId = u64;
 
+/// Something that watchers are told of. `Missed` stands for the events that a slow watcher has lost.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub(crate) enum Event {
@@ -29,7 +30,7 @@ pub(crate) struct RequestEvent {
     pub time: String,
     pub jar: String,
     pub client: String,
-    /// `client`, `login`, `replay` or `redirect`.
+    /// Why the request was sent: `client`, `login`, `replay` or `redirect`.
     pub cause: String,
     pub method: String,
     pub url: String,
@@ -42,13 +43,14 @@ pub(crate) struct RequestEvent {
     /// The names of the tokens that were added.
     #[serde(default)]
     pub tokens: Vec<String>,
-    /// The fault that met it.
+    /// The fault that a test rig injected into this request.
     #[serde(default)]
     pub fault: Option<String>,
     pub context: ContextView,
     pub cookies: Vec<VerdictView>,
     pub set_cookies: Vec<VerdictView>,
-    /// They hold secrets, and are there only for the history.
+    /// The URL and the headers. They hold secrets, so they are only for the history, and never in
+    /// JSON.
     #[serde(skip)]
     pub heads: Option<Box<Heads>>,
 }
@@ -82,7 +84,7 @@ pub(crate) struct FinishedEvent {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ChangeEvent {
     pub time: String,
-    /// `None` if it is not about one jar.
+    /// The jar that was changed, or `None` if the change is not about one jar.
     pub jar: Option<String>,
     /// The name of the command that makes such a change.
     pub command: String,

@@ -15,22 +15,24 @@ use crate::cookie::Timestamp;
 /// How far a watcher may fall behind before it misses events.
 const BACKLOG: usize = 1024;
 
+/// The hub that events are published to. All clones are the same hub.
 #[derive(Clone)]
 pub(crate) struct Events {
     sender: broadcast::Sender<Arc<Event>>,
-    /// `sender` knows this too, but takes a lock to tell.
+    /// How many watchers there are. `sender` knows this too, but takes a lock to tell.
     watchers: Arc<AtomicUsize>,
     last_id: Arc<AtomicU64>,
     history: Option<Arc<Mutex<History>>>,
 }
 
+/// A subscription to every event that is published after [`Events::watch`].
 pub(crate) struct Watcher {
     receiver: broadcast::Receiver<Arc<Event>>,
     watchers: Arc<AtomicUsize>,
 }
 
 impl Events {
-    /// `history` is how many exchanges to keep.
+    /// Makes a hub whose history keeps `history` exchanges. With 0 there is no history.
     pub(crate) fn new(history: usize) -> Self {
         Self {
             sender: broadcast::Sender::new(BACKLOG),
@@ -40,7 +42,7 @@ impl Events {
         }
     }
 
-    /// Whether a watcher or the history wants events. If not, they need not be made.
+    /// True if a watcher or the history wants events. If not, events need not be made.
     pub(crate) fn is_watched(&self) -> bool {
         self.has_history() || self.watchers.load(SeqCst) > 0
     }
@@ -49,13 +51,15 @@ impl Events {
         self.last_id.fetch_add(1, SeqCst) + 1
     }
 
-    /// For a process that hands its events to a server. Its ids then differ from those of the server
-    /// and of other such processes, and still fit a number of JavaScript.
+    /// Moves this process's ids to a range of their own, for a process that hands its events to a
+    /// server. They then differ from the ids of the server and of other such processes, and still fit
+    /// a JavaScript number.
     pub(crate) fn number_apart(&self) {
         self.last_id.store(u64::from(std::process::id()) * 1_000_000_000, SeqCst);
     }
 
-    /// It never waits: a slow watcher loses the oldest events.
+    /// Hands `event` to the history and the watchers. It never waits: a slow watcher loses the oldest
+    /// events.
     pub(crate) fn publish(&self, event: Event) {
         if let Some(history) = &self.history {
             history.lock().add(&event);
@@ -63,7 +67,7 @@ impl Events {
         self.sender.send(Arc::new(event)).ok();
     }
 
-    /// `sentence` may name cookies, but holds no value.
+    /// Publishes a [`ChangeEvent`]. `sentence` may name cookies, but must hold no value.
     pub(crate) fn publish_change(&self, jar: Option<&str>, command: &str, sentence: String) {
         self.publish(Event::Change(ChangeEvent {
             time: Timestamp::from(SystemTime::now()).rfc3339(),
@@ -77,13 +81,13 @@ impl Events {
         self.history.is_some()
     }
 
-    /// Copies the exchanges whose first request `is_wanted`. It is `None` if there is no history.
+    /// Copies the exchanges whose first request `is_wanted`. Returns `None` if there is no history.
     pub(crate) fn history(
         &self,
         is_wanted: impl Fn(&RequestEvent) -> bool,
     ) -> Option<Vec<Exchange>> {
         let history = self.history.as_ref()?.lock();
-        Some(history.exchanges().filter(|it| is_wanted(&it.request)).cloned().collect())
+        Some(history.exchanges().filter(|exchange| is_wanted(&exchange.request)).cloned().collect())
     }
 
     pub(crate) fn clear_history(&self) {
@@ -99,6 +103,7 @@ impl Events {
 }
 
 impl Watcher {
+    /// Waits for the next event. A watcher that fell too far behind first gets [`Event::Missed`].
     pub(crate) async fn next(&mut self) -> Option<Arc<Event>> {
         match self.receiver.recv().await {
             Ok(event) => Some(event),
@@ -109,6 +114,7 @@ impl Watcher {
         }
     }
 
+    /// True if an event is waiting to be read.
     pub(crate) fn is_behind(&self) -> bool {
         !self.receiver.is_empty()
     }
@@ -130,7 +136,9 @@ mod tests {
         assert!(!events.is_watched());
         let mut watcher = events.watch();
         assert!(events.clone().is_watched());
-        (0..BACKLOG + 7).for_each(|_| events.publish(Event::Request(Box::default())));
+        for _ in 0..BACKLOG + 7 {
+            events.publish(Event::Request(Box::default()));
+        }
         assert!(matches!(*watcher.next().await.unwrap(), Event::Missed { count: 7 }));
         assert!(matches!(*watcher.next().await.unwrap(), Event::Request(_)));
         drop(watcher);

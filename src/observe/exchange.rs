@@ -13,10 +13,11 @@ pub(crate) struct ExchangeLog {
     events: Events,
     id: EventId,
     start: Instant,
-    state: Mutex<State>,
+    state: Mutex<Publication>,
 }
 
-enum State {
+/// Whether the client's own request has been published. Its effects are the events that it causes.
+enum Publication {
     /// The client's own request has no response yet. Events that come now, such as the fetch of a
     /// token that the request needs, wait for it.
     Waiting { effects: Vec<Event> },
@@ -37,19 +38,21 @@ impl ExchangeLog {
             events: events.clone(),
             id: events.next_id(),
             start: Instant::now(),
-            state: State::Waiting { effects: Vec::new() }.into(),
+            state: Publication::Waiting { effects: Vec::new() }.into(),
         }
     }
 
-    /// The id of the client's own request, which is the parent of all the others.
+    /// Returns the id of the client's own request, which is the parent of all the others.
     pub(crate) fn id(&self) -> EventId {
         self.id
     }
 
     pub(crate) fn has_published_request(&self) -> bool {
-        matches!(*self.state.lock(), State::Published { .. })
+        matches!(*self.state.lock(), Publication::Published { .. })
     }
 
+    /// Publishes an event of this exchange, or holds it back until the client's own request is
+    /// published.
     pub(crate) fn publish(&self, event: Event) {
         let mut state = self.state.lock();
         let own_status = match &event {
@@ -57,26 +60,26 @@ impl ExchangeLog {
             _ => None,
         };
         match (&mut *state, own_status) {
-            (State::Waiting { effects }, None) => effects.push(event),
-            (State::Waiting { effects }, Some(status)) => {
+            (Publication::Waiting { effects }, None) => effects.push(event),
+            (Publication::Waiting { effects }, Some(status)) => {
                 let has_effects = !effects.is_empty();
                 self.events.publish(event);
                 for effect in effects.drain(..) {
                     self.events.publish(effect);
                 }
-                *state = State::Published { status, has_effects };
+                *state = Publication::Published { status, has_effects };
             }
-            (State::Published { has_effects, .. }, _) => {
+            (Publication::Published { has_effects, .. }, _) => {
                 *has_effects = true;
                 self.events.publish(event);
             }
         }
     }
 
-    /// Says what the client got, unless the event of its own request has said all.
+    /// Publishes what the client got, unless the event of its own request has said all of that.
     pub(crate) fn finish(&self, end: ExchangeEnd) {
         let status = end.status.as_u16();
-        if let State::Published { status: first, has_effects: false } = *self.state.lock()
+        if let Publication::Published { status: first, has_effects: false } = *self.state.lock()
             && first == status
         {
             return;
@@ -91,6 +94,7 @@ impl ExchangeLog {
     }
 }
 
+/// Returns the milliseconds since `start`, to three decimal places.
 pub(crate) fn milliseconds_since(start: Instant) -> f64 {
     start.elapsed().as_micros() as f64 / 1000.0
 }

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 const MASK: &str = "[masked]";
 
-/// A secret may be in a header of any name. So we show these, and mask all others.
+/// The headers whose values are shown. A secret may be in a header of any name, so all others are
+/// masked.
 const HARMLESS: [&str; 26] = [
     "accept",
     "accept-encoding",
@@ -35,7 +36,7 @@ const HARMLESS: [&str; 26] = [
     "vary",
 ];
 
-/// What went over the wire, secrets included.
+/// The heads of a request and its response as they went over the wire, secrets included.
 #[derive(Clone, Default)]
 pub(crate) struct Heads {
     pub url: String,
@@ -51,7 +52,8 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    /// Copies the text, since a `HeaderValue` would keep its connection's whole buffer alive.
+    /// Copies all of `headers` as text, since a `HeaderValue` would keep its connection's whole
+    /// buffer alive.
     pub(crate) fn all_of(headers: &HeaderMap) -> Vec<Self> {
         let mut all = Vec::new();
         for (name, value) in headers {
@@ -61,10 +63,13 @@ impl Header {
         all
     }
 
+    /// Returns the header with anything that may be a secret masked.
     fn masked(&self) -> Self {
         let name = self.name.as_str();
+        if HARMLESS.contains(&name) || name.starts_with("sec-fetch-") {
+            return self.clone();
+        }
         let value = match name {
-            _ if HARMLESS.contains(&name) || name.starts_with("sec-fetch-") => self.value.clone(),
             "cookie" => mask_pairs(&self.value, ";"),
             "set-cookie" => match self.value.split_once(';') {
                 Some((pair, attributes)) => format!("{};{attributes}", mask_pair(pair)),
@@ -77,7 +82,8 @@ impl Header {
 }
 
 impl Heads {
-    /// `shown_url` is the request's URL as its event has it, with no query and no secret in its path.
+    /// Returns a copy with anything that may be a secret masked. `shown_url` is the request's URL as
+    /// its event has it, with no query and no secret in its path.
     pub(crate) fn masked(&self, shown_url: &str) -> Self {
         Self {
             url: match self.url.split_once('?') {
@@ -95,15 +101,16 @@ fn mask_pairs(pairs: &str, separator: &str) -> String {
     pairs.split(separator).map(mask_pair).collect::<Vec<_>>().join(separator)
 }
 
-/// Leaves the name of `name=value`. Base64 with its padding looks like a name with no value, so a
-/// name is shown only if it is a short plain word, and a value follows it.
+/// Masks the value of `name=value`, or the whole pair if its name may be a secret.
+///
+/// Base64 with its padding looks like a name with no value. So a name is shown only if it is a short
+/// plain word, and a value follows it.
 fn mask_pair(pair: &str) -> String {
     let Some((name, value)) = pair.split_once('=') else { return MASK.into() };
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || " _-.".contains(c);
-    if name.len() > 64 || !name.chars().all(is_plain) || value.trim_matches(['=', ' ']).is_empty() {
-        return MASK.into();
-    }
-    format!("{name}={MASK}")
+    let is_plain_word =
+        name.len() <= 64 && name.chars().all(|c| c.is_ascii_alphanumeric() || " _-.".contains(c));
+    let has_value = !value.trim_matches(['=', ' ']).is_empty();
+    if is_plain_word && has_value { format!("{name}={MASK}") } else { MASK.into() }
 }
 
 #[cfg(test)]

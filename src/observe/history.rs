@@ -11,9 +11,10 @@ const EVENT_BYTES: usize = 700;
 const VERDICT_BYTES: usize = 350;
 const HEADER_BYTES: usize = 80;
 
+/// The newest exchanges, up to a number and up to `MAX_BYTES`.
 pub(super) struct History {
     capacity: usize,
-    /// The oldest comes first.
+    /// The oldest exchange comes first.
     exchanges: VecDeque<Exchange>,
     bytes: usize,
 }
@@ -24,6 +25,7 @@ pub(crate) struct Exchange {
     pub request: RequestEvent,
     /// What the client got, if that is not simply the response to `request`.
     pub end: Option<FinishedEvent>,
+    /// The requests that `request` caused, such as a login's, a replay or a redirect.
     pub effects: Vec<RequestEvent>,
     pub logins: Vec<LoginEvent>,
     bytes: usize,
@@ -34,17 +36,20 @@ impl History {
         Self { capacity, exchanges: VecDeque::new(), bytes: 0 }
     }
 
-    /// An event whose exchange has already left the history is dropped.
+    /// Adds an event to its exchange, and drops the oldest exchanges if there are now too many. An
+    /// event whose exchange has already left the history is ignored.
     pub(super) fn add(&mut self, event: &Event) {
         match event {
             Event::Request(request) => self.add_request(request),
             Event::Login(login) => {
-                if let Some(exchange) = self.grow(login.parent, EVENT_BYTES + login.url.len()) {
+                if let Some(exchange) =
+                    self.find_and_charge(login.parent, EVENT_BYTES + login.url.len())
+                {
                     exchange.logins.push(LoginEvent::clone(login));
                 }
             }
             Event::Finished(end) => {
-                if let Some(exchange) = self.grow(Some(end.id), EVENT_BYTES) {
+                if let Some(exchange) = self.find_and_charge(Some(end.id), EVENT_BYTES) {
                     exchange.end = Some(end.clone());
                 }
             }
@@ -75,13 +80,13 @@ impl History {
                 logins: Vec::new(),
                 bytes,
             });
-        } else if let Some(exchange) = self.grow(request.parent, bytes) {
+        } else if let Some(exchange) = self.find_and_charge(request.parent, bytes) {
             exchange.effects.push(request.clone());
         }
     }
 
     /// Finds the exchange `id`, and counts `bytes` more for it.
-    fn grow(&mut self, id: Option<EventId>, bytes: usize) -> Option<&mut Exchange> {
+    fn find_and_charge(&mut self, id: Option<EventId>, bytes: usize) -> Option<&mut Exchange> {
         let id = id?;
         let exchange = self.exchanges.iter_mut().rfind(|exchange| exchange.request.id == id)?;
         exchange.bytes += bytes;
@@ -90,6 +95,7 @@ impl History {
     }
 }
 
+/// Estimates the memory that a request's event takes.
 fn size_of_request(request: &RequestEvent) -> usize {
     let mut bytes = EVENT_BYTES + request.url.len() + request.method.len();
     for verdict in request.cookies.iter().chain(&request.set_cookies) {

@@ -1,11 +1,11 @@
 //! Why there was, or was not, a login. The log, events, metrics and the API all read this.
 
-use std::hash::Hash;
-
 use super::exchange::ExchangeLog;
 
+/// Defines [`LoginReason`] from a table, whose rows are: variant, outcome, code, sentence.
 macro_rules! reasons {
     ($($variant:ident, $outcome:literal, $code:literal, $sentence:literal;)*) => {
+        /// One decision about a login. Each has a code of its own, and several share an outcome.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub(crate) enum LoginReason {
             $($variant,)*
@@ -61,6 +61,7 @@ pub(crate) enum Severity {
 }
 
 impl Severity {
+    /// Returns how loudly `reason` is logged, unless the caller knows better.
     pub(crate) fn usual_for(reason: LoginReason) -> Self {
         use LoginReason::{LoggedIn, Logout, OwnLogin, SessionGood, TokenRenewed};
         match reason {
@@ -71,7 +72,7 @@ impl Severity {
     }
 }
 
-/// What a decision is about. `url` has no query.
+/// The request that a decision about a login concerns. `url` has no query.
 pub(crate) struct LoginSubject<'a> {
     pub jar: &'a str,
     pub rule: &'a str,

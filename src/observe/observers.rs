@@ -1,4 +1,4 @@
-//! The observers, as one.
+//! The events, the metrics and the log's throttle, in one value that is passed around.
 
 use std::time::SystemTime;
 
@@ -11,7 +11,7 @@ use super::throttle::{Throttle, Topic};
 use crate::cookie::Timestamp;
 use crate::system::text::Printable;
 
-/// All that is told of what happens. None of it changes what does.
+/// Everything that is told what the proxy does. None of it changes what the proxy does.
 pub(crate) struct Observers {
     pub events: Events,
     pub stats: Stats,
@@ -19,12 +19,13 @@ pub(crate) struct Observers {
 }
 
 impl Observers {
-    /// `history` is how many exchanges to keep.
+    /// Makes observers whose history keeps `history` exchanges.
     pub(crate) fn new(history: usize) -> Self {
         Self { events: Events::new(history), stats: Stats::new(), throttle: Throttle::default() }
     }
 
-    /// Counts a decision, tells the watchers, and logs it. `detail` holds no secret.
+    /// Counts a decision about a login, logs it, and tells the watchers. `detail` must hold no
+    /// secret.
     pub(crate) fn report_login(
         &self,
         subject: LoginSubject,
@@ -32,39 +33,59 @@ impl Observers {
         detail: Option<&str>,
         severity: Severity,
     ) {
-        use LoginReason::{DidNotHelp, Failed, LoggedIn, Unconfirmed};
-        let LoginSubject { jar, rule, host, url, log } = subject;
-        let joint = if matches!(reason, Failed | Unconfirmed) { ": " } else { ". " };
-        let sentence =
-            [Some(reason.sentence()), detail].into_iter().flatten().collect::<Vec<_>>().join(joint);
+        let sentence = sentence_with_detail(reason, detail);
+        self.stats.count_login(reason);
+        self.log_login(&subject, reason, &sentence, severity);
+        if !self.events.is_watched() {
+            return;
+        }
+        let event = Event::Login(Box::new(LoginEvent {
+            parent: subject.log.map(ExchangeLog::id),
+            time: Timestamp::from(SystemTime::now()).rfc3339(),
+            jar: subject.jar.into(),
+            rule: subject.rule.into(),
+            url: subject.url,
+            outcome: reason.outcome().into(),
+            reason: reason.code().into(),
+            sentence,
+        }));
+        match subject.log {
+            Some(log) => log.publish(event),
+            None => self.events.publish(event),
+        }
+    }
+
+    fn log_login(
+        &self,
+        subject: &LoginSubject,
+        reason: LoginReason,
+        sentence: &str,
+        severity: Severity,
+    ) {
+        let &LoginSubject { jar, host, .. } = subject;
+        // The account's gate limits how often there is a login. Clients decide how often there is any
+        // other decision, so those are throttled.
+        let is_login =
+            matches!(reason, LoginReason::LoggedIn | LoginReason::Failed | LoginReason::DidNotHelp);
+        let must_throttle = severity != Severity::Detail && !is_login;
+        if must_throttle && !self.throttle.allows(Topic::Login, (jar, host, reason)) {
+            return;
+        }
         let text = Printable(sentence.as_bytes());
         let code = reason.code();
-        self.stats.count_login(reason);
-        // The gate limits how often there is a login. Clients decide how often there is a refusal.
-        let is_login = matches!(reason, LoggedIn | Failed | DidNotHelp);
-        if severity == Severity::Detail {
-            tracing::debug!(%jar, %host, reason = code, "{text}");
-        } else if is_login || self.throttle.allows(Topic::Login, (jar, host, reason)) {
-            match severity {
-                Severity::Warning => tracing::warn!(%jar, %host, reason = code, "{text}"),
-                _ => tracing::info!(%jar, %host, reason = code, "{text}"),
-            }
+        match severity {
+            Severity::Detail => tracing::debug!(%jar, %host, reason = code, "{text}"),
+            Severity::Notice => tracing::info!(%jar, %host, reason = code, "{text}"),
+            Severity::Warning => tracing::warn!(%jar, %host, reason = code, "{text}"),
         }
-        if self.events.is_watched() {
-            let event = Event::Login(Box::new(LoginEvent {
-                parent: log.map(ExchangeLog::id),
-                time: Timestamp::from(SystemTime::now()).rfc3339(),
-                jar: jar.into(),
-                rule: rule.into(),
-                url,
-                outcome: reason.outcome().into(),
-                reason: code.into(),
-                sentence,
-            }));
-            match log {
-                Some(log) => log.publish(event),
-                None => self.events.publish(event),
-            }
-        }
+    }
+}
+
+fn sentence_with_detail(reason: LoginReason, detail: Option<&str>) -> String {
+    let sentence = reason.sentence();
+    let Some(detail) = detail else { return sentence.into() };
+    match reason {
+        LoginReason::Failed | LoginReason::Unconfirmed => format!("{sentence}: {detail}"),
+        _ => format!("{sentence}. {detail}"),
     }
 }

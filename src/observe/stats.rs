@@ -16,7 +16,7 @@ const CLASSES: [&str; 6] = ["1xx", "2xx", "3xx", "4xx", "5xx", "other"];
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
-/// Its clones count together.
+/// The proxy's metrics. All clones count into the same numbers.
 #[derive(Clone)]
 pub(crate) struct Stats {
     pub responses: Family<Labels<1>, Counter>,
@@ -26,7 +26,8 @@ pub(crate) struct Stats {
     pub verdicts: Family<Labels<2>, Counter>,
     pub logins: Family<Labels<2>, Counter>,
     pub connections: Gauge,
-    /// The members of `responses`, which has a lock and a hash for every lookup.
+    /// The counters of `responses`, one for each class of status. They are kept here because
+    /// `responses` takes a lock and a hash for every lookup.
     by_class: Arc<[OnceLock<Counter>; CLASSES.len()]>,
 }
 
@@ -46,8 +47,9 @@ impl Stats {
 
     pub(crate) fn count_response(&self, status: StatusCode, took: Duration) {
         let class = usize::from(status.as_u16() / 100 - 1).min(CLASSES.len() - 1);
-        let create = || self.responses.get_or_create_owned(&[("status", CLASSES[class])]);
-        self.by_class[class].get_or_init(create).inc();
+        let counter = self.by_class[class]
+            .get_or_init(|| self.responses.get_or_create_owned(&[("status", CLASSES[class])]));
+        counter.inc();
         self.response_seconds.observe(took.as_secs_f64());
     }
 

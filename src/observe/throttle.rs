@@ -27,20 +27,27 @@ pub(crate) enum Topic {
     Login,
 }
 
+/// One topic's current minute.
 struct Window {
     start: Instant,
+    /// The hashes of the warnings that were let through, and of the first one over the limit.
     seen: Vec<u64>,
 }
 
+impl Window {
+    fn starting_now() -> Self {
+        Self { start: Instant::now(), seen: Vec::new() }
+    }
+}
+
 impl Throttle {
-    /// Whether to log the warning that `key` stands for.
+    /// Returns true if the warning that `key` stands for is to be logged, and counts it.
     pub(crate) fn allows(&self, topic: Topic, key: impl Hash) -> bool {
         let key = self.hasher.hash_one(key);
-        let fresh = || Window { start: Instant::now(), seen: vec![] };
         let mut windows = self.windows.lock();
-        let window = windows.entry(topic).or_insert_with(fresh);
+        let window = windows.entry(topic).or_insert_with(Window::starting_now);
         if window.start.elapsed() >= WINDOW {
-            *window = fresh();
+            *window = Window::starting_now();
         }
         if window.seen.len() > PER_WINDOW || window.seen.contains(&key) {
             return false;
@@ -48,8 +55,9 @@ impl Throttle {
         window.seen.push(key);
         if window.seen.len() > PER_WINDOW {
             tracing::warn!(?topic, "more warnings of this kind are left out for up to a minute");
+            return false;
         }
-        window.seen.len() <= PER_WINDOW
+        true
     }
 }
 
@@ -60,7 +68,8 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn repeats_and_floods_are_held_back_for_a_minute() {
         let throttle = Throttle::default();
-        assert!(throttle.allows(Topic::Cookie, 0) && !throttle.allows(Topic::Cookie, 0));
+        assert!(throttle.allows(Topic::Cookie, 0));
+        assert!(!throttle.allows(Topic::Cookie, 0));
         assert_eq!((1..1000).filter(|&key| throttle.allows(Topic::Cookie, key)).count(), 29);
         assert!(throttle.allows(Topic::Request, 0));
         tokio::time::advance(WINDOW).await;

@@ -14,7 +14,7 @@ pub(crate) struct ContextView {
     pub top_level_evidence: Option<String>,
 }
 
-/// A verdict in words, with the cookie that it is on.
+/// A verdict in words, with the cookie that it is about.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct VerdictView {
     pub name: String,
@@ -27,19 +27,23 @@ pub(crate) struct VerdictView {
 }
 
 impl VerdictView {
+    /// Describes a verdict about a stored cookie.
     pub(crate) fn on(cookie: &Cookie, verdict: Verdict) -> Self {
         Self::new(cookie.name(), cookie.domain(), Some(cookie.path()), verdict)
     }
 
-    /// On the cookie called `name` that `host` offered, and then on those that it evicted.
+    /// Describes the verdict about the cookie `name` that `host` offered, and then the verdict about
+    /// each cookie that it evicted.
     pub(crate) fn all(name: &[u8], host: &Host, receipt: &Receipt) -> Vec<Self> {
-        let (domain, path) =
-            receipt.scope.as_ref().map(|scope| (&scope.domain, &*scope.path)).unzip();
-        let evicted = receipt.evicted.iter().map(|(cookie, verdict)| Self::on(cookie, *verdict));
-        [Self::new(name, domain.unwrap_or(host), path, receipt.verdict)]
-            .into_iter()
-            .chain(evicted)
-            .collect()
+        let offered = match &receipt.scope {
+            Some(scope) => Self::new(name, &scope.domain, Some(&scope.path), receipt.verdict),
+            None => Self::new(name, host, None, receipt.verdict),
+        };
+        let mut views = vec![offered];
+        for (cookie, verdict) in &receipt.evicted {
+            views.push(Self::on(cookie, *verdict));
+        }
+        views
     }
 
     fn new(name: &[u8], domain: &Host, path: Option<&[u8]>, verdict: Verdict) -> Self {
