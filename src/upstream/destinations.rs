@@ -1,23 +1,25 @@
 //! Which addresses we connect to. The rules apply to the address that a name resolves to.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
-/// Amazon's metadata service, whose IPv4 address is link-local.
+/// The IPv6 address of Amazon's metadata service. It counts as link-local, as its IPv4 address is.
 const METADATA: Ipv6Addr = Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x254);
 
+/// The rules on which addresses clients may reach through the proxy.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Destinations {
-    /// If there are any, no other is allowed.
+    /// The only networks that may be reached, unless the list is empty.
     pub allow: Vec<IpNet>,
     pub deny: Vec<IpNet>,
+    /// True if link-local addresses may be reached.
     pub link_local: bool,
-    /// Whether clients that are not on our loopback may reach it.
+    /// True if even clients that are not on our loopback may reach our loopback.
     pub loopback_for_all: bool,
 }
 
-/// Each message follows the origin's name.
+/// Why an address may not be reached. Each message is written to follow the origin's name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Denial {
     #[error("has an address that --deny-destination lists. Change that to reach it")]
@@ -35,26 +37,41 @@ pub(crate) enum Denial {
 }
 
 impl Destinations {
+    /// Checks `address` against the rules. `may_loop_back` is that of the `Origin`.
     pub(super) fn judge(&self, address: IpAddr, may_loop_back: bool) -> Result<(), Denial> {
         let address = address.to_canonical();
-        let is_in = |networks: &[IpNet]| networks.iter().any(|network| network.contains(&address));
-        let is_link_local = match address {
-            IpAddr::V4(address) => address.is_link_local(),
-            IpAddr::V6(address) => address.is_unicast_link_local() || address == METADATA,
-        };
-        // To connect to the unspecified address is to connect to loopback.
-        let loopback: IpAddr =
-            if address.is_ipv4() { [127, 0, 0, 1].into() } else { Ipv6Addr::LOCALHOST.into() };
-        match () {
-            () if is_in(&self.deny) => Err(Denial::Denied),
-            () if address.is_unspecified() => self.judge(loopback, may_loop_back),
-            () if !self.allow.is_empty() && !is_in(&self.allow) => Err(Denial::NotAllowed),
-            () if is_link_local && !self.link_local => Err(Denial::LinkLocal),
-            () if address.is_loopback() && !may_loop_back && !self.loopback_for_all => {
-                Err(Denial::Loopback)
-            }
-            () => Ok(()),
+        if is_in_any(&self.deny, address) {
+            return Err(Denial::Denied);
         }
+        // To connect to the unspecified address is to connect to loopback.
+        if address.is_unspecified() {
+            let loopback = match address {
+                IpAddr::V4(_) => Ipv4Addr::LOCALHOST.into(),
+                IpAddr::V6(_) => Ipv6Addr::LOCALHOST.into(),
+            };
+            return self.judge(loopback, may_loop_back);
+        }
+        if !self.allow.is_empty() && !is_in_any(&self.allow, address) {
+            return Err(Denial::NotAllowed);
+        }
+        if is_link_local(address) && !self.link_local {
+            return Err(Denial::LinkLocal);
+        }
+        if address.is_loopback() && !may_loop_back && !self.loopback_for_all {
+            return Err(Denial::Loopback);
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn is_in_any(networks: &[IpNet], address: IpAddr) -> bool {
+    networks.iter().any(|network| network.contains(&address))
+}
+
+fn is_link_local(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => address.is_link_local(),
+        IpAddr::V6(address) => address.is_unicast_link_local() || address == METADATA,
     }
 }
 

@@ -25,9 +25,11 @@ const LOOPBACKS: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6
 /// The IPv4 dummy address (RFC 7600).
 const DUMMY: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 
+/// How to reach origins, and how long to wait for them.
 pub(crate) struct Settings {
-    /// For an origin that names no other.
+    /// The TLS settings for an origin that has none from a site rule.
     pub tls: Connector,
+    /// The upstream proxy, if there is one.
     pub parent: Option<Parent>,
     pub destinations: Destinations,
     pub resolver: Resolver,
@@ -39,17 +41,25 @@ pub(crate) struct Settings {
     pub response_timeout: Duration,
 }
 
+/// Opens connections to origins, directly or through the upstream proxy.
 pub(super) struct Dialer {
     settings: Settings,
-    own: Vec<SocketAddr>,
+    /// The addresses that this process listens on. To dial one of them would make a loop.
+    own_addresses: Vec<SocketAddr>,
+}
+
+/// A connection that is ready for its first request.
+struct Dialled {
+    stream: Stream,
+    is_http2: bool,
 }
 
 impl Dialer {
-    pub(super) fn new(settings: Settings, own: Vec<SocketAddr>) -> Self {
-        Self { settings, own }
+    pub(super) fn new(settings: Settings, own_addresses: Vec<SocketAddr>) -> Self {
+        Self { settings, own_addresses }
     }
 
-    /// The connection, and whether it speaks HTTP/2.
+    /// Opens a connection to `origin`. Returns the connection, and true if it speaks HTTP/2.
     pub(super) async fn dial(
         &self,
         origin: &Origin,
@@ -57,11 +67,18 @@ impl Dialer {
         permit: &Option<Permit>,
     ) -> Result<(Stream, bool), UpstreamError> {
         let deadline = Instant::now() + self.settings.connect_timeout;
-        match self.dial_once(origin, alpn, permit, deadline).await {
-            // The connector has noted this, and now offers the origin only its other suites.
-            Err(UpstreamError::WeakGroup) => self.dial_once(origin, alpn, permit, deadline).await,
-            result => result,
-        }
+        let Dialled { stream, is_http2 } = match self
+            .dial_once(origin, alpn, permit, deadline)
+            .await
+        {
+            // The connector has noted the weak group, and now offers the origin only other suites.
+            Err(UpstreamError::WeakGroup) => {
+                tracing::debug!(%origin, "weak Diffie-Hellman group; dialling again without it");
+                self.dial_once(origin, alpn, permit, deadline).await?
+            }
+            result => result?,
+        };
+        Ok((stream, is_http2))
     }
 
     async fn dial_once(
@@ -70,134 +87,157 @@ impl Dialer {
         alpn: Alpn,
         permit: &Option<Permit>,
         deadline: Instant,
-    ) -> Result<(Stream, bool), UpstreamError> {
+    ) -> Result<Dialled, UpstreamError> {
         let Some(parent) = self.parent_for(origin) else {
-            let addresses = self.addresses(origin).await?;
-            return self.by(deadline, self.open(addresses, origin, alpn, permit)).await;
+            let addresses = self.addresses_to_dial(origin).await?;
+            return self.with_deadline(deadline, self.open(addresses, origin, alpn, permit)).await;
         };
         self.screen_literal(origin)?;
-        // The settings name it, so the rules for destinations do not apply.
-        let addresses = self.resolve(&parent.origin).await.map_err(|error| parent.failed(error))?;
-        self.refuse_own(&addresses).map_err(|error| parent.failed(error))?;
-        self.by(deadline, async {
+        // The settings name the upstream proxy, so the rules for destinations do not apply to it.
+        let addresses = self.resolve(&parent.origin).await.map_err(|error| parent.blame(error))?;
+        self.refuse_own(&addresses).map_err(|error| parent.blame(error))?;
+        let through_parent = async {
             let opened = self.open(addresses, &parent.origin, Alpn::Http1, permit).await;
-            let (stream, _) = opened.map_err(|error| parent.failed(error))?;
-            match origin.scheme {
-                Scheme::Forwarded => Ok((stream, false)),
-                _ => self.shake(parent.tunnel(stream, origin).await?, origin, alpn).await,
+            let stream = opened.map_err(|error| parent.blame(error))?.stream;
+            if origin.scheme == Scheme::Forwarded {
+                return Ok(Dialled { stream, is_http2: false });
             }
-        })
-        .await
+            let tunnel = parent.tunnel(stream, origin).await?;
+            self.negotiate(tunnel, origin, alpn).await
+        };
+        self.with_deadline(deadline, through_parent).await
     }
 
+    /// Connects to one of `addresses`, and starts TLS if `origin` needs it.
     async fn open(
         &self,
         addresses: Vec<SocketAddr>,
         origin: &Origin,
         alpn: Alpn,
         permit: &Option<Permit>,
-    ) -> Result<(Stream, bool), UpstreamError> {
+    ) -> Result<Dialled, UpstreamError> {
         let tcp = connect(addresses).await.map_err(UpstreamError::from_connect)?;
-        self.shake(Stream::new(Socket::new(tcp, permit.clone())), origin, alpn).await
+        let stream = Stream::new(Socket::new(tcp, permit.clone()));
+        self.negotiate(stream, origin, alpn).await
     }
 
-    /// If the upstream proxy is to forward the request, readies it and returns where it goes. As
-    /// in browsers, all but plain HTTP goes through that proxy in a tunnel.
+    /// If the upstream proxy is to forward the request, rewrites `head` for that proxy and returns
+    /// the origin to dial. As in browsers, all but plain HTTP goes through that proxy in a tunnel.
     pub(super) fn forwarded(
         &self,
         origin: &Origin,
         head: &mut request::Parts,
     ) -> Result<Option<Origin>, UpstreamError> {
-        let is_plain = |parent: &&Parent| {
-            parent.forwards()
-                && origin.scheme == Scheme::Http
-                && !head.headers.contains_key(UPGRADE)
-        };
-        let Some(parent) = self.parent_for(origin).filter(is_plain) else { return Ok(None) };
+        let Some(parent) = self.parent_for(origin) else { return Ok(None) };
+        if parent.is_socks() || origin.scheme != Scheme::Http || head.headers.contains_key(UPGRADE)
+        {
+            return Ok(None);
+        }
         self.screen_literal(origin)?;
-        parent.address(head, origin)?;
+        parent.prepare_to_forward(head, origin)?;
         Ok(Some(Origin { scheme: Scheme::Forwarded, ..origin.clone() }))
     }
 
-    /// Loopback is ours, not the upstream proxy's, and so never goes through it. Nor does a mock.
+    /// Returns the upstream proxy, unless `origin` is reached directly.
+    ///
+    /// Loopback means our machine and not the proxy's, so it is always direct. So is `connect_to`.
     fn parent_for(&self, origin: &Origin) -> Option<&Parent> {
         if origin.connect_to.is_some() {
             return None;
         }
-        let mut hosts = origin.address.iter().chain([&origin.host]);
         let parent = self.settings.parent.as_ref()?;
-        hosts.all(|host| !is_loopback_name(host) && !parent.is_bypassed_for(host)).then_some(parent)
+        let mut hosts = origin.address.iter().chain([&origin.host]);
+        let is_direct = hosts.any(|host| is_loopback_name(host) || parent.is_bypassed_for(host));
+        if is_direct { None } else { Some(parent) }
     }
 
-    async fn shake(
+    /// Does the TLS handshake if `origin` needs one, and settles the version of HTTP.
+    async fn negotiate(
         &self,
         stream: Stream,
         origin: &Origin,
         alpn: Alpn,
-    ) -> Result<(Stream, bool), UpstreamError> {
+    ) -> Result<Dialled, UpstreamError> {
         if origin.scheme != Scheme::Https {
-            return Ok((stream, origin.scheme == Scheme::H2c && alpn == Alpn::Http2OrHttp1));
+            let is_http2 = origin.scheme == Scheme::H2c && alpn == Alpn::Http2OrHttp1;
+            return Ok(Dialled { stream, is_http2 });
         }
         let connector = origin.tls.as_ref().unwrap_or(&self.settings.tls);
-        let shaken = connector.connect(&origin.host, alpn, stream).await;
-        shaken.map_err(|error| UpstreamError::from_handshake(error, connector.is_old()))
+        match connector.connect(&origin.host, alpn, stream).await {
+            Ok((stream, is_http2)) => Ok(Dialled { stream, is_http2 }),
+            Err(error) => Err(UpstreamError::from_handshake(error, connector)),
+        }
     }
 
+    /// Refuses, without connecting, an origin that is forbidden or is this proxy itself.
+    ///
     /// Other failures are left for whoever dials, who has a client to explain them to.
     pub(super) async fn screen(&self, origin: &Origin) -> Result<(), UpstreamError> {
         if self.parent_for(origin).is_some() {
             return self.screen_literal(origin);
         }
-        let is_cheap = self.settings.resolver.known(&origin.host).is_some();
-        if (is_cheap || self.own.iter().any(|own| own.port() == origin.port))
-            && let Err(error @ (UpstreamError::Loop | UpstreamError::Denied(_))) =
-                self.addresses(origin).await
-        {
-            return Err(error);
+        // A DNS query is worth its time only if the origin could be this proxy.
+        let needs_dns = self.settings.resolver.known(&origin.host).is_none();
+        let has_our_port = self.own_addresses.iter().any(|own| own.port() == origin.port);
+        if needs_dns && !has_our_port {
+            return Ok(());
+        }
+        match self.addresses_to_dial(origin).await {
+            Err(error @ (UpstreamError::Loop | UpstreamError::Denied(_))) => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// Applies the rules for destinations to an origin whose host is an IP address. No other origin
+    /// can be checked behind an upstream proxy, which resolves names itself.
+    fn screen_literal(&self, origin: &Origin) -> Result<(), UpstreamError> {
+        if let Some(ip) = literal(&origin.host) {
+            self.permitted(vec![SocketAddr::new(ip, origin.port)], origin)?;
         }
         Ok(())
     }
 
-    /// An upstream proxy resolves names itself, so only an address can be judged for it.
-    fn screen_literal(&self, origin: &Origin) -> Result<(), UpstreamError> {
-        literal(&origin.host)
-            .map_or(Ok(()), |ip| self.permitted(vec![(ip, origin.port).into()], origin).map(drop))
-    }
-
-    async fn addresses(&self, origin: &Origin) -> Result<Vec<SocketAddr>, UpstreamError> {
+    /// Returns the addresses to try for a direct connection to `origin`.
+    async fn addresses_to_dial(&self, origin: &Origin) -> Result<Vec<SocketAddr>, UpstreamError> {
         let Some(server) = &origin.connect_to else {
-            return self.permitted(self.resolve(origin).await?, origin);
+            let addresses = self.resolve(origin).await?;
+            return self.permitted(addresses, origin);
         };
-        // The settings name it, so the rules for destinations do not apply.
+        // The settings name this server, so the rules for destinations do not apply.
         let addresses = self.resolve_in_time(&server.host, server.port).await?;
         self.refuse_own(&addresses)?;
         Ok(addresses)
     }
 
+    /// Returns the addresses of `origin`, before the rules for destinations are applied.
     async fn resolve(&self, origin: &Origin) -> Result<Vec<SocketAddr>, UpstreamError> {
-        let resolver = &self.settings.resolver;
-        let address = origin.address.as_ref().filter(|_| !resolver.singles_out(&origin.host));
-        let mut addresses =
-            self.resolve_in_time(address.unwrap_or(&origin.host), origin.port).await?;
-        let (true, [chosen]) = (self.settings.is_for_capture, &addresses[..]) else {
-            return Ok(addresses);
+        // A `--resolve` rule for the name overrides the address that the client's tunnel was for.
+        let tunnel_address = match &origin.address {
+            Some(address) if !self.settings.resolver.has_rule_for(&origin.host) => Some(address),
+            _ => None,
         };
+        let host = tunnel_address.unwrap_or(&origin.host);
+        let mut addresses = self.resolve_in_time(host, origin.port).await?;
+        if !self.settings.is_for_capture {
+            return Ok(addresses);
+        }
 
-        let chosen = *chosen;
-        let mut others = Vec::new();
+        // A captured program has picked one address. Add those that it would try after a refusal.
+        let [chosen] = addresses[..] else { return Ok(addresses) };
+        let mut fallbacks = Vec::new();
         if LOOPBACKS.contains(&chosen.ip()) {
-            others.extend(LOOPBACKS.map(|ip| SocketAddr::new(ip, origin.port)));
+            fallbacks.extend(LOOPBACKS.map(|ip| SocketAddr::new(ip, origin.port)));
         }
         // An address that the name does not have was the program's own choice, as with `curl --resolve`.
-        if address.is_some()
-            && let Ok(named) = self.resolve_in_time(&origin.host, origin.port).await
-            && named.contains(&chosen)
+        if tunnel_address.is_some()
+            && let Ok(of_name) = self.resolve_in_time(&origin.host, origin.port).await
+            && of_name.contains(&chosen)
         {
-            others.extend(named);
+            fallbacks.extend(of_name);
         }
-        for other in others {
-            if !addresses.contains(&other) {
-                addresses.push(other);
+        for fallback in fallbacks {
+            if !addresses.contains(&fallback) {
+                addresses.push(fallback);
             }
         }
         Ok(addresses)
@@ -211,112 +251,142 @@ impl Dialer {
         let limit = self.settings.connect_timeout;
         match timeout(limit, self.settings.resolver.resolve(host, port)).await {
             Ok(result) => result.map_err(UpstreamError::Dns),
-            Err(_) => Err(UpstreamError::DnsTimeout(limit)),
+            Err(_elapsed) => Err(UpstreamError::DnsTimeout(limit)),
         }
     }
 
-    /// The addresses by which a captured program is to know a host: those that we have a route to.
+    /// Returns the addresses for a captured program's DNS query, preferring those with a route.
     pub(super) async fn look_up(&self, origin: &Origin) -> io::Result<Vec<IpAddr>> {
-        let is_parents = self.parent_for(origin).is_some();
-        let mut addresses = match self.settings.resolver.resolve(&origin.host, 1).await {
-            // Only the upstream proxy or a site rule may know the name. It comes again in Host or SNI.
-            Err(_) if is_parents || origin.connect_to.is_some() => return Ok(vec![DUMMY.into()]),
-            addresses => addresses?,
+        const ANY_PORT: u16 = 1;
+        let uses_parent = self.parent_for(origin).is_some();
+        let mut addresses = match self.settings.resolver.resolve(&origin.host, ANY_PORT).await {
+            Ok(addresses) => addresses,
+            // Perhaps only the upstream proxy or a site rule knows the name. Any address will do,
+            // because the program gives the name again in Host or SNI.
+            Err(_) if uses_parent || origin.connect_to.is_some() => return Ok(vec![DUMMY.into()]),
+            Err(error) => return Err(error),
         };
-        if !is_parents && addresses.iter().any(has_route) {
+        if !uses_parent && addresses.iter().any(has_route) {
             addresses.retain(has_route);
         }
         Ok(addresses.iter().map(SocketAddr::ip).collect())
     }
 
-    /// Those of `addresses` that the rules allow, if there is one.
+    /// Returns the addresses that the rules allow, or the first denial if they allow none.
     fn permitted(
         &self,
-        mut addresses: Vec<SocketAddr>,
+        addresses: Vec<SocketAddr>,
         origin: &Origin,
     ) -> Result<Vec<SocketAddr>, UpstreamError> {
         self.refuse_own(&addresses)?;
-        let mut denial = None;
-        addresses.retain(|address| {
-            let verdict = self.settings.destinations.judge(address.ip(), origin.may_loop_back);
-            denial = denial.or(verdict.err());
-            verdict.is_ok()
-        });
-        denial
-            .filter(|_| addresses.is_empty())
-            .map_or(Ok(addresses), |denial| Err(UpstreamError::Denied(denial)))
+        let mut allowed = Vec::new();
+        let mut first_denial = None;
+        for address in addresses {
+            match self.settings.destinations.judge(address.ip(), origin.may_loop_back) {
+                Ok(()) => allowed.push(address),
+                Err(denial) => first_denial = first_denial.or(Some(denial)),
+            }
+        }
+        match first_denial {
+            Some(denial) if allowed.is_empty() => Err(UpstreamError::Denied(denial)),
+            _ => Ok(allowed),
+        }
     }
 
+    /// Fails if any of `addresses` leads back to this process.
     fn refuse_own(&self, addresses: &[SocketAddr]) -> Result<(), UpstreamError> {
-        let is_ours = |&address| self.own.iter().any(|&own| reaches(address, own, is_local));
-        if addresses.iter().any(is_ours) { Err(UpstreamError::Loop) } else { Ok(()) }
+        for &address in addresses {
+            if self.own_addresses.iter().any(|&own| reaches(address, own, is_local)) {
+                return Err(UpstreamError::Loop);
+            }
+        }
+        Ok(())
     }
 
+    /// Runs a step of connecting, and fails if it takes longer than the connect timeout.
     pub(super) async fn in_time<T>(
         &self,
         work: impl Future<Output = Result<T, UpstreamError>>,
     ) -> Result<T, UpstreamError> {
-        self.by(Instant::now() + self.settings.connect_timeout, work).await
+        self.with_deadline(Instant::now() + self.settings.connect_timeout, work).await
     }
 
-    async fn by<T>(
+    async fn with_deadline<T>(
         &self,
         deadline: Instant,
         work: impl Future<Output = Result<T, UpstreamError>>,
     ) -> Result<T, UpstreamError> {
-        let late = UpstreamError::ConnectTimeout(self.settings.connect_timeout);
-        timeout_at(deadline, work).await.unwrap_or(Err(late))
+        match timeout_at(deadline, work).await {
+            Ok(result) => result,
+            Err(_elapsed) => Err(UpstreamError::ConnectTimeout(self.settings.connect_timeout)),
+        }
     }
 }
 
-/// Connects to whichever address answers first, giving each a head start on the next.
+/// Connects to whichever address accepts first, giving each a head start on the next.
 async fn connect(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
-    let mut addresses = alternate_families(addresses).into_iter();
+    let mut untried = alternate_families(addresses).into_iter();
     let mut attempts = JoinSet::new();
-    let mut failure = None;
+    let mut first_error = None;
     loop {
-        if let Some(address) = addresses.next() {
+        if let Some(address) = untried.next() {
             attempts.spawn(TcpStream::connect(address));
         }
-        match timeout(HEAD_START, attempts.join_next()).await {
-            Ok(Some(attempt)) => match attempt? {
-                Ok(tcp) => return Ok(tcp),
-                Err(error) => failure = failure.or(Some(error)),
-            },
-            Ok(None) => return Err(failure.unwrap_or(io::ErrorKind::AddrNotAvailable.into())),
-            Err(_) => {}
+        let Ok(finished) = timeout(HEAD_START, attempts.join_next()).await else {
+            // The attempts so far go on beside the next one.
+            continue;
+        };
+        let Some(attempt) = finished else {
+            // Every address has failed.
+            return Err(first_error.unwrap_or(io::ErrorKind::AddrNotAvailable.into()));
+        };
+        match attempt? {
+            Ok(tcp) => return Ok(tcp),
+            Err(error) => {
+                tracing::debug!(%error, untried = untried.len(), "cannot connect to an address");
+                first_error.get_or_insert(error);
+            }
         }
     }
 }
 
-/// IPv6 and IPv4 in turn, starting with the resolver's first choice (RFC 8305 §4).
+/// Orders IPv6 and IPv4 addresses in turn, starting with the resolver's first choice (RFC 8305 §4).
 fn alternate_families(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
-    let preferred = addresses.first().is_some_and(SocketAddr::is_ipv6);
-    let (first, second): (Vec<_>, Vec<_>) =
-        addresses.into_iter().partition(|address| address.is_ipv6() == preferred);
-    let turns = 0..first.len().max(second.len());
-    turns.flat_map(|turn| [first.get(turn), second.get(turn)]).flatten().copied().collect()
+    let prefers_ipv6 = addresses.first().is_some_and(SocketAddr::is_ipv6);
+    let (preferred, others): (Vec<_>, Vec<_>) =
+        addresses.into_iter().partition(|address| address.is_ipv6() == prefers_ipv6);
+    let mut ordered = Vec::new();
+    for turn in 0..preferred.len().max(others.len()) {
+        ordered.extend(preferred.get(turn).copied());
+        ordered.extend(others.get(turn).copied());
+    }
+    ordered
 }
 
-/// Whether connecting to `address` arrives at a socket that listens on `listener`.
+/// True if a connection to `address` would arrive at a socket that listens on `listener`.
 fn reaches(address: SocketAddr, listener: SocketAddr, is_local: fn(IpAddr) -> bool) -> bool {
-    let to = address.ip().to_canonical();
-    let on = listener.ip().to_canonical();
-    let family_fits = to.is_ipv4() || on.is_ipv6();
-    address.port() == listener.port()
-        && (to == on
-            || (to.is_unspecified() && on.is_loopback())
-            || (on.is_unspecified() && family_fits && (to.is_unspecified() || is_local(to))))
+    if address.port() != listener.port() {
+        return false;
+    }
+    let target = address.ip().to_canonical();
+    let bound = listener.ip().to_canonical();
+    if bound.is_unspecified() {
+        // A listener on `::` takes IPv4 too, but one on `0.0.0.0` takes no IPv6.
+        let family_fits = target.is_ipv4() || bound.is_ipv6();
+        return family_fits && (target.is_unspecified() || is_local(target));
+    }
+    // To connect to the unspecified address is to connect to loopback.
+    target == bound || (target.is_unspecified() && bound.is_loopback())
 }
 
-/// Nothing is sent.
+/// True if the kernel has a route to `address`. Connecting a UDP socket tells that, and sends nothing.
 fn has_route(address: &SocketAddr) -> bool {
     let any: IpAddr =
         if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     UdpSocket::bind((any, 0)).and_then(|socket| socket.connect(address)).is_ok()
 }
 
-/// Only an address of this machine can be bound. Nothing is sent.
+/// True if `address` is one of this machine's. Only such an address can be bound. Nothing is sent.
 fn is_local(address: IpAddr) -> bool {
     address.is_loopback() || UdpSocket::bind((address, 0)).is_ok()
 }

@@ -9,7 +9,7 @@ use humantime::format_duration;
 
 use super::destinations::Denial;
 use super::socket::is_reset;
-use crate::tls::{Fault, Problem, Untrusted};
+use crate::tls::{Connector, Fault, Problem, Untrusted};
 use crate::wire::{MAX_HEAD_BYTES, MAX_HEADERS};
 
 #[derive(Debug, thiserror::Error)]
@@ -94,7 +94,7 @@ pub(crate) enum UpstreamError {
     Closed(String),
     #[error("reset the connection without a response. Repeat the request if that is safe")]
     Reset,
-    /// The client had reused its own connection too, and is shown the same.
+    /// The client had reused its own connection too, and gets the same close from us.
     #[error(
         "closed a kept-alive connection just as the request went out. Repeat the request if that is \
          safe; `reuse_connections = false` in a [[site]] rule prevents this"
@@ -125,24 +125,27 @@ pub(crate) enum UpstreamError {
 
 impl UpstreamError {
     pub(super) fn from_connect(error: io::Error) -> Self {
-        match error.kind() {
-            io::ErrorKind::ConnectionRefused => Self::Refused,
-            // ENFILE and EMFILE.
-            _ if cfg!(unix) && matches!(error.raw_os_error(), Some(23 | 24)) => Self::NoDescriptors,
-            _ => Self::Unreachable(error),
+        const ENFILE: i32 = 23;
+        const EMFILE: i32 = 24;
+        if error.kind() == io::ErrorKind::ConnectionRefused {
+            Self::Refused
+        } else if cfg!(unix) && matches!(error.raw_os_error(), Some(ENFILE | EMFILE)) {
+            Self::NoDescriptors
+        } else {
+            Self::Unreachable(error)
         }
     }
 
-    /// `is_old` is whether a site rule has `old_tls`.
-    pub(super) fn from_handshake(error: io::Error, is_old: bool) -> Self {
+    /// Explains why a TLS handshake by `connector` failed.
+    pub(super) fn from_handshake(error: io::Error, connector: &Connector) -> Self {
         match Self::from_tls(&error) {
-            None | Some(Self::Renegotiation) if is_old => Self::OldTls(error),
+            None | Some(Self::Renegotiation) if connector.is_old() => Self::OldTls(error),
             None | Some(Self::Renegotiation) => Self::Tls(error),
             Some(fault) => fault,
         }
     }
 
-    /// For a failure that TLS can put a name to, in the handshake or after it.
+    /// Returns the known TLS fault behind `error`, if any, whether in the handshake or after it.
     pub(super) fn from_tls(error: &io::Error) -> Option<Self> {
         Some(match Fault::of(error)? {
             Fault::Untrusted(untrusted) => Self::Certificate(Box::new(untrusted)),
@@ -155,11 +158,15 @@ impl UpstreamError {
     }
 }
 
+/// Returns `error`, then its source, and so on down to the root cause.
+fn causes(error: &hyper::Error) -> impl Iterator<Item = &(dyn Error + 'static)> {
+    std::iter::successors(Some(error as &dyn Error), |&cause| cause.source())
+}
+
 impl From<hyper::Error> for UpstreamError {
     fn from(error: hyper::Error) -> Self {
-        let causes = || std::iter::successors(Some(&error as &dyn Error), |&e| e.source());
-        let io_error = causes().find_map(|cause| cause.downcast_ref::<io::Error>());
-        let detail = causes().last().map(ToString::to_string).unwrap_or_default();
+        let io_error = causes(&error).find_map(|cause| cause.downcast_ref::<io::Error>());
+        let detail = causes(&error).last().map(ToString::to_string).unwrap_or_default();
         // In TLS 1.3, an origin judges our certificate after we count the handshake as done.
         if let Some(fault) = io_error.and_then(Self::from_tls) {
             fault
@@ -184,8 +191,11 @@ impl From<&h2::Error> for UpstreamError {
         let Some(reason) = error.reason() else { return Self::Closed(error.to_string()) };
         // A GOAWAY frame may carry any text that the origin likes, so only its code is quoted.
         let code = format!("{reason:?}");
+        if !error.is_remote() {
+            // Our side raised the error, because the origin broke the protocol.
+            return Self::Malformed(format!("HTTP/2 {code}"));
+        }
         match reason {
-            _ if !error.is_remote() => Self::Malformed(format!("HTTP/2 {code}")),
             Reason::HTTP_1_1_REQUIRED => Self::Http1Required,
             Reason::REFUSED_STREAM => Self::NotBegun,
             // h2 gives this to the streams above the last that the origin took (RFC 9113 §8.7).

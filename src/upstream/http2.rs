@@ -27,87 +27,105 @@ use super::origin::{Origin, Scheme};
 use super::upload::{Upload, UploadBody};
 use crate::wire::{MAX_HEAD_BYTES, Stream};
 
-/// Requests at once on one connection. More open another.
+/// The most requests at once on one connection. Further requests open another connection.
 pub(super) const MAX_STREAMS: usize = 100;
-/// What a slow reader can have us hold. The connection's window fits every stream's, so that no
-/// reader can stall the others.
+/// How much of a response we buffer for a slow client. The connection's window fits every stream's,
+/// so that no client can stall the others.
 const STREAM_WINDOW: u32 = 1 << 20;
-/// An origin opens no window for a stream that it has not begun. So this much of a body covers any
-/// refusal by one whose first window is the usual 1 MiB or less.
-const MAX_KEPT: usize = 2 << 20;
+/// How much of a request's body we keep for a retry. An origin opens no window for a stream that it
+/// has not begun, so this covers any refusal by one whose first window is the usual 1 MiB or less.
+const MAX_BUFFERED_BODY: usize = 2 << 20;
 
 /// After this much silence, a connection that has work is pinged.
-const QUIET: Duration = Duration::from_secs(1);
-/// With a few round trips, how long a ping may take before other connections are preferred.
-const PING_PATIENCE: Duration = Duration::from_millis(500);
-/// gRPC servers close a connection that pings more often than this between two answers.
+const QUIET_TIME: Duration = Duration::from_secs(1);
+/// How long a ping may take, beyond a few round trips, before other connections are preferred.
+const BASE_PING_TIMEOUT: Duration = Duration::from_millis(500);
+/// The most pings between two responses. gRPC servers close a connection that sends more.
 const MAX_PINGS: u8 = 2;
 
-/// Within these, the usual servers take a head. Past them, nginx and HAProxy close the connection.
-const SAFE_FIELD: usize = 4000;
-const SAFE_HEAD: usize = 8000;
-const SAFE_FIELDS: usize = 64;
-/// Node refuses more than 128 fields, so cookies past this many share theirs.
+// The usual servers accept a head within these three limits. Past them, nginx and HAProxy close the
+// connection, with every other request on it.
+const SAFE_FIELD_BYTES: usize = 4000;
+const SAFE_HEAD_BYTES: usize = 8000;
+const SAFE_FIELD_COUNT: usize = 64;
+/// A larger body, if the origin leaves it unread, could use up the connection's window.
+const SAFE_BODY_BYTES: u64 = 64 << 10;
+/// Node refuses more than 128 fields, so past this many, several cookies share a field.
 const MAX_FIELDS: usize = 100;
-/// A larger body, left unread, could use up the connection's window.
-const SAFE_BODY: u64 = 64 << 10;
 
+/// An open HTTP/2 connection. A task of its own does the reading and writing.
 pub(super) struct Http2 {
     pub origin: Origin,
     sender: Mutex<SendRequest<Bytes>>,
     ping_pong: Mutex<Option<PingPong>>,
-    ping_patience: Duration,
+    ping_timeout: Duration,
     liveness: Arc<Liveness>,
-    /// The weight of its reservations.
+    /// The sum of the weights of the connection's reservations.
     load: AtomicUsize,
 }
 
-/// The right to one stream, and the task that sends its body.
+/// The right to send one request on a connection.
 pub(super) struct Reservation {
     pub connection: Arc<Http2>,
+    /// One, or `MAX_STREAMS` for a request that must have the connection to itself.
     weight: usize,
+    /// The task that sends the request's body, if that could not be sent at once.
     pub upload: Option<AbortOnDropHandle<()>>,
 }
 
+/// What tells whether the origin is still there. The connection and its `WatchedStream` share it.
 struct Liveness {
-    state: Mutex<Heard>,
-    heard: Notify,
+    state: Mutex<LivenessState>,
+    /// Notified by the first read after a ping.
+    read_after_ping: Notify,
 }
 
-struct Heard {
-    last: Instant,
+struct LivenessState {
+    last_read: Instant,
     /// When a ping went out, if nothing has arrived since.
-    pinged: Option<Instant>,
-    /// Since the last response.
-    pings: u8,
-    /// It has failed a request, and takes no more.
+    pending_ping: Option<Instant>,
+    pings_since_response: u8,
+    /// True if the connection has failed a request or a ping, and takes no more requests.
     is_retired: bool,
-    /// What TLS made of the last read, which h2 keeps only as text.
+    /// The TLS fault behind the last failed read. h2 keeps such an error only as text.
     tls_failure: Option<UpstreamError>,
 }
 
-/// A stream that notes when it has been read from.
-struct Watched(Stream, Arc<Liveness>);
+/// The result of `Http2::probe`.
+#[derive(PartialEq)]
+enum Probe {
+    /// The origin has sent something lately, or we may not ping it again.
+    PresumedAlive,
+    /// Nothing arrived in time after a ping. The connection is now retired.
+    Silent,
+}
+
+/// A stream that records each read in a `Liveness`.
+struct WatchedStream {
+    stream: Stream,
+    liveness: Arc<Liveness>,
+}
 
 impl Http2 {
-    /// It is ready once the origin has said how many streams it takes.
+    /// Starts HTTP/2 on `stream`, and waits until the origin has said how many streams it takes.
+    ///
+    /// `dial_time` is how long the connection took to open, which is a few round trips.
     pub(super) async fn handshake(
         stream: Stream,
         origin: Origin,
         dial_time: Duration,
     ) -> Result<Arc<Self>, UpstreamError> {
-        let last = Instant::now();
-        let state = Heard { last, pinged: None, pings: 0, is_retired: false, tls_failure: None };
-        let liveness = Arc::new(Liveness { state: Mutex::new(state), heard: Notify::new() });
+        let liveness = Arc::new(Liveness::new());
         let (sender, mut driver) = h2::client::Builder::new()
             .enable_push(false)
             .initial_max_send_streams(0)
             .max_header_list_size(MAX_HEAD_BYTES)
             .initial_window_size(STREAM_WINDOW)
             .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS as u32)
-            .handshake(Watched(stream, liveness.clone()))
+            .handshake(WatchedStream { stream, liveness: liveness.clone() })
             .await
             .map_err(|error| liveness.explain(&error))?;
+        // The limit on streams is zero until the driver has read the origin's SETTINGS frame.
         poll_fn(|cx| match Pin::new(&mut driver).poll(cx) {
             Poll::Ready(Ok(())) => Poll::Ready(Err(UpstreamError::NotSent)),
             Poll::Ready(Err(error)) => Poll::Ready(Err(liveness.explain(&error))),
@@ -121,7 +139,7 @@ impl Http2 {
             origin,
             sender: Mutex::new(sender),
             ping_pong,
-            ping_patience: PING_PATIENCE + 2 * dial_time.min(QUIET),
+            ping_timeout: BASE_PING_TIMEOUT + 2 * dial_time.min(QUIET_TIME),
             liveness,
             load: AtomicUsize::new(0),
         }))
@@ -135,11 +153,12 @@ impl Http2 {
         self.load.load(Relaxed) == 0
     }
 
-    /// Whether it will never take another request.
+    /// True if the connection will never take another request.
     pub(super) fn is_closed(&self) -> bool {
         self.liveness.state.lock().is_retired || self.failure().is_some()
     }
 
+    /// Returns the error that has ended the whole connection, if one has.
     fn failure(&self) -> Option<h2::Error> {
         match self.sender.lock().poll_ready(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(Err(error)) => Some(error),
@@ -147,61 +166,98 @@ impl Http2 {
         }
     }
 
-    /// Whether it is known to be alive, or a ping can still find out.
+    /// True if the connection is known to be alive, or a ping can still find out.
     fn is_responsive(&self) -> bool {
-        let heard = self.liveness.state.lock();
-        match heard.pinged {
-            Some(pinged) => pinged.elapsed() < self.ping_patience,
-            None => heard.pings < MAX_PINGS || heard.last.elapsed() < QUIET,
+        let state = self.liveness.state.lock();
+        match state.pending_ping {
+            Some(sent_at) => sent_at.elapsed() < self.ping_timeout,
+            None => {
+                state.pings_since_response < MAX_PINGS || state.last_read.elapsed() < QUIET_TIME
+            }
         }
     }
 
-    /// A stream, if there is room. With `alone`, no other request shares the connection meanwhile.
-    /// The pool's lock keeps callers apart.
+    /// Reserves a stream if there is room. With `alone`, no other request may share the connection.
+    ///
+    /// The caller holds the pool's lock, so nobody can take the room between the check and the claim.
     pub(super) fn try_reserve(self: &Arc<Self>, alone: bool) -> Option<Reservation> {
-        let room = if alone { self.max_streams().min(1) } else { self.max_streams() };
-        let is_open = self.load.load(Relaxed) < room && self.is_responsive() && !self.is_closed();
-        is_open.then(|| self.reserve(alone))
+        let max_load = if alone { self.max_streams().min(1) } else { self.max_streams() };
+        if self.load.load(Relaxed) >= max_load || !self.is_responsive() || self.is_closed() {
+            return None;
+        }
+        Some(self.reserve(alone))
     }
 
+    /// Reserves a stream without checking for room, as on a new connection.
     pub(super) fn reserve(self: &Arc<Self>, alone: bool) -> Reservation {
         let weight = if alone { MAX_STREAMS } else { 1 };
         self.load.fetch_add(weight, Relaxed);
         Reservation { connection: self.clone(), weight, upload: None }
     }
 
+    /// Stops the connection from taking new requests. Those in flight go on.
     pub(super) fn retire(&self) {
         self.liveness.state.lock().is_retired = true;
     }
 
-    /// Whether it has been quiet, and stays so for `patience` after a ping.
-    async fn is_silent(&self, patience: Duration) -> bool {
-        let heard = self.liveness.heard.notified();
+    /// Pings the origin if the connection has been quiet, and waits up to `limit` for any bytes.
+    async fn probe(&self, limit: Duration) -> Probe {
+        // This comes before the ping, so that a quick reply cannot be missed.
+        let next_read = self.liveness.read_after_ping.notified();
         {
             let mut state = self.liveness.state.lock();
-            if state.pinged.is_none() {
-                if state.last.elapsed() < QUIET || state.pings >= MAX_PINGS {
-                    return false;
+            if state.pending_ping.is_none() {
+                if state.last_read.elapsed() < QUIET_TIME || state.pings_since_response >= MAX_PINGS
+                {
+                    return Probe::PresumedAlive;
                 }
-                state.pings += 1;
-                state.pinged = Some(Instant::now());
-                if let Some(ping_pong) = &mut *self.ping_pong.lock() {
-                    let _last_pong = ping_pong.poll_pong(&mut Context::from_waker(Waker::noop()));
-                    ping_pong.send_ping(Ping::opaque()).ok();
-                }
+                state.pings_since_response += 1;
+                state.pending_ping = Some(Instant::now());
+                self.send_ping();
             }
         }
-        let is_silent = timeout(patience, heard).await.is_err();
-        if is_silent {
-            self.retire();
+        if timeout(limit, next_read).await.is_ok() {
+            return Probe::PresumedAlive;
         }
-        is_silent
+        tracing::debug!(origin = %self.origin, "no reply to a ping; retiring the connection");
+        self.retire();
+        Probe::Silent
+    }
+
+    fn send_ping(&self) {
+        if let Some(ping_pong) = &mut *self.ping_pong.lock() {
+            // h2 sends no ping until the last one's reply has been collected.
+            let _last_pong = ping_pong.poll_pong(&mut Context::from_waker(Waker::noop()));
+            ping_pong.send_ping(Ping::opaque()).ok();
+        }
+    }
+
+    /// Explains why h2 would not start a request.
+    fn explain_unsent(&self, error: &h2::Error) -> UpstreamError {
+        match self.failure() {
+            Some(failure) if failure.reason() == Some(Reason::HTTP_1_1_REQUIRED) => {
+                (&failure).into()
+            }
+            Some(_) => UpstreamError::NotSent,
+            None => UpstreamError::Unsendable(error.to_string()),
+        }
+    }
+
+    /// Explains why a request that was sent got no response.
+    fn explain_no_response(&self, error: &h2::Error) -> UpstreamError {
+        match self.failure().and_then(|failure| failure.reason()) {
+            // To a stream that the origin took and then left, h2 only says "broken pipe".
+            Some(code) if error.is_io() => UpstreamError::Closed(format!("GOAWAY {code:?}")),
+            _ => self.liveness.explain(error),
+        }
     }
 }
 
 impl Reservation {
+    /// Sends a request, and waits for the head of its response.
+    ///
     /// A request that `may_repeat` goes at once, and fails if the connection turns out to be dead.
-    /// Any other goes only on a connection that has been heard from.
+    /// Any other request has one chance, so a quiet connection is pinged first.
     pub(super) async fn send(
         &mut self,
         head: &request::Parts,
@@ -209,50 +265,45 @@ impl Reservation {
         may_repeat: bool,
     ) -> Result<Response<RecvStream>, UpstreamError> {
         let connection = &*self.connection;
-        if !may_repeat && connection.is_silent(connection.ping_patience).await {
+        if !may_repeat && connection.probe(connection.ping_timeout).await == Probe::Silent {
             return Err(UpstreamError::NotSent);
         }
-        upload.buffer_up_to(MAX_KEPT);
+        upload.buffer_up_to(MAX_BUFFERED_BODY);
         let mut body = upload.body();
         let has_body = !body.has_ended();
-        let request = request(head, has_body, connection.origin.scheme)?;
+        let request = to_http2_request(head, has_body, connection.origin.scheme)?;
         let mut sender = connection.sender.lock().clone();
-        let (response, mut stream) = sender.send_request(request, !has_body).map_err(|error| {
-            match connection.failure() {
-                Some(error) if error.reason() == Some(Reason::HTTP_1_1_REQUIRED) => (&error).into(),
-                Some(_) => UpstreamError::NotSent,
-                None => UpstreamError::Unsendable(error.to_string()),
-            }
-        })?;
+        let (response, mut stream) = sender
+            .send_request(request, !has_body)
+            .map_err(|error| connection.explain_unsent(&error))?;
         drop(sender);
-        // Most bodies are small and here already, and need no task.
-        if has_body
-            && poll_fn(|cx| Poll::Ready(pump(&mut body, &mut stream, cx))).await.is_pending()
-        {
-            let rest = poll_fn(move |cx| pump(&mut body, &mut stream, cx));
-            self.upload = Some(AbortOnDropHandle::new(tokio::spawn(rest)));
+
+        if has_body {
+            // Most bodies are small and here already. One poll sends them, and they need no task.
+            let first_poll = poll_fn(|cx| Poll::Ready(poll_send_body(&mut body, &mut stream, cx)));
+            if first_poll.await.is_pending() {
+                let send_rest = poll_fn(move |cx| poll_send_body(&mut body, &mut stream, cx));
+                self.upload = Some(AbortOnDropHandle::new(tokio::spawn(send_rest)));
+            }
         }
 
         let mut response = pin!(response);
-        let result = match timeout(QUIET, &mut response).await {
+        let result = match timeout(QUIET_TIME, &mut response).await {
             Ok(result) => result,
-            Err(_) => tokio::select! {
+            // The origin is slow or the connection is dead. A ping tells which.
+            Err(_elapsed) => tokio::select! {
                 biased;
                 result = &mut response => result,
-                is_silent = connection.is_silent(QUIET + connection.ping_patience) => {
-                    if is_silent && may_repeat {
+                probe = connection.probe(QUIET_TIME + connection.ping_timeout) => {
+                    if probe == Probe::Silent && may_repeat {
                         return Err(UpstreamError::Closed("it did not answer a ping".into()));
                     }
                     response.await
                 }
             },
         };
-        connection.liveness.state.lock().pings = 0;
-        result.map_err(|error| match connection.failure().and_then(|it| it.reason()) {
-            // To a stream that the origin took and then left, h2 only says "broken pipe".
-            Some(code) if error.is_io() => UpstreamError::Closed(format!("GOAWAY {code:?}")),
-            _ => connection.liveness.explain(&error),
-        })
+        connection.liveness.state.lock().pings_since_response = 0;
+        result.map_err(|error| connection.explain_no_response(&error))
     }
 }
 
@@ -262,32 +313,44 @@ impl Drop for Reservation {
     }
 }
 
-/// Whether the origin might take the request badly enough to fail its neighbours.
+/// True if the request is so large that the origin might fail other requests on its connection.
 pub(super) fn needs_own_connection(head: &request::Parts, upload: &Upload) -> bool {
-    // RFC 9113 §6.5.2 counts 32 bytes for each field.
-    let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
-    let mut total = target;
-    let mut largest = target;
-    let mut count = 0;
+    let target_bytes = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
+    let mut size = HeadSize { total_bytes: target_bytes, largest_value: target_bytes, fields: 0 };
     for (name, value) in &head.headers {
-        let mut add = |size: usize| {
-            total += name.as_str().len() + size + 32;
-            largest = largest.max(size);
-            count += 1;
-        };
         if name == COOKIE {
-            value.as_bytes().split(|&byte| byte == b';').for_each(|pair| add(pair.len()));
+            // Each cookie will be a field of its own.
+            for cookie in value.as_bytes().split(|&byte| byte == b';') {
+                size.add_field(name.as_str(), cookie);
+            }
         } else {
-            add(value.len());
+            size.add_field(name.as_str(), value.as_bytes());
         }
     }
-    largest > SAFE_FIELD
-        || total > SAFE_HEAD
-        || count > SAFE_FIELDS
-        || upload.length().is_some_and(|length| length > SAFE_BODY)
+    size.largest_value > SAFE_FIELD_BYTES
+        || size.total_bytes > SAFE_HEAD_BYTES
+        || size.fields > SAFE_FIELD_COUNT
+        || upload.length().is_some_and(|length| length > SAFE_BODY_BYTES)
 }
 
-fn request(
+/// The size of a request's head, as an HTTP/2 server measures it.
+struct HeadSize {
+    total_bytes: usize,
+    largest_value: usize,
+    fields: usize,
+}
+
+impl HeadSize {
+    fn add_field(&mut self, name: &str, value: &[u8]) {
+        // RFC 9113 §6.5.2 counts 32 more bytes for each field.
+        self.total_bytes += name.len() + value.len() + 32;
+        self.largest_value = self.largest_value.max(value.len());
+        self.fields += 1;
+    }
+}
+
+/// Converts a head in the form of HTTP/1 to one for h2, with the Host header as its authority.
+fn to_http2_request(
     head: &request::Parts,
     has_body: bool,
     scheme: Scheme,
@@ -295,7 +358,8 @@ fn request(
     let mut parts = head.uri.clone().into_parts();
     parts.scheme =
         Some(if scheme == Scheme::Https { uri::Scheme::HTTPS } else { uri::Scheme::HTTP });
-    parts.authority = head.headers.get(HOST).and_then(|h| Authority::try_from(h.as_bytes()).ok());
+    parts.authority =
+        head.headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
     let mut request = Request::new(());
     *request.uri_mut() =
         Uri::from_parts(parts).map_err(|error| UpstreamError::Unsendable(error.to_string()))?;
@@ -304,14 +368,16 @@ fn request(
 
     let headers = request.headers_mut();
     headers.reserve(head.headers.len());
-    // Users share this connection. Kept out of its compression table, one's secrets cannot be
-    // guessed from the size of another's requests (RFC 7541 §7.1).
     for (name, value) in &head.headers {
         match *name {
             HOST | CONNECTION => {}
             COOKIE => add_cookies(headers, value, MAX_FIELDS.saturating_sub(head.headers.len())),
-            AUTHORIZATION => drop(headers.append(name, sensitive(value.clone()))),
-            _ => drop(headers.append(name, value.clone())),
+            AUTHORIZATION => {
+                headers.append(name, sensitive(value.clone()));
+            }
+            _ => {
+                headers.append(name, value.clone());
+            }
         }
     }
     if !has_body && matches!(head.method, Method::POST | Method::PUT | Method::PATCH) {
@@ -320,87 +386,124 @@ fn request(
     Ok(request)
 }
 
-/// One field a cookie (RFC 9113 §8.2.3), for the first `room` of them.
-fn add_cookies(headers: &mut HeaderMap, header: &HeaderValue, room: usize) {
+/// Splits a Cookie header into a field for each cookie (RFC 9113 §8.2.3).
+///
+/// After `spare_fields` fields, the remaining cookies are packed into as few as is safe.
+fn add_cookies(headers: &mut HeaderMap, header: &HeaderValue, spare_fields: usize) {
+    const SEPARATOR: &[u8] = b"; ";
     let bytes = Bytes::copy_from_slice(header.as_bytes());
     let mut fields: Vec<std::ops::Range<usize>> = Vec::new();
     let mut start = 0;
-    for end in memchr::memmem::find_iter(&bytes, b"; ").chain([bytes.len()]) {
-        let is_full = fields.len() > room;
-        match fields.last_mut() {
-            Some(last) if is_full && end - last.start <= SAFE_FIELD => last.end = end,
-            _ => fields.push(start..end),
+    for end in memchr::memmem::find_iter(&bytes, SEPARATOR).chain([bytes.len()]) {
+        if fields.len() > spare_fields
+            && let Some(last) = fields.last_mut()
+            && end - last.start <= SAFE_FIELD_BYTES
+        {
+            last.end = end;
+        } else {
+            fields.push(start..end);
         }
-        start = end + 2;
+        start = end + SEPARATOR.len();
     }
-    let values = fields.into_iter().map(|field| HeaderValue::from_maybe_shared(bytes.slice(field)));
-    for value in values.flatten() {
-        headers.append(COOKIE, sensitive(value));
+    for field in fields {
+        if let Ok(value) = HeaderValue::from_maybe_shared(bytes.slice(field)) {
+            headers.append(COOKIE, sensitive(value));
+        }
     }
 }
 
+/// Keeps a value out of the connection's compression table.
+///
+/// Users share the connection, and one could otherwise guess another's secrets from the size of
+/// requests (RFC 7541 §7.1).
 fn sensitive(mut value: HeaderValue) -> HeaderValue {
     value.set_sensitive(true);
     value
 }
 
-/// Sends the body, and reads more of it only when the origin has taken the last.
-fn pump(body: &mut UploadBody, stream: &mut SendStream<Bytes>, cx: &mut Context<'_>) -> Poll<()> {
+/// Sends a request's body, and reads more of it only when the origin has room for more.
+///
+/// It is ready when the body has been sent or has failed. The response's future reports a failure.
+fn poll_send_body(
+    body: &mut UploadBody,
+    stream: &mut SendStream<Bytes>,
+    cx: &mut Context<'_>,
+) -> Poll<()> {
     loop {
         if stream.poll_reset(cx).is_ready() {
             return Poll::Ready(());
         }
         stream.reserve_capacity(1);
         while stream.capacity() == 0 && !body.has_ended() {
-            if !matches!(ready!(stream.poll_capacity(cx)), Some(Ok(_))) {
+            let Some(Ok(_capacity)) = ready!(stream.poll_capacity(cx)) else {
                 return Poll::Ready(());
-            }
+            };
         }
         // A client that pauses must not hold on to a part of the connection's window.
         stream.reserve_capacity(0);
-        let frame = ready!(Pin::new(&mut *body).poll_frame(cx));
-        let is_last = frame.is_none() || body.has_ended();
-        let sent = match frame.map(|frame| frame.map(hyper::body::Frame::into_data)) {
-            None => stream.send_data(Bytes::new(), true),
-            Some(Ok(Ok(data))) => stream.send_data(data, is_last),
-            Some(Ok(Err(other))) => {
-                stream.send_trailers(other.into_trailers().unwrap_or_default()).ok();
-                return Poll::Ready(());
-            }
+        let frame = match ready!(Pin::new(&mut *body).poll_frame(cx)) {
+            Some(Ok(frame)) => frame,
             Some(Err(_)) => {
                 stream.send_reset(Reason::CANCEL);
                 return Poll::Ready(());
             }
+            None => {
+                stream.send_data(Bytes::new(), true).ok();
+                return Poll::Ready(());
+            }
         };
-        if is_last || sent.is_err() {
-            return Poll::Ready(());
+        match frame.into_data() {
+            Ok(data) => {
+                let is_last = body.has_ended();
+                let sent = stream.send_data(data, is_last);
+                if is_last || sent.is_err() {
+                    return Poll::Ready(());
+                }
+            }
+            Err(trailers) => {
+                stream.send_trailers(trailers.into_trailers().unwrap_or_default()).ok();
+                return Poll::Ready(());
+            }
         }
     }
 }
 
 impl Liveness {
+    fn new() -> Self {
+        let state = LivenessState {
+            last_read: Instant::now(),
+            pending_ping: None,
+            pings_since_response: 0,
+            is_retired: false,
+            tls_failure: None,
+        };
+        Self { state: Mutex::new(state), read_after_ping: Notify::new() }
+    }
+
+    /// Converts an error of h2, preferring the TLS fault that caused it if there was one.
     fn explain(&self, error: &h2::Error) -> UpstreamError {
         self.state.lock().tls_failure.take().unwrap_or_else(|| error.into())
     }
 }
 
-impl AsyncRead for Watched {
+impl AsyncRead for WatchedStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let result = ready!(Pin::new(&mut self.0).poll_read(cx, buffer));
-        let mut state = self.1.state.lock();
-        state.last = Instant::now();
+        let result = ready!(Pin::new(&mut self.stream).poll_read(cx, buffer));
+        let mut state = self.liveness.state.lock();
+        state.last_read = Instant::now();
         if let Err(error) = &result {
             state.tls_failure = UpstreamError::from_tls(error);
         }
-        if state.pinged.take().is_some() {
-            self.1.heard.notify_waiters();
+        if state.pending_ping.is_some() {
+            state.pending_ping = None;
+            self.liveness.read_after_ping.notify_waiters();
         }
         Poll::Ready(result)
     }
 }
 
-crate::wire::forward_writes!(Watched, 0);
+crate::wire::forward_writes!(WatchedStream, stream);

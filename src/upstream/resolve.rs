@@ -40,6 +40,7 @@ impl fmt::Display for HostPattern {
     }
 }
 
+/// One `--resolve` rule: hosts that match `pattern` are reached at `address`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ResolveRule {
     pub pattern: HostPattern,
@@ -48,7 +49,7 @@ pub(crate) struct ResolveRule {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Resolver {
-    /// The most specific first.
+    /// The `--resolve` rules, with the most specific first.
     rules: Vec<ResolveRule>,
 }
 
@@ -67,36 +68,47 @@ impl Resolver {
         }
     }
 
-    /// The addresses that need no DNS. It gets no say in `localhost` (RFC 6761 §6.3), which counts as secure.
+    /// Returns the addresses of `host` if they are known without DNS.
+    ///
+    /// DNS gets no say in `localhost` (RFC 6761 §6.3), because that name counts as secure.
     pub(super) fn known(&self, host: &str) -> Option<Vec<IpAddr>> {
-        let one = self.mapped(host).or_else(|| literal(host)).map(|address| vec![address]);
-        one.or_else(|| {
-            is_localhost(host).then(|| vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()])
-        })
+        if let Some(address) = self.mapped(host).or_else(|| literal(host)) {
+            return Some(vec![address]);
+        }
+        if is_localhost(host) {
+            return Some(vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]);
+        }
+        None
     }
 
-    /// Whether the host is `localhost` or the like, and we do connect to loopback for it.
+    /// True if `host` is a name or an address of loopback, and no rule maps it elsewhere.
     pub(crate) fn is_loopback(&self, host: &str) -> bool {
         is_loopback_name(host)
             && self.mapped(host).is_none_or(|address| address.to_canonical().is_loopback())
     }
 
-    /// Whether a rule other than `*` maps the host.
-    pub(super) fn singles_out(&self, host: &str) -> bool {
+    /// True if a rule other than `*` maps `host`.
+    pub(super) fn has_rule_for(&self, host: &str) -> bool {
         self.rules.iter().any(|rule| rule.pattern != HostPattern::Any && rule.pattern.matches(host))
     }
 
-    /// `*` leaves loopback addresses alone: whoever writes one means that very address.
+    /// Returns the address that the most specific rule gives `host`.
     fn mapped(&self, host: &str) -> Option<IpAddr> {
         let rule = self.rules.iter().find(|rule| rule.pattern.matches(host))?;
-        (rule.pattern != HostPattern::Any || !is_loopback_literal(host)).then_some(rule.address)
+        // `*` leaves loopback addresses alone: whoever writes one means that very address.
+        if rule.pattern == HostPattern::Any && is_loopback_literal(host) {
+            return None;
+        }
+        Some(rule.address)
     }
 }
 
+/// True if `host` is `localhost`, a name below it, or a loopback address.
 pub(crate) fn is_loopback_name(host: &str) -> bool {
     is_localhost(host) || is_loopback_literal(host)
 }
 
+/// Returns the IP address that `host` spells out, or `None` if it is a name.
 pub(super) fn literal(host: &str) -> Option<IpAddr> {
     host.trim_matches(['[', ']']).parse().ok()
 }
@@ -106,8 +118,8 @@ fn is_loopback_literal(host: &str) -> bool {
 }
 
 fn is_localhost(host: &str) -> bool {
-    let before = host.trim_end_matches('.').strip_suffix("localhost");
-    before.is_some_and(|labels| labels.is_empty() || labels.ends_with('.'))
+    let host = host.trim_end_matches('.');
+    host == "localhost" || host.ends_with(".localhost")
 }
 
 #[cfg(test)]

@@ -13,13 +13,14 @@ use tokio::net::TcpStream;
 use crate::wire::{self, Transport};
 
 /// How long an origin with a cap on its connections has to close its side of one.
-const CLOSE_PATIENCE: Duration = Duration::from_millis(500);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// Something to hold until the origin, too, has let go of the connection.
+/// A place under an origin's cap on connections. It is held until the origin has closed its side too.
 pub(super) type Permit = Arc<dyn Send + Sync>;
 
-/// An origin may answer and hang up while we are still writing. Its answer must not be lost to the
-/// failed write, so that failure is put off until all that it sent has been read.
+/// A TCP connection that defers a failed write until all that the origin sent has been read.
+///
+/// An origin may respond and close while we are still writing, and that response must not be lost.
 pub(super) struct Socket {
     tcp: TcpStream,
     write_failure: Option<ErrorKind>,
@@ -32,17 +33,20 @@ impl Socket {
         Self { tcp, write_failure: None, permit }
     }
 
-    fn forgive(&mut self, result: io::Result<usize>, length: usize) -> Poll<io::Result<usize>> {
-        Poll::Ready(match result {
+    /// If a write failed because the origin has closed, records that and reports all `length` bytes
+    /// as written.
+    fn defer_reset(&mut self, result: io::Result<usize>, length: usize) -> io::Result<usize> {
+        match result {
             Err(error) if is_reset(&error) => {
                 self.write_failure.get_or_insert(error.kind());
                 Ok(length)
             }
             result => result,
-        })
+        }
     }
 }
 
+/// True if `error` means that the peer has closed or reset the connection.
 pub(super) fn is_reset(error: &io::Error) -> bool {
     use ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset};
     matches!(error.kind(), BrokenPipe | ConnectionReset | ConnectionAborted)
@@ -62,10 +66,12 @@ impl AsyncRead for Socket {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.tcp).poll_read(cx, buffer))?;
-        // A broken pipe follows an orderly close. A reset may have cut the answer short.
-        let is_cut = buffer.filled().len() == before
-            && self.write_failure.is_some_and(|kind| kind != ErrorKind::BrokenPipe);
-        Poll::Ready(if is_cut { Err(ErrorKind::ConnectionReset.into()) } else { Ok(()) })
+        let is_end = buffer.filled().len() == before;
+        // A broken pipe follows an orderly close. A reset may have cut the response short.
+        if is_end && self.write_failure.is_some_and(|kind| kind != ErrorKind::BrokenPipe) {
+            return Poll::Ready(Err(ErrorKind::ConnectionReset.into()));
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -76,7 +82,7 @@ impl AsyncWrite for Socket {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let result = ready!(Pin::new(&mut self.tcp).poll_write(cx, bytes));
-        self.forgive(result, bytes.len())
+        Poll::Ready(self.defer_reset(result, bytes.len()))
     }
 
     fn poll_write_vectored(
@@ -85,7 +91,8 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let result = ready!(Pin::new(&mut self.tcp).poll_write_vectored(cx, slices));
-        self.forgive(result, slices.iter().map(|slice| slice.len()).sum())
+        let length = slices.iter().map(|slice| slice.len()).sum();
+        Poll::Ready(self.defer_reset(result, length))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -102,18 +109,23 @@ impl AsyncWrite for Socket {
 }
 
 impl Drop for Socket {
+    /// Keeps the permit, in a task, until the origin has closed its side or the timeout has passed.
     fn drop(&mut self) {
         let Some(permit) = self.permit.take() else { return };
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        let Ok(twin) = SockRef::from(&self.tcp).try_clone() else { return };
-        let close = async {
-            let mut tcp = TcpStream::from_std(twin.into())?;
-            tcp.shutdown().await.ok();
-            tokio::io::copy(&mut tcp, &mut tokio::io::sink()).await
-        };
+        // A second descriptor keeps the connection open after `self.tcp` is dropped.
+        let Ok(duplicate) = SockRef::from(&self.tcp).try_clone() else { return };
         runtime.spawn(async {
-            tokio::time::timeout(CLOSE_PATIENCE, close).await.ok();
+            tokio::time::timeout(CLOSE_TIMEOUT, close_and_drain(duplicate.into())).await.ok();
             drop(permit);
         });
     }
+}
+
+/// Closes our side of a connection, and reads until the peer has closed its own.
+async fn close_and_drain(tcp: std::net::TcpStream) -> io::Result<()> {
+    let mut tcp = TcpStream::from_std(tcp)?;
+    tcp.shutdown().await.ok();
+    tokio::io::copy(&mut tcp, &mut tokio::io::sink()).await?;
+    Ok(())
 }

@@ -18,13 +18,19 @@ const FORBIDS: &str =
 const CANNOT_CONNECT: &str =
     "could not connect to it. Check the host and the port, as that proxy sees them";
 
+/// The credentials for a SOCKS5 proxy. With an empty user name, we offer no login.
+pub(super) struct SocksLogin {
+    pub user: Vec<u8>,
+    pub password: Vec<u8>,
+}
+
 /// Turns a connection to the proxy into one to `origin`.
 pub(super) async fn connect(
     mut stream: Stream,
-    [user, password]: &[Vec<u8>; 2],
+    SocksLogin { user, password }: &SocksLogin,
     origin: &Origin,
 ) -> Result<Stream, UpstreamError> {
-    let is_admitted = match agree_on_method(&mut stream, !user.is_empty()).await {
+    let is_admitted = match agree_on_method(&mut stream, user).await {
         Ok(socks::NO_LOGIN) => true,
         Ok(socks::PASSWORD_LOGIN) => {
             matches!(log_in(&mut stream, user, password).await, Ok(socks::SUCCEEDED))
@@ -43,26 +49,26 @@ pub(super) async fn connect(
     }
 }
 
-/// Returns the way to authenticate that the proxy has chosen.
-async fn agree_on_method(stream: &mut Stream, has_login: bool) -> io::Result<u8> {
+/// Offers our ways to authenticate, and returns the one that the proxy chooses.
+async fn agree_on_method(stream: &mut Stream, user: &[u8]) -> io::Result<u8> {
     let mut methods = vec![socks::NO_LOGIN];
-    if has_login {
+    if !user.is_empty() {
         methods.push(socks::PASSWORD_LOGIN);
     }
     socks::send(stream, &[vec![socks::VERSION], socks::field(&methods)?].concat()).await?;
-    socks::expect(stream, socks::VERSION).await?;
+    socks::expect_version(stream, socks::VERSION).await?;
     stream.read_u8().await
 }
 
-/// Returns the proxy's reply.
+/// Sends the user name and password, and returns the proxy's reply code.
 async fn log_in(stream: &mut Stream, user: &[u8], password: &[u8]) -> io::Result<u8> {
     let login = [vec![socks::LOGIN_VERSION], socks::field(user)?, socks::field(password)?];
     socks::send(stream, &login.concat()).await?;
-    socks::expect(stream, socks::LOGIN_VERSION).await?;
+    socks::expect_version(stream, socks::LOGIN_VERSION).await?;
     stream.read_u8().await
 }
 
-/// Returns the proxy's reply.
+/// Asks the proxy to connect to `origin`, and returns its reply code.
 async fn ask_to_connect(stream: &mut Stream, origin: &Origin) -> io::Result<u8> {
     let address = match literal(&origin.host) {
         Some(ip) => Address::Ip(ip),

@@ -1,4 +1,4 @@
-//! The messages of SOCKS5 (RFC 1928) and of its login (RFC 1929), for both of its sides.
+//! The messages of SOCKS5 (RFC 1928) and of its password login (RFC 1929), for client and server.
 
 use std::io;
 use std::net::IpAddr;
@@ -14,7 +14,7 @@ pub(crate) const NO_LOGIN: u8 = 0;
 pub(crate) const PASSWORD_LOGIN: u8 = 2;
 pub(crate) const NO_METHOD: u8 = 0xFF;
 
-/// The one command that we know (§4).
+/// The only command that we support (§4).
 pub(crate) const CONNECT: u8 = 1;
 
 // The replies (§6). A login's reply is `SUCCEEDED` or `FAILED`.
@@ -32,7 +32,7 @@ const IPV6: u8 = 4;
 /// A request or its reply, which have the same form.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Message {
-    /// A request's command, or the reply.
+    /// The command in a request, or the reply code in a reply.
     pub code: u8,
     pub address: Address,
     pub port: u16,
@@ -46,7 +46,7 @@ pub(crate) enum Address {
 
 impl Message {
     pub(crate) async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Self> {
-        expect(stream, VERSION).await?;
+        expect_version(stream, VERSION).await?;
         let code = stream.read_u8().await?;
         let _reserved = stream.read_u8().await?;
         let address = match stream.read_u8().await? {
@@ -59,17 +59,32 @@ impl Message {
     }
 
     pub(crate) fn to_bytes(&self) -> io::Result<Vec<u8>> {
-        let address = match &self.address {
-            Address::Ip(IpAddr::V4(ip)) => [&[IPV4], &ip.octets()[..]].concat(),
-            Address::Ip(IpAddr::V6(ip)) => [&[IPV6], &ip.octets()[..]].concat(),
-            Address::Name(name) => [vec![NAME], field(name)?].concat(),
-        };
-        Ok([&[VERSION, self.code, 0], &address[..], &self.port.to_be_bytes()].concat())
+        let reserved = 0;
+        let mut bytes = vec![VERSION, self.code, reserved];
+        match &self.address {
+            Address::Ip(IpAddr::V4(ip)) => {
+                bytes.push(IPV4);
+                bytes.extend(ip.octets());
+            }
+            Address::Ip(IpAddr::V6(ip)) => {
+                bytes.push(IPV6);
+                bytes.extend(ip.octets());
+            }
+            Address::Name(name) => {
+                bytes.push(NAME);
+                bytes.extend(field(name)?);
+            }
+        }
+        bytes.extend(self.port.to_be_bytes());
+        Ok(bytes)
     }
 }
 
 /// Reads the byte that every message starts with, and fails unless it is `version`.
-pub(crate) async fn expect(stream: &mut (impl AsyncRead + Unpin), version: u8) -> io::Result<()> {
+pub(crate) async fn expect_version(
+    stream: &mut (impl AsyncRead + Unpin),
+    version: u8,
+) -> io::Result<()> {
     if stream.read_u8().await? != version {
         return Err(io::ErrorKind::InvalidData.into());
     }
@@ -83,13 +98,13 @@ pub(crate) async fn read_field(stream: &mut (impl AsyncRead + Unpin)) -> io::Res
     Ok(bytes)
 }
 
-/// Puts their length before `bytes`. It fails if there are more than 255.
+/// Returns `bytes` after one byte that gives their length. Fails if there are more than 255.
 pub(crate) fn field(bytes: &[u8]) -> io::Result<Vec<u8>> {
     let length = u8::try_from(bytes.len()).map_err(|_| io::ErrorKind::InvalidInput)?;
     Ok([&[length], bytes].concat())
 }
 
-/// The other side says nothing until it has the message, so none of it may stay in a buffer.
+/// Writes a message and flushes it, because the peer sends nothing until it has the whole message.
 pub(crate) async fn send(stream: &mut (impl AsyncWrite + Unpin), message: &[u8]) -> io::Result<()> {
     stream.write_all(message).await?;
     stream.flush().await
