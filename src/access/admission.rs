@@ -21,39 +21,50 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-/// What names a caller.
+/// What the name of a caller's jar is taken from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum JarBy {
     /// The proxy user name, if there is one.
     #[default]
     Auto,
-    /// The proxy user name, asked for if need be.
+    /// The proxy user name. A client that sends none gets a 407 challenge.
     User,
     /// The client's address.
     Ip,
 }
 
+/// The settings that decide who may use the proxy, and which jar each client gets.
 #[derive(Default)]
 pub(crate) struct Admission {
     pub jar_by: JarBy,
     pub users: Option<Users>,
-    /// Admitted beside loopback. With none and with `users`, any address is.
+    /// The networks that are admitted beside loopback. If the list is empty and there are `users`,
+    /// any address is admitted.
     pub allow: Vec<IpNet>,
-    /// Every admitted caller's name, whatever `jar_by` says.
+    /// The jar that every admitted caller gets, whatever `jar_by` says.
     pub fixed: Option<JarName>,
 }
 
 /// An admitted client, and the jar that it has asked for.
 #[derive(Clone)]
 pub(crate) struct Caller {
+    /// The jar that the client's user name, its address or the settings give it.
     name: Option<JarName>,
+    /// The jar that `X-Cookie-Jar` asks for. It lies below `name`, if there is one.
     chosen: Option<JarName>,
-    /// `None` for one that could not have answered a challenge.
+    /// The `jar_by` that admitted the caller, or `None` if its listener cannot ask for credentials.
     named_by: Option<JarBy>,
-    /// The line of the users file that admitted it.
-    user: Option<(JarName, Arc<Hash>)>,
+    user: Option<VerifiedUser>,
 }
 
+/// The line of the users file that admitted a caller. If a reload changes it, the tunnel is revoked.
+#[derive(Clone)]
+struct VerifiedUser {
+    name: JarName,
+    hash: Arc<Hash>,
+}
+
+/// A proxy user name and password, as the client sent them.
 pub(crate) struct Credentials {
     pub user: Vec<u8>,
     pub password: Vec<u8>,
@@ -66,17 +77,21 @@ impl Admission {
         address: IpAddr,
         headers: &HeaderMap,
     ) -> Result<Caller, AccessError> {
-        let header = single(headers, PROXY_AUTHORIZATION);
-        let header = header.map_err(|Repeated| AccessError::MalformedCredentials).transpose();
-        let given = header.map(|header| credentials(header?));
-        self.admit_with(address, given).await
+        let credentials = match single(headers, PROXY_AUTHORIZATION) {
+            Ok(None) => None,
+            Ok(Some(value)) => Some(parse_basic(value)),
+            Err(Repeated) => Some(Err(AccessError::MalformedCredentials)),
+        };
+        self.admit_with(address, credentials).await
     }
 
-    /// Credentials that cannot be read count only where they are needed.
+    /// Admits a client by its address and the credentials that it sent, if it sent any.
+    ///
+    /// Credentials that could not be parsed are an error only if these settings need credentials.
     pub(crate) async fn admit_with(
         &self,
         address: IpAddr,
-        given: Option<Result<Credentials, AccessError>>,
+        credentials: Option<Result<Credentials, AccessError>>,
     ) -> Result<Caller, AccessError> {
         if !self.allows(address) {
             return Err(AccessError::NotAllowed(address));
@@ -84,12 +99,14 @@ impl Admission {
         let mut verified = None;
         let name = match (self.jar_by, &self.users) {
             (JarBy::Ip, None) => Some(address.into()),
-            (JarBy::Auto, None) if given.is_none() => None,
+            (JarBy::Auto, None) if credentials.is_none() => None,
             (jar_by, users) => {
-                let Credentials { user, password } = given.ok_or(AccessError::NoCredentials)??;
+                let Some(credentials) = credentials else { return Err(AccessError::NoCredentials) };
+                let Credentials { user, password } = credentials?;
                 let user = JarName::new(&user)?;
                 if let Some(users) = users {
-                    verified = Some((user.clone(), users.verify(address, &user, password).await?));
+                    let hash = users.verify(address, &user, password).await?;
+                    verified = Some(VerifiedUser { name: user.clone(), hash });
                 }
                 Some(if jar_by == JarBy::Ip { address.into() } else { user })
             }
@@ -102,46 +119,52 @@ impl Admission {
         })
     }
 
-    /// For a reverse or transparent client, which cannot answer a challenge.
-    pub(crate) fn admit_unasked(
+    /// Admits a client of a reverse or transparent listener, which cannot be asked for credentials.
+    pub(crate) fn admit_without_credentials(
         &self,
         address: IpAddr,
-        fixed: Option<JarName>,
+        listener_jar: Option<JarName>,
     ) -> Result<Caller, AccessError> {
-        if !self.lists(address) {
+        if !self.is_listed(address) {
             return Err(AccessError::NotAllowed(address));
         }
-        let name = fixed.or((self.jar_by == JarBy::Ip).then(|| address.into()));
-        Ok(Caller {
-            name: name.or(self.users.as_ref().map(|_| JarName::default())),
-            chosen: None,
-            named_by: None,
-            user: None,
-        })
+        let name = if listener_jar.is_some() {
+            listener_jar
+        } else if self.jar_by == JarBy::Ip {
+            Some(address.into())
+        } else if self.users.is_some() {
+            // With no name, the client could pick a user's jar with X-Cookie-Jar.
+            Some(JarName::default())
+        } else {
+            None
+        };
+        Ok(Caller { name, chosen: None, named_by: None, user: None })
     }
 
-    /// Whether a tunnel's caller, admitted under earlier settings, would be under these.
+    /// True if these settings would admit a tunnel's caller, whom earlier settings admitted.
     pub(crate) fn still_admits(&self, address: IpAddr, caller: &Caller) -> bool {
-        let is_user =
-            |users: &Users| caller.user.as_ref().is_some_and(|(name, hash)| users.has(name, hash));
-        match caller.named_by {
-            Some(jar_by) => {
-                jar_by == self.jar_by
-                    && self.allows(address)
-                    && self.users.as_ref().is_none_or(is_user)
-            }
-            None => self.lists(address),
+        let Some(jar_by) = caller.named_by else { return self.is_listed(address) };
+        if jar_by != self.jar_by || !self.allows(address) {
+            return false;
+        }
+        match (&self.users, &caller.user) {
+            (None, _) => true,
+            (Some(users), Some(user)) => users.has(&user.name, &user.hash),
+            (Some(_), None) => false,
         }
     }
 
-    /// For a loopback port that one program is to use, with `jar`. Where callers are kept apart,
-    /// that program gets a `USER:PASSWORD`, so that the port is no way round.
+    /// Returns the settings for a loopback port that one program is to use with `jar`, and the
+    /// `USER:PASSWORD` that the program must send, if any.
+    ///
+    /// The port has a password if these settings keep callers apart, so that it is no way round them.
     pub(crate) fn private(
         &self,
         jar: Option<JarName>,
     ) -> Result<(Self, Option<String>), UsersError> {
         const USER: &str = "private";
-        if self.users.is_none() && self.jar_by != JarBy::Ip {
+        let keeps_callers_apart = self.users.is_some() || self.jar_by == JarBy::Ip;
+        if !keeps_callers_apart {
             return Ok((Self { fixed: jar, ..Self::default() }, None));
         }
         let password = crate::tls::secret().map_err(|_| UsersError::NoRandomness)?;
@@ -150,17 +173,19 @@ impl Admission {
         Ok((Self { users, fixed, ..Self::default() }, Some(format!("{USER}:{password}"))))
     }
 
+    /// True if a client at `address` may use a listener that can ask for credentials.
     fn allows(&self, address: IpAddr) -> bool {
-        self.lists(address) || (self.allow.is_empty() && self.users.is_some())
+        self.is_listed(address) || (self.allow.is_empty() && self.users.is_some())
     }
 
-    fn lists(&self, address: IpAddr) -> bool {
+    /// True if `address` is on loopback or in one of the `allow` networks.
+    fn is_listed(&self, address: IpAddr) -> bool {
         address.is_loopback() || self.allow.iter().any(|network| network.contains(&address))
     }
 }
 
 impl Caller {
-    /// The same caller, with the jar that an `X-Cookie-Jar` among `headers` picks.
+    /// Returns the same caller, with the jar that an `X-Cookie-Jar` among `headers` picks.
     pub(crate) fn choosing(self, headers: &HeaderMap) -> Result<Self, AccessError> {
         match single(headers, X_COOKIE_JAR).map_err(|Repeated| AccessError::SeveralJars)? {
             Some(value) => Ok(Self { chosen: Some(JarName::new(value.as_bytes())?), ..self }),
@@ -168,18 +193,22 @@ impl Caller {
         }
     }
 
+    /// Returns the full name of the caller's jar.
     pub(crate) fn jar(self) -> Result<JarName, AccessError> {
         match (self.name, self.chosen) {
             (Some(name), Some(chosen)) => Ok(name.join(&chosen)?),
-            (name, chosen) => Ok(name.or(chosen).unwrap_or_default()),
+            (Some(jar), None) | (None, Some(jar)) => Ok(jar),
+            (None, None) => Ok(JarName::default()),
         }
     }
 }
 
-/// Another scheme than Basic gets a challenge, lest its user land in the default jar.
-fn credentials(value: &HeaderValue) -> Result<Credentials, AccessError> {
-    let encoded = match value.as_bytes().split_at_checked(6) {
-        Some((scheme, encoded)) if scheme.eq_ignore_ascii_case(b"basic ") => encoded.trim_ascii(),
+/// Parses the value of a Proxy-Authorization header (RFC 7617).
+fn parse_basic(value: &HeaderValue) -> Result<Credentials, AccessError> {
+    const SCHEME: &[u8] = b"basic ";
+    let encoded = match value.as_bytes().split_at_checked(SCHEME.len()) {
+        Some((scheme, encoded)) if scheme.eq_ignore_ascii_case(SCHEME) => encoded.trim_ascii(),
+        // Another scheme gets a challenge, so that its user does not land in the default jar.
         _ => return Err(AccessError::NoCredentials),
     };
     let mut user = BASE64.decode(encoded).map_err(|_| AccessError::MalformedCredentials)?;
@@ -187,7 +216,7 @@ fn credentials(value: &HeaderValue) -> Result<Credentials, AccessError> {
     let colon =
         user.iter().position(|&byte| byte == b':').ok_or(AccessError::MalformedCredentials)?;
     let password = user.split_off(colon + 1);
-    user.pop();
+    user.truncate(colon);
     Ok(Credentials { user, password })
 }
 

@@ -35,7 +35,7 @@ pub(crate) enum AccessError {
 }
 
 impl AccessError {
-    /// The status, and the error type of RFC 9209 §2.3.
+    /// Returns the response's status, and the error type for `Proxy-Status` (RFC 9209 §2.3).
     pub(crate) fn classify(&self) -> (StatusCode, &'static str) {
         use StatusCode as S;
         match self {

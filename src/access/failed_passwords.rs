@@ -11,43 +11,68 @@ use tokio::time::Instant;
 use crate::store::JarName;
 
 const WINDOW: Duration = Duration::from_mins(1);
-const PER_USER: u32 = 10;
-const PER_ADDRESS: u32 = 100;
-const REMEMBERED: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
+const MAX_PER_USER: u32 = 10;
+const MAX_PER_ADDRESS: u32 = 100;
+const MAX_COUNTERS: NonZeroUsize = NonZeroUsize::new(10_000).unwrap();
 
-/// An address, and a user or else all users.
-type Key = (IpAddr, Option<JarName>);
+/// Counts the wrong passwords of the last minute from each address, for each user and for all.
+pub(crate) struct FailedPasswords(Mutex<LruCache<CounterKey, Counter>>);
 
-/// Each count with the start of its window.
-pub(crate) struct FailedPasswords(Mutex<LruCache<Key, (u32, Instant)>>);
+#[derive(PartialEq, Eq, Hash)]
+enum CounterKey {
+    OneUser(IpAddr, JarName),
+    AllUsers(IpAddr),
+}
+
+#[derive(Clone, Copy)]
+struct Counter {
+    failures: u32,
+    window_start: Instant,
+}
 
 impl FailedPasswords {
     pub(crate) fn new() -> Self {
-        let mut counts = LruCache::unbounded();
-        counts.resize(REMEMBERED);
-        Self(Mutex::new(counts))
+        // `LruCache::new` would allocate room for every counter at once.
+        let mut counters = LruCache::unbounded();
+        counters.resize(MAX_COUNTERS);
+        Self(Mutex::new(counters))
     }
 
-    /// Whether `address` has used up its tries for `user`, or with `None` for all users together.
-    pub(crate) fn are_spent(&self, address: IpAddr, user: Option<&JarName>) -> bool {
-        let counts = self.0.lock();
-        let limit = if user.is_some() { PER_USER } else { PER_ADDRESS };
-        !counts.is_empty()
-            && counts
-                .peek(&(address, user.cloned()))
-                .is_some_and(|(count, start)| *count >= limit && start.elapsed() < WINDOW)
-    }
-
-    pub(crate) fn count(&self, address: IpAddr, user: &JarName) {
-        let mut counts = self.0.lock();
-        let fresh = (0, Instant::now());
-        for key in [(address, Some(user.clone())), (address, None)] {
-            let entry = counts.get_or_insert_mut(key, || fresh);
-            if entry.1.elapsed() >= WINDOW {
-                *entry = fresh;
-            }
-            entry.0 += 1;
+    /// True if `address` has used up its tries for `user`.
+    pub(crate) fn blocks_user(&self, address: IpAddr, user: &JarName) -> bool {
+        let counters = self.0.lock();
+        // Usually nobody has failed, and the key need not be built.
+        if counters.is_empty() {
+            return false;
         }
+        let counter = counters.peek(&CounterKey::OneUser(address, user.clone()));
+        counter.is_some_and(|counter| counter.has_reached(MAX_PER_USER))
+    }
+
+    /// True if `address` has used up its tries for all users together.
+    pub(crate) fn blocks_address(&self, address: IpAddr) -> bool {
+        let counters = self.0.lock();
+        let counter = counters.peek(&CounterKey::AllUsers(address));
+        counter.is_some_and(|counter| counter.has_reached(MAX_PER_ADDRESS))
+    }
+
+    /// Records one wrong password for `user` from `address`.
+    pub(crate) fn record(&self, address: IpAddr, user: &JarName) {
+        let mut counters = self.0.lock();
+        let fresh = Counter { failures: 0, window_start: Instant::now() };
+        for key in [CounterKey::OneUser(address, user.clone()), CounterKey::AllUsers(address)] {
+            let counter = counters.get_or_insert_mut(key, || fresh);
+            if counter.window_start.elapsed() >= WINDOW {
+                *counter = fresh;
+            }
+            counter.failures += 1;
+        }
+    }
+}
+
+impl Counter {
+    fn has_reached(&self, limit: u32) -> bool {
+        self.failures >= limit && self.window_start.elapsed() < WINDOW
     }
 }
 
@@ -55,22 +80,28 @@ impl FailedPasswords {
 mod tests {
     use super::*;
 
+    fn user(number: u32) -> JarName {
+        number.to_string().parse().unwrap()
+    }
+
     #[tokio::test(start_paused = true)]
     async fn tries_run_out_for_a_minute_and_for_one_address() {
-        let failed_passwords = FailedPasswords::new();
+        let failures = FailedPasswords::new();
         let [here, there] = [[127, 0, 0, 1], [127, 0, 0, 2]].map(IpAddr::from);
-        let user = |number: u32| number.to_string().parse().unwrap();
-        (0..99).for_each(|number| failed_passwords.count(here, &user(number / 10)));
-        let spent = |address, number: Option<u32>| {
-            failed_passwords.are_spent(address, number.map(user).as_ref())
-        };
-        assert_eq!(
-            [spent(here, Some(0)), spent(here, Some(9)), spent(here, None), spent(there, Some(0))],
-            [true, false, false, false]
-        );
-        failed_passwords.count(here, &user(10));
-        assert!(spent(here, None));
+        // Users 0 to 8 fail ten times each, and user 9 fails nine times.
+        for attempt in 0..99 {
+            failures.record(here, &user(attempt / 10));
+        }
+        assert!(failures.blocks_user(here, &user(0)));
+        assert!(!failures.blocks_user(here, &user(9)));
+        assert!(!failures.blocks_address(here));
+        assert!(!failures.blocks_user(there, &user(0)));
+
+        failures.record(here, &user(10));
+        assert!(failures.blocks_address(here));
+
         tokio::time::advance(WINDOW).await;
-        assert!(!spent(here, None) && !spent(here, Some(0)));
+        assert!(!failures.blocks_address(here));
+        assert!(!failures.blocks_user(here, &user(0)));
     }
 }

@@ -11,19 +11,20 @@ use prometheus_client::metrics::gauge::Gauge;
 
 use super::error::AccessError;
 
-/// Requests at once on one HTTP/2 connection. As many again may be abandoned ones.
+/// The most requests at once on a client's HTTP/2 connection. As many again may be abandoned ones.
 pub(crate) const MAX_STREAMS: u32 = 200;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
     pub connections: usize,
     pub connections_per_client: usize,
-    /// For a request's head or a TLS handshake, from its first byte.
+    /// How long a request's head or a TLS handshake may take, from its first byte.
     pub head_time: Duration,
-    /// For a connection with no request on it.
+    /// How long a connection may stay open with no request on it.
     pub idle_time: Duration,
-    /// For a response's body that does not move.
+    /// How long a response's body may make no progress.
     pub stall_time: Duration,
+    /// How long a clean stop waits for the requests in flight.
     pub drain_time: Duration,
 }
 
@@ -36,51 +37,53 @@ pub(crate) struct ConnectionCounts {
 
 #[derive(Default)]
 struct Counts {
-    all: usize,
-    each: HashMap<IpAddr, usize>,
+    total: usize,
+    by_address: HashMap<IpAddr, usize>,
 }
 
-/// One connection's place. It is held until all the work that the connection caused has ended.
+/// One connection's place under the limits. It is held until all the work that the connection
+/// caused has ended.
 pub(crate) struct ConnectionPermit {
-    counts: Arc<ConnectionCounts>,
+    issuer: Arc<ConnectionCounts>,
     address: IpAddr,
 }
 
 impl ConnectionCounts {
-    /// `gauge` follows the count of all.
+    /// Starts with no connections. `gauge` is kept equal to the total.
     pub(crate) fn new(limits: Limits, gauge: Gauge) -> Arc<Self> {
         Arc::new(Self { limits, counts: Mutex::default(), gauge })
     }
 
+    /// Counts a new connection from `address`, unless that would exceed a limit.
     pub(crate) fn admit(
         self: &Arc<Self>,
         address: IpAddr,
     ) -> Result<ConnectionPermit, AccessError> {
-        let Counts { all, each } = &mut *self.counts.lock();
-        if *all >= self.limits.connections {
+        let Counts { total, by_address } = &mut *self.counts.lock();
+        if *total >= self.limits.connections {
             return Err(AccessError::Full(self.limits.connections));
         }
-        let own = each.entry(address).or_default();
-        if *own >= self.limits.connections_per_client {
+        let from_address = by_address.entry(address).or_default();
+        if *from_address >= self.limits.connections_per_client {
             return Err(AccessError::TooManyConnections(self.limits.connections_per_client));
         }
-        *all += 1;
-        *own += 1;
+        *total += 1;
+        *from_address += 1;
         self.gauge.inc();
-        Ok(ConnectionPermit { counts: self.clone(), address })
+        Ok(ConnectionPermit { issuer: self.clone(), address })
     }
 }
 
 impl Drop for ConnectionPermit {
     fn drop(&mut self) {
-        let Counts { all, each } = &mut *self.counts.counts.lock();
-        *all -= 1;
-        if let Entry::Occupied(mut own) = each.entry(self.address) {
-            *own.get_mut() -= 1;
-            if *own.get() == 0 {
-                own.remove();
+        let Counts { total, by_address } = &mut *self.issuer.counts.lock();
+        *total -= 1;
+        if let Entry::Occupied(mut from_address) = by_address.entry(self.address) {
+            *from_address.get_mut() -= 1;
+            if *from_address.get() == 0 {
+                from_address.remove();
             }
         }
-        self.counts.gauge.dec();
+        self.issuer.gauge.dec();
     }
 }

@@ -12,14 +12,15 @@ use super::error::AccessError;
 use super::failed_passwords::FailedPasswords;
 use crate::store::{InvalidName, JarName};
 
-/// Hashing is slow on purpose, and Argon2 takes memory too.
+/// How many passwords are hashed at once. Hashing is slow on purpose, and Argon2 takes memory too.
 const HASHES_AT_ONCE: usize = 2;
 
+/// The proxy's users, and what is needed to check their passwords.
 pub(crate) struct Users {
     users: HashMap<JarName, User>,
-    /// Hashed against for an unknown name, which then takes as long to refuse as a known one.
+    /// The hash to check for an unknown name, which then takes as long to refuse as a known one.
     decoy: Arc<Hash>,
-    /// Random, so that what we remember of a password is of no use outside this process.
+    /// The key of each `User::verified`. It is random, so a digest is of no use outside this process.
     key: hmac::Key,
     hashing: Arc<Semaphore>,
     failed_passwords: FailedPasswords,
@@ -31,13 +32,21 @@ struct User {
     verified: OnceLock<hmac::Tag>,
 }
 
+/// What can be told of a password without the slow hash, if it is not refused outright.
+enum QuickCheck {
+    /// The password is the one that was verified earlier against this hash.
+    Verified(Arc<Hash>),
+    NeedsHashing,
+}
+
+/// A password's hash, from the users file.
 #[derive(PartialEq)]
 pub(crate) enum Hash {
     Bcrypt(String),
     Argon2(Box<PasswordHash>),
 }
 
-/// It names the line, and never quotes it.
+/// What is wrong with a users file. A message gives the line's number, and never quotes the line.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum UsersError {
     #[error("line {0}: expected NAME:HASH")]
@@ -67,8 +76,8 @@ impl Users {
                 return Err(UsersError::Repeated(number, name));
             }
         }
-        let first = users.values().next();
-        let decoy = first.ok_or(UsersError::Empty)?.hash.clone();
+        let any_user = users.values().next().ok_or(UsersError::Empty)?;
+        let decoy = any_user.hash.clone();
         let key = hmac::Key::generate(hmac::HMAC_SHA256, &aws_lc_rs::rand::SystemRandom::new());
         let key = key.map_err(|_| UsersError::NoRandomness)?;
         Ok(Self {
@@ -80,65 +89,80 @@ impl Users {
         })
     }
 
-    /// One user, whose password is too random to need a slow hash.
+    /// Returns a list of one user, whose password must be too random to need a slow hash.
     pub(crate) fn one(name: &str, password: &str) -> Result<Self, UsersError> {
-        let hash = bcrypt::hash(password, 4).map_err(|_| UsersError::NoRandomness)?;
+        const LOWEST_COST: u32 = 4;
+        let hash = bcrypt::hash(password, LOWEST_COST).map_err(|_| UsersError::NoRandomness)?;
         Self::parse(&format!("{name}:{hash}"))
     }
 
-    /// The user's hash, if the password is theirs.
+    /// Checks a user's password, and returns the user's hash if it is right.
     pub(crate) async fn verify(
         &self,
         address: IpAddr,
         name: &JarName,
         password: Vec<u8>,
     ) -> Result<Arc<Hash>, AccessError> {
-        let user = self.users.get(name);
-        let wrong = || {
-            let is_spent = self.failed_passwords.are_spent(address, None);
-            self.failed_passwords.count(address, name);
-            Err(if is_spent { AccessError::TooManyFailures } else { AccessError::WrongCredentials })
+        if let QuickCheck::Verified(hash) = self.check_without_hashing(address, name, &password)? {
+            return Ok(hash);
+        }
+        let Ok(permit) = self.hashing.clone().acquire_owned().await else {
+            return Err(AccessError::WrongCredentials);
         };
-        // Once the tries are spent, even the right password is refused, or guessing could go on.
-        let without_hashing =
-            || match user.and_then(|user| Some((&user.hash, user.verified.get()?))) {
-                _ if self.failed_passwords.are_spent(address, Some(name)) => {
-                    Some(Err(AccessError::TooManyFailures))
-                }
-                Some((hash, tag)) if hmac::verify(&self.key, &password, tag.as_ref()).is_ok() => {
-                    Some(Ok(hash.clone()))
-                }
-                Some(_) => Some(wrong()),
-                None => self
-                    .failed_passwords
-                    .are_spent(address, None)
-                    .then_some(Err(AccessError::TooManyFailures)),
-            };
-        if let Some(verdict) = without_hashing() {
-            return verdict;
-        }
-        let permit = self
-            .hashing
-            .clone()
-            .acquire_owned()
-            .await
-            .map_err(|_| AccessError::WrongCredentials)?;
         // Of many first requests at once, the later ones find the work done.
-        if let Some(verdict) = without_hashing() {
-            return verdict;
+        if let QuickCheck::Verified(hash) = self.check_without_hashing(address, name, &password)? {
+            return Ok(hash);
         }
+
+        let user = self.users.get(name);
         let hash = user.map_or(&self.decoy, |user| &user.hash).clone();
-        let tag = hmac::sign(&self.key, &password);
+        let digest = hmac::sign(&self.key, &password);
+        // The permit goes with the work, which runs on if the client leaves. It comes back, so that
+        // the next request in line sees this result recorded.
         let hashed = tokio::task::spawn_blocking(move || (hash.matches(&password), permit)).await;
-        match (user, &hashed) {
-            (Some(user), Ok((true, _permit))) => {
-                user.verified.set(tag).ok();
+        let is_match = hashed.as_ref().is_ok_and(|(is_match, _permit)| *is_match);
+        match user {
+            Some(user) if is_match => {
+                user.verified.set(digest).ok();
                 Ok(user.hash.clone())
             }
-            _ => wrong(),
+            _ => Err(self.record_failure(address, name)),
         }
     }
 
+    /// Applies the limits on wrong passwords, and compares with the password last verified, if any.
+    fn check_without_hashing(
+        &self,
+        address: IpAddr,
+        name: &JarName,
+        password: &[u8],
+    ) -> Result<QuickCheck, AccessError> {
+        // Once the tries are used up, even the right password is refused, or guessing could go on.
+        if self.failed_passwords.blocks_user(address, name) {
+            return Err(AccessError::TooManyFailures);
+        }
+        if let Some(user) = self.users.get(name)
+            && let Some(digest) = user.verified.get()
+        {
+            if hmac::verify(&self.key, password, digest.as_ref()).is_err() {
+                return Err(self.record_failure(address, name));
+            }
+            return Ok(QuickCheck::Verified(user.hash.clone()));
+        }
+        if self.failed_passwords.blocks_address(address) {
+            return Err(AccessError::TooManyFailures);
+        }
+        Ok(QuickCheck::NeedsHashing)
+    }
+
+    /// Counts a wrong password, and returns the error for its client.
+    fn record_failure(&self, address: IpAddr, name: &JarName) -> AccessError {
+        let was_blocked = self.failed_passwords.blocks_address(address);
+        self.failed_passwords.record(address, name);
+        if was_blocked { AccessError::TooManyFailures } else { AccessError::WrongCredentials }
+    }
+
+    /// True if the file lists `name` with exactly this hash.
     pub(crate) fn has(&self, name: &JarName, hash: &Hash) -> bool {
         self.users.get(name).is_some_and(|user| *user.hash == *hash)
     }
@@ -218,7 +242,8 @@ mod tests {
             (&good, "line 2: a is listed twice"),
         ] {
             let error = Users::parse(&format!("{good}\n{line}")).err().unwrap().to_string();
-            assert!(error.starts_with(problem) && !error.contains("hunter2"), "{error}");
+            assert!(error.starts_with(problem), "{error}");
+            assert!(!error.contains("hunter2"), "{error}");
         }
         assert!(Users::parse("# nobody").err().unwrap().to_string().contains("no users"));
     }

@@ -1,6 +1,7 @@
 //! Accepting connections, whatever they are for, and stopping cleanly.
 
 use std::convert::Infallible;
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -23,11 +24,10 @@ use super::{socks, transparent};
 use crate::cookie::Host;
 use crate::observe::Topic;
 use crate::system::workers;
-use crate::tls::Hello;
 use crate::wire::{self, Stream};
 
-/// How long a connection that is one too many has to read why.
-const FAREWELL_TIME: Duration = Duration::from_secs(1);
+/// How long a connection that is over the limit has to read our error response.
+const REJECTION_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What a listener is for.
 #[derive(Clone)]
@@ -43,8 +43,10 @@ pub(crate) async fn serve(
     listeners: Vec<(TcpListener, Purpose)>,
     stop: impl Future<Output = ()>,
 ) {
-    let accept = |(listener, purpose)| accept_all(server.clone(), listener, purpose, None);
-    let mut accepting: JoinSet<_> = listeners.into_iter().map(accept).collect();
+    let mut accepting = JoinSet::new();
+    for (listener, purpose) in listeners {
+        accepting.spawn(accept_all(server.clone(), listener, purpose, None));
+    }
     stop.await;
     accepting.shutdown().await;
     server.stopping.cancel();
@@ -54,6 +56,7 @@ pub(crate) async fn serve(
     }
 }
 
+/// Accepts connections on `listener` until the future is dropped.
 pub(super) async fn accept_all(
     server: Arc<Server>,
     listener: TcpListener,
@@ -75,87 +78,99 @@ pub(super) async fn accept_all(
         };
         let purpose = purpose.clone();
         let login_port = login_port.clone();
+        // The connection moves to another thread, whose runtime must register it anew.
         let Ok(tcp) = tcp.into_std() else { continue };
-        admit(&server, tcp, address, |mut client, tcp| {
+        spawn_connection(&server, tcp, address, |mut client, tcp| {
             client.login_port = login_port;
-            welcome(client, tcp, purpose)
+            serve_connection(client, tcp, purpose)
         });
     }
 }
 
-/// Gives a connection its permit and its thread, or turns it away.
-pub(super) fn admit<F: Future<Output = Option<()>> + Send>(
+/// Runs `serve` for a new connection on the least busy thread, or rejects it if it is over a limit.
+pub(super) fn spawn_connection<F: Future<Output = ()> + Send>(
     server: &Arc<Server>,
     tcp: std::net::TcpStream,
     address: IpAddr,
-    welcome: impl FnOnce(Client, TcpStream) -> F + Send + 'static,
+    serve: impl FnOnce(Client, TcpStream) -> F + Send + 'static,
 ) {
     server.has_had_client.store(true, Relaxed);
     let permit = server.connections.admit(address).map_err(Failure::from);
     let server = server.clone();
     workers::least_busy().spawn(async move {
-        let tcp = TcpStream::from_std(tcp).ok()?;
+        let Ok(tcp) = TcpStream::from_std(tcp) else { return };
         wire::tune(&tcp);
         match permit {
-            Ok(permit) => welcome(Client::new(server, address, Arc::new(permit)), tcp).await,
+            Ok(permit) => serve(Client::new(server, address, Arc::new(permit)), tcp).await,
             Err(failure) => {
                 failure.report(&server.agent.observers, address);
-                timeout(FAREWELL_TIME, turn_away(tcp, failure)).await.ok()?.ok()
+                timeout(REJECTION_TIMEOUT, reject(tcp, failure)).await.ok();
             }
         }
     });
 }
 
-async fn welcome(client: Client, tcp: TcpStream, purpose: Purpose) -> Option<()> {
+/// Serves one connection. The rarer paths are boxed, so that the usual task stays small.
+async fn serve_connection(client: Client, tcp: TcpStream, purpose: Purpose) {
     match purpose {
         Purpose::Forward => {
-            let stream = client.server.tls.open_own(tcp, client.server.limits.idle_time).await?;
-            match socks::is_greeting(stream.ahead()) {
-                true => Box::pin(socks::welcome(&client, stream)).await,
-                false => speak_http(client, Forward, stream).await,
+            let idle_time = client.server.limits.idle_time;
+            let Some(stream) = client.server.tls.open_own(tcp, idle_time).await else { return };
+            if socks::is_greeting(stream.ahead()) {
+                Box::pin(socks::serve(&client, stream)).await;
+            } else {
+                start_http(client, Forward, stream).await;
             }
         }
         Purpose::Transparent => {
-            Box::pin(transparent::welcome(&client, tcp, Some(client.address.into()))).await
+            let jar = Some(client.address.into());
+            Box::pin(transparent::serve(&client, tcp, jar)).await;
         }
         Purpose::Reverse(reverse) => {
-            let local = tcp.local_addr().ok()?;
+            let Ok(local) = tcp.local_addr() else { return };
             let mut stream = Stream::new(tcp);
             if reverse.tls {
-                stream = Box::pin(as_ourselves(&client, &reverse, local, stream)).await?;
+                let handshake = Box::pin(accept_reverse_tls(&client, &reverse, local, stream));
+                let Some(decrypted) = handshake.await else { return };
+                stream = decrypted;
             }
-            speak_http(client, ReverseConnection { reverse, local }, stream).await
+            start_http(client, ReverseConnection { reverse, local }, stream).await;
         }
     }
 }
 
-/// Closing with the request unread would reset the connection, and lose the answer.
-async fn turn_away(mut tcp: TcpStream, failure: Failure) -> std::io::Result<()> {
+/// Sends `failure` as an HTTP/1 response, and closes the connection.
+async fn reject(mut tcp: TcpStream, failure: Failure) -> io::Result<()> {
     tcp.write_all(&failure.on_the_wire()).await?;
     tcp.shutdown().await?;
-    tokio::io::copy(&mut tcp, &mut tokio::io::sink()).await.map(drop)
+    // Closing with the request unread would reset the connection, and lose the response.
+    tokio::io::copy(&mut tcp, &mut tokio::io::sink()).await?;
+    Ok(())
 }
 
-/// Shakes hands under the name that the client asks for, if that is ours, else under our address.
-async fn as_ourselves(
+/// Does the TLS handshake on a reverse listener, and returns the decrypted connection.
+///
+/// The certificate has the name that the client asks for if that is ours, and else our address.
+async fn accept_reverse_tls(
     client: &Client,
     reverse: &Reverse,
     local: SocketAddr,
     stream: Stream,
 ) -> Option<Stream> {
     let address = Host::from(local.ip().to_canonical());
-    let name = |name: Host, _: &Hello| {
-        Some(if reverse.is_own(&name, local) { name } else { address.clone() })
-    };
-    match client.server.tls.accept(client.address, &address, stream, name).await.ok()? {
+    let handshake = client.server.tls.accept(client.address, &address, stream, |requested, _| {
+        Some(if reverse.is_own(&requested, local) { requested } else { address.clone() })
+    });
+    match handshake.await {
         Handshake::Done { stream, .. } => Some(stream),
-        Handshake::Declined(_) => None,
+        Handshake::Declined(_) | Handshake::Failed { .. } | Handshake::PortCheck => None,
     }
 }
 
-/// What is not HTTP at all gets its 400 from the HTTP/1 server.
-async fn speak_http(client: Client, handler: impl Handler, mut stream: Stream) -> Option<()> {
-    let http2 = timeout(client.server.limits.idle_time, is_http2(&mut stream)).await.ok()?.ok()?;
-    serve_http(client, handler, stream, http2);
-    Some(())
+/// Detects the version of HTTP, and starts its server. What is not HTTP gets a 400 over HTTP/1.
+async fn start_http(client: Client, handler: impl Handler, mut stream: Stream) {
+    let detected = timeout(client.server.limits.idle_time, is_http2(&mut stream)).await;
+    if let Ok(Ok(http2)) = detected {
+        serve_http(client, handler, stream, http2);
+    }
 }

@@ -66,7 +66,7 @@ pub(super) enum Failure {
 }
 
 impl Failure {
-    /// Counts it, and logs it.
+    /// Counts the failure in the metrics, and logs it unless it is routine or has been logged.
     pub(super) fn report(&self, observers: &Observers, client: IpAddr) {
         let (status, proxy_error) = self.classify();
         // A test has asked for it, so nothing has failed.
@@ -88,6 +88,7 @@ impl Failure {
         }
     }
 
+    /// Returns the response that tells the client of the failure.
     pub(super) fn response(&self) -> Response<Bytes> {
         let (status, proxy_error) = self.classify();
         let line = format!("{} {}.\n", status.as_u16(), Printable(self.to_string().as_bytes()));
@@ -109,7 +110,7 @@ impl Failure {
         response
     }
 
-    /// The response as the last bytes of an HTTP/1 connection.
+    /// Returns the response as the last bytes of an HTTP/1 connection, for use without hyper.
     pub(super) fn on_the_wire(&self) -> Bytes {
         let (head, body) = self.response().into_parts();
         let start = format!(
@@ -119,12 +120,17 @@ impl Failure {
         );
         let mut bytes = start.into_bytes();
         for (name, value) in &head.headers {
-            bytes.extend([name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"].concat());
+            bytes.extend(name.as_str().as_bytes());
+            bytes.extend(b": ");
+            bytes.extend(value.as_bytes());
+            bytes.extend(b"\r\n");
         }
-        [&bytes[..], b"\r\n", &body].concat().into()
+        bytes.extend(b"\r\n");
+        bytes.extend(body);
+        bytes.into()
     }
 
-    /// The status, and the error type of RFC 9209 §2.3.
+    /// Returns the response's status, and the error type for `Proxy-Status` (RFC 9209 §2.3).
     fn classify(&self) -> (StatusCode, &'static str) {
         use StatusCode as S;
         match self {

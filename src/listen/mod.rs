@@ -1,5 +1,5 @@
-//! The ways in: forward, tunnel, SOCKS, reverse, transparent and capture. Each finds a jar and a target, and calls
-//! the agent.
+//! The ways in: forward, tunnel, SOCKS, reverse, transparent and capture. Each finds a request's jar
+//! and target, and calls the agent.
 
 mod accept;
 mod client;
@@ -34,22 +34,25 @@ use crate::system::reloadable::Reloadable;
 use crate::tls::{Authority, Interceptor, TlsError};
 use handshake::TlsServer;
 
-/// `own` are all the addresses that this process listens on. It must be called on the runtime.
+/// Builds what all listeners share. Call it inside the Tokio runtime.
+///
+/// `own_addresses` are all the addresses that this process listens on, which it must never dial.
 pub(crate) fn start(
     settings: ProxySettings,
     authority: Authority,
     store: Arc<Store>,
-    own: Vec<SocketAddr>,
+    own_addresses: Vec<SocketAddr>,
 ) -> Result<Arc<Server>, TlsError> {
     let interceptor = Interceptor::new(authority, settings.leaves)?;
+    // The server owns the agent, and the agent needs the server to open a port for a login's command.
     Ok(Arc::new_cyclic(|server| {
         let commands = Box::new(program::LoginPorts(server.clone()));
-        let agent = Agent::new(settings.agent, store, own, Some(commands));
+        let agent = Agent::new(settings.agent, store, own_addresses, Some(commands));
         let tls = TlsServer {
             interceptor,
             identity: Reloadable::new(settings.identity),
             ca_file: settings.ca_file,
-            patience: settings.limits.head_time,
+            handshake_timeout: settings.limits.head_time,
             observers: agent.observers.clone(),
         };
         Server::new(agent, settings.admission, settings.limits, tls)

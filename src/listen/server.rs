@@ -17,6 +17,7 @@ use crate::system::reloadable::Reloadable;
 use crate::tls::LeafShape;
 use crate::wire::Stream;
 
+/// The settings that a `Server` starts with, or reloads.
 pub(crate) struct ProxySettings {
     pub agent: AgentSettings,
     pub admission: Admission,
@@ -28,6 +29,7 @@ pub(crate) struct ProxySettings {
     pub ca_file: PathBuf,
 }
 
+/// The state that every listener and connection shares.
 pub(crate) struct Server {
     pub agent: Arc<Agent>,
     pub(super) admission: Arc<Reloadable<Admission>>,
@@ -55,14 +57,14 @@ impl Server {
         }
     }
 
-    /// Later requests get these, on old connections too.
+    /// Applies new settings to all later requests, also to those on connections that are open now.
     pub(crate) fn reload(&self, settings: ProxySettings) {
         self.admission.set(settings.admission);
         self.tls.identity.set(settings.identity);
         self.agent.reload(settings.agent.policy);
     }
 
-    /// A connection to the admin address, decrypted if the client starts with TLS.
+    /// Opens a connection to the admin address, and decrypts it if the client starts with TLS.
     pub(crate) async fn open_own(&self, tcp: TcpStream) -> Option<Stream> {
         self.tls.open_own(tcp, self.limits.head_time).await
     }

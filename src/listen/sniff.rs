@@ -6,8 +6,8 @@ use std::time::Duration;
 use crate::wire::{Stream, starts_request};
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
-/// How long to wait for more of something that could be HTTP, but by no method that we know.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// How long to wait for more of something that could be HTTP, but with no method that we know.
+const UNFAMILIAR_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Protocol {
@@ -17,15 +17,17 @@ pub(crate) enum Protocol {
     Other,
 }
 
-/// Looks ahead until the protocol is plain. It consumes nothing, and can be cancelled.
+/// Looks ahead until the protocol is known. It consumes nothing, and can be cancelled.
+///
+/// `head_time` runs from the first byte.
 pub(super) async fn sniff(stream: &mut Stream, head_time: Duration) -> io::Result<Protocol> {
     if stream.ahead().is_empty() {
         stream.look_ahead().await?;
     }
-    tokio::time::timeout(head_time, read_on(stream)).await?
+    tokio::time::timeout(head_time, read_until_identified(stream)).await?
 }
 
-/// Where only HTTP is spoken, a few bytes tell the version.
+/// True if the connection starts with HTTP/2's preface. It serves ports where only HTTP is spoken.
 pub(super) async fn is_http2(stream: &mut Stream) -> io::Result<bool> {
     while stream.ahead().len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(stream.ahead()) {
         if stream.look_ahead().await? == 0 {
@@ -35,38 +37,48 @@ pub(super) async fn is_http2(stream: &mut Stream) -> io::Result<bool> {
     Ok(stream.ahead().starts_with(HTTP2_PREFACE))
 }
 
-async fn read_on(stream: &mut Stream) -> io::Result<Protocol> {
+async fn read_until_identified(stream: &mut Stream) -> io::Result<Protocol> {
     loop {
         if let Some(protocol) = identify(stream.ahead()) {
             return Ok(protocol);
         }
-        // A slow device may pause anywhere. A terse protocol may be waiting for its answer.
-        let arrived = if is_familiar(stream.ahead()) {
+        let new_bytes = if is_familiar(stream.ahead()) {
+            // A slow device may pause anywhere in a request.
             stream.look_ahead().await?
         } else {
-            tokio::time::timeout(PATIENCE, stream.look_ahead()).await.unwrap_or(Ok(0))?
+            // The client of a terse protocol may have finished, and be waiting for the server.
+            match tokio::time::timeout(UNFAMILIAR_TIMEOUT, stream.look_ahead()).await {
+                Ok(read) => read?,
+                Err(_elapsed) => 0,
+            }
         };
-        match (arrived, stream.ahead()) {
-            (0, []) => return Err(io::ErrorKind::UnexpectedEof.into()),
-            (0, _) => return Ok(Protocol::Other),
-            _ => {}
+        if new_bytes == 0 {
+            if stream.ahead().is_empty() {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            return Ok(Protocol::Other);
         }
     }
 }
 
-/// `None` while the bytes could still become more than one protocol.
+/// Returns the protocol that starts with `bytes`, or `None` while more than one still could.
 pub(crate) fn identify(bytes: &[u8]) -> Option<Protocol> {
+    // TLS starts with the type of a handshake record, and then its major version.
     match bytes {
         [] | [0x16] => return None,
         [0x16, 0x03, ..] => return Some(Protocol::Tls),
-        _ if bytes.starts_with(HTTP2_PREFACE) => return Some(Protocol::Http2),
-        _ if HTTP2_PREFACE.starts_with(bytes) => return None,
         _ => {}
+    }
+    if bytes.starts_with(HTTP2_PREFACE) {
+        return Some(Protocol::Http2);
+    }
+    if HTTP2_PREFACE.starts_with(bytes) {
+        return None;
     }
     starts_request(bytes).map(|is_http| if is_http { Protocol::Http1 } else { Protocol::Other })
 }
 
-/// Whether `bytes` agree, as far as they go, with the start of TLS or of a usual request.
+/// True if `bytes` agree, as far as they go, with the start of TLS or of a usual request.
 fn is_familiar(bytes: &[u8]) -> bool {
     ["\x16", "GET ", "HEAD ", "POST ", "PUT ", "DELETE ", "OPTIONS ", "PATCH ", "CONNECT ", "PRI "]
         .iter()

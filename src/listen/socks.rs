@@ -13,23 +13,26 @@ use crate::cookie::Host;
 use crate::wire::Stream;
 use crate::wire::socks::{self, Address, Message};
 
-/// SOCKS has room only for the `reply`, so the `failure` goes to the log.
+/// Why a SOCKS request is refused. The client can be told only `reply`, so `failure` goes to the log.
 struct Refusal {
     reply: u8,
     failure: Failure,
 }
 
+/// True if a connection's first bytes are those of a SOCKS5 client.
 pub(super) fn is_greeting(bytes: &[u8]) -> bool {
     bytes.first() == Some(&socks::VERSION)
 }
 
-pub(super) async fn welcome(client: &Client, mut stream: Stream) -> Option<()> {
-    let opening = timeout(client.server.limits.head_time, open_tunnel(client, &mut stream));
-    let Ok(Ok(Some(tunnel))) = opening.await else { return None };
-    tunnel.run(client, stream).await
+/// Serves a SOCKS5 connection: the negotiation, and then the tunnel that it opens.
+pub(super) async fn serve(client: &Client, mut stream: Stream) {
+    let negotiation = timeout(client.server.limits.head_time, open_tunnel(client, &mut stream));
+    if let Ok(Ok(Some(tunnel))) = negotiation.await {
+        tunnel.run(client, stream).await;
+    }
 }
 
-/// It is `None` if the client or its request has been refused.
+/// Negotiates a tunnel. Returns `None` if the client or its request has been refused.
 async fn open_tunnel(client: &Client, stream: &mut Stream) -> io::Result<Option<Tunnel>> {
     let Some(caller) = authenticate(client, stream).await? else { return Ok(None) };
     let request = Message::read(stream).await?;
@@ -46,8 +49,9 @@ async fn open_tunnel(client: &Client, stream: &mut Stream) -> io::Result<Option<
     Ok(tunnel)
 }
 
+/// Agrees on a way to authenticate, and carries it out. Returns `None` if the client is refused.
 async fn authenticate(client: &Client, stream: &mut Stream) -> io::Result<Option<Caller>> {
-    socks::expect(stream, socks::VERSION).await?;
+    socks::expect_version(stream, socks::VERSION).await?;
     let offered = socks::read_field(stream).await?;
     if offered.contains(&socks::PASSWORD_LOGIN) {
         socks::send(stream, &[socks::VERSION, socks::PASSWORD_LOGIN]).await?;
@@ -63,7 +67,7 @@ async fn authenticate(client: &Client, stream: &mut Stream) -> io::Result<Option
 }
 
 async fn check_login(client: &Client, stream: &mut Stream) -> io::Result<Option<Caller>> {
-    socks::expect(stream, socks::LOGIN_VERSION).await?;
+    socks::expect_version(stream, socks::LOGIN_VERSION).await?;
     let user = socks::read_field(stream).await?;
     let password = socks::read_field(stream).await?;
     let credentials = if user.is_empty() { None } else { Some(Credentials { user, password }) };
@@ -74,8 +78,13 @@ async fn check_login(client: &Client, stream: &mut Stream) -> io::Result<Option<
 }
 
 async fn admit(client: &Client, credentials: Option<Credentials>) -> Option<Caller> {
-    let caller = client.admission().admit_with(client.address, credentials.map(Ok)).await;
-    caller.map_err(|error| client.report(error)).ok()
+    match client.admission().admit_with(client.address, credentials.map(Ok)).await {
+        Ok(caller) => Some(caller),
+        Err(error) => {
+            client.report(error);
+            None
+        }
+    }
 }
 
 async fn tunnel_for(client: &Client, caller: Caller, request: Message) -> Result<Tunnel, Refusal> {
@@ -83,9 +92,12 @@ async fn tunnel_for(client: &Client, caller: Caller, request: Message) -> Result
         let failure = Failure::BadRequest("of SOCKS5, only CONNECT is served");
         return Err(Refusal { reply: socks::COMMAND_NOT_SUPPORTED, failure });
     }
-    let (Some(host), 1..) = (host_of(&request.address), request.port) else {
-        let failure = Failure::BadRequest("the SOCKS5 request names no valid host and port");
-        return Err(Refusal { reply: socks::HOST_UNREACHABLE, failure });
+    let host = match host_of(&request.address) {
+        Some(host) if request.port != 0 => host,
+        _ => {
+            let failure = Failure::BadRequest("the SOCKS5 request names no valid host and port");
+            return Err(Refusal { reply: socks::HOST_UNREACHABLE, failure });
+        }
     };
     let tunnel = Tunnel::new(client, caller, host, request.port);
     match tunnel.screen(client).await {
@@ -100,7 +112,10 @@ fn host_of(address: &Address) -> Option<Host> {
         Address::Name(name) => {
             let name = String::from_utf8_lossy(name);
             // Some clients send an IPv6 address as a name, with no brackets.
-            name.parse::<IpAddr>().map(Host::from).or_else(|_| name.parse()).ok()
+            match name.parse::<IpAddr>() {
+                Ok(ip) => Some(ip.into()),
+                Err(_) => name.parse().ok(),
+            }
         }
     }
 }

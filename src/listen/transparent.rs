@@ -10,28 +10,30 @@ use super::tunnel::Tunnel;
 use crate::store::JarName;
 use crate::wire::Stream;
 
-/// Its protocol is not known yet, so a refusal is a line in the log and a closed connection.
-pub(super) async fn welcome(client: &Client, tcp: TcpStream, jar: Option<JarName>) -> Option<()> {
-    let open = || {
-        let caller = client.admission().admit_unasked(client.address, jar)?;
-        let to = destination(&tcp).ok_or(Failure::NotRedirected)?;
-        Ok(Tunnel::new(client, caller, to.ip().to_canonical().into(), to.port()))
-    };
-    let tunnel = open().map_err(|failure: Failure| client.report(failure)).ok()?;
-    tunnel.run(client, Stream::new(tcp)).await
+/// Serves a redirected connection. Its protocol is not known yet, so a refusal can only be logged.
+pub(super) async fn serve(client: &Client, tcp: TcpStream, jar: Option<JarName>) {
+    match open_tunnel(client, &tcp, jar) {
+        Ok(tunnel) => tunnel.run(client, Stream::new(tcp)).await,
+        Err(failure) => client.report(failure),
+    }
 }
 
-/// `None` for a connection that was made to this very listener.
+fn open_tunnel(client: &Client, tcp: &TcpStream, jar: Option<JarName>) -> Result<Tunnel, Failure> {
+    let caller = client.admission().admit_without_credentials(client.address, jar)?;
+    let address = destination(tcp).ok_or(Failure::NotRedirected)?;
+    Ok(Tunnel::new(client, caller, address.ip().to_canonical().into(), address.port()))
+}
+
+/// Returns the address that the client dialled, or `None` if it dialled this very listener.
 #[cfg(target_os = "linux")]
 pub(super) fn destination(tcp: &TcpStream) -> Option<SocketAddr> {
     let socket = socket2::SockRef::from(tcp);
     let local = tcp.local_addr().ok()?;
     let ip = local.ip().to_canonical();
     let original = if ip.is_ipv4() { socket.original_dst_v4() } else { socket.original_dst_v6() };
-    original
-        .ok()?
-        .as_socket()
-        .filter(|original| (original.ip(), original.port()) != (ip, local.port()))
+    let original = original.ok()?.as_socket()?;
+    let was_redirected = original.ip() != ip || original.port() != local.port();
+    was_redirected.then_some(original)
 }
 
 #[cfg(not(target_os = "linux"))]

@@ -24,11 +24,11 @@ use crate::tls::Hello;
 use crate::upstream::{Origin, Scheme, Upload};
 use crate::wire::Stream;
 
-/// How long a client may be silent before we ask whether the server speaks first. Most clients
-/// speak sooner, and their requests can then use a pooled connection.
+/// How long a client may be silent before we dial the origin to see whether it speaks first. Most
+/// clients speak sooner, and their requests can then use a pooled connection.
 const CLIENT_HEAD_START: Duration = Duration::from_millis(200);
-/// How long a silent client still has when the server has turned out to be away.
-const LAST_WAIT: Duration = Duration::from_secs(15);
+/// How long a silent client still has to speak, once the origin has turned out to be away.
+const SILENT_CLIENT_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// What the requests inside a tunnel have in common.
 pub(super) struct Tunnel {
@@ -37,7 +37,14 @@ pub(super) struct Tunnel {
     origin: Origin,
 }
 
-/// Answers a CONNECT. The origin is dialled later, when it is known what for.
+/// What `Tunnel::detect_protocol` found.
+struct Detected {
+    protocol: Protocol,
+    /// A connection to the origin, if one was opened because the client was silent.
+    upstream: Option<Stream>,
+}
+
+/// Handles a CONNECT request. The origin is dialled later, when the tunnel's protocol is known.
 pub(super) async fn open(
     client: &Client,
     caller: Caller,
@@ -56,6 +63,7 @@ pub(super) async fn open(
     }
     tunnel.screen(&client).await?;
 
+    // hyper hands over the connection only after it has sent the response that we return.
     client.server.tasks.clone().spawn(async move {
         if let Ok(upgraded) = hyper::upgrade::on(Request::from_parts(*head, upload)).await {
             tunnel.run(&client, ClientStream::take_over(upgraded)).await;
@@ -71,76 +79,78 @@ impl Handler for Tunnel {
         head: Box<request::Parts>,
         upload: Upload,
     ) -> BoxFuture<'a, Result<Response<Body>, Failure>> {
-        Box::pin(self.answer(client, head, upload))
+        Box::pin(self.handle_request(client, head, upload))
     }
 }
 
 impl Tunnel {
     pub(super) fn new(client: &Client, caller: Caller, host: Host, port: u16) -> Self {
-        let mut origin = Origin::new(Scheme::Http, host.shared(), port);
         let policy = client.agent.policy.get();
-        let rule = policy.sites.rule_for(address_of(&host, port, None));
+        let rule = policy.sites.rule_for(any_scheme_address(&host, port));
+        let mut origin = Origin::new(Scheme::Http, host.shared(), port);
         origin.limits = rule.limits;
         origin.connect_to.clone_from(&rule.connect_to);
-        Self {
-            caller,
-            origin: Origin { may_loop_back: client.address.is_loopback(), ..origin },
-            host,
-        }
+        origin.may_loop_back = client.address.is_loopback();
+        Self { caller, host, origin }
     }
 
-    /// Refuses, without connecting, an origin that is known to be out of bounds.
+    /// Refuses, without connecting, an origin that is known to be forbidden.
     pub(super) async fn screen(&self, client: &Client) -> Result<(), FetchError> {
         let screened = client.agent.upstream.screen(&self.origin).await;
         screened.map_err(|error| FetchError::Upstream(self.origin.clone(), error))
     }
 
-    /// Goes round once for the tunnel's own bytes, and once more for those inside its TLS.
-    pub(super) async fn run(mut self, client: &Client, mut stream: Stream) -> Option<()> {
+    /// Serves the tunnel as HTTP if it carries that, with or without TLS, and otherwise relays it.
+    pub(super) async fn run(mut self, client: &Client, mut stream: Stream) {
         let policy = client.agent.policy.get();
-        let sites = &policy.sites;
-        // A tunnel to a bare address may yet name a host with a rule of its own.
+        let port = self.origin.port;
+        // A tunnel to a bare address may yet name, in SNI, a host with a rule of its own.
         if self.host.ip().is_none()
-            && sites.rule_for(address_of(&self.host, self.origin.port, None)).untouched
+            && policy.sites.rule_for(any_scheme_address(&self.host, port)).untouched
         {
             return self.relay(client, stream, None).await;
         }
+        // This goes round once for the tunnel's own bytes, and once more for those inside its TLS.
         loop {
-            let (protocol, server) = self.first_words(client, &mut stream).await?;
+            let Some(detected) = self.detect_protocol(client, &mut stream).await else { return };
+            let Detected { protocol, upstream } = detected;
+            let is_inside_tls = self.origin.scheme == Scheme::Https;
             match protocol {
-                Protocol::Http1 | Protocol::Http2 => {
-                    return self.serve(client, stream, protocol == Protocol::Http2);
+                Protocol::Http1 | Protocol::Http2 => return self.serve(client, stream, protocol),
+                Protocol::Tls if !is_inside_tls => {}
+                Protocol::Tls | Protocol::Other => {
+                    return self.relay(client, stream, upstream).await;
                 }
-                Protocol::Tls if self.origin.scheme != Scheme::Https => {}
-                Protocol::Tls | Protocol::Other => return self.relay(client, stream, server).await,
             }
-            // Some devices take one connection at a time.
-            drop(server);
-            let answer_as =
-                |name, hello: &Hello| self.intercepts(client, &name, hello).then_some(name);
-            let handshake =
-                client.server.tls.accept(client.address, &self.host, stream, answer_as).await;
-            if let Err(Some(cause)) = &handshake {
-                self.publish_failed_handshake(client, cause);
-            }
-            match handshake.ok()? {
-                Handshake::Declined(stream) => return self.relay(client, stream, None).await,
-                Handshake::Done { stream: inner, name, protocol } => {
-                    self.secure(name);
-                    let jar = self.caller.clone().jar().ok()?;
-                    sites
-                        .rule_for(address_of(&self.host, self.origin.port, Some(true)))
-                        .apply(&mut self.origin, &jar);
+            // Some devices take one connection at a time, and the requests will need theirs.
+            drop(upstream);
+
+            let tls = &client.server.tls;
+            let handshake = tls.accept(client.address, &self.host, stream, |name, hello| {
+                self.should_intercept(client, &name, hello).then_some(name)
+            });
+            match handshake.await {
+                Handshake::Done { stream: decrypted, name, protocol } => {
+                    self.switch_to_https(name);
+                    let Ok(jar) = self.caller.clone().jar() else { return };
+                    let rule = policy.sites.rule_for(https_address(&self.host, port));
+                    rule.apply(&mut self.origin, &jar);
                     match protocol {
-                        Some(known) => return self.serve(client, inner, known == Protocol::Http2),
-                        None => stream = inner,
+                        Some(protocol) => return self.serve(client, decrypted, protocol),
+                        None => stream = decrypted,
                     }
                 }
+                Handshake::Declined(stream) => return self.relay(client, stream, None).await,
+                Handshake::Failed { cause } => {
+                    return self.publish_failed_handshake(client, &cause);
+                }
+                Handshake::PortCheck => return,
             }
         }
     }
 
-    /// Such a client never makes a request, so without this a watcher would see nothing of it.
+    /// Publishes an event for a failed handshake. Its client never makes a request, so a watcher
+    /// would otherwise see nothing of that client.
     fn publish_failed_handshake(&self, client: &Client, cause: &str) {
         let events = &client.agent.observers.events;
         let Ok(jar) = self.caller.clone().jar() else { return };
@@ -157,92 +167,103 @@ impl Tunnel {
         })));
     }
 
-    /// Waits for either side to speak. Returns the origin's connection too, if one was opened.
-    async fn first_words(
-        &self,
-        client: &Client,
-        stream: &mut Stream,
-    ) -> Option<(Protocol, Option<Stream>)> {
-        let mut server = None;
-        let server_speaks = async {
-            sleep(CLIENT_HEAD_START).await;
-            let failure = match client.agent.upstream.open(&self.origin).await {
-                Ok(opened) => match server.insert(opened).look_ahead().await {
-                    Ok(1..) => return Some(Protocol::Other),
-                    _ => None,
-                },
-                Err(error) => Some(FetchError::Upstream(self.origin.clone(), error)),
-            };
-            server = None;
-            sleep(LAST_WAIT).await;
-            client.report(failure?);
-            None
-        };
-        let either = async {
+    /// Waits for either side to speak. Returns `None` if neither does in time, or the client leaves.
+    async fn detect_protocol(&self, client: &Client, stream: &mut Stream) -> Option<Detected> {
+        let limits = &client.server.limits;
+        let mut upstream = None;
+        let first_to_speak = async {
             tokio::select! {
                 biased;
-                protocol = sniff(stream, client.server.limits.head_time) => protocol.ok(),
-                protocol = server_speaks => protocol,
+                protocol = sniff(stream, limits.head_time) => protocol.ok(),
+                protocol = self.wait_for_origin(client, &mut upstream) => protocol,
             }
         };
-        let protocol = timeout(client.server.limits.idle_time, either).await.ok()??;
-        Some((protocol, server))
+        let Ok(Some(protocol)) = timeout(limits.idle_time, first_to_speak).await else {
+            return None;
+        };
+        Some(Detected { protocol, upstream })
     }
 
-    fn intercepts(&self, client: &Client, name: &Host, hello: &Hello) -> bool {
-        let agent = &client.agent;
-        if !handshake::may_be_http(hello, self.origin.port)
-            || agent
-                .policy
-                .get()
-                .sites
-                .rule_for(address_of(name, self.origin.port, Some(true)))
-                .untouched
-        {
+    /// Dials the origin of a silent client, and returns `Protocol::Other` if the origin speaks first,
+    /// as in SMTP. Returns `None`, after a last wait for the client, if the origin is away.
+    ///
+    /// The connection is put in `upstream`, so that it survives if this future is dropped.
+    async fn wait_for_origin(
+        &self,
+        client: &Client,
+        upstream: &mut Option<Stream>,
+    ) -> Option<Protocol> {
+        sleep(CLIENT_HEAD_START).await;
+        tracing::debug!(origin = %self.origin, "the client is silent; dialling the origin");
+        match client.agent.upstream.open(&self.origin).await {
+            Ok(opened) => {
+                let connection = upstream.insert(opened);
+                if connection.look_ahead().await.is_ok_and(|count| count > 0) {
+                    return Some(Protocol::Other);
+                }
+                *upstream = None;
+                sleep(SILENT_CLIENT_TIMEOUT).await;
+            }
+            Err(error) => {
+                // A client that speaks meanwhile dials again, and gets an error response of its own.
+                sleep(SILENT_CLIENT_TIMEOUT).await;
+                client.report(FetchError::Upstream(self.origin.clone(), error));
+            }
+        }
+        None
+    }
+
+    /// True if we are to decrypt a TLS connection to `name`, and false if we are to relay it.
+    fn should_intercept(&self, client: &Client, name: &Host, hello: &Hello) -> bool {
+        let port = self.origin.port;
+        if !handshake::may_be_http(hello, port) {
             return false;
         }
-        let may = client.server.tls.interceptor.may_pose_as(name.as_str());
-        if !may && agent.observers.throttle.allows(Topic::Handshake, name) {
-            tracing::warn!(host = %name, "relaying TLS without cookies: our CA is limited to other domains");
+        if client.agent.policy.get().sites.rule_for(https_address(name, port)).untouched {
+            return false;
         }
-        may
+        if !client.server.tls.interceptor.may_pose_as(name.as_str()) {
+            if client.agent.observers.throttle.allows(Topic::Handshake, name) {
+                tracing::warn!(host = %name, "relaying TLS without cookies: our CA is limited to other domains");
+            }
+            return false;
+        }
+        true
     }
 
-    /// A tunnel to a bare address takes its name from SNI. The origin must then prove that name.
-    fn secure(&mut self, name: Host) {
+    /// Records that the tunnel carries TLS for `name`.
+    ///
+    /// A tunnel to a bare address takes that name. We still dial the address, and the origin there
+    /// must prove the name.
+    fn switch_to_https(&mut self, name: Host) {
         self.origin.scheme = Scheme::Https;
         if self.host.ip().is_some() && name != self.host {
-            self.origin.address = Some(std::mem::replace(&mut self.origin.host, name.shared()));
+            expect_name_at_address(&mut self.origin, &name);
             self.host = name;
         }
     }
 
-    fn serve(self, client: &Client, stream: Stream, http2: bool) -> Option<()> {
-        serve_http(client.tunnelled(), self, stream, http2);
-        Some(())
+    /// Starts an HTTP server on `stream`, with this tunnel as the handler of its requests.
+    fn serve(self, client: &Client, stream: Stream, protocol: Protocol) {
+        debug_assert!(matches!(protocol, Protocol::Http1 | Protocol::Http2));
+        serve_http(client.tunnelled(), self, stream, protocol == Protocol::Http2);
     }
 
-    async fn relay(
-        self,
-        client: &Client,
-        mut stream: Stream,
-        server: Option<Stream>,
-    ) -> Option<()> {
+    /// Copies bytes both ways between the client and the origin, dialling it if `upstream` is `None`.
+    async fn relay(self, client: &Client, mut stream: Stream, upstream: Option<Stream>) {
         tracing::debug!(client = %client.address, origin = %self.origin, "relaying untouched");
-        let mut server = match server {
-            Some(server) => server,
-            None => {
-                let opened = client.agent.upstream.open(&self.origin).await;
-                opened
-                    .map_err(|error| client.report(FetchError::Upstream(self.origin, error)))
-                    .ok()?
-            }
+        let mut upstream = match upstream {
+            Some(upstream) => upstream,
+            None => match client.agent.upstream.open(&self.origin).await {
+                Ok(upstream) => upstream,
+                Err(error) => return client.report(FetchError::Upstream(self.origin, error)),
+            },
         };
-        tokio::io::copy_bidirectional(&mut stream, &mut server).await.ok().map(drop)
+        tokio::io::copy_bidirectional(&mut stream, &mut upstream).await.ok();
     }
 
-    /// Answers a request that came through the tunnel.
-    async fn answer(
+    /// Handles a request that came through the tunnel.
+    async fn handle_request(
         &self,
         client: &Client,
         head: Box<request::Parts>,
@@ -260,6 +281,7 @@ impl Tunnel {
         exchange(client, jar, self.target(client, &head)?, head, upload).await
     }
 
+    /// Works out where a request in the tunnel goes, and refuses one that names another host.
     fn target(&self, client: &Client, head: &request::Parts) -> Result<Target, Failure> {
         let in_header = client.last_route.named_in_header(&head.headers)?;
         let in_url = client.last_route.named_in_url(&head.uri)?;
@@ -269,19 +291,23 @@ impl Tunnel {
         let mut origin = self.origin.clone();
         if origin.scheme == Scheme::Http {
             // Plain HTTP can prove nothing. So where only Host names the origin, we dial that name.
-            if let Some(named) = named.filter(|n| host.ip().is_some() && n.host.ip().is_none()) {
+            if let Some(named) = named
+                && host.ip().is_some()
+                && named.host.ip().is_none()
+            {
                 host = &named.host;
                 origin.host = named.host.shared();
             }
             if head.version == Version::HTTP_2 {
                 origin.scheme = Scheme::H2c;
             }
-        } else if let Some(named) = named.filter(|named| named.host.as_str() == "localhost")
+        } else if let Some(named) = named
+            && named.host.as_str() == "localhost"
             && host.ip().is_some_and(|ip| ip.is_loopback())
         {
-            // It came with no SNI. The origin must prove the name all the same.
+            // The client sent no SNI for `localhost`. The origin must prove the name all the same.
             host = &named.host;
-            origin.address = Some(std::mem::replace(&mut origin.host, named.host.shared()));
+            expect_name_at_address(&mut origin, host);
         }
         if let Some(other) = in_url.iter().chain(&in_header).find(|named| named.host != *host) {
             return Err(Failure::Misdirected { tunnel: host.clone(), named: other.host.clone() });
@@ -294,6 +320,18 @@ impl Tunnel {
     }
 }
 
-fn address_of(host: &Host, port: u16, https: Option<bool>) -> Address<'_> {
-    Address { port: Some(port), https, ..Address::of_host(host) }
+/// Gives `origin`, whose host is an IP address, a name to prove in TLS. The address is still dialled.
+fn expect_name_at_address(origin: &mut Origin, name: &Host) {
+    let address = std::mem::replace(&mut origin.host, name.shared());
+    origin.address = Some(address);
+}
+
+/// Returns the key that finds the site rule of a tunnel whose scheme is not known yet.
+fn any_scheme_address(host: &Host, port: u16) -> Address<'_> {
+    Address { port: Some(port), https: None, ..Address::of_host(host) }
+}
+
+/// Returns the key that finds the site rule of a tunnel that carries TLS.
+fn https_address(host: &Host, port: u16) -> Address<'_> {
+    Address { https: Some(true), ..any_scheme_address(host, port) }
 }

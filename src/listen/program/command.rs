@@ -1,5 +1,7 @@
-//! A login that is a command. It gets a port of its own that leads to the one jar, so that its
-//! requests are known for a login's, and never wait for it.
+//! Runs a login that is a command.
+//!
+//! The command gets a proxy port of its own, which leads to the one jar. Its requests are thus known
+//! to belong to the login, and never wait for that login to finish.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -17,30 +19,36 @@ use crate::listen::accept::{Purpose, accept_all};
 use crate::listen::client::LoginPort;
 use crate::listen::server::Server;
 
+/// Runs login commands for the agent, which cannot open a port itself.
 pub(crate) struct LoginPorts(pub Weak<Server>);
 
-/// Dropped unfinished, it takes the command's own children with it.
-struct Running(Child);
+/// A command's process. If it is dropped unfinished, its own children are killed too.
+struct ProcessGroup(Child);
 
 impl CommandRunner for LoginPorts {
     fn run<'a>(&'a self, command: LoginCommand<'a>) -> BoxFuture<'a, io::Result<ExitStatus>> {
-        Box::pin(async { run(self.0.upgrade().ok_or(io::ErrorKind::Interrupted)?, command).await })
+        Box::pin(async {
+            let server = self.0.upgrade().ok_or(io::ErrorKind::Interrupted)?;
+            run(server, command).await
+        })
     }
 }
 
-/// What the command prints may hold secrets, so nobody reads it.
+/// Runs the command to its end, and serves its port meanwhile.
 async fn run(server: Arc<Server>, login: LoginCommand<'_>) -> io::Result<ExitStatus> {
     let LoginCommand { program, arguments, variables: account, folder, jar, attempt } = login;
     let private = server.admission.get().private(Some(jar.clone()));
     let (admission, credentials) = private.map_err(io::Error::other)?;
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let address = listener.local_addr()?;
+
     let state_dir = server.tls.ca_file.parent().unwrap_or(Path::new("."));
     let ca = server.tls.interceptor.authority().certificates().to_vec();
     let scratch_dir = state_dir.to_owned();
     let route = Route { proxy: address, login: credentials, serves_java: true };
-    let write = move || Variables::in_scratch(&scratch_dir, Some(route), &ca);
-    let (_scratch, variables) = tokio::task::spawn_blocking(write).await??;
+    let writing =
+        tokio::task::spawn_blocking(move || Variables::in_scratch(&scratch_dir, Some(route), &ca));
+    let (_scratch, variables) = writing.await??;
 
     let folder = std::path::absolute(folder.join("."))?;
     let mut command =
@@ -50,8 +58,9 @@ async fn run(server: Arc<Server>, login: LoginCommand<'_>) -> io::Result<ExitSta
     command.env("JARKEEPER_JAR", jar.as_str()).env("JARKEEPER_STATE_DIR", state_dir);
     #[cfg(unix)]
     command.process_group(0);
+    // What the command prints may hold secrets, so nobody reads it.
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true);
-    let mut running = Running(command.spawn()?);
+    let mut running = ProcessGroup(command.spawn()?);
     let port = LoginPort { admission: Arc::new(admission), attempt };
     tokio::select! {
         status = running.0.wait() => status,
@@ -59,7 +68,7 @@ async fn run(server: Arc<Server>, login: LoginCommand<'_>) -> io::Result<ExitSta
     }
 }
 
-impl Drop for Running {
+impl Drop for ProcessGroup {
     fn drop(&mut self) {
         crate::system::process::kill_group(&self.0);
     }

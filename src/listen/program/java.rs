@@ -9,126 +9,156 @@ use rustls::pki_types::CertificateDer;
 
 pub(super) const OPTIONS: &str = "JAVA_TOOL_OPTIONS";
 const TRUST_STORE: &str = "-Djavax.net.ssl.trustStore";
-/// Java's own default. It guards no secret.
+/// The password of a trust store. It is Java's own default, and guards no secret.
 const PASSWORD: &str = "changeit";
-const MAX_STORE: u64 = 16 << 20;
+const MAX_STORE_BYTES: u64 = 16 << 20;
+/// How the user's options start if ours replace them.
+const REPLACED_OPTIONS: [&str; 4] =
+    [TRUST_STORE, "-Dhttp.proxy", "-Dhttps.proxy", "-Dhttp.nonProxyHosts"];
 
-/// The `cacerts` files of the Javas on this machine.
+/// Returns the `cacerts` files of the Javas on this machine.
 pub(super) fn system_stores() -> BTreeSet<PathBuf> {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let on_path = std::env::split_paths(&path).filter_map(|folder| {
-        Some(folder.join("java").canonicalize().ok()?.parent()?.parent()?.into())
-    });
-    let installed = ["/usr/lib/jvm", "/usr/lib64/jvm"]
-        .into_iter()
-        .flat_map(std::fs::read_dir)
-        .flatten()
-        .flatten();
-    let homes = on_path
-        .chain(installed.map(|entry| entry.path()))
-        .chain(std::env::var_os("JAVA_HOME").map(PathBuf::from));
-    let stores = homes.flat_map(|home| {
-        ["lib/security/cacerts", "jre/lib/security/cacerts"].map(|store| home.join(store))
-    });
-    stores.filter_map(|store| store.canonicalize().ok()).collect()
+    let mut stores = BTreeSet::new();
+    for home in java_homes() {
+        for store in ["lib/security/cacerts", "jre/lib/security/cacerts"] {
+            if let Ok(store) = home.join(store).canonicalize() {
+                stores.insert(store);
+            }
+        }
+    }
+    stores
 }
 
-/// The certificates that Java trusts now, by its own stores and the one that its options name.
+/// Returns the folders where a Java may be installed.
+fn java_homes() -> Vec<PathBuf> {
+    let mut homes = Vec::new();
+    for folder in std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()) {
+        // Behind any links, the program is HOME/bin/java.
+        if let Ok(program) = folder.join("java").canonicalize()
+            && let Some(home) = program.parent().and_then(Path::parent)
+        {
+            homes.push(home.into());
+        }
+    }
+    for folder in ["/usr/lib/jvm", "/usr/lib64/jvm"] {
+        let Ok(entries) = std::fs::read_dir(folder) else { continue };
+        homes.extend(entries.flatten().map(|entry| entry.path()));
+    }
+    if let Some(home) = std::env::var_os("JAVA_HOME") {
+        homes.push(home.into());
+    }
+    homes
+}
+
+/// Returns the certificates that Java trusts now, by its own stores and any that its options name.
 pub(super) fn roots() -> Vec<CertificateDer<'static>> {
-    let given = words().into_iter().filter_map(|word| {
-        Some(word.replace(['"', '\''], "").strip_prefix(TRUST_STORE)?.strip_prefix('=')?.into())
-    });
-    let read = |path: PathBuf| {
-        crate::system::text::read_limited(std::fs::File::open(path).ok()?, MAX_STORE).ok()
-    };
-    system_stores()
-        .into_iter()
-        .chain(given)
-        .filter_map(read)
-        .flat_map(|store| certificates_in(&store))
+    let mut stores = Vec::from_iter(system_stores());
+    let prefix = format!("{TRUST_STORE}=");
+    for option in users_options() {
+        if let Some(path) = option.replace(['"', '\''], "").strip_prefix(&prefix) {
+            stores.push(path.into());
+        }
+    }
+    let mut roots = Vec::new();
+    for path in stores {
+        if let Ok(file) = std::fs::File::open(path)
+            && let Ok(store) = crate::system::text::read_limited(file, MAX_STORE_BYTES)
+        {
+            roots.extend(certificates_in(&store));
+        }
+    }
+    roots
+}
+
+/// Finds the certificates in a trust store, without parsing the store itself.
+///
+/// JKS, and the PKCS #12 of a `cacerts`, both hold their certificates as plain DER.
+fn certificates_in(store: &[u8]) -> Vec<CertificateDer<'static>> {
+    // In DER, this starts a SEQUENCE whose length takes the next two bytes.
+    const SEQUENCE: [u8; 2] = [0x30, 0x82];
+    memchr::memmem::find_iter(store, &SEQUENCE)
+        .filter_map(|start| leading_certificate(&store[start..]))
         .collect()
 }
 
-/// JKS, and the PKCS #12 of a `cacerts`, both hold their certificates as plain DER.
-fn certificates_in(store: &[u8]) -> Vec<CertificateDer<'static>> {
-    let at = |start: usize| {
-        let [_, _, high, low, 0x30, 0x82, ..] = store[start..] else { return None };
-        let der = store.get(start..start + 4 + usize::from(u16::from_be_bytes([high, low])))?;
-        x509_parser::parse_x509_certificate(der).ok().map(|_| der.to_vec().into())
-    };
-    memchr::memmem::find_iter(store, &[0x30, 0x82]).filter_map(at).collect()
+/// Returns the certificate that `bytes` start with, if they do. It is one SEQUENCE that opens another.
+fn leading_certificate(bytes: &[u8]) -> Option<CertificateDer<'static>> {
+    let [0x30, 0x82, high, low, 0x30, 0x82, ..] = *bytes else { return None };
+    let content_length = usize::from(u16::from_be_bytes([high, low]));
+    let der = bytes.get(..4 + content_length)?;
+    x509_parser::parse_x509_certificate(der).ok()?;
+    Some(der.to_vec().into())
 }
 
-/// A store in the JKS format, which every Java reads.
+/// Encodes `roots` as a trust store in the JKS format, which every Java reads.
 pub(super) fn store_of(roots: &[CertificateDer]) -> Vec<u8> {
     const MAGIC_AND_VERSION: [u8; 8] = [0xFE, 0xED, 0xFE, 0xED, 0, 0, 0, 2];
     const TRUSTED_CERTIFICATE: [u8; 4] = [0, 0, 0, 2];
     const NO_DATE: [u8; 8] = [0; 8];
-    let text = |text: &str| [&(text.len() as u16).to_be_bytes(), text.as_bytes()].concat();
-    let count = |count: usize| (count as u32).to_be_bytes();
-    let mut store = [&MAGIC_AND_VERSION[..], &count(roots.len())].concat();
+    let mut store = MAGIC_AND_VERSION.to_vec();
+    store.extend((roots.len() as u32).to_be_bytes());
     for (number, root) in roots.iter().enumerate() {
-        store.extend(
-            [
-                &TRUSTED_CERTIFICATE[..],
-                &text(&format!("root{number}")),
-                &NO_DATE,
-                &text("X.509"),
-                &count(root.len()),
-                root,
-            ]
-            .concat(),
-        );
+        store.extend(TRUSTED_CERTIFICATE);
+        put_text(&mut store, &format!("root{number}"));
+        store.extend(NO_DATE);
+        put_text(&mut store, "X.509");
+        store.extend((root.len() as u32).to_be_bytes());
+        store.extend_from_slice(root);
     }
+    // The format ends with a checksum of the password, these very words, and the content.
     let password: Vec<_> = PASSWORD.encode_utf16().flat_map(u16::to_be_bytes).collect();
-    let seal =
+    let checksum =
         digest(&SHA1_FOR_LEGACY_USE_ONLY, &[&password[..], b"Mighty Aphrodite", &store].concat());
-    [&store, seal.as_ref()].concat()
+    store.extend_from_slice(checksum.as_ref());
+    store
 }
 
-/// The user's own options, with ours in place of any for the same properties.
+fn put_text(store: &mut Vec<u8>, text: &str) {
+    store.extend((text.len() as u16).to_be_bytes());
+    store.extend(text.as_bytes());
+}
+
+/// Returns the value for `OPTIONS`: the user's options, with ours for the trust store and the proxy.
 pub(super) fn options(proxy: Option<SocketAddr>, store: &Path) -> String {
+    let mut options = users_options();
+    options.retain(|option| !REPLACED_OPTIONS.iter().any(|start| option.starts_with(start)));
+
     let store = store.to_string_lossy();
     let quote = if store.contains('"') { '\'' } else { '"' };
-    let mut ours = vec![
-        format!("{TRUST_STORE}={quote}{store}{quote}"),
-        format!("{TRUST_STORE}Type=JKS"),
-        format!("{TRUST_STORE}Password={PASSWORD}"),
-    ];
-    for (scheme, proxy) in proxy.iter().flat_map(|proxy| [("http", proxy), ("https", proxy)]) {
-        ours.extend([
-            format!("-D{scheme}.proxyHost={}", proxy.ip()),
-            format!("-D{scheme}.proxyPort={}", proxy.port()),
-        ]);
+    options.push(format!("{TRUST_STORE}={quote}{store}{quote}"));
+    options.push(format!("{TRUST_STORE}Type=JKS"));
+    options.push(format!("{TRUST_STORE}Password={PASSWORD}"));
+    if let Some(proxy) = proxy {
+        for scheme in ["http", "https"] {
+            options.push(format!("-D{scheme}.proxyHost={}", proxy.ip()));
+            options.push(format!("-D{scheme}.proxyPort={}", proxy.port()));
+        }
+        // By default, Java goes round a proxy for localhost.
+        options.push("-Dhttp.nonProxyHosts=".into());
     }
-    // By default, Java goes round a proxy for localhost.
-    ours.extend(proxy.map(|_| "-Dhttp.nonProxyHosts=".into()));
-    let mut all = words();
-    all.retain(|word| {
-        ![TRUST_STORE, "-Dhttp.proxy", "-Dhttps.proxy", "-Dhttp.nonProxyHosts"]
-            .iter()
-            .any(|start| word.starts_with(start))
-    });
-    [all, ours].concat().join(" ")
+    options.join(" ")
 }
 
-/// With their quotes.
-fn words() -> Vec<String> {
-    let mut quote = None;
-    let is_gap = |character: char| {
-        match quote {
-            None if "\"'".contains(character) => quote = Some(character),
-            Some(open) if open == character => quote = None,
+/// Splits the user's `OPTIONS` at whitespace outside quotes. Each option keeps its quotes.
+fn users_options() -> Vec<String> {
+    let mut options = Vec::new();
+    let mut option = String::new();
+    let mut open_quote = None;
+    for character in std::env::var(OPTIONS).unwrap_or_default().chars() {
+        match open_quote {
+            None if character == '"' || character == '\'' => open_quote = Some(character),
+            Some(quote) if quote == character => open_quote = None,
             _ => {}
         }
-        quote.is_none() && character.is_whitespace()
-    };
-    std::env::var(OPTIONS)
-        .unwrap_or_default()
-        .split(is_gap)
-        .filter(|word| !word.is_empty())
-        .map(Into::into)
-        .collect()
+        if open_quote.is_none() && character.is_whitespace() {
+            options.push(std::mem::take(&mut option));
+        } else {
+            option.push(character);
+        }
+    }
+    options.push(option);
+    options.retain(|option| !option.is_empty());
+    options
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! The environment variables that send a program through a proxy, and have it trust the CA.
 
 use std::collections::BTreeSet;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
@@ -18,10 +18,13 @@ pub(super) const BUNDLE_FILE: &str = "ca-bundle.pem";
 pub(super) const JAVA_FILE: &str = "cacerts";
 
 const PROXY: [&str; 5] = ["http_proxy", "https_proxy", "HTTP_PROXY", "HTTPS_PROXY", "grpc_proxy"];
-/// Cleared, so that loopback origins go through the proxy too.
+/// Variables that name a proxy for every protocol. We never set them, and remove them under capture.
+const ALL_PROXY: [&str; 2] = ["all_proxy", "ALL_PROXY"];
+/// Variables that exempt hosts. We remove them, so that loopback origins go through the proxy too.
 const BYPASS: [&str; 3] = ["no_proxy", "NO_PROXY", "no_grpc_proxy"];
-/// For clients that read the others only when asked to.
+/// Variables that make Node and Perl read the `PROXY` variables, which they otherwise ignore.
 const SWITCHES: [&str; 2] = ["NODE_USE_ENV_PROXY", "PERL_LWP_ENV_PROXY"];
+/// Variables that name a file of trusted roots.
 const TRUST: [&str; 10] = [
     // OpenSSL, and so Python's own clients; and Go.
     "SSL_CERT_FILE",
@@ -38,37 +41,40 @@ const TRUST: [&str; 10] = [
 const WGETRC: &str = "SYSTEM_WGETRC";
 const PHP_FOLDERS: &str = "PHP_INI_SCAN_DIR";
 
-/// Each name with its value, or with `None` to be removed.
+/// Changes to a program's environment: each name with its new value, or with `None` to remove it.
 pub(crate) struct Variables(pub Vec<(&'static str, Option<OsString>)>);
 
 /// How a program reaches the proxy.
 pub(crate) struct Route {
     pub proxy: SocketAddr,
-    /// As it stands in a URL.
+    /// The proxy user name and password, as they stand in a URL before the `@`.
     pub login: Option<String>,
-    /// No variable gives Java a login, so false where that would leave it with the wrong jar.
+    /// True if Java is given the proxy too. No variable gives Java a login, so this is false where
+    /// Java would end up with the wrong jar.
     pub serves_java: bool,
 }
 
-/// The roots that the user's own variables name, such as a company's.
+/// Returns the roots that the user's own variables name, such as a company's.
 pub(crate) fn own_roots() -> Vec<CertificateDer<'static>> {
     let files: BTreeSet<_> = TRUST.iter().filter_map(std::env::var_os).collect();
     files.iter().flat_map(|file| tls::certificates_in(file.as_ref())).collect()
 }
 
 impl Variables {
-    /// With their files in a folder inside `state_dir`, which goes when it is dropped.
+    /// Calls `write` with a new folder inside `state_dir`. Dropping the `TempDir` removes the folder.
     pub(crate) fn in_scratch(
         state_dir: &Path,
         route: Option<Route>,
         ca: &[CertificateDer<'static>],
     ) -> io::Result<(TempDir, Self)> {
         let scratch = tempfile::tempdir_in(state_dir)?;
-        Self::write(scratch.path(), route, ca).map(|variables| (scratch, variables))
+        let variables = Self::write(scratch.path(), route, ca)?;
+        Ok((scratch, variables))
     }
 
-    /// Writes the files that they name into `folder`. A program with no `route` is captured, and
-    /// must use no proxy.
+    /// Returns the variables for a program, and writes the files that they name into `folder`.
+    ///
+    /// A program with no `route` is captured, and must use no proxy.
     pub(crate) fn write(
         folder: &Path,
         route: Option<Route>,
@@ -82,62 +88,87 @@ impl Variables {
             java::roots().into_iter().filter(|root| !roots.contains(root)).collect();
         files::replace_scratch(&java_store, &java::store_of(&[roots, java_roots].concat()), true)?;
 
-        let mut variables = Vec::from(TRUST.map(|name| (name, Some(bundle.clone().into()))));
-        variables.push((WGETRC, Some(for_wget(folder, &bundle)?)));
-        variables.push((PHP_FOLDERS, Some(for_php(folder, &bundle)?)));
-        variables.extend(BYPASS.map(|name| (name, None)));
+        let mut variables = Self(Vec::new());
+        variables.set(&TRUST, &bundle);
+        variables.set(&[WGETRC], write_wgetrc(folder, &bundle)?);
+        variables.set(&[PHP_FOLDERS], write_php_ini(folder, &bundle)?);
+        variables.remove(&BYPASS);
         match route {
             Some(Route { proxy, login, serves_java }) => {
-                let login = login.map(|login| format!("{login}@"));
-                let url = format!("http://{}{proxy}", login.unwrap_or_default());
-                variables.extend(PROXY.map(|name| (name, Some(url.clone().into()))));
-                variables.extend(SWITCHES.map(|name| (name, Some("1".into()))));
-                variables.push((
-                    java::OPTIONS,
-                    Some(java::options(serves_java.then_some(proxy), &java_store).into()),
-                ));
+                let url = match login {
+                    Some(login) => format!("http://{login}@{proxy}"),
+                    None => format!("http://{proxy}"),
+                };
+                variables.set(&PROXY, url);
+                variables.set(&SWITCHES, "1");
+                let java_proxy = serves_java.then_some(proxy);
+                variables.set(&[java::OPTIONS], java::options(java_proxy, &java_store));
             }
             None => {
-                variables.extend(
-                    PROXY.into_iter().chain(["all_proxy", "ALL_PROXY"]).map(|name| (name, None)),
-                );
-                // Java prints this variable, so it is set only where it may name a store or a proxy.
-                let options = std::env::var_os(java::OPTIONS)
-                    .map(|_| java::options(None, &java_store).into());
-                variables.push((java::OPTIONS, options));
+                variables.remove(&PROXY);
+                variables.remove(&ALL_PROXY);
+                // Java prints this variable at each start. So we set it only to override the user's,
+                // which may name a store or a proxy.
+                if std::env::var_os(java::OPTIONS).is_some() {
+                    variables.set(&[java::OPTIONS], java::options(None, &java_store));
+                } else {
+                    variables.remove(&[java::OPTIONS]);
+                }
             }
         }
-        Ok(Self(variables))
+        Ok(variables)
     }
 
+    /// Makes these changes to the environment of `command`.
     pub(crate) fn apply<'a>(&self, command: &'a mut Command) -> &'a mut Command {
-        self.0.iter().fold(command, |command, (name, value)| match value {
-            Some(value) => command.env(name, value),
-            None => command.env_remove(name),
-        })
+        for (name, value) in &self.0 {
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
+        command
+    }
+
+    fn set(&mut self, names: &[&'static str], value: impl AsRef<OsStr>) {
+        for name in names {
+            self.0.push((name, Some(value.as_ref().to_owned())));
+        }
+    }
+
+    fn remove(&mut self, names: &[&'static str]) {
+        for name in names {
+            self.0.push((name, None));
+        }
     }
 }
 
+/// Writes a copy of the system's wgetrc that also names `bundle`, and returns its path.
+///
 /// wget on GnuTLS reads no variable for its roots. The user's own .wgetrc still applies.
-fn for_wget(folder: &Path, bundle: &Path) -> io::Result<OsString> {
+fn write_wgetrc(folder: &Path, bundle: &Path) -> io::Result<OsString> {
     let wgetrc = folder.join("wgetrc");
+    // The variable may name our own file already, from an earlier run in this shell.
     let system = std::env::var_os(WGETRC).filter(|path| *path != wgetrc);
     let mut settings = std::fs::read(system.unwrap_or("/etc/wgetrc".into())).unwrap_or_default();
-    settings
-        .extend([b"\nca_certificate = ", bundle.as_os_str().as_encoded_bytes(), b"\n"].concat());
+    settings.extend(b"\nca_certificate = ");
+    settings.extend(bundle.as_os_str().as_encoded_bytes());
+    settings.push(b'\n');
     files::replace_scratch(&wgetrc, &settings, false)?;
     Ok(wgetrc.into())
 }
 
-/// One more folder of PHP's settings. An empty name in the list stands for its usual one.
-fn for_php(folder: &Path, bundle: &Path) -> io::Result<OsString> {
+/// Writes a php.ini that names `bundle`, and returns PHP's list of folders with `folder` added.
+fn write_php_ini(folder: &Path, bundle: &Path) -> io::Result<OsString> {
     let quoted =
         bundle.to_string_lossy().replace('\\', r"\\").replace('"', "\\\"").replace('$', r"\$");
     let settings = format!("curl.cainfo = \"{quoted}\"\nopenssl.cafile = \"{quoted}\"\n");
     files::replace_scratch(&folder.join("php.ini"), settings.as_bytes(), true)?;
-    let given = std::env::var_os(PHP_FOLDERS).unwrap_or_default();
-    let folders =
-        std::env::split_paths(&given).filter(|known| known != folder).chain([folder.into()]);
+    // If the variable is not set, the list starts with an empty name, which means PHP's usual folder.
+    let users_list = std::env::var_os(PHP_FOLDERS).unwrap_or_default();
+    let mut folders: Vec<_> =
+        std::env::split_paths(&users_list).filter(|listed| listed != folder).collect();
+    folders.push(folder.into());
     // A folder with a colon in its name cannot be listed.
-    Ok(std::env::join_paths(folders).unwrap_or(given.clone()))
+    Ok(std::env::join_paths(folders).unwrap_or(users_list))
 }

@@ -25,16 +25,17 @@ use crate::wire::target::unescape;
 use crate::wire::{Repeated, single};
 use rewrite::{Base, Rewriter, is_digest};
 
+/// The settings of one reverse listener.
 pub(crate) struct Reverse {
-    /// The origin, with the path that ours lie within. It has no query.
+    /// The origin, and the path below which our paths are mapped. It has no query.
     pub url: Url,
     pub jar: Option<JarName>,
     pub tls: bool,
     /// What our paths start with: nothing, or `/` and a secret.
     pub prefix: String,
-    /// Our names, beside our address and those of loopback.
+    /// The names that this listener accepts, beside its own address and the names of loopback.
     pub hosts: Vec<HostPattern>,
-    /// The pages elsewhere that may use the jar: their origins, or `*`.
+    /// The origins of the pages elsewhere that may use the jar, or `*` for all.
     pub allow_origins: Vec<String>,
 }
 
@@ -52,60 +53,69 @@ impl Handler for ReverseConnection {
         head: Box<request::Parts>,
         upload: Upload,
     ) -> BoxFuture<'a, Result<Response<Body>, Failure>> {
-        Box::pin(self.reverse.answer(client, self.local, head, upload))
+        Box::pin(self.reverse.handle_request(client, self.local, head, upload))
     }
 }
 
 impl Reverse {
-    async fn answer(
+    async fn handle_request(
         &self,
         client: &Client,
         local: SocketAddr,
         mut head: Box<request::Parts>,
         upload: Upload,
     ) -> Result<Response<Body>, Failure> {
-        let caller = client.admission().admit_unasked(client.address, self.jar.clone())?;
+        let caller =
+            client.admission().admit_without_credentials(client.address, self.jar.clone())?;
         if head.method == Method::CONNECT {
             return Err(Failure::BadRequest(
                 "this address stands for one origin, and is no proxy. Request it directly",
             ));
         }
-        let own = self.own_origin(client, &head, local)?;
-        if let Some(page) = self.page(&head.headers, &own)? {
+        let own_origin = self.own_origin(client, &head, local)?;
+        if let Some(page) = self.foreign_page(&head.headers, &own_origin)? {
             head.extensions.insert(page);
         }
+
         let rewriter = Rewriter {
-            listener: Base { origin: own, path: &self.prefix },
+            listener: Base { origin: own_origin, path: &self.prefix },
             origin: Base { origin: self.url.origin(), path: self.url.path().trim_end_matches('/') },
         };
-        let target = head.uri.path_and_query().map_or("/", |target| target.as_str());
-        let inside = rewriter.listener.strip(target.as_bytes()).ok_or(Failure::NoPrefix)?;
-        let inside = rewriter.without_secret(&inside).unwrap_or(inside);
-        let target = [rewriter.origin.path.as_bytes(), &inside].concat();
-        head.uri = target[..].try_into().map_err(|_| Failure::TargetTooLong)?;
-        let mut credentials = head.headers.get_all(AUTHORIZATION).into_iter();
-        let signs_path = credentials.any(|value| is_digest(value.as_bytes()));
-        if signs_path && !self.prefix.is_empty() {
+        let client_path = head.uri.path_and_query().map_or("/", |target| target.as_str());
+        let rest = rewriter.listener.strip(client_path.as_bytes()).ok_or(Failure::NoPrefix)?;
+        let rest = rewriter.without_secret(&rest).unwrap_or(rest);
+        let origin_path = [rewriter.origin.path.as_bytes(), &rest].concat();
+        head.uri = origin_path[..].try_into().map_err(|_| Failure::TargetTooLong)?;
+        // Digest credentials sign the client's path, with a secret that the origin must not see.
+        let uses_digest =
+            head.headers.get_all(AUTHORIZATION).iter().any(|value| is_digest(value.as_bytes()));
+        if uses_digest && !self.prefix.is_empty() {
             return Err(Failure::DigestPath);
         }
-        rewriter.request(&mut head.headers);
+        rewriter.rewrite_request(&mut head.headers);
 
         let jar = caller.choosing(&head.headers)?.jar()?;
-        let mut theirs = Target::at(&self.url).ok_or(Failure::Malformed)?;
-        theirs.origin.may_loop_back = true;
-        let mut response = exchange(client, jar, theirs, head, upload).await?;
-        // Some origins do not compare the path that was signed with the one that was asked for.
-        if signs_path && !rewriter.origin.path.is_empty() {
+        let mut target = Target::at(&self.url).ok_or(Failure::Malformed)?;
+        // The settings name this origin, so it may be on loopback.
+        target.origin.may_loop_back = true;
+        let mut response = exchange(client, jar, target, head, upload).await?;
+
+        // Some origins do not compare the path that was signed with the one that was asked for. So
+        // we let the request through, and explain only a refusal.
+        if uses_digest && !rewriter.origin.path.is_empty() {
             match response.status() {
                 StatusCode::BAD_REQUEST => return Err(Failure::DigestPath),
                 StatusCode::UNAUTHORIZED => client.report(Failure::DigestPath),
                 _ => {}
             }
         }
-        rewriter.response(response.headers_mut(), &unescape(&String::from_utf8_lossy(&target)));
+        let raw_path = unescape(&String::from_utf8_lossy(&origin_path));
+        rewriter.rewrite_response(response.headers_mut(), &raw_path);
         Ok(response)
     }
 
+    /// True if `host` is a name or the address of this listener.
+    ///
     /// A page can point a name of its own at our address, but it cannot own a loopback name.
     pub(super) fn is_own(&self, host: &Host, local: SocketAddr) -> bool {
         host.ip().is_some_and(|ip| ip.to_canonical() == local.ip().to_canonical())
@@ -113,7 +123,7 @@ impl Reverse {
             || self.hosts.iter().any(|pattern| pattern.matches(host.as_str()))
     }
 
-    /// Our origin, as this request names it.
+    /// Returns the listener's origin as this request names it, and refuses a name that is not ours.
     fn own_origin(
         &self,
         client: &Client,
@@ -131,38 +141,58 @@ impl Reverse {
         Ok(url.map_err(|_| Failure::Malformed)?.origin())
     }
 
-    /// Another port of the same host is another page's, though a browser calls it same-site.
-    fn page(&self, headers: &HeaderMap, own: &url::Origin) -> Result<Option<Page>, Failure> {
-        let origin = single(headers, ORIGIN).map_err(|Repeated| {
+    /// Tells whether a request comes from a web page elsewhere. Returns `None` if it does not.
+    ///
+    /// A page that `allow_origins` does not list is refused if Origin or Sec-Fetch-Site shows it. If
+    /// only Referer suggests one, the request is marked as `Page::Foreign`.
+    fn foreign_page(
+        &self,
+        headers: &HeaderMap,
+        own_origin: &url::Origin,
+    ) -> Result<Option<Page>, Failure> {
+        let origin_header = single(headers, ORIGIN).map_err(|Repeated| {
             Failure::BadRequest("there are several Origin headers. Send one")
         })?;
+        // A value that is no URL, such as `null`, is an origin that equals no other.
         let origin =
-            origin.map(|value| url_in(value).map_or(url::Origin::new_opaque(), |url| url.origin()));
-        let referer = headers.get(REFERER).and_then(url_in).map(|url| url.origin());
-        let is_elsewhere = |site: &HeaderValue| {
-            ["cross-site", "same-site"]
-                .iter()
-                .any(|word| site.as_bytes().eq_ignore_ascii_case(word.as_bytes()))
-        };
-        let is_certain = origin.as_ref().is_some_and(|origin| origin != own)
-            || headers.get_all("sec-fetch-site").iter().any(is_elsewhere);
+            origin_header.map(|value| origin_in(value).unwrap_or_else(url::Origin::new_opaque));
+        let referer = headers.get(REFERER).and_then(origin_in);
+
+        let is_certain = origin.as_ref().is_some_and(|origin| origin != own_origin)
+            || headers.get_all("sec-fetch-site").iter().any(means_another_origin);
         let is_likely = origin.is_none()
-            && referer.as_ref().is_some_and(|from| from != own && *from != self.url.origin());
-        let from =
-            origin.or(referer).filter(url::Origin::is_tuple).map(|from| from.ascii_serialization());
-        match self
-            .allow_origins
-            .iter()
-            .any(|allowed| allowed == "*" || Some(allowed) == from.as_ref())
-        {
-            _ if !is_certain && !is_likely => Ok(None),
-            true => Ok(Some(Page::Allowed)),
-            false if is_certain => Err(Failure::ForeignPage),
-            false => Ok(Some(Page::Foreign)),
+            && referer
+                .as_ref()
+                .is_some_and(|from| from != own_origin && *from != self.url.origin());
+        if !is_certain && !is_likely {
+            return Ok(None);
         }
+        if self.allows_page(origin.or(referer)) {
+            return Ok(Some(Page::Allowed));
+        }
+        if is_certain {
+            return Err(Failure::ForeignPage);
+        }
+        Ok(Some(Page::Foreign))
+    }
+
+    /// True if `allow_origins` lists a page's origin. Only `*` allows an unknown or opaque one.
+    fn allows_page(&self, origin: Option<url::Origin>) -> bool {
+        let text = origin.filter(url::Origin::is_tuple).map(|origin| origin.ascii_serialization());
+        self.allow_origins.iter().any(|allowed| allowed == "*" || Some(allowed) == text.as_ref())
     }
 }
 
-fn url_in(value: &HeaderValue) -> Option<Url> {
-    String::from_utf8_lossy(value.as_bytes()).parse().ok()
+/// True if a value of Sec-Fetch-Site means a page of another origin.
+///
+/// Another port of the same host is another page's, though a browser calls it same-site.
+fn means_another_origin(site: &HeaderValue) -> bool {
+    let site = site.as_bytes();
+    site.eq_ignore_ascii_case(b"cross-site") || site.eq_ignore_ascii_case(b"same-site")
+}
+
+/// Returns the origin of the URL in a header's value.
+fn origin_in(value: &HeaderValue) -> Option<url::Origin> {
+    let url = Url::parse(&String::from_utf8_lossy(value.as_bytes())).ok()?;
+    Some(url.origin())
 }

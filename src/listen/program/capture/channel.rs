@@ -1,4 +1,7 @@
-//! What the helper tells us, over a socket that keeps messages apart.
+//! The helper's messages to the proxy.
+//!
+//! They go over a Unix socket that keeps messages apart. Each is a short text, and may carry a file
+//! descriptor (`SCM_RIGHTS`, see unix(7)).
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -12,8 +15,11 @@ use rustix::net::{
 pub(super) enum Message {
     /// A socket that gets the program's DNS queries.
     Dns(OwnedFd),
+    /// The namespaces are set up, and the program may start.
     Ready,
+    /// A TCP connection that the program has made.
     Connection(OwnedFd),
+    /// The helper has failed, and this is its error.
     Failed(String),
 }
 
@@ -37,7 +43,9 @@ pub(super) fn send(channel: impl AsFd, message: &Message) -> io::Result<()> {
     Ok(())
 }
 
-/// It never blocks. `None` if the message's socket was lost, for want of a file descriptor.
+/// Receives a message without blocking.
+///
+/// Returns `None` if the message's socket was lost, because we have no file descriptor left.
 pub(super) fn receive(channel: impl AsFd) -> io::Result<Option<Message>> {
     let mut text = [0; 2048];
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];

@@ -22,7 +22,7 @@ pub(crate) enum CaptureError {
     Other(#[from] io::Error),
 }
 
-/// For `map_err`. `what` follows "cannot".
+/// Returns a function for `map_err` that makes a `Forbidden`. In its message, `what` follows "cannot".
 pub(super) fn forbidden<E: Into<io::Error>>(what: &'static str) -> impl Fn(E) -> CaptureError {
     move |error| CaptureError::Forbidden(what, error.into())
 }

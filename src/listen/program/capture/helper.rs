@@ -1,4 +1,4 @@
-//! The process that makes the namespaces and stays in them. Its stdin is the channel to us.
+//! The process that makes the namespaces and stays in them. Its stdin is the channel to the proxy.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -25,7 +25,7 @@ pub(super) fn run(folder: &Path) {
 fn serve(folder: &Path) -> Result<(), CaptureError> {
     let machine: Arc<[IpAddr]> = machine_addresses().into();
     namespaces::create()?;
-    mounts::cover(folder)?;
+    mounts::override_system_files(folder)?;
     network::bring_up(&machine).map_err(forbidden("set up its network"))?;
     let _rules = network::redirect().map_err(CaptureError::NoRedirect)?;
 
@@ -35,31 +35,34 @@ fn serve(folder: &Path) -> Result<(), CaptureError> {
         // The kernel may have no IPv6.
         listen(Ipv6Addr::LOCALHOST.into(), &machine).ok();
         channel::send(io::stdin(), &Message::Ready)?;
+        // The proxy sends nothing, so this read ends when the proxy closes the channel.
         tokio::task::spawn_blocking(|| io::copy(&mut io::stdin(), &mut io::sink())).await.ok();
         Ok(())
     })
 }
 
-/// Those beside loopback.
+/// Returns the addresses of the machine's interfaces, apart from loopback.
 fn machine_addresses() -> Vec<IpAddr> {
-    let addresses = nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(|interface| {
-        let address = interface.address?;
-        address
-            .as_sockaddr_in()
-            .map(|v4| v4.ip().into())
-            .or(address.as_sockaddr_in6().map(|v6| v6.ip().into()))
-    });
-    addresses.filter(|address: &IpAddr| !address.is_loopback()).collect()
+    let Ok(interfaces) = nix::ifaddrs::getifaddrs() else { return Vec::new() };
+    let mut addresses: Vec<IpAddr> = Vec::new();
+    for address in interfaces.filter_map(|interface| interface.address) {
+        if let Some(v4) = address.as_sockaddr_in() {
+            addresses.push(v4.ip().into());
+        } else if let Some(v6) = address.as_sockaddr_in6() {
+            addresses.push(v6.ip().into());
+        }
+    }
+    addresses.retain(|address| !address.is_loopback());
+    addresses
 }
 
+/// Accepts redirected TCP on `address`, and hands the proxy a socket for redirected DNS.
 fn listen(address: IpAddr, machine: &Arc<[IpAddr]>) -> io::Result<()> {
     let socket = socket_for(address)?;
     socket.bind((address, HELPER_PORT).into())?;
     tokio::spawn(accept_all(socket.listen(4096)?, machine.clone()));
-    channel::send(
-        io::stdin(),
-        &Message::Dns(std::net::UdpSocket::bind((address, HELPER_PORT))?.into()),
-    )
+    let dns = std::net::UdpSocket::bind((address, HELPER_PORT))?;
+    channel::send(io::stdin(), &Message::Dns(dns.into()))
 }
 
 async fn accept_all(listener: TcpListener, machine: Arc<[IpAddr]>) {
@@ -69,38 +72,42 @@ async fn accept_all(listener: TcpListener, machine: Arc<[IpAddr]>) {
             tokio::time::sleep(Duration::from_millis(50)).await;
             continue;
         };
-        let is_local = |to: &SocketAddr| {
-            (to.ip().is_loopback() || machine.contains(&to.ip())) && to.port() != HELPER_PORT
-        };
-        let local = destination(&tcp).filter(is_local);
-        tokio::spawn(route(tcp, local));
+        let local_destination = destination(&tcp).filter(|address| {
+            let is_this_machine = address.ip().is_loopback() || machine.contains(&address.ip());
+            is_this_machine && address.port() != HELPER_PORT
+        });
+        tokio::spawn(route(tcp, local_destination));
     }
 }
 
-/// A connection to this machine is for the program's own port, if it has that one.
-async fn route(mut tcp: TcpStream, local: Option<SocketAddr>) -> io::Result<()> {
-    if let Some(address) = local
-        && let Some(mut own) = connect_inside(address).await
+/// Hands a connection to the proxy, unless it is for a port that the program itself listens on.
+async fn route(mut tcp: TcpStream, local_destination: Option<SocketAddr>) -> io::Result<()> {
+    if let Some(address) = local_destination
+        && let Some(mut inside) = connect_inside(address).await
     {
-        [&tcp, &own].into_iter().for_each(crate::wire::tune);
-        return tokio::io::copy_bidirectional(&mut tcp, &mut own).await.map(drop);
+        crate::wire::tune(&tcp);
+        crate::wire::tune(&inside);
+        tokio::io::copy_bidirectional(&mut tcp, &mut inside).await?;
+        return Ok(());
     }
     channel::send(io::stdin(), &Message::Connection(tcp.into_std()?.into()))
 }
 
-/// A program that asks for `localhost` would try its other address too.
+/// Connects to `address` inside the namespace. Returns `None` if nothing listens there.
 async fn connect_inside(address: SocketAddr) -> Option<TcpStream> {
-    let loopbacks: [IpAddr; 2] = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
-    let others = loopbacks
-        .into_iter()
-        .filter(|other| loopbacks.contains(&address.ip()) && *other != address.ip());
-    for ip in [address.ip()].into_iter().chain(others) {
+    // A program that asks for `localhost` would try that name's other address too.
+    let other_loopback: Option<IpAddr> = match address.ip() {
+        IpAddr::V4(Ipv4Addr::LOCALHOST) => Some(Ipv6Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::LOCALHOST) => Some(Ipv4Addr::LOCALHOST.into()),
+        _ => None,
+    };
+    for ip in [address.ip()].into_iter().chain(other_loopback) {
         let Ok(socket) = socket_for(ip) else { continue };
         SockRef::from(&socket).set_mark(HELPER_MARK).ok()?;
+        let Ok(tcp) = socket.connect((ip, address.port()).into()).await else { continue };
         // With no listener, a socket that happens to get that very port connects to itself.
-        match socket.connect((ip, address.port()).into()).await {
-            Ok(tcp) if tcp.local_addr().ok() != tcp.peer_addr().ok() => return Some(tcp),
-            _ => {}
+        if tcp.local_addr().ok() != tcp.peer_addr().ok() {
+            return Some(tcp);
         }
     }
     None

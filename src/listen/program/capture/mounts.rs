@@ -1,4 +1,4 @@
-//! The files that look different inside: the trust stores, and how names are looked up.
+//! The files that look different inside the namespace: the trust stores, and how names are looked up.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -11,7 +11,7 @@ use crate::listen::program::java;
 use crate::listen::program::variables::{BUNDLE_FILE, JAVA_FILE};
 use crate::system::files;
 
-/// Of Debian, Fedora, SUSE, Alpine, Arch and their kin.
+/// The system's trust store on Debian, Fedora, SUSE, Alpine, Arch and their kin.
 const BUNDLES: [&str; 6] = [
     "/etc/ssl/certs/ca-certificates.crt",
     "/etc/pki/tls/certs/ca-bundle.crt",
@@ -23,28 +23,43 @@ const BUNDLES: [&str; 6] = [
 const NSSWITCH: &str = "/etc/nsswitch.conf";
 const NSCD: &str = "/var/run/nscd/socket";
 
-/// `folder` has the files that `Variables` wrote.
-pub(super) fn cover(folder: &Path) -> Result<(), CaptureError> {
+/// One of our files, and the system's file that it is mounted over.
+struct Mount {
+    source: PathBuf,
+    target: PathBuf,
+}
+
+/// Mounts our files over the system's. `folder` has the files that `Variables` wrote.
+pub(super) fn override_system_files(folder: &Path) -> Result<(), CaptureError> {
     // The machine's later mounts show inside, and ours never outside.
     mount_change("/", MountPropagationFlags::DOWNSTREAM | MountPropagationFlags::REC)
         .map_err(forbidden("keep its mounts to itself"))?;
+
+    let mut mounts = Vec::new();
     let bundles: BTreeSet<_> =
         BUNDLES.iter().filter_map(|path| fs::canonicalize(path).ok()).collect();
-    let mut covers =
-        Vec::from_iter(bundles.into_iter().map(|path| (folder.join(BUNDLE_FILE), path)));
-    covers.extend(java::system_stores().into_iter().map(|path| (folder.join(JAVA_FILE), path)));
-
-    // A service outside would answer without `--resolve`. We ask those services in the program's place.
-    if let Ok(text) = fs::read_to_string(NSSWITCH) {
-        let others = text.lines().filter(|line| !line.trim_start().starts_with("hosts:"));
-        let lines: Vec<_> = others.chain(["hosts: files dns", ""]).collect();
-        let ours = folder.join("nsswitch.conf");
-        files::replace_scratch(&ours, lines.join("\n").as_bytes(), true)?;
-        covers.push((ours, NSSWITCH.into()));
+    for target in bundles {
+        mounts.push(Mount { source: folder.join(BUNDLE_FILE), target });
     }
-    covers.extend(Path::new(NSCD).exists().then(|| (PathBuf::from("/dev/null"), NSCD.into())));
-    covers
-        .iter()
-        .try_for_each(|(ours, theirs)| mount_bind(ours, theirs))
-        .map_err(forbidden("put our CA in the trust stores"))
+    for target in java::system_stores() {
+        mounts.push(Mount { source: folder.join(JAVA_FILE), target });
+    }
+
+    // A name service outside, such as nscd, knows nothing of `--resolve`. So the program must use
+    // DNS, and we ask those services in its place.
+    if let Ok(text) = fs::read_to_string(NSSWITCH) {
+        let other_lines = text.lines().filter(|line| !line.trim_start().starts_with("hosts:"));
+        let lines: Vec<_> = other_lines.chain(["hosts: files dns", ""]).collect();
+        let source = folder.join("nsswitch.conf");
+        files::replace_scratch(&source, lines.join("\n").as_bytes(), true)?;
+        mounts.push(Mount { source, target: NSSWITCH.into() });
+    }
+    if Path::new(NSCD).exists() {
+        mounts.push(Mount { source: "/dev/null".into(), target: NSCD.into() });
+    }
+
+    for Mount { source, target } in &mounts {
+        mount_bind(source, target).map_err(forbidden("put our CA in the trust stores"))?;
+    }
+    Ok(())
 }

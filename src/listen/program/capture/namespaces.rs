@@ -8,9 +8,10 @@ use rustix::process::{getegid, geteuid};
 
 use super::error::{CaptureError, forbidden};
 
-/// Root needs no user namespace, and would lose its rights over others' files in one.
+/// Moves this process into new network and mount namespaces.
 pub(super) fn create() -> Result<(), CaptureError> {
     let kinds = CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS;
+    // Root needs no user namespace, and would lose its rights over others' files in one.
     if unshare(kinds).is_ok() {
         return Ok(());
     }
@@ -28,11 +29,14 @@ pub(super) fn create() -> Result<(), CaptureError> {
     Ok(())
 }
 
-/// `helper` is that process's folder in /proc.
+/// Moves this process into the helper's namespaces. `helper` is the helper's folder in /proc.
 pub(super) fn enter(helper: &Path) -> Result<(), CaptureError> {
     for kind in ["ns/user", "ns/net", "ns/mnt"] {
-        if fs::read_link(helper.join(kind))? != fs::read_link(Path::new("/proc/self").join(kind))? {
-            setns(File::open(helper.join(kind))?, CloneFlags::empty())
+        let theirs = helper.join(kind);
+        let ours = Path::new("/proc/self").join(kind);
+        // A helper that runs as root has made no user namespace, and we cannot enter our own again.
+        if fs::read_link(&theirs)? != fs::read_link(ours)? {
+            setns(File::open(theirs)?, CloneFlags::empty())
                 .map_err(forbidden("enter its namespace"))?;
         }
     }

@@ -11,69 +11,77 @@ use rustix::net::{
 const HEADER_LENGTH: usize = 16;
 const NLM_F_REQUEST: u16 = 0x1;
 pub(super) const NLM_F_ACK: u16 = 0x4;
-/// With NLM_F_CREATE and NLM_F_APPEND.
-pub(super) const CREATE: u16 = NLM_F_ACK | 0x400 | 0x800;
+const NLM_F_CREATE: u16 = 0x400;
+const NLM_F_APPEND: u16 = 0x800;
+/// The flags of a message that creates something.
+pub(super) const CREATE: u16 = NLM_F_ACK | NLM_F_CREATE | NLM_F_APPEND;
 const NLMSG_ERROR: u16 = 2;
 const NLA_F_NESTED: u16 = 0x8000;
 
+/// A netlink socket.
 pub(super) struct Netlink(OwnedFd);
 
 impl Netlink {
-    /// With no `protocol`, that of links, addresses and routes.
+    /// Opens a socket for `protocol`. `None` is `NETLINK_ROUTE`, for links, addresses and routes.
     pub(super) fn open(protocol: Option<Protocol>) -> io::Result<Self> {
-        Ok(Self(socket_with(
-            AddressFamily::NETLINK,
-            SocketType::RAW,
-            SocketFlags::CLOEXEC,
-            protocol,
-        )?))
+        let socket =
+            socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, protocol)?;
+        Ok(Self(socket))
     }
 
-    /// The kernel has answered by the time that it has taken the messages.
-    pub(super) fn ask(&self, messages: &[u8]) -> io::Result<()> {
+    /// Sends one or more messages, reads all the replies, and returns the first error among them.
+    pub(super) fn request(&self, messages: &[u8]) -> io::Result<()> {
         send(&self.0, messages, SendFlags::empty())?;
-        let mut answer = [0; 4096];
+        let mut reply = [0; 4096];
         let mut result = Ok(());
-        while recv(&self.0, &mut answer, RecvFlags::DONTWAIT).is_ok() {
+        // The kernel has replied by the time that `send` returns, so there is no need to wait.
+        while recv(&self.0, &mut reply, RecvFlags::DONTWAIT).is_ok() {
+            let kind = u16::from_ne_bytes([reply[4], reply[5]]);
+            // An acknowledgement is an NLMSG_ERROR too, with the code 0. Any other code is -errno.
             let code =
-                answer[HEADER_LENGTH..].first_chunk().map_or(0, |bytes| i32::from_ne_bytes(*bytes));
-            if answer[4..6] == NLMSG_ERROR.to_ne_bytes() && code < 0 {
-                result = result.and(Err(io::Error::from_raw_os_error(-code)));
+                reply[HEADER_LENGTH..].first_chunk().map_or(0, |bytes| i32::from_ne_bytes(*bytes));
+            if kind == NLMSG_ERROR && code < 0 && result.is_ok() {
+                result = Err(io::Error::from_raw_os_error(-code));
             }
         }
         result
     }
 }
 
+/// Encodes a request: a `struct nlmsghdr`, and then `parts`.
 pub(super) fn message(kind: u16, flags: u16, parts: &[&[u8]]) -> Vec<u8> {
+    const NO_SEQUENCE_OR_PORT: [u8; 8] = [0; 8];
     let body = parts.concat();
     let length = (HEADER_LENGTH + body.len()) as u32;
-    [
-        &length.to_ne_bytes()[..],
-        &kind.to_ne_bytes(),
-        &(flags | NLM_F_REQUEST).to_ne_bytes(),
-        &[0; 8],
-        &body,
-    ]
-    .concat()
+    let mut bytes = length.to_ne_bytes().to_vec();
+    bytes.extend(kind.to_ne_bytes());
+    bytes.extend((flags | NLM_F_REQUEST).to_ne_bytes());
+    bytes.extend(NO_SEQUENCE_OR_PORT);
+    bytes.extend(body);
+    bytes
 }
 
+/// Encodes an attribute: its length, its kind and its value, padded to a multiple of four bytes.
 pub(super) fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
-    let mut bytes =
-        [&(4 + value.len() as u16).to_ne_bytes()[..], &kind.to_ne_bytes(), value].concat();
+    let length = 4 + value.len() as u16;
+    let mut bytes = length.to_ne_bytes().to_vec();
+    bytes.extend(kind.to_ne_bytes());
+    bytes.extend(value);
     bytes.resize(bytes.len().next_multiple_of(4), 0);
     bytes
 }
 
+/// Encodes an attribute that holds other attributes.
 pub(super) fn nested(kind: u16, attributes: &[Vec<u8>]) -> Vec<u8> {
     attribute(kind | NLA_F_NESTED, &attributes.concat())
 }
 
+/// Encodes an attribute that holds a C string.
 pub(super) fn text(kind: u16, text: &str) -> Vec<u8> {
     attribute(kind, &[text.as_bytes(), b"\0"].concat())
 }
 
-/// In network order, as nftables wants it.
+/// Encodes an attribute that holds a number in network order, as nftables wants it.
 pub(super) fn number(kind: u16, number: i32) -> Vec<u8> {
     attribute(kind, &number.to_be_bytes())
 }

@@ -1,4 +1,4 @@
-//! Our side: starting the helper, and serving what it hands over.
+//! The proxy's side of capture: starting the helper, and serving the connections that it hands over.
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -19,9 +19,10 @@ use crate::listen::server::Server;
 use crate::listen::{accept, transparent};
 use crate::system::process::cannot_run;
 
-const OURSELVES: &str = "/proc/self/exe";
-/// The first arguments by which this binary is the helper, or enters and becomes the program.
+const THIS_BINARY: &str = "/proc/self/exe";
+/// The first argument that makes this binary the helper.
 const AS_HELPER: &str = "--capture-helper";
+/// The first argument that makes this binary enter the namespaces and then execute the program.
 const AS_PROGRAM: &str = "--capture-enter";
 
 /// Namespaces whose connections the server gets, until this is dropped.
@@ -30,11 +31,11 @@ pub(crate) struct Capture {
 }
 
 impl Capture {
-    /// `folder` has the files that `Variables` wrote.
+    /// Starts the helper, and waits until it is ready. `folder` has the files that `Variables` wrote.
     pub(crate) async fn start(server: &Arc<Server>, folder: &Path) -> Result<Self, CaptureError> {
         let (ours, theirs) = channel::pair()?;
-        // In a group of its own, it outlives a Ctrl-C that the program survives.
-        let helper = Command::new(OURSELVES)
+        // In a process group of its own, the helper outlives a Ctrl-C that the program survives.
+        let helper = Command::new(THIS_BINARY)
             .arg0("jarkeeper")
             .args([AS_HELPER.as_ref(), folder.as_os_str()])
             .stdin(theirs)
@@ -47,7 +48,7 @@ impl Capture {
         ours.set_nonblocking(true)?;
         let channel = UnixStream::from_std(ours)?;
         loop {
-            match next(&channel).await? {
+            match receive(&channel).await? {
                 Some(Message::Dns(socket)) => {
                     let socket = std::net::UdpSocket::from(socket);
                     socket.set_nonblocking(true)?;
@@ -55,52 +56,60 @@ impl Capture {
                 }
                 Some(Message::Ready) => break,
                 Some(Message::Failed(why)) => return Err(CaptureError::Helper(why)),
-                _ => return Err(io::Error::other("no file descriptor is left").into()),
+                None | Some(Message::Connection(_)) => {
+                    return Err(io::Error::other("no file descriptor is left").into());
+                }
             }
         }
-        tokio::spawn(serve(server.clone(), channel));
+        tokio::spawn(serve_connections(server.clone(), channel));
         Ok(Self { helper })
     }
 
-    /// A command that runs `command` inside.
+    /// Returns a command line that runs `command` inside the namespaces.
     pub(crate) fn wrap(&self, command: &[OsString]) -> Vec<OsString> {
         let helper = format!("/proc/{}", self.helper.id().unwrap_or_default());
-        [&[OURSELVES, AS_PROGRAM, &helper].map(OsString::from), command].concat()
+        let mut wrapped = vec![THIS_BINARY.into(), AS_PROGRAM.into(), helper.into()];
+        wrapped.extend_from_slice(command);
+        wrapped
     }
 }
 
-async fn next(channel: &UnixStream) -> io::Result<Option<Message>> {
+async fn receive(channel: &UnixStream) -> io::Result<Option<Message>> {
     channel.async_io(Interest::READABLE, || channel::receive(channel)).await
 }
 
-async fn serve(server: Arc<Server>, channel: UnixStream) {
-    while let Ok(message) = next(&channel).await {
+/// Serves each connection that the helper hands over, as the transparent listener would.
+async fn serve_connections(server: Arc<Server>, channel: UnixStream) {
+    let address = Ipv4Addr::LOCALHOST.into();
+    while let Ok(message) = receive(&channel).await {
         let Some(Message::Connection(socket)) = message else { continue };
-        accept::admit(
-            &server,
-            socket.into(),
-            Ipv4Addr::LOCALHOST.into(),
-            |client, tcp| async move {
-                let jar = client.admission().fixed.clone();
-                transparent::welcome(&client, tcp, jar).await
-            },
-        );
+        accept::spawn_connection(&server, socket.into(), address, |client, tcp| async move {
+            let jar = client.admission().fixed.clone();
+            transparent::serve(&client, tcp, jar).await;
+        });
     }
 }
 
-/// If this process was started as one of capture's two, does its work. Call it before any thread starts.
+/// Does this process's work and returns its exit code, if it was started with `AS_HELPER` or
+/// `AS_PROGRAM`. Returns `None` for any other process. Call it before any thread starts.
 pub(crate) fn take_over() -> Option<ExitCode> {
     let mut arguments = std::env::args_os().skip(1);
-    let role = arguments.next().filter(|role| role == AS_HELPER || role == AS_PROGRAM)?;
-    let folder = PathBuf::from(arguments.next()?);
+    let role = arguments.next()?;
     if role == AS_HELPER {
-        helper::run(&folder);
+        let files = PathBuf::from(arguments.next()?);
+        helper::run(&files);
         return Some(ExitCode::SUCCESS);
     }
+    if role != AS_PROGRAM {
+        return None;
+    }
+    let helper = PathBuf::from(arguments.next()?);
     let program = arguments.next()?;
-    if let Err(error) = namespaces::enter(&folder) {
+    if let Err(error) = namespaces::enter(&helper) {
         writeln!(io::stderr(), "error: {error}").ok();
         return Some(ExitCode::FAILURE);
     }
-    Some(cannot_run(&program, &std::process::Command::new(&program).args(arguments).exec()))
+    // `exec` returns only if it has failed.
+    let error = std::process::Command::new(&program).args(arguments).exec();
+    Some(cannot_run(&program, &error))
 }
