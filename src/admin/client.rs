@@ -9,12 +9,13 @@ use bytes::Bytes;
 use http::header::{CONTENT_TYPE, HOST};
 use http::{Method, Request, Response};
 use hyper::client::conn::http1;
+use hyper::service::Service;
 use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tower_service::Service;
 
 use super::control::Peer;
 use super::error::ErrorBody;
@@ -24,25 +25,31 @@ use crate::store::JarName;
 
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
-const RELAYED_AT_ONCE: usize = 256;
+const MAX_EVENTS_PER_RELAY: usize = 256;
 
+/// A command's way to the API.
 pub(crate) enum Api {
-    /// In this process.
+    /// The handlers run in this process.
     Local(Router),
+    /// The handlers run in a server, at the other end of this connection.
     Remote(http1::SendRequest<Body>),
 }
 
+/// One request to the API.
 pub(crate) struct Call {
     method: Method,
+    /// The path and the query. It always ends in `?` or `&`, so that more fields can follow.
     target: String,
     body: Bytes,
 }
 
 impl Api {
+    /// Speaks to another process over its control socket.
     pub(crate) async fn remote(peer: Peer) -> Result<Self> {
         Self::over(peer.stream).await
     }
 
+    /// Speaks HTTP/1 over any open connection.
     pub(crate) async fn over(
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     ) -> Result<Self> {
@@ -51,60 +58,75 @@ impl Api {
         Ok(Self::Remote(sender))
     }
 
+    /// Makes a call, and parses the response's body as JSON.
     pub(crate) async fn ask<T: DeserializeOwned>(&mut self, call: Call) -> Result<T> {
         Ok(serde_json::from_slice(&self.download(call).await?)?)
     }
 
+    /// Makes a call, and returns the response's whole body.
     pub(crate) async fn download(&mut self, call: Call) -> Result<Bytes> {
         let body = self.send(call).await?.into_body();
         Ok(axum::body::to_bytes(body, usize::MAX).await?)
     }
 
-    /// A refusal is an error, with the API's own message.
+    /// Makes a call. A status other than 2xx becomes an error with the API's own message.
     pub(crate) async fn send(&mut self, call: Call) -> Result<Response<Body>> {
-        let request = Request::builder().method(call.method).uri(call.target);
-        let request = request.header(HOST, "localhost").header(CONTENT_TYPE, "application/json");
-        let request = request.body(Body::from(call.body))?;
+        let request = Request::builder()
+            .method(call.method)
+            .uri(call.target)
+            .header(HOST, "localhost")
+            .header(CONTENT_TYPE, "application/json")
+            .body(Body::from(call.body))?;
         let response = match self {
-            Self::Local(router) => router.call(request).await?,
-            Self::Remote(sender) => {
-                let answer = async {
-                    sender.ready().await?;
-                    sender.send_request(request).await
-                };
-                answer
-                    .await
-                    .map_err(|error| format!("the server stopped answering ({error})"))?
-                    .map(Body::new)
+            Self::Local(router) => {
+                let responding = TowerToHyperService::new(router.clone()).call(request);
+                responding.await?
             }
+            Self::Remote(sender) => send_remote(sender, request)
+                .await
+                .map_err(|error| format!("the server stopped answering ({error})"))?,
         };
         if response.status().is_success() {
             return Ok(response);
         }
         let body = axum::body::to_bytes(response.into_body(), usize::MAX).await?;
-        let text = |_| String::from_utf8_lossy(&body).trim_end().into();
-        Err(serde_json::from_slice(&body).map_or_else(text, |ErrorBody { error, .. }| error).into())
+        match serde_json::from_slice(&body) {
+            Ok(ErrorBody { error, .. }) => Err(error.into()),
+            Err(_) => Err(String::from_utf8_lossy(&body).trim_end().into()),
+        }
     }
 }
 
+async fn send_remote(
+    sender: &mut http1::SendRequest<Body>,
+    request: Request<Body>,
+) -> hyper::Result<Response<Body>> {
+    sender.ready().await?;
+    let response = sender.send_request(request).await?;
+    Ok(response.map(Body::new))
+}
+
 impl Call {
+    /// Returns a call to `/api/v1/ROUTE`.
     pub(crate) fn new(method: Method, route: &str) -> Self {
         Self::at(method, &format!("/api/v1/{route}"))
     }
 
+    /// Returns a call to a path from the root, such as `/readyz`.
     pub(crate) fn at(method: Method, path: &str) -> Self {
         Self { method, target: format!("{path}?"), body: Bytes::new() }
     }
 
+    /// Returns a call to `/api/v1/jars/JAR/ROUTE`.
     pub(crate) fn on_jar(method: Method, jar: &JarName, route: &str) -> Self {
-        Self::new(
-            method,
-            &format!("jars/{}/{route}", utf8_percent_encode(jar.as_str(), NON_ALPHANUMERIC)),
-        )
+        let jar = utf8_percent_encode(jar.as_str(), NON_ALPHANUMERIC);
+        Self::new(method, &format!("jars/{jar}/{route}"))
     }
 
+    /// Adds a struct's fields, or a list of pairs, to the query. A `None` is left out.
     pub(crate) fn query(mut self, fields: impl Serialize) -> Result<Self> {
-        self.target += &(serde_urlencoded::to_string(fields)? + "&");
+        self.target.push_str(&serde_urlencoded::to_string(fields)?);
+        self.target.push('&');
         Ok(self)
     }
 
@@ -117,8 +139,9 @@ impl Call {
     }
 }
 
-/// Hands this process's events to a server, whose watchers then see them. It ends once `done` is
-/// ready and all are handed over. While there is no server, they are dropped.
+/// Sends this process's events to a server, whose watchers then see them.
+///
+/// It ends once `done` is ready and all events are sent. While there is no server, they are dropped.
 pub(crate) async fn relay(state_dir: &Path, mut watcher: Watcher, done: impl Future<Output = ()>) {
     let mut done = std::pin::pin!(done);
     loop {
@@ -127,14 +150,19 @@ pub(crate) async fn relay(state_dir: &Path, mut watcher: Watcher, done: impl Fut
             event = watcher.next() => Vec::from_iter(event),
             () = &mut done => return,
         };
-        while watcher.is_behind() && batch.len() < RELAYED_AT_ONCE {
-            batch.extend(watcher.next().await);
+        while watcher.is_behind() && batch.len() < MAX_EVENTS_PER_RELAY {
+            if let Some(event) = watcher.next().await {
+                batch.push(event);
+            }
         }
-        hand_over(state_dir, batch.iter().map(|event| &**event).collect()).await.ok();
+        let events = batch.iter().map(|event| &**event).collect();
+        send_events(state_dir, events).await.ok();
     }
 }
 
-async fn hand_over(state_dir: &Path, events: Vec<&Event>) -> Result<Response<Body>> {
-    let mut server = Api::remote(Peer::server(state_dir).await.ok_or("no server")?).await?;
-    server.send(Call::at(Method::POST, RELAY).json(events)?).await
+async fn send_events(state_dir: &Path, events: Vec<&Event>) -> Result<()> {
+    let Some(peer) = Peer::server(state_dir).await else { return Ok(()) };
+    let mut server = Api::remote(peer).await?;
+    server.send(Call::at(Method::POST, RELAY).json(events)?).await?;
+    Ok(())
 }

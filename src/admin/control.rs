@@ -12,19 +12,20 @@ use crate::tls;
 
 const FOLDER: &str = "control";
 
+/// The command that a process with a proxy was started as.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Role {
     Serve,
     Run,
 }
 
-/// Ours. Dropping it removes its file.
+/// This process's control socket. Dropping it removes its file.
 pub(crate) struct ControlSocket {
     listener: socket::Listener,
     path: PathBuf,
 }
 
-/// A connection to another process's.
+/// A connection to another process's control socket.
 pub(crate) struct Peer {
     pub role: Role,
     pub store: String,
@@ -36,11 +37,12 @@ impl ControlSocket {
         let folder = state_dir.join(FOLDER);
         let random = tls::secret().map_err(io::Error::other)?;
         files::create_private_dir(&folder)?;
-        // A socket that refuses is taken for a dead one's, so it gets its name once it listens.
-        let draft = format!("{random:.12}");
-        let path = folder.join(format!("{}-{store}-{draft}", role.name()));
-        let listener = socket::bind(&folder, &draft)?;
-        std::fs::rename(folder.join(draft), &path)?;
+        // `Peer::all` removes a socket that refuses connections. So ours has a temporary name, which
+        // that function passes over, until it listens.
+        let temporary_name = format!("{random:.12}");
+        let path = folder.join(format!("{}-{store}-{temporary_name}", role.name()));
+        let listener = socket::bind(&folder, &temporary_name)?;
+        std::fs::rename(folder.join(temporary_name), &path)?;
         Ok(Self { listener, path })
     }
 
@@ -57,22 +59,25 @@ impl Drop for ControlSocket {
 }
 
 impl Peer {
+    /// Connects to a `jarkeeper serve` on this state directory, if one is running.
     pub(crate) async fn server(state_dir: &Path) -> Option<Self> {
         Self::all(state_dir).await.into_iter().find(|peer| peer.role == Role::Serve)
     }
 
-    /// The living ones, servers first. It clears away the sockets of those that were killed.
+    /// Connects to every running process, servers first, and removes the sockets of killed ones.
     pub(crate) async fn all(state_dir: &Path) -> Vec<Self> {
         let folder = state_dir.join(FOLDER);
+        let Ok(entries) = folder.read_dir() else { return Vec::new() };
         let mut peers = Vec::new();
-        for entry in folder.read_dir().into_iter().flatten().flatten() {
+        for entry in entries.flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
-            let [role, store, _] = name.split('-').collect::<Vec<_>>()[..] else { continue };
+            let parts: Vec<_> = name.split('-').collect();
+            let [role, store, _random] = parts[..] else { continue };
             let role = if role == Role::Serve.name() { Role::Serve } else { Role::Run };
             match socket::connect(&folder, &name).await {
                 Ok(stream) => peers.push(Self { role, store: store.into(), stream }),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
-                    drop(std::fs::remove_file(entry.path()))
+                    std::fs::remove_file(entry.path()).ok();
                 }
                 Err(_) => {}
             }
@@ -101,7 +106,7 @@ mod socket {
 
     use super::*;
 
-    /// The most that every system's socket address holds.
+    /// The longest path that fits a socket's address on every system.
     const MAX_PATH: usize = 100;
 
     pub(super) fn bind(folder: &Path, name: &str) -> io::Result<Listener> {
@@ -115,12 +120,13 @@ mod socket {
         Stream::connect(address(&handle, folder, name)).await
     }
 
-    /// Linux reaches a deep folder by way of an open `handle` to it.
+    /// Returns the socket's path. On Linux, one that is too long goes through the folder's open `handle`.
     fn address(handle: &File, folder: &Path, name: &str) -> PathBuf {
-        match folder.join(name) {
-            path if path.as_os_str().len() <= MAX_PATH || !cfg!(target_os = "linux") => path,
-            _ => format!("/proc/self/fd/{}/{name}", handle.as_raw_fd()).into(),
+        let path = folder.join(name);
+        if cfg!(target_os = "linux") && path.as_os_str().len() > MAX_PATH {
+            return format!("/proc/self/fd/{}/{name}", handle.as_raw_fd()).into();
         }
+        path
     }
 }
 

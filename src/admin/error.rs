@@ -37,9 +37,15 @@ pub(crate) enum ApiError {
 #[derive(Serialize, Deserialize)]
 pub(super) struct ErrorBody {
     pub error: String,
-    /// An older server gives none.
+    /// The code for programs. An older server sends none.
     #[serde(default)]
     code: String,
+}
+
+impl ApiError {
+    pub(super) fn bad_input(problem: impl Into<String>) -> Self {
+        Self::BadInput(problem.into())
+    }
 }
 
 impl IntoResponse for ApiError {
@@ -58,7 +64,7 @@ impl IntoResponse for ApiError {
     }
 }
 
-/// Gives axum's own refusals the same form as ours.
+/// Gives axum's own error responses, such as that to an unknown route, the same form as ours.
 pub(super) async fn as_json(response: Response) -> Response {
     let is_json =
         response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind == "application/json");

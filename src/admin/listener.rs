@@ -13,37 +13,36 @@ use tokio::sync::Semaphore;
 
 use crate::system::workers;
 
-/// More wait until one has closed.
+/// The most connections at once. Further clients wait until one has closed.
 const MAX_CONNECTIONS: usize = 256;
 
-/// Serves each connection that `accept` gives, once `open` has readied it, for as long as it is polled.
-pub(crate) async fn serve<C, A, S, F, G>(
+/// Serves `router` on each connection that `accept` gives, until the future is dropped.
+///
+/// `open` prepares a connection, as by a TLS handshake, or gives `None` to drop it.
+pub(crate) async fn serve<Connection, Address, Stream, Accepting, Opening>(
     router: Router,
-    accept: impl Fn() -> F,
-    open: impl Fn(C) -> G,
+    accept: impl Fn() -> Accepting,
+    open: impl Fn(Connection) -> Opening,
 ) where
-    F: Future<Output = io::Result<(C, A)>>,
-    G: Future<Output = Option<S>> + Send + 'static,
-    S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    Accepting: Future<Output = io::Result<(Connection, Address)>>,
+    Opening: Future<Output = Option<Stream>> + Send + 'static,
+    Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static,
 {
     let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(permit) = permits.clone().acquire_owned().await {
-        match accept().await {
-            Ok((connection, _)) => {
-                let service = TowerToHyperService::new(router.clone());
-                let opening = open(connection);
-                workers::aside().spawn(async {
-                    let _permit = permit;
-                    let stream = TokioIo::new(opening.await?);
-                    http1::Builder::new()
-                        .timer(TokioTimer::new())
-                        .serve_connection(stream, service)
-                        .await
-                        .ok()
-                });
-            }
+        let Ok((connection, _)) = accept().await else {
             // Most likely no file descriptor is left, which the proxy's own listener reports.
-            Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
-        }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+            continue;
+        };
+        let service = TowerToHyperService::new(router.clone());
+        let opening = open(connection);
+        workers::aside().spawn(async {
+            let _permit = permit;
+            let Some(stream) = opening.await else { return };
+            let mut http = http1::Builder::new();
+            http.timer(TokioTimer::new());
+            http.serve_connection(TokioIo::new(stream), service).await.ok();
+        });
     }
 }

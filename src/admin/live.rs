@@ -17,7 +17,7 @@ use crate::observe::{Event, Watcher};
 use crate::store::JarName;
 use crate::tls;
 
-/// A comment this often keeps an idle stream open, and finds a watcher that has gone.
+/// How often an idle event stream gets a comment. That keeps it open, and finds a watcher that has gone.
 const HEARTBEAT: Duration = Duration::from_secs(15);
 
 #[derive(Serialize, Deserialize)]
@@ -81,38 +81,54 @@ pub(super) async fn ca(State(live): State<Arc<Live>>, Query(query): Query<CaQuer
     ([(CONTENT_TYPE, kind)], body).into_response()
 }
 
-/// Every request that starts after this response's head is in the stream, or counted as missed.
+/// Streams the proxy's events as server-sent events.
+///
+/// Every request that starts after this response's head is in the stream, or is counted as missed.
 pub(super) async fn events(
     State(live): State<Arc<Live>>,
     Query(query): Query<EventsQuery>,
 ) -> Result<Response, ApiError> {
-    let jar: Option<JarName> = query.jar.as_deref().map(str::parse).transpose()?;
-    let frames = stream::unfold(
-        (live.server.agent.observers.events.watch(), jar),
-        async |(mut watcher, jar)| {
-            let frame =
-                match tokio::time::timeout(HEARTBEAT, next(&mut watcher, jar.as_ref())).await {
-                    Ok(event) => {
-                        serde_json::to_string(&*event?).map(|json| format!("data: {json}\n\n"))
-                    }
-                    Err(_) => Ok(":\n\n".into()),
-                };
-            Some((frame, (watcher, jar)))
-        },
-    );
-    let frames = stream::iter([Ok(": watching\n\n".into())]).chain(frames);
-    Ok(([(CONTENT_TYPE, "text/event-stream")], Body::from_stream(frames)).into_response())
+    let jar = query.jar.as_deref().map(str::parse).transpose()?;
+    let subscription = Subscription { watcher: live.server.agent.observers.events.watch(), jar };
+    let messages = stream::unfold(subscription, async |mut subscription| {
+        let message = subscription.next_message().await?;
+        Some((message, subscription))
+    });
+    let messages = stream::iter([Ok(": watching\n\n".into())]).chain(messages);
+    Ok(([(CONTENT_TYPE, "text/event-stream")], Body::from_stream(messages)).into_response())
 }
 
-async fn next(watcher: &mut Watcher, jar: Option<&JarName>) -> Option<Arc<Event>> {
-    loop {
-        let event = watcher.next().await?;
-        if jar.zip(event.jar()).is_none_or(|(wanted, jar)| wanted.encloses(jar)) {
-            return Some(event);
-        }
+/// Publishes the events that a `jarkeeper run` has sent us.
+pub(super) async fn relay(State(live): State<Arc<Live>>, Json(events): Json<Vec<Event>>) {
+    for event in events {
+        live.server.agent.observers.events.publish(event);
     }
 }
 
-pub(super) async fn relay(State(live): State<Arc<Live>>, Json(events): Json<Vec<Event>>) {
-    events.into_iter().for_each(|event| live.server.agent.observers.events.publish(event));
+/// One caller's stream of events.
+struct Subscription {
+    watcher: Watcher,
+    /// The jar that the caller watches, with those below it. `None` is every jar.
+    jar: Option<JarName>,
+}
+
+impl Subscription {
+    /// Returns the text of the next event or heartbeat, or `None` when there will be no more events.
+    async fn next_message(&mut self) -> Option<serde_json::Result<String>> {
+        let Ok(event) = tokio::time::timeout(HEARTBEAT, self.next_event()).await else {
+            return Some(Ok(":\n\n".into()));
+        };
+        let event = event?;
+        Some(serde_json::to_string(&*event).map(|json| format!("data: {json}\n\n")))
+    }
+
+    async fn next_event(&mut self) -> Option<Arc<Event>> {
+        loop {
+            let event = self.watcher.next().await?;
+            match (&self.jar, event.jar()) {
+                (Some(watched), Some(jar)) if !watched.encloses(jar) => continue,
+                _ => return Some(event),
+            }
+        }
+    }
 }

@@ -60,8 +60,9 @@ pub(super) async fn list(
     let jar: Option<JarName> = query.jar.as_deref().map(str::parse).transpose()?;
     let mut logins = Vec::new();
     for (site, rule, account) in policy.sites.accounts() {
+        // Accounts are compared by identity, because two of them may have equal settings.
         if let Some(jar) = &jar
-            && !rule.account_for(jar).is_some_and(|own| std::ptr::eq(own, account))
+            && !rule.account_for(jar).is_some_and(|used| std::ptr::eq(used, account))
         {
             continue;
         }

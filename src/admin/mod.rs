@@ -4,6 +4,7 @@
 mod client;
 mod control;
 mod error;
+mod input;
 mod jar;
 mod jars;
 mod lint;

@@ -1,4 +1,4 @@
-//! Which handler answers what. `openapi.json` describes the same, and a test compares the two.
+//! Which handler serves which route. `openapi.json` describes the same, and a test compares the two.
 
 use std::sync::Arc;
 
@@ -15,22 +15,23 @@ use super::token::{self, Token};
 use super::{error, jars, lint, live, logins, metrics, page};
 
 const OPENAPI: &str = include_str!("openapi.json");
-/// Where `run` hands its events to a server. It is on the control socket alone.
+/// The path to which `jarkeeper run` sends its events. Only the control socket has it.
 pub(super) const RELAY: &str = "/relay";
 
 impl Admin {
-    /// For a command's own process, which has no proxy.
+    /// Returns the routes for a command's own process, which has no proxy.
     pub(crate) fn local_router(self) -> Router {
         finish(mount(stored_routes(), self))
     }
 
-    /// For the control socket, which only the owner of the state directory can reach.
+    /// Returns the routes for the control socket. They need no token, because only the owner of the
+    /// state directory can reach that socket.
     pub(crate) fn control_router(self, live: Arc<Live>) -> Router {
         let relay = post(live::relay).layer(DefaultBodyLimit::disable()).with_state(live.clone());
         finish(self.full_router(live).route(RELAY, relay))
     }
 
-    /// For the admin address.
+    /// Returns the routes for the admin address: the API behind `token`, and the web page.
     pub(crate) fn public_router(self, live: Arc<Live>, token: Token) -> Router {
         let router = self.full_router(live).merge(page::router());
         finish(router.layer(from_fn_with_state(token, token::guard)))
@@ -42,12 +43,13 @@ impl Admin {
 }
 
 impl Live {
-    /// For `--metrics`, which may be open to a network that must not reach the jars.
+    /// Returns the one route for `--metrics`, which may be open to a network that must not reach the jars.
     pub(crate) fn metrics_router(self: Arc<Self>) -> Router {
         Router::new().route("/metrics", get(metrics::metrics)).with_state(self)
     }
 }
 
+/// Returns the routes that need only a store.
 fn stored_routes() -> Vec<(&'static str, MethodRouter<Admin>)> {
     vec![
         ("/api/v1/jars", get(jars::list)),
@@ -70,6 +72,7 @@ fn stored_routes() -> Vec<(&'static str, MethodRouter<Admin>)> {
     ]
 }
 
+/// Returns the routes that need a running proxy.
 fn live_routes() -> Vec<(&'static str, MethodRouter<Arc<Live>>)> {
     vec![
         ("/api/v1/server", get(live::server)),
@@ -92,12 +95,14 @@ fn mount<S: Clone + Send + Sync + 'static>(
     routes: Vec<(&str, MethodRouter<S>)>,
     state: S,
 ) -> Router {
-    routes
-        .into_iter()
-        .fold(Router::new(), |router, (path, methods)| router.route(path, methods))
-        .with_state(state)
+    let mut router = Router::new();
+    for (path, methods) in routes {
+        router = router.route(path, methods);
+    }
+    router.with_state(state)
 }
 
+/// Gives every error our JSON form, and every response our security headers.
 fn finish(router: Router) -> Router {
     router.layer(map_response(error::as_json)).layer(map_response(page::harden))
 }
@@ -108,7 +113,7 @@ mod tests {
 
     use super::*;
 
-    /// tests/clients/test_api.py holds the methods and the bodies against the file.
+    /// tests/clients/test_api.py checks the methods and the bodies against the file.
     #[test]
     fn the_openapi_file_has_exactly_these_paths() {
         let file: serde_json::Value = serde_json::from_str(OPENAPI).unwrap();

@@ -16,6 +16,7 @@ use crate::rules::Policy;
 use crate::store::{JarName, Listing, Store, is_session_entry};
 use crate::system::reloadable::Reloadable;
 
+/// The state of the handlers that need only a store, and so also run without a proxy.
 #[derive(Clone)]
 pub(crate) struct Admin {
     pub store: Arc<Store>,
@@ -26,18 +27,18 @@ pub(crate) struct Admin {
     pub events: Events,
 }
 
-/// What only a process with a proxy has.
+/// The state of the handlers that need a running proxy.
 pub(crate) struct Live {
     pub address: SocketAddr,
     pub ca: Vec<CertificateDer<'static>>,
     pub ca_file: PathBuf,
-    /// `None` if it is the default one, which commands find by themselves.
+    /// The state directory, or `None` if it is the default one, which commands find by themselves.
     pub state_dir: Option<PathBuf>,
     pub server: Arc<Server>,
 }
 
 impl Admin {
-    /// For a command's own process, which has no proxy.
+    /// Returns the state for a command's own process, which has no proxy.
     pub(crate) fn local(store: Arc<Store>, policy: Policy) -> Self {
         Self { store, policy: Reloadable::new(policy), agent: None, events: Events::new(0) }
     }
@@ -46,14 +47,14 @@ impl Admin {
         Ok(self.store.names(Listing { limit: usize::MAX, ..Listing::default() }).await?)
     }
 
-    /// A copy of the jar's cookies as the next request would find them, and the time.
+    /// Returns a copy of the jar's cookies as the next request would find them, and the time now.
     pub(super) async fn view(&self, name: &JarName) -> Result<(Jar, Timestamp), ApiError> {
         let (mut jar, now) = self.view_with_tokens(name).await?;
         jar.retain(|cookie| !is_session_entry(cookie));
         Ok((jar, now))
     }
 
-    /// Looking is not a use.
+    /// Returns what `view` does, with the jar's session entries left in. The jar is not marked as used.
     pub(super) async fn view_with_tokens(
         &self,
         name: &JarName,
@@ -65,7 +66,7 @@ impl Admin {
         Ok((jar, now))
     }
 
-    /// Runs `change` on the jar as the next request would find it.
+    /// Runs `change` on the jar as the next request would find it, and saves the result.
     pub(super) async fn change<T: Send + 'static>(
         &self,
         name: &JarName,
@@ -79,5 +80,13 @@ impl Admin {
             change(jar, &policy, now)
         };
         Ok(self.store.update(name, edit).await?)
+    }
+
+    /// Removes all of a jar's cookies and tokens, without logging out.
+    pub(super) async fn empty_jar(&self, name: &JarName) -> Result<(), ApiError> {
+        self.change(name, |jar, _, _| {
+            jar.retain(|_| false);
+        })
+        .await
     }
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use http::HeaderMap;
 use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 
 use super::error::ApiError;
@@ -32,40 +33,49 @@ pub(crate) enum TokenError {
 impl Token {
     pub(crate) const FILE: &str = "admin-token";
 
-    /// Reads the token's file, which it makes on first use.
+    /// Reads the token from its file, which is created on first use.
     pub(crate) fn open(path: &Path) -> Result<Self, TokenError> {
-        let read = || {
-            if !path.exists() {
-                let token = tls::secret().map_err(io::Error::other)? + "\n";
-                files::create_secret(path, token.as_bytes())?;
-            }
-            text::read(path)
-        };
-        let token = read().map_err(|error| TokenError::File(path.into(), error))?;
+        let token = read_or_create(path).map_err(|error| TokenError::File(path.into(), error))?;
         Self::new(&token).map_err(|_| TokenError::WeakFile(path.into()))
     }
 
     pub(crate) fn new(text: &str) -> Result<Self, TokenError> {
         let token = text.trim();
-        let is_strong =
-            token.len() >= MIN_LENGTH && token.bytes().all(|byte| byte.is_ascii_graphic());
-        is_strong.then(|| Self(token.into())).ok_or(TokenError::Weak)
+        if token.len() < MIN_LENGTH || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(TokenError::Weak);
+        }
+        Ok(Self(token.into()))
     }
 
     pub(crate) fn reveal(&self) -> &str {
         &self.0
     }
+
+    /// True if `headers` have this token as their bearer token. The comparison takes constant time.
+    fn is_in(&self, headers: &HeaderMap) -> bool {
+        const SCHEME: &str = "bearer ";
+        let Some(header) = headers.get(AUTHORIZATION) else { return false };
+        if !starts_with_ignore_case(header.as_bytes(), SCHEME) {
+            return false;
+        }
+        let offered = header.as_bytes()[SCHEME.len()..].trim_ascii();
+        aws_lc_rs::constant_time::verify_slices_are_equal(offered, self.0.as_bytes()).is_ok()
+    }
 }
 
-/// Guards all of `/api`, routes that do not exist included.
-pub(super) async fn guard(State(token): State<Token>, request: Request, next: Next) -> Response {
-    let header = request.headers().get(AUTHORIZATION).map_or(&[][..], |value| value.as_bytes());
-    let offered =
-        header.get(7..).filter(|_| starts_with_ignore_case(header, "bearer ")).unwrap_or_default();
-    let is_right =
-        aws_lc_rs::constant_time::verify_slices_are_equal(offered.trim_ascii(), token.0.as_bytes());
-    if is_right.is_ok() || !request.uri().path().starts_with("/api") {
-        return next.run(request).await;
+fn read_or_create(path: &Path) -> io::Result<String> {
+    if !path.exists() {
+        let token = tls::secret().map_err(io::Error::other)? + "\n";
+        files::create_secret(path, token.as_bytes())?;
     }
-    ([(WWW_AUTHENTICATE, r#"Bearer realm="jarkeeper""#)], ApiError::NoToken).into_response()
+    text::read(path)
+}
+
+/// Requires the token for every path under `/api`, even for one that has no route.
+pub(super) async fn guard(State(token): State<Token>, request: Request, next: Next) -> Response {
+    if request.uri().path().starts_with("/api") && !token.is_in(request.headers()) {
+        let challenge = [(WWW_AUTHENTICATE, r#"Bearer realm="jarkeeper""#)];
+        return (challenge, ApiError::NoToken).into_response();
+    }
+    next.run(request).await
 }

@@ -1,7 +1,6 @@
 //! Showing a jar's cookies, and removing them (rfc6265bis-22 §7.3).
 
 use std::ops::Range;
-use std::time::SystemTime;
 
 use aws_lc_rs::digest;
 use axum::Json;
@@ -9,18 +8,18 @@ use axum::extract::{Path, Query, State};
 use serde::{Deserialize, Serialize};
 
 use crate::admin::error::ApiError;
-use crate::admin::jars::page_size;
+use crate::admin::input;
+use crate::admin::jars::{cut_to_page, page_size};
 use crate::admin::state::Admin;
 use crate::cookie::{Cookie, Host, Jar, Site, Timestamp};
-use crate::formats;
 use crate::rules::LoginRule;
 use crate::store::{JarName, SessionRecord, count_tokens, is_session_entry};
 use crate::system::text::{self, count};
 
-/// How many cookies a sentence names.
+/// The most cookies that a sentence names.
 const MAX_NAMED: usize = 5;
 
-/// Which cookies to take. A misspelt field is an error, or `clear` would take them all.
+/// Which cookies to list or remove. A misspelt field is an error, or `clear` would remove them all.
 #[derive(Serialize, Deserialize, clap::Args)]
 #[serde(deny_unknown_fields)]
 #[command(about = None, long_about = None)]
@@ -39,14 +38,23 @@ pub(crate) struct Filter {
     until: Option<String>,
 }
 
+/// A `Filter` whose values have been parsed.
+struct ParsedFilter {
+    domain: Option<Host>,
+    name: Option<String>,
+    updated: Range<Timestamp>,
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(in crate::admin) struct ListQuery {
     #[serde(flatten)]
     filter: Filter,
+    /// True to show the cookies' values.
     #[serde(default)]
     values: bool,
     limit: Option<usize>,
+    /// The `next` of the page before, which is a cookie's sequence number.
     after: Option<i64>,
 }
 
@@ -106,16 +114,18 @@ pub(in crate::admin) async fn list(
     Path(jar): Path<String>,
     Query(query): Query<ListQuery>,
 ) -> Result<Json<CookiePage>, ApiError> {
-    let fits = query.filter.compile()?;
+    let filter = query.filter.parse()?;
     let limit = page_size(query.limit)?;
     let (jar, _) = admin.view(&jar.parse()?).await?;
-    let mut cookies: Vec<_> = jar.iter().filter(|cookie| fits(cookie)).collect();
+    let mut cookies: Vec<_> = jar.iter().filter(|cookie| filter.matches(cookie)).collect();
     let total = cookies.len();
-    cookies.retain(|cookie| Some(cookie.sequence) > query.after);
+    if let Some(after) = query.after {
+        cookies.retain(|cookie| cookie.sequence > after);
+    }
     cookies.sort_by_key(|cookie| cookie.sequence);
-    let next = cookies.get(limit).and(cookies.get(limit - 1)).map(|last| last.sequence.to_string());
-    let cookies = cookies.iter().take(limit).map(|cookie| CookieView::new(cookie, query.values));
-    Ok(Json(CookiePage { cookies: cookies.collect(), total, next }))
+    let next = cut_to_page(&mut cookies, limit).map(|last| last.sequence.to_string());
+    let view = if query.values { CookieView::with_value } else { CookieView::without_value };
+    Ok(Json(CookiePage { cookies: cookies.into_iter().map(view).collect(), total, next }))
 }
 
 pub(in crate::admin) async fn show(
@@ -124,7 +134,7 @@ pub(in crate::admin) async fn show(
 ) -> Result<Json<CookieView>, ApiError> {
     let (jar, _) = admin.view(&jar.parse()?).await?;
     let cookie = jar.iter().find(|cookie| id_of(cookie) == id).ok_or(ApiError::NoSuchCookie)?;
-    Ok(Json(CookieView::new(cookie, true)))
+    Ok(Json(CookieView::with_value(cookie)))
 }
 
 pub(in crate::admin) async fn clear(
@@ -132,9 +142,10 @@ pub(in crate::admin) async fn clear(
     Path(jar): Path<String>,
     Query(filter): Query<Filter>,
 ) -> Result<Json<Removed>, ApiError> {
-    let goes = filter.compile()?;
-    admin.log_out_before_removing(&jar.parse()?, &goes).await?;
-    Ok(Json(admin.remove(&jar, goes).await?))
+    let filter = filter.parse()?;
+    admin.log_out_before_removing(&jar.parse()?, |cookie| filter.matches(cookie)).await?;
+    let removed = admin.remove(&jar, move |cookie| filter.matches(cookie)).await?;
+    Ok(Json(removed))
 }
 
 pub(in crate::admin) async fn delete(
@@ -142,7 +153,10 @@ pub(in crate::admin) async fn delete(
     Path((jar, id)): Path<(String, String)>,
 ) -> Result<Json<Removed>, ApiError> {
     let removed = admin.remove(&jar, move |cookie| id_of(cookie) == id).await?;
-    (removed.removed > 0).then_some(Json(removed)).ok_or(ApiError::NoSuchCookie)
+    if removed.removed == 0 {
+        return Err(ApiError::NoSuchCookie);
+    }
+    Ok(Json(removed))
 }
 
 pub(in crate::admin) async fn end_session(
@@ -150,109 +164,108 @@ pub(in crate::admin) async fn end_session(
     Path(jar): Path<String>,
 ) -> Result<Json<SessionEnded>, ApiError> {
     let name = jar.parse()?;
-    // They are counted first, since a logout takes them with it.
-    let tokens = count_tokens(admin.view_with_tokens(&name).await?.0.iter());
+    // The tokens are counted first, because a logout removes them.
+    let (before, _) = admin.view_with_tokens(&name).await?;
+    let tokens = count_tokens(before.iter());
     admin.log_out_before_removing(&name, |cookie| !cookie.persistent).await?;
-    let (gone, left) = admin.change(&name, |jar, _, _| (jar.end_session(), jar.clone())).await?;
-    let gone = CookieName::all_of(&name, &gone);
+    let (removed, after) = admin
+        .change(&name, |jar, _, _| {
+            let removed = jar.end_session();
+            (removed, jar.clone())
+        })
+        .await?;
+    let removed = CookieName::all_of(&name, &removed);
     let sentence = format!(
         "removed {}{} and {}",
-        count(gone.len(), "cookie"),
-        names_of(&gone),
+        count(removed.len(), "cookie"),
+        names_of(&removed),
         count(tokens, "token")
     );
     admin.events.publish_change(Some(&jar), "end-session", sentence);
-    let persistent = CookieName::all_of(&name, left.iter());
-    Ok(Json(SessionEnded { removed: gone.len(), tokens, persistent }))
+    let persistent = CookieName::all_of(&name, after.iter());
+    Ok(Json(SessionEnded { removed: removed.len(), tokens, persistent }))
 }
 
 impl Admin {
-    /// Gives back the sessions that the jar would lose with the cookies that `goes` picks.
+    /// Logs out of each session that the jar would lose with the cookies that `will_remove` picks.
     pub(in crate::admin) async fn log_out_before_removing(
         &self,
         name: &JarName,
-        goes: impl Fn(&Cookie) -> bool + Sync,
+        will_remove: impl Fn(&Cookie) -> bool + Sync,
     ) -> Result<(), ApiError> {
-        let Some(agent) = self.agent.as_ref().filter(|_| self.policy.get().sites.have_logout())
-        else {
-            return Ok(());
-        };
-        let (jar, _) = self.view_with_tokens(name).await?;
-        agent.log_out(name, |rule| would_lose_session(rule, &jar, &goes)).await;
+        if let Some(agent) = &self.agent
+            && self.policy.get().sites.have_logout()
+        {
+            let (jar, _) = self.view_with_tokens(name).await?;
+            agent.log_out(name, |rule| would_lose_session(rule, &jar, &will_remove)).await;
+        }
         Ok(())
     }
 
+    /// Removes the cookies that `should_remove` picks, and publishes the change.
     async fn remove(
         &self,
         jar: &str,
-        goes: impl Fn(&Cookie) -> bool + Send + 'static,
+        should_remove: impl Fn(&Cookie) -> bool + Send + 'static,
     ) -> Result<Removed, ApiError> {
         let name = jar.parse()?;
-        let gone = self
+        let removed = self
             .change(&name, move |jar, _, _| {
                 SessionRecord::note_removal_by_user(jar);
-                jar.retain(|cookie| !goes(cookie))
+                jar.retain(|cookie| !should_remove(cookie))
             })
             .await?;
-        let gone = CookieName::all_of(&name, &gone);
-        let sentence = format!("removed {}{}", count(gone.len(), "cookie"), names_of(&gone));
+        let removed = CookieName::all_of(&name, &removed);
+        let sentence = format!("removed {}{}", count(removed.len(), "cookie"), names_of(&removed));
         self.events.publish_change(Some(jar), "clear", sentence);
-        Ok(Removed { removed: gone.len() })
+        Ok(Removed { removed: removed.len() })
     }
 }
 
-/// A session is lost with its tokens, with all of its site's cookies, or with one that scripts
-/// cannot read. Any other cookie is more likely to be a preference.
-fn would_lose_session(rule: &LoginRule, jar: &Jar, goes: impl Fn(&Cookie) -> bool) -> bool {
+/// True if the session of `rule` would end with the cookies that `will_remove` picks.
+///
+/// A session is lost with its tokens, with a cookie that scripts cannot read, or with all of its
+/// site's cookies. Any other cookie is more likely to be a preference.
+fn would_lose_session(rule: &LoginRule, jar: &Jar, will_remove: impl Fn(&Cookie) -> bool) -> bool {
     let Some(host) = rule.home.as_ref().and_then(Host::of_url) else { return false };
-    let (records, cookies): (Vec<&Cookie>, Vec<&Cookie>) =
-        jar.iter().filter(|cookie| cookie.reaches(&host)).partition(|it| is_session_entry(it));
-    records.iter().any(|entry| goes(entry))
-        || cookies.iter().any(|cookie| cookie.http_only && goes(cookie))
-        || (!cookies.is_empty() && cookies.iter().all(|cookie| goes(cookie)))
+    let (session_entries, cookies): (Vec<&Cookie>, Vec<&Cookie>) = jar
+        .iter()
+        .filter(|cookie| cookie.reaches(&host))
+        .partition(|cookie| is_session_entry(cookie));
+    session_entries.iter().any(|entry| will_remove(entry))
+        || cookies.iter().any(|cookie| cookie.http_only && will_remove(cookie))
+        || (!cookies.is_empty() && cookies.iter().all(|cookie| will_remove(cookie)))
 }
 
 impl Filter {
-    fn compile(self) -> Result<impl Fn(&Cookie) -> bool + Send + Sync + 'static, ApiError> {
-        let domain = |text: String| {
-            let problem = |_| ApiError::BadInput("the domain is not a host name".into());
-            formats::parse_domain(text.trim_start_matches('*'))
-                .map(|(host, _)| host)
-                .map_err(problem)
-        };
-        let domain: Option<Host> = self.domain.map(domain).transpose()?;
-        let times = time_range(self.since.as_deref(), self.until.as_deref())?;
-        Ok(move |cookie: &Cookie| {
-            domain.as_ref().is_none_or(|domain| cookie.domain().domain_matches(domain.as_str()))
-                && self
-                    .name
-                    .as_ref()
-                    .is_none_or(|name| *name == String::from_utf8_lossy(cookie.name()))
-                && times.contains(&cookie.updated)
+    fn parse(self) -> Result<ParsedFilter, ApiError> {
+        Ok(ParsedFilter {
+            domain: self.domain.as_deref().map(input::parse_domain).transpose()?,
+            name: self.name,
+            updated: input::time_range(self.since.as_deref(), self.until.as_deref())?,
         })
     }
 }
 
-/// Reads the two ends of a filter, either of which may be open.
-pub(in crate::admin) fn time_range(
-    since: Option<&str>,
-    until: Option<&str>,
-) -> Result<Range<Timestamp>, ApiError> {
-    let since = since.map_or(Ok(Timestamp::EARLIEST), |text| when("since", text))?;
-    let until = until.map_or(Ok(Timestamp::LATEST), |text| when("until", text))?;
-    Ok(since..until)
+impl ParsedFilter {
+    fn matches(&self, cookie: &Cookie) -> bool {
+        if let Some(domain) = &self.domain
+            && !cookie.domain().domain_matches(domain.as_str())
+        {
+            return false;
+        }
+        if let Some(name) = &self.name
+            && *name != String::from_utf8_lossy(cookie.name())
+        {
+            return false;
+        }
+        self.updated.contains(&cookie.updated)
+    }
 }
 
-fn when(field: &str, text: &str) -> Result<Timestamp, ApiError> {
-    let age = humantime::parse_duration(text.trim())
-        .ok()
-        .map(|age| Timestamp::from(SystemTime::now()) - age);
-    age.or_else(|| formats::parse_time(text)).ok_or_else(|| {
-        ApiError::BadInput(format!("`{field}` must be an age such as 2h or 7d, a date such as 2027-01-31, or a time such as 2027-01-31T09:30:00Z"))
-    })
-}
-
-/// Names the cookie's place in a jar. Unlike its sequence number, it never passes to another.
+/// Returns a cookie's id in the API, which is a hash of its name and its scope.
+///
+/// Unlike a sequence number, an id never passes to another cookie.
 pub(in crate::admin) fn id_of(cookie: &Cookie) -> String {
     let partition = cookie.partition().map(Site::to_string).unwrap_or_default();
     let scope = format!("{} {} {partition}", cookie.domain(), cookie.host_only);
@@ -261,7 +274,7 @@ pub(in crate::admin) fn id_of(cookie: &Cookie) -> String {
 }
 
 impl CookieName {
-    /// Names the real cookies among `all`.
+    /// Returns the names of the cookies in `all`, leaving out session entries.
     pub(in crate::admin) fn all_of<'a>(
         jar: &JarName,
         all: impl IntoIterator<Item = &'a Cookie>,
@@ -281,27 +294,36 @@ impl CookieName {
     }
 }
 
-/// The first few in brackets, to follow their count in a sentence. It is empty if there are none.
+/// Returns the first few cookies' names in brackets, to follow their count in a sentence. The text is
+/// empty if there are no cookies.
 pub(crate) fn names_of(cookies: &[CookieName]) -> String {
     if cookies.is_empty() {
         return String::new();
     }
-    let names = cookies.iter().take(MAX_NAMED).map(|it| format!("{} of {}", it.name, it.domain));
+    let names: Vec<_> = cookies
+        .iter()
+        .take(MAX_NAMED)
+        .map(|cookie| format!("{} of {}", cookie.name, cookie.domain))
+        .collect();
     let more = if cookies.len() > MAX_NAMED { ", …" } else { "" };
-    format!(" ({}{more})", names.collect::<Vec<_>>().join(", "))
+    format!(" ({}{more})", names.join(", "))
 }
 
 impl CookieView {
-    fn new(cookie: &Cookie, with_value: bool) -> Self {
-        let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+    fn with_value(cookie: &Cookie) -> Self {
+        let value = String::from_utf8_lossy(cookie.value()).into();
+        Self { value: Some(value), ..Self::without_value(cookie) }
+    }
+
+    fn without_value(cookie: &Cookie) -> Self {
         Self {
             id: id_of(cookie),
-            name: text(cookie.name()),
-            value: with_value.then(|| text(cookie.value())),
+            name: String::from_utf8_lossy(cookie.name()).into(),
+            value: None,
             size: cookie.value().len(),
             domain: cookie.domain().to_string(),
             host_only: cookie.host_only,
-            path: text(cookie.path()),
+            path: String::from_utf8_lossy(cookie.path()).into(),
             partition: cookie.partition().map(Site::to_string),
             secure: cookie.secure,
             http_only: cookie.http_only,

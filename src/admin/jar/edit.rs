@@ -7,13 +7,15 @@ use serde::{Deserialize, Deserializer, Serialize};
 use super::cookies::id_of;
 use super::explain::{Question, header_value};
 use crate::admin::error::ApiError;
+use crate::admin::input::parse_same_site;
 use crate::admin::state::Admin;
 use crate::cookie::{
-    Cookie, Pair, Precedence, SameSite, Timestamp, is_cut, remark_on_cut_expiry,
+    Cookie, Jar, Pair, Precedence, SameSite, Timestamp, is_cut, remark_on_cut_expiry,
     starts_with_ignore_case,
 };
 use crate::formats;
 use crate::observe::VerdictView;
+use crate::rules::Policy;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -22,11 +24,12 @@ pub(in crate::admin) struct NewCookie {
     line: String,
 }
 
+/// What to change in a cookie. A field that is absent stays as it is.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(in crate::admin) struct Changes {
     value: Option<String>,
-    /// `Some(None)` makes it a session cookie.
+    /// The new expiry. JSON's `null`, which is `Some(None)` here, makes a session cookie.
     #[serde(default, deserialize_with = "present")]
     expires: Option<Option<String>>,
     secure: Option<bool>,
@@ -34,10 +37,25 @@ pub(in crate::admin) struct Changes {
     same_site: Option<String>,
 }
 
+/// `Changes` whose values have been parsed.
+struct ParsedChanges {
+    value: Option<String>,
+    expiry: ExpiryChange,
+    secure: Option<bool>,
+    http_only: Option<bool>,
+    same_site: Option<SameSite>,
+}
+
+enum ExpiryChange {
+    Unchanged,
+    EndOfSession,
+    At(Timestamp),
+}
+
 #[derive(Serialize, Deserialize)]
 pub(crate) struct VerdictList {
     pub verdicts: Vec<VerdictView>,
-    /// Where the cookie is stored otherwise than was asked.
+    /// Sentences on how the stored cookie differs from what was asked for.
     #[serde(default)]
     pub remarks: Vec<String>,
 }
@@ -51,17 +69,18 @@ pub(in crate::admin) async fn set(
         let advice = "that is a Cookie header, and not a Set-Cookie line. Give it to `jarkeeper import --url URL -`, or to the page's Import";
         return Err(ApiError::BadInput(advice.into()));
     }
-    let (context, _) =
-        Question { url, ..Question::default() }.cookie_context(&admin.policy.get())?;
-    let answer = admin
+    let question = Question { url, ..Question::default() };
+    let (context, _) = question.cookie_context(&admin.policy.get())?;
+    let list = admin
         .change(&jar.parse()?, move |jar, _, now| {
             let line = header_value(line.as_bytes());
-            let verdicts = context.verdicts(line, &context.store(jar, line, None, now));
+            let stored = context.store(jar, line, None, now);
+            let verdicts = context.verdicts(line, &stored);
             VerdictList { verdicts, remarks: context.remarks(line, now) }
         })
         .await?;
-    announce(&admin, &jar, &answer.verdicts);
-    Ok(Json(answer))
+    publish(&admin, &jar, &list.verdicts);
+    Ok(Json(list))
 }
 
 pub(in crate::admin) async fn edit(
@@ -69,63 +88,81 @@ pub(in crate::admin) async fn edit(
     Path((jar, id)): Path<(String, String)>,
     Json(changes): Json<Changes>,
 ) -> Result<Json<VerdictList>, ApiError> {
-    let apply = changes.compile()?;
-    let answer = admin
-        .change(&jar.parse()?, move |jar, policy, now| {
-            let mut cookie = jar.iter().find(|cookie| id_of(cookie) == id)?.clone();
-            apply(&mut cookie);
-            cookie.updated = now;
-            let access = policy.direct_access(cookie.domain(), now);
-            let receipt = jar.adopt(&cookie, Precedence::Offered, &access, &policy.rules);
-            let verdicts = VerdictView::all(cookie.name(), cookie.domain(), &receipt);
-            let mut remarks = Vec::new();
-            if is_cut(cookie.expires, now, &policy.rules) {
-                remarks.push(remark_on_cut_expiry(&policy.rules));
-            }
-            Some(VerdictList { verdicts, remarks })
-        })
-        .await?;
-    let answer = answer.ok_or(ApiError::NoSuchCookie)?;
-    announce(&admin, &jar, &answer.verdicts);
-    Ok(Json(answer))
+    let changes = changes.parse()?;
+    let list = admin
+        .change(&jar.parse()?, move |jar, policy, now| edit_cookie(jar, &id, &changes, policy, now))
+        .await?
+        .ok_or(ApiError::NoSuchCookie)?;
+    publish(&admin, &jar, &list.verdicts);
+    Ok(Json(list))
 }
 
-fn announce(admin: &Admin, jar: &str, verdicts: &[VerdictView]) {
+/// Offers the jar a changed copy of the cookie with this `id`. Returns `None` if it has no such cookie.
+fn edit_cookie(
+    jar: &mut Jar,
+    id: &str,
+    changes: &ParsedChanges,
+    policy: &Policy,
+    now: Timestamp,
+) -> Option<VerdictList> {
+    let mut cookie = jar.iter().find(|cookie| id_of(cookie) == id)?.clone();
+    changes.apply(&mut cookie);
+    cookie.updated = now;
+    let access = policy.direct_access(cookie.domain(), now);
+    let receipt = jar.adopt(&cookie, Precedence::Offered, &access, &policy.rules);
+    let verdicts = VerdictView::all(cookie.name(), cookie.domain(), &receipt);
+    let mut remarks = Vec::new();
+    if is_cut(cookie.expires, now, &policy.rules) {
+        remarks.push(remark_on_cut_expiry(&policy.rules));
+    }
+    Some(VerdictList { verdicts, remarks })
+}
+
+fn publish(admin: &Admin, jar: &str, verdicts: &[VerdictView]) {
     for VerdictView { outcome, name, domain, .. } in verdicts {
         admin.events.publish_change(Some(jar), "set", format!("{outcome} {name} of {domain}"));
     }
 }
 
 impl Changes {
-    fn compile(self) -> Result<impl Fn(&mut Cookie) + Send + 'static, ApiError> {
-        let bad = |problem: &str| ApiError::BadInput(problem.into());
-        let time = |text: String| {
-            formats::parse_time(&text).ok_or_else(|| bad("expires is not an RFC 3339 time"))
+    fn parse(self) -> Result<ParsedChanges, ApiError> {
+        let Self { value, expires, secure, http_only, same_site } = self;
+        let expiry = match expires {
+            None => ExpiryChange::Unchanged,
+            Some(None) => ExpiryChange::EndOfSession,
+            Some(Some(text)) => match formats::parse_time(&text) {
+                Some(time) => ExpiryChange::At(time),
+                None => return Err(ApiError::bad_input("expires is not an RFC 3339 time")),
+            },
         };
-        let expires: Option<Option<Timestamp>> =
-            self.expires.map(|text| text.map(time).transpose()).transpose()?;
-        let same_site = |text: String| {
-            let known = SameSite::from_attribute(text.as_bytes());
-            let is_named = known.as_str().eq_ignore_ascii_case(&text);
-            is_named
-                .then_some(known)
-                .ok_or_else(|| bad("same_site is not Strict, Lax, None or Default"))
+        let same_site = match same_site {
+            None => None,
+            Some(text) => {
+                let problem = ApiError::bad_input("same_site is not Strict, Lax, None or Default");
+                Some(parse_same_site(&text).ok_or(problem)?)
+            }
         };
-        let same_site = self.same_site.map(same_site).transpose()?;
-        Ok(move |cookie: &mut Cookie| {
-            if let Some(value) = &self.value {
-                cookie.pair = Pair::new(cookie.name(), value.as_bytes());
-            }
-            if let Some(expires) = expires {
-                cookie.set_expiry(expires);
-            }
-            cookie.secure = self.secure.unwrap_or(cookie.secure);
-            cookie.http_only = self.http_only.unwrap_or(cookie.http_only);
-            cookie.same_site = same_site.unwrap_or(cookie.same_site);
-        })
+        Ok(ParsedChanges { value, expiry, secure, http_only, same_site })
     }
 }
 
+impl ParsedChanges {
+    fn apply(&self, cookie: &mut Cookie) {
+        if let Some(value) = &self.value {
+            cookie.pair = Pair::new(cookie.name(), value.as_bytes());
+        }
+        match self.expiry {
+            ExpiryChange::Unchanged => {}
+            ExpiryChange::EndOfSession => cookie.set_expiry(None),
+            ExpiryChange::At(time) => cookie.set_expiry(Some(time)),
+        }
+        cookie.secure = self.secure.unwrap_or(cookie.secure);
+        cookie.http_only = self.http_only.unwrap_or(cookie.http_only);
+        cookie.same_site = self.same_site.unwrap_or(cookie.same_site);
+    }
+}
+
+/// Wraps a field that is present in `Some`, so that `null` differs from an absent field.
 fn present<'de, D: Deserializer<'de>>(source: D) -> Result<Option<Option<String>>, D::Error> {
     Option::deserialize(source).map(Some)
 }

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Path, State};
-use http::{HeaderMap, HeaderValue, Request};
+use http::{HeaderMap, HeaderName, HeaderValue, Request};
 use serde::{Deserialize, Serialize};
 use url::Url;
 
 use crate::admin::error::ApiError;
+use crate::admin::input::parse_method;
 use crate::admin::state::Admin;
 use crate::agent::CookieContext;
 use crate::cookie::{Host, starts_with_ignore_case};
@@ -17,6 +18,7 @@ use crate::rules::{Address, Policy};
 
 pub(crate) const SET_COOKIE: &str = "set-cookie:";
 
+/// A request to explain, and perhaps the Set-Cookie lines of its response.
 #[derive(Default, Serialize, Deserialize, clap::Args)]
 #[serde(deny_unknown_fields)]
 #[command(about = None, long_about = None)]
@@ -51,50 +53,56 @@ pub(in crate::admin) async fn explain(
     let (context, headers) = question.cookie_context(&admin.policy.get())?;
     let (mut jar, now) = admin.view(&jar.parse()?).await?;
     let cookies = context.explain(&jar, &headers, now);
-    let lines = question.set_cookies.iter().map(|line| header_value(line.as_bytes()));
-    let set_cookies = lines
-        .flat_map(|line| context.verdicts(line, &context.store(&mut jar, line, None, now)))
-        .collect();
+    let mut set_cookies = Vec::new();
+    for line in &question.set_cookies {
+        let line = header_value(line.as_bytes());
+        let stored = context.store(&mut jar, line, None, now);
+        set_cookies.extend(context.verdicts(line, &stored));
+    }
     Ok(Json(Explanation { context: context.view(), cookies, set_cookies }))
 }
 
 impl Question {
+    /// Returns the context that the proxy would give this request, and the request's headers.
     pub(in crate::admin) fn cookie_context(
         &self,
         policy: &Arc<Policy>,
     ) -> Result<(CookieContext, HeaderMap), ApiError> {
-        let bad = |problem: &str| ApiError::BadInput(problem.into());
-        let bad_url =
-            || bad("the URL is not valid. Give a whole one, such as https://example.com/path");
-        let url = Url::parse(&self.url).map_err(|_| bad_url())?;
+        let url = Url::parse(&self.url).map_err(|_| invalid_url())?;
         if !["https", "wss", "http", "ws"].contains(&url.scheme()) {
-            return Err(bad_url());
+            return Err(invalid_url());
         }
-        let host = Host::of_url(&url).ok_or_else(bad_url)?;
+        let host = Host::of_url(&url).ok_or_else(invalid_url)?;
 
         let (mut head, ()) = Request::new(()).into_parts();
-        head.uri = url.path().parse().map_err(|_| bad_url())?;
+        head.uri = url.path().parse().map_err(|_| invalid_url())?;
         if let Some(method) = &self.method {
-            head.method = method
-                .trim()
-                .to_ascii_uppercase()
-                .parse()
-                .map_err(|_| bad("the method is not valid"))?;
+            head.method = parse_method(method)?;
         }
-        for (header, number) in self.headers.iter().zip(1..) {
-            let field = header.split_once(':').and_then(|(name, value)| {
-                let value = HeaderValue::from_bytes(value.trim().as_bytes()).ok()?;
-                head.headers.try_append(name.trim().parse::<http::HeaderName>().ok()?, value).ok()
-            });
-            field.ok_or_else(|| {
-                bad(&format!("header {number} is not valid. Write it as Name: value"))
-            })?;
+        for (line, number) in self.headers.iter().zip(1..) {
+            let (name, value) = parse_header(line).ok_or_else(|| invalid_header(number))?;
+            head.headers.try_append(name, value).map_err(|_| invalid_header(number))?;
         }
         Ok((CookieContext::new(policy, host, Address::of_url(&url), &head), head.headers))
     }
 }
 
-/// People paste a line with its header's name.
+fn parse_header(line: &str) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = line.split_once(':')?;
+    let name = name.trim().parse().ok()?;
+    let value = HeaderValue::from_bytes(value.trim().as_bytes()).ok()?;
+    Some((name, value))
+}
+
+fn invalid_url() -> ApiError {
+    ApiError::bad_input("the URL is not valid. Give a whole one, such as https://example.com/path")
+}
+
+fn invalid_header(number: usize) -> ApiError {
+    ApiError::BadInput(format!("header {number} is not valid. Write it as Name: value"))
+}
+
+/// Returns a Set-Cookie line without the header's name, which people often paste with it.
 pub(crate) fn header_value(line: &[u8]) -> &[u8] {
     let line = line.trim_ascii();
     if starts_with_ignore_case(line, SET_COOKIE) {

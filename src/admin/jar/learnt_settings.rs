@@ -4,7 +4,9 @@ use crate::agent::{Lesson, quoted};
 use crate::rules::{SitePattern, SiteRule};
 use crate::store::JarName;
 
-/// The file has no password. `lesson` is what a browser has taught us, if the login took one.
+/// Returns the text of the settings file, or `None` if `site` has no account for `jar`.
+///
+/// The file has no password. `lesson` is what a browser has taught us, if the login used one.
 pub(super) fn settings_text(
     site: &SiteRule,
     jar: &JarName,
@@ -13,19 +15,20 @@ pub(super) fn settings_text(
     let (rule, account) = site.account_for(jar)?;
     let mut page = rule.home.clone();
     let mut hosts: Vec<String> = site.patterns.iter().map(SitePattern::to_string).collect();
-    let mut way_in = String::new();
+    // These are the last keys of [site.login]: the learnt steps, or `browser = true`.
+    let mut login_method = String::new();
     if let Some(Lesson { recipe, why_no_steps, .. }) = lesson {
         hosts.extend(recipe.other_origins().iter().map(|url| SitePattern::around(url).to_string()));
         hosts.dedup();
         if recipe.has_steps() {
-            (page, way_in) = recipe.to_settings(rule.home.as_ref()?);
+            (page, login_method) = recipe.to_settings(rule.home.as_ref()?);
         } else {
             if let Some(reason) = why_no_steps {
-                // The reason names a field, and so holds text of the site's.
-                way_in =
-                    format!("# No steps were learnt: {}.\n", reason.replace(char::is_control, " "));
+                // The reason quotes the site's name for a field, which must not end the comment.
+                let reason = reason.replace(char::is_control, " ");
+                login_method = format!("# No steps were learnt: {reason}.\n");
             }
-            way_in += "browser = true\n";
+            login_method += "browser = true\n";
         }
     }
 
@@ -53,9 +56,12 @@ pub(super) fn settings_text(
         let providers: Vec<_> = rule.providers.iter().map(ToString::to_string).collect();
         text += &format!("providers = {}\n", one_or_list(&providers));
     }
-    Some(text + "on_failure = \"error\"\n" + &way_in)
+    text += "on_failure = \"error\"\n";
+    text += &login_method;
+    Some(text)
 }
 
+/// Writes one text as a TOML string, and any other number of texts as an array.
 fn one_or_list(texts: &[String]) -> String {
     let texts: Vec<_> = texts.iter().map(|text| quoted(text)).collect();
     if let [only] = &texts[..] { only.clone() } else { format!("[{}]", texts.join(", ")) }

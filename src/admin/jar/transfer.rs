@@ -4,15 +4,16 @@ use std::collections::HashSet;
 use std::time::SystemTime;
 
 use axum::Json;
-use axum::body::{Body, HttpBody};
+use axum::body::Body;
 use axum::extract::{Path, Query, State};
 use axum::response::IntoResponse;
 use http::HeaderName;
 use http::header::CONTENT_TYPE;
-use http_body_util::BodyExt;
 use serde::{Deserialize, Serialize};
+use url::Url;
 
 use crate::admin::error::ApiError;
+use crate::admin::input;
 use crate::admin::state::Admin;
 use crate::cookie::{Cookie, Host, Jar, Outcome, Precedence, Reason, Rules, Timestamp, is_cut};
 use crate::formats::{self, CookieFile, Entry, Export, FileError, Flaw, Hints};
@@ -20,12 +21,14 @@ use crate::rules::Policy;
 use crate::store::{JarName, count_tokens, is_session_entry};
 use crate::system::text::count;
 
+/// The header of an export that counts the cookies which its format cannot hold.
 pub(crate) const LEFT_OUT: HeaderName = HeaderName::from_static("jarkeeper-left-out");
-/// Sentences on what an export lacks, apart from whole cookies.
+/// The header of an export that says, in sentences, what else the file lacks.
 pub(crate) const LOSSES: HeaderName = HeaderName::from_static("jarkeeper-losses");
 
 const NOT_REPLACED: &str = "The file gave no cookie, so the jar was left as it was.";
 
+/// How an import treats the cookies that the jar has already.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Mode {
@@ -53,10 +56,12 @@ pub(in crate::admin) struct ExportQuery {
     format: Export,
 }
 
+/// The report of an import.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Imported {
     pub format: String,
     pub imported: usize,
+    /// How many of the file's cookies were passed over, because the jar's own won.
     pub kept: usize,
     pub evicted: usize,
     /// How many of `imported` are not in the jar, since the file has more than its limits allow.
@@ -69,6 +74,7 @@ pub(crate) struct Imported {
     pub hint: Option<String>,
 }
 
+/// An entry of the file that was not imported, and why.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Skipped {
     pub line: usize,
@@ -83,47 +89,25 @@ pub(in crate::admin) async fn import(
     Query(query): Query<ImportQuery>,
     body: Body,
 ) -> Result<Json<Imported>, ApiError> {
-    let bad = |problem: &str| ApiError::BadInput(problem.into());
-    let url = |text: String| {
-        let url = url::Url::parse(text.trim())
-            .ok()
-            .filter(|url| url.scheme().starts_with("http") && Host::of_url(url).is_some());
-        url.ok_or_else(|| {
-            bad("the URL is not valid. Give a whole one, such as https://example.com/")
-        })
-    };
-    let domain = |text: String| {
-        formats::parse_domain(text.trim_start_matches('*'))
-            .map(|(host, _)| host)
-            .map_err(|_| bad("the domain is not a host name"))
-    };
     let hints = Hints {
-        url: query.url.map(url).transpose()?,
-        domain: query.domain.map(domain).transpose()?,
+        url: query.url.as_deref().map(parse_url).transpose()?,
+        domain: query.domain.as_deref().map(input::parse_domain).transpose()?,
     };
-    let report = admin.import(&jar.parse()?, read_whole(body).await?, hints, query.mode).await?;
+    let name = jar.parse()?;
+    let bytes = input::read_whole(body).await?;
+    let report = admin.import(&name, bytes, hints, query.mode).await?;
     let sentence = format!("imported {}", count(report.imported, "cookie"));
     admin.events.publish_change(Some(&jar), "import", sentence);
     Ok(Json(report))
 }
 
-/// With one copy of it in memory, and not two.
-pub(in crate::admin) async fn read_whole(mut body: Body) -> Result<Vec<u8>, ApiError> {
-    let length = body.size_hint().exact().unwrap_or(formats::MAX_BYTES);
-    let mut bytes = Vec::new();
-    while let Some(frame) = body.frame().await {
-        let frame = frame.map_err(|_| ApiError::BadInput("the file was cut short".into()))?;
-        let data = frame.into_data().unwrap_or_default();
-        if length.max((bytes.len() + data.len()) as u64) > formats::MAX_BYTES {
-            return Err(ApiError::TooLarge);
-        }
-        if data.len() as u64 == length {
-            return Ok(data.into());
-        }
-        bytes.reserve_exact((length as usize).saturating_sub(bytes.len()));
-        bytes.extend_from_slice(&data);
+fn parse_url(text: &str) -> Result<Url, ApiError> {
+    match Url::parse(text.trim()) {
+        Ok(url) if url.scheme().starts_with("http") && Host::of_url(&url).is_some() => Ok(url),
+        _ => Err(ApiError::bad_input(
+            "the URL is not valid. Give a whole one, such as https://example.com/",
+        )),
     }
-    Ok(bytes)
 }
 
 pub(in crate::admin) async fn export(
@@ -132,7 +116,8 @@ pub(in crate::admin) async fn export(
     Query(ExportQuery { format }): Query<ExportQuery>,
 ) -> Result<impl IntoResponse, ApiError> {
     let (mut jar, _) = admin.view_with_tokens(&jar.parse()?).await?;
-    let tokens = count_tokens(&jar.retain(|cookie| !is_session_entry(cookie)));
+    let session_entries = jar.retain(|cookie| !is_session_entry(cookie));
+    let tokens = count_tokens(&session_entries);
     let (file, left_out) = formats::write(&jar, format);
     let mut losses = formats::losses(&jar, format);
     if tokens > 0 {
@@ -152,7 +137,7 @@ pub(in crate::admin) async fn export(
 }
 
 impl Admin {
-    /// The whole file goes in as one change.
+    /// Imports a cookie file into `jar`, as one change.
     pub(crate) async fn import(
         &self,
         jar: &JarName,
@@ -161,122 +146,109 @@ impl Admin {
         mode: Mode,
     ) -> Result<Imported, ApiError> {
         let policy = self.policy.get();
-        let prepare = move || {
-            let mut file = formats::read(bytes, &hints, &policy.rules)?;
-            let trial = rehearse(&mut file, &policy);
-            Ok::<_, FileError>((file, trial))
-        };
-        let prepared = tokio::task::spawn_blocking(prepare).await?;
-        let (file, trial) = prepared
+        let preparing = tokio::task::spawn_blocking(move || prepare(bytes, &hints, &policy));
+        let Prepared { file, dry_run, dropped } = preparing
+            .await?
             .map_err(|problem| ApiError::BadInput(format!("nothing was imported: {problem}")))?;
-        // Only our own snapshot of an empty jar may leave a jar empty.
-        if mode == Mode::Replace
-            && trial.report.imported == 0
-            && !(file.format == "json" && file.entries.is_empty())
-        {
-            return Ok(Imported {
-                hint: trial.report.hint.or(Some(NOT_REPLACED.into())),
-                ..trial.report
-            });
+        // Only our own export of an empty jar may leave a jar empty.
+        let is_empty_export = file.format == "json" && file.entries.is_empty();
+        if mode == Mode::Replace && dry_run.imported == 0 && !is_empty_export {
+            return Ok(Imported { hint: dry_run.hint.or(Some(NOT_REPLACED.into())), ..dry_run });
         }
-        let mut report =
-            self.change(jar, move |jar, policy, now| pour(&file, mode, jar, policy, now)).await?;
-        report.imported += trial.left_out;
-        report.evicted += trial.report.evicted;
-        report.did_not_fit = trial.report.evicted.min(report.imported);
+        let mut report = self
+            .change(jar, move |jar, policy, now| import_into(jar, &file, mode, policy, now))
+            .await?;
+        // Report as if the dropped cookies had been imported, and then evicted.
+        report.imported += dropped;
+        report.evicted += dry_run.evicted;
+        report.did_not_fit = dry_run.evicted.min(report.imported);
         Ok(report)
     }
 }
 
-/// What a file does to an empty jar.
-struct Trial {
-    report: Imported,
-    /// How many of its cookies went in, and were gone by its end.
-    left_out: usize,
+/// A cookie file that has been read, and cut down to what fits a jar.
+struct Prepared {
+    file: CookieFile,
+    /// The report of importing the whole file into an empty jar.
+    dry_run: Imported,
+    /// How many cookies were dropped from the file, because its later cookies would evict them.
+    dropped: usize,
 }
 
-/// Takes the cookies out of `file` that its later ones would evict. The store's lock is then held
-/// for no more than a jar's worth.
-fn rehearse(file: &mut CookieFile, policy: &Policy) -> Trial {
+/// Reads a file, and drops the cookies that its later ones would evict. The real import then holds
+/// the store's lock for no more than a jar's worth of cookies.
+fn prepare(bytes: Vec<u8>, hints: &Hints, policy: &Policy) -> Result<Prepared, FileError> {
+    let mut file = formats::read(bytes, hints, &policy.rules)?;
     let mut jar = Jar::new();
-    let report = pour(file, Mode::Merge, &mut jar, policy, SystemTime::now().into());
-    let before = file.entries.len();
-    if report.evicted > 0 {
+    let dry_run = import_into(&mut jar, &file, Mode::Merge, policy, SystemTime::now().into());
+    let entries_before = file.entries.len();
+    if dry_run.evicted > 0 {
         let survivors: HashSet<_> =
             jar.iter().map(|cookie| (cookie.domain(), cookie.name(), cookie.path())).collect();
+        // Skipped entries stay in the file, so that the real import reports them.
         let skipped: HashSet<_> =
-            report.skipped.iter().map(|skipped| (skipped.line, skipped.name.as_deref())).collect();
+            dry_run.skipped.iter().map(|skipped| (skipped.line, skipped.name.as_deref())).collect();
         file.entries.retain(|Entry { line, cookie }| {
             let Ok(cookie) = cookie else { return true };
+            // The jar has normalised each cookie's name and path, so we must too.
             let path = if cookie.path().starts_with(b"/") { cookie.path() } else { b"/" };
             survivors.contains(&(cookie.domain(), cookie.name().trim_ascii(), path))
                 || skipped.contains(&(*line, Some(&String::from_utf8_lossy(cookie.name()))))
         });
     }
-    Trial { report, left_out: before - file.entries.len() }
+    let dropped = entries_before - file.entries.len();
+    Ok(Prepared { file, dry_run, dropped })
 }
 
-fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Timestamp) -> Imported {
+/// Offers each of the file's cookies to `jar`, and reports what became of them.
+fn import_into(
+    jar: &mut Jar,
+    file: &CookieFile,
+    mode: Mode,
+    policy: &Policy,
+    now: Timestamp,
+) -> Imported {
     let mut report =
         Imported { format: file.format.into(), hint: file.hint.clone(), ..Imported::default() };
     if mode == Mode::Replace {
         jar.retain(|_| false);
     }
-    // To evict after each cookie would take a pass over the jar each time.
+    // To evict after each cookie would take a pass over the jar each time. So the jar may grow to a
+    // quarter over its limit before we trim it.
     let limit = policy.rules.max_per_jar;
+    let trim_above = limit.saturating_add(limit / 4);
     let rules = Rules { max_per_jar: usize::MAX, ..policy.rules.clone() };
-    // A HAR or a pasted request may show a cookie without its scope, and so beside the jar's and not
-    // in its place.
-    let is_har = file.format == "har";
-    let lacks_scopes = is_har || !file.sent_names.is_empty();
-    let earlier = (mode == Mode::Seed && lacks_scopes).then(|| jar.clone());
-    let is_outdated = |cookie: &Cookie| {
-        let mut rivals =
-            earlier.iter().flat_map(Jar::iter).filter(|old| old.name() == cookie.name());
-        rivals.any(|old| match is_har {
-            true => old.updated >= cookie.updated && old.reaches(cookie.domain()),
-            false => file.speaks_for(old),
-        })
-    };
-    let mut imported = Vec::new();
+    // A HAR or a pasted request may show a cookie without its scope. The jar would store that beside
+    // its own cookie and never compare the two, so for a seed we compare them here.
+    let lacks_scopes = file.format == "har" || !file.sent_names.is_empty();
+    let jar_before = (mode == Mode::Seed && lacks_scopes).then(|| jar.clone());
     let precedence = if mode == Mode::Seed { Precedence::Newer } else { Precedence::Offered };
-    for &Entry { line, ref cookie } in &file.entries {
-        let refused = |name: &[u8], reason: Reason| Skipped {
-            line,
-            name: Some(String::from_utf8_lossy(name).into()),
-            reason: reason.code().into(),
-            sentence: reason.sentence().into(),
+
+    let mut imported = Vec::new();
+    for entry in &file.entries {
+        let cookie = match &entry.cookie {
+            Ok(cookie) => cookie,
+            Err(flaw) => {
+                report.skipped.push(Skipped::flawed(entry.line, flaw));
+                continue;
+            }
         };
-        match cookie {
-            Ok(cookie) if is_outdated(cookie) => report.kept += 1,
-            Ok(cookie) => {
-                let receipt = jar.adopt(
-                    cookie,
-                    precedence,
-                    &policy.direct_access(cookie.domain(), now),
-                    &rules,
-                );
-                if jar.len() > limit.saturating_add(limit / 4) {
-                    report.evicted += jar.trim_to(limit);
-                }
-                report.evicted += receipt.evicted.len();
-                match (receipt.verdict.outcome, receipt.verdict.reason) {
-                    (_, Reason::JarIsNewer) => report.kept += 1,
-                    (Outcome::Refused, reason) => {
-                        report.skipped.push(refused(cookie.name(), reason))
-                    }
-                    _ => imported.push(cookie),
-                }
+        if jar_before.as_ref().is_some_and(|before| has_better_cookie(before, cookie, file)) {
+            report.kept += 1;
+            continue;
+        }
+        let access = policy.direct_access(cookie.domain(), now);
+        let receipt = jar.adopt(cookie, precedence, &access, &rules);
+        if jar.len() > trim_above {
+            report.evicted += jar.trim_to(limit);
+        }
+        report.evicted += receipt.evicted.len();
+        match (receipt.verdict.outcome, receipt.verdict.reason) {
+            (_, Reason::JarIsNewer) => report.kept += 1,
+            (Outcome::Refused, reason) => {
+                report.skipped.push(Skipped::refused(entry.line, cookie.name(), reason));
             }
-            Err(Flaw::Refused { name, reason }) => report.skipped.push(refused(name, *reason)),
-            Err(Flaw::Unreadable(sentence)) => {
-                report.skipped.push(Skipped {
-                    line,
-                    name: None,
-                    reason: "unreadable".into(),
-                    sentence: sentence.clone(),
-                });
-            }
+            _ => imported.push(cookie),
         }
     }
     report.imported = imported.len();
@@ -289,21 +261,72 @@ fn pour(file: &CookieFile, mode: Mode, jar: &mut Jar, policy: &Policy, now: Time
     report
 }
 
+/// True if `jar` has a cookie that wins over `offered`, which comes from a `file` that lacks scopes.
+///
+/// A HAR has times, so the jar's cookie must be as new. A pasted request has none, and always loses.
+fn has_better_cookie(jar: &Jar, offered: &Cookie, file: &CookieFile) -> bool {
+    let mut namesakes = jar.iter().filter(|own| own.name() == offered.name());
+    if file.format == "har" {
+        namesakes.any(|own| own.updated >= offered.updated && own.reaches(offered.domain()))
+    } else {
+        namesakes.any(|own| file.speaks_for(own))
+    }
+}
+
 /// Removes the jar's other cookies that would go to a pasted request's URL under one of its names.
 /// One of them could be sent first, and the site would never see the pasted value.
 fn remove_replaced(file: &CookieFile, imported: &[&Cookie], jar: &mut Jar) {
     if file.sent_names.is_empty() {
         return;
     }
-    let names: HashSet<_> = imported.iter().map(|cookie| cookie.name()).collect();
-    let own: HashSet<_> = imported.iter().map(|cookie| identity(cookie)).collect();
+    let imported_names: HashSet<_> = imported.iter().map(|cookie| cookie.name()).collect();
+    let imported_keys: HashSet<_> = imported.iter().map(|cookie| CookieKey::of(cookie)).collect();
     jar.retain(|cookie| {
-        !names.contains(cookie.name())
-            || own.contains(&identity(cookie))
-            || !file.speaks_for(cookie)
+        let is_replaced = imported_names.contains(cookie.name())
+            && !imported_keys.contains(&CookieKey::of(cookie))
+            && file.speaks_for(cookie);
+        !is_replaced
     });
 }
 
-fn identity(cookie: &Cookie) -> (&[u8], &Host, bool, &[u8], bool) {
-    (cookie.name(), cookie.domain(), cookie.host_only, cookie.path(), cookie.partition().is_some())
+/// What tells an imported cookie from the jar's other cookies.
+#[derive(PartialEq, Eq, Hash)]
+struct CookieKey<'a> {
+    name: &'a [u8],
+    domain: &'a Host,
+    host_only: bool,
+    path: &'a [u8],
+    is_partitioned: bool,
+}
+
+impl<'a> CookieKey<'a> {
+    fn of(cookie: &'a Cookie) -> Self {
+        Self {
+            name: cookie.name(),
+            domain: cookie.domain(),
+            host_only: cookie.host_only,
+            path: cookie.path(),
+            is_partitioned: cookie.partition().is_some(),
+        }
+    }
+}
+
+impl Skipped {
+    fn refused(line: usize, name: &[u8], reason: Reason) -> Self {
+        Self {
+            line,
+            name: Some(String::from_utf8_lossy(name).into()),
+            reason: reason.code().into(),
+            sentence: reason.sentence().into(),
+        }
+    }
+
+    fn flawed(line: usize, flaw: &Flaw) -> Self {
+        match flaw {
+            Flaw::Refused { name, reason } => Self::refused(line, name, *reason),
+            Flaw::Unreadable(sentence) => {
+                Self { line, name: None, reason: "unreadable".into(), sentence: sentence.clone() }
+            }
+        }
+    }
 }

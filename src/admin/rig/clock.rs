@@ -1,6 +1,8 @@
-//! Moving jars forward in time. Their cookies grow older, so that a cookie which is set afterwards
-//! needs no allowance for it.
+//! Moving jars forward in time.
+//!
+//! No clock changes. The jar's cookies are made older, so a cookie that is set afterwards needs no offset.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use axum::Json;
@@ -56,34 +58,36 @@ async fn advance_jars(
     let mut jars = 0;
     let mut expired = Vec::new();
     for name in names {
-        let gone = admin.change(name, move |jar, policy, now| age(jar, time, policy, now)).await?;
-        let Some(gone) = gone else { continue };
-        let gone = CookieName::all_of(name, &gone);
+        let lost = admin.change(name, move |jar, policy, now| age(jar, time, policy, now)).await?;
+        let Some(lost) = lost else { continue };
+        let lost = CookieName::all_of(name, &lost);
         let sentence = format!(
             "aged by {}, and lost {}{}",
             humantime::format_duration(time),
-            count(gone.len(), "cookie"),
-            names_of(&gone)
+            count(lost.len(), "cookie"),
+            names_of(&lost)
         );
         admin.events.publish_change(Some(name.as_str()), "advance-clock", sentence);
         jars += 1;
-        expired.extend(gone);
+        expired.extend(lost);
     }
     Ok(Advanced { removed: expired.len(), jars: Some(jars), expired })
 }
 
-/// Returns what the jar has lost, or `None` if there is no such jar.
+/// Makes a jar older by `time`. Returns the cookies that it has lost, or `None` if there is no such jar.
 fn age(jar: &mut Jar, time: Duration, policy: &Policy, now: Timestamp) -> Option<Vec<Cookie>> {
     if jar.is_empty() {
         return None;
     }
-    let mut lost = jar.clone();
+    let mut before = jar.clone();
     policy.idle.expire(jar, now + time);
     jar.age(time);
     jar.evict_expired(now);
     SessionRecord::note_removal_by_user(jar);
-    let kept: std::collections::HashSet<_> = jar.iter().map(|cookie| cookie.sequence).collect();
-    Some(lost.retain(|cookie| kept.contains(&cookie.sequence)))
+    let kept: HashSet<_> = jar.iter().map(|cookie| cookie.sequence).collect();
+    // `retain` returns the cookies that it removes.
+    let lost = before.retain(|cookie| kept.contains(&cookie.sequence));
+    Some(lost)
 }
 
 impl Advance {

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::extract::{Query, State};
-use http::{Method, StatusCode};
+use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use crate::admin::error::ApiError;
+use crate::admin::input;
 use crate::admin::jar::cookies::Removed;
 use crate::admin::state::Live;
 use crate::agent::{Fault, FaultEffect, FaultScope, MAX_FAULTS};
@@ -53,11 +54,11 @@ pub(crate) struct FaultOrder {
     pub times: Option<NonZeroU64>,
 }
 
-/// A fault that is in place. Its `times` are those that it has left.
+/// A fault that is in place. In its `order`, `times` is how many more requests it will meet.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct FaultView {
     pub id: u64,
-    /// Its mark in Proxy-Status and in the history.
+    /// The text that marks the fault in Proxy-Status and in the history.
     pub mark: String,
     #[serde(flatten)]
     pub order: FaultOrder,
@@ -68,6 +69,7 @@ pub(crate) struct FaultList {
     pub faults: Vec<FaultView>,
 }
 
+/// Which faults to list or clear. With neither field, it is all of them.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(in crate::admin) struct Selection {
@@ -80,8 +82,10 @@ pub(in crate::admin) async fn add(
     Json(order): Json<FaultOrder>,
 ) -> Result<Json<FaultView>, ApiError> {
     let agent = &live.server.agent;
-    let Some(fault) = agent.faults.add(order.fault()?) else {
-        return Err(bad(&format!("there are {MAX_FAULTS} faults already. Clear some")));
+    let Some(fault) = agent.faults.add(order.to_fault()?) else {
+        return Err(ApiError::bad_input(format!(
+            "there are {MAX_FAULTS} faults already. Clear some"
+        )));
     };
     let jar = fault.scope.jar.as_ref().map(JarName::as_str);
     agent.observers.events.publish_change(jar, "fault", format!("added {fault}"));
@@ -93,7 +97,7 @@ pub(in crate::admin) async fn list(
     Query(selection): Query<Selection>,
 ) -> Json<FaultList> {
     let mut faults = live.server.agent.faults.list();
-    faults.retain(|fault| selection.has(fault));
+    faults.retain(|fault| selection.includes(fault));
     Json(FaultList { faults: faults.iter().map(FaultView::of).collect() })
 }
 
@@ -102,69 +106,82 @@ pub(in crate::admin) async fn clear(
     Query(selection): Query<Selection>,
 ) -> Json<Removed> {
     let agent = &live.server.agent;
-    let removed = agent.faults.remove(|fault| selection.has(fault));
+    let removed = agent.faults.remove(|fault| selection.includes(fault));
     let sentence = format!("cleared {}", count(removed, "fault"));
     agent.observers.events.publish_change(selection.jar.as_deref(), "fault", sentence);
     Json(Removed { removed })
 }
 
 impl Selection {
-    fn has(&self, fault: &Fault) -> bool {
-        let own_jar = fault.scope.jar.as_ref().map(JarName::as_str);
+    fn includes(&self, fault: &Fault) -> bool {
+        let fault_jar = fault.scope.jar.as_ref().map(JarName::as_str);
         self.id.is_none_or(|id| id == fault.id)
-            && (self.jar.is_none() || self.jar.as_deref() == own_jar)
+            && self.jar.as_deref().is_none_or(|jar| Some(jar) == fault_jar)
     }
 }
 
 impl FaultOrder {
-    fn fault(&self) -> Result<Fault, ApiError> {
-        let delay = match self.delay.as_deref().map(|text| humantime::parse_duration(text.trim())) {
-            None => Duration::ZERO,
-            Some(Ok(delay)) if delay <= MAX_DELAY => delay,
-            Some(_) => {
-                return Err(bad(
-                    "the delay needs a unit, as in 500ms or 30s, and is an hour at most",
-                ));
-            }
-        };
-        let effect = match (self.status, self.drop, self.no_cookies) {
-            (None, false, false) if delay.is_zero() => {
-                return Err(bad("say what goes wrong: a status, a delay, a drop or no cookies"));
-            }
-            (None, false, false) => FaultEffect::OnlyDelay,
-            (Some(code), false, false) => match StatusCode::from_u16(code) {
-                Ok(status) if (200..600).contains(&code) => FaultEffect::Status(status),
-                _ => return Err(bad("the status must be from 200 to 599")),
-            },
-            (None, true, false) => FaultEffect::Drop,
-            (None, false, true) => FaultEffect::NoCookies,
-            _ => return Err(bad("a fault has only one of a status, a drop and no cookies")),
-        };
-        Ok(Fault { id: 0, scope: self.scope()?, delay, effect, times_left: self.times })
+    fn to_fault(&self) -> Result<Fault, ApiError> {
+        let delay = self.parse_delay()?;
+        let effect = self.parse_effect()?;
+        if matches!(effect, FaultEffect::OnlyDelay) && delay.is_zero() {
+            return Err(ApiError::bad_input(
+                "say what goes wrong: a status, a delay, a drop or no cookies",
+            ));
+        }
+        // The agent gives the fault its id.
+        Ok(Fault { id: 0, scope: self.parse_scope()?, delay, effect, times_left: self.times })
     }
 
-    fn scope(&self) -> Result<FaultScope, ApiError> {
+    fn parse_delay(&self) -> Result<Duration, ApiError> {
+        let Some(text) = &self.delay else { return Ok(Duration::ZERO) };
+        match humantime::parse_duration(text.trim()) {
+            Ok(delay) if delay <= MAX_DELAY => Ok(delay),
+            _ => Err(ApiError::bad_input(
+                "the delay needs a unit, as in 500ms or 30s, and is an hour at most",
+            )),
+        }
+    }
+
+    fn parse_effect(&self) -> Result<FaultEffect, ApiError> {
+        match (self.status, self.drop, self.no_cookies) {
+            (None, false, false) => Ok(FaultEffect::OnlyDelay),
+            (Some(code), false, false) => match StatusCode::from_u16(code) {
+                Ok(status) if (200..600).contains(&code) => Ok(FaultEffect::Status(status)),
+                _ => Err(ApiError::bad_input("the status must be from 200 to 599")),
+            },
+            (None, true, false) => Ok(FaultEffect::Drop),
+            (None, false, true) => Ok(FaultEffect::NoCookies),
+            _ => {
+                Err(ApiError::bad_input("a fault has only one of a status, a drop and no cookies"))
+            }
+        }
+    }
+
+    fn parse_scope(&self) -> Result<FaultScope, ApiError> {
         let mut scope = FaultScope::default();
         if let Some(jar) = &self.only_jar {
             scope.jar = Some(jar.parse()?);
         }
         if let Some(host) = &self.host {
-            let is_bare =
-                !host.contains(['/', '*']) && (host.starts_with('[') || !host.contains(':'));
+            let has_port = host.contains(':') && !host.starts_with('[');
+            let is_bare_host = !has_port && !host.contains(['/', '*']);
             match parse_domain(host) {
-                Ok((host, _)) if is_bare => scope.host = Some(host),
+                Ok((host, _)) if is_bare_host => scope.host = Some(host),
                 _ => {
-                    return Err(bad("the host must be one name or address, such as cloud.example"));
+                    let problem = "the host must be one name or address, such as cloud.example";
+                    return Err(ApiError::bad_input(problem));
                 }
             }
         }
         if let Some(method) = &self.method {
-            let method = method.trim().to_ascii_uppercase().parse::<Method>();
-            scope.method = Some(method.map_err(|_| bad("the method is not valid"))?);
+            scope.method = Some(input::parse_method(method)?);
         }
         if let Some(path) = &self.path {
             if !path.starts_with('/') || path.contains(['?', '*']) {
-                return Err(bad("the path must start with /, and have no query and no *"));
+                return Err(ApiError::bad_input(
+                    "the path must start with /, and have no query and no *",
+                ));
             }
             scope.path = Some(path.clone());
         }
@@ -194,8 +211,4 @@ impl FaultView {
         }
         Self { id: fault.id, mark: fault.to_string(), order }
     }
-}
-
-fn bad(problem: &str) -> ApiError {
-    ApiError::BadInput(problem.into())
 }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use crate::observe::{Header, Heads, RequestEvent};
 
-/// HAR's word for a size that is not known.
+/// HAR's value for a size that is not known.
 const UNKNOWN: i32 = -1;
 
 pub(super) fn file(entries: Vec<Value>) -> Value {
@@ -13,7 +13,7 @@ pub(super) fn file(entries: Vec<Value>) -> Value {
     json!({"log": {"version": "1.2", "creator": creator, "pages": [], "entries": entries}})
 }
 
-/// A key that starts with `_` is our own, as HAR allows.
+/// Returns one request and its response. A key that starts with `_` is our own, as HAR allows.
 pub(super) fn entry(event: &RequestEvent, heads: &Heads) -> Value {
     let version = format!("{:?}", heads.version);
     let query = heads.url.split_once('?').map_or("", |(_, query)| query);
@@ -21,7 +21,8 @@ pub(super) fn entry(event: &RequestEvent, heads: &Heads) -> Value {
     for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
         parameters.push(json!({"name": name, "value": value}));
     }
-    let reason = StatusCode::from_u16(event.status).ok().and_then(|it| it.canonical_reason());
+    let reason =
+        StatusCode::from_u16(event.status).ok().and_then(|status| status.canonical_reason());
     json!({
         "startedDateTime": event.time,
         "time": event.duration_ms,

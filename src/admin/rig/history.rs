@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::har;
 use crate::admin::error::ApiError;
-use crate::admin::jar::cookies::time_range;
+use crate::admin::input::time_range;
 use crate::admin::state::Live;
 use crate::formats::parse_time;
 use crate::observe::{Exchange, Header, Heads, LoginEvent, RequestEvent};
@@ -53,22 +53,22 @@ pub(in crate::admin) async fn list(
 ) -> Result<Json<HistoryPage>, ApiError> {
     let mut requests = Vec::new();
     for Exchange { request, end, effects, logins, .. } in query.exchanges(&live)? {
-        let mut own = HistoryEntry { logins, ..query.entry(request) };
+        let mut entry = HistoryEntry { logins, ..query.entry(request) };
         if let Some(end) = end {
-            if end.status != own.event.status {
-                own.first_status = Some(own.event.status);
+            if end.status != entry.event.status {
+                entry.first_status = Some(entry.event.status);
             }
-            own.event.status = end.status;
-            own.event.error = end.error;
-            own.event.duration_ms = end.duration_ms;
+            entry.event.status = end.status;
+            entry.event.error = end.error;
+            entry.event.duration_ms = end.duration_ms;
         }
-        requests.push(own);
+        requests.push(entry);
         requests.extend(effects.into_iter().map(|effect| query.entry(effect)));
     }
     Ok(Json(HistoryPage { requests }))
 }
 
-/// A HAR has each request with its own response, as they went over the wire.
+/// Returns the history as a HAR file, which has each request with the origin's own response to it.
 pub(in crate::admin) async fn as_har(
     State(live): State<Arc<Live>>,
     Query(query): Query<HistoryQuery>,
@@ -83,17 +83,19 @@ pub(in crate::admin) async fn as_har(
 }
 
 impl HistoryQuery {
-    /// The exchanges that it asks for, in the order in which they began.
+    /// Returns the exchanges that the query selects, in the order in which they began.
     fn exchanges(&self, live: &Live) -> Result<Vec<Exchange>, ApiError> {
         let jar: Option<JarName> = self.jar.as_deref().map(str::parse).transpose()?;
         let times = time_range(self.since.as_deref(), self.until.as_deref())?;
-        let is_in_jar =
-            |request: &RequestEvent| jar.as_ref().is_none_or(|jar| jar.encloses(&request.jar));
-        let mut exchanges =
-            live.server.agent.observers.events.history(is_in_jar).ok_or(ApiError::NoHistory)?;
+        let events = &live.server.agent.observers.events;
+        let mut exchanges = events
+            .history(|request| jar.as_ref().is_none_or(|jar| jar.encloses(&request.jar)))
+            .ok_or(ApiError::NoHistory)?;
+        exchanges.retain(|Exchange { request, .. }| {
+            parse_time(&request.time).is_some_and(|time| times.contains(&time))
+        });
         exchanges
-            .retain(|it| parse_time(&it.request.time).is_some_and(|time| times.contains(&time)));
-        exchanges.sort_by_cached_key(|it| (parse_time(&it.request.time), it.request.id));
+            .sort_by_cached_key(|Exchange { request, .. }| (parse_time(&request.time), request.id));
         if let Some(last) = self.last {
             exchanges.drain(..exchanges.len().saturating_sub(last));
         }
@@ -112,7 +114,9 @@ impl HistoryQuery {
         }
     }
 
-    /// An event from `jarkeeper run` or from a failed handshake has no heads.
+    /// Returns an event's URL and headers, with secrets masked unless the query asks for `values`.
+    ///
+    /// An event from `jarkeeper run` or from a failed handshake has no headers.
     fn heads_of(&self, event: &RequestEvent) -> Heads {
         match &event.heads {
             Some(heads) if self.values => Heads::clone(heads),

@@ -13,7 +13,7 @@ use crate::system::text::count;
 
 const JARS_AT_ONCE: usize = 32;
 
-/// A request with no body, or with another one, must not cost anybody their logins.
+/// The body that a reset requires, so that a stray request cannot cost anybody their logins.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(in crate::admin) struct Consent {
@@ -57,5 +57,5 @@ pub(in crate::admin) async fn reset(
 
 async fn forget_jar(admin: &Admin, name: JarName) -> Result<(), ApiError> {
     admin.log_out_before_removing(&name, |_| true).await?;
-    admin.change(&name, |jar, _, _| drop(jar.retain(|_| false))).await
+    admin.empty_jar(&name).await
 }

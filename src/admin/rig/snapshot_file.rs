@@ -6,13 +6,14 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 
-use crate::cookie::{Cookie, Host, Jar, Outcome, Precedence, SameSite, Scope, Site, Timestamp};
+use crate::admin::input::parse_same_site;
+use crate::cookie::{Cookie, Host, Jar, Outcome, Precedence, Scope, Site, Timestamp};
 use crate::rules::Policy;
 use crate::store::{JarName, SavedSession, is_session_entry};
 use crate::system::text;
 
 const FORMAT: u64 = 1;
-/// A jar's sessions are put in with no eviction, so the file must not bring a great many.
+/// The most session values in one saved jar. They are restored with no eviction, so they need a limit.
 const MAX_SESSION_VALUES: usize = 3000;
 
 #[derive(Serialize, Deserialize)]
@@ -22,7 +23,7 @@ pub(super) struct Snapshot {
     jars: BTreeMap<String, SavedJar>,
 }
 
-/// The one key that every format has.
+/// The one key that every format of snapshot has, which gives the format's number.
 #[derive(Deserialize)]
 struct Format {
     jarkeeper_snapshot: Option<u64>,
@@ -31,7 +32,7 @@ struct Format {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct SavedJar {
-    /// In the order in which they were first set.
+    /// The cookies, in the order in which they were first set.
     cookies: Vec<SavedCookie>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     sessions: Vec<SavedSession>,
@@ -50,12 +51,13 @@ struct SavedCookie {
     http_only: bool,
     same_site: String,
     session: bool,
-    /// Seconds that it has left, if it has an end.
+    /// The seconds that the cookie has left, if it expires.
     expires_in: Option<u64>,
-    /// Seconds since it was first set.
+    /// The seconds since the cookie was first set.
     age: u64,
 }
 
+/// Bytes in JSON: a string if they are UTF-8, and Base64 otherwise.
 #[derive(Serialize, Deserialize)]
 #[serde(untagged, expecting = "expected text")]
 enum SavedBytes {
@@ -76,7 +78,7 @@ impl Snapshot {
         serde_json::to_string_pretty(self).unwrap_or_default() + "\n"
     }
 
-    /// Reads a file, and tries each of its jars out, so that none can fail once the first is in place.
+    /// Reads a file, and restores each jar to a scratch jar, so that the real restore cannot fail halfway.
     pub(super) fn read(
         bytes: &[u8],
         policy: &Policy,
@@ -95,7 +97,7 @@ impl Snapshot {
         for (name, saved) in snapshot.jars {
             let name: JarName = name.parse().map_err(|error| format!("{error}"))?;
             saved
-                .replace(&mut Jar::new(), policy, now)
+                .restore_to(&mut Jar::new(), policy, now)
                 .map_err(|problem| format!("in the jar {name}, {problem}"))?;
             jars.insert(name, saved);
         }
@@ -103,7 +105,7 @@ impl Snapshot {
     }
 }
 
-/// Says what is wrong without serde's own words where those would quote a value.
+/// Returns serde's message, or one of ours where serde's would quote a value, which may be a secret.
 fn describe(error: serde_json::Error) -> String {
     if error.to_string().starts_with("invalid ") && error.is_data() {
         return format!("a value has the wrong type at line {}", error.line());
@@ -122,7 +124,7 @@ impl SavedJar {
     }
 
     /// Makes `jar` hold what was saved, and nothing else.
-    pub(super) fn replace(
+    pub(super) fn restore_to(
         &self,
         jar: &mut Jar,
         policy: &Policy,
@@ -130,7 +132,7 @@ impl SavedJar {
     ) -> Result<(), String> {
         jar.retain(|_| false);
         for saved in &self.cookies {
-            let cookie = saved.cookie(now)?;
+            let cookie = saved.to_cookie(now)?;
             if cookie.is_expired(now) {
                 continue;
             }
@@ -144,11 +146,12 @@ impl SavedJar {
                 return Err("there are more cookies than the settings allow".into());
             }
         }
-        if self.sessions.iter().map(|it| it.values.len()).sum::<usize>() > MAX_SESSION_VALUES {
+        let session_values: usize = self.sessions.iter().map(|session| session.values.len()).sum();
+        if session_values > MAX_SESSION_VALUES {
             return Err(format!("the sessions have more than {MAX_SESSION_VALUES} values"));
         }
         for session in &self.sessions {
-            session.put_in(jar, host(&session.host)?, now);
+            session.put_in(jar, parse_host(&session.host)?, now);
         }
         Ok(())
     }
@@ -173,16 +176,14 @@ impl SavedCookie {
         }
     }
 
-    fn cookie(&self, now: Timestamp) -> Result<Cookie, String> {
+    fn to_cookie(&self, now: Timestamp) -> Result<Cookie, String> {
         let partition = match &self.partition {
             Some(site) => Some(Site::parse(site).ok_or("a cookie's partition is not a site")?),
             None => None,
         };
-        let same_site = SameSite::from_attribute(self.same_site.as_bytes());
-        if !same_site.as_str().eq_ignore_ascii_case(&self.same_site) {
-            return Err("a cookie's same_site is not Strict, Lax, None or Default".into());
-        }
-        let scope = Scope::new(host(&self.domain)?, &self.path.bytes()?, partition);
+        let same_site = parse_same_site(&self.same_site)
+            .ok_or("a cookie's same_site is not Strict, Lax, None or Default")?;
+        let scope = Scope::new(parse_host(&self.domain)?, &self.path.bytes()?, partition);
         Ok(Cookie {
             host_only: self.host_only,
             secure: self.secure,
@@ -196,7 +197,7 @@ impl SavedCookie {
     }
 }
 
-fn host(text: &str) -> Result<Host, String> {
+fn parse_host(text: &str) -> Result<Host, String> {
     text.parse().map_err(|_| format!("{text:?} is not a host name"))
 }
 
