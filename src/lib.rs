@@ -10,24 +10,37 @@ pub mod cookie;
 #[doc(hidden)]
 pub mod fuzzing;
 
-cfg_if::cfg_if! {
-    if #[cfg(feature = "cli")] {
-        mod access;
-        mod admin;
-        mod agent;
-        mod cli;
-        mod config;
-        mod formats;
-        mod listen;
-        mod observe;
-        mod rules;
-        mod store;
-        mod system;
-        mod tls;
-        mod upstream;
-        mod wire;
+#[cfg(feature = "cli")]
+mod access;
+#[cfg(feature = "cli")]
+mod admin;
+#[cfg(feature = "cli")]
+mod agent;
+#[cfg(feature = "cli")]
+mod cli;
+#[cfg(feature = "cli")]
+mod config;
+#[cfg(feature = "cli")]
+mod formats;
+#[cfg(feature = "cli")]
+mod lint;
+#[cfg(feature = "cli")]
+mod listen;
+#[cfg(feature = "cli")]
+mod observe;
+#[cfg(feature = "cli")]
+mod rules;
+#[cfg(feature = "cli")]
+mod store;
+#[cfg(feature = "cli")]
+mod system;
+#[cfg(feature = "cli")]
+mod tls;
+#[cfg(feature = "cli")]
+mod upstream;
+#[cfg(feature = "cli")]
+mod wire;
 
-        #[doc(hidden)]
-        pub use cli::main;
-    }
-}
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use cli::main;

@@ -1,6 +1,7 @@
 //! The `jarkeeper` command.
 
-/// A request makes some fifty allocations. See docs/background/performance.md for what this saves.
+/// The allocator is mimalloc, because a request makes some fifty allocations. See
+/// docs/background/performance.md for what that saves.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

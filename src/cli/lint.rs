@@ -1,4 +1,4 @@
-//! `lint`.
+//! The `lint` command, which checks Set-Cookie lines against the rules for servers.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -32,9 +32,11 @@ pub(super) async fn lint(
     for input in inputs {
         let path = Path::new(&input);
         let line = input.as_encoded_bytes();
+        // An argument with a semicolon is a Set-Cookie line, even if a file has that name.
         let is_file = input == "-" || (path.exists() && !line.contains(&b';'));
         parts.push(if is_file { text::normalise(read_input(path)?) } else { line.into() });
     }
+    // The check needs no jar, so it runs in this process and asks no server.
     let store = Arc::new(Store::open(Place::Memory, Default::default(), Default::default())?);
     let mut api = Api::Local(Admin::local(store, config.policy()?).local_router());
     let call = Call::new(Method::POST, "lint").query([("url", url)])?.bytes(parts.join(&b'\n'));
@@ -44,8 +46,9 @@ pub(super) async fn lint(
     }
     out.show(&report, |Findings { checked, findings }| {
         note(format_args!("{} in {}.", count(findings.len(), "finding"), count(*checked, "line")));
-        let lines = findings.iter().map(|f| {
-            format!("line {}: {} ({}, §{})\n", f.line, safe(&f.message), f.code, f.section)
+        let lines = findings.iter().map(|finding| {
+            let message = safe(&finding.message);
+            format!("line {}: {message} ({}, §{})\n", finding.line, finding.code, finding.section)
         });
         lines.collect()
     })?;

@@ -2,8 +2,8 @@
 
 use super::{Host, Reason, Rules, Site, SuffixList, Timestamp};
 
-/// Who reaches for the jar, and when: the inputs of "Parse a Cookie", "Store a Cookie" and
-/// "Retrieve Cookies" in the layered-cookies draft, under the draft's names.
+/// The URL, context and time of one use of a jar. These are the inputs of "Parse a Cookie", "Store
+/// a Cookie" and "Retrieve Cookies" in the layered-cookies draft, under the draft's names.
 ///
 /// Set the fields yourself, or let a [`RequestContext`](super::RequestContext) work them out
 /// from a request's headers.
@@ -53,7 +53,7 @@ pub enum SameSiteMode {
     None,
 }
 
-/// The site in the address bar, were there one.
+/// The site that a browser would show in its address bar during the request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TopLevelSite<'a> {
@@ -67,7 +67,7 @@ pub enum TopLevelSite<'a> {
 }
 
 impl<'a> Access<'a> {
-    /// A same-site HTTP request, as from an API client or an address bar.
+    /// Returns the access of a same-site HTTP request, as from an API client or an address bar.
     pub fn new(host: &'a Host, path: &'a str, is_secure: bool, now: Timestamp) -> Self {
         Self {
             host,
@@ -86,10 +86,21 @@ impl<'a> Access<'a> {
         }
     }
 
+    /// Fails with the veto's reason if this access may store and send nothing at all.
+    pub(super) fn check_veto(&self) -> Result<(), Reason> {
+        match self.veto {
+            Some(reason) => Err(reason),
+            None => Ok(()),
+        }
+    }
+
+    /// True if the request is a part of another site's page.
     pub(super) fn is_third_party(&self) -> bool {
         matches!(self.top_level_site, TopLevelSite::Other(_))
     }
 
+    /// Returns the top-level site that keys this access's partitioned cookies, if that site is
+    /// known.
     pub(super) fn partition(&self, suffixes: &SuffixList) -> Option<Site> {
         match self.top_level_site {
             TopLevelSite::Own { https } => Some(suffixes.site(https, self.host)),
@@ -97,8 +108,10 @@ impl<'a> Access<'a> {
         }
     }
 
-    /// A domain of the host that is no longer than this is at or above its public suffix, and no
-    /// cookie may cover it (§5.7 step 9, §5.8.3).
+    /// Returns the length of the host's public suffix, or zero if public suffixes are allowed.
+    ///
+    /// A parent domain of the host that is no longer than this is at or above the public suffix,
+    /// and no cookie may cover that domain (§5.7 step 9, §5.8.3).
     pub(super) fn public_length(&self, rules: &Rules) -> usize {
         if self.allow_non_host_only_cookie_for_public_suffix {
             return 0;

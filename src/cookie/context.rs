@@ -9,7 +9,7 @@ use url::Url;
 use super::parse::starts_with_ignore_case;
 use super::{Access, Host, Reason, SameSiteMode, Site, SuffixList, TopLevelSite};
 
-/// How a request is classed, and on what evidence.
+/// Whether a request is cross-site and whether it is top-level, with the evidence for each.
 #[derive(Clone, Debug)]
 pub struct RequestContext {
     pub(crate) cross_site: bool,
@@ -18,11 +18,13 @@ pub struct RequestContext {
     pub(crate) top_level_evidence: Evidence,
     pub(super) https: bool,
     pub(super) safe_method: bool,
+    /// The top-level site of a third-party request, if its Origin or Referer names one.
     pub(super) other_site: Option<Site>,
+    /// The reason why this kind of request may store and send no cookie at all.
     pub(super) veto: Option<Reason>,
 }
 
-/// The request header that decided a question.
+/// The request header that decided whether a request is cross-site, or top-level.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each variant is the name of a header")]
@@ -36,12 +38,12 @@ pub enum Evidence {
     Accept,
     /// A setting overruled the headers.
     Setting,
-    /// No header had a say.
+    /// The request has no header that bears on the question.
     None,
 }
 
 impl RequestContext {
-    /// Classes a request to `host`, whose URL has the scheme `https` or else `http`.
+    /// Classes a request to `host`. `https` is false if the URL's scheme is `http`.
     pub fn classify(
         method: &Method,
         https: bool,
@@ -49,10 +51,11 @@ impl RequestContext {
         headers: &HeaderMap,
         suffixes: &SuffixList,
     ) -> Self {
-        let hints = &Hints::among(headers);
-        let initiators = Initiators { hints, https, host, suffixes };
+        let context_headers = &ContextHeaders::find(headers);
+        let initiators = Initiators { headers: context_headers, https, host, suffixes };
         let (cross_site, cross_site_evidence) = initiators.cross_site();
-        let (top_level, top_level_evidence) = top_level(method, hints);
+        let (top_level, top_level_evidence) = top_level(method, context_headers);
+        let is_third_party = cross_site && !top_level;
         Self {
             cross_site,
             cross_site_evidence,
@@ -60,17 +63,17 @@ impl RequestContext {
             top_level_evidence,
             https,
             safe_method: method.is_safe(),
-            other_site: (cross_site && !top_level).then(|| initiators.other_site()).flatten(),
+            other_site: if is_third_party { initiators.other_site() } else { None },
             veto: veto(method, headers),
         }
     }
 
-    /// Whether another site caused the request, and what decided that.
+    /// Returns whether another site caused the request, and what decided that.
     pub fn cross_site(&self) -> (bool, Evidence) {
         (self.cross_site, self.cross_site_evidence)
     }
 
-    /// Whether the request navigates a whole window, and what decided that.
+    /// Returns whether the request navigates a whole window, and what decided that.
     pub fn top_level(&self) -> (bool, Evidence) {
         (self.top_level, self.top_level_evidence)
     }
@@ -80,12 +83,7 @@ impl RequestContext {
         let first_party = !self.cross_site || self.top_level;
         Access {
             same_site_strict_or_lax_allowed: first_party,
-            same_site: match (self.cross_site, self.top_level, self.safe_method) {
-                (false, _, _) => SameSiteMode::StrictOrLess,
-                (true, true, true) => SameSiteMode::LaxOrLess,
-                (true, true, false) => SameSiteMode::UnsetOrLess,
-                (true, false, _) => SameSiteMode::None,
-            },
+            same_site: self.same_site_mode(),
             top_level_site: if first_party {
                 TopLevelSite::Own { https: self.https }
             } else {
@@ -95,11 +93,60 @@ impl RequestContext {
             ..access
         }
     }
+
+    fn same_site_mode(&self) -> SameSiteMode {
+        if !self.cross_site {
+            SameSiteMode::StrictOrLess
+        } else if !self.top_level {
+            SameSiteMode::None
+        } else if self.safe_method {
+            SameSiteMode::LaxOrLess
+        } else {
+            SameSiteMode::UnsetOrLess
+        }
+    }
 }
 
-/// The first line of each header that has a say.
+#[cfg(feature = "cli")]
+impl RequestContext {
+    /// Classes the request as a part of another site's page, which its Referer names.
+    pub(crate) fn embedded(self) -> Self {
+        Self {
+            cross_site: true,
+            top_level: false,
+            cross_site_evidence: Evidence::Referer,
+            top_level_evidence: Evidence::Referer,
+            ..self
+        }
+    }
+
+    /// Classes the request as same-site, whatever its headers say.
+    pub(crate) fn overruled(self) -> Self {
+        Self { cross_site: false, cross_site_evidence: Evidence::Setting, ..self }
+    }
+}
+
+#[cfg(feature = "cli")]
+impl Evidence {
+    /// Returns the evidence as a user reads it, or `None` if there was no evidence.
+    pub(crate) fn name(self) -> Option<&'static str> {
+        Some(match self {
+            Self::SecFetchStorageAccess => "Sec-Fetch-Storage-Access",
+            Self::SecFetchSite => "Sec-Fetch-Site",
+            Self::SecFetchDest => "Sec-Fetch-Dest",
+            Self::SecFetchMode => "Sec-Fetch-Mode",
+            Self::Origin => "Origin",
+            Self::Referer => "Referer",
+            Self::Accept => "Accept",
+            Self::Setting => "a setting",
+            Self::None => return None,
+        })
+    }
+}
+
+/// The first value of each request header that bears on the request's context.
 #[derive(Default)]
-struct Hints<'a> {
+struct ContextHeaders<'a> {
     storage_access: Option<&'a HeaderValue>,
     site: Option<&'a HeaderValue>,
     destination: Option<&'a HeaderValue>,
@@ -109,59 +156,66 @@ struct Hints<'a> {
     accept: Option<&'a HeaderValue>,
 }
 
-impl<'a> Hints<'a> {
-    /// One pass costs less than hashing each name.
-    fn among(headers: &'a HeaderMap) -> Self {
-        let mut hints = Self::default();
+impl<'a> ContextHeaders<'a> {
+    /// Picks the headers out in one pass, which costs less than hashing each name.
+    fn find(headers: &'a HeaderMap) -> Self {
+        let mut found = Self::default();
         for (name, value) in headers {
-            let hint = match name.as_str() {
-                "sec-fetch-storage-access" => &mut hints.storage_access,
-                "sec-fetch-site" => &mut hints.site,
-                "sec-fetch-dest" => &mut hints.destination,
-                "sec-fetch-mode" => &mut hints.mode,
-                "origin" => &mut hints.origin,
-                "referer" => &mut hints.referer,
-                "accept" => &mut hints.accept,
+            let slot = match name.as_str() {
+                "sec-fetch-storage-access" => &mut found.storage_access,
+                "sec-fetch-site" => &mut found.site,
+                "sec-fetch-dest" => &mut found.destination,
+                "sec-fetch-mode" => &mut found.mode,
+                "origin" => &mut found.origin,
+                "referer" => &mut found.referer,
+                "accept" => &mut found.accept,
                 _ => continue,
             };
-            hint.get_or_insert(value);
+            slot.get_or_insert(value);
         }
-        hints
+        found
     }
 }
 
-/// The headers that name who caused a request, beside the request's own site.
+/// Compares the site that caused a request, as the headers name it, with the request's own site.
 struct Initiators<'a> {
-    hints: &'a Hints<'a>,
+    headers: &'a ContextHeaders<'a>,
     https: bool,
     host: &'a Host,
     suffixes: &'a SuffixList,
 }
 
+/// The site that an Origin or Referer header names, relative to the request's own.
 enum Initiator {
     SameSite,
     Other(Site),
-    /// `null`, or a scheme such as `file:` that has no site.
+    /// The header is `null`, or has a scheme such as `file:` that has no site.
     Opaque,
+}
+
+impl Initiator {
+    fn is_cross_site(&self) -> bool {
+        !matches!(self, Self::SameSite)
+    }
 }
 
 impl Initiators<'_> {
     fn cross_site(&self) -> (bool, Evidence) {
-        let is_foreign = |initiator| !matches!(initiator, Initiator::SameSite);
         // Browsers send this header only in third-party contexts.
-        if self.hints.storage_access.is_some() {
+        if self.headers.storage_access.is_some() {
             (true, Evidence::SecFetchStorageAccess)
-        } else if let Some(site) = self.hints.site {
-            (is(site, "cross-site"), Evidence::SecFetchSite)
+        } else if let Some(site) = self.headers.site {
+            (is_token(site, "cross-site"), Evidence::SecFetchSite)
         } else if let Some(origin) = self.origin() {
-            (is_foreign(origin), Evidence::Origin)
+            (origin.is_cross_site(), Evidence::Origin)
         } else if let Some(referer) = self.referer() {
-            (is_foreign(referer), Evidence::Referer)
+            (referer.is_cross_site(), Evidence::Referer)
         } else {
             (false, Evidence::None)
         }
     }
 
+    /// Returns the first other site that Origin or Referer names.
     fn other_site(&self) -> Option<Site> {
         [self.origin(), self.referer()].into_iter().find_map(|initiator| match initiator {
             Some(Initiator::Other(site)) => Some(site),
@@ -169,17 +223,19 @@ impl Initiators<'_> {
         })
     }
 
-    /// A malformed Origin counts as `null`.
+    /// Reads the Origin header. A malformed value counts as `null`.
     fn origin(&self) -> Option<Initiator> {
-        Some(self.read(self.hints.origin?).unwrap_or(Initiator::Opaque))
+        Some(self.initiator_in(self.headers.origin?).unwrap_or(Initiator::Opaque))
     }
 
-    /// A Referer that is not an absolute URL counts as absent.
+    /// Reads the Referer header. A value that is not an absolute URL counts as absent.
     fn referer(&self) -> Option<Initiator> {
-        self.read(self.hints.referer?)
+        self.initiator_in(self.headers.referer?)
     }
 
-    fn read(&self, value: &HeaderValue) -> Option<Initiator> {
+    /// Returns the initiator that a header's value names, or `None` if the value is no absolute
+    /// URL.
+    fn initiator_in(&self, value: &HeaderValue) -> Option<Initiator> {
         let url = Url::parse(&String::from_utf8_lossy(value.as_bytes())).ok()?;
         let https = match url.scheme() {
             "https" | "wss" => true,
@@ -190,20 +246,21 @@ impl Initiators<'_> {
             return Some(Initiator::Opaque);
         };
         let site = self.suffixes.site(https, &host);
-        let same = site == self.suffixes.site(self.https, self.host);
-        Some(if same { Initiator::SameSite } else { Initiator::Other(site) })
+        let is_same_site = site == self.suffixes.site(self.https, self.host);
+        Some(if is_same_site { Initiator::SameSite } else { Initiator::Other(site) })
     }
 }
 
-fn top_level(method: &Method, hints: &Hints) -> (bool, Evidence) {
-    if let Some(destination) = hints.destination {
-        (is(destination, "document"), Evidence::SecFetchDest)
-    } else if let Some(mode) = hints.mode {
-        (is(mode, "navigate"), Evidence::SecFetchMode)
-    } else if method != Method::POST && hints.origin.is_some() {
+/// Decides whether a request navigates a whole window, by the first header that tells.
+fn top_level(method: &Method, headers: &ContextHeaders) -> (bool, Evidence) {
+    if let Some(destination) = headers.destination {
+        (is_token(destination, "document"), Evidence::SecFetchDest)
+    } else if let Some(mode) = headers.mode {
+        (is_token(mode, "navigate"), Evidence::SecFetchMode)
+    } else if method != Method::POST && headers.origin.is_some() {
         // The only navigation that carries an Origin is a form's POST.
         (false, Evidence::Origin)
-    } else if hints.accept.is_some_and(accepts_subresource) {
+    } else if headers.accept.is_some_and(accepts_subresource) {
         (false, Evidence::Accept)
     } else {
         // Go's client sets Referer on redirects, and single sign-on must work for it.
@@ -211,12 +268,14 @@ fn top_level(method: &Method, hints: &Hints) -> (bool, Evidence) {
     }
 }
 
+/// True if the first type in an Accept header is one that a page embeds, such as an image.
 fn accepts_subresource(accept: &HeaderValue) -> bool {
     ["image/", "audio/", "video/", "font/", "text/css"]
         .iter()
         .any(|kind| starts_with_ignore_case(accept.as_bytes(), kind))
 }
 
+/// Returns the reason why a request of this kind may store and send no cookie, if there is one.
 fn veto(method: &Method, headers: &HeaderMap) -> Option<Reason> {
     match *method {
         Method::OPTIONS if headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD) => {
@@ -227,6 +286,6 @@ fn veto(method: &Method, headers: &HeaderMap) -> Option<Reason> {
     }
 }
 
-fn is(value: &HeaderValue, token: &str) -> bool {
+fn is_token(value: &HeaderValue, token: &str) -> bool {
     value.as_bytes().eq_ignore_ascii_case(token.as_bytes())
 }

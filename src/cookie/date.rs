@@ -6,12 +6,13 @@ use time::{Date, Month};
 
 use super::Timestamp;
 
-/// Reads a cookie-date, or `None` where the algorithm fails.
+/// Parses a cookie-date. Returns `None` where the algorithm of §5.1.1 fails.
 pub(crate) fn parse(text: &[u8]) -> Option<Timestamp> {
     let mut time = None;
     let mut day = None;
     let mut month = None;
     let mut year = None;
+    // Each token fills the first missing part that it fits.
     for token in text.split(|&byte| is_delimiter(byte)).filter(|token| !token.is_empty()) {
         if time.is_none()
             && let Some(found) = hms_time(token)
@@ -47,6 +48,7 @@ fn is_delimiter(byte: u8) -> bool {
     matches!(byte, 0x09 | 0x20..=0x2F | 0x3B..=0x40 | 0x5B..=0x60 | 0x7B..=0x7E)
 }
 
+/// Returns the hour, minute and second that `token` starts with, as in `10:18:14`.
 fn hms_time(token: &[u8]) -> Option<[u8; 3]> {
     let (hour, rest) = digits(token, 1..=2)?;
     let (minute, rest) = digits(rest.strip_prefix(b":")?, 1..=2)?;
@@ -54,15 +56,19 @@ fn hms_time(token: &[u8]) -> Option<[u8; 3]> {
     Some([hour.try_into().ok()?, minute.try_into().ok()?, second.try_into().ok()?])
 }
 
-/// The number that `token` starts with, if it has an allowed count of digits, and what follows.
+/// Splits `token` into the number that it starts with and the rest. Returns `None` unless the
+/// number's count of digits is `allowed`.
 fn digits(token: &[u8], allowed: RangeInclusive<usize>) -> Option<(u16, &[u8])> {
     let count = token.iter().take_while(|byte| byte.is_ascii_digit()).count();
-    let (number, rest) = token.split_at(count);
-    allowed
-        .contains(&count)
-        .then(|| (number.iter().fold(0, |sum, digit| sum * 10 + u16::from(digit - b'0')), rest))
+    if !allowed.contains(&count) {
+        return None;
+    }
+    let (digits, rest) = token.split_at(count);
+    let number = digits.iter().fold(0, |sum, digit| sum * 10 + u16::from(digit - b'0'));
+    Some((number, rest))
 }
 
+/// Returns the month whose first three letters `token` starts with, in any letter case.
 fn month_name(token: &[u8]) -> Option<Month> {
     const NAMES: [&str; 12] =
         ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];

@@ -14,7 +14,7 @@ pub(super) const MAX_LENGTH: usize = 254;
 /// another host. Cloning is cheap.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Host {
-    pub(super) text: Arc<str>,
+    text: Arc<str>,
     is_ip: bool,
 }
 
@@ -25,21 +25,31 @@ pub struct Host {
 pub struct InvalidHost;
 
 impl Host {
+    /// Returns the host of `url`, if it has a valid one.
     pub(crate) fn of_url(url: &url::Url) -> Option<Self> {
         url.host_str()?.parse().ok()
     }
 
-    /// The canonical text, as it stands in a URL.
+    /// Returns the canonical text, as it stands in a URL.
     pub fn as_str(&self) -> &str {
         &self.text
     }
 
-    /// The address, if this host is not a name.
+    /// Returns the IP address, or `None` if this host is a name.
     pub fn ip(&self) -> Option<IpAddr> {
-        self.is_ip.then(|| self.text.trim_matches(['[', ']']).parse().ok()).flatten()
+        if !self.is_ip {
+            return None;
+        }
+        self.text.trim_matches(['[', ']']).parse().ok()
     }
 
-    /// Whether this host is `domain`, or a name below it (§5.1.3).
+    /// Returns the canonical text without copying it.
+    #[cfg(feature = "cli")]
+    pub(crate) fn shared(&self) -> Arc<str> {
+        self.text.clone()
+    }
+
+    /// True if this host is `domain`, or a name below `domain` (§5.1.3).
     pub(crate) fn domain_matches(&self, domain: &str) -> bool {
         match self.text.strip_suffix(domain) {
             Some("") => true,
@@ -48,7 +58,7 @@ impl Host {
         }
     }
 
-    /// `domain` as a host, if this host domain-matches it.
+    /// Returns `domain` as a host, if this host domain-matches it.
     pub(super) fn enclosing(&self, domain: &str) -> Option<Self> {
         if self.as_str() == domain {
             return Some(self.clone());
@@ -79,17 +89,20 @@ impl FromStr for Host {
     }
 }
 
-/// True for most names, which then need no URL parser: lower case, no Punycode, and a last label
-/// that cannot be a number.
+/// True if `text` is a name that the URL parser would leave as it is, so that the parser can be
+/// skipped. Most names are: in lower case, with no Punycode, and with a last label that cannot be
+/// a number.
 fn is_canonical_name(text: &str) -> bool {
-    let is_plain = |label: &[u8]| {
-        let is_allowed = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_');
-        !label.is_empty() && !label.starts_with(b"xn--") && label.iter().all(is_allowed)
-    };
     let mut labels = text.as_bytes().rsplit(|&byte| byte == b'.');
     text.len() <= MAX_LENGTH
-        && labels.next().is_some_and(|last| is_plain(last) && !last[0].is_ascii_digit())
-        && labels.all(is_plain)
+        && labels.next().is_some_and(|last| is_canonical_label(last) && !last[0].is_ascii_digit())
+        && labels.all(is_canonical_label)
+}
+
+fn is_canonical_label(label: &[u8]) -> bool {
+    !label.is_empty()
+        && !label.starts_with(b"xn--")
+        && label.iter().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_'))
 }
 
 fn is_label(label: &str) -> bool {

@@ -8,31 +8,33 @@ use super::{Cookie, Host, SharedTimestamp, Timestamp, host};
 /// One user's cookies. A lookup visits only the domains that the request's host lies within.
 #[derive(Clone, Debug)]
 pub struct Jar {
-    /// Each domain's cookies, in the order of its [`Key`]. No list is empty. Most jars are small and
-    /// a server holds many, so the lists grow by one at a time.
-    domains: Vec<Domain>,
+    /// Each domain's cookies, sorted by [`DomainKey`]. No entry is empty. Most jars are small and a
+    /// server holds many, so the lists grow by one element at a time.
+    domains: Vec<DomainEntry>,
     len: usize,
     next_sequence: i64,
-    /// No cookie expires before this.
+    /// No cookie expires before this time.
     pub(super) next_expiry: Timestamp,
-    /// The sequence numbers changed since the last save. `None` for a jar that nobody saves.
+    /// The sequence number and domain of each cookie that has changed since the last save. `None`
+    /// for a jar that nobody saves.
     pub(super) unsaved: Option<BTreeMap<i64, Host>>,
     last_used: SharedTimestamp,
-    /// Whether `last_used` is to be saved even though no cookie has changed.
+    /// True if `last_used` must be saved even though no cookie has changed.
     #[cfg(feature = "cli")]
     pub(super) use_unsaved: bool,
 }
 
+/// The cookies of one domain.
 #[derive(Clone, Debug)]
-struct Domain {
-    /// The start of `key`, which decides most comparisons.
+struct DomainEntry {
+    /// The start of `key` as a number, which decides most comparisons.
     head: u128,
     key: Box<[u8]>,
     cookies: Vec<Cookie>,
 }
 
 impl Jar {
-    /// An empty jar.
+    /// Returns an empty jar.
     pub fn new() -> Self {
         Self {
             domains: Vec::new(),
@@ -46,17 +48,17 @@ impl Jar {
         }
     }
 
-    /// How many cookies it holds, counting expired ones that it has yet to drop.
+    /// Returns how many cookies the jar holds, counting expired ones that it has yet to drop.
     pub fn len(&self) -> usize {
         self.len
     }
 
-    /// Whether it holds no cookie.
+    /// True if the jar holds no cookie.
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
 
-    /// Every cookie, grouped by domain. It may include expired ones.
+    /// Returns every cookie, grouped by domain. Expired cookies may be among them.
     pub fn iter(&self) -> impl Iterator<Item = &Cookie> {
         self.by_domain().flatten()
     }
@@ -64,12 +66,14 @@ impl Jar {
     /// Keeps the cookies that `keep` approves, and returns the others.
     pub fn retain(&mut self, mut keep: impl FnMut(&Cookie) -> bool) -> Vec<Cookie> {
         let mut removed = Vec::new();
-        self.domains.retain_mut(|Domain { cookies, .. }| {
+        self.domains.retain_mut(|DomainEntry { cookies, .. }| {
             removed.extend(cookies.extract_if(.., |cookie| !keep(cookie)));
             !cookies.is_empty()
         });
         self.len -= removed.len();
-        removed.iter().for_each(|cookie| self.note_change(cookie));
+        for cookie in &removed {
+            self.note_change(cookie);
+        }
         removed
     }
 
@@ -77,34 +81,46 @@ impl Jar {
         self.last_used.get()
     }
 
-    /// Records a use, which a store may save at its leisure.
+    /// Records a use of the jar. The use does not count as a change, so a store may save it later.
     pub(crate) fn note_use(&self, now: Timestamp) {
         self.last_used.set(now.max(self.last_used()));
+    }
+
+    /// Makes every cookie older by `time`, which to the rules is the clock moving forward.
+    ///
+    /// The time at which a cookie was received stays true, since seeds and filters go by that.
+    #[cfg(feature = "cli")]
+    pub(crate) fn age(&mut self, time: std::time::Duration) {
+        let cookies: Vec<Cookie> = self.iter().cloned().collect();
+        for cookie in cookies {
+            self.put(Cookie {
+                expires: cookie.expires.map(|expires| expires - time),
+                created: cookie.created - time,
+                last_access: (cookie.last_access() - time).into(),
+                ..cookie
+            });
+        }
     }
 
     pub(super) fn next_sequence(&self) -> i64 {
         self.next_sequence
     }
 
-    /// Adds `cookie`, in place of any with its sequence number. Returns how many its domain has.
+    /// Adds `cookie`, in place of any with the same sequence number, and records the change.
+    /// Returns how many cookies its domain now has.
     pub(super) fn put(&mut self, cookie: Cookie) -> usize {
         self.note_change(&cookie);
-        self.put_quietly(cookie)
+        self.put_unrecorded(cookie)
     }
 
-    /// Like `put`, for a difference that is not worth saving.
-    pub(super) fn put_quietly(&mut self, mut cookie: Cookie) -> usize {
+    /// Adds `cookie` as [`Self::put`] does, but records no change. This is for a difference that is
+    /// not worth saving.
+    pub(super) fn put_unrecorded(&mut self, mut cookie: Cookie) -> usize {
         self.next_sequence = self.next_sequence.max(cookie.sequence.saturating_add(1));
         self.next_expiry = self.next_expiry.min(cookie.expires.unwrap_or(Timestamp::LATEST));
-        let key = Key::of(cookie.domain());
-        let index = self.find(key.bytes()).unwrap_or_else(|index| {
-            self.domains.reserve_exact(1);
-            let key = key.bytes();
-            self.domains
-                .insert(index, Domain { head: head(key), key: key.into(), cookies: Vec::new() });
-            index
-        });
+        let index = self.find_or_add(cookie.domain());
         let cookies = &mut self.domains[index].cookies;
+        // Cookies with equal scopes share one allocation.
         if let Some(sibling) = cookies.iter().find(|sibling| sibling.scope == cookie.scope) {
             cookie.scope = sibling.scope.clone();
         }
@@ -119,10 +135,27 @@ impl Jar {
         cookies.len()
     }
 
+    /// Returns the index of `domain`'s entry. A new entry is empty, and the caller must fill it.
+    fn find_or_add(&mut self, domain: &Host) -> usize {
+        let key = DomainKey::of(domain);
+        let key = key.bytes();
+        match self.find(key) {
+            Ok(index) => index,
+            Err(index) => {
+                let entry =
+                    DomainEntry { head: key_head(key), key: key.into(), cookies: Vec::new() };
+                self.domains.reserve_exact(1);
+                self.domains.insert(index, entry);
+                index
+            }
+        }
+    }
+
     pub(super) fn remove(&mut self, domain: &Host, sequence: i64) -> Option<Cookie> {
-        let index = self.find(Key::of(domain).bytes()).ok()?;
+        let index = self.find(DomainKey::of(domain).bytes()).ok()?;
         let cookies = &mut self.domains[index].cookies;
-        let cookie = cookies.remove(cookies.iter().position(|c| c.sequence == sequence)?);
+        let position = cookies.iter().position(|cookie| cookie.sequence == sequence)?;
+        let cookie = cookies.remove(position);
         if cookies.is_empty() {
             self.domains.remove(index);
         }
@@ -131,36 +164,39 @@ impl Jar {
         Some(cookie)
     }
 
+    /// Records that `cookie` was added, changed or removed, if a store saves this jar.
     pub(super) fn note_change(&mut self, cookie: &Cookie) {
         if let Some(unsaved) = &mut self.unsaved {
             unsaved.insert(cookie.sequence, cookie.domain().clone());
         }
     }
 
-    /// The cookies, a slice for each domain.
+    /// Returns the cookies, in one slice for each domain.
     pub(super) fn by_domain(&self) -> impl Iterator<Item = &[Cookie]> {
         self.domains.iter().map(|domain| &domain.cookies[..])
     }
 
-    /// The cookies whose domain is `domain`.
+    /// Returns the cookies whose domain is exactly `domain`.
     pub(super) fn of_domain(&self, domain: &Host) -> &[Cookie] {
-        self.under(Key::of(domain).bytes())
+        self.with_key(DomainKey::of(domain).bytes())
     }
 
-    /// The cookies whose domain is `host` or a parent of it.
+    /// Returns the cookies whose domain is `host` or a parent of `host`.
     pub(super) fn at_or_above(&self, host: &Host) -> impl Iterator<Item = &Cookie> {
-        let key = Key::of(host);
+        let key = DomainKey::of(host);
+        // Each prefix of the key that ends in a dot is the key of a parent, or of the host itself.
         let mut end = 0;
         std::iter::from_fn(move || {
             end += memchr::memchr(b'.', &key.bytes()[end..])? + 1;
-            Some(self.under(&key.bytes[..end]))
+            Some(self.with_key(&key.bytes[..end]))
         })
         .flatten()
     }
 
-    /// The cookies whose domain is `domain` or lies below it.
+    /// Returns the cookies whose domain is `domain` or lies below `domain`.
     pub(super) fn at_or_below(&self, domain: &Host) -> impl Iterator<Item = &Cookie> {
-        let key = Key::of(domain);
+        let key = DomainKey::of(domain);
+        // The keys below a domain start with its key, and so follow it without a gap.
         let (Ok(start) | Err(start)) = self.find(key.bytes());
         self.domains[start..]
             .iter()
@@ -168,17 +204,18 @@ impl Jar {
             .flat_map(|domain| &domain.cookies)
     }
 
-    fn under(&self, key: &[u8]) -> &[Cookie] {
+    fn with_key(&self, key: &[u8]) -> &[Cookie] {
         self.find(key).map_or(&[], |index| &self.domains[index].cookies)
     }
 
-    /// The domain's place, or as an error the place that it would take.
+    /// Searches for `key` as `binary_search` does: returns the index of its entry, or as an error
+    /// the index that the entry would take.
     fn find(&self, key: &[u8]) -> Result<usize, usize> {
-        let head = head(key);
+        let head = key_head(key);
         let start = self.domains.partition_point(|other| other.head < head);
         match self.domains.get(start) {
             Some(first) if *first.key == *key => Ok(start),
-            // Only where domains end alike do the whole keys decide.
+            // Domains that end in the same sixteen bytes share a head, so the whole keys decide.
             Some(first) if first.head == head => {
                 self.domains.binary_search_by(|other| (*other.key).cmp(key))
             }
@@ -193,14 +230,16 @@ impl Default for Jar {
     }
 }
 
-/// A domain spelled backwards and closed with a dot. A parent's key is then a prefix of its
-/// children's, whatever the suffix list says, so the index outlives a change of list.
-struct Key {
+/// A domain spelled backwards and closed with a dot: `a.com` has the key `moc.a.`.
+///
+/// A parent's key is then a prefix of its children's keys, whatever the suffix list says, so the
+/// index outlives a change of list.
+struct DomainKey {
     bytes: [u8; host::MAX_LENGTH + 1],
     len: usize,
 }
 
-impl Key {
+impl DomainKey {
     fn of(domain: &Host) -> Self {
         let mut bytes = [b'.'; host::MAX_LENGTH + 1];
         for (slot, byte) in bytes.iter_mut().zip(domain.as_str().bytes().rev()) {
@@ -214,8 +253,8 @@ impl Key {
     }
 }
 
-/// The first sixteen bytes, as a number that sorts like them.
-fn head(key: &[u8]) -> u128 {
+/// Returns the first sixteen bytes of `key`, as a number that sorts as those bytes do.
+fn key_head(key: &[u8]) -> u128 {
     let mut bytes = [0; 16];
     let length = key.len().min(bytes.len());
     bytes[..length].copy_from_slice(&key[..length]);

@@ -26,8 +26,6 @@ mod context;
 mod date;
 mod eviction;
 mod host;
-#[cfg(feature = "cli")]
-mod internal;
 mod jar;
 mod parse;
 mod path;
@@ -38,6 +36,16 @@ mod stored;
 mod suffix;
 mod timestamp;
 mod verdict;
+
+// Only the `jarkeeper` command uses these modules.
+#[cfg(feature = "cli")]
+mod clearing;
+#[cfg(feature = "cli")]
+mod import;
+#[cfg(feature = "cli")]
+mod remarks;
+#[cfg(feature = "cli")]
+mod saving;
 
 pub use access::{Access, SameSiteMode, TopLevelSite};
 pub use context::{Evidence, RequestContext};
@@ -52,12 +60,19 @@ pub use suffix::{InvalidSuffixList, Site, SuffixList};
 pub use timestamp::Timestamp;
 pub use verdict::{Outcome, Reason, Verdict};
 
-#[cfg(feature = "cli")]
-pub(crate) use internal::*;
-#[cfg(feature = "cli")]
-pub(crate) use path::path_matches;
 pub(crate) use stored::{Pair, Scope};
 pub(crate) use timestamp::SharedTimestamp;
+
+#[cfg(feature = "cli")]
+pub(crate) use self::{
+    clearing::names_cookies,
+    date::parse as parse_date,
+    import::Precedence,
+    parse::{MAX_ATTRIBUTE_VALUE, pairs_in, split_at_equals, split_pair, starts_with_ignore_case},
+    path::path_matches,
+    remarks::{domain_of_line, is_cut, remark_on_cut_expiry, remarks_on_line},
+    saving::Change,
+};
 
 #[cfg(test)]
 mod tests;

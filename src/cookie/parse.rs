@@ -7,8 +7,10 @@ use memchr::{memchr, memchr_iter};
 
 use super::{Access, Reason, Rules, SameSite, Timestamp, date, path};
 
+/// The most bytes that a name and a value may have together (§5.6 step 5).
 pub(super) const MAX_NAME_AND_VALUE: usize = 4096;
-pub(super) const MAX_ATTRIBUTE_VALUE: usize = 1024;
+/// An attribute whose value has more bytes than this is ignored (§5.6).
+pub(crate) const MAX_ATTRIBUTE_VALUE: usize = 1024;
 
 /// Ten seconds into 1970: the latest of the dates that common servers delete cookies with.
 const FIXED_DELETION: Timestamp = Timestamp::from_unix_millis(10_000);
@@ -18,10 +20,13 @@ const FIXED_DELETION: Timestamp = Timestamp::from_unix_millis(10_000);
 pub struct SetCookie<'a> {
     pub(crate) name: &'a [u8],
     pub(crate) value: &'a [u8],
+    /// The time at which the Max-Age attribute ends the cookie.
     pub(crate) max_age: Option<Timestamp>,
     pub(crate) expires: Option<Timestamp>,
-    /// Without its leading dot, in the server's letter case. Empty if there is none.
+    /// The Domain attribute without its leading dot, in the server's letter case. It is empty if
+    /// the line has none.
     pub(crate) domain: &'a [u8],
+    /// The Path attribute, or else the default path of the request.
     pub(crate) path: &'a [u8],
     pub(crate) has_path_attribute: bool,
     pub(crate) secure: bool,
@@ -35,7 +40,7 @@ impl<'a> SetCookie<'a> {
     ///
     /// # Errors
     ///
-    /// The reason why the whole line is to be ignored.
+    /// Returns the reason why the whole line is to be ignored.
     pub fn parse(line: &'a [u8], access: &Access<'a>, rules: &Rules) -> Result<Self, Reason> {
         if has_control(line) {
             return Err(Reason::ControlCharacter);
@@ -60,24 +65,27 @@ impl<'a> SetCookie<'a> {
         };
         // RFC 6265 sets no limit on an attribute, but a jar's size must stay bounded.
         let limit = if rules.bis() { MAX_ATTRIBUTE_VALUE } else { MAX_NAME_AND_VALUE };
+        // An attribute runs from one semicolon to the next, or to the end of the line.
         let mut ends = memchr_iter(b';', line).chain([line.len()]);
-        let mut start = ends.next().unwrap_or_default();
+        let mut previous_end = ends.next().unwrap_or_default();
         for end in ends {
-            let attribute = &line[std::mem::replace(&mut start, end) + 1..end];
+            let attribute = &line[previous_end + 1..end];
+            previous_end = end;
             let (name, value) = split_at_equals(attribute).unwrap_or((trim(attribute), b""));
             if value.len() <= limit {
                 cookie.read_attribute(name, value, default_path, access.now, rules);
             }
         }
         if access.expires_from_date
-            && let Some(left) = cookie.lifetime_by_origin(access)
+            && let Some(lifetime) = cookie.lifetime_by_origin(access)
         {
-            cookie.expires = Some(access.now + left);
+            cookie.expires = Some(access.now + lifetime);
         }
         Ok(cookie)
     }
 
-    /// How long Expires gives the cookie by the origin's own clock, if the response tells its time.
+    /// Returns how long Expires lets the cookie live by the origin's own clock. Returns `None` if
+    /// the line has no Expires, or the response does not tell the origin's time.
     pub(super) fn lifetime_by_origin(&self, access: &Access) -> Option<Duration> {
         let expires = self.expires?;
         let origin_time = access.origin_time?;
@@ -89,17 +97,23 @@ impl<'a> SetCookie<'a> {
         Some(expires.since(origin_time))
     }
 
-    /// The cookie's name, which may be empty.
+    /// Returns the cookie's name, which may be empty.
     pub fn name(&self) -> &'a [u8] {
         self.name
     }
 
-    /// The cookie's value.
+    /// Returns the cookie's value.
     pub fn value(&self) -> &'a [u8] {
         self.value
     }
 
-    /// §5.6.1 to §5.6.7. The last valid attribute of a name wins.
+    /// True if the server means to remove the cookie: the value is empty, or the expiry has passed.
+    #[cfg(feature = "cli")]
+    pub(crate) fn is_deletion(&self, now: Timestamp) -> bool {
+        self.value.is_empty() || self.max_age.or(self.expires).is_some_and(|expiry| expiry <= now)
+    }
+
+    /// Applies one attribute (§5.6.1 to §5.6.7). The last valid attribute of a name wins.
     fn read_attribute(
         &mut self,
         name: &[u8],
@@ -138,35 +152,43 @@ impl fmt::Debug for SetCookie<'_> {
     }
 }
 
-/// The name and value that `line` starts with (§5.6 steps 2 to 4). With no `=`, all is value.
+/// Returns the name and the value that `line` starts with (§5.6 steps 2 to 4). A pair with no `=`
+/// is a value with an empty name.
 pub(crate) fn split_pair(line: &[u8]) -> (&[u8], &[u8]) {
     let pair = &line[..memchr(b';', line).unwrap_or(line.len())];
     split_at_equals(pair).unwrap_or((b"", trim(pair)))
 }
 
-/// The pairs of a Cookie header, each as it stands.
+/// Returns each `name=value` pair of a Cookie header, not yet split.
 #[cfg(feature = "cli")]
 pub(crate) fn pairs_in(header: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     header.split(|&byte| byte == b';').map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
 }
 
-pub(super) fn split_at_equals(text: &[u8]) -> Option<(&[u8], &[u8])> {
+/// Returns the trimmed text before and after the first `=`, or `None` if there is no `=`.
+pub(crate) fn split_at_equals(text: &[u8]) -> Option<(&[u8], &[u8])> {
     let equals = text.iter().position(|&byte| byte == b'=')?;
     Some((trim(&text[..equals]), trim(&text[equals + 1..])))
 }
 
+/// True if `text` has a control character other than a tab (§5.6 step 1).
 pub(super) fn has_control(text: &[u8]) -> bool {
     // With no early exit, the compiler checks many bytes at once.
-    text.iter().fold(0, |found, &byte| found | u8::from(byte.is_ascii_control() & (byte != b'\t')))
-        != 0
+    let mut found = 0;
+    for &byte in text {
+        found |= u8::from(byte.is_ascii_control() & (byte != b'\t'));
+    }
+    found != 0
 }
 
-/// Of the ASCII white space that this trims, only WSP survives the check for control characters.
+/// Trims spaces and tabs (WSP). `trim_ascii` trims other white space too, but a line that has any
+/// is refused for its control characters.
 fn trim(text: &[u8]) -> &[u8] {
     text.trim_ascii()
 }
 
-/// §5.6.2.
+/// Returns the time at which a Max-Age of `value` ends a cookie, or `None` if `value` is no number
+/// (§5.6.2).
 fn max_age(value: &[u8], now: Timestamp) -> Option<Timestamp> {
     let digits = value.strip_prefix(b"-").unwrap_or(value);
     if digits.is_empty() || !digits.iter().all(u8::is_ascii_digit) {
@@ -175,6 +197,7 @@ fn max_age(value: &[u8], now: Timestamp) -> Option<Timestamp> {
     let seconds = digits
         .iter()
         .fold(0u64, |sum, digit| sum.saturating_mul(10).saturating_add((digit - b'0').into()));
+    // A Max-Age of zero or less deletes the cookie.
     if seconds == 0 || value.starts_with(b"-") {
         return Some(Timestamp::EARLIEST);
     }

@@ -10,35 +10,43 @@ use super::{
 };
 
 impl Jar {
-    /// "Retrieve Cookies": the cookies to send, in order. It updates their last-access time.
+    /// "Retrieve Cookies": returns the cookies to send, in order, and updates their last-access
+    /// time.
     pub fn retrieve(&self, access: &Access, rules: &Rules) -> Vec<&Cookie> {
         let retrieval = Retrieval::new(access, rules);
         let mut cookies = Vec::with_capacity(self.len().min(16));
-        cookies.extend(self.at_or_above(access.host).filter(|c| retrieval.judge(c).is_ok()));
-        cookies.sort_unstable_by_key(|cookie| order(cookie));
-        cookies.iter().for_each(|cookie| cookie.last_access.set(access.now));
+        let candidates = self.at_or_above(access.host);
+        cookies.extend(candidates.filter(|cookie| retrieval.judge(cookie).is_ok()));
+        cookies.sort_unstable_by_key(|cookie| sending_order(cookie));
+        for cookie in &cookies {
+            cookie.last_access.set(access.now);
+        }
         cookies
     }
 
-    /// A verdict on every cookie of the host's site: first those that
-    /// [`retrieve`](Self::retrieve) would return, in order, then the withheld. It changes nothing.
+    /// Returns a verdict on every cookie of the host's site, and changes nothing. First come the
+    /// cookies that [`retrieve`](Self::retrieve) would return, in order, and then the withheld
+    /// ones.
     pub fn explain(&self, access: &Access, rules: &Rules) -> Vec<(&Cookie, Verdict)> {
         let retrieval = Retrieval::new(access, rules);
-        let site = access.host.enclosing(rules.suffixes.registrable_domain(access.host));
+        let site = rules.suffixes.registrable_host(access.host);
         let site = site.as_ref().unwrap_or(access.host);
         let above = self.at_or_above(site).filter(|cookie| cookie.domain() != site);
-        let mut verdicts: Vec<_> = (above.chain(self.at_or_below(site)))
+        let mut verdicts: Vec<_> = above
+            .chain(self.at_or_below(site))
             .map(|cookie| match retrieval.judge(cookie) {
                 Ok(reason) => (cookie, Outcome::Sent.because(reason)),
                 Err(reason) => (cookie, Outcome::Withheld.because(reason)),
             })
             .collect();
-        verdicts.sort_by_key(|(cookie, verdict)| (verdict.outcome != Outcome::Sent, order(cookie)));
+        verdicts.sort_by_key(|(cookie, verdict)| {
+            (verdict.outcome != Outcome::Sent, sending_order(cookie))
+        });
         verdicts
     }
 }
 
-/// The value of a `Cookie` header that carries `cookies` (§5.8.3 step 6).
+/// Returns the value of a `Cookie` header that carries `cookies` (§5.8.3 step 6).
 pub fn cookie_string(cookies: &[&Cookie]) -> Vec<u8> {
     let size = cookies.iter().map(|cookie| cookie.pair.as_sent().len() + 2).sum();
     let mut text = Vec::with_capacity(size);
@@ -51,8 +59,8 @@ pub fn cookie_string(cookies: &[&Cookie]) -> Vec<u8> {
     text
 }
 
-/// Longer paths first, then older cookies (§5.8.3 step 4).
-fn order(cookie: &Cookie) -> (Reverse<usize>, i64) {
+/// Returns a key that sorts longer paths first, and then older cookies (§5.8.3 step 4).
+fn sending_order(cookie: &Cookie) -> (Reverse<usize>, i64) {
     (Reverse(cookie.path().len()), cookie.sequence)
 }
 
@@ -69,10 +77,10 @@ impl<'a> Retrieval<'a> {
         Self { access, rules, suffix_length: OnceCell::new(), partition: OnceCell::new() }
     }
 
-    /// Why the cookie is sent, or as an error why it is not (§5.8.3 step 3).
+    /// Returns why the cookie is sent, or as an error why it is not (§5.8.3 step 3).
     fn judge(&self, cookie: &Cookie) -> Result<Reason, Reason> {
         let access = self.access;
-        access.veto.map_or(Ok(()), Err)?;
+        access.check_veto()?;
         self.check_domain(cookie)?;
         refuse(cookie.is_expired(access.now), Reason::Expired)?;
         refuse(!path_matches(access.path.as_bytes(), cookie.path()), Reason::PathMismatch)?;
@@ -91,29 +99,43 @@ impl<'a> Retrieval<'a> {
         }
         refuse(!host.domain_matches(domain), Reason::DomainMismatch)?;
         // The list may have changed since the cookie was stored.
-        let public = self.suffix_length.get_or_init(|| self.access.public_length(self.rules));
-        refuse(domain.len() <= *public, Reason::PublicSuffix)
+        let suffix_length =
+            self.suffix_length.get_or_init(|| self.access.public_length(self.rules));
+        refuse(domain.len() <= *suffix_length, Reason::PublicSuffix)
     }
 
+    /// Applies the cookie's SameSite attribute. Returns why the cookie may be sent, or as an error
+    /// why it may not.
     fn check_same_site(&self, cookie: &Cookie) -> Result<Reason, Reason> {
         use SameSiteMode::{LaxOrLess, StrictOrLess, UnsetOrLess};
-        let window = self.rules.lax_allowing_unsafe;
-        let is_young = || !window.is_zero() && self.access.now <= cookie.created + window;
+        if !self.rules.bis() {
+            return Ok(Reason::Matches);
+        }
         match (cookie.same_site, self.access.same_site) {
-            _ if !self.rules.bis() => Ok(Reason::Matches),
             (SameSite::None, _) | (_, StrictOrLess) => Ok(Reason::Matches),
             (SameSite::Strict, _) => Err(Reason::SameSiteStrict),
             (_, LaxOrLess) => Ok(Reason::Matches),
             (SameSite::Lax, _) => Err(Reason::SameSiteLax),
-            (SameSite::Unset, UnsetOrLess) if is_young() => Ok(Reason::LaxAllowingUnsafe),
+            (SameSite::Unset, UnsetOrLess) if self.is_young(cookie) => {
+                Ok(Reason::LaxAllowingUnsafe)
+            }
             (SameSite::Unset, _) => Err(Reason::SameSiteDefault),
         }
     }
 
+    /// True if `cookie` is new enough for "Lax-allowing-unsafe" (§5.6.7.2).
+    fn is_young(&self, cookie: &Cookie) -> bool {
+        let window = self.rules.lax_allowing_unsafe;
+        !window.is_zero() && self.access.now <= cookie.created + window
+    }
+
+    /// Applies the cookie's partition key, or the third-party policy if it has no key (§7.1).
     fn check_partition(&self, cookie: &Cookie) -> Result<(), Reason> {
         let Some(partition) = cookie.partition() else {
+            if !self.access.is_third_party() {
+                return Ok(());
+            }
             return match self.rules.third_party {
-                _ if !self.access.is_third_party() => Ok(()),
                 ThirdParty::Allow => Ok(()),
                 ThirdParty::Block => Err(Reason::ThirdPartyBlocked),
                 ThirdParty::Partition => Err(Reason::OtherPartition),

@@ -40,7 +40,8 @@ impl Default for Rules {
 }
 
 impl Rules {
-    /// Whether the rules that rfc6265bis added apply. Each call is one switch of the profile.
+    /// True if the rules that rfc6265bis added to RFC 6265 apply. Each call marks one place where
+    /// the two profiles differ.
     pub(super) fn bis(&self) -> bool {
         self.profile == Profile::Rfc6265bis
     }
@@ -61,11 +62,11 @@ pub enum Profile {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ThirdParty {
-    /// They use the jar as far as SameSite lets them.
+    /// Third-party requests use the jar as far as SameSite lets them.
     #[default]
     Allow,
-    /// They store and send only cookies marked `Partitioned`.
+    /// Third-party requests store and send only cookies marked `Partitioned`.
     Block,
-    /// All their cookies are kept apart by top-level site.
+    /// All cookies of third-party requests are kept apart by top-level site.
     Partition,
 }

@@ -19,13 +19,16 @@ pub struct Receipt {
     /// The cookies that the jar dropped on this occasion. In a full domain the new cookie may be
     /// one of them.
     pub evicted: Vec<(Cookie, Verdict)>,
-    /// `None` if the cookie was refused.
+    /// The scope that the cookie was stored in, or `None` if the cookie was refused.
     #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only the command reads it"))]
     pub(crate) scope: Option<Arc<Scope>>,
 }
 
-/// The cookie as it would be stored, or why it is ignored.
-pub(super) type Admitted = Result<(Verdict, Cookie), Reason>;
+/// A cookie that has passed every check, and what storing it will do to the jar.
+pub(super) struct Admission {
+    verdict: Verdict,
+    cookie: Cookie,
+}
 
 impl Jar {
     /// "Parse and Store a Cookie": takes the value of one `Set-Cookie` header.
@@ -39,28 +42,39 @@ impl Jar {
     /// "Store a Cookie": judges a parsed cookie, acts on that, and evicts what must go.
     /// `access` and `rules` must be those that it was parsed with.
     pub fn store(&mut self, cookie: &SetCookie, access: &Access, rules: &Rules) -> Receipt {
-        let admitted = self.admit(cookie, access, rules);
-        self.act_on(admitted, access.now, rules)
+        let admission = self.admit(cookie, access, rules);
+        self.act_on(admission, access.now, rules)
     }
 
-    pub(super) fn act_on(&mut self, admitted: Admitted, now: Timestamp, rules: &Rules) -> Receipt {
+    /// Carries out the decision on one cookie, and evicts the expired and the excess cookies.
+    pub(super) fn act_on(
+        &mut self,
+        admission: Result<Admission, Reason>,
+        now: Timestamp,
+        rules: &Rules,
+    ) -> Receipt {
         let mut evicted = self.evict_expired(now);
-        let (verdict, cookie) = match admitted {
-            Ok(admitted) => admitted,
+        let Admission { verdict, cookie } = match admission {
+            Ok(admission) => admission,
             Err(reason) => {
                 return Receipt { verdict: Outcome::Refused.because(reason), evicted, scope: None };
             }
         };
         let scope = cookie.scope.clone();
         match verdict.reason {
-            Reason::Unchanged => _ = self.put_quietly(cookie),
+            Reason::Unchanged => {
+                // The expiry may have moved by less than a second, which is not worth a save.
+                self.put_unrecorded(cookie);
+            }
             Reason::ExpiredByServer | Reason::OriginClock => {
-                drop(self.remove(&scope.domain, cookie.sequence))
+                self.remove(&scope.domain, cookie.sequence);
             }
             Reason::NothingToDelete => {}
             _ => {
+                debug_assert!(matches!(verdict.reason, Reason::New | Reason::Updated));
                 self.note_use(now);
-                if self.put(cookie) > rules.max_per_domain || self.len() > rules.max_per_jar {
+                let domain_size = self.put(cookie);
+                if domain_size > rules.max_per_domain || self.len() > rules.max_per_jar {
                     self.evict_excess(&scope.domain, rules, &mut evicted);
                 }
             }
@@ -68,25 +82,30 @@ impl Jar {
         Receipt { verdict, evicted, scope: Some(scope) }
     }
 
-    /// The verdict that [`parse_and_store`](Self::parse_and_store) would give. It changes nothing.
+    /// Returns the verdict that [`parse_and_store`](Self::parse_and_store) would give, and changes
+    /// nothing.
     pub fn preview(&self, line: &[u8], access: &Access, rules: &Rules) -> Verdict {
-        SetCookie::parse(line, access, rules)
-            .and_then(|cookie| self.admit(&cookie, access, rules))
-            .map_or_else(|reason| Outcome::Refused.because(reason), |(verdict, _)| verdict)
+        let parsed = SetCookie::parse(line, access, rules);
+        match parsed.and_then(|cookie| self.admit(&cookie, access, rules)) {
+            Ok(admission) => admission.verdict,
+            Err(reason) => Outcome::Refused.because(reason),
+        }
     }
 
-    fn admit(&self, set: &SetCookie, access: &Access, rules: &Rules) -> Admitted {
-        self.judge(self.create(set, access, rules)?, set, access, rules)
+    /// Decides what storing `set` would do, and changes nothing.
+    fn admit(&self, set: &SetCookie, access: &Access, rules: &Rules) -> Result<Admission, Reason> {
+        let new = self.create(set, access, rules)?;
+        self.judge(new, set, access, rules)
     }
 
-    /// Steps 13 to 23.
+    /// Checks `new`, which was created from `set`, against the access and the jar (steps 13 to 23).
     pub(super) fn judge(
         &self,
         mut new: Cookie,
         set: &SetCookie,
         access: &Access,
         rules: &Rules,
-    ) -> Admitted {
+    ) -> Result<Admission, Reason> {
         refuse(new.secure && !access.is_secure && rules.bis(), Reason::SecureFromInsecure)?;
         refuse(new.http_only && !access.http_only_allowed, Reason::HttpOnly)?;
         if rules.bis() {
@@ -101,41 +120,33 @@ impl Jar {
             new.created = old.created;
             new.sequence = old.sequence;
         }
-        let is_skewed = || {
-            let meant_to_live = set.lifetime_by_origin(access).is_some_and(|left| !left.is_zero());
-            meant_to_live && set.max_age.is_none() && !access.expires_from_date
-        };
-        let verdict = match (old, new.is_expired(access.now)) {
-            (None, false) => Outcome::Stored.because(Reason::New),
-            (Some(old), false) if is_repeat(old, &new) => {
+        if new.is_expired(access.now) {
+            let verdict = judge_expired(old, set, access)?;
+            return Ok(Admission { verdict, cookie: new });
+        }
+        let verdict = match old {
+            None => Outcome::Stored.because(Reason::New),
+            Some(old) if is_repeat(old, &new) => {
                 new.updated = old.updated;
                 Outcome::Replaced.because(Reason::Unchanged)
             }
-            (Some(_), false) => Outcome::Replaced.because(Reason::Updated),
-            (Some(_), true) if is_skewed() => Outcome::Deleted.because(Reason::OriginClock),
-            (None, true) if is_skewed() => return Err(Reason::OriginClock),
-            (Some(_), true) => Outcome::Deleted.because(Reason::ExpiredByServer),
-            // A value with only a date to kill it looks like a wrong clock, not a deletion.
-            (None, true) if set.max_age.is_none() && !set.value.is_empty() => {
-                return Err(Reason::AlreadyExpired);
-            }
-            (None, true) => Outcome::Deleted.because(Reason::NothingToDelete),
+            Some(_) => Outcome::Replaced.because(Reason::Updated),
         };
-        Ok((verdict, new))
+        Ok(Admission { verdict, cookie: new })
     }
 
-    /// Steps 1 to 12.
+    /// Creates the cookie that `set` describes (steps 1 to 12).
     pub(super) fn create(
         &self,
         set: &SetCookie,
         access: &Access,
         rules: &Rules,
     ) -> Result<Cookie, Reason> {
-        access.veto.map_or(Ok(()), Err)?;
+        access.check_veto()?;
         refuse(set.name.is_empty() && set.value.is_empty(), Reason::Empty)?;
         refuse(set.name.is_empty() && !rules.bis(), Reason::Nameless)?;
         let partition = partition(set, access, rules)?;
-        let (domain, host_only) = scope(set.domain, access, rules)?;
+        let CookieDomain { domain, host_only } = cookie_domain(set.domain, access, rules)?;
         let latest = if rules.bis() { access.now + rules.max_lifetime } else { Timestamp::LATEST };
         let expires = set.max_age.or(set.expires).map(|expires| expires.min(latest));
         Ok(Cookie {
@@ -154,7 +165,7 @@ impl Jar {
         })
     }
 
-    /// An insecure origin may not overlay a Secure cookie (step 16).
+    /// True if `new` would overlay a Secure cookie, which an insecure origin may not do (step 16).
     fn overlays_secure_cookie(&self, new: &Cookie, now: Timestamp) -> bool {
         self.at_or_above(new.domain()).chain(self.at_or_below(new.domain())).any(|old| {
             old.secure
@@ -164,7 +175,8 @@ impl Jar {
         })
     }
 
-    /// The cookie that `new` replaces (step 23). RFC 6265 leaves host-only out of the comparison.
+    /// Returns the cookie that `new` replaces (step 23). RFC 6265 leaves host-only out of the
+    /// comparison.
     pub(super) fn predecessor(
         &self,
         new: &Cookie,
@@ -181,25 +193,53 @@ impl Jar {
                     && !old.is_expired(now)
             })
         };
-        // A jar filled under the other profile may hold both kinds.
-        find(new.host_only).or_else(|| find(!new.host_only).filter(|_| !rules.bis()))
+        // A jar filled under the other profile may hold both kinds, so the same kind comes first.
+        match find(new.host_only) {
+            None if !rules.bis() => find(!new.host_only),
+            found => found,
+        }
     }
 }
 
-/// The cookie's domain, and whether it is host-only (steps 7 to 10).
-fn scope(attribute: &[u8], access: &Access, rules: &Rules) -> Result<(Host, bool), Reason> {
+/// Judges a cookie that has expired on arrival, which is how a server deletes `old`.
+fn judge_expired(
+    old: Option<&Cookie>,
+    set: &SetCookie,
+    access: &Access,
+) -> Result<Verdict, Reason> {
+    let lives_by_origin_clock = set.lifetime_by_origin(access).is_some_and(|left| !left.is_zero());
+    let is_clock_skew = lives_by_origin_clock && set.max_age.is_none() && !access.expires_from_date;
+    match old {
+        Some(_) if is_clock_skew => Ok(Outcome::Deleted.because(Reason::OriginClock)),
+        Some(_) => Ok(Outcome::Deleted.because(Reason::ExpiredByServer)),
+        None if is_clock_skew => Err(Reason::OriginClock),
+        // A value with only a date to kill it looks like a wrong clock, not a deletion.
+        None if set.max_age.is_none() && !set.value.is_empty() => Err(Reason::AlreadyExpired),
+        None => Ok(Outcome::Deleted.because(Reason::NothingToDelete)),
+    }
+}
+
+/// The hosts that a cookie goes to.
+struct CookieDomain {
+    domain: Host,
+    host_only: bool,
+}
+
+/// Works out a cookie's domain from its Domain `attribute`, which may be empty (steps 7 to 10).
+fn cookie_domain(attribute: &[u8], access: &Access, rules: &Rules) -> Result<CookieDomain, Reason> {
     if attribute.is_empty() {
-        return Ok((access.host.clone(), true));
+        return Ok(CookieDomain { domain: access.host.clone(), host_only: true });
     }
     refuse(!attribute.is_ascii(), Reason::DomainNotAscii)?;
     let attribute = String::from_utf8_lossy(attribute).to_ascii_lowercase();
     let domain = access.host.enclosing(&attribute).ok_or(Reason::DomainMismatch)?;
-    let public = domain.as_str().len() <= access.public_length(rules);
-    refuse(public && domain != *access.host, Reason::PublicSuffix)?;
-    Ok((domain, public))
+    let is_public_suffix = domain.as_str().len() <= access.public_length(rules);
+    refuse(is_public_suffix && domain != *access.host, Reason::PublicSuffix)?;
+    // A host that is a public suffix may name itself, but its cookie goes to no host below it.
+    Ok(CookieDomain { domain, host_only: is_public_suffix })
 }
 
-/// The top-level site to keep the cookie under, if any (§7.1).
+/// Returns the top-level site to keep the cookie under, or `None` for no partition (§7.1).
 fn partition(set: &SetCookie, access: &Access, rules: &Rules) -> Result<Option<Site>, Reason> {
     let policy = if access.is_third_party() { rules.third_party } else { ThirdParty::Allow };
     if (set.partitioned && set.secure) || policy == ThirdParty::Partition {
@@ -209,7 +249,7 @@ fn partition(set: &SetCookie, access: &Access, rules: &Rules) -> Result<Option<S
     Ok(None)
 }
 
-/// Steps 18 and 19.
+/// Checks that this access may set a cookie with the SameSite of `new` (steps 18 and 19).
 fn check_same_site(new: &Cookie, access: &Access) -> Result<(), Reason> {
     match new.same_site {
         SameSite::None => refuse(!new.secure, Reason::SameSiteNoneInsecure),
@@ -217,28 +257,43 @@ fn check_same_site(new: &Cookie, access: &Access) -> Result<(), Reason> {
     }
 }
 
-/// Steps 20 to 22, and the two `Http-` prefixes that browsers have added since.
+/// Checks what a name's prefix promises: steps 20 to 22, and the two `Http-` prefixes that
+/// browsers have added since.
 fn check_prefixes(new: &Cookie, has_path_attribute: bool) -> Result<(), Reason> {
+    // Every prefix starts like this, and few cookies do.
     if !new.pair.as_sent().starts_with(b"__") {
         return Ok(());
     }
-    let named = |prefix| starts_with_ignore_case(new.name(), prefix);
-    let imitates = |prefix| starts_with_ignore_case(new.value(), prefix);
-    let host_bound = new.secure && new.host_only && has_path_attribute && *new.path() == *b"/";
-    refuse(named("__Secure-") && !new.secure, Reason::SecurePrefix)?;
-    refuse(named("__Host-") && !host_bound, Reason::HostPrefix)?;
-    let http_prefix = named("__Http-") || named("__Host-Http-");
-    refuse(http_prefix && !(new.secure && new.http_only), Reason::HttpPrefix)?;
-    let prefixes = ["__Secure-", "__Host-", "__Http-"];
-    refuse(new.name().is_empty() && prefixes.into_iter().any(imitates), Reason::NamelessPrefix)
+    let name = new.name();
+    if starts_with_ignore_case(name, "__Secure-") {
+        refuse(!new.secure, Reason::SecurePrefix)?;
+    }
+    if starts_with_ignore_case(name, "__Host-") {
+        let has_root_path = has_path_attribute && new.path() == b"/";
+        refuse(!(new.secure && new.host_only && has_root_path), Reason::HostPrefix)?;
+    }
+    if starts_with_ignore_case(name, "__Http-") || starts_with_ignore_case(name, "__Host-Http-") {
+        refuse(!(new.secure && new.http_only), Reason::HttpPrefix)?;
+    }
+    // A nameless cookie is sent as its value alone, which a server would read as a name.
+    if name.is_empty() {
+        for prefix in ["__Secure-", "__Host-", "__Http-"] {
+            refuse(starts_with_ignore_case(new.value(), prefix), Reason::NamelessPrefix)?;
+        }
+    }
+    Ok(())
 }
 
-/// Whether `new` says nothing that `old` does not. Expiry is compared to the second, so that a
-/// server that repeats a Max-Age on every response causes one write a second at most.
+/// True if `new` says nothing that `old` does not.
+///
+/// Expiry is compared to the second, so that a server that repeats a Max-Age on every response
+/// causes one write a second at most.
 fn is_repeat(old: &Cookie, new: &Cookie) -> bool {
-    let attributes = |cookie: &Cookie| {
-        let expires = (cookie.expires.map(Timestamp::unix_seconds), cookie.persistent);
-        (cookie.host_only, cookie.secure, cookie.http_only, cookie.same_site, expires)
-    };
-    old.value() == new.value() && attributes(old) == attributes(new)
+    old.value() == new.value()
+        && old.host_only == new.host_only
+        && old.secure == new.secure
+        && old.http_only == new.http_only
+        && old.same_site == new.same_site
+        && old.persistent == new.persistent
+        && old.expires.map(Timestamp::unix_seconds) == new.expires.map(Timestamp::unix_seconds)
 }

@@ -15,14 +15,15 @@ pub struct Cookie {
     pub(crate) http_only: bool,
     pub(crate) same_site: SameSite,
     pub(crate) expires: Option<Timestamp>,
-    /// False if it goes when the session ends. Always false where `expires` is `None`.
+    /// False if the cookie is removed when the session ends. Always false where `expires` is
+    /// `None`.
     pub(crate) persistent: bool,
     pub(crate) created: Timestamp,
-    /// When the server last changed it.
+    /// The time at which the server last changed the cookie.
     pub(crate) updated: Timestamp,
     pub(crate) last_access: SharedTimestamp,
-    /// Its place in the jar's order of creation, and its key in a store. Unlike a time, it has
-    /// no ties and never runs backwards.
+    /// The cookie's place in the jar's order of creation, and its key in a store. Unlike a time, a
+    /// sequence number has no ties and never runs backwards.
     pub(crate) sequence: i64,
 }
 
@@ -30,7 +31,8 @@ pub struct Cookie {
 #[derive(Clone, PartialEq)]
 pub(crate) struct Pair(Box<[u8]>);
 
-/// Where a cookie applies. Most of a site's cookies have the same, and in a jar they share it.
+/// The domain, path and partition in which a cookie applies. Most of a site's cookies have the same
+/// scope, and in a jar they share one allocation of it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Scope {
     pub domain: Host,
@@ -53,67 +55,67 @@ pub enum SameSite {
 }
 
 impl Cookie {
-    /// The name, which may be empty.
+    /// Returns the name, which may be empty.
     pub fn name(&self) -> &[u8] {
         self.pair.split().0
     }
 
-    /// The value.
+    /// Returns the value.
     pub fn value(&self) -> &[u8] {
         self.pair.split().1
     }
 
-    /// The host that set it, or its Domain attribute.
+    /// Returns the cookie's Domain attribute, or else the host that set the cookie.
     pub fn domain(&self) -> &Host {
         &self.scope.domain
     }
 
-    /// Whether it goes to its domain alone, and not to hosts below it.
+    /// True if the cookie goes to its domain alone, and not to hosts below that domain.
     pub fn host_only(&self) -> bool {
         self.host_only
     }
 
-    /// The path that a request's must lie within.
+    /// Returns the path that a request's path must lie within.
     pub fn path(&self) -> &[u8] {
         &self.scope.path
     }
 
-    /// The top-level site that it is kept under, if it is partitioned.
+    /// Returns the top-level site that the cookie is kept under, if the cookie is partitioned.
     pub fn partition(&self) -> Option<&Site> {
         self.scope.partition.as_deref()
     }
 
-    /// Whether it goes over secure connections only.
+    /// True if the cookie goes over secure connections only.
     pub fn secure(&self) -> bool {
         self.secure
     }
 
-    /// Whether it is hidden from non-HTTP APIs.
+    /// True if the cookie is hidden from non-HTTP APIs.
     pub fn http_only(&self) -> bool {
         self.http_only
     }
 
-    /// Its SameSite attribute.
+    /// Returns the SameSite attribute.
     pub fn same_site(&self) -> SameSite {
         self.same_site
     }
 
-    /// Whether it outlives the session.
+    /// True if the cookie outlives the session.
     pub fn persistent(&self) -> bool {
         self.persistent
     }
 
-    /// When it expires; `None` if only the end of the session removes it.
+    /// Returns when the cookie expires, or `None` if only the end of the session removes it.
     pub fn expires(&self) -> Option<Timestamp> {
         self.expires
     }
 
-    /// When it was first stored. A replacement keeps this time.
+    /// Returns when the cookie was first stored. A replacement keeps this time.
     pub fn created(&self) -> Timestamp {
         self.created
     }
 
-    /// When it was last stored or retrieved.
+    /// Returns when the cookie was last stored or retrieved.
     pub fn last_access(&self) -> Timestamp {
         self.last_access.get()
     }
@@ -123,12 +125,46 @@ impl Cookie {
     }
 }
 
+#[cfg(feature = "cli")]
+impl Cookie {
+    /// Returns a host-only session cookie, for the caller to fill in and offer to a jar.
+    ///
+    /// Its times are [`Timestamp::EARLIEST`], which stands for unknown.
+    pub(crate) fn offer(name: &[u8], value: &[u8], scope: Arc<Scope>) -> Self {
+        Self {
+            pair: Pair::new(name, value),
+            scope,
+            host_only: true,
+            secure: false,
+            http_only: false,
+            same_site: SameSite::Unset,
+            expires: None,
+            persistent: false,
+            created: Timestamp::EARLIEST,
+            updated: Timestamp::EARLIEST,
+            last_access: Timestamp::EARLIEST.into(),
+            sequence: 0,
+        }
+    }
+
+    /// True if the cookie's domain lets it go to `host`.
+    pub(crate) fn reaches(&self, host: &Host) -> bool {
+        self.domain() == host || (!self.host_only && host.domain_matches(self.domain().as_str()))
+    }
+
+    /// Makes the cookie persistent until `expires`, or with `None` a session cookie.
+    pub(crate) fn set_expiry(&mut self, expires: Option<Timestamp>) {
+        self.expires = expires;
+        self.persistent = expires.is_some();
+    }
+}
+
 impl Pair {
-    const PREFIX: usize = size_of::<u32>();
+    const LENGTH_BYTES: usize = size_of::<u32>();
 
     pub(crate) fn new(name: &[u8], value: &[u8]) -> Self {
         let length = u32::try_from(name.len()).unwrap_or(u32::MAX).to_le_bytes();
-        let mut text = Vec::with_capacity(Self::PREFIX + name.len() + 1 + value.len());
+        let mut text = Vec::with_capacity(Self::LENGTH_BYTES + name.len() + 1 + value.len());
         text.extend(length);
         text.extend_from_slice(name);
         text.push(b'=');
@@ -136,17 +172,18 @@ impl Pair {
         Self(text.into())
     }
 
-    /// As it stands in a Cookie header, where a nameless cookie has no `=`.
+    /// Returns the pair as it stands in a Cookie header, where a nameless cookie has no `=`.
     pub(super) fn as_sent(&self) -> &[u8] {
         match self.split() {
             (b"", value) => value,
-            _ => &self.0[Self::PREFIX..],
+            _ => &self.0[Self::LENGTH_BYTES..],
         }
     }
 
+    /// Returns the name and the value.
     fn split(&self) -> (&[u8], &[u8]) {
-        let (prefix, text) = self.0.split_at(Self::PREFIX);
-        let length = u32::from_le_bytes(std::array::from_fn(|index| prefix[index])) as usize;
+        let (length, text) = self.0.split_at(Self::LENGTH_BYTES);
+        let length = u32::from_le_bytes(std::array::from_fn(|index| length[index])) as usize;
         (&text[..length], &text[length + 1..])
     }
 }
@@ -169,6 +206,7 @@ impl fmt::Debug for Cookie {
 }
 
 impl SameSite {
+    /// Parses the value of a SameSite attribute. An unknown value gives `Unset`.
     pub(crate) fn from_attribute(value: &[u8]) -> Self {
         [Self::Strict, Self::Lax, Self::None]
             .into_iter()

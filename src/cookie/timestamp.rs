@@ -15,12 +15,12 @@ impl Timestamp {
     pub(crate) const EARLIEST: Self = Self(i64::MIN);
     pub(crate) const LATEST: Self = Self(i64::MAX);
 
-    /// The time that many milliseconds after 1970 began.
+    /// Returns the time that lies `millis` milliseconds after 1970 began.
     pub const fn from_unix_millis(millis: i64) -> Self {
         Self(millis)
     }
 
-    /// Milliseconds since 1970 began; negative before then.
+    /// Returns the milliseconds since 1970 began, which are negative for a time before then.
     pub const fn unix_millis(self) -> i64 {
         self.0
     }
@@ -29,9 +29,17 @@ impl Timestamp {
         self.unix_millis().div_euclid(1000)
     }
 
-    /// Zero if `earlier` is not.
+    /// Returns the time from `earlier` to `self`, or zero if `earlier` is in fact later.
     pub(crate) fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.abs_diff(earlier.0.min(self.0)))
+    }
+
+    /// Formats the time in UTC, to the millisecond, clamped to the years 1970 to 9999.
+    #[cfg(feature = "cli")]
+    pub(crate) fn rfc3339(self) -> String {
+        const END_OF_9999: i64 = 253_402_300_799_999;
+        let millis = self.unix_millis().clamp(0, END_OF_9999).unsigned_abs();
+        humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(millis)).to_string()
     }
 }
 
@@ -70,7 +78,8 @@ fn millis(duration: Duration) -> i64 {
     i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)
 }
 
-/// A time that moves through a shared reference, so that readers of a jar need no exclusive lock.
+/// A time that can be set through a shared reference, so that readers of a jar need no exclusive
+/// lock.
 #[derive(Debug)]
 pub(crate) struct SharedTimestamp(AtomicI64);
 

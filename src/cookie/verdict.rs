@@ -8,32 +8,41 @@ use std::fmt;
 pub struct Verdict {
     /// What became of the cookie.
     pub outcome: Outcome,
-    /// Why.
+    /// Why the cookie met that outcome.
     pub reason: Reason,
+}
+
+#[cfg(feature = "cli")]
+impl Verdict {
+    /// True if storing a cookie with this verdict changes the jar in a way that is worth saving.
+    pub(crate) fn changes_jar(self) -> bool {
+        self.outcome != Outcome::Refused
+            && !matches!(self.reason, Reason::Unchanged | Reason::NothingToDelete)
+    }
 }
 
 /// What became of a cookie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// It is new in the jar.
+    /// The cookie is new in the jar.
     Stored,
-    /// It took the place of one with its name, domain and path.
+    /// The cookie took the place of one with its name, domain and path.
     Replaced,
-    /// The server removed it.
+    /// The server removed the cookie.
     Deleted,
-    /// The jar did not take it.
+    /// The jar did not take the cookie.
     Refused,
-    /// The jar dropped it.
+    /// The jar dropped the cookie.
     Evicted,
-    /// It goes with the request.
+    /// The cookie goes with the request.
     Sent,
-    /// It stays in the jar and does not go with the request.
+    /// The cookie stays in the jar and does not go with the request.
     Withheld,
 }
 
 impl Outcome {
-    /// The name in lower case, stable across releases.
+    /// Returns the name in lower case, which is stable across releases.
     pub fn code(self) -> &'static str {
         match self {
             Self::Stored => "stored",
@@ -51,6 +60,7 @@ impl Outcome {
     }
 }
 
+/// Defines [`Reason`] from a table. A row has the variant, its code, its section and its sentence.
 macro_rules! reasons {
     ($($variant:ident, $code:literal, $section:literal, $sentence:literal;)*) => {
         /// Why a cookie met its [`Outcome`].
@@ -64,17 +74,17 @@ macro_rules! reasons {
             #[cfg(test)]
             pub(super) const ALL: &[Self] = &[$(Self::$variant),*];
 
-            /// A short name for programs, stable across releases.
+            /// Returns a short name for programs, which is stable across releases.
             pub fn code(self) -> &'static str {
                 match self { $(Self::$variant => $code,)* }
             }
 
-            /// A plain sentence for people.
+            /// Returns a plain sentence for people.
             pub fn sentence(self) -> &'static str {
                 match self { $(Self::$variant => $sentence,)* }
             }
 
-            /// The section of rfc6265bis-22 that gives the rule, or that allows it.
+            /// Returns the section of rfc6265bis-22 that gives the rule, or that allows it.
             pub fn section(self) -> &'static str {
                 match self { $(Self::$variant => $section,)* }
             }
@@ -132,7 +142,8 @@ reasons! {
     SameSiteDefault, "same-site-default", "5.8.3", "It has no SameSite, which counts as Lax, and this cross-site request is not a navigation with a safe method.";
 }
 
-/// One step of the specification that aborts if `condition` holds.
+/// Fails with `reason` if `condition` holds. Each call is one step of the specification that
+/// aborts.
 pub(super) fn refuse(condition: bool, reason: Reason) -> Result<(), Reason> {
     if condition { Err(reason) } else { Ok(()) }
 }

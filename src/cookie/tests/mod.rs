@@ -4,7 +4,6 @@ mod algorithms;
 mod context;
 mod controls;
 mod eviction;
-mod lint;
 mod properties;
 mod retrieval;
 mod storage;

@@ -2,6 +2,9 @@
 
 use super::*;
 
+/// 2030-01-01T00:00:00Z.
+const START: Timestamp = Timestamp::from_unix_millis(1_893_456_000_000);
+
 #[test]
 fn each_departure_has_its_finding() {
     let long = format!("a=1; Path=/{}", "x".repeat(1024));
@@ -38,11 +41,8 @@ fn each_departure_has_its_finding() {
     ] {
         let rules = Rules::default();
         let findings = Linter::new(None, &rules, START).check(line.as_bytes());
-        assert_eq!(
-            findings.iter().map(|f| f.code).collect::<Vec<_>>().join(" "),
-            expected,
-            "{line}"
-        );
+        let codes: Vec<_> = findings.iter().map(|finding| finding.code).collect();
+        assert_eq!(codes.join(" "), expected, "{line}");
     }
 }
 
