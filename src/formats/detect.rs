@@ -1,6 +1,6 @@
-//! Telling a file's format, once what a chat or a terminal has put around it is gone.
+//! Detects a file's format, after removing what a chat or a terminal has put around the text.
 
-use super::file::{CookieFile, FileError, Flaw, Hints, MAX_ENTRIES};
+use super::file::{CookieFile, Entry, FileError, Flaw, Hints, MAX_ENTRIES};
 use super::pasted::{curl, fetch, headers, powershell};
 use super::spreadsheet::Spreadsheet;
 use super::{devtools, firefox, json, lwp, netscape};
@@ -11,93 +11,129 @@ const OTHER_DOMAINS: &str = "None of its cookies is for that domain.";
 /// The longest that a shell's prompt may be.
 const MAX_PROMPT: usize = 200;
 
-/// Reads a file in any format that we know. An error means that none of it can be trusted.
+/// Reads a file in any format that we know. An error means that none of the file can be trusted.
 pub(crate) fn read(bytes: Vec<u8>, hints: &Hints, rules: &Rules) -> Result<CookieFile, FileError> {
-    let mut file = match firefox::is_database(&bytes) {
-        true => firefox::read(bytes, hints, rules)?,
-        false => {
-            read_text(&text::trim_lines(text::normalise(bytes), without_asides), hints, rules)?
-        }
+    let mut file = if firefox::is_database(&bytes) {
+        firefox::read(bytes, hints, rules)?
+    } else {
+        let text = text::trim_lines(text::normalise(bytes), without_surroundings);
+        read_text(&text, hints, rules)?
     };
+    tracing::debug!(format = file.format, entries = file.entries.len(), "read a cookie file");
     if file.entries.len() > MAX_ENTRIES {
         return Err(FileError::TooMany("cookies"));
     }
-    file.entries.retain(|entry| {
-        entry.cookie.as_ref().map_or(true, |cookie| hints.wants(cookie.domain(), cookie.host_only))
+    file.entries.retain(|entry| match &entry.cookie {
+        Ok(cookie) => hints.wants(cookie.domain(), cookie.host_only),
+        // A flawed entry has no domain to go by, and the user should hear of it.
+        Err(_) => true,
     });
-    if file.entries.is_empty() && hints.domain.is_some() {
-        file.hint = file.hint.or(Some(OTHER_DOMAINS.into()));
+    if file.entries.is_empty() && hints.domain.is_some() && file.hint.is_none() {
+        file.hint = Some(OTHER_DOMAINS.into());
     }
     Ok(file)
 }
 
 fn read_text(bytes: &[u8], hints: &Hints, rules: &Rules) -> Result<CookieFile, FileError> {
     if let Some(sheet) = Spreadsheet::read(bytes)? {
-        let mut file = match devtools::fits(&sheet.text) {
-            true => devtools::read(&sheet.text, rules),
-            false => netscape::read(&sheet.text, hints),
+        let mut file = if devtools::recognises(&sheet.text) {
+            devtools::read(&sheet.text, rules)
+        } else {
+            netscape::read(&sheet.text, hints)
         };
         sheet.report_damage(&mut file);
         return Ok(file);
     }
-    let file = match bytes.trim_ascii_start() {
-        [] => return Err(FileError::Empty),
-        _ if netscape::starts_with_cookie(bytes) => netscape::read(bytes, hints),
-        [b'[' | b'{', ..] => json::read(text::as_utf8(bytes)?, hints, rules)?,
-        _ if lwp::fits(bytes) => lwp::read(bytes, hints),
-        _ if powershell::fits(bytes) => powershell::read(text::as_utf8(bytes)?)?,
-        _ if fetch::fits(bytes) && !curl::fits(bytes) => fetch::read(bytes)?,
-        _ if headers::has_response(bytes) => headers::read(bytes, hints, rules)?,
-        _ if curl::fits(bytes) => curl::read(bytes)?,
-        _ if devtools::fits(bytes) => devtools::read(bytes, rules),
-        _ if headers::fits(bytes) => headers::read(bytes, hints, rules)?,
-        _ => netscape::read(bytes, hints),
-    };
-    let problems = file.entries.iter().map(|entry| match &entry.cookie {
-        Err(Flaw::Unreadable(problem)) => Some((entry.line, problem)),
-        _ => None,
-    });
-    match problems.collect::<Option<Vec<_>>>().as_deref() {
-        Some([(line, problem), ..]) => {
-            Err(FileError::Unknown(*line, problem.trim_end_matches('.').into()))
-        }
-        _ => Ok(file),
+    let file = read_first_matching_format(bytes, hints, rules)?;
+    // If no entry at all can be read, the file is in a format that we do not know.
+    if file.entries.iter().all(|entry| matches!(entry.cookie, Err(Flaw::Unreadable(_))))
+        && let Some(Entry { line, cookie: Err(Flaw::Unreadable(problem)) }) = file.entries.first()
+    {
+        return Err(FileError::Unknown(*line, problem.trim_end_matches('.').into()));
+    }
+    Ok(file)
+}
+
+/// Reads `bytes` in the first format that recognises them. Some texts would pass for several
+/// formats, so the order matters.
+fn read_first_matching_format(
+    bytes: &[u8],
+    hints: &Hints,
+    rules: &Rules,
+) -> Result<CookieFile, FileError> {
+    let Some(first_byte) = bytes.trim_ascii_start().first() else { return Err(FileError::Empty) };
+    if netscape::starts_with_cookie(bytes) {
+        Ok(netscape::read(bytes, hints))
+    } else if matches!(first_byte, b'[' | b'{') {
+        json::read(text::as_utf8(bytes)?, hints, rules)
+    } else if lwp::recognises(bytes) {
+        Ok(lwp::read(bytes, hints))
+    } else if powershell::recognises(bytes) {
+        powershell::read(text::as_utf8(bytes)?)
+    } else if fetch::recognises(bytes) && !curl::recognises(bytes) {
+        fetch::read(bytes)
+    } else if headers::has_response(bytes) {
+        headers::read(bytes, hints, rules)
+    } else if curl::recognises(bytes) {
+        curl::read(bytes)
+    } else if devtools::recognises(bytes) {
+        Ok(devtools::read(bytes, rules))
+    } else if headers::recognises(bytes) {
+        headers::read(bytes, hints, rules)
+    } else {
+        Ok(netscape::read(bytes, hints))
     }
 }
 
-/// Drops a code fence, a `//` comment, a shell's prompt, and any command that is no request after that.
-fn without_asides(line: &[u8]) -> &[u8] {
+/// Returns the part of a pasted line that may hold cookies.
+///
+/// A code fence and a `//` comment are dropped whole. A shell's prompt is dropped, and so is the
+/// command after the prompt, unless that command is a request.
+fn without_surroundings(line: &[u8]) -> &[u8] {
     let start = line.trim_ascii_start();
     if ["```", "~~~", "//"].iter().any(|mark| start.starts_with(mark.as_bytes())) {
         return b"";
     }
-    let Some(rest) = after_prompt(start) else { return line };
-    let word = rest.split(|&byte| byte == b' ').next().unwrap_or_default();
-    let is_command =
-        word.iter().all(|byte| byte.is_ascii_alphanumeric() || b"_./\\-".contains(byte));
-    if is_command
-        && !curl::fits(rest)
-        && !powershell::fits(rest)
-        && !netscape::starts_with_cookie(rest)
-    {
-        b""
-    } else {
-        rest
+    match after_prompt(start) {
+        Some(typed) if is_unrelated_command(typed) => b"",
+        Some(typed) => typed,
+        None => line,
     }
 }
 
-/// As in `$ `, `ann@host:~$ `, `[ann@host ~]# `, `PS C:\> ` and `C:\Users>`.
+/// True if what follows a prompt is a command that holds no cookies, such as `cat cookies.txt`.
+fn is_unrelated_command(typed: &[u8]) -> bool {
+    let program = typed.split(|&byte| byte == b' ').next().unwrap_or_default();
+    program.iter().all(|byte| byte.is_ascii_alphanumeric() || b"_./\\-".contains(byte))
+        && !curl::recognises(typed)
+        && !powershell::recognises(typed)
+        && !netscape::starts_with_cookie(typed)
+}
+
+/// Returns what follows a shell's prompt, or `None` if `line` starts with no prompt.
+///
+/// Prompts look like `$ `, `ann@host:~$ `, `[ann@host ~]# `, `PS C:\> ` and `C:\Users>`.
 fn after_prompt(line: &[u8]) -> Option<&[u8]> {
     let is_windows = line.starts_with(b"PS ")
         || line.starts_with(b"PS>")
         || matches!(line, [b'A'..=b'Z', b':', b'\\', ..]);
-    let ends: &[u8] = if is_windows { b">" } else { b"$#%" };
-    let end = line.iter().take(MAX_PROMPT).position(|byte| ends.contains(byte))?;
-    let (prompt, rest) = (&line[..end], &line[end + 1..]);
-    let is_named = prompt.contains(&b'@')
-        && !prompt.iter().any(|byte| b"=\t\"';".contains(byte))
-        && memchr::memmem::find(prompt, b": ").is_none();
-    let is_unix = (is_named || (prompt.is_empty() && line[end] != b'#'))
-        && rest.first().is_none_or(|&byte| byte == b' ');
-    (is_windows || is_unix).then(|| rest.trim_ascii_start())
+    let signs: &[u8] = if is_windows { b">" } else { b"$#%" };
+    let sign_at = line.iter().take(MAX_PROMPT).position(|byte| signs.contains(byte))?;
+    let prompt = &line[..sign_at];
+    let rest = &line[sign_at + 1..];
+    if is_windows {
+        return Some(rest.trim_ascii_start());
+    }
+    // A `#` with nothing before it starts a comment of cookies.txt.
+    let is_bare_sign = prompt.is_empty() && line[sign_at] != b'#';
+    let ends_word = rest.is_empty() || rest.starts_with(b" ");
+    let is_prompt = (is_bare_sign || is_user_at_host(prompt)) && ends_word;
+    is_prompt.then_some(rest.trim_ascii_start())
+}
+
+/// True if `text` looks like `ann@host:~`, and not like a cookie or a header that has an `@`.
+fn is_user_at_host(text: &[u8]) -> bool {
+    text.contains(&b'@')
+        && !text.iter().any(|byte| b"=\t\"';".contains(byte))
+        && memchr::memmem::find(text, b": ").is_none()
 }

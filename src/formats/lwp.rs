@@ -1,69 +1,83 @@
 //! The `Set-Cookie3` files of Perl's LWP and Python's LWPCookieJar.
 
+use std::borrow::Cow;
+
 use super::fields;
-use super::file::{CookieFile, Entry, Flaw, Hints, lines};
-use super::netscape::undo_local;
-use crate::cookie::{Cookie, SameSite, Scope, starts_with_ignore_case};
+use super::file::{CookieFile, Entry, Flaw, Hints, numbered_lines};
+use super::netscape::{LocalSuffix, undo_local_suffix};
+use crate::cookie::{Cookie, SameSite, Scope, split_at_equals, starts_with_ignore_case};
 
-const MARK: &str = "Set-Cookie3:";
+const LINE_START: &str = "Set-Cookie3:";
 
-pub(super) fn fits(bytes: &[u8]) -> bool {
-    lines(bytes).any(|(text, _)| starts_with_ignore_case(text.trim_ascii(), MARK))
+/// True if any line is a `Set-Cookie3` line.
+pub(super) fn recognises(bytes: &[u8]) -> bool {
+    numbered_lines(bytes).any(|(text, _)| starts_with_ignore_case(text.trim_ascii(), LINE_START))
 }
 
 pub(super) fn read(bytes: &[u8], hints: &Hints) -> CookieFile {
-    let lines = lines(bytes)
+    let lines = numbered_lines(bytes)
         .map(|(text, line)| (text.trim_ascii(), line))
         .filter(|(text, _)| !text.starts_with(b"#"));
     let entries = lines.map(|(text, line)| Entry { line, cookie: cookie(text) });
-    // Perl has the same habit.
-    CookieFile::of("lwp", entries.flat_map(|entry| undo_local(entry, true, hints)))
+    // Perl adds `.local` to a host with no dot, as Python does.
+    let entries =
+        entries.flat_map(|entry| undo_local_suffix(entry, LocalSuffix::MayBeAdded, hints));
+    CookieFile::of("lwp", entries)
 }
 
 fn cookie(line: &[u8]) -> Result<Cookie, Flaw> {
-    let rest = line.get(MARK.len()..).filter(|_| starts_with_ignore_case(line, MARK));
-    let words = words(rest.ok_or("It does not start with Set-Cookie3.")?);
-    let ((name, value), attributes) = words.split_first().ok_or("It has no cookie.")?;
-    let get = |key: &str| {
-        Some(String::from_utf8_lossy(
-            &attributes.iter().find(|(name, _)| name.eq_ignore_ascii_case(key.as_bytes()))?.1,
-        ))
-    };
-    let (domain, dotted) = fields::domain(&get("domain").ok_or("It has no domain.")?)?;
+    if !starts_with_ignore_case(line, LINE_START) {
+        return Err("It does not start with Set-Cookie3.".into());
+    }
+    let pairs = pairs(&line[LINE_START.len()..]);
+    let (first, attributes) = pairs.split_first().ok_or("It has no cookie.")?;
+    let domain = value_of(attributes, "domain").ok_or("It has no domain.")?;
+    let (domain, has_leading_dot) = fields::domain(&domain)?;
+    let path = value_of(attributes, "path").unwrap_or_default();
+    let same_site = value_of(attributes, "samesite").unwrap_or_default();
     let mut cookie = Cookie {
-        host_only: !dotted,
-        secure: get("secure").is_some(),
-        http_only: get("httponly").is_some(),
-        same_site: SameSite::from_attribute(get("samesite").unwrap_or_default().as_bytes()),
-        ..Cookie::offer(
-            name,
-            value,
-            Scope::new(domain, get("path").unwrap_or_default().as_bytes(), None),
-        )
+        host_only: !has_leading_dot,
+        secure: value_of(attributes, "secure").is_some(),
+        http_only: value_of(attributes, "httponly").is_some(),
+        same_site: SameSite::from_attribute(same_site.as_bytes()),
+        ..Cookie::offer(&first.key, &first.value, Scope::new(domain, path.as_bytes(), None))
     };
-    cookie.set_expiry(fields::expiry(&get("expires").unwrap_or_default())?);
-    cookie.persistent &= get("discard").is_none();
+    cookie.set_expiry(fields::expiry(&value_of(attributes, "expires").unwrap_or_default())?);
+    if value_of(attributes, "discard").is_some() {
+        cookie.persistent = false;
+    }
     Ok(cookie)
 }
 
-/// Keys and values between semicolons. A value in quotes may have backslashes.
-fn words(text: &[u8]) -> Vec<(Vec<u8>, Vec<u8>)> {
-    let mut words = Vec::new();
-    let mut word = Vec::new();
+/// The cookie itself or one of its attributes. A flag has an empty value.
+struct KeyValue {
+    key: Vec<u8>,
+    value: Vec<u8>,
+}
+
+fn value_of<'a>(attributes: &'a [KeyValue], key: &str) -> Option<Cow<'a, str>> {
+    let attribute = attributes.iter().find(|pair| pair.key.eq_ignore_ascii_case(key.as_bytes()))?;
+    Some(String::from_utf8_lossy(&attribute.value))
+}
+
+/// Splits `text` at the semicolons that are outside quotes. Inside quotes, a backslash escapes a byte.
+fn pairs(text: &[u8]) -> Vec<KeyValue> {
+    let mut pairs = Vec::new();
+    let mut current = Vec::new();
     let mut is_quoted = false;
+    // One more semicolon ends the last pair.
     let mut bytes = text.iter().copied().chain([b';']);
     while let Some(byte) = bytes.next() {
         match byte {
             b'"' => is_quoted = !is_quoted,
-            b'\\' if is_quoted => word.extend(bytes.next()),
+            b'\\' if is_quoted => current.extend(bytes.next()),
             b';' if !is_quoted => {
-                let mut halves =
-                    word.splitn(2, |&byte| byte == b'=').map(|half| half.trim_ascii().to_vec());
-                words.push((halves.next().unwrap_or_default(), halves.next().unwrap_or_default()));
-                word.clear();
+                let (key, value) = split_at_equals(&current).unwrap_or((current.trim_ascii(), b""));
+                pairs.push(KeyValue { key: key.into(), value: value.into() });
+                current.clear();
             }
-            _ => word.push(byte),
+            _ => current.push(byte),
         }
     }
-    words
+    pairs
 }

@@ -1,4 +1,6 @@
-//! Other tools' cookie files and pasted text, in and out. A reader offers cookies; the engine judges them.
+//! Reading and writing other tools' cookie files, and reading pasted text.
+//!
+//! A reader only offers cookies. The cookie engine decides which of them a jar takes.
 
 mod detect;
 mod devtools;

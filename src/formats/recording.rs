@@ -1,5 +1,5 @@
-//! What a browser sent and received, from which a login can be learnt. It is read from a HAR file, or
-//! from the events of a browser that we run.
+//! A recording of what a browser sent and received, from which a login can be learnt. A recording is
+//! read from a HAR file, or from the events of a browser that we run.
 
 use std::collections::BTreeMap;
 use std::time::SystemTime;
@@ -15,7 +15,7 @@ use super::fields::parse_time;
 use super::file::FileError;
 use crate::cookie::Timestamp;
 
-/// A login takes far fewer requests than this, even with all its scripts.
+/// The most requests that a recording may have. A login takes far fewer, even with all its scripts.
 pub(crate) const MAX_RECORDED_REQUESTS: usize = 3000;
 
 /// One request and its response.
@@ -38,7 +38,7 @@ pub(crate) struct RecordedRequest {
 pub(crate) struct RecordedResponse {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    /// It has no Content-Encoding. It is empty if it was not recorded.
+    /// The body with its Content-Encoding undone. It is empty if the body was not recorded.
     pub body: Bytes,
 }
 
@@ -55,26 +55,29 @@ pub(crate) enum Resource {
 }
 
 impl Recorded {
-    /// Not every HAR names the kind, so it is told from the types.
+    /// Returns what the request was for. Not every HAR says so, so the media types decide.
     pub(crate) fn resource(&self) -> Resource {
         const DECORATIONS: [&str; 6] = ["image/", "font", "audio/", "video/", "text/css", "/wasm"];
-        let asked_for = header_text(&self.request.headers, &ACCEPT);
-        let received = header_text(&self.response.headers, &CONTENT_TYPE);
-        let is_call = asked_for.starts_with("application/json") || !self.request.method.is_safe();
-        if asked_for.starts_with("text/html") {
+        let accept = header_text(&self.request.headers, &ACCEPT);
+        let content_type = header_text(&self.response.headers, &CONTENT_TYPE);
+        let is_call = accept.starts_with("application/json") || !self.request.method.is_safe();
+        if accept.starts_with("text/html") {
             Resource::Document
         } else if is_call {
             Resource::Call
-        } else if received.contains("javascript") {
+        } else if content_type.contains("javascript") {
             Resource::Script
-        } else if DECORATIONS.iter().any(|it| received.contains(it) || asked_for.starts_with(it)) {
+        } else if DECORATIONS
+            .iter()
+            .any(|kind| content_type.contains(kind) || accept.starts_with(kind))
+        {
             Resource::Decoration
         } else {
             Resource::Call
         }
     }
 
-    /// Where the response redirects to, without the fragment.
+    /// Returns the URL that the response redirects to, without its fragment.
     pub(crate) fn redirect(&self) -> Option<Url> {
         if !self.response.status.is_redirection() {
             return None;
@@ -86,7 +89,8 @@ impl Recorded {
     }
 }
 
-/// The value of the first header called `name`. It is empty if there is none that is text.
+/// Returns the value of the first header called `name`, or `""` if that header is absent or not
+/// text.
 pub(crate) fn header_text<'a>(headers: &'a HeaderMap, name: &HeaderName) -> &'a str {
     headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
 }
@@ -181,7 +185,7 @@ pub(crate) fn write_recording(recording: &[Recorded]) -> String {
 }
 
 impl RecordedRequest {
-    /// Reads the `request` of a DevTools event, which has just been made.
+    /// Reads the `request` of a DevTools event. The request is taken to have been made just now.
     pub(crate) fn from_devtools(request: &serde_json::Value) -> Option<Self> {
         let headers = BTreeMap::<String, String>::deserialize(&request["headers"]).ok()?;
         let headers: Vec<_> =
@@ -201,6 +205,7 @@ impl RecordedRequest {
 }
 
 impl HarEntry {
+    /// Returns `None` for an entry that is no HTTP request, or that got no response.
     fn read(self) -> Option<Recorded> {
         let Self { started_date_time, request, response } = self;
         Some(Recorded {
@@ -241,13 +246,15 @@ impl HarContent {
 }
 
 impl Named {
-    /// HTTP/2's pseudo-headers, and anything else that is no header, are left out.
+    /// Collects `lines` into a map. HTTP/2's pseudo-headers, and anything else that is no valid
+    /// header, are left out.
     pub(crate) fn to_headers(lines: &[Self]) -> HeaderMap {
         let mut headers = HeaderMap::new();
         for Self { name, value } in lines {
             let Ok(name) = HeaderName::try_from(name) else { continue };
             // Some tools join the lines of Set-Cookie into one value.
             for value in value.split('\n').flat_map(HeaderValue::try_from) {
+                // A map that is full drops the header, where `append` would panic.
                 headers.try_append(&name, value).ok();
             }
         }
@@ -264,6 +271,7 @@ impl Named {
     }
 }
 
+/// Parses an `http` or `https` URL, and drops its fragment.
 fn web_url(text: &str) -> Option<Url> {
     let mut url = Url::parse(text).ok()?;
     url.set_fragment(None);

@@ -1,30 +1,31 @@
 //! A cookies.txt or a developer tools' table that a spreadsheet has saved again.
 //!
-//! It becomes the text with tabs that it was, line for line. A spreadsheet also rewrites cells that
+//! The file is turned back into text with tabs, line for line. A spreadsheet also rewrites cells that
 //! look like numbers, dates or formulas, and those cannot be restored. We name each such line.
 
 use std::collections::BTreeMap;
 
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 
-use super::file::{CookieFile, FileError, MAX_ENTRIES, lines};
+use super::fields::is_flag;
+use super::file::{CookieFile, FileError, MAX_ENTRIES, numbered_lines};
 use super::{devtools, fields};
 
 /// How many lines are looked at to tell whether a spreadsheet has saved the file.
-const LINES_TO_TELL: usize = 1000;
-/// A longer line is no row of a table, and is not looked at to tell that.
+const SAMPLE_LINES: usize = 1000;
+/// A line with more bytes than this is no row of a table, and is left out of the sample.
 const MAX_ROW_BYTES: usize = 64 << 10;
-/// A table may have as many comments and empty rows as cookies.
+/// The most rows that a table may have: as many comments and empty rows as cookies.
 const MAX_ROWS: usize = 2 * MAX_ENTRIES;
 const MAX_CELLS: usize = 32;
-/// How many lines a remark names.
-const MAX_NAMED: usize = 10;
+/// The most lines that the user is warned of.
+const MAX_REMARKS: usize = 10;
 const ADVICE: &str = "Import the original, or open it with every column as text.";
 
 pub(super) struct Spreadsheet {
     /// The rows, with tabs between their cells.
     pub text: Vec<u8>,
-    /// By the number of the line.
+    /// The damage to each line that has any, by the line's number.
     damage: BTreeMap<usize, Damage>,
 }
 
@@ -38,7 +39,7 @@ enum Damage {
 
 type Row = Vec<Vec<u8>>;
 
-/// The columns of a row that matter.
+/// The places of the cells in which damage is looked for.
 struct Columns {
     name: usize,
     value: usize,
@@ -79,10 +80,10 @@ impl Spreadsheet {
                 Some(Damage::Certain(cause)) => {
                     entry.cookie = Err(format!("A spreadsheet has {cause}. {ADVICE}").into());
                 }
-                Some(Damage::Possible(cause)) if remarks.len() < MAX_NAMED => {
+                Some(Damage::Possible(cause)) if remarks.len() < MAX_REMARKS => {
                     remarks.push(format!("Line {}: a spreadsheet may have {cause}.", entry.line));
                 }
-                _ => {}
+                Some(Damage::Possible(_)) | None => {}
             }
         }
         if !remarks.is_empty() {
@@ -92,23 +93,26 @@ impl Spreadsheet {
     }
 }
 
-/// A reader for the separator of the table in `bytes`, if a spreadsheet has saved it.
+/// Returns a reader for the separator of the table in `bytes`, if a spreadsheet has saved that
+/// table.
 fn reader_for(bytes: &[u8]) -> Option<Reader> {
-    let mut start: Vec<_> = lines(bytes).take(LINES_TO_TELL).map(|(text, _)| text).collect();
-    start.retain(|text| text.len() <= MAX_ROW_BYTES);
+    let mut sample: Vec<_> =
+        numbered_lines(bytes).take(SAMPLE_LINES).map(|(text, _)| text).collect();
+    sample.retain(|text| text.len() <= MAX_ROW_BYTES);
     for separator in [b'\t', b',', b';'] {
         let mut reader = ReaderBuilder::new().delimiter(separator).build();
-        let mut rows = start.iter().filter(|text| text.contains(&separator));
+        let mut rows = sample.iter().filter(|text| text.contains(&separator));
         if rows.any(|text| columns_of(&cells(text, &mut reader)).is_some()) {
-            let is_resaved =
-                separator != b'\t' || start.iter().any(|text| shows_spreadsheet(text, &mut reader));
+            // No tool writes cookies with commas or semicolons, but tabs prove nothing.
+            let is_resaved = separator != b'\t'
+                || sample.iter().any(|text| shows_spreadsheet(text, &mut reader));
             return is_resaved.then_some(reader);
         }
     }
     None
 }
 
-/// Whether a line with tabs was written by a spreadsheet. A value in quotes does not show that,
+/// True if a line with tabs was written by a spreadsheet. A value in quotes does not show that,
 /// since many cookies have quotes of their own.
 fn shows_spreadsheet(text: &[u8], reader: &mut Reader) -> bool {
     let row = cells(text, reader);
@@ -119,32 +123,39 @@ fn shows_spreadsheet(text: &[u8], reader: &mut Reader) -> bool {
     };
     for (index, (raw, cell)) in raw.iter().zip(&row).enumerate() {
         let is_quoted = raw.starts_with(b"\"") && raw.ends_with(b"\"");
-        if is_quoted && (index != columns.value || (cell.contains(&b'"') && *raw == quoted(cell))) {
+        if !is_quoted {
+            continue;
+        }
+        let has_doubled_quotes = cell.contains(&b'"') && *raw == quoted(cell);
+        if index != columns.value || has_doubled_quotes {
+            return true;
+        }
+    }
+    for index in [columns.value, columns.expiry] {
+        if row.get(index).is_some_and(|cell| is_scientific(cell) || is_formula_error(cell)) {
             return true;
         }
     }
     has_lost_zeros(&row, columns)
-        || [columns.value, columns.expiry]
-            .iter()
-            .filter_map(|&index| row.get(index))
-            .any(|cell| is_scientific(cell) || is_formula_error(cell))
 }
 
+/// Returns the columns of the kind of table that `row` belongs to, or `None` if the row is no cookie.
 fn columns_of(row: &Row) -> Option<&'static Columns> {
-    match &row[..] {
-        [_, wide, path, secure, _, _, ..]
-            if is_flag(wide) && is_flag(secure) && path.trim_ascii().starts_with(b"/") =>
-        {
-            Some(&NETSCAPE)
-        }
-        _ if devtools::fits(&row.join(&b'\t')) => Some(&DEVTOOLS),
-        _ => None,
+    if let [_domain, subdomains, path, secure, _expiry, _name, ..] = &row[..]
+        && is_flag(subdomains)
+        && is_flag(secure)
+        && path.trim_ascii().starts_with(b"/")
+    {
+        return Some(&NETSCAPE);
     }
+    devtools::recognises(&row.join(&b'\t')).then_some(&DEVTOOLS)
 }
 
 fn damage_in(row: &Row, columns: &Columns) -> Option<Damage> {
-    let cell = |index: usize| row.get(index).map_or(&[][..], |cell| cell.trim_ascii());
-    for text in [cell(columns.name), cell(columns.value)] {
+    let name = trimmed_cell(row, columns.name);
+    let value = trimmed_cell(row, columns.value);
+    let expiry = trimmed_cell(row, columns.expiry);
+    for text in [name, value] {
         if is_scientific(text) {
             return Some(Damage::Certain("rounded its name or value, which it took for a number"));
         }
@@ -152,16 +163,14 @@ fn damage_in(row: &Row, columns: &Columns) -> Option<Damage> {
             return Some(Damage::Certain("lost its name or value, which it took for a formula"));
         }
     }
-    let value = cell(columns.value);
-    let expiry = String::from_utf8_lossy(cell(columns.expiry));
     // Some tools add columns of flags to a cookies.txt.
-    let next = cell(columns.value + 1);
+    let next = trimmed_cell(row, columns.value + 1);
     let is_split = columns.value == NETSCAPE.value && !next.is_empty() && !is_flag(next);
     // Spreadsheets keep fifteen digits of a number.
     let is_rounded = value.len() > 15
         && value.iter().all(u8::is_ascii_digit)
         && value[15..].iter().all(|&digit| digit == b'0');
-    if looks_like_date(cell(columns.expiry)) && fields::expiry(&expiry).is_err() {
+    if looks_like_date(expiry) && fields::expiry(&String::from_utf8_lossy(expiry)).is_err() {
         Some(Damage::Certain(
             "rewritten its expiry as a local date, whose day and month are unclear",
         ))
@@ -173,33 +182,37 @@ fn damage_in(row: &Row, columns: &Columns) -> Option<Damage> {
         Some(Damage::Possible("rounded the value"))
     } else if looks_like_date(value) {
         Some(Damage::Possible("turned the value into a date"))
-    } else if [&b"TRUE"[..], b"FALSE"].contains(&value) {
+    } else if matches!(value, b"TRUE" | b"FALSE") {
         Some(Damage::Possible("put the value into capitals"))
-    } else if is_scientific(cell(columns.expiry)) {
+    } else if is_scientific(expiry) {
         Some(Damage::Possible("rounded the expiry"))
     } else {
         None
     }
 }
 
-/// The developer tools' table has the size of the name and the value together.
+fn trimmed_cell(row: &Row, index: usize) -> &[u8] {
+    row.get(index).map_or(&[], |cell| cell.trim_ascii())
+}
+
+/// True if the value is a number that is shorter than the row's size says. The developer tools'
+/// table has the size of the name and the value together.
 fn has_lost_zeros(row: &Row, columns: &Columns) -> bool {
     let Some(size) = columns.size.and_then(|index| row.get(index)) else { return false };
-    let number = |cell: &[u8]| fields::number(&String::from_utf8_lossy(cell));
-    let (name, value) = (&row[columns.name], &row[columns.value]);
-    number(value).is_some() && number(size) > Some((name.len() + value.len()) as f64)
+    let Some(stated_size) = fields::number(&String::from_utf8_lossy(size)) else { return false };
+    let name = &row[columns.name];
+    let value = &row[columns.value];
+    let is_number = fields::number(&String::from_utf8_lossy(value)).is_some();
+    is_number && stated_size > (name.len() + value.len()) as f64
 }
 
-fn is_flag(cell: &[u8]) -> bool {
-    fields::flag(&String::from_utf8_lossy(cell)).is_some()
-}
-
-/// As in `1.23457E+17`, with a decimal point or comma.
+/// True if `cell` is a number like `1.23457E+17`, with a decimal point or comma.
 fn is_scientific(cell: &[u8]) -> bool {
     let text = String::from_utf8_lossy(cell).replacen(',', ".", 1);
     (text.contains("E+") || text.contains("E-")) && text.trim().parse::<f64>().is_ok()
 }
 
+/// True if `cell` is an error such as `#N/A`, `#NAME?`, `#VALUE!` or LibreOffice's `Err:502`.
 fn is_formula_error(cell: &[u8]) -> bool {
     matches!(
         cell,
@@ -207,22 +220,25 @@ fn is_formula_error(cell: &[u8]) -> bool {
     )
 }
 
-/// As in `1/2/2030`, `01.02.2030` and `02-Jan`.
+/// True if `cell` is a date like `1/2/2030`, `01.02.2030` or `02-Jan`.
 fn looks_like_date(cell: &[u8]) -> bool {
     let parts: Vec<_> = cell.split(|byte| b"/.-".contains(byte)).take(4).collect();
-    let is_number = |part: &[u8], lengths: [usize; 2]| {
-        lengths.contains(&part.len()) && part.iter().all(u8::is_ascii_digit)
-    };
     match parts[..] {
-        [day, [b'A'..=b'Z', b'a'..=b'z', b'a'..=b'z']] => is_number(day, [1, 2]),
+        [day, [b'A'..=b'Z', b'a'..=b'z', b'a'..=b'z']] => is_digits(day, [1, 2]),
         [first, second, year] => {
-            is_number(first, [1, 2]) && is_number(second, [1, 2]) && is_number(year, [2, 4])
+            is_digits(first, [1, 2]) && is_digits(second, [1, 2]) && is_digits(year, [2, 4])
         }
         _ => false,
     }
 }
 
-/// The cells of one line, without the empty ones at its end. No cookie has a line break in it.
+/// True if `text` is all digits, and has one of `lengths`.
+fn is_digits(text: &[u8], lengths: [usize; 2]) -> bool {
+    lengths.contains(&text.len()) && text.iter().all(u8::is_ascii_digit)
+}
+
+/// Returns the cells of one line, without the empty ones at its end. A line is a whole row, since
+/// no cookie has a line break in it.
 fn cells(mut text: &[u8], reader: &mut Reader) -> Row {
     reader.reset();
     let mut buffer = vec![0; text.len() + 1];
@@ -233,22 +249,29 @@ fn cells(mut text: &[u8], reader: &mut Reader) -> Row {
         text = &text[read..];
         filled += written;
         match result {
+            // The next call has no input, which tells the reader that the line has ended.
             ReadFieldResult::InputEmpty => {}
-            ReadFieldResult::Field { .. } => row.push(buffer[..std::mem::take(&mut filled)].into()),
+            ReadFieldResult::Field { .. } => {
+                row.push(buffer[..filled].into());
+                filled = 0;
+            }
             ReadFieldResult::OutputFull | ReadFieldResult::End => break,
         }
     }
-    while row.pop_if(|cell| cell.trim_ascii().is_empty()).is_some() {}
+    while row.last().is_some_and(|cell| cell.trim_ascii().is_empty()) {
+        row.pop();
+    }
     row
 }
 
-/// The cells of one line of any table, without the empty ones at its end.
+/// Returns the cells of one line of any table, without the empty ones at its end.
 pub(crate) fn table_cells(line: &str, separator: u8) -> Vec<String> {
     let mut reader = ReaderBuilder::new().delimiter(separator).build();
     let row = cells(line.as_bytes(), &mut reader);
     row.iter().map(|cell| String::from_utf8_lossy(cell).into()).collect()
 }
 
+/// Returns `cell` as a spreadsheet quotes it, with each quote inside doubled.
 fn quoted(cell: &[u8]) -> Vec<u8> {
     let pieces: Vec<_> = cell.split(|&byte| byte == b'"').collect();
     [b"\"", &pieces.join(&b"\"\""[..])[..], b"\""].concat()

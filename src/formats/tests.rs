@@ -1,6 +1,8 @@
+//! Each format as tools write it and as people paste it, and the round trip through an export.
+
 use super::file::MAX_ENTRIES;
 use super::*;
-use crate::cookie::{Access, Jar, Precedence, Rules, Timestamp};
+use crate::cookie::{Access, Cookie, Jar, Precedence, Rules, SameSite, Timestamp};
 
 fn read(file: &[u8], rules: &Rules) -> Result<CookieFile, FileError> {
     super::read(file.into(), &Hints::default(), rules)
@@ -9,42 +11,50 @@ fn read(file: &[u8], rules: &Rules) -> Result<CookieFile, FileError> {
 /// 2030-01-01T00:00:00Z.
 const NOW: Timestamp = Timestamp::from_unix_millis(1_893_456_000_000);
 
-/// Each entry as one line: its place, and then the cookie or its flaw.
+/// Reads `file`, and describes each entry as its line's number and then its cookie or its flaw.
 fn entries(file: impl AsRef<[u8]>) -> Vec<String> {
     entries_for(file, None)
 }
 
 fn entries_for(file: impl AsRef<[u8]>, url: Option<&str>) -> Vec<String> {
     let hints = Hints { url: url.map(|url| url.parse().unwrap()), domain: None };
-    let describe = |Entry { line, cookie }: Entry| match cookie {
-        Ok(c) => {
-            let flags = [(c.secure, " secure"), (c.http_only, " http")]
-                .map(|(on, flag)| if on { flag } else { "" });
-            let same_site = format!(" {}", c.same_site.as_str()).replace(" Default", "");
-            let expires =
-                c.expires.map(|time| format!(" {:.10}", time.rfc3339())).unwrap_or_default();
-            let partition = c.partition().map(|site| format!(" in {site}")).unwrap_or_default();
-            format!(
-                "{line} {}={} {}{}{}{}{same_site}{expires}{partition}",
-                c.name().escape_ascii(),
-                c.value().escape_ascii(),
-                if c.host_only { "" } else { "." },
-                c.domain(),
-                c.path().escape_ascii(),
-                flags.concat()
-            )
-        }
+    let file = super::read(file.as_ref().into(), &hints, &Rules::default()).unwrap();
+    file.entries.into_iter().map(describe_entry).collect()
+}
+
+fn describe_entry(Entry { line, cookie }: Entry) -> String {
+    match cookie {
+        Ok(cookie) => format!("{line} {}", describe_cookie(&cookie)),
         Err(Flaw::Unreadable(problem)) => format!("{line} {problem}"),
         Err(Flaw::Refused { name, reason }) => {
             format!("{line} {} {}", name.escape_ascii(), reason.code())
         }
-    };
-    super::read(file.as_ref().into(), &hints, &Rules::default())
-        .unwrap()
-        .entries
-        .into_iter()
-        .map(describe)
-        .collect()
+    }
+}
+
+/// Describes a cookie as in `n=v .a.test/p secure http Lax 2033-05-18 in https://top.test`.
+fn describe_cookie(cookie: &Cookie) -> String {
+    let dot = if cookie.host_only { "" } else { "." };
+    let mut words = vec![
+        format!("{}={}", cookie.name().escape_ascii(), cookie.value().escape_ascii()),
+        format!("{dot}{}{}", cookie.domain(), cookie.path().escape_ascii()),
+    ];
+    if cookie.secure {
+        words.push("secure".into());
+    }
+    if cookie.http_only {
+        words.push("http".into());
+    }
+    if cookie.same_site != SameSite::Unset {
+        words.push(cookie.same_site.as_str().into());
+    }
+    if let Some(expires) = cookie.expires {
+        words.push(format!("{:.10}", expires.rfc3339()));
+    }
+    if let Some(site) = cookie.partition() {
+        words.push(format!("in {site}"));
+    }
+    words.join(" ")
 }
 
 #[test]
@@ -108,7 +118,8 @@ fn an_expiry_in_any_unit() {
         assert_eq!(fields::expiry(text), Ok(None), "{text}");
     }
     assert_eq!(parse_time("2030-01-01"), Some(NOW));
-    assert!(fields::expiry("NaN").is_err() && fields::expiry("01/02/2033").is_err());
+    assert!(fields::expiry("NaN").is_err());
+    assert!(fields::expiry("01/02/2033").is_err());
 }
 
 #[test]
@@ -157,6 +168,7 @@ fn json_from_each_tool() {
     );
 }
 
+/// Builds a HAR. Each exchange is its second, its Cookie header and its Set-Cookie header.
 fn har(exchanges: &[(&str, &str, &str)]) -> String {
     let entries = exchanges.iter().map(|(second, cookie, set_cookie)| {
         serde_json::json!({
@@ -184,7 +196,8 @@ fn a_har_is_played_in_order_of_time() {
         ["2 sid=other www.a.test/wiki", "2 sid=login www.a.test/ secure"]
     );
     let stripped = read(har(&[("01", "", "")]).as_bytes(), &Rules::default()).unwrap();
-    assert!(stripped.entries.is_empty() && stripped.hint.unwrap().contains("strip"));
+    assert!(stripped.entries.is_empty());
+    assert!(stripped.hint.unwrap().contains("strip"));
 }
 
 #[test]
@@ -215,12 +228,15 @@ fn an_unreadable_file_says_why() {
         (too_many.as_bytes(), "limit of 50000"),
     ] {
         let error = read(file, &Rules::default()).err().unwrap().to_string();
-        assert!(error.contains(words) && !error.contains("secret"), "{error}");
+        assert!(error.contains(words), "{error}");
+        assert!(!error.contains("secret"), "{error}");
     }
-    assert!(
-        entries("# Netscape HTTP Cookie File\n").is_empty()
-            && entries("```json\n// none\n[]\n```").is_empty()
-    );
+}
+
+#[test]
+fn a_file_may_have_no_cookies() {
+    assert!(entries("# Netscape HTTP Cookie File\n").is_empty());
+    assert!(entries("```json\n// none\n[]\n```").is_empty());
 }
 
 #[test]
@@ -241,25 +257,20 @@ fn our_json_loses_nothing_and_the_others_count_what_they_leave_out() {
         access.now = access.now + std::time::Duration::from_millis(1234);
         jar.parse_and_store(line, &access, &rules);
     }
-    let restore = |format| {
+    assert_eq!(jar.len(), 6);
+    for (format, kept) in [(Export::Json, 6), (Export::Netscape, 3), (Export::Playwright, 4)] {
         let (file, left_out) = write(&jar, format);
         let mut copy = Jar::new();
-        for cookie in
-            read(&file, &rules).unwrap().entries.into_iter().map(|entry| entry.cookie.ok().unwrap())
-        {
-            copy.adopt(
-                &cookie,
-                Precedence::Offered,
-                &Access::new(cookie.domain(), "/", true, access.now),
-                &rules,
-            );
+        for entry in read(&file, &rules).unwrap().entries {
+            let cookie = entry.cookie.unwrap();
+            let access = Access::new(cookie.domain(), "/", true, access.now);
+            copy.adopt(&cookie, Precedence::Offered, &access, &rules);
         }
-        (copy, left_out)
-    };
-    assert!(restore(Export::Json).0.iter().eq(jar.iter()) && jar.len() == 6);
-    for (format, kept) in [(Export::Json, 6), (Export::Netscape, 3), (Export::Playwright, 4)] {
-        let (copy, left_out) = restore(format);
-        assert_eq!((copy.len(), left_out), (kept, 6 - kept));
+        assert_eq!(copy.len(), kept);
+        assert_eq!(left_out, 6 - kept);
+        if format == Export::Json {
+            assert!(copy.iter().eq(jar.iter()));
+        }
     }
 }
 
@@ -410,7 +421,8 @@ fn what_a_spreadsheet_has_damaged_is_named_with_its_line() {
         [(row("0", "1,23457E+17"), "for a number"), (row("0", "#NAME?"), "formula")]
     {
         let entry = &entries(text)[0];
-        assert!(entry.starts_with("2 A spreadsheet") && entry.contains(cause), "{entry}");
+        assert!(entry.starts_with("2 A spreadsheet"), "{entry}");
+        assert!(entry.contains(cause), "{entry}");
     }
     for (text, cause) in [
         (row("0", "123456789012345000"), "rounded the value"),

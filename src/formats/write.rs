@@ -1,4 +1,4 @@
-//! A jar as a file for another tool, or for us.
+//! Exports a jar as a file, in another tool's format or in our own.
 
 use base64::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -25,58 +25,70 @@ pub(crate) enum Export {
     Json,
 }
 
-/// The file, and how many cookies its format cannot hold.
+/// Returns the file, and the number of cookies that were left out because `format` cannot hold them.
 pub(crate) fn write(jar: &Jar, format: Export) -> (Vec<u8>, usize) {
     let mut cookies: Vec<_> = jar.iter().collect();
     cookies.sort_by_key(|cookie| cookie.sequence);
     let cookies = cookies.into_iter();
-    let (file, written) = match format {
+    match format {
         Export::Netscape | Export::Wget => {
             let lines: Vec<_> =
-                cookies.filter_map(|cookie| netscape(cookie, format == Export::Netscape)).collect();
-            ([b"# Netscape HTTP Cookie File\n\n".into(), lines.concat()].concat(), lines.len())
+                cookies.filter_map(|cookie| netscape_line(cookie, format)).collect();
+            let mut file = b"# Netscape HTTP Cookie File\n\n".to_vec();
+            file.extend(lines.concat());
+            (file, jar.len() - lines.len())
         }
         Export::Playwright => {
-            let cookies: Vec<_> = cookies.filter_map(playwright).collect();
-            (format!("{:#}\n", json!({"cookies": cookies, "origins": []})).into(), cookies.len())
+            let objects: Vec<_> = cookies.filter_map(playwright_object).collect();
+            let left_out = jar.len() - objects.len();
+            (pretty_json(&json!({"cookies": objects, "origins": []})), left_out)
         }
         Export::Json => {
-            let cookies: Vec<_> = cookies.map(own).collect();
-            (format!("{:#}\n", json!({OWN_KEY: OWN_VERSION, "cookies": cookies})).into(), jar.len())
+            let objects: Vec<_> = cookies.map(own_object).collect();
+            (pretty_json(&json!({OWN_KEY: OWN_VERSION, "cookies": objects})), 0)
         }
-    };
-    (file, jar.len() - written)
+    }
 }
 
-/// A sentence for each attribute that the cookies of `jar` have, and that `format` cannot hold.
+fn pretty_json(value: &Value) -> Vec<u8> {
+    format!("{value:#}\n").into()
+}
+
+/// Returns a sentence for each attribute that the cookies of `jar` have, and that `format` cannot hold.
 pub(crate) fn losses(jar: &Jar, format: Export) -> Vec<String> {
     let mut losses = Vec::new();
-    let same_site =
-        jar.iter().filter(|it| matches!(it.same_site, SameSite::Strict | SameSite::Lax));
-    if let (Export::Netscape | Export::Wget, cookies @ 1..) = (format, same_site.count()) {
+    let with_same_site = jar
+        .iter()
+        .filter(|cookie| matches!(cookie.same_site, SameSite::Strict | SameSite::Lax))
+        .count();
+    if matches!(format, Export::Netscape | Export::Wget) && with_same_site > 0 {
         losses.push(format!(
             "The file lacks the SameSite of {}, so a copy may send more with cross-site requests.",
-            count(cookies, "cookie")
+            count(with_same_site, "cookie")
         ));
     }
-    if let (Export::Wget, cookies @ 1..) = (format, jar.iter().filter(|it| it.http_only).count()) {
-        losses.push(format!("The file lacks the HttpOnly of {}.", count(cookies, "cookie")));
+    let with_http_only = jar.iter().filter(|cookie| cookie.http_only).count();
+    if format == Export::Wget && with_http_only > 0 {
+        losses.push(format!("The file lacks the HttpOnly of {}.", count(with_http_only, "cookie")));
     }
     losses
 }
 
-/// Without its partition a cookie would go to sites that must not have it.
-fn netscape(cookie: &Cookie, marks_http_only: bool) -> Option<Vec<u8>> {
-    let has_tab = [cookie.name(), cookie.value(), cookie.path()].iter().any(|f| f.contains(&b'\t'));
+/// Returns the cookie's line of a cookies.txt, or `None` if that format cannot hold the cookie.
+///
+/// A partitioned cookie is left out, since without its partition it would go to sites that must not
+/// have it.
+fn netscape_line(cookie: &Cookie, format: Export) -> Option<Vec<u8>> {
+    let has_tab =
+        [cookie.name(), cookie.value(), cookie.path()].iter().any(|field| field.contains(&b'\t'));
     if has_tab || cookie.name().is_empty() || cookie.partition().is_some() {
         return None;
     }
-    let flag = |on| if on { &b"TRUE"[..] } else { b"FALSE" };
-    let prefix = if cookie.http_only && marks_http_only { HTTP_ONLY } else { "" };
-    let domain = format!("{prefix}{}", dotted(cookie).trim_matches(['[', ']']));
-    let expiry = seconds(cookie).unwrap_or(0).to_string();
-    let subdomains = flag(is_wide(cookie));
-    let secure = flag(cookie.secure);
+    let prefix = if cookie.http_only && format == Export::Netscape { HTTP_ONLY } else { "" };
+    let domain = format!("{prefix}{}", dotted_domain(cookie).trim_matches(['[', ']']));
+    let expiry = expiry_seconds(cookie).unwrap_or(0).to_string();
+    let subdomains = netscape_flag(covers_subdomains(cookie));
+    let secure = netscape_flag(cookie.secure);
     let fields = [
         domain.as_bytes(),
         subdomains,
@@ -89,9 +101,13 @@ fn netscape(cookie: &Cookie, marks_http_only: bool) -> Option<Vec<u8>> {
     Some([fields.join(&b'\t'), b"\n".into()].concat())
 }
 
-/// Chromium refuses the whole file for one cookie that it would not take.
-fn playwright(cookie: &Cookie) -> Option<Value> {
-    let text = |bytes| str::from_utf8(bytes).ok().filter(|text| !text.contains('\t'));
+fn netscape_flag(flag: bool) -> &'static [u8] {
+    if flag { b"TRUE" } else { b"FALSE" }
+}
+
+/// Returns the cookie as Playwright has it, or `None` if Chromium would not take the cookie.
+/// Chromium refuses the whole file for one such cookie.
+fn playwright_object(cookie: &Cookie) -> Option<Value> {
     let is_ambiguous = cookie.name().is_empty() && cookie.value().contains(&b'=');
     if is_ambiguous || (cookie.partition().is_some() && !cookie.secure) {
         return None;
@@ -99,11 +115,11 @@ fn playwright(cookie: &Cookie) -> Option<Value> {
     let same_site =
         if cookie.same_site == SameSite::Unset { SameSite::Lax } else { cookie.same_site };
     let mut object = json!({
-        "name": text(cookie.name())?,
-        "value": text(cookie.value())?,
-        "domain": dotted(cookie),
-        "path": text(cookie.path()).filter(|path| !path.contains(';') && path.len() <= 1024)?,
-        "expires": seconds(cookie).unwrap_or(-1),
+        "name": playwright_text(cookie.name())?,
+        "value": playwright_text(cookie.value())?,
+        "domain": dotted_domain(cookie),
+        "path": playwright_text(cookie.path()).filter(|path| !path.contains(';') && path.len() <= 1024)?,
+        "expires": expiry_seconds(cookie).unwrap_or(-1),
         "httpOnly": cookie.http_only,
         "secure": cookie.secure,
         "sameSite": same_site.as_str(),
@@ -114,17 +130,18 @@ fn playwright(cookie: &Cookie) -> Option<Value> {
     Some(object)
 }
 
-fn own(cookie: &Cookie) -> Value {
-    let bytes = |bytes| match str::from_utf8(bytes) {
-        Ok(text) => json!(text),
-        Err(_) => json!({"base64": BASE64_STANDARD.encode(bytes)}),
-    };
+/// Returns `bytes` as text, if they are UTF-8 and have no tab.
+fn playwright_text(bytes: &[u8]) -> Option<&str> {
+    str::from_utf8(bytes).ok().filter(|text| !text.contains('\t'))
+}
+
+fn own_object(cookie: &Cookie) -> Value {
     json!({
-        "name": bytes(cookie.name()),
-        "value": bytes(cookie.value()),
+        "name": text_or_base64(cookie.name()),
+        "value": text_or_base64(cookie.value()),
         "domain": cookie.domain().as_str(),
         "host_only": cookie.host_only,
-        "path": bytes(cookie.path()),
+        "path": text_or_base64(cookie.path()),
         "partition": cookie.partition().map(Site::to_string),
         "secure": cookie.secure,
         "http_only": cookie.http_only,
@@ -137,16 +154,27 @@ fn own(cookie: &Cookie) -> Value {
     })
 }
 
-/// Whether it goes to hosts below its domain. An address has none.
-fn is_wide(cookie: &Cookie) -> bool {
+fn text_or_base64(bytes: &[u8]) -> Value {
+    match str::from_utf8(bytes) {
+        Ok(text) => json!(text),
+        Err(_) => json!({"base64": BASE64_STANDARD.encode(bytes)}),
+    }
+}
+
+/// True if the cookie goes to hosts below its domain. An IP address has no hosts below it.
+fn covers_subdomains(cookie: &Cookie) -> bool {
     !cookie.host_only && cookie.domain().ip().is_none()
 }
 
-fn dotted(cookie: &Cookie) -> String {
-    format!("{}{}", if is_wide(cookie) { "." } else { "" }, cookie.domain())
+/// Returns the cookie's domain, with a leading dot if the cookie covers subdomains.
+fn dotted_domain(cookie: &Cookie) -> String {
+    format!("{}{}", if covers_subdomains(cookie) { "." } else { "" }, cookie.domain())
 }
 
-/// `None` for a session cookie.
-fn seconds(cookie: &Cookie) -> Option<i64> {
-    cookie.expires.filter(|_| cookie.persistent).map(|time| time.unix_seconds().min(LAST_SECOND))
+/// Returns the expiry in Unix seconds, or `None` for a session cookie.
+fn expiry_seconds(cookie: &Cookie) -> Option<i64> {
+    if !cookie.persistent {
+        return None;
+    }
+    Some(cookie.expires?.unix_seconds().min(LAST_SECOND))
 }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::headers::{PastedHeader, for_url};
+use super::headers::{PastedHeader, cookie_sent_to};
 use crate::cookie::{Cookie, Scope, starts_with_ignore_case};
 use crate::formats::fields;
-use crate::formats::file::{CookieFile, Entry, FileError, Flaw, MAX_ENTRIES, lines};
+use crate::formats::file::{CookieFile, Entry, FileError, Flaw, MAX_ENTRIES, numbered_lines};
 
 const NEW_COOKIE: &str = "System.Net.Cookie(";
 const COMMANDS: [&str; 3] = ["$session", "Invoke-WebRequest", "Invoke-RestMethod"];
@@ -15,42 +15,50 @@ const NO_COOKIE: FileError = FileError::Command(
     "a PowerShell command that sends no cookie. Copy a request from after the login",
 );
 
-pub(in crate::formats) fn fits(bytes: &[u8]) -> bool {
-    lines(bytes).next().is_some_and(|(text, _)| {
-        COMMANDS.iter().any(|start| starts_with_ignore_case(text.trim_ascii_start(), start))
-    })
+/// True if the first line starts like one of the commands that browsers write.
+pub(in crate::formats) fn recognises(bytes: &[u8]) -> bool {
+    let Some((first_line, _)) = numbered_lines(bytes).next() else { return false };
+    COMMANDS.iter().any(|start| starts_with_ignore_case(first_line.trim_ascii_start(), start))
 }
 
-/// There may be several requests, as from "Copy all as PowerShell".
+/// A call of the constructor `System.Net.Cookie`.
+struct NewCookie {
+    arguments: Vec<String>,
+    line: usize,
+}
+
+/// Reads the cookies of one request, or of several as from "Copy all as PowerShell".
 pub(in crate::formats) fn read(text: &str) -> Result<CookieFile, FileError> {
-    let mut file = CookieFile::of("powershell", std::iter::empty());
+    let mut file = CookieFile::empty("powershell");
     let mut url = None;
-    // The arguments of the cookies since the last request, which is named only after them.
-    let mut waiting = Vec::new();
+    // A request's URL comes after its cookies, so the cookies wait here until the URL is known.
+    let mut pending = Vec::new();
     for (text, line) in text.lines().zip(1..) {
         if let Some((_, arguments)) = text.split_once(NEW_COOKIE) {
-            waiting.push((strings_in(arguments), line));
+            pending.push(NewCookie { arguments: strings_in(arguments), line });
         } else if let Some((_, arguments)) = text.split_once("-Uri ") {
             url =
                 strings_in(arguments).first().and_then(|text| Url::parse(text).ok()).map(Arc::new);
-            add_cookies(&mut file, std::mem::take(&mut waiting), url.as_ref());
+            add_cookies(&mut file, std::mem::take(&mut pending), url.as_ref());
         }
         // Older browsers put the cookies among the request's headers.
-        if let (Some(url), Some(at)) = (&url, text.to_ascii_lowercase().find("\"cookie\""))
-            && let [_, value, ..] = &strings_in(&text[at..])[..]
+        if let Some(url) = &url
+            && let Some(header_at) = text.to_ascii_lowercase().find("\"cookie\"")
+            && let [_name, value, ..] = &strings_in(&text[header_at..])[..]
         {
             PastedHeader { url: url.clone(), value: value.clone().into(), line }.add_to(&mut file);
         }
-        if waiting.len() + file.entries.len() > MAX_ENTRIES {
+        if pending.len() + file.entries.len() > MAX_ENTRIES {
             return Err(FileError::TooMany("cookies"));
         }
     }
-    add_cookies(&mut file, waiting, None);
+    add_cookies(&mut file, pending, None);
     if file.entries.is_empty() { Err(NO_COOKIE) } else { Ok(file) }
 }
 
-fn add_cookies(file: &mut CookieFile, cookies: Vec<(Vec<String>, usize)>, url: Option<&Arc<Url>>) {
-    for (arguments, line) in cookies {
+/// Adds `cookies` to `file`. `url` is the URL of the request that sends them, if that is known.
+fn add_cookies(file: &mut CookieFile, cookies: Vec<NewCookie>, url: Option<&Arc<Url>>) {
+    for NewCookie { arguments, line } in cookies {
         let cookie = cookie(&arguments, url);
         if let (Ok(cookie), Some(url)) = (&cookie, url) {
             file.note_sent(url, cookie.name());
@@ -64,14 +72,16 @@ fn cookie(arguments: &[String], url: Option<&Arc<Url>>) -> Result<Cookie, Flaw> 
         return Err("It does not have a name, a value, a path and a domain.".into());
     };
     let (name, value) = (name.as_bytes(), value.as_bytes());
-    let (domain, dotted) = fields::domain(domain)?;
+    let (domain, has_leading_dot) = fields::domain(domain)?;
     // The command does not say which cookies are Secure, so they are judged as a pasted header's are.
-    let secure = url.is_none_or(|url| for_url(url, name, value).is_ok_and(|cookie| cookie.secure));
+    let secure =
+        url.is_none_or(|url| cookie_sent_to(url, name, value).is_ok_and(|cookie| cookie.secure));
     let scope = Scope::new(domain, path.as_bytes(), None);
-    Ok(Cookie { host_only: !dotted, secure, ..Cookie::offer(name, value, scope) })
+    Ok(Cookie { host_only: !has_leading_dot, secure, ..Cookie::offer(name, value, scope) })
 }
 
-/// The first four strings in double quotes that `text` has.
+/// Returns the first four strings in double quotes that `text` has. No call that we read needs
+/// more.
 fn strings_in(mut text: &str) -> Vec<String> {
     let mut strings = Vec::new();
     while strings.len() < 4
@@ -84,14 +94,16 @@ fn strings_in(mut text: &str) -> Vec<String> {
     strings
 }
 
-/// Reads up to the closing quote. A backtick escapes a character, and `$([char]233)` spells one.
+/// Splits `text` into the string up to the closing quote, and the rest. In the string, a backtick
+/// escapes a character, and `$([char]233)` spells one.
 fn take_string(mut text: &str) -> Option<(String, &str)> {
+    // `[char]` is a UTF-16 code unit, and two of them may make one character.
     let mut units = Vec::new();
     loop {
         if let Some(spelt) = text.strip_prefix("$([char]") {
-            let number;
-            (number, text) = spelt.split_once(')')?;
+            let (number, rest) = spelt.split_once(')')?;
             units.push(number.parse().ok()?);
+            text = rest;
             continue;
         }
         let mut characters = text.chars();
