@@ -66,7 +66,8 @@ impl Thermostat {
 
     fn log_in(&mut self, json: &Value) -> Value {
         let Some(nonce) = self.nonce.take() else { return json!({ "code": "no-challenge" }) };
-        let proof = sha256(&(sha256(&format!("{SALT}{PASSWORD}")) + &nonce)).to_uppercase();
+        let password_hash = sha256(&format!("{SALT}{PASSWORD}"));
+        let proof = sha256(&format!("{password_hash}{nonce}")).to_uppercase();
         if json["user"] != "admin" || json["proof"] != proof {
             return json!({ "code": "bad-password" });
         }
@@ -82,7 +83,7 @@ impl Thermostat {
 fn read_request(connection: &TcpStream) -> io::Result<Request> {
     let mut reader = BufReader::new(connection);
     let mut lines = reader.by_ref().lines().map_while(Result::ok);
-    let start = lines.next().unwrap_or_default();
+    let request_line = lines.next().unwrap_or_default();
     let mut headers = HashMap::new();
     for line in lines.take_while(|line| !line.is_empty()) {
         if let Some((name, value)) = line.split_once(':') {
@@ -93,7 +94,7 @@ fn read_request(connection: &TcpStream) -> io::Result<Request> {
     let mut body = Vec::new();
     reader.take(MAX_BODY.min(length)).read_to_end(&mut body)?;
     Ok(Request {
-        route: start.split(" HTTP/").next().unwrap_or_default().into(),
+        route: request_line.split(" HTTP/").next().unwrap_or_default().into(),
         token: headers.remove("x-token").unwrap_or_default(),
         json: serde_json::from_slice(&body).unwrap_or_default(),
     })

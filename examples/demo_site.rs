@@ -10,12 +10,12 @@ fn main() -> io::Result<()> {
     let listener = TcpListener::bind(ADDRESS)?;
     println!("http://{ADDRESS}/login logs you in, / says whether you are, /logout logs you out.");
     for connection in listener.incoming() {
-        std::thread::spawn(move || answer(&connection?));
+        std::thread::spawn(move || respond(&connection?));
     }
     Ok(())
 }
 
-fn answer(mut connection: &TcpStream) -> io::Result<()> {
+fn respond(mut connection: &TcpStream) -> io::Result<()> {
     let lines = BufReader::new(connection).lines().map_while(Result::ok);
     let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
     let has_session = head.iter().any(|line| line.contains("session=demo"));

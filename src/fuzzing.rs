@@ -1,14 +1,16 @@
 //! What `fuzz/` runs: each parser of our own, with the properties that must hold on any input.
 
 use crate::cookie::{
-    Access, Jar, Linter, Precedence, Profile, Rules, Timestamp, cookie_string, parse_date,
+    Access, Cookie, Jar, Precedence, Profile, Rules, Timestamp, cookie_string, parse_date,
 };
 use crate::formats::{self, Export};
+use crate::lint::Linter;
 use crate::wire::{Frames, Repairs, Requests, Response, repair_in_pieces};
 
 const NOW: Timestamp = Timestamp::from_unix_millis(1_893_456_000_000);
 
-/// Lines of one response. What they store can be sent, and stays within the limits.
+/// Takes `data` as the Set-Cookie lines of one response. Checks that what they store can be sent,
+/// and stays within the limits.
 pub fn set_cookie(data: &[u8]) {
     let Ok(host) = "www.shop.co.uk".parse() else { return };
     for profile in [Profile::Rfc6265bis, Profile::Rfc6265] {
@@ -16,7 +18,8 @@ pub fn set_cookie(data: &[u8]) {
         let mut jar = Jar::new();
         let mut linter = Linter::new(None, &rules, NOW);
         for (number, line) in data.split(|&byte| byte == b'\n').enumerate() {
-            let access = Access::new(&host, "/a/b", number % 2 == 0, NOW);
+            let is_secure = number % 2 == 0;
+            let access = Access::new(&host, "/a/b", is_secure, NOW);
             let expected = jar.preview(line, &access, &rules);
             assert_eq!(jar.parse_and_store(line, &access, &rules).verdict, expected);
             linter.check(line);
@@ -26,20 +29,20 @@ pub fn set_cookie(data: &[u8]) {
     }
 }
 
-/// A cookie date lies within the years 1601 to 9999, and any time that we print reads back.
+/// Checks that a cookie date lies within the years 1601 to 9999, and that any time we print reads
+/// back.
 pub fn date(data: &[u8]) {
     if let Some(time) = parse_date(data) {
         assert!((-11_644_473_600..=253_402_300_799).contains(&time.unix_seconds()));
     }
     if let Some(time) = formats::parse_time(&String::from_utf8_lossy(data)) {
-        assert_eq!(
-            formats::parse_time(&time.rfc3339()).map(Timestamp::rfc3339),
-            Some(time.rfc3339())
-        );
+        let printed = time.rfc3339();
+        assert_eq!(formats::parse_time(&printed).map(Timestamp::rfc3339), Some(printed));
     }
 }
 
-/// Whatever a file gives can be sent, and comes back whole from an export. A HAR is learnt from too.
+/// Checks that whatever a file gives can be sent, and comes back whole from an export. The file is
+/// also given to the login learner, as a HAR.
 pub fn import(data: &[u8]) {
     crate::agent::learn_from_any_har(&String::from_utf8_lossy(data));
     let rules = Rules::default();
@@ -50,31 +53,34 @@ pub fn import(data: &[u8]) {
             unreachable!("our own export is unreadable")
         };
         assert!(copy.len() <= jar.len() - left_out);
-        assert!(
-            format != Export::Json
-                || copy.iter().map(|c| c.value()).eq(jar.iter().map(|c| c.value()))
-        );
+        if format == Export::Json {
+            assert!(copy.iter().map(Cookie::value).eq(jar.iter().map(Cookie::value)));
+        }
     }
 }
 
-/// However a tunnel's bytes are split, they are taken for the same protocol.
+/// Checks that a tunnel's bytes are taken for the same protocol, however they are split.
 pub fn sniff(data: &[u8]) {
     let whole = crate::listen::identify(data);
     for end in 0..data.len().min(256) {
-        assert!(crate::listen::identify(&data[..end]).is_none_or(|early| Some(early) == whole));
+        if let Some(early) = crate::listen::identify(&data[..end]) {
+            assert!(Some(early) == whole);
+        }
     }
     crate::tls::describe_offer(data);
 }
 
-/// However a message's bytes are split, they are repaired alike, and a second repair finds nothing.
-/// What needs no repair passes untouched, but for `Connection: keep-alive`.
+/// Checks that a message is repaired alike however its bytes are split, and that a second repair
+/// finds nothing. What needs no repair must pass untouched, but for `Connection: keep-alive`.
 pub fn repair(data: &[u8]) {
     fn check<R: Repairs>(new: fn() -> R, data: &[u8]) {
         let (whole, was_repaired) = repair_in_pieces(new(), data, data.len().max(1));
         for size in [1, 7] {
             assert_eq!(repair_in_pieces(new(), data, size), (whole.clone(), was_repaired));
         }
-        assert!(was_repaired || without_keep_alive(&whole) == without_keep_alive(data));
+        if !was_repaired {
+            assert_eq!(without_keep_alive(&whole), without_keep_alive(data));
+        }
         let (again, _) = repair_in_pieces(new(), &whole, 64);
         assert_eq!(without_keep_alive(&again), without_keep_alive(&whole));
     }
@@ -88,25 +94,23 @@ fn without_keep_alive(message: &[u8]) -> Vec<&[u8]> {
     lines.filter(|line| !line.eq_ignore_ascii_case(b"connection: keep-alive\r\n")).collect()
 }
 
-/// Whatever a page holds, in whatever coding, reading it ends within its limits.
+/// Checks that reading a page ends within its limits, whatever the page holds and in whatever
+/// coding.
 pub fn page(data: &[u8]) {
     crate::agent::read_any_page(data);
 }
 
-/// A recipe becomes a rule, or an error.
+/// Checks that a recipe becomes a rule or an error, and never a panic.
 pub fn recipe(data: &[u8]) {
     crate::config::build_any_recipe(&String::from_utf8_lossy(data));
 }
 
+/// Returns a jar with the cookies of `file`, or `None` if the file cannot be read.
 fn imported(file: &[u8], rules: &Rules) -> Option<Jar> {
     let hints = formats::Hints { url: "https://a.test/".parse().ok(), domain: None };
     let mut jar = Jar::new();
-    for cookie in formats::read(file.into(), &hints, rules)
-        .ok()?
-        .entries
-        .into_iter()
-        .filter_map(|entry| entry.cookie.ok())
-    {
+    for entry in formats::read(file.into(), &hints, rules).ok()?.entries {
+        let Ok(cookie) = entry.cookie else { continue };
         let path = String::from_utf8_lossy(cookie.path());
         let access = Access::new(cookie.domain(), &path, true, NOW);
         jar.adopt(&cookie, Precedence::Offered, &access, rules);
@@ -115,14 +119,13 @@ fn imported(file: &[u8], rules: &Rules) -> Option<Jar> {
     Some(jar)
 }
 
+/// Checks that the jar gives a valid Cookie header, in which no cookie can pass for two.
 fn assert_sendable(jar: &Jar, access: &Access, rules: &Rules) {
     let cookies = jar.retrieve(access, rules);
     let header = cookie_string(&cookies);
     assert!(http::HeaderValue::from_bytes(&header).is_ok());
-    assert_eq!(
-        header.iter().filter(|&&byte| byte == b';').count(),
-        cookies.len().saturating_sub(1)
-    );
+    let separators = header.iter().filter(|&&byte| byte == b';').count();
+    assert_eq!(separators, cookies.len().saturating_sub(1));
 }
 
 /// The seeds hold each input that a fuzzer has found a fault with.
@@ -141,6 +144,8 @@ fn every_seed_passes() {
         let files: Vec<_> =
             seeds.join(name).read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
         assert!(!files.is_empty());
-        files.iter().for_each(|path| target(&std::fs::read(path).unwrap()));
+        for path in files {
+            target(&std::fs::read(path).unwrap());
+        }
     }
 }

@@ -19,6 +19,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::{files, process, secrets, text};
 
+/// The browsers to look for, in order of preference.
 const PROGRAMS: [&str; 8] = [
     "chromium",
     "chromium-browser",
@@ -36,14 +37,15 @@ const FLAGS: [&str; 5] = [
     "--password-store=basic",
     "--use-mock-keychain",
 ];
-/// Chromium wants the pipes as its files 3 and 4, and ends when they close. So the shell removes the
-/// profile even if we are killed.
+/// The shell script that runs the browser. Chromium wants the pipes as its files 3 and 4, and ends
+/// when they close. The shell then removes the profile, even if jarkeeper was killed.
 const LAUNCHER: &str = r#"profile=$1; shift
 "$0" --user-data-dir="$profile" "$@" 3<&0 4>&1 </dev/null >/dev/null
 exec </dev/null >/dev/null; sleep 1; rm -rf "$profile""#;
 /// The file in the profile that takes what the browser writes to stderr.
 const LOG_FILE: &str = "stderr";
-/// A process that has been killed may still finish a write, so the profile's removal is tried again.
+/// How often the profile's removal is tried. A process that has been killed may still finish a
+/// write.
 const REMOVAL_TRIES: u32 = 20;
 const PAUSE_BETWEEN_TRIES: Duration = Duration::from_millis(10);
 
@@ -52,13 +54,14 @@ pub(crate) struct Browser {
     process: Child,
     profile: TempDir,
     outgoing: mpsc::UnboundedSender<String>,
-    calls: Arc<Mutex<Calls>>,
+    calls: Arc<Mutex<PendingCalls>>,
 }
 
 /// Something that has happened in the browser.
 pub(crate) struct BrowserEvent {
     pub method: String,
-    /// The session of the page that it is about, unless it is about the whole browser.
+    /// The session of the page that the event is about, or `None` if the event is about the whole
+    /// browser.
     pub session: Option<String>,
     pub params: Value,
 }
@@ -71,24 +74,25 @@ pub(crate) enum BrowserError {
     NotFound,
     #[error("cannot start the browser: {0}")]
     CannotStart(#[from] io::Error),
-    /// With the cause that the browser gave.
+    /// The browser has exited. The text is the cause that it gave.
     #[error("the browser has ended ({0})")]
     Ended(String),
-    /// With the call's method. This is usual while a page is being replaced.
+    /// The browser sent an error for the call with this method. That is usual while a page is being
+    /// replaced.
     #[error("the browser refused the call {0}")]
     Refused(&'static str),
 }
 
 /// The calls that await their results.
 #[derive(Default)]
-struct Calls {
+struct PendingCalls {
     last_id: u64,
     waiting: HashMap<u64, oneshot::Sender<Value>>,
     has_ended: bool,
 }
 
 impl Browser {
-    /// The program that the settings name, or else the first one that is installed.
+    /// Returns the program that the settings name, or else the first browser that is installed.
     pub(crate) fn find(named: Option<&Path>) -> Result<PathBuf, BrowserError> {
         if let Some(program) = named {
             return Ok(program.into());
@@ -96,15 +100,17 @@ impl Browser {
         let path = std::env::var_os("PATH").unwrap_or_default();
         for name in PROGRAMS {
             for folder in std::env::split_paths(&path) {
-                if cfg!(unix) && folder.join(name).is_file() {
-                    return Ok(folder.join(name));
+                // A name that is an absolute path replaces the folder.
+                let program = folder.join(name);
+                if cfg!(unix) && program.is_file() {
+                    return Ok(program);
                 }
             }
         }
         Err(BrowserError::NotFound)
     }
 
-    /// It must be called on the runtime.
+    /// Starts `program` with a new profile. This spawns tasks, and so must be called on a runtime.
     pub(crate) fn start(
         program: &Path,
         flags: &[String],
@@ -134,7 +140,7 @@ impl Browser {
             return Err(io::Error::from(io::ErrorKind::BrokenPipe).into());
         };
 
-        let calls = Arc::<Mutex<Calls>>::default();
+        let calls = Arc::<Mutex<PendingCalls>>::default();
         let (outgoing, to_write) = mpsc::unbounded_channel();
         let (event_sender, events) = mpsc::unbounded_channel();
         tokio::spawn(write_messages(input, to_write));
@@ -161,7 +167,7 @@ impl Browser {
         self.send(method, json!({"method": method, "params": params, "sessionId": session})).await
     }
 
-    /// The ids of the open pages, and of the frames that have a process of their own.
+    /// Returns the ids of the open pages, and of the frames that have a process of their own.
     pub(crate) async fn targets(&self) -> Result<Vec<String>, BrowserError> {
         let filter = json!([{"type": "page"}, {"type": "iframe"}]);
         let found = self.call("Target.getTargets", json!({"filter": filter})).await?;
@@ -181,11 +187,13 @@ impl Browser {
     async fn send(&self, method: &'static str, mut message: Value) -> Result<Value, BrowserError> {
         let (sender, response) = oneshot::channel();
         message["id"] = self.calls.lock().add(sender).into();
+        // A zero byte ends each message. If the browser has gone, the wait below reports that.
         self.outgoing.send(format!("{message}\0")).ok();
         let Ok(mut response) = response.await else { return Err(self.why_ended()) };
         response.get_mut("result").map(Value::take).ok_or(BrowserError::Refused(method))
     }
 
+    /// Returns the error for a browser that has ended, with the most telling line of its log.
     fn why_ended(&self) -> BrowserError {
         let log = text::read(&self.profile.path().join(LOG_FILE)).unwrap_or_default();
         let fatal = log.lines().find(|line| line.contains(":FATAL:") || line.contains("DISPLAY"));
@@ -201,8 +209,8 @@ impl Drop for Browser {
         process::kill_group(&self.process);
         for _ in 0..REMOVAL_TRIES {
             std::thread::sleep(PAUSE_BETWEEN_TRIES);
-            if std::fs::remove_dir_all(self.profile.path()).is_ok() || !self.profile.path().exists()
-            {
+            let removal = std::fs::remove_dir_all(self.profile.path());
+            if removal.is_ok() || !self.profile.path().exists() {
                 return;
             }
         }
@@ -210,8 +218,9 @@ impl Drop for Browser {
     }
 }
 
-impl Calls {
-    /// Returns the call's id. Once the browser has ended, `sender` is dropped, which fails the call.
+impl PendingCalls {
+    /// Registers a call and returns its id. Once the browser has ended, `sender` is dropped, which
+    /// fails the call.
     fn add(&mut self, sender: oneshot::Sender<Value>) -> u64 {
         self.last_id += 1;
         if !self.has_ended {
@@ -221,7 +230,8 @@ impl Calls {
     }
 }
 
-/// A task does the writing, so that a call that is cancelled leaves no half of a message.
+/// Writes each message to the browser. This is a task of its own, so that a call that is cancelled
+/// leaves no half of a message.
 async fn write_messages(mut input: ChildStdin, mut messages: mpsc::UnboundedReceiver<String>) {
     while let Some(message) = messages.recv().await {
         if input.write_all(message.as_bytes()).await.is_err() {
@@ -230,14 +240,16 @@ async fn write_messages(mut input: ChildStdin, mut messages: mpsc::UnboundedRece
     }
 }
 
+/// Hands each response to its caller and each event to `events`, until the browser ends.
 async fn read_messages(
     output: ChildStdout,
-    calls: Arc<Mutex<Calls>>,
+    calls: Arc<Mutex<PendingCalls>>,
     events: mpsc::UnboundedSender<BrowserEvent>,
 ) {
     let mut messages = BufReader::new(output).split(0);
     while let Ok(Some(bytes)) = messages.next_segment().await {
         let Ok(mut message @ Value::Object(_)) = serde_json::from_slice(&bytes) else { continue };
+        // The response to a call has the id of that call. An event has a method and no id.
         if let Some(id) = message["id"].as_u64() {
             if let Some(caller) = calls.lock().waiting.remove(&id) {
                 caller.send(message).ok();
@@ -248,6 +260,7 @@ async fn read_messages(
             events.send(BrowserEvent { method, session, params: message["params"].take() }).ok();
         }
     }
+    // Dropping the senders fails every call that still waits.
     let mut calls = calls.lock();
     calls.has_ended = true;
     calls.waiting.clear();

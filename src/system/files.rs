@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-/// A path as a settings file in `folder` means it: from there, or from the home folder with `~`.
+/// Resolves a `path` that a settings file in `folder` names. A relative path starts from `folder`,
+/// and `~` is the home folder.
 pub(crate) fn beside(folder: &Path, path: &Path) -> PathBuf {
     match (path.strip_prefix("~"), dirs::home_dir()) {
         (Ok(rest), Some(home)) => home.join(rest),
@@ -22,7 +23,7 @@ pub(crate) fn create_private_dir(path: &Path) -> io::Result<()> {
     builder.recursive(true).create(path)
 }
 
-/// Options that read and write, and that create a file for the owner alone.
+/// Returns options that read and write, and that create a file for the owner alone.
 pub(crate) fn private() -> OpenOptions {
     let mut options = File::options();
     #[cfg(unix)]
@@ -33,19 +34,21 @@ pub(crate) fn private() -> OpenOptions {
 
 /// Writes a secret unless the file exists. Of several processes that race, one wins.
 pub(crate) fn create_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
-    match staged(path, contents)?.persist_noclobber(path) {
-        Err(lost) if lost.error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
-        outcome => outcome.map(drop).map_err(Into::into),
+    match write_synced_temp(path, contents)?.persist_noclobber(path) {
+        Ok(_) => Ok(()),
+        Err(failure) if failure.error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        Err(failure) => Err(failure.into()),
     }
 }
 
 /// Writes, or replaces, a file for the owner alone.
 pub(crate) fn replace_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
-    staged(path, contents)?.persist(path)?;
+    write_synced_temp(path, contents)?.persist(path)?;
     Ok(())
 }
 
-/// Writes a secret to whatever `path` leads to. If that is a file, it is then the owner's alone.
+/// Writes a secret to whatever `path` leads to, such as a pipe or the target of a link. A regular
+/// file is made the owner's alone.
 pub(crate) fn write_through(path: &Path, contents: &[u8]) -> io::Result<()> {
     let mut file = private().read(false).create(true).truncate(true).open(path)?;
     #[cfg(unix)]
@@ -57,14 +60,15 @@ pub(crate) fn write_through(path: &Path, contents: &[u8]) -> io::Result<()> {
 
 /// Writes, or replaces, a file that anyone may read.
 pub(crate) fn publish(path: &Path, contents: &[u8]) -> io::Result<()> {
-    let file = staged(path, contents)?;
+    let file = write_synced_temp(path, contents)?;
     #[cfg(unix)]
     file.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o644))?;
     file.persist(path)?;
     Ok(())
 }
 
-/// For a file that is made anew for each use, and so need not outlive a crash.
+/// Writes, or replaces, a file without waiting for the disk. This is for a file that is made anew
+/// for each use, and so need not outlive a crash. If `is_public`, anyone may read the file.
 pub(crate) fn replace_scratch(path: &Path, contents: &[u8], is_public: bool) -> io::Result<()> {
     let mut file = NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")))?;
     file.write_all(contents)?;
@@ -76,7 +80,7 @@ pub(crate) fn replace_scratch(path: &Path, contents: &[u8], is_public: bool) -> 
     Ok(())
 }
 
-/// A folder among the system's temporary ones, for its owner alone. It goes when it is dropped.
+/// Creates a temporary folder for its owner alone. Dropping the result removes the folder.
 pub(crate) fn private_temp_dir() -> io::Result<tempfile::TempDir> {
     let mut builder = tempfile::Builder::new();
     #[cfg(unix)]
@@ -84,7 +88,9 @@ pub(crate) fn private_temp_dir() -> io::Result<tempfile::TempDir> {
     builder.prefix("jarkeeper-").tempdir()
 }
 
-fn staged(path: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
+/// Writes `contents` to disk in a private temporary file beside `path`, ready to be renamed to
+/// `path`.
+fn write_synced_temp(path: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
     let mut file = NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")))?;
     file.write_all(contents)?;
     file.as_file().sync_all()?;

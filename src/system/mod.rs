@@ -1,5 +1,5 @@
-//! What comes from the machine and goes to it: text as people save it, private files, secrets,
-//! settings that a signal replaces, threads, and a browser.
+//! Helpers around the operating system: text files, private files, secrets, settings that a signal
+//! replaces, threads, and a browser.
 
 pub(crate) mod browser;
 pub(crate) mod files;

@@ -6,7 +6,8 @@ use std::process::ExitCode;
 
 use super::text::Printable;
 
-/// Says why, and gives a shell's status: 127 for a program that is not found, and else 126.
+/// Prints why `program` cannot be run, and returns the status that a shell would: 127 for a program
+/// that is not found, and otherwise 126.
 pub(crate) fn cannot_run(program: &OsStr, error: &io::Error) -> ExitCode {
     writeln!(io::stderr(), "error: cannot run {}: {error}", Printable(program.as_encoded_bytes()))
         .ok();
@@ -24,7 +25,8 @@ pub(crate) fn raise_file_limit() {
     }
 }
 
-/// Kills `leader` and all that it has started. It must have been given a process group of its own.
+/// Kills `leader` and every process that it has started. `leader` must have been given a process
+/// group of its own.
 pub(crate) fn kill_group(leader: &tokio::process::Child) {
     #[cfg(unix)]
     {

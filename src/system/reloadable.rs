@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
+/// A value that can be replaced while other threads use its earlier versions.
 pub(crate) struct Reloadable<T>(RwLock<Arc<T>>);
 
 impl<T> Reloadable<T> {
@@ -11,7 +12,8 @@ impl<T> Reloadable<T> {
         Arc::new(Self(RwLock::new(Arc::new(value))))
     }
 
-    /// The result stays as it is for whoever holds it.
+    /// Returns the current value. A later [`Self::set`] does not change the value that was
+    /// returned.
     pub(crate) fn get(&self) -> Arc<T> {
         self.0.read().clone()
     }

@@ -6,17 +6,20 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 
 /// The variables that settings have named.
-static NAMED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
-const OUR_OWN: [&str; 4] = [
+static NAMED_VARIABLES: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+/// The variables of jarkeeper's own that may hold a secret.
+const OWN_VARIABLES: [&str; 4] = [
     "JARKEEPER_ADMIN_TOKEN",
     "JARKEEPER_CONFIG_TOML",
     "JARKEEPER_ENCRYPTION_KEY",
     "JARKEEPER_UPSTREAM_PROXY",
 ];
-/// No secrets, and programs need them.
-const PUBLIC: [&str; 4] = ["HOME", "HOSTNAME", "LOGNAME", "USER"];
+/// The variables that programs need, and that are no secret even if a setting names them.
+const PUBLIC_VARIABLES: [&str; 4] = ["HOME", "HOSTNAME", "LOGNAME", "USER"];
+/// The variable with the store's URL, which is a secret only if that URL has a password.
+const STORE_VARIABLE: &str = "JARKEEPER_STORE";
 
-/// It holds no secret.
+/// The reason why a template cannot be expanded. An error never quotes a secret.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum SecretError {
     #[error("a ${{ has no }}. Write $${{ for a plain ${{")]
@@ -31,33 +34,39 @@ pub(crate) enum SecretError {
     Empty(PathBuf),
 }
 
-/// The variables that may hold a secret of ours, and that a client must not inherit.
+/// Returns the names of the variables that may hold a secret of ours, and that a program which we
+/// run must not inherit.
 pub(crate) fn variables() -> Vec<String> {
-    let store = "JARKEEPER_STORE";
-    let has_password =
-        std::env::var(store).is_ok_and(|url| url.contains('@') || url.contains("password"));
-    let ours = OUR_OWN.into_iter().chain(has_password.then_some(store)).map(String::from);
-    NAMED
-        .lock()
-        .iter()
-        .filter(|name| !PUBLIC.contains(&name.as_str()))
-        .cloned()
-        .chain(ours)
-        .collect()
+    let mut names: Vec<String> = NAMED_VARIABLES.lock().iter().cloned().collect();
+    names.retain(|name| !PUBLIC_VARIABLES.contains(&name.as_str()));
+    names.extend(OWN_VARIABLES.map(String::from));
+    let store_url = std::env::var(STORE_VARIABLE).unwrap_or_default();
+    if store_url.contains('@') || store_url.contains("password") {
+        names.push(STORE_VARIABLE.into());
+    }
+    names
 }
 
-/// A piece of a text whose secrets have been looked up.
+/// One part of an expanded template: either plain text or a secret.
 pub(crate) struct Piece {
     pub text: String,
     pub is_secret: bool,
 }
 
-/// Paths start from `folder`, and `$${` is a plain `${`.
+impl Piece {
+    fn plain(text: &str) -> Self {
+        Self { text: text.into(), is_secret: false }
+    }
+}
+
+/// Returns `template` with its secrets filled in. A relative path starts from `folder`, and `$${`
+/// is a plain `${`.
 pub(crate) fn expand(template: &str, folder: &Path) -> Result<String, SecretError> {
     Ok(pieces_of(template, folder)?.into_iter().map(|piece| piece.text).collect())
 }
 
-/// Like [`expand`], but a file is read on another thread, since its disk may be slow.
+/// Expands `template` as [`expand`] does, but reads files on another thread, since a disk may be
+/// slow.
 pub(crate) async fn expand_off_runtime(
     template: &str,
     folder: &Path,
@@ -65,7 +74,8 @@ pub(crate) async fn expand_off_runtime(
     Ok(expand_in_pieces(template, folder).await?.into_iter().map(|piece| piece.text).collect())
 }
 
-/// Like [`expand_off_runtime`], for a caller that escapes or masks the secrets.
+/// Expands `template` as [`expand_off_runtime`] does, but keeps the secrets apart from the plain
+/// text, for a caller that escapes or masks them.
 pub(crate) async fn expand_in_pieces(
     template: &str,
     folder: &Path,
@@ -73,29 +83,29 @@ pub(crate) async fn expand_in_pieces(
     if !template.contains("file:") {
         return pieces_of(template, folder);
     }
-    let (template, own_folder) = (template.to_owned(), folder.to_owned());
+    let template = template.to_owned();
+    let own_folder = folder.to_owned();
     let pieces = tokio::task::spawn_blocking(move || pieces_of(&template, &own_folder)).await;
     pieces.map_err(|error| SecretError::Unreadable(folder.into(), error.into()))?
 }
 
 fn pieces_of(template: &str, folder: &Path) -> Result<Vec<Piece>, SecretError> {
-    let plain = |text: &str| Piece { text: text.into(), is_secret: false };
     let mut pieces = Vec::new();
     let mut rest = template;
     while let Some((before, after)) = rest.split_once("${") {
+        // `$${` stands for a plain `${`.
         if let Some(before) = before.strip_suffix('$') {
-            pieces.extend([plain(before), plain("${")]);
+            pieces.extend([Piece::plain(before), Piece::plain("${")]);
             rest = after;
             continue;
         }
         let (name, after) = after.split_once('}').ok_or(SecretError::Unclosed)?;
-        pieces.extend([
-            plain(before),
-            Piece { text: look_up(name.trim(), folder)?, is_secret: true },
-        ]);
+        let secret = look_up(name.trim(), folder)?;
+        pieces.push(Piece::plain(before));
+        pieces.push(Piece { text: secret, is_secret: true });
         rest = after;
     }
-    pieces.push(plain(rest));
+    pieces.push(Piece::plain(rest));
     Ok(pieces)
 }
 
@@ -104,24 +114,37 @@ pub(crate) fn as_plain_text(text: &str) -> String {
     text.replace("${", "$${")
 }
 
-/// An empty secret is a mistake, and trying it could lock an account.
+/// Returns the secret that `name` stands for, which is a variable's name or `file:PATH`.
+///
+/// An empty secret is an error: it is surely a mistake, and trying it could lock an account.
 fn look_up(name: &str, folder: &Path) -> Result<String, SecretError> {
-    if let Some(path) =
-        name.strip_prefix("file:").map(|path| super::files::beside(folder, Path::new(path.trim())))
-    {
-        let text = super::text::read(&path)
-            .map_err(|error| SecretError::Unreadable(path.clone(), error))?;
-        let text = text.trim_end_matches('\n');
-        return (!text.is_empty()).then(|| text.into()).ok_or(SecretError::Empty(path));
+    match name.strip_prefix("file:") {
+        Some(path) => read_file(super::files::beside(folder, Path::new(path.trim()))),
+        None => read_variable(name),
     }
+}
+
+fn read_file(path: PathBuf) -> Result<String, SecretError> {
+    let text = match super::text::read(&path) {
+        Ok(text) => text,
+        Err(error) => return Err(SecretError::Unreadable(path, error)),
+    };
+    let secret = text.trim_end_matches('\n');
+    if secret.is_empty() {
+        return Err(SecretError::Empty(path));
+    }
+    Ok(secret.into())
+}
+
+fn read_variable(name: &str) -> Result<String, SecretError> {
     if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
         return Err(SecretError::BadName);
     }
-    NAMED.lock().insert(name.into());
-    std::env::var(name)
-        .ok()
-        .filter(|value| !value.is_empty())
-        .ok_or(SecretError::Unset(name.into()))
+    NAMED_VARIABLES.lock().insert(name.into());
+    match std::env::var(name) {
+        Ok(value) if !value.is_empty() => Ok(value),
+        _ => Err(SecretError::Unset(name.into())),
+    }
 }
 
 #[cfg(test)]
@@ -144,7 +167,8 @@ mod tests {
             ("${file:none}", "No such file"),
         ] {
             let error = expand(template).unwrap_err().to_string();
-            assert!(error.contains(words) && !error.contains("hunter"), "{error}");
+            assert!(error.contains(words), "{error}");
+            assert!(!error.contains("hunter"), "{error}");
         }
     }
 }

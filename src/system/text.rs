@@ -7,18 +7,23 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-/// Far above any settings, users, certificate or suffix-list file.
+/// The largest text file that is read. This is far above any settings, users, certificate or
+/// suffix-list file.
 const MAX_FILE_SIZE: u64 = 16 << 20;
 
-/// Reads a text file in UTF-8 or UTF-16, with any line ends. The result has `\n` alone.
+/// Reads a text file in UTF-8 or UTF-16, with any line breaks. Each line of the result ends in `\n`
+/// alone.
 pub(crate) fn read(path: &Path) -> io::Result<String> {
     let file = File::open(path).map_err(|error| super::ownership::explain(error, path))?;
     decode(&read_limited(file, MAX_FILE_SIZE)?)
 }
 
+/// Reads all of `source`, and fails if it has more than `limit` bytes.
 pub(crate) fn read_limited(source: impl Read, limit: u64) -> io::Result<Vec<u8>> {
-    // Growing would copy it. Room that is never written to costs nothing.
-    let mut bytes = Vec::with_capacity(if limit > MAX_FILE_SIZE { limit as usize + 1 } else { 0 });
+    // A large buffer is reserved at once, because growing would copy it. Room that is never written
+    // to costs nothing.
+    let capacity = if limit > MAX_FILE_SIZE { limit as usize + 1 } else { 0 };
+    let mut bytes = Vec::with_capacity(capacity);
     source.take(limit + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > limit {
         return Err(io::Error::other(format!(
@@ -29,6 +34,7 @@ pub(crate) fn read_limited(source: impl Read, limit: u64) -> io::Result<Vec<u8>>
     Ok(bytes)
 }
 
+/// Decodes the bytes of a text file, as [`read`] does.
 pub(crate) fn decode(bytes: &[u8]) -> io::Result<String> {
     as_utf8(&normalise(bytes.into())).map(Into::into)
 }
@@ -57,31 +63,46 @@ pub(crate) fn normalise(mut bytes: Vec<u8>) -> Vec<u8> {
     })
 }
 
-/// Keeps of each line the tail that `keep` gives, and ends it with `\n`. It works in place, since a
-/// file may be large.
-pub(crate) fn trim_lines(mut bytes: Vec<u8>, mut keep: impl FnMut(&[u8]) -> &[u8]) -> Vec<u8> {
+/// Replaces each line with what `tail_of` returns for it, which must be an end of that line, and
+/// turns each line break into `\n`. This works in place, since a file may be large.
+pub(crate) fn trim_lines(mut bytes: Vec<u8>, mut tail_of: impl FnMut(&[u8]) -> &[u8]) -> Vec<u8> {
     let mut read = 0;
     let mut written = 0;
     while read < bytes.len() {
-        let end = memchr::memchr2(b'\r', b'\n', &bytes[read..])
-            .map_or(bytes.len(), |length| read + length);
-        let length = keep(&bytes[read..end]).len();
-        let mark = ["\r\r\n", "\r\n", "\r", "\n"]
-            .iter()
-            .find(|mark| bytes[end..].starts_with(mark.as_bytes()));
-        bytes.copy_within(end - length..end, written);
-        written += length;
-        read = end + mark.map_or(0, |mark| mark.len());
-        if mark.is_some() {
+        let line_end = match memchr::memchr2(b'\r', b'\n', &bytes[read..]) {
+            Some(length) => read + length,
+            None => bytes.len(),
+        };
+        let tail_length = tail_of(&bytes[read..line_end]).len();
+        let break_length = line_break_length(&bytes[line_end..]);
+        bytes.copy_within(line_end - tail_length..line_end, written);
+        written += tail_length;
+        if break_length > 0 {
             bytes[written] = b'\n';
             written += 1;
         }
+        read = line_end + break_length;
+        debug_assert!(written <= read, "unread bytes were overwritten");
     }
     bytes.truncate(written);
     bytes
 }
 
+/// Returns the length of the line break that `text` starts with, or zero if there is none.
+fn line_break_length(text: &[u8]) -> usize {
+    match text {
+        // This is a `\r\n` that was converted for Windows a second time.
+        [b'\r', b'\r', b'\n', ..] => 3,
+        [b'\r', b'\n', ..] => 2,
+        [b'\r' | b'\n', ..] => 1,
+        _ => 0,
+    }
+}
+
+/// Returns `bytes` as text. The error names the first line that is not UTF-8, or that has a zero
+/// byte.
 pub(crate) fn as_utf8(bytes: &[u8]) -> io::Result<&str> {
+    // This is the text up to the first byte that is invalid or zero.
     let valid = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
     let text = valid.split('\0').next().unwrap_or_default();
     if text.len() == bytes.len() {
@@ -109,7 +130,7 @@ impl fmt::Display for Printable<'_> {
     }
 }
 
-/// Such as `1 cookie` or `2 cookies`.
+/// Returns a number with its noun, such as `1 cookie` or `2 cookies`.
 pub(crate) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
@@ -118,7 +139,7 @@ pub(crate) fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-/// `text` as one word of a POSIX shell.
+/// Quotes `text`, if that is needed, so that a POSIX shell reads it as one word.
 pub(crate) fn shell_word(text: &str) -> String {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-:@=+,".contains(c);
     if !text.is_empty() && text.chars().all(is_plain) {
@@ -150,8 +171,12 @@ mod tests {
     }
 
     #[test]
-    fn a_code_page_is_not_guessed_and_size_is_limited() {
+    fn a_code_page_is_not_guessed() {
         assert!(decode(b"a\nb=\xe9\n").unwrap_err().to_string().starts_with("line 2 is not UTF-8"));
+    }
+
+    #[test]
+    fn size_is_limited() {
         assert!(read_limited(io::repeat(b'a'), 1 << 20).unwrap_err().to_string().contains("1 MiB"));
     }
 
@@ -159,6 +184,10 @@ mod tests {
     fn hostile_text_stays_text() {
         let shown = Printable(b"\"caf\xc3\xa9\"\n\x1b[2J\xe2\x80\xae\xff").to_string();
         assert_eq!(shown, r#""café"\n\u{1b}[2J\u{202e}\xff"#);
+    }
+
+    #[test]
+    fn a_shell_word_is_quoted_only_if_needed() {
         assert_eq!(shell_word("/a/b.pem"), "/a/b.pem");
         assert_eq!(shell_word("it's $(x)"), r"'it'\''s $(x)'");
     }

@@ -1,7 +1,7 @@
 //! A thread for each core, each with a runtime of its own.
 //!
 //! A connection stays on the thread that it was given to. Tasks that move between threads, as on
-//! Tokio's usual runtime, make a request dearer.
+//! Tokio's usual runtime, make a request cost more.
 
 use std::future::poll_fn;
 use std::io;
@@ -17,24 +17,27 @@ use tokio::sync::oneshot;
 /// of its requests, and waits for the processor's caches.
 const EVENT_INTERVAL: u32 = 1000;
 
-/// `None` outside [`run`].
+/// The threads of this process. This is `None` outside [`run`].
 static WORKERS: Mutex<Option<Workers>> = Mutex::new(None);
 
 struct Workers {
+    /// The threads that serve clients.
     started: Vec<Worker>,
-    /// Zero on one core, where the thread of [`run`] does the work.
+    /// The most threads that may serve clients. It is zero on one core, where the thread of [`run`]
+    /// does the work.
     limit: usize,
+    /// The thread of [`aside`], once that has been needed.
     aside: Option<Worker>,
 }
 
 struct Worker {
     runtime: Handle,
-    /// To drop it stops the thread.
+    /// The thread runs until this sender is dropped.
     running: oneshot::Sender<()>,
     thread: JoinHandle<()>,
 }
 
-/// Runs `work` on this thread. All other tasks end with it.
+/// Runs `work` on this thread. When `work` ends, so do all other tasks and the worker threads.
 pub(crate) fn run<T>(work: impl Future<Output = T>) -> io::Result<T> {
     let runtime = new_runtime()?;
     let cores = thread::available_parallelism().map_or(1, NonZeroUsize::get);
@@ -42,50 +45,68 @@ pub(crate) fn run<T>(work: impl Future<Output = T>) -> io::Result<T> {
     *WORKERS.lock() = Some(Workers { started: Vec::new(), limit, aside: None });
     let result = runtime.block_on(work);
     let workers = WORKERS.lock().take();
-    for Worker { running, thread, .. } in
-        workers.into_iter().flat_map(|it| it.started.into_iter().chain(it.aside))
-    {
-        drop(running);
-        thread.join().ok();
+    if let Some(Workers { started, aside, .. }) = workers {
+        for worker in started.into_iter().chain(aside) {
+            worker.stop();
+        }
     }
     // A lookup of a name cannot be cancelled, and is not worth waiting for.
     runtime.shutdown_background();
     Ok(result)
 }
 
-/// The runtime with the fewest tasks. A thread is started when none is idle.
+/// Returns the runtime that has the fewest tasks. If none is idle, another thread is started, up to
+/// one for each core.
 pub(crate) fn least_busy() -> Handle {
     let mut workers = WORKERS.lock();
     let Some(Workers { started, limit, .. }) = &mut *workers else { return Handle::current() };
     if started.len() < *limit && started.iter().all(|worker| worker.tasks() > 0) {
-        // If the system has no thread to give, those that we have must do.
-        started.extend(Worker::start().ok());
+        match Worker::start() {
+            Ok(worker) => started.push(worker),
+            Err(error) => tracing::debug!(%error, "cannot start a thread; using the existing ones"),
+        }
     }
-    let worker = started.iter().min_by_key(|worker| worker.tasks());
-    worker.map_or_else(Handle::current, |worker| worker.runtime.clone())
+    match started.iter().min_by_key(|worker| worker.tasks()) {
+        Some(worker) => worker.runtime.clone(),
+        None => Handle::current(),
+    }
 }
 
-/// A runtime that serves no client, for work that may compute for long, such as an import.
+/// Returns a runtime that serves no client, for work that may compute for long, such as an import.
 pub(crate) fn aside() -> Handle {
     let mut workers = WORKERS.lock();
     let Some(Workers { aside, .. }) = &mut *workers else { return Handle::current() };
     if aside.is_none() {
-        *aside = Worker::start().ok();
+        match Worker::start() {
+            Ok(worker) => *aside = Some(worker),
+            Err(error) => tracing::debug!(%error, "cannot start a thread; using the current one"),
+        }
     }
-    aside.as_ref().map_or_else(Handle::current, |worker| worker.runtime.clone())
+    match aside {
+        Some(worker) => worker.runtime.clone(),
+        None => Handle::current(),
+    }
 }
 
 impl Worker {
     fn start() -> io::Result<Self> {
         let (running, stopped) = oneshot::channel();
-        let (started, handle) = std::sync::mpsc::channel();
+        let (handle_sender, handle_receiver) = std::sync::mpsc::channel();
         let thread = thread::Builder::new().name("worker".into()).spawn(move || {
             let Ok(runtime) = new_runtime() else { return };
-            started.send(runtime.handle().clone()).ok();
+            handle_sender.send(runtime.handle().clone()).ok();
             runtime.block_on(stopped).ok();
             runtime.shutdown_background();
         })?;
-        Ok(Self { runtime: handle.recv().map_err(io::Error::other)?, running, thread })
+        // This fails if the thread could not build its runtime.
+        let runtime = handle_receiver.recv().map_err(io::Error::other)?;
+        Ok(Self { runtime, running, thread })
+    }
+
+    /// Ends the thread and its tasks, and waits for that.
+    fn stop(self) {
+        drop(self.running);
+        self.thread.join().ok();
     }
 
     fn tasks(&self) -> usize {
@@ -93,13 +114,15 @@ impl Worker {
     }
 }
 
-/// Goes to the back of this thread's queue. Tokio's `yield_now` would ask the kernel for events too.
+/// Moves the current task to the back of this thread's queue. Tokio's `yield_now` would ask the
+/// kernel for events too.
 pub(crate) async fn let_others_run() {
     let mut has_waited = false;
     poll_fn(|cx| {
-        if std::mem::replace(&mut has_waited, true) {
+        if has_waited {
             return Poll::Ready(());
         }
+        has_waited = true;
         cx.waker().wake_by_ref();
         Poll::Pending
     })

@@ -6,7 +6,7 @@ fn scope(domain: &str) -> std::sync::Arc<Scope> {
     Scope::new(domain.parse().unwrap(), b"/", None)
 }
 
-fn adopt(agent: &mut Agent, precedence: Precedence, shape: impl FnOnce(&mut Cookie)) -> Reason {
+fn adopt(agent: &mut TestAgent, precedence: Precedence, shape: impl FnOnce(&mut Cookie)) -> Reason {
     let mut cookie = Cookie::offer(b"n", b"offered", scope("www.shop.test"));
     shape(&mut cookie);
     let access = Access::new(cookie.domain(), "/", true, agent.now);
@@ -34,7 +34,7 @@ fn an_offered_cookie_meets_the_rules() {
         (|c| c.set_expiry(Some(START)), Reason::Expired),
     ];
     for (shape, expected) in cases {
-        let mut agent = Agent::new();
+        let mut agent = TestAgent::new();
         agent.set(HTTPS, "n=old");
         assert_eq!(adopt(&mut agent, Precedence::Offered, shape), expected);
         assert_eq!(
@@ -47,14 +47,14 @@ fn an_offered_cookie_meets_the_rules() {
 
 #[test]
 fn an_offered_lifetime_is_capped() {
-    let mut agent = Agent::new();
+    let mut agent = TestAgent::new();
     adopt(&mut agent, Precedence::Offered, |c| c.set_expiry(Some(Timestamp::LATEST)));
     assert_eq!(agent.jar.iter().next().unwrap().expires(), Some(START + agent.rules.max_lifetime));
 }
 
 #[test]
 fn a_seed_replaces_only_what_it_is_known_to_be_newer_than() {
-    let mut agent = Agent::new();
+    let mut agent = TestAgent::new();
     agent.set(HTTPS, "n=old");
     agent.wait(10);
     assert_eq!(adopt(&mut agent, Precedence::Newer, |_| {}), Reason::JarIsNewer);
@@ -65,7 +65,7 @@ fn a_seed_replaces_only_what_it_is_known_to_be_newer_than() {
 
 #[test]
 fn a_session_only_cookie_goes_with_the_session_or_at_its_time() {
-    let mut agent = Agent::new();
+    let mut agent = TestAgent::new();
     agent.access(HTTPS, |jar, access, rules| {
         let access = Access { session_only: true, ..access.clone() };
         jar.parse_and_store(b"short=1; Max-Age=5", &access, rules);

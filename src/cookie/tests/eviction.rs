@@ -3,12 +3,12 @@
 use super::Reason::*;
 use super::*;
 
-fn limited(max_per_domain: usize, max_per_jar: usize, rules: Rules) -> Agent {
-    Agent::with(Rules { max_per_domain, max_per_jar, ..rules })
+fn limited(max_per_domain: usize, max_per_jar: usize, rules: Rules) -> TestAgent {
+    TestAgent::with(Rules { max_per_domain, max_per_jar, ..rules })
 }
 
 /// Sets `line` a second later, and returns what that evicts.
-fn evicted_by(agent: &mut Agent, url: &str, line: &str) -> Vec<(char, Reason)> {
+fn evicted_by(agent: &mut TestAgent, url: &str, line: &str) -> Vec<(char, Reason)> {
     agent.wait(1);
     let evicted = agent.set(url, line).evicted;
     evicted.iter().map(|(cookie, verdict)| (cookie.name()[0].into(), verdict.reason)).collect()
@@ -41,7 +41,7 @@ fn a_full_jar_drops_the_cookie_unused_for_longest() {
     agent.set("https://b.test/", "b=1; Secure");
     agent.wait(1);
     agent.get("https://a.test/");
-    agent.why("https://b.test/");
+    agent.reasons("https://b.test/");
     assert_eq!(evicted_by(&mut agent, "https://c.test/", "c=1"), [('b', JarFull)]);
 }
 
@@ -57,7 +57,7 @@ fn a_full_jar_drops_from_a_crowded_domain_first() {
 
 #[test]
 fn the_end_of_a_session_keeps_persistent_cookies() {
-    let mut agent = Agent::new();
+    let mut agent = TestAgent::new();
     agent.set(HTTP, "session=1");
     agent.set(HTTP, "lasting=1; Max-Age=60");
     assert_eq!(agent.jar.end_session().len(), 1);

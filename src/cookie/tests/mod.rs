@@ -20,13 +20,13 @@ const HTTP: &str = "http://www.shop.test/";
 const START: Timestamp = Timestamp::from_unix_millis(1_893_456_000_000);
 
 /// A jar, its rules and a clock. A request is written `[METHOD ]URL`, then a header on each line.
-struct Agent {
+struct TestAgent {
     jar: Jar,
     rules: Rules,
     now: Timestamp,
 }
 
-impl Agent {
+impl TestAgent {
     fn new() -> Self {
         Self::with(Rules::default())
     }
@@ -39,6 +39,8 @@ impl Agent {
         self.now = self.now + Duration::from_secs(seconds);
     }
 
+    /// Stores a Set-Cookie `line` from the response to `request`, and checks that the preview
+    /// agrees.
     fn set(&mut self, request: &str, line: &str) -> Receipt {
         self.access(request, |jar, access, rules| {
             let expected = jar.preview(line.as_bytes(), access, rules);
@@ -48,6 +50,7 @@ impl Agent {
         })
     }
 
+    /// Returns the Cookie header for `request`, and checks that the explanation agrees.
     fn get(&mut self, request: &str) -> String {
         let header = self.access(request, |jar, access, rules| {
             let verdicts = jar.explain(access, rules).into_iter();
@@ -59,12 +62,14 @@ impl Agent {
         String::from_utf8(header).unwrap()
     }
 
-    fn why(&mut self, request: &str) -> Vec<Reason> {
+    /// Returns the reason why each cookie of the site is sent with `request`, or withheld.
+    fn reasons(&mut self, request: &str) -> Vec<Reason> {
         self.access(request, |jar, access, rules| {
             jar.explain(access, rules).iter().map(|(_, verdict)| verdict.reason).collect()
         })
     }
 
+    /// Runs `act` with the access that `request` has.
     fn access<T>(&mut self, request: &str, act: impl FnOnce(&mut Jar, &Access, &Rules) -> T) -> T {
         let (url, context) = classify(request, &self.rules);
         let host = url.host().unwrap().parse().unwrap();
@@ -77,7 +82,8 @@ fn classify(request: &str, rules: &Rules) -> (Uri, RequestContext) {
     let mut lines = request.lines();
     let start = lines.next().unwrap();
     let (method, url) = start.split_once(' ').unwrap_or(("GET", start));
-    let (method, url): (Method, Uri) = (method.parse().unwrap(), url.parse().unwrap());
+    let method: Method = method.parse().unwrap();
+    let url: Uri = url.parse().unwrap();
     let headers: HeaderMap = lines
         .map(|line| line.split_once(": ").unwrap())
         .map(|(name, value)| (name.parse().unwrap(), value.as_bytes().try_into().unwrap()))

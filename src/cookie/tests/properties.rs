@@ -52,17 +52,19 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
     prop::collection::vec(step, 1..80)
 }
 
-fn check_shape(agent: &Agent) {
-    let Agent { jar, rules, .. } = agent;
+fn check_shape(agent: &TestAgent) {
+    let TestAgent { jar, rules, .. } = agent;
     let identities: HashSet<_> =
         jar.iter().map(|c| (c.name(), c.domain(), c.host_only, c.path(), c.partition())).collect();
     let sequences: HashSet<_> = jar.iter().map(|cookie| cookie.sequence).collect();
-    assert_eq!([identities.len(), sequences.len(), jar.iter().count()], [jar.len(); 3]);
+    assert_eq!(jar.iter().count(), jar.len());
+    assert_eq!(identities.len(), jar.len(), "two cookies have one identity");
+    assert_eq!(sequences.len(), jar.len(), "two cookies have one sequence number");
     assert!(jar.len() <= rules.max_per_jar);
     assert!(jar.by_domain().all(|cookies| (1..=rules.max_per_domain).contains(&cookies.len())));
 }
 
-/// Holds the indexed lookup against a scan of the whole jar.
+/// Checks the indexed lookup against a scan of the whole jar.
 fn check_retrieval(jar: &mut Jar, access: &Access, rules: &Rules) {
     let sent = jar.retrieve(access, rules);
     for cookie in jar.iter() {
@@ -78,6 +80,30 @@ fn check_retrieval(jar: &mut Jar, access: &Access, rules: &Rules) {
         }
     }
     assert!(sent.is_sorted_by_key(|c| (std::cmp::Reverse(c.path().len()), c.created)));
+}
+
+/// Applies the jar's changes to `saved`, as a store would.
+fn save_changes(jar: &mut Jar, saved: &mut BTreeMap<i64, Cookie>) {
+    for change in jar.take_changes() {
+        match change {
+            Change::Put(cookie) => {
+                saved.insert(cookie.sequence, cookie);
+            }
+            Change::Delete { sequence } => {
+                saved.remove(&sequence);
+            }
+            Change::Jar => {}
+        }
+    }
+}
+
+/// Returns the jar's cookies with one last-access time, since a retrieval is not saved as a change.
+fn without_last_access(jar: &Jar) -> Vec<Cookie> {
+    jar.iter().map(|cookie| Cookie { last_access: START.into(), ..cookie.clone() }).collect()
+}
+
+fn secure_cookies(jar: &Jar) -> Vec<Cookie> {
+    jar.iter().filter(|cookie| cookie.secure).cloned().collect()
 }
 
 proptest! {
@@ -97,43 +123,39 @@ proptest! {
     #[test]
     fn a_jar_keeps_its_invariants_and_its_changes_rebuild_it(steps in steps(), bis: bool) {
         let rules = if bis { Rules::default() } else { rfc6265() };
-        let mut agent = Agent::with(Rules { max_per_domain: 4, max_per_jar: 9, ..rules });
+        let mut agent = TestAgent::with(Rules { max_per_domain: 4, max_per_jar: 9, ..rules });
         let mut saved = BTreeMap::new();
         for step in steps {
             match step {
-                Step::Set(request, line) => drop(agent.set(&request, &line)),
+                Step::Set(request, line) => {
+                    agent.set(&request, &line);
+                }
                 Step::Get(request) => {
                     agent.get(&request);
                     agent.access(&request, check_retrieval);
                 }
                 Step::Wait(seconds) => agent.wait(seconds),
-                Step::EndSession => drop(agent.jar.end_session()),
+                Step::EndSession => {
+                    agent.jar.end_session();
+                }
             }
             check_shape(&agent);
-            for change in agent.jar.take_changes() {
-                match change {
-                    Change::Put(cookie) => saved.insert(cookie.sequence, cookie),
-                    Change::Delete { sequence } => saved.remove(&sequence),
-Change::Jar => None,
-                };
-            }
+            save_changes(&mut agent.jar, &mut saved);
             let restored = Jar::restore(saved.values().cloned());
-            let plain = |jar: &Jar| -> Vec<Cookie> {
-                jar.iter().map(|c| Cookie { last_access: START.into(), ..c.clone() }).collect()
-            };
-            prop_assert_eq!(plain(&restored), plain(&agent.jar));
+            prop_assert_eq!(without_last_access(&restored), without_last_access(&agent.jar));
         }
     }
 
     #[test]
     fn plain_http_never_changes_a_secure_cookie(steps in steps()) {
-        let mut agent = Agent::new();
-        let secure = |jar: &Jar| jar.iter().filter(|c| c.secure).cloned().collect::<Vec<_>>();
+        let mut agent = TestAgent::new();
         for step in steps {
             if let Step::Set(request, line) = step {
-                let before = secure(&agent.jar);
+                let before = secure_cookies(&agent.jar);
                 agent.set(&request, &line);
-                prop_assert!(request.starts_with("https") || secure(&agent.jar) == before);
+                if !request.starts_with("https") {
+                    prop_assert_eq!(secure_cookies(&agent.jar), before);
+                }
             }
         }
     }
@@ -142,7 +164,7 @@ Change::Jar => None,
     fn any_line_leaves_a_valid_header_with_one_cookie_at_most(
         line in "(a=|;|=| |Expires=|Max-Age=|Domain=|Path=/|[0-9]{1,5}|:|-|\\.|jan|(?s:.)){0,24}",
     ) {
-        let mut agent = Agent::new();
+        let mut agent = TestAgent::new();
         agent.set(HTTPS, &line);
         let header = agent.get(HTTPS);
         prop_assert!(http::HeaderValue::from_bytes(header.as_bytes()).is_ok());

@@ -31,10 +31,10 @@ fn each_cookie_is_sent_or_withheld_for_a_reason_5_8_3() {
         ("", SCRIPT, SameSiteDefault),
         ("SameSite=None; Secure", SCRIPT, Matches),
     ] {
-        let mut agent = Agent::new();
+        let mut agent = TestAgent::new();
         agent.set(HTTPS, &format!("a=1; {attributes}"));
         agent.wait(120);
-        assert_eq!(agent.why(request), [reason], "{attributes} on {request}");
+        assert_eq!(agent.reasons(request), [reason], "{attributes} on {request}");
         let sent = matches!(reason, Matches | LaxAllowingUnsafe);
         assert_eq!(agent.get(request), if sent { "a=1" } else { "" });
     }
@@ -42,20 +42,21 @@ fn each_cookie_is_sent_or_withheld_for_a_reason_5_8_3() {
 
 #[test]
 fn lax_allowing_unsafe_ends_after_two_minutes_5_6_7_2() {
-    let mut agent = Agent::new();
+    let mut agent = TestAgent::new();
     agent.set(HTTPS, "a=1");
     agent.wait(121);
     agent.set(HTTPS, "a=2");
-    assert_eq!(agent.why(FORM), [SameSiteDefault]);
+    assert_eq!(agent.reasons(FORM), [SameSiteDefault]);
 
-    let mut agent = Agent::with(Rules { lax_allowing_unsafe: Duration::ZERO, ..Rules::default() });
+    let mut agent =
+        TestAgent::with(Rules { lax_allowing_unsafe: Duration::ZERO, ..Rules::default() });
     agent.set(HTTPS, "a=1");
-    assert_eq!(agent.why(FORM), [SameSiteDefault]);
+    assert_eq!(agent.reasons(FORM), [SameSiteDefault]);
 }
 
 #[test]
 fn order_is_by_path_length_and_then_creation_5_8_3() {
-    let mut agent = Agent::new();
+    let mut agent = TestAgent::new();
     for line in ["z=1", "y=1; Domain=shop.test", "x=1; Path=/a", "w=1", "v=1; Path=/a/", "z=2"] {
         agent.set(HTTP, line);
     }
@@ -64,29 +65,27 @@ fn order_is_by_path_length_and_then_creation_5_8_3() {
 
 #[test]
 fn a_domain_that_became_a_public_suffix_is_withheld_5_8_3() {
-    let mut agent = Agent::new();
+    let mut agent = TestAgent::new();
     agent.set(HTTP, "a=1; Domain=shop.test");
     agent.set(HTTP, "b=1");
     agent.rules.suffixes = "shop.test".parse().unwrap();
-    assert_eq!(agent.why(HTTP), [Matches, PublicSuffix]);
+    assert_eq!(agent.reasons(HTTP), [Matches, PublicSuffix]);
 }
 
 #[test]
 fn an_embedder_may_allow_public_suffixes() {
-    Agent::new().access(HTTP, |jar, access, rules| {
+    TestAgent::new().access(HTTP, |jar, access, rules| {
         let lenient =
             Access { allow_non_host_only_cookie_for_public_suffix: true, ..access.clone() };
         jar.parse_and_store(b"a=1; Domain=test", &lenient, rules);
-        assert_eq!(
-            (jar.retrieve(&lenient, rules).len(), jar.retrieve(access, rules).len()),
-            (1, 0)
-        );
+        assert_eq!(jar.retrieve(&lenient, rules).len(), 1);
+        assert_eq!(jar.retrieve(access, rules).len(), 0);
     });
 }
 
 #[test]
 fn a_lookup_visits_no_other_site() {
-    let mut agent = Agent::new();
+    let mut agent = TestAgent::new();
     for host in ["www.shop.test", "workshop.test", "shop.test.test", "a-shop.test", "shop.tes"] {
         agent.set(&format!("http://{host}/"), "a=1");
     }
@@ -110,18 +109,19 @@ fn third_party_policies_7_1() {
         (Partition, HTTPS, "", New, "", "", "a=1"),
         (Partition, OPAQUE, "", UnknownPartition, "", "", ""),
     ] {
-        let mut agent = Agent::with(Rules { third_party, ..Rules::default() });
+        let mut agent = TestAgent::with(Rules { third_party, ..Rules::default() });
         let receipt = agent.set(setter, &format!("a=1; Secure; SameSite=None; {attribute}"));
         let case = format!("{third_party:?} {attribute} from {setter}");
         assert_eq!(receipt.verdict.reason, stored, "{case}");
-        let sent = [SCRIPT, ELSEWHERE, HTTPS].map(|request| agent.get(request));
-        assert_eq!(sent, [same, third, first], "{case}");
+        assert_eq!(agent.get(SCRIPT), same, "{case}");
+        assert_eq!(agent.get(ELSEWHERE), third, "{case}");
+        assert_eq!(agent.get(HTTPS), first, "{case}");
     }
 }
 
 #[test]
 fn domains_that_end_alike_keep_their_own_cookies() {
-    let mut agent = Agent::new();
+    let mut agent = TestAgent::new();
     let url = |label| format!("https://{label}.a-name-past-sixteen-bytes.test/");
     let labels = ["m", "z", "a", "x.m", "am", "b"];
     for label in labels {

@@ -15,7 +15,7 @@ fn names_and_values_5_6() {
         ("a=\"x;y\"", "a=\"x"),
         ("é=%20,ü", "é=%20,ü"),
     ] {
-        let mut agent = Agent::new();
+        let mut agent = TestAgent::new();
         agent.set(HTTP, line);
         assert_eq!(agent.get(HTTP), header, "{line}");
     }
@@ -37,7 +37,7 @@ fn lifetimes_5_5_and_5_6() {
         ("Max-Age=99999999999999999999999", Some(400 * DAY)),
         ("Expires=31 Dec 9999 23:59:59", Some(400 * DAY)),
     ] {
-        let mut agent = Agent::new();
+        let mut agent = TestAgent::new();
         agent.set(HTTP, &format!("a=1; {attributes}"));
         let expires = agent.jar.iter().next().unwrap().expires();
         assert_eq!(
@@ -61,11 +61,12 @@ fn domains_and_paths_5_7() {
         ("http://shop.test/a/b", "Path=/x; Path=x", "shop.test", true, "/a"),
         (HTTP, &long_path, "www.shop.test", true, "/x"),
     ] {
-        let mut agent = Agent::new();
+        let mut agent = TestAgent::new();
         agent.set(url, &format!("a=1; {attributes}"));
         let cookie = agent.jar.iter().next().unwrap();
-        let found = (cookie.domain().as_str(), cookie.host_only(), cookie.path());
-        assert_eq!(found, (domain, host_only, path.as_bytes()), "{url} {attributes}");
+        assert_eq!(cookie.domain().as_str(), domain, "{url} {attributes}");
+        assert_eq!(cookie.host_only(), host_only, "{url} {attributes}");
+        assert_eq!(cookie.path(), path.as_bytes(), "{url} {attributes}");
     }
 }
 
@@ -108,7 +109,7 @@ fn each_refusal_has_its_reason_and_rfc_6265_fewer_of_them() {
         (HTTPS, "=__host-a=1; Secure; Path=/", NamelessPrefix, Nameless),
     ] {
         for (rules, reason) in [(Rules::default(), bis), (rfc6265(), classic)] {
-            let mut agent = Agent::with(rules);
+            let mut agent = TestAgent::with(rules);
             assert_eq!(agent.set(request, line).verdict.reason, reason, "{line:.60}");
             assert_eq!(agent.jar.len(), usize::from(reason == New), "{line:.60}");
         }
@@ -129,7 +130,7 @@ fn leave_secure_alone_5_7_step_16() {
         ("Path=/in", HTTP, "a=2; Path=/", New),
         ("Max-Age=5", HTTP, "a=2", New),
     ] {
-        let mut agent = Agent::new();
+        let mut agent = TestAgent::new();
         agent.set(HTTPS, &format!("a=1; Secure; {secure}"));
         agent.wait(5);
         assert_eq!(agent.set(url, line).verdict.reason, reason, "{secure} then {url} {line}");
@@ -146,7 +147,7 @@ fn replacement_5_7_step_23() {
         (Rules::default(), "a=2; Domain=www.shop.test", New, "a=1; b=1; a=2"),
         (rfc6265(), "a=2; Domain=www.shop.test", Updated, "a=2; b=1"),
     ] {
-        let mut agent = Agent::with(rules);
+        let mut agent = TestAgent::with(rules);
         agent.set(HTTP, "a=1");
         agent.set(HTTP, "b=1");
         agent.jar.take_changes();
@@ -160,7 +161,7 @@ fn replacement_5_7_step_23() {
 
 #[test]
 fn a_repeated_max_age_is_exact_in_memory_and_saved_once_a_second() {
-    let mut agent = Agent::new();
+    let mut agent = TestAgent::new();
     agent.set(HTTP, "a=1; Max-Age=1");
     agent.now = START + Duration::from_millis(900);
     assert_eq!(agent.set(HTTP, "a=1; Max-Age=1").verdict.reason, Unchanged);
@@ -170,7 +171,7 @@ fn a_repeated_max_age_is_exact_in_memory_and_saved_once_a_second() {
 
 #[test]
 fn a_non_http_api_cannot_touch_http_only_cookies() {
-    let mut agent = Agent::new();
+    let mut agent = TestAgent::new();
     agent.set(HTTP, "a=1; HttpOnly");
     agent.access(HTTP, |jar, access, rules| {
         let script = Access { http_only_allowed: false, ..access.clone() };
@@ -186,7 +187,7 @@ fn a_non_http_api_cannot_touch_http_only_cookies() {
 
 #[test]
 fn rfc_6265_has_no_lifetime_cap() {
-    let mut agent = Agent::with(rfc6265());
+    let mut agent = TestAgent::with(rfc6265());
     agent.set(HTTP, "a=1; Max-Age=99999999999999999999");
     agent.wait(86_400 * 365 * 100);
     assert_eq!(agent.get(HTTP), "a=1");
@@ -194,10 +195,11 @@ fn rfc_6265_has_no_lifetime_cap() {
 
 #[test]
 fn debug_output_holds_no_value() {
-    let mut agent = Agent::new();
+    let mut agent = TestAgent::new();
     agent.set(HTTP, "sid=hunter2");
     let text = format!("{:?}", agent.jar);
-    assert!(text.contains("sid") && !text.contains("hunter2"), "{text}");
+    assert!(text.contains("sid"), "{text}");
+    assert!(!text.contains("hunter2"), "{text}");
 }
 
 #[test]
@@ -218,7 +220,7 @@ fn expires_against_the_origins_clock() {
         ("no date", "a=2; Expires=1 Jan 2020 00:00:00", [ExpiredByServer; 2]),
     ] {
         let reasons = [false, true].map(|expires_from_date| {
-            let mut agent = Agent::new();
+            let mut agent = TestAgent::new();
             agent.set(HTTPS, "a=1");
             let reason = agent.access(HTTPS, |jar, access, rules| {
                 let access = Access {
