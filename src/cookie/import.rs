@@ -1,7 +1,7 @@
 //! Cookies that come from a file or from the user (§7.3). They meet the same rules as a server's.
 
 use super::parse::{MAX_NAME_AND_VALUE, has_control};
-use super::storage::Admission;
+use super::storage::AdmittedCookie;
 use super::verdict::refuse;
 use super::{Access, Cookie, Jar, Reason, Receipt, Rules, Scope, SetCookie, Timestamp};
 
@@ -26,8 +26,8 @@ impl Jar {
         access: &Access,
         rules: &Rules,
     ) -> Receipt {
-        let admission = self.admit_offer(offered, precedence, access, rules);
-        self.act_on(admission, access.now, rules)
+        let admitted = self.admit_offer(offered, precedence, access, rules);
+        self.act_on(admitted, access.now, rules)
     }
 
     /// Decides what storing `offered` would do, and changes nothing.
@@ -37,7 +37,7 @@ impl Jar {
         precedence: Precedence,
         access: &Access,
         rules: &Rules,
-    ) -> Result<Admission, Reason> {
+    ) -> Result<AdmittedCookie, Reason> {
         let set = as_parsed(offered)?;
         refuse(offered.is_expired(access.now), Reason::Expired)?;
         refuse(!offered.host_only && rules.suffixes.lists(offered.domain()), Reason::PublicSuffix)?;

@@ -22,9 +22,9 @@ pub(crate) fn remarks_on_line(line: &[u8], access: &Access, rules: &Rules) -> Ve
             b"expires" if parse_date(value).is_none() => remarks.push(format!(
                 "Its Expires is no date such as Wed, 21 Oct 2026 07:28:00 GMT, and was ignored{consequence}."
             )),
-            b"max-age" if cookie.max_age.is_none() => {
-                remarks.push(format!("Its Max-Age is no number of seconds, and was ignored{consequence}."));
-            }
+            b"max-age" if cookie.max_age.is_none() => remarks.push(format!(
+                "Its Max-Age is no number of seconds, and was ignored{consequence}."
+            )),
             b"samesite" if SameSite::from_attribute(value) == SameSite::Unset => {
                 remarks.push("Its SameSite is not Strict, Lax or None, and was ignored.".into());
             }

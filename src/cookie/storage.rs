@@ -25,7 +25,7 @@ pub struct Receipt {
 }
 
 /// A cookie that has passed every check, and what storing it will do to the jar.
-pub(super) struct Admission {
+pub(super) struct AdmittedCookie {
     verdict: Verdict,
     cookie: Cookie,
 }
@@ -42,20 +42,20 @@ impl Jar {
     /// "Store a Cookie": judges a parsed cookie, acts on that, and evicts what must go.
     /// `access` and `rules` must be those that it was parsed with.
     pub fn store(&mut self, cookie: &SetCookie, access: &Access, rules: &Rules) -> Receipt {
-        let admission = self.admit(cookie, access, rules);
-        self.act_on(admission, access.now, rules)
+        let admitted = self.admit(cookie, access, rules);
+        self.act_on(admitted, access.now, rules)
     }
 
     /// Carries out the decision on one cookie, and evicts the expired and the excess cookies.
     pub(super) fn act_on(
         &mut self,
-        admission: Result<Admission, Reason>,
+        admitted: Result<AdmittedCookie, Reason>,
         now: Timestamp,
         rules: &Rules,
     ) -> Receipt {
         let mut evicted = self.evict_expired(now);
-        let Admission { verdict, cookie } = match admission {
-            Ok(admission) => admission,
+        let AdmittedCookie { verdict, cookie } = match admitted {
+            Ok(admitted) => admitted,
             Err(reason) => {
                 return Receipt { verdict: Outcome::Refused.because(reason), evicted, scope: None };
             }
@@ -87,13 +87,18 @@ impl Jar {
     pub fn preview(&self, line: &[u8], access: &Access, rules: &Rules) -> Verdict {
         let parsed = SetCookie::parse(line, access, rules);
         match parsed.and_then(|cookie| self.admit(&cookie, access, rules)) {
-            Ok(admission) => admission.verdict,
+            Ok(admitted) => admitted.verdict,
             Err(reason) => Outcome::Refused.because(reason),
         }
     }
 
     /// Decides what storing `set` would do, and changes nothing.
-    fn admit(&self, set: &SetCookie, access: &Access, rules: &Rules) -> Result<Admission, Reason> {
+    fn admit(
+        &self,
+        set: &SetCookie,
+        access: &Access,
+        rules: &Rules,
+    ) -> Result<AdmittedCookie, Reason> {
         let new = self.create(set, access, rules)?;
         self.judge(new, set, access, rules)
     }
@@ -105,7 +110,7 @@ impl Jar {
         set: &SetCookie,
         access: &Access,
         rules: &Rules,
-    ) -> Result<Admission, Reason> {
+    ) -> Result<AdmittedCookie, Reason> {
         refuse(new.secure && !access.is_secure && rules.bis(), Reason::SecureFromInsecure)?;
         refuse(new.http_only && !access.http_only_allowed, Reason::HttpOnly)?;
         if rules.bis() {
@@ -122,7 +127,7 @@ impl Jar {
         }
         if new.is_expired(access.now) {
             let verdict = judge_expired(old, set, access)?;
-            return Ok(Admission { verdict, cookie: new });
+            return Ok(AdmittedCookie { verdict, cookie: new });
         }
         let verdict = match old {
             None => Outcome::Stored.because(Reason::New),
@@ -132,7 +137,7 @@ impl Jar {
             }
             Some(_) => Outcome::Replaced.because(Reason::Updated),
         };
-        Ok(Admission { verdict, cookie: new })
+        Ok(AdmittedCookie { verdict, cookie: new })
     }
 
     /// Creates the cookie that `set` describes (steps 1 to 12).

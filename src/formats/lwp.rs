@@ -60,7 +60,8 @@ fn value_of<'a>(attributes: &'a [KeyValue], key: &str) -> Option<Cow<'a, str>> {
     Some(String::from_utf8_lossy(&attribute.value))
 }
 
-/// Splits `text` at the semicolons that are outside quotes. Inside quotes, a backslash escapes a byte.
+/// Splits `text` at the semicolons that are outside quotes. Inside quotes, a backslash escapes a
+/// byte.
 fn pairs(text: &[u8]) -> Vec<KeyValue> {
     let mut pairs = Vec::new();
     let mut current = Vec::new();

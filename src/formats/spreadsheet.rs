@@ -37,7 +37,7 @@ enum Damage {
     Possible(&'static str),
 }
 
-type Row = Vec<Vec<u8>>;
+type TableRow = Vec<Vec<u8>>;
 
 /// The places of the cells in which damage is looked for.
 struct Columns {
@@ -140,7 +140,7 @@ fn shows_spreadsheet(text: &[u8], reader: &mut Reader) -> bool {
 }
 
 /// Returns the columns of the kind of table that `row` belongs to, or `None` if the row is no cookie.
-fn columns_of(row: &Row) -> Option<&'static Columns> {
+fn columns_of(row: &TableRow) -> Option<&'static Columns> {
     if let [_domain, subdomains, path, secure, _expiry, _name, ..] = &row[..]
         && is_flag(subdomains)
         && is_flag(secure)
@@ -151,7 +151,7 @@ fn columns_of(row: &Row) -> Option<&'static Columns> {
     devtools::recognises(&row.join(&b'\t')).then_some(&DEVTOOLS)
 }
 
-fn damage_in(row: &Row, columns: &Columns) -> Option<Damage> {
+fn damage_in(row: &TableRow, columns: &Columns) -> Option<Damage> {
     let name = trimmed_cell(row, columns.name);
     let value = trimmed_cell(row, columns.value);
     let expiry = trimmed_cell(row, columns.expiry);
@@ -191,13 +191,13 @@ fn damage_in(row: &Row, columns: &Columns) -> Option<Damage> {
     }
 }
 
-fn trimmed_cell(row: &Row, index: usize) -> &[u8] {
+fn trimmed_cell(row: &TableRow, index: usize) -> &[u8] {
     row.get(index).map_or(&[], |cell| cell.trim_ascii())
 }
 
 /// True if the value is a number that is shorter than the row's size says. The developer tools'
 /// table has the size of the name and the value together.
-fn has_lost_zeros(row: &Row, columns: &Columns) -> bool {
+fn has_lost_zeros(row: &TableRow, columns: &Columns) -> bool {
     let Some(size) = columns.size.and_then(|index| row.get(index)) else { return false };
     let Some(stated_size) = fields::number(&String::from_utf8_lossy(size)) else { return false };
     let name = &row[columns.name];
@@ -239,11 +239,11 @@ fn is_digits(text: &[u8], lengths: [usize; 2]) -> bool {
 
 /// Returns the cells of one line, without the empty ones at its end. A line is a whole row, since
 /// no cookie has a line break in it.
-fn cells(mut text: &[u8], reader: &mut Reader) -> Row {
+fn cells(mut text: &[u8], reader: &mut Reader) -> TableRow {
     reader.reset();
     let mut buffer = vec![0; text.len() + 1];
     let mut filled = 0;
-    let mut row = Row::new();
+    let mut row = TableRow::new();
     while row.len() < MAX_CELLS {
         let (result, read, written) = reader.read_field(text, &mut buffer[filled..]);
         text = &text[read..];

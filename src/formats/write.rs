@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::json::{OWN_KEY, OWN_VERSION};
 use super::netscape::HTTP_ONLY;
-use crate::cookie::{Cookie, Jar, SameSite, Site, Timestamp};
+use crate::cookie::{Cookie, Jar, MAX_ATTRIBUTE_VALUE, SameSite, Site, Timestamp};
 use crate::system::text::count;
 
 /// The end of the year 9999, past which Python and Playwright refuse a date.
@@ -54,7 +54,8 @@ fn pretty_json(value: &Value) -> Vec<u8> {
     format!("{value:#}\n").into()
 }
 
-/// Returns a sentence for each attribute that the cookies of `jar` have, and that `format` cannot hold.
+/// Returns a sentence for each attribute that the cookies of `jar` have, and that `format` cannot
+/// hold.
 pub(crate) fn losses(jar: &Jar, format: Export) -> Vec<String> {
     let mut losses = Vec::new();
     let with_same_site = jar
@@ -114,11 +115,15 @@ fn playwright_object(cookie: &Cookie) -> Option<Value> {
     }
     let same_site =
         if cookie.same_site == SameSite::Unset { SameSite::Lax } else { cookie.same_site };
+    let path = playwright_text(cookie.path())?;
+    if path.contains(';') || path.len() > MAX_ATTRIBUTE_VALUE {
+        return None;
+    }
     let mut object = json!({
         "name": playwright_text(cookie.name())?,
         "value": playwright_text(cookie.value())?,
         "domain": dotted_domain(cookie),
-        "path": playwright_text(cookie.path()).filter(|path| !path.contains(';') && path.len() <= 1024)?,
+        "path": path,
         "expires": expiry_seconds(cookie).unwrap_or(-1),
         "httpOnly": cookie.http_only,
         "secure": cookie.secure,

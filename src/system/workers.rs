@@ -22,15 +22,15 @@ static WORKERS: Mutex<Option<Workers>> = Mutex::new(None);
 
 struct Workers {
     /// The threads that serve clients.
-    started: Vec<Worker>,
+    started: Vec<RuntimeThread>,
     /// The most threads that may serve clients. It is zero on one core, where the thread of [`run`]
     /// does the work.
     limit: usize,
     /// The thread of [`aside`], once that has been needed.
-    aside: Option<Worker>,
+    aside: Option<RuntimeThread>,
 }
 
-struct Worker {
+struct RuntimeThread {
     runtime: Handle,
     /// The thread runs until this sender is dropped.
     running: oneshot::Sender<()>,
@@ -61,7 +61,7 @@ pub(crate) fn least_busy() -> Handle {
     let mut workers = WORKERS.lock();
     let Some(Workers { started, limit, .. }) = &mut *workers else { return Handle::current() };
     if started.len() < *limit && started.iter().all(|worker| worker.tasks() > 0) {
-        match Worker::start() {
+        match RuntimeThread::start() {
             Ok(worker) => started.push(worker),
             Err(error) => tracing::debug!(%error, "cannot start a thread; using the existing ones"),
         }
@@ -77,7 +77,7 @@ pub(crate) fn aside() -> Handle {
     let mut workers = WORKERS.lock();
     let Some(Workers { aside, .. }) = &mut *workers else { return Handle::current() };
     if aside.is_none() {
-        match Worker::start() {
+        match RuntimeThread::start() {
             Ok(worker) => *aside = Some(worker),
             Err(error) => tracing::debug!(%error, "cannot start a thread; using the current one"),
         }
@@ -88,7 +88,7 @@ pub(crate) fn aside() -> Handle {
     }
 }
 
-impl Worker {
+impl RuntimeThread {
     fn start() -> io::Result<Self> {
         let (running, stopped) = oneshot::channel();
         let (handle_sender, handle_receiver) = std::sync::mpsc::channel();

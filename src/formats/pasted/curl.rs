@@ -35,7 +35,7 @@ const NO_COOKIE: FileError =
 /// One argument of a command, with its quotes and escapes resolved.
 type Word = Vec<u8>;
 /// The bytes of a command that are yet to be split into words.
-type Input<'a> = Peekable<Copied<slice::Iter<'a, u8>>>;
+type CommandBytes<'a> = Peekable<Copied<slice::Iter<'a, u8>>>;
 
 /// True if the first line starts a curl command.
 pub(in crate::formats) fn recognises(bytes: &[u8]) -> bool {
@@ -171,7 +171,7 @@ enum Quoting {
 }
 
 /// Adds the text up to the closing quote to `word`. Returns `None` if there is no closing quote.
-fn read_quoted(input: &mut Input, quoting: Quoting, word: &mut Word) -> Option<()> {
+fn read_quoted(input: &mut CommandBytes, quoting: Quoting, word: &mut Word) -> Option<()> {
     let closing_quote = if quoting == Quoting::Double { b'"' } else { b'\'' };
     loop {
         let byte = input.next()?;
@@ -190,7 +190,7 @@ fn read_quoted(input: &mut Input, quoting: Quoting, word: &mut Word) -> Option<(
 }
 
 /// Reads what follows a backslash inside `$'…'`, and adds the bytes that it stands for to `word`.
-fn read_c_escape(input: &mut Input, word: &mut Word) {
+fn read_c_escape(input: &mut CommandBytes, word: &mut Word) {
     if matches!(input.peek(), Some(b'0'..=b'7')) {
         word.push(read_number(input, 8, 3) as u8);
         return;
@@ -210,7 +210,7 @@ fn read_c_escape(input: &mut Input, word: &mut Word) {
     }
 }
 
-fn read_number(input: &mut Input, radix: u32, max_digits: usize) -> u32 {
+fn read_number(input: &mut CommandBytes, radix: u32, max_digits: usize) -> u32 {
     let mut number = 0;
     for _ in 0..max_digits {
         let Some(&byte) = input.peek() else { break };
