@@ -5,7 +5,7 @@ use crate::cookie::{
 };
 use crate::formats::{self, Export};
 use crate::lint::Linter;
-use crate::wire::{Frames, Repairs, Requests, Response, repair_in_pieces};
+use crate::wire::{Frames, Repairs, RequestRepairs, ResponseRepairs, repair_in_pieces};
 
 const NOW: Timestamp = Timestamp::from_unix_millis(1_893_456_000_000);
 
@@ -84,8 +84,8 @@ pub fn repair(data: &[u8]) {
         let (again, _) = repair_in_pieces(new(), &whole, 64);
         assert_eq!(without_keep_alive(&again), without_keep_alive(&whole));
     }
-    check(Response::expected, data);
-    check(Requests::default, data);
+    check(ResponseRepairs::expected, data);
+    check(RequestRepairs::default, data);
     check(Frames::default, data);
 }
 
@@ -107,7 +107,7 @@ pub fn recipe(data: &[u8]) {
 
 /// Returns a jar with the cookies of `file`, or `None` if the file cannot be read.
 fn imported(file: &[u8], rules: &Rules) -> Option<Jar> {
-    let hints = formats::Hints { url: "https://a.test/".parse().ok(), domain: None };
+    let hints = formats::ImportHints { url: "https://a.test/".parse().ok(), domain: None };
     let mut jar = Jar::new();
     for entry in formats::read(file.into(), &hints, rules).ok()?.entries {
         let Ok(cookie) = entry.cookie else { continue };

@@ -65,7 +65,7 @@ struct VerifiedUser {
 }
 
 /// A proxy user name and password, as the client sent them.
-pub(crate) struct Credentials {
+pub(crate) struct ProxyCredentials {
     pub user: Vec<u8>,
     pub password: Vec<u8>,
 }
@@ -91,7 +91,7 @@ impl Admission {
     pub(crate) async fn admit_with(
         &self,
         address: IpAddr,
-        credentials: Option<Result<Credentials, AccessError>>,
+        credentials: Option<Result<ProxyCredentials, AccessError>>,
     ) -> Result<Caller, AccessError> {
         if !self.allows(address) {
             return Err(AccessError::NotAllowed(address));
@@ -102,7 +102,7 @@ impl Admission {
             (JarBy::Auto, None) if credentials.is_none() => None,
             (jar_by, users) => {
                 let Some(credentials) = credentials else { return Err(AccessError::NoCredentials) };
-                let Credentials { user, password } = credentials?;
+                let ProxyCredentials { user, password } = credentials?;
                 let user = JarName::new(&user)?;
                 if let Some(users) = users {
                     let hash = users.verify(address, &user, password).await?;
@@ -186,7 +186,7 @@ impl Admission {
 
 impl Caller {
     /// Returns the same caller, with the jar that an `X-Cookie-Jar` among `headers` picks.
-    pub(crate) fn choosing(self, headers: &HeaderMap) -> Result<Self, AccessError> {
+    pub(crate) fn with_chosen_jar(self, headers: &HeaderMap) -> Result<Self, AccessError> {
         match single(headers, X_COOKIE_JAR).map_err(|Repeated| AccessError::SeveralJars)? {
             Some(value) => Ok(Self { chosen: Some(JarName::new(value.as_bytes())?), ..self }),
             None => Ok(self),
@@ -204,7 +204,7 @@ impl Caller {
 }
 
 /// Parses the value of a Proxy-Authorization header (RFC 7617).
-fn parse_basic(value: &HeaderValue) -> Result<Credentials, AccessError> {
+fn parse_basic(value: &HeaderValue) -> Result<ProxyCredentials, AccessError> {
     const SCHEME: &[u8] = b"basic ";
     let encoded = match value.as_bytes().split_at_checked(SCHEME.len()) {
         Some((scheme, encoded)) if scheme.eq_ignore_ascii_case(SCHEME) => encoded.trim_ascii(),
@@ -217,7 +217,7 @@ fn parse_basic(value: &HeaderValue) -> Result<Credentials, AccessError> {
         user.iter().position(|&byte| byte == b':').ok_or(AccessError::MalformedCredentials)?;
     let password = user.split_off(colon + 1);
     user.truncate(colon);
-    Ok(Credentials { user, password })
+    Ok(ProxyCredentials { user, password })
 }
 
 #[cfg(test)]

@@ -19,11 +19,11 @@ pub(crate) struct Limits {
     pub connections: usize,
     pub connections_per_client: usize,
     /// How long a request's head or a TLS handshake may take, from its first byte.
-    pub head_time: Duration,
+    pub head_timeout: Duration,
     /// How long a connection may stay open with no request on it.
-    pub idle_time: Duration,
+    pub idle_timeout: Duration,
     /// How long a response's body may make no progress.
-    pub stall_time: Duration,
+    pub stall_timeout: Duration,
     /// How long a clean stop waits for the requests in flight.
     pub drain_time: Duration,
 }

@@ -6,7 +6,7 @@ mod failed_passwords;
 mod limits;
 mod users;
 
-pub(crate) use admission::{Admission, Caller, Credentials, JarBy, X_COOKIE_JAR};
+pub(crate) use admission::{Admission, Caller, JarBy, ProxyCredentials, X_COOKIE_JAR};
 pub(crate) use error::AccessError;
 pub(crate) use limits::{ConnectionCounts, ConnectionPermit, Limits, MAX_STREAMS};
 pub(crate) use users::Users;

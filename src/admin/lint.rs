@@ -8,7 +8,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::error::ApiError;
-use super::jar::explain::{Question, SET_COOKIE, header_value};
+use super::jar::explain::{ExplainRequest, SET_COOKIE, header_value};
 use super::state::Admin;
 use crate::cookie::starts_with_ignore_case;
 use crate::lint::{Finding, Linter};
@@ -22,7 +22,7 @@ pub(super) struct LintQuery {
 
 /// The response of `POST /api/v1/lint`.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Findings {
+pub(crate) struct LintReport {
     /// The number of Set-Cookie lines that were checked.
     pub checked: usize,
     pub findings: Vec<FindingView>,
@@ -45,10 +45,10 @@ pub(super) async fn lint(
     State(admin): State<Admin>,
     Query(query): Query<LintQuery>,
     body: Bytes,
-) -> Result<Json<Findings>, ApiError> {
+) -> Result<Json<LintReport>, ApiError> {
     let context = match query.url {
         Some(url) => {
-            let question = Question { url, ..Question::default() };
+            let question = ExplainRequest { url, ..ExplainRequest::default() };
             let (context, _) = question.cookie_context(&admin.policy.get())?;
             Some(context)
         }
@@ -62,7 +62,7 @@ pub(super) async fn lint(
 
     let policy = admin.policy.get();
     let mut linter = Linter::new(access.as_ref(), &policy.rules, now);
-    let mut report = Findings { checked: 0, findings: Vec::new() };
+    let mut report = LintReport { checked: 0, findings: Vec::new() };
     for (line, number) in lines.zip(1..) {
         if line.is_empty() || is_status_line(line) {
             linter = Linter::new(access.as_ref(), &policy.rules, now);

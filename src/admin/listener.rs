@@ -37,7 +37,7 @@ pub(crate) async fn serve<Connection, Address, Stream, Accepting, Opening>(
         };
         let service = TowerToHyperService::new(router.clone());
         let opening = open(connection);
-        workers::aside().spawn(async {
+        workers::background().spawn(async {
             let _permit = permit;
             let Some(stream) = opening.await else { return };
             let mut http = http1::Builder::new();

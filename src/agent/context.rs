@@ -77,7 +77,7 @@ impl CookieContext {
         let path = head.uri.path();
         Self {
             class,
-            is_secure: https || policy.resolver.is_loopback(host.as_str()),
+            is_secure: https || policy.host_map.is_loopback(host.as_str()),
             uri: head.uri.clone(),
             unescaped_path: is_escaped(path).then(|| as_text(path).into()),
             policy: policy.clone(),

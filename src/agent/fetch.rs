@@ -131,7 +131,7 @@ impl<'a> Fetcher<'a> {
             let tokens = reading.context.tokens(reading.session(), self.jar.name, &origin);
             let mut added = Added::default();
             let mut new_body = None;
-            if !tokens.is_none() {
+            if !tokens.is_empty() {
                 // Boxed, so that the usual request does not carry the room that it needs.
                 let add = self.add_tokens(site, &origin, &tokens, &mut head, upload, &mut added);
                 new_body = Box::pin(add).await?;
@@ -341,7 +341,7 @@ impl<'a> Fetcher<'a> {
     ) -> Result<Response<Download>, FetchError> {
         let Self { jar, requester, .. } = self;
         origin.may_loop_back |= requester.address.is_loopback();
-        site.apply(origin, jar.name);
+        origin.follow(&site.route, || site.jars.includes(jar.name));
         let downstream = Downstream {
             private_pool: requester.private_pool,
             name: jar.name.as_str(),

@@ -9,8 +9,8 @@ use super::error::FetchError;
 use super::fetch::{Cause, Fetcher};
 use super::lane::Lanes;
 use super::login::{
-    CommandRunner, Delivered, EarlierHops, Lessons, LoginContext, Logins, PastAttempts, Refusal,
-    Written,
+    CommandRunner, ConfiguredRule, Delivered, EarlierHops, Lessons, LoginContext, Logins,
+    PastAttempts, RefusalNote,
 };
 use super::redirect::{self, Redirect};
 use super::request::OutboundRequest;
@@ -38,7 +38,7 @@ impl Sessions {
     ) -> Result<Response<Download>, FetchError> {
         let mut cause = Cause::Client;
         let mut earlier = EarlierHops::default();
-        let mut refusal: Option<Refusal> = None;
+        let mut refusal: Option<RefusalNote> = None;
         let mut followed = 0;
         let mut response = loop {
             // The redirects that follow a refusal lead to the login, and need no second opinion.
@@ -108,7 +108,7 @@ impl Sessions {
             commands: self.commands.as_deref(),
             lessons: &self.lessons,
             attempts: &self.attempts,
-            written: Written { policy: fetcher.policy, site },
+            written: ConfiguredRule { policy: fetcher.policy, site },
         };
         let taught = context.known_lesson().await?;
         self.logins.fetch(context.under(taught.as_ref()), upload, cause, earlier).await

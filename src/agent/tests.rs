@@ -7,7 +7,7 @@ use tokio::net::TcpListener;
 
 use super::{Agent, OutboundRequest, Requester};
 use crate::config::Config;
-use crate::store::{Place, Store};
+use crate::store::{Store, StoreLocation};
 use crate::upstream::Upload;
 
 async fn serve(listener: TcpListener) {
@@ -32,7 +32,7 @@ async fn a_url_is_fetched_through_a_jar_with_a_login_and_a_redirect_and_no_liste
     tokio::spawn(serve(origin));
     let rule = format!("[[site]]\nhost = '*'\nfollow_redirects = true\nlogin.url = '{url}login'");
     let config = Config::load_text(&rule);
-    let store = Store::open(Place::Memory, Default::default(), Default::default()).unwrap();
+    let store = Store::open(StoreLocation::Memory, Default::default(), Default::default()).unwrap();
     let agent = Agent::new(config.proxy().unwrap().agent, Arc::new(store), Vec::new(), None);
 
     let requester = Requester {

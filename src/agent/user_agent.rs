@@ -19,8 +19,8 @@ use super::fault::{Fault, FaultEffect, Faults};
 use super::fetch::{Cause, Fetcher};
 use super::lane::{Lane, Lanes};
 use super::login::{
-    BrowserSettings, CommandRunner, Lesson, Lessons, LoginContext, LoginError, Logins, PastAttempt,
-    PastAttempts, Proof, Teacher, Trace, Written, is_abandoned,
+    BrowserSettings, CommandRunner, ConfiguredRule, Lesson, Lessons, LoginContext, LoginError,
+    Logins, PastAttempt, PastAttempts, Proof, Teacher, Trace, is_abandoned,
 };
 use super::request::{OutboundRequest, Requester};
 use super::session::Sessions;
@@ -94,7 +94,7 @@ impl Agent {
     /// Gives later requests these settings. The `--resolve` rules stay, as the dialer's do.
     pub(crate) fn reload(&self, policy: Policy) {
         self.store.serve_with(policy.idle);
-        self.policy.set(Policy { resolver: self.policy.get().resolver.clone(), ..policy });
+        self.policy.set(Policy { host_map: self.policy.get().host_map.clone(), ..policy });
         self.note_start();
     }
 
@@ -300,7 +300,7 @@ impl Agent {
             commands: self.sessions.commands.as_deref(),
             lessons: &self.sessions.lessons,
             attempts: &self.sessions.attempts,
-            written: Written { policy, site },
+            written: ConfiguredRule { policy, site },
         };
         let taught = context.known_lesson().await?;
         Ok(work(context.under(taught.as_ref())).await)

@@ -19,10 +19,10 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use url::Url;
 
-use super::output::{Outcome, note, safe};
+use super::output::{CommandResult, note, safe};
 use super::proxy::signals;
 use crate::formats::{
-    MAX_RECORDED_REQUESTS, Named, Recorded, RecordedRequest, RecordedResponse, header_text,
+    MAX_RECORDED_REQUESTS, NameValue, Recorded, RecordedRequest, RecordedResponse, header_text,
 };
 use crate::system::browser::{Browser, BrowserError, BrowserEvent, BrowserEvents};
 
@@ -67,7 +67,7 @@ struct Recorder {
 }
 
 /// Opens `url`, and returns once the person is done.
-pub(super) async fn watch_login(program: Option<&Path>, url: &Url) -> Outcome<ObservedLogin> {
+pub(super) async fn watch_login(program: Option<&Path>, url: &Url) -> CommandResult<ObservedLogin> {
     if !cfg!(unix) {
         return Err(
             "--browser needs Linux or macOS. Use \"Copy as cURL\" and `jarkeeper import -`".into(),
@@ -227,7 +227,7 @@ fn decode_body(result: &Value) -> Vec<u8> {
 fn without_body(paused: &Value) -> Option<Recorded> {
     let code = u16::try_from(paused["responseStatusCode"].as_u64()?).ok()?;
     let status = StatusCode::from_u16(code).ok()?;
-    let headers = Named::to_headers(&Vec::deserialize(&paused["responseHeaders"]).ok()?);
+    let headers = NameValue::to_headers(&Vec::deserialize(&paused["responseHeaders"]).ok()?);
     Some(Recorded {
         request: RecordedRequest::from_devtools(&paused["request"])?,
         response: RecordedResponse { status, headers, body: Default::default() },

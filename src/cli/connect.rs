@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::output::Outcome;
+use super::output::CommandResult;
 use super::startup::{self, Started};
 use crate::admin::{self, Admin, Api, Peer, Role};
 use crate::config::{Config, StoreKind};
@@ -17,8 +17,8 @@ const RELAY_TIMEOUT: Duration = Duration::from_secs(1);
 /// itself. The local API sends no requests to origins.
 pub(super) async fn with_api<T>(
     config: &Config,
-    work: impl AsyncFnOnce(&mut Api) -> Outcome<T>,
-) -> Outcome<T> {
+    work: impl AsyncFnOnce(&mut Api) -> CommandResult<T>,
+) -> CommandResult<T> {
     if let Some(peer) = server_to_ask(config).await? {
         return work(&mut Api::remote(peer).await?).await;
     }
@@ -43,8 +43,8 @@ async fn relay_events(config: &Config, watcher: Watcher) {
 /// Runs `work`, which ends sessions, on an API that can send logout requests if any rule has a logout.
 pub(super) async fn with_api_for_logout<T>(
     config: &Config,
-    work: impl AsyncFnOnce(&mut Api) -> Outcome<T>,
-) -> Outcome<T> {
+    work: impl AsyncFnOnce(&mut Api) -> CommandResult<T>,
+) -> CommandResult<T> {
     if !config.has_logout() {
         return with_api(config, work).await;
     }
@@ -62,8 +62,8 @@ pub(super) async fn with_api_for_logout<T>(
 /// that does not listen.
 pub(super) async fn with_live_api<T>(
     config: &Config,
-    work: impl AsyncFnOnce(&mut Api) -> Outcome<T>,
-) -> Outcome<T> {
+    work: impl AsyncFnOnce(&mut Api) -> CommandResult<T>,
+) -> CommandResult<T> {
     if let Some(peer) = server_to_ask(config).await? {
         return work(&mut Api::remote(peer).await?).await;
     }
@@ -72,7 +72,7 @@ pub(super) async fn with_live_api<T>(
     let store = startup::open_store(config, settings.agent.policy.idle).await?;
     let Started { admin, live } =
         Started::new(config, settings, authority, store.clone(), vec![config.address()]).await?;
-    admin.events.number_apart();
+    admin.events.use_own_id_range();
     let watcher = admin.events.watch();
     let outcome = work(&mut Api::Local(admin.clone().control_router(live))).await;
     store.close().await;
@@ -81,7 +81,7 @@ pub(super) async fn with_live_api<T>(
 }
 
 /// Connects to the server on the state directory, even if the command has cookie settings of its own.
-pub(super) async fn running_server(config: &Config) -> Outcome<Option<Api>> {
+pub(super) async fn running_server(config: &Config) -> CommandResult<Option<Api>> {
     match find_server(config).await? {
         Some(peer) => Ok(Some(Api::remote(peer).await?)),
         None => Ok(None),
@@ -89,7 +89,7 @@ pub(super) async fn running_server(config: &Config) -> Outcome<Option<Api>> {
 }
 
 /// Connects to the server, or fails if none runs. Only a server has faults and a history.
-pub(super) async fn required_server(config: &Config) -> Outcome<Api> {
+pub(super) async fn required_server(config: &Config) -> CommandResult<Api> {
     match running_server(config).await? {
         Some(server) => Ok(server),
         None => Err(no_server(&config.state_dir()?).into()),
@@ -104,7 +104,7 @@ pub(super) fn no_server(state_dir: &std::path::Path) -> String {
 ///
 /// A server is preferred, so that its settings apply. The exception is a command that has cookie
 /// settings of its own, and can open the server's store itself.
-async fn server_to_ask(config: &Config) -> Outcome<Option<Peer>> {
+async fn server_to_ask(config: &Config) -> CommandResult<Option<Peer>> {
     match find_server(config).await? {
         Some(peer) if config.has_policy() && can_open_store_of(&peer, config) => Ok(None),
         Some(peer) => Ok(Some(peer)),
@@ -121,7 +121,7 @@ async fn server_to_ask(config: &Config) -> Outcome<Option<Peer>> {
 }
 
 /// Finds the process on the state directory that has the jars which the command means.
-async fn find_server(config: &Config) -> Outcome<Option<Peer>> {
+async fn find_server(config: &Config) -> CommandResult<Option<Peer>> {
     let state_dir = config.state_dir()?;
     let wanted_store = config.store_kind();
     let mut peers = Peer::all(&state_dir).await;

@@ -3,12 +3,16 @@
 use http::Method;
 
 use super::connect::with_api;
-use super::output::{Outcome, Output, table};
-use crate::admin::{Call, Explanation, Question};
+use super::output::{CommandResult, Output, table};
+use crate::admin::{Call, ExplainRequest, Explanation};
 use crate::config::Config;
 use crate::observe::{ContextView, VerdictView};
 
-pub(super) async fn explain(config: &Config, out: Output, question: &Question) -> Outcome {
+pub(super) async fn explain(
+    config: &Config,
+    out: Output,
+    question: &ExplainRequest,
+) -> CommandResult {
     let jar = config.jar().unwrap_or_default();
     let call = Call::on_jar(Method::POST, &jar, "explain").json(question)?;
     let explanation: Explanation = with_api(config, async |api| api.ask(call).await).await?;

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::path::Path;
 
-use super::output::{Outcome, count, safe};
+use super::output::{CommandResult, count, safe};
 use crate::admin::{Imported, Skipped};
 use crate::formats;
 use crate::system::{files, text};
@@ -35,7 +35,7 @@ pub(super) fn remarks(report: &Imported) -> Vec<String> {
 }
 
 /// Reads the file at `path`, or stdin if the path is `-`.
-pub(super) fn read_input(path: &Path) -> Outcome<Vec<u8>> {
+pub(super) fn read_input(path: &Path) -> CommandResult<Vec<u8>> {
     let bytes = match path.to_str() {
         Some("-") => text::read_limited(std::io::stdin(), formats::MAX_BYTES),
         _ => File::open(path).and_then(|file| text::read_limited(file, formats::MAX_BYTES)),
@@ -45,7 +45,7 @@ pub(super) fn read_input(path: &Path) -> Outcome<Vec<u8>> {
 
 /// Reads a cookie file, or stdin if the path is `-`. A database that Firefox has open has its newest
 /// cookies in a write-ahead log beside it, so that log is read too.
-pub(super) fn read_cookie_file(path: &Path) -> Outcome<Vec<u8>> {
+pub(super) fn read_cookie_file(path: &Path) -> CommandResult<Vec<u8>> {
     let bytes = read_input(path)?;
     let mut log_path = path.as_os_str().to_owned();
     log_path.push("-wal");
@@ -57,7 +57,7 @@ pub(super) fn read_cookie_file(path: &Path) -> Outcome<Vec<u8>> {
 }
 
 /// Returns an SQLite `database` with the changes in its log applied.
-fn apply_write_ahead_log(database: &[u8], log_path: &Path) -> Outcome<Vec<u8>> {
+fn apply_write_ahead_log(database: &[u8], log_path: &Path) -> CommandResult<Vec<u8>> {
     // Firefox holds a lock on the original, so this works on a copy, in a folder that only we can enter.
     let folder = files::private_temp_dir()?;
     let copy = folder.path().join("copy");

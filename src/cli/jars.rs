@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::connect::{with_api, with_api_for_logout};
 use super::explain::verdicts;
-use super::output::{Outcome, Output, count, minute, note, safe, status, table};
+use super::output::{CommandResult, Output, count, minute, note, safe, status, table};
 use crate::admin::{
     Api, Call, CookiePage, CookieView, Filter, JarPage, JarView, Removed, SessionEnded,
     VerdictList, names_of,
@@ -25,15 +25,15 @@ pub(super) struct ListArguments {
 /// Whether a command works on the jar that `--jar` names, or on every jar.
 #[derive(Clone, Copy, clap::Args)]
 #[command(about = None, long_about = None)]
-pub(super) struct Scope {
+pub(super) struct JarChoice {
     /// Work on every jar, and not only on --jar
     #[arg(long)]
     pub all_jars: bool,
 }
 
-impl Scope {
+impl JarChoice {
     /// Fails if the user has named one jar, and has also asked for all.
-    pub(super) fn check(self, config: &Config) -> Outcome<()> {
+    pub(super) fn check(self, config: &Config) -> CommandResult<()> {
         if self.all_jars && config.jar().is_some() {
             return Err("give --jar or --all-jars, not both".into());
         }
@@ -49,7 +49,7 @@ impl Scope {
     }
 }
 
-pub(super) async fn jars(config: &Config, out: Output) -> Outcome {
+pub(super) async fn jars(config: &Config, out: Output) -> CommandResult {
     let jars = with_api(config, all_jars).await?;
     out.show(&jars, |jars| {
         if jars.is_empty() {
@@ -63,7 +63,7 @@ pub(super) async fn jars(config: &Config, out: Output) -> Outcome {
     })
 }
 
-pub(super) async fn list(config: &Config, out: Output, arguments: &ListArguments) -> Outcome {
+pub(super) async fn list(config: &Config, out: Output, arguments: &ListArguments) -> CommandResult {
     let jar = config.jar().unwrap_or_default();
     let mut cookies = with_api(config, async |api| all_cookies(api, &jar, arguments).await).await?;
     // Comparing the labels from the right keeps a site's hosts together.
@@ -80,7 +80,7 @@ pub(super) async fn list(config: &Config, out: Output, arguments: &ListArguments
     })
 }
 
-pub(super) async fn set(config: &Config, out: Output, url: &str, line: &str) -> Outcome {
+pub(super) async fn set(config: &Config, out: Output, url: &str, line: &str) -> CommandResult {
     let call = Call::on_jar(Method::POST, &config.jar().unwrap_or_default(), "cookies");
     let call = call.json(json!({"url": url, "line": line}))?;
     let response: VerdictList = with_api(config, async |api| api.ask(call).await).await?;
@@ -91,7 +91,12 @@ pub(super) async fn set(config: &Config, out: Output, url: &str, line: &str) -> 
     status(response.verdicts.iter().all(|verdict| verdict.outcome != "refused"))
 }
 
-pub(super) async fn clear(config: &Config, out: Output, scope: Scope, filter: &Filter) -> Outcome {
+pub(super) async fn clear(
+    config: &Config,
+    out: Output,
+    scope: JarChoice,
+    filter: &Filter,
+) -> CommandResult {
     let mut total = Removed { removed: 0 };
     with_api_for_logout(config, async |api| {
         for jar in chosen_jars(config, api, scope).await? {
@@ -106,7 +111,7 @@ pub(super) async fn clear(config: &Config, out: Output, scope: Scope, filter: &F
     })
 }
 
-pub(super) async fn end_session(config: &Config, out: Output, scope: Scope) -> Outcome {
+pub(super) async fn end_session(config: &Config, out: Output, scope: JarChoice) -> CommandResult {
     let mut total = SessionEnded::default();
     with_api_for_logout(config, async |api| {
         for jar in chosen_jars(config, api, scope).await? {
@@ -137,7 +142,11 @@ pub(super) async fn end_session(config: &Config, out: Output, scope: Scope) -> O
 }
 
 /// Returns the jar that `--jar` names, or with `--all-jars` every jar.
-async fn chosen_jars(config: &Config, api: &mut Api, scope: Scope) -> Outcome<Vec<JarName>> {
+async fn chosen_jars(
+    config: &Config,
+    api: &mut Api,
+    scope: JarChoice,
+) -> CommandResult<Vec<JarName>> {
     scope.check(config)?;
     if scope.all_jars {
         let names = all_jars(api).await?.into_iter().map(|jar| jar.name.parse());
@@ -161,7 +170,7 @@ async fn all_cookies(
     api: &mut Api,
     jar: &JarName,
     arguments: &ListArguments,
-) -> Outcome<Vec<CookieView>> {
+) -> CommandResult<Vec<CookieView>> {
     let mut cookies = Vec::new();
     let mut after = None;
     loop {
@@ -179,7 +188,7 @@ async fn all_cookies(
 }
 
 /// Reads every page of the list of jars.
-async fn all_jars(api: &mut Api) -> Outcome<Vec<JarView>> {
+async fn all_jars(api: &mut Api) -> CommandResult<Vec<JarView>> {
     let mut jars = Vec::new();
     let mut after = None;
     loop {

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use http::Method;
 
 use super::input::read_input;
-use super::output::{Outcome, Output, count, note, safe, status};
-use crate::admin::{Admin, Api, Call, Findings};
+use super::output::{CommandResult, Output, count, note, safe, status};
+use crate::admin::{Admin, Api, Call, LintReport};
 use crate::config::Config;
-use crate::store::{Place, Store};
+use crate::store::{Store, StoreLocation};
 use crate::system::text;
 
 #[derive(clap::Args)]
@@ -27,7 +27,7 @@ pub(super) async fn lint(
     config: &Config,
     out: Output,
     Arguments { inputs, url }: Arguments,
-) -> Outcome {
+) -> CommandResult {
     let mut parts = Vec::new();
     for input in inputs {
         let path = Path::new(&input);
@@ -37,14 +37,15 @@ pub(super) async fn lint(
         parts.push(if is_file { text::normalise(read_input(path)?) } else { line.into() });
     }
     // The check needs no jar, so it runs in this process and asks no server.
-    let store = Arc::new(Store::open(Place::Memory, Default::default(), Default::default())?);
+    let store =
+        Arc::new(Store::open(StoreLocation::Memory, Default::default(), Default::default())?);
     let mut api = Api::Local(Admin::local(store, config.policy()?).local_router());
     let call = Call::new(Method::POST, "lint").query([("url", url)])?.bytes(parts.join(&b'\n'));
-    let report: Findings = api.ask(call).await?;
+    let report: LintReport = api.ask(call).await?;
     if report.checked == 0 {
         return Err("there is no Set-Cookie line to check".into());
     }
-    out.show(&report, |Findings { checked, findings }| {
+    out.show(&report, |LintReport { checked, findings }| {
         note(format_args!("{} in {}.", count(findings.len(), "finding"), count(*checked, "line")));
         let lines = findings.iter().map(|finding| {
             let message = safe(&finding.message);

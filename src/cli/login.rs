@@ -11,9 +11,9 @@ use url::Url;
 use super::browser::watch_login;
 use super::connect::with_live_api;
 use super::input::{about, read_input};
-use super::output::{Outcome, Output, note, safe, status, table};
+use super::output::{CommandResult, Output, note, safe, status, table};
 use super::transfer::{ImportOptions, import_bytes, show_import};
-use crate::admin::{Call, LoginOrder, LoginReport, Mode};
+use crate::admin::{Call, LoginReport, LoginRequest, Mode};
 use crate::agent::Target;
 use crate::config::Config;
 use crate::formats::write_recording;
@@ -50,7 +50,7 @@ pub(super) struct Arguments {
     browser: bool,
 }
 
-pub(super) async fn login(config: &Config, out: Output, arguments: Arguments) -> Outcome {
+pub(super) async fn login(config: &Config, out: Output, arguments: Arguments) -> CommandResult {
     let Arguments { url, user, totp, save, from, bodies, browser } = arguments;
     if let Some(path) = &save {
         check_saving(path)?;
@@ -67,7 +67,7 @@ pub(super) async fn login(config: &Config, out: Output, arguments: Arguments) ->
         prompts.push("Key of the one-time codes");
     }
     let mut secrets = read_secrets(&prompts)?.into_iter();
-    let order = LoginOrder {
+    let order = LoginRequest {
         url: Some(url),
         rule: None,
         user,
@@ -82,7 +82,12 @@ pub(super) async fn login(config: &Config, out: Output, arguments: Arguments) ->
 }
 
 /// Lets a person log in with a browser, and brings the session's cookies and tokens into the jar.
-async fn log_in_in_person(config: &Config, out: Output, url: &str, save: Option<&Path>) -> Outcome {
+async fn log_in_in_person(
+    config: &Config,
+    out: Output,
+    url: &str,
+    save: Option<&Path>,
+) -> CommandResult {
     const INVALID_URL: &str =
         "the URL is not valid. Give a whole one, such as https://example.com/";
     let url = Url::parse(url.trim()).map_err(|_| INVALID_URL)?;
@@ -93,13 +98,13 @@ async fn log_in_in_person(config: &Config, out: Output, url: &str, save: Option<
     let options = ImportOptions { mode: Mode::Merge, url: None, domain: Some(site.to_string()) };
     let cookies = observed.cookies.to_string().into();
     let mut imported = import_bytes(config, Path::new("the browser"), cookies, options).await?;
-    let order = LoginOrder {
+    let order = LoginRequest {
         url: Some(url.into()),
         user: observed.user,
         password: observed.password,
         learn: save.is_some(),
         recording: Some(RawValue::from_string(write_recording(&observed.recording))?),
-        ..LoginOrder::default()
+        ..LoginRequest::default()
     };
     let report = send(config, &order).await;
     if save.is_some() {
@@ -127,14 +132,14 @@ async fn log_in_in_person(config: &Config, out: Output, url: &str, save: Option<
     show_import(config, out, &imported)
 }
 
-async fn send(config: &Config, order: &LoginOrder) -> Outcome<LoginReport> {
+async fn send(config: &Config, order: &LoginRequest) -> CommandResult<LoginReport> {
     let call =
         Call::on_jar(Method::POST, &config.jar().unwrap_or_default(), "login").json(order)?;
     with_live_api(config, async |api| api.ask(call).await).await
 }
 
 /// Saves the report's settings, and shows the report.
-fn save_and_show(out: Output, report: &LoginReport, save: Option<&Path>) -> Outcome {
+fn save_and_show(out: Output, report: &LoginReport, save: Option<&Path>) -> CommandResult {
     let mut advice = String::new();
     if let Some(reason) = &report.needs_browser {
         advice += &format!(
@@ -162,7 +167,7 @@ fn save_and_show(out: Output, report: &LoginReport, save: Option<&Path>) -> Outc
 }
 
 /// Fails if the settings could not be saved at `path`. This runs before the password is sent.
-fn check_saving(path: &Path) -> Outcome<()> {
+fn check_saving(path: &Path) -> CommandResult<()> {
     match text::read(path) {
         Ok(old) if old.trim().is_empty() || old.starts_with(SAVED_BY_US) => Ok(()),
         Ok(_) => Err(about(path, "it has other settings, which would be lost. Name a new file")),
@@ -174,13 +179,13 @@ fn check_saving(path: &Path) -> Outcome<()> {
     }
 }
 
-fn read_har(path: &Path) -> Outcome<Box<RawValue>> {
+fn read_har(path: &Path) -> CommandResult<Box<RawValue>> {
     let har = text::decode(&read_input(path)?).map_err(|error| about(path, error))?;
     RawValue::from_string(har)
         .map_err(|error| about(path, format!("it is not a HAR file. See line {}", error.line())))
 }
 
-pub(super) fn recipes(out: Output, name: Option<&str>) -> Outcome {
+pub(super) fn recipes(out: Output, name: Option<&str>) -> CommandResult {
     let Some(name) = name else {
         let list: Vec<_> = RECIPES
             .iter()
@@ -201,7 +206,7 @@ fn summary(recipe: &str) -> &str {
 
 /// Reads one secret for each prompt: from the terminal with no echo, or else from a line of stdin.
 /// Fails if a secret is missing or empty.
-fn read_secrets(prompts: &[&str]) -> Outcome<Vec<String>> {
+fn read_secrets(prompts: &[&str]) -> CommandResult<Vec<String>> {
     if prompts.is_empty() {
         return Ok(Vec::new());
     }

@@ -25,11 +25,11 @@ use std::process::ExitCode;
 
 use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::admin::{Filter, Question};
+use crate::admin::{ExplainRequest, Filter};
 use crate::config::{Config, LogFormat, LogLevel, Options};
 use crate::system::workers;
-use jars::Scope;
-use output::{Outcome, Output};
+use jars::JarChoice;
+use output::{CommandResult, Output};
 use proxy::{environment, run, serve};
 
 /// A forward HTTP proxy that keeps the cookies of clients that have no cookie jar.
@@ -70,18 +70,18 @@ enum Command {
     /// Remove all of a jar's cookies, or only those that match the filters
     Clear {
         #[command(flatten)]
-        scope: Scope,
+        scope: JarChoice,
         #[command(flatten)]
         filter: Filter,
     },
     /// Remove a jar's session cookies, as closing a browser does
-    EndSession(Scope),
+    EndSession(JarChoice),
     /// Move a jar's clock forward, to test expiry without waiting
     AdvanceClock {
         /// How far to move the clock, such as 90s, 2h or 30d
         time: String,
         #[command(flatten)]
-        scope: Scope,
+        scope: JarChoice,
     },
     /// Delete all jars, tokens, login pauses, faults and history
     Reset(rig::state::ResetArguments),
@@ -93,7 +93,7 @@ enum Command {
     /// List the recent requests of a server that was started with --history
     History(rig::history::Arguments),
     /// Show which cookies a request would carry, and why, without sending it
-    Explain(Question),
+    Explain(ExplainRequest),
     /// Print requests as they happen, with the cookies that were refused or withheld
     Watch(watch::Arguments),
     /// Log in to a site now, and print each step
@@ -181,7 +181,7 @@ fn report_error(error: &(dyn Error + 'static), format: LogFormat) -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn execute(command: Command, config: &Config, out: Output) -> Outcome {
+fn execute(command: Command, config: &Config, out: Output) -> CommandResult {
     workers::run(async {
         match command {
             Command::Serve => serve::serve(config).await,

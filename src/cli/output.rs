@@ -13,7 +13,7 @@ use crate::system::text::Printable;
 pub(super) use crate::system::text::count;
 
 /// The result of a command, or of a part of one. The error is printed for the user.
-pub(super) type Outcome<T = ExitCode> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
+pub(super) type CommandResult<T = ExitCode> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 /// The widest that a table's column gets. A wider cell pushes its own row along, not the whole column.
 const MAX_WIDTH: usize = 40;
@@ -32,7 +32,7 @@ impl Output {
         self,
         data: &T,
         text: impl FnOnce(&T) -> String,
-    ) -> Outcome {
+    ) -> CommandResult {
         if self.json {
             let json = terminal_safe_json(&serde_json::to_string_pretty(data)?) + "\n";
             return print(json.as_bytes());
@@ -41,7 +41,7 @@ impl Output {
     }
 }
 
-pub(super) fn print(bytes: &[u8]) -> Outcome {
+pub(super) fn print(bytes: &[u8]) -> CommandResult {
     let mut stdout = io::stdout().lock();
     stdout.write_all(bytes)?;
     stdout.flush()?;
@@ -97,7 +97,7 @@ pub(super) fn minute(time: &str) -> String {
 }
 
 /// Writes a file that only its owner can read. `-` is stdout.
-pub(super) fn write_private(path: &Path, contents: &[u8]) -> Outcome<()> {
+pub(super) fn write_private(path: &Path, contents: &[u8]) -> CommandResult<()> {
     if path == Path::new("-") {
         print(contents)?;
         return Ok(());
@@ -110,6 +110,6 @@ pub(super) fn write_private(path: &Path, contents: &[u8]) -> Outcome<()> {
     written.map_err(|error| about(path, error))
 }
 
-pub(super) fn status(succeeded: bool) -> Outcome {
+pub(super) fn status(succeeded: bool) -> CommandResult {
     Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -7,7 +7,7 @@ use serde_json::json;
 use tokio::net::TcpStream;
 
 use super::input::{about, read_cookie_file};
-use super::output::{Outcome, Output, count, note, print};
+use super::output::{CommandResult, Output, count, note, print};
 use super::startup::{self, reachable};
 use super::variables;
 use crate::admin::{Api, Call, Token};
@@ -46,7 +46,7 @@ pub(super) struct HealthArguments {
 }
 
 /// Loads all that `serve` would, so that each fault is found without starting a server.
-pub(super) fn check(config: &Config, out: Output) -> Outcome {
+pub(super) fn check(config: &Config, out: Output) -> CommandResult {
     config.listeners()?;
     let settings = config.proxy()?;
     let ca = config.ca()?;
@@ -69,7 +69,11 @@ pub(super) fn check(config: &Config, out: Output) -> Outcome {
 }
 
 /// Asks one of the health pages on the proxy's own port.
-pub(super) async fn health(config: &Config, out: Output, arguments: HealthArguments) -> Outcome {
+pub(super) async fn health(
+    config: &Config,
+    out: Output,
+    arguments: HealthArguments,
+) -> CommandResult {
     let path = if arguments.alive {
         "/healthz"
     } else if arguments.logins {
@@ -92,7 +96,7 @@ pub(super) async fn health(config: &Config, out: Output, arguments: HealthArgume
     out.show(&json!({"healthy": true}), |_| "healthy\n".into())
 }
 
-pub(super) fn ca(config: &Config, out: Output, arguments: CaArguments) -> Outcome {
+pub(super) fn ca(config: &Config, out: Output, arguments: CaArguments) -> CommandResult {
     let settings = config.ca()?;
     let certificates = tls::published_certificates(&startup::state_dir(config)?, &settings)?;
     let first = certificates.first().ok_or("the CA has no certificate")?;
@@ -109,7 +113,7 @@ pub(super) fn ca(config: &Config, out: Output, arguments: CaArguments) -> Outcom
 }
 
 /// Prints the admin token. The container image has no `cat` to read the token's file with.
-pub(super) fn token(config: &Config, out: Output) -> Outcome {
+pub(super) fn token(config: &Config, out: Output) -> CommandResult {
     let token = match config.admin_token()? {
         Some(given) => given,
         None => Token::open(&startup::state_dir(config)?.join(Token::FILE))?,

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::input::{about, read_cookie_file, remarks};
-use super::output::Outcome;
+use super::output::CommandResult;
 use crate::admin::{Admin, ControlSocket, Live, Mode, Role};
 use crate::config::Config;
 use crate::listen::ProxySettings;
-use crate::store::{Idle, Store, StoreError};
+use crate::store::{IdleLimits, Store, StoreError};
 use crate::system::files;
 use crate::tls::{Authority, CERTIFICATE_FILE};
 
@@ -24,7 +24,7 @@ pub(super) struct Started {
 }
 
 /// Returns the state directory, which is created if it does not exist.
-pub(super) fn state_dir(config: &Config) -> Outcome<PathBuf> {
+pub(super) fn state_dir(config: &Config) -> CommandResult<PathBuf> {
     let dir = config.state_dir()?;
     files::create_private_dir(&dir)
         .map_err(|error| format!("cannot create {}: {error}", dir.display()))?;
@@ -33,7 +33,7 @@ pub(super) fn state_dir(config: &Config) -> Outcome<PathBuf> {
 
 /// Opens the store. Redis may come up after we do, so it is no error if Redis is down: until it is
 /// up, requests get a 503.
-pub(super) async fn open_store(config: &Config, idle: Idle) -> Outcome<Arc<Store>> {
+pub(super) async fn open_store(config: &Config, idle: IdleLimits) -> CommandResult<Arc<Store>> {
     let (place, sealer) = config.store()?;
     let store = Arc::new(Store::open_with_cache(place, sealer, idle, config.cache_size())?);
     match store.prepare().await {
@@ -65,7 +65,7 @@ async fn prepare_when_redis_is_up(store: Arc<Store>) {
 }
 
 /// Imports the file of `--import` into the jar. Newer values in the jar stay.
-async fn seed_jar(admin: &Admin, config: &Config, path: &Path) -> Outcome<()> {
+async fn seed_jar(admin: &Admin, config: &Config, path: &Path) -> CommandResult<()> {
     let jar = config.jar().unwrap_or_default();
     let report = admin
         .import(&jar, read_cookie_file(path)?, Default::default(), Mode::Seed)
@@ -87,7 +87,7 @@ impl Started {
         authority: Authority,
         store: Arc<Store>,
         own_addresses: Vec<SocketAddr>,
-    ) -> Outcome<Self> {
+    ) -> CommandResult<Self> {
         let address = *own_addresses.first().ok_or("there is no listener")?;
         for warning in settings.agent.policy.sites.warnings() {
             tracing::warn!("{warning}");
@@ -117,7 +117,7 @@ impl Started {
         &self,
         config: &Config,
         role: Role,
-    ) -> Outcome<impl Future<Output = ()> + use<>> {
+    ) -> CommandResult<impl Future<Output = ()> + use<>> {
         let store_tag = config.store_kind().unwrap_or_default().tag();
         let socket = ControlSocket::bind(&config.state_dir()?, role, &store_tag);
         let router = self.admin.clone().control_router(self.live.clone());

@@ -8,7 +8,7 @@ use http::Method;
 
 use super::connect::with_api;
 use super::input::{about, read_cookie_file, remarks};
-use super::output::{Outcome, Output, count, note, status, write_private};
+use super::output::{CommandResult, Output, count, note, status, write_private};
 use crate::admin::{Call, CookiePage, Imported, LEFT_OUT, LOSSES, Mode};
 use crate::config::Config;
 use crate::formats;
@@ -51,7 +51,7 @@ pub(super) async fn import(
     config: &Config,
     out: Output,
     Import { file, replace, url, domain }: Import,
-) -> Outcome {
+) -> CommandResult {
     let mode = if replace { Mode::Replace } else { Mode::Merge };
     if file == Path::new("-") && std::io::stdin().is_terminal() {
         note("Paste the cookies, and then press Ctrl-D.");
@@ -67,7 +67,7 @@ pub(super) async fn import_bytes(
     source: &Path,
     bytes: Vec<u8>,
     options: ImportOptions,
-) -> Outcome<Imported> {
+) -> CommandResult<Imported> {
     let jar = config.jar().unwrap_or_default();
     let call = Call::on_jar(Method::POST, &jar, "import").query(options)?.bytes(bytes);
     with_api(config, async |api| api.ask(call).await.map_err(|error| about(source, error))).await
@@ -75,7 +75,7 @@ pub(super) async fn import_bytes(
 
 /// Prints an import's report. The exit status is a failure if the source should have given cookies, and
 /// gave none.
-pub(super) fn show_import(config: &Config, out: Output, report: &Imported) -> Outcome {
+pub(super) fn show_import(config: &Config, out: Output, report: &Imported) -> CommandResult {
     let jar = config.jar().unwrap_or_default();
     out.show(report, |report| {
         for remark in remarks(report) {
@@ -93,7 +93,7 @@ pub(super) fn show_import(config: &Config, out: Output, report: &Imported) -> Ou
     status(report.imported > 0 || !has_problem)
 }
 
-pub(super) async fn export(config: &Config, Export { format, output }: Export) -> Outcome {
+pub(super) async fn export(config: &Config, Export { format, output }: Export) -> CommandResult {
     let jar = config.jar().unwrap_or_default();
     let call = Call::on_jar(Method::GET, &jar, "export").query([("format", format)])?;
     let (headers, file) = with_api(config, async |api| {

@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 
 use super::connect::no_server;
 use super::events::{Detail, describe_change, describe_end, describe_login, describe_request};
-use super::output::{Outcome, Output, note, print, terminal_safe_json};
+use super::output::{CommandResult, Output, note, print, terminal_safe_json};
 use crate::admin::{Api, Call, Peer};
 use crate::config::Config;
 use crate::observe::Event;
@@ -26,7 +26,7 @@ pub(super) struct Arguments {
 }
 
 /// Watches every proxy on the state directory, until the last one stops.
-pub(super) async fn watch(config: &Config, out: Output, arguments: Arguments) -> Outcome {
+pub(super) async fn watch(config: &Config, out: Output, arguments: Arguments) -> CommandResult {
     let state_dir = config.state_dir()?;
     let jar = config.jar();
     let peers = Peer::all(&state_dir).await;

@@ -23,7 +23,7 @@ pub(super) fn load(path: Option<&Path>) -> Result<Options, ConfigError> {
 fn parse(text: &str, folder: &Path) -> Result<Options, Problem> {
     let mut options: Options = parse_toml(text)?;
     for path in options.paths() {
-        *path = crate::system::files::beside(folder, path);
+        *path = crate::system::files::resolve_from(folder, path);
     }
     options.folder = folder.into();
     options.source = text.into();

@@ -150,7 +150,7 @@ impl LoginTable {
     /// line with no password gets the rule's password.
     fn read_accounts_file(&mut self, folder: &Path) -> Result<(), Problem> {
         let Some(path) = &self.accounts_file else { return Ok(()) };
-        let lines = parse_file(&files::beside(folder, path), parse_accounts)
+        let lines = parse_file(&files::resolve_from(folder, path), parse_accounts)
             .map_err(|error| error.to_string())?;
         for (jar, line) in lines {
             let own_password = line.password.as_deref().map(secrets::as_plain_text);
@@ -543,7 +543,7 @@ fn load_recipe(app: &str, folder: &Path) -> Result<Recipe, Problem> {
         let names = names.join(", ");
         return Err(format!("`app` must be a file such as app.toml, or one of: {names}").into());
     }
-    let path = files::beside(folder, Path::new(app));
+    let path = files::resolve_from(folder, Path::new(app));
     parse_file(&path, |text| Recipe::parse(app, text)).map_err(|error| error.to_string().into())
 }
 

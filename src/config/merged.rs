@@ -8,7 +8,7 @@ use super::file;
 use super::options::Options;
 use super::values::{LogFormat, LogLevel, StoreKind};
 use crate::admin::Token;
-use crate::store::{JarName, Place, RedisUrl, Sealer};
+use crate::store::{JarName, RedisUrl, Sealer, StoreLocation};
 use crate::system::{files, secrets};
 use crate::tls::{self, CaSettings, CaShape, OwnCa};
 
@@ -68,11 +68,11 @@ impl Config {
     }
 
     /// Returns where the jars are stored, and what encrypts their values. This opens no store.
-    pub(crate) fn store(&self) -> Result<(Place, Sealer), ConfigError> {
+    pub(crate) fn store(&self) -> Result<(StoreLocation, Sealer), ConfigError> {
         let place = match self.store_kind().unwrap_or_default() {
-            StoreKind::Memory => Place::Memory,
-            StoreKind::Sqlite => Place::Sqlite(self.state_dir()?),
-            StoreKind::Url(template) => Place::Redis(Box::new(self.redis_url(&template)?)),
+            StoreKind::Memory => StoreLocation::Memory,
+            StoreKind::Sqlite => StoreLocation::Sqlite(self.state_dir()?),
+            StoreKind::Url(template) => StoreLocation::Redis(Box::new(self.redis_url(&template)?)),
         };
         Ok((place, self.sealer()?))
     }
@@ -84,12 +84,12 @@ impl Config {
         let text = self.expand_secrets(FLAG, template)?;
         let mut url = RedisUrl::parse(&text).map_err(|problem| problem_in(FLAG, problem))?;
         if let Some(path) = &url.ca_file {
-            let pem = tls::read_certificates(&files::beside(folder, path));
+            let pem = tls::read_certificates(&files::resolve_from(folder, path));
             url.ca = Some(pem.map_err(|problem| problem_in(FLAG, problem))?.into());
         }
         if let Some(certificate) = &url.cert_file {
-            let key = files::beside(folder, url.key_file.as_ref().unwrap_or(certificate));
-            let certificate = files::beside(folder, certificate);
+            let key = files::resolve_from(folder, url.key_file.as_ref().unwrap_or(certificate));
+            let certificate = files::resolve_from(folder, certificate);
             let pem = tls::read_identity_as_pem([&certificate, &key]);
             url.identity = Some(pem.map_err(|problem| problem_in(FLAG, problem))?.into());
         }

@@ -19,9 +19,9 @@ use crate::agent::{AgentSettings, BrowserSettings};
 use crate::cookie::{Rules, SuffixList};
 use crate::listen::{ProxySettings, Purpose};
 use crate::rules::{Policy, Sites};
-use crate::store::Idle;
-use crate::tls::{self, Belief, Connector, LeafShape, Trust};
-use crate::upstream::{self, Destinations, Parent, Resolver};
+use crate::store::IdleLimits;
+use crate::tls::{self, CertificatePolicy, Connector, LeafShape, Trust};
+use crate::upstream::{self, Destinations, HostMap, Parent};
 
 impl Config {
     /// Returns the address of the forward listener. Unlike `listeners`, this does not check that it is guarded.
@@ -98,15 +98,15 @@ impl Config {
             limits: Limits {
                 connections: count_or(options.max_connections, 16_000),
                 connections_per_client: count_or(options.max_connections_per_client, 8000),
-                head_time: seconds_or(options.head_timeout, 60),
-                idle_time: seconds_or(options.idle_timeout, 120),
-                stall_time: seconds_or(options.stall_timeout, 3600),
+                head_timeout: seconds_or(options.head_timeout, 60),
+                idle_timeout: seconds_or(options.idle_timeout, 120),
+                stall_timeout: seconds_or(options.stall_timeout, 3600),
                 // Docker kills a container ten seconds after SIGTERM.
                 drain_time: seconds_or(options.drain_timeout, 8),
             },
             agent: AgentSettings {
                 upstream: upstream::Settings {
-                    tls: Connector::new(&trust, Belief::Roots, None)?,
+                    tls: Connector::new(&trust, CertificatePolicy::Roots, None)?,
                     parent: self.upstream_proxy()?,
                     destinations: Destinations {
                         allow: networks(&options.allow_destination),
@@ -114,7 +114,7 @@ impl Config {
                         link_local: options.allow_link_local.unwrap_or_default(),
                         loopback_for_all: options.allow_remote_loopback.unwrap_or_default(),
                     },
-                    resolver: policy.resolver.clone(),
+                    host_map: policy.host_map.clone(),
                     is_for_capture: false,
                     connect_timeout: seconds_or(options.connect_timeout, 10),
                     response_timeout: seconds_or(options.response_timeout, 300),
@@ -188,12 +188,12 @@ impl Config {
             rules,
             client_cookies: options.client_cookies.unwrap_or_default(),
             pass_set_cookie: options.pass_set_cookie.unwrap_or_default(),
-            idle: Idle {
+            idle: IdleLimits {
                 session: options.session_idle.map(|time| time.0),
                 jar: options.jar_idle.map(|time| time.0),
             },
             sites,
-            resolver: Resolver::new(options.resolve.clone().unwrap_or_default()),
+            host_map: HostMap::new(options.resolve.clone().unwrap_or_default()),
         })
     }
 }

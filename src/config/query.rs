@@ -56,7 +56,7 @@ impl QueryTable {
             && self.redirect.is_none()
             && self.text.as_ref().is_none_or(String::is_empty)
         {
-            return Err("a condition with nothing to test would hold for every answer".into());
+            return Err("a condition with nothing to test would hold for every response".into());
         }
         Ok(Condition {
             statuses: statuses(&self.status, "status")?,

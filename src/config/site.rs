@@ -14,13 +14,12 @@ use super::login::LoginTable;
 use super::values::{Fingerprint, SameSiteUse};
 use crate::agent::Target;
 use crate::rules::{
-    CookieUse, JarPatterns, Placement, Query, SitePattern, SiteRule, SiteTls, Source, Token,
-    TokenSource,
+    CookieUse, JarPatterns, Placement, Query, SitePattern, SiteRule, Source, Token, TokenSource,
 };
 use crate::store::JarName;
 use crate::system::files;
-use crate::tls::{Belief, Connector, Trust};
-use crate::upstream::{ConnectTo, ConnectionLimits, Scheme};
+use crate::tls::{CertificatePolicy, Connector, Trust};
+use crate::upstream::{ConnectTo, ConnectionLimits, Scheme, SiteRoute, SiteTls};
 
 const DEFAULT_MAX_REDIRECTS: u8 = 10;
 
@@ -115,12 +114,14 @@ impl SiteTable {
         };
         let mut rule = SiteRule {
             untouched: self.intercept == Some(false),
-            connect_to,
-            tls: self.tls(trust, folder)?,
-            limits: ConnectionLimits {
-                no_reuse: self.reuse_connections == Some(false),
-                http1_only: self.http2 == Some(false),
-                max_open: self.max_connections,
+            route: SiteRoute {
+                connect_to,
+                tls: self.tls(trust, folder)?,
+                limits: ConnectionLimits {
+                    no_reuse: self.reuse_connections == Some(false),
+                    http1_only: self.http2 == Some(false),
+                    max_open: self.max_connections,
+                },
             },
             one_at_a_time: self.one_at_a_time,
             jars: JarPatterns(self.jars.clone().unwrap_or(vec![JarName::default().to_string()])),
@@ -175,22 +176,22 @@ impl SiteTable {
     }
 
     fn tls(&self, trust: &Trust, folder: &Path) -> Result<SiteTls, ConfigError> {
-        let belief = match &self.fingerprint[..] {
-            [] if self.insecure => Belief::Anything,
-            [] => Belief::Roots,
-            pins => Belief::Pinned(pins.iter().map(|pin| pin.0.clone()).collect()),
+        let certificate_policy = match &self.fingerprint[..] {
+            [] if self.insecure => CertificatePolicy::Anything,
+            [] => CertificatePolicy::Roots,
+            pins => CertificatePolicy::Pinned(pins.iter().map(|pin| pin.0.clone()).collect()),
         };
         let new_connector = if self.old_tls { Connector::old } else { Connector::new };
         let mut tls = SiteTls { identified: None, anonymous: None, insecure: self.insecure };
         if let Some(certificate) = &self.client_cert {
-            let key = files::beside(folder, self.client_key.as_ref().unwrap_or(certificate));
-            let certificate = files::beside(folder, certificate);
+            let key = files::resolve_from(folder, self.client_key.as_ref().unwrap_or(certificate));
+            let certificate = files::resolve_from(folder, certificate);
             tls.identified =
-                Some(new_connector(trust, belief.clone(), Some([&certificate, &key]))?);
+                Some(new_connector(trust, certificate_policy.clone(), Some([&certificate, &key]))?);
         }
         // In every other case, the connector that all sites share will do.
-        if belief != Belief::Roots || self.old_tls {
-            tls.anonymous = Some(new_connector(trust, belief, None)?);
+        if certificate_policy != CertificatePolicy::Roots || self.old_tls {
+            tls.anonymous = Some(new_connector(trust, certificate_policy, None)?);
         }
         Ok(tls)
     }

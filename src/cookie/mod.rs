@@ -70,7 +70,7 @@ pub(crate) use self::{
     import::Precedence,
     parse::{MAX_ATTRIBUTE_VALUE, pairs_in, split_at_equals, split_pair, starts_with_ignore_case},
     path::path_matches,
-    remarks::{domain_of_line, is_cut, remark_on_cut_expiry, remarks_on_line},
+    remarks::{domain_of_line, exceeds_max_lifetime, remark_on_cut_expiry, remarks_on_line},
     saving::Change,
 };
 

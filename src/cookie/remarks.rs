@@ -37,14 +37,18 @@ pub(crate) fn remarks_on_line(line: &[u8], access: &Access, rules: &Rules) -> Ve
             )),
         }
     }
-    if is_cut(expiry, access.now, rules) {
+    if exceeds_max_lifetime(expiry, access.now, rules) {
         remarks.push(remark_on_cut_expiry(rules));
     }
     remarks
 }
 
 /// True if `expiry` lies beyond the longest lifetime that `rules` allow, and so is cut short.
-pub(crate) fn is_cut(expiry: Option<Timestamp>, now: Timestamp, rules: &Rules) -> bool {
+pub(crate) fn exceeds_max_lifetime(
+    expiry: Option<Timestamp>,
+    now: Timestamp,
+    rules: &Rules,
+) -> bool {
     expiry.is_some_and(|expiry| expiry > now + rules.max_lifetime)
 }
 

@@ -1,6 +1,6 @@
 //! Detects a file's format, after removing what a chat or a terminal has put around the text.
 
-use super::file::{CookieFile, Entry, FileError, Flaw, Hints, MAX_ENTRIES};
+use super::file::{CookieFile, FileEntry, FileError, Flaw, ImportHints, MAX_ENTRIES};
 use super::pasted::{curl, fetch, headers, powershell};
 use super::spreadsheet::Spreadsheet;
 use super::{devtools, firefox, json, lwp, netscape};
@@ -12,7 +12,11 @@ const OTHER_DOMAINS: &str = "None of its cookies is for that domain.";
 const MAX_PROMPT: usize = 200;
 
 /// Reads a file in any format that we know. An error means that none of the file can be trusted.
-pub(crate) fn read(bytes: Vec<u8>, hints: &Hints, rules: &Rules) -> Result<CookieFile, FileError> {
+pub(crate) fn read(
+    bytes: Vec<u8>,
+    hints: &ImportHints,
+    rules: &Rules,
+) -> Result<CookieFile, FileError> {
     let mut file = if firefox::is_database(&bytes) {
         firefox::read(bytes, hints, rules)?
     } else {
@@ -34,7 +38,7 @@ pub(crate) fn read(bytes: Vec<u8>, hints: &Hints, rules: &Rules) -> Result<Cooki
     Ok(file)
 }
 
-fn read_text(bytes: &[u8], hints: &Hints, rules: &Rules) -> Result<CookieFile, FileError> {
+fn read_text(bytes: &[u8], hints: &ImportHints, rules: &Rules) -> Result<CookieFile, FileError> {
     if let Some(sheet) = Spreadsheet::read(bytes)? {
         let mut file = if devtools::recognises(&sheet.text) {
             devtools::read(&sheet.text, rules)
@@ -47,7 +51,8 @@ fn read_text(bytes: &[u8], hints: &Hints, rules: &Rules) -> Result<CookieFile, F
     let file = read_first_matching_format(bytes, hints, rules)?;
     // If no entry at all can be read, the file is in a format that we do not know.
     if file.entries.iter().all(|entry| matches!(entry.cookie, Err(Flaw::Unreadable(_))))
-        && let Some(Entry { line, cookie: Err(Flaw::Unreadable(problem)) }) = file.entries.first()
+        && let Some(FileEntry { line, cookie: Err(Flaw::Unreadable(problem)) }) =
+            file.entries.first()
     {
         return Err(FileError::Unknown(*line, problem.trim_end_matches('.').into()));
     }
@@ -58,7 +63,7 @@ fn read_text(bytes: &[u8], hints: &Hints, rules: &Rules) -> Result<CookieFile, F
 /// formats, so the order matters.
 fn read_first_matching_format(
     bytes: &[u8],
-    hints: &Hints,
+    hints: &ImportHints,
     rules: &Rules,
 ) -> Result<CookieFile, FileError> {
     let Some(first_byte) = bytes.trim_ascii_start().first() else { return Err(FileError::Empty) };

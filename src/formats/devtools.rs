@@ -4,7 +4,7 @@
 use std::borrow::Cow;
 
 use super::fields;
-use super::file::{CookieFile, Entry, Flaw, numbered_lines};
+use super::file::{CookieFile, FileEntry, Flaw, numbered_lines};
 use crate::cookie::{Cookie, Rules, SameSite, Scope};
 
 /// How many lines may come before the first row, such as a title and the columns' names.
@@ -32,7 +32,10 @@ pub(super) fn recognises(bytes: &[u8]) -> bool {
 pub(super) fn read(bytes: &[u8], rules: &Rules) -> CookieFile {
     let rows =
         numbered_lines(bytes).filter(|(text, _)| !text.trim_ascii().starts_with(b"Name\tValue"));
-    CookieFile::of("devtools", rows.map(|(text, line)| Entry { line, cookie: cookie(text, rules) }))
+    CookieFile::of(
+        "devtools",
+        rows.map(|(text, line)| FileEntry { line, cookie: cookie(text, rules) }),
+    )
 }
 
 fn cookie(line: &[u8], rules: &Rules) -> Result<Cookie, Flaw> {

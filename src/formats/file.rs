@@ -17,7 +17,7 @@ pub(crate) struct CookieFile {
     /// The format's name, as the user is told it.
     pub format: &'static str,
     /// The entries in the order of the cookies' creation, as far as the file tells that order.
-    pub entries: Vec<Entry>,
+    pub entries: Vec<FileEntry>,
     /// A remark for the user.
     pub hint: Option<String>,
     /// For each cookie name, the URLs that a pasted request sends that name to. The browser sends
@@ -27,7 +27,7 @@ pub(crate) struct CookieFile {
 
 /// What the user says of a file.
 #[derive(Clone, Default)]
-pub(crate) struct Hints {
+pub(crate) struct ImportHints {
     /// The URL that the cookies belong to, for a file that does not say.
     pub url: Option<Url>,
     /// Only the cookies for this domain, and for the hosts below it, are wanted.
@@ -35,7 +35,7 @@ pub(crate) struct Hints {
 }
 
 /// One cookie of a file, or the reason why a line gives no cookie.
-pub(crate) struct Entry {
+pub(crate) struct FileEntry {
     pub line: usize,
     pub cookie: Result<Cookie, Flaw>,
 }
@@ -94,7 +94,7 @@ impl<T: Into<String>> From<T> for Flaw {
     }
 }
 
-impl Hints {
+impl ImportHints {
     pub(super) fn host(&self) -> Option<Host> {
         Host::of_url(self.url.as_ref()?)
     }
@@ -112,7 +112,7 @@ impl Hints {
 impl CookieFile {
     /// Collects `entries`, but stops at one more than a file may have. That is enough to show that
     /// the file is over the limit.
-    pub(super) fn of(format: &'static str, entries: impl Iterator<Item = Entry>) -> Self {
+    pub(super) fn of(format: &'static str, entries: impl Iterator<Item = FileEntry>) -> Self {
         Self {
             format,
             entries: entries.take(MAX_ENTRIES + 1).collect(),
@@ -138,7 +138,7 @@ impl CookieFile {
 
     /// True if a pasted request tells what is sent in place of `cookie`: the request has a cookie
     /// of that name, and goes to a URL that `cookie` would be sent to.
-    pub(crate) fn speaks_for(&self, cookie: &Cookie) -> bool {
+    pub(crate) fn supersedes(&self, cookie: &Cookie) -> bool {
         let Some(urls) = self.sent_names.get(cookie.name()) else { return false };
         urls.iter().any(|url| {
             (!cookie.secure || matches!(url.scheme(), "https" | "wss"))

@@ -5,7 +5,7 @@ use rusqlite::types::FromSql;
 use rusqlite::{Connection, MAIN_DB, Row};
 
 use super::fields;
-use super::file::{CookieFile, Entry, FileError, Flaw, Hints};
+use super::file::{CookieFile, FileEntry, FileError, Flaw, ImportHints};
 use crate::cookie::{Cookie, Rules, SameSite, Scope, Site};
 
 const NO_SESSION: &str = "Firefox keeps session cookies elsewhere. If the login is one, paste it from the developer tools.";
@@ -37,7 +37,7 @@ pub(crate) fn is_database(bytes: &[u8]) -> bool {
 
 pub(super) fn read(
     mut bytes: Vec<u8>,
-    hints: &Hints,
+    hints: &ImportHints,
     rules: &Rules,
 ) -> Result<CookieFile, FileError> {
     bytes.get_mut(LOG_VERSIONS).ok_or(FileError::Database)?.fill(1);
@@ -68,9 +68,9 @@ fn plain_tables(database: &Connection) -> rusqlite::Result<Vec<String>> {
 /// Reads the rows of the domains that the user wants. A row's number stands for its line.
 fn wanted_entries(
     database: &Connection,
-    hints: &Hints,
+    hints: &ImportHints,
     rules: &Rules,
-) -> rusqlite::Result<Vec<Entry>> {
+) -> rusqlite::Result<Vec<FileEntry>> {
     let mut statement = database.prepare(COOKIES)?;
     let mut rows = statement.query([])?;
     let mut entries = Vec::new();
@@ -81,7 +81,7 @@ fn wanted_entries(
         if let Ok((domain, has_leading_dot)) = fields::domain(&host)
             && hints.wants(&domain, !has_leading_dot)
         {
-            entries.push(Entry { line, cookie: cookie(row, rules) });
+            entries.push(FileEntry { line, cookie: cookie(row, rules) });
         }
     }
     Ok(entries)

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use serde_json::value::RawValue;
 
-use super::file::{CookieFile, Entry, FileError, MAX_ENTRIES};
+use super::file::{CookieFile, FileEntry, FileError, MAX_ENTRIES};
 use super::object::{self, JsonObject, LineIndex};
 use super::player::{Player, refusal};
 use crate::cookie::{
@@ -256,7 +256,7 @@ impl HarReader<'_> {
             let has_domain = object.text(&["domain"]).is_some_and(|domain| !domain.is_empty());
             match object::cookie(&object, Some(&exchange.host), &self.player.rules) {
                 Ok(cookie) => cookies.push(HarCookie { line, cookie, has_domain }),
-                Err(flaw) => self.player.flawed.push(Entry { line, cookie: Err(flaw) }),
+                Err(flaw) => self.player.flawed.push(FileEntry { line, cookie: Err(flaw) }),
             }
         }
         cookies

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::value::RawValue;
 
-use super::file::{CookieFile, Entry, FileError, Hints};
+use super::file::{CookieFile, FileEntry, FileError, ImportHints};
 use super::har;
 use super::object::{JsonObject, LineIndex, cookie, named_cookie, text_of};
 use super::pasted::headers;
@@ -17,7 +17,11 @@ pub(super) const OWN_VERSION: u64 = 1;
 /// How deep the list may lie, as in `{"result": {"cookies": […]}}`.
 const MAX_WRAPPERS: usize = 3;
 
-pub(super) fn read(text: &str, hints: &Hints, rules: &Rules) -> Result<CookieFile, FileError> {
+pub(super) fn read(
+    text: &str,
+    hints: &ImportHints,
+    rules: &Rules,
+) -> Result<CookieFile, FileError> {
     let lines = LineIndex::of(text);
     let mut file = CookieFile::empty("cookie-list");
     // Several values in a row are JSON Lines, or files that were joined.
@@ -43,7 +47,7 @@ fn add_list(
     file: &mut CookieFile,
     value: &RawValue,
     lines: &LineIndex,
-    hints: &Hints,
+    hints: &ImportHints,
     rules: &Rules,
 ) {
     let host = hints.host();
@@ -53,7 +57,7 @@ fn add_list(
             Some(object) => cookie(&object, host.as_ref(), rules),
             None => Err("It is not a JSON object.".into()),
         };
-        file.entries.push(Entry { line: lines.find(item), cookie });
+        file.entries.push(FileEntry { line: lines.find(item), cookie });
     }
 }
 
@@ -65,7 +69,7 @@ fn add_map(
     file: &mut CookieFile,
     members: Vec<(String, &RawValue)>,
     lines: &LineIndex,
-    hints: &Hints,
+    hints: &ImportHints,
     rules: &Rules,
 ) -> Result<(), FileError> {
     file.format = "cookie-map";
@@ -90,7 +94,7 @@ fn add_map(
                 headers::cookie_sent_to(url, name, text_of(value).as_bytes())
             }
         };
-        file.entries.push(Entry { line: lines.find(value), cookie });
+        file.entries.push(FileEntry { line: lines.find(value), cookie });
     }
     Ok(())
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::fields;
-use super::file::{CookieFile, Entry, Flaw, Hints, numbered_lines};
+use super::file::{CookieFile, FileEntry, Flaw, ImportHints, numbered_lines};
 use super::netscape::{LocalSuffix, undo_local_suffix};
 use crate::cookie::{Cookie, SameSite, Scope, split_at_equals, starts_with_ignore_case};
 
@@ -14,11 +14,11 @@ pub(super) fn recognises(bytes: &[u8]) -> bool {
     numbered_lines(bytes).any(|(text, _)| starts_with_ignore_case(text.trim_ascii(), LINE_START))
 }
 
-pub(super) fn read(bytes: &[u8], hints: &Hints) -> CookieFile {
+pub(super) fn read(bytes: &[u8], hints: &ImportHints) -> CookieFile {
     let lines = numbered_lines(bytes)
         .map(|(text, line)| (text.trim_ascii(), line))
         .filter(|(text, _)| !text.starts_with(b"#"));
-    let entries = lines.map(|(text, line)| Entry { line, cookie: cookie(text) });
+    let entries = lines.map(|(text, line)| FileEntry { line, cookie: cookie(text) });
     // Perl adds `.local` to a host with no dot, as Python does.
     let entries =
         entries.flat_map(|entry| undo_local_suffix(entry, LocalSuffix::MayBeAdded, hints));

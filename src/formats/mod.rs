@@ -20,10 +20,10 @@ mod write;
 
 pub(crate) use detect::read;
 pub(crate) use fields::{domain as parse_domain, parse_time};
-pub(crate) use file::{CookieFile, Entry, FileError, Flaw, Hints, MAX_BYTES};
+pub(crate) use file::{CookieFile, FileEntry, FileError, Flaw, ImportHints, MAX_BYTES};
 pub(crate) use firefox::is_database;
 pub(crate) use recording::{
-    MAX_RECORDED_REQUESTS, Named, Recorded, RecordedRequest, RecordedResponse, Resource,
+    MAX_RECORDED_REQUESTS, NameValue, Recorded, RecordedRequest, RecordedResponse, Resource,
     header_text, read_recording, write_recording,
 };
 pub(crate) use spreadsheet::table_cells;

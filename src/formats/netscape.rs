@@ -2,7 +2,7 @@
 //! secure, expiry, name and value. Names and values are bytes, in whatever encoding they came.
 
 use super::fields;
-use super::file::{CookieFile, Entry, Flaw, Hints, numbered_lines};
+use super::file::{CookieFile, FileEntry, Flaw, ImportHints, numbered_lines};
 use crate::cookie::{Cookie, Host, Scope, starts_with_ignore_case};
 
 /// The mark that curl puts before the line of an HttpOnly cookie.
@@ -25,7 +25,7 @@ pub(super) enum LocalSuffix {
     ProbablyReal,
 }
 
-pub(super) fn read(bytes: &[u8], hints: &Hints) -> CookieFile {
+pub(super) fn read(bytes: &[u8], hints: &ImportHints) -> CookieFile {
     let top = &bytes[..bytes.len().min(TOP_BYTES)];
     let suffix = match memchr::memmem::find(top, PYTHON_MARK) {
         Some(_) => LocalSuffix::MayBeAdded,
@@ -33,7 +33,7 @@ pub(super) fn read(bytes: &[u8], hints: &Hints) -> CookieFile {
     };
     let entries = numbered_lines(bytes)
         .filter(|(text, _)| !is_comment(text.trim_ascii()))
-        .map(|(text, line)| Entry { line, cookie: cookie(text.trim_ascii()) })
+        .map(|(text, line)| FileEntry { line, cookie: cookie(text.trim_ascii()) })
         .flat_map(|entry| undo_local_suffix(entry, suffix, hints));
     let mut file = CookieFile::of("netscape", entries);
     if str::from_utf8(bytes).is_err() {
@@ -50,7 +50,11 @@ fn is_comment(line: &[u8]) -> bool {
 ///
 /// Python saves a cookie of the host `db` under `db.local`, and then sends the cookie to both names.
 /// We import it under both names too, unless the user's URL says which name was meant.
-pub(super) fn undo_local_suffix(entry: Entry, suffix: LocalSuffix, hints: &Hints) -> Vec<Entry> {
+pub(super) fn undo_local_suffix(
+    entry: FileEntry,
+    suffix: LocalSuffix,
+    hints: &ImportHints,
+) -> Vec<FileEntry> {
     let Ok(cookie) = &entry.cookie else { return vec![entry] };
     let Some(short_host) = without_local_suffix(cookie.domain()) else { return vec![entry] };
     let url_host = hints.host();
@@ -59,8 +63,10 @@ pub(super) fn undo_local_suffix(entry: Entry, suffix: LocalSuffix, hints: &Hints
         suffix == LocalSuffix::ProbablyReal || url_host.as_ref() == Some(cookie.domain());
 
     let scope = Scope::new(short_host, cookie.path(), None);
-    let shortened =
-        Entry { line: entry.line, cookie: Ok(Cookie { scope, host_only: true, ..cookie.clone() }) };
+    let shortened = FileEntry {
+        line: entry.line,
+        cookie: Ok(Cookie { scope, host_only: true, ..cookie.clone() }),
+    };
     if means_short {
         vec![shortened]
     } else if means_long {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::file::{CookieFile, Entry, Flaw, MAX_ENTRIES};
+use super::file::{CookieFile, FileEntry, Flaw, MAX_ENTRIES};
 use crate::cookie::{
     Access, Cookie, Jar, Outcome, Precedence, Reason, Receipt, Rules, Timestamp, split_pair,
 };
@@ -16,7 +16,7 @@ pub(super) struct Player {
     max_per_jar: usize,
     /// The line on which each cookie name was last seen.
     last_lines: HashMap<Vec<u8>, usize>,
-    pub flawed: Vec<Entry>,
+    pub flawed: Vec<FileEntry>,
 }
 
 /// Returns the reason why a cookie was refused, if the user should hear of it.
@@ -60,7 +60,7 @@ impl Player {
         self.last_lines.insert(name.into(), line);
         if let Some(reason) = refusal {
             let flaw = Flaw::Refused { name: name.into(), reason };
-            self.flawed.push(Entry { line, cookie: Err(flaw) });
+            self.flawed.push(FileEntry { line, cookie: Err(flaw) });
         }
         if self.jar.len() > self.max_per_jar.saturating_add(self.max_per_jar / 4) {
             self.jar.trim_to(self.max_per_jar);
@@ -81,7 +81,7 @@ impl Player {
     pub(super) fn finish(self, format: &'static str) -> CookieFile {
         let mut cookies: Vec<_> = self.jar.iter().cloned().collect();
         cookies.sort_by_key(|cookie| cookie.sequence);
-        let entries = cookies.into_iter().map(|cookie| Entry {
+        let entries = cookies.into_iter().map(|cookie| FileEntry {
             line: self.last_lines.get(cookie.name()).copied().unwrap_or(1),
             cookie: Ok(cookie),
         });

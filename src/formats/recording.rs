@@ -119,7 +119,7 @@ struct HarEntry {
 struct HarRequest {
     method: String,
     url: String,
-    headers: Vec<Named>,
+    headers: Vec<NameValue>,
     post_data: Option<HarContent>,
 }
 
@@ -128,7 +128,7 @@ struct HarRequest {
 struct HarResponse {
     /// Browsers write 0 or -1 for a request that got no response.
     status: i32,
-    headers: Vec<Named>,
+    headers: Vec<NameValue>,
     content: HarContent,
 }
 
@@ -138,13 +138,13 @@ struct HarContent {
     text: Option<String>,
     encoding: Option<String>,
     /// A form's fields, which some tools give in place of its text.
-    params: Vec<Named>,
+    params: Vec<NameValue>,
 }
 
 /// A header or a field, as both HAR and DevTools write it.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Named {
+pub(crate) struct NameValue {
     name: String,
     value: String,
 }
@@ -171,12 +171,12 @@ pub(crate) fn write_recording(recording: &[Recorded]) -> String {
             request: HarRequest {
                 method: request.method.to_string(),
                 url: request.url.to_string(),
-                headers: Named::from_headers(&request.headers),
+                headers: NameValue::from_headers(&request.headers),
                 post_data: Some(HarContent::of(&request.body)),
             },
             response: HarResponse {
                 status: response.status.as_u16().into(),
-                headers: Named::from_headers(&response.headers),
+                headers: NameValue::from_headers(&response.headers),
                 content: HarContent::of(&response.body),
             },
         });
@@ -189,7 +189,7 @@ impl RecordedRequest {
     pub(crate) fn from_devtools(request: &serde_json::Value) -> Option<Self> {
         let headers = BTreeMap::<String, String>::deserialize(&request["headers"]).ok()?;
         let headers: Vec<_> =
-            headers.into_iter().map(|(name, value)| Named { name, value }).collect();
+            headers.into_iter().map(|(name, value)| NameValue { name, value }).collect();
         let mut body = Vec::new();
         for piece in request["postDataEntries"].as_array().into_iter().flatten() {
             body.extend(BASE64_STANDARD.decode(piece["bytes"].as_str()?).ok()?);
@@ -198,7 +198,7 @@ impl RecordedRequest {
             time: SystemTime::now().into(),
             method: request["method"].as_str()?.parse().ok()?,
             url: web_url(request["url"].as_str()?)?,
-            headers: Named::to_headers(&headers),
+            headers: NameValue::to_headers(&headers),
             body: body.into(),
         })
     }
@@ -213,12 +213,12 @@ impl HarEntry {
                 time: parse_time(&started_date_time).unwrap_or(Timestamp::EARLIEST),
                 method: request.method.parse().ok()?,
                 url: web_url(&request.url)?,
-                headers: Named::to_headers(&request.headers),
+                headers: NameValue::to_headers(&request.headers),
                 body: request.post_data.unwrap_or_default().into_bytes(),
             },
             response: RecordedResponse {
                 status: StatusCode::from_u16(response.status.try_into().ok()?).ok()?,
-                headers: Named::to_headers(&response.headers),
+                headers: NameValue::to_headers(&response.headers),
                 body: response.content.into_bytes(),
             },
         })
@@ -245,7 +245,7 @@ impl HarContent {
     }
 }
 
-impl Named {
+impl NameValue {
     /// Collects `lines` into a map. HTTP/2's pseudo-headers, and anything else that is no valid
     /// header, are left out.
     pub(crate) fn to_headers(lines: &[Self]) -> HeaderMap {

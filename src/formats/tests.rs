@@ -5,7 +5,7 @@ use super::*;
 use crate::cookie::{Access, Cookie, Jar, Precedence, Rules, SameSite, Timestamp};
 
 fn read(file: &[u8], rules: &Rules) -> Result<CookieFile, FileError> {
-    super::read(file.into(), &Hints::default(), rules)
+    super::read(file.into(), &ImportHints::default(), rules)
 }
 
 /// 2030-01-01T00:00:00Z.
@@ -17,12 +17,12 @@ fn entries(file: impl AsRef<[u8]>) -> Vec<String> {
 }
 
 fn entries_for(file: impl AsRef<[u8]>, url: Option<&str>) -> Vec<String> {
-    let hints = Hints { url: url.map(|url| url.parse().unwrap()), domain: None };
+    let hints = ImportHints { url: url.map(|url| url.parse().unwrap()), domain: None };
     let file = super::read(file.as_ref().into(), &hints, &Rules::default()).unwrap();
     file.entries.into_iter().map(describe_entry).collect()
 }
 
-fn describe_entry(Entry { line, cookie }: Entry) -> String {
+fn describe_entry(FileEntry { line, cookie }: FileEntry) -> String {
     match cookie {
         Ok(cookie) => format!("{line} {}", describe_cookie(&cookie)),
         Err(Flaw::Unreadable(problem)) => format!("{line} {problem}"),

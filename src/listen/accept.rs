@@ -19,7 +19,7 @@ use super::handshake::Handshake;
 use super::http::{Handler, serve_http};
 use super::reverse::{Reverse, ReverseConnection};
 use super::server::Server;
-use super::sniff::is_http2;
+use super::sniff::sniff_http_version;
 use super::{socks, transparent};
 use crate::cookie::Host;
 use crate::observe::Topic;
@@ -114,8 +114,8 @@ pub(super) fn spawn_connection<F: Future<Output = ()> + Send>(
 async fn serve_connection(client: Client, tcp: TcpStream, purpose: Purpose) {
     match purpose {
         Purpose::Forward => {
-            let idle_time = client.server.limits.idle_time;
-            let Some(stream) = client.server.tls.open_own(tcp, idle_time).await else { return };
+            let idle_timeout = client.server.limits.idle_timeout;
+            let Some(stream) = client.server.tls.open_own(tcp, idle_timeout).await else { return };
             if socks::is_greeting(stream.ahead()) {
                 Box::pin(socks::serve(&client, stream)).await;
             } else {
@@ -141,7 +141,7 @@ async fn serve_connection(client: Client, tcp: TcpStream, purpose: Purpose) {
 
 /// Sends `failure` as an HTTP/1 response, and closes the connection.
 async fn reject(mut tcp: TcpStream, failure: Failure) -> io::Result<()> {
-    tcp.write_all(&failure.on_the_wire()).await?;
+    tcp.write_all(&failure.to_http1_bytes()).await?;
     tcp.shutdown().await?;
     // Closing with the request unread would reset the connection, and lose the response.
     tokio::io::copy(&mut tcp, &mut tokio::io::sink()).await?;
@@ -169,8 +169,9 @@ async fn accept_reverse_tls(
 
 /// Detects the version of HTTP, and starts its server. What is not HTTP gets a 400 over HTTP/1.
 async fn start_http(client: Client, handler: impl Handler, mut stream: Stream) {
-    let detected = timeout(client.server.limits.idle_time, is_http2(&mut stream)).await;
-    if let Ok(Ok(http2)) = detected {
-        serve_http(client, handler, stream, http2);
+    let detected =
+        timeout(client.server.limits.idle_timeout, sniff_http_version(&mut stream)).await;
+    if let Ok(Ok(version)) = detected {
+        serve_http(client, handler, stream, version);
     }
 }

@@ -48,7 +48,7 @@ pub(super) async fn exchange(
     let body = Body::origin(
         download,
         length,
-        client.server.limits.stall_time,
+        client.server.limits.stall_timeout,
         client.agent.observers.clone(),
     );
     Ok(Response::from_parts(head, body))

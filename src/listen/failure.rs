@@ -111,7 +111,7 @@ impl Failure {
     }
 
     /// Returns the response as the last bytes of an HTTP/1 connection, for use without hyper.
-    pub(super) fn on_the_wire(&self) -> Bytes {
+    pub(super) fn to_http1_bytes(&self) -> Bytes {
         let (head, body) = self.response().into_parts();
         let start = format!(
             "HTTP/1.1 {}\r\nconnection: close\r\ncontent-length: {}\r\n",

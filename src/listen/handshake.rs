@@ -10,12 +10,11 @@ use rustls::sign::SingleCertAndKey;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::sniff::Protocol;
 use crate::cookie::Host;
 use crate::observe::{Observers, Topic};
 use crate::system::reloadable::Reloadable;
 use crate::tls::{Hello, Interceptor, TlsError, describe_offer};
-use crate::wire::Stream;
+use crate::wire::{HttpVersion, Stream};
 
 /// The ports of other protocols over TLS: SMTP, LDAP, DNS, FTP, IMAP, POP3, SIP, XMPP, AMQP, syslog,
 /// IRC and MQTT. Their clients seldom use ALPN, and often trust only their server's CA.
@@ -34,7 +33,7 @@ pub(super) enum Handshake {
         /// The name on the certificate that we presented.
         name: Host,
         /// The version of HTTP, if ALPN settled one.
-        protocol: Option<Protocol>,
+        version: Option<HttpVersion>,
     },
     /// We chose not to intercept. Nothing has been consumed, so the connection can be relayed.
     Declined(Stream),
@@ -129,15 +128,13 @@ impl TlsServer {
         let Some(name) = choose_name(sni_name.unwrap_or(host.clone()), &hello) else {
             return Ok(Handshake::Declined(stream));
         };
-        let (mut stream, is_http2) = self.interceptor.accept(name.as_str(), hello, stream).await?;
-        let protocol =
-            is_http2.map(|is_http2| if is_http2 { Protocol::Http2 } else { Protocol::Http1 });
+        let (mut stream, version) = self.interceptor.accept(name.as_str(), hello, stream).await?;
         let first_read = timeout(LATE_REJECTION_WINDOW, stream.look_ahead()).await;
         let client_has_left = matches!(first_read, Ok(Ok(0) | Err(_)));
         if client_has_left {
             return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it sent nothing"));
         }
-        Ok(Handshake::Done { stream, name, protocol })
+        Ok(Handshake::Done { stream, name, version })
     }
 
     /// Logs why a handshake failed, and returns that explanation.

@@ -52,7 +52,7 @@ pub(crate) fn start(
             interceptor,
             identity: Reloadable::new(settings.identity),
             ca_file: settings.ca_file,
-            handshake_timeout: settings.limits.head_time,
+            handshake_timeout: settings.limits.head_timeout,
             observers: agent.observers.clone(),
         };
         Server::new(agent, settings.admission, settings.limits, tls)

@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderValue, Uri};
 use parking_lot::Mutex;
 
 use super::failure::Failure;
-use super::target::{Named, host_header};
+use super::target::{HostAndPort, host_header};
 use crate::access::{AccessError, Admission, Caller};
 use crate::wire::single;
 
@@ -32,7 +32,7 @@ struct AdmittedCaller {
 
 struct ParsedAuthority {
     text: Vec<u8>,
-    named: Named,
+    named: HostAndPort,
 }
 
 impl LastRoute {
@@ -44,11 +44,11 @@ impl LastRoute {
         headers: &HeaderMap,
     ) -> Result<Caller, AccessError> {
         let Ok(credentials) = single(headers, PROXY_AUTHORIZATION) else {
-            return admission.admit(address, headers).await?.choosing(headers);
+            return admission.admit(address, headers).await?.with_chosen_jar(headers);
         };
         let credentials = credentials.map(HeaderValue::as_bytes);
         if let Some(caller) = self.known_caller(&admission, credentials) {
-            return caller.choosing(headers);
+            return caller.with_chosen_jar(headers);
         }
         // Boxed, so that the usual request does not carry the room that a password check needs.
         let caller = Box::pin(admission.admit(address, headers)).await?;
@@ -57,11 +57,11 @@ impl LastRoute {
             credentials: credentials.map(Vec::from),
             caller: caller.clone(),
         });
-        caller.choosing(headers)
+        caller.with_chosen_jar(headers)
     }
 
     /// Parses the host and port of a request's URL. A URL in origin form has none.
-    pub(super) fn named_in_url(&self, url: &Uri) -> Result<Option<Named>, Failure> {
+    pub(super) fn named_in_url(&self, url: &Uri) -> Result<Option<HostAndPort>, Failure> {
         match url.authority() {
             Some(authority) => self.parse(authority.as_str().as_bytes()).map(Some),
             None => Ok(None),
@@ -69,21 +69,24 @@ impl LastRoute {
     }
 
     /// Parses the host and port of a request's Host header, if it has one.
-    pub(super) fn named_in_header(&self, headers: &HeaderMap) -> Result<Option<Named>, Failure> {
+    pub(super) fn named_in_header(
+        &self,
+        headers: &HeaderMap,
+    ) -> Result<Option<HostAndPort>, Failure> {
         match host_header(headers)? {
             Some(value) => self.parse(value.as_bytes()).map(Some),
             None => Ok(None),
         }
     }
 
-    fn parse(&self, text: &[u8]) -> Result<Named, Failure> {
+    fn parse(&self, text: &[u8]) -> Result<HostAndPort, Failure> {
         let mut last = self.authority.lock();
         if let Some(last) = &*last
             && last.text == text
         {
             return Ok(last.named.clone());
         }
-        let named = Named::parse(text)?;
+        let named = HostAndPort::parse(text)?;
         *last = Some(ParsedAuthority { text: text.into(), named: named.clone() });
         Ok(named)
     }

@@ -66,7 +66,7 @@ impl Server {
 
     /// Opens a connection to the admin address, and decrypts it if the client starts with TLS.
     pub(crate) async fn open_own(&self, tcp: TcpStream) -> Option<Stream> {
-        self.tls.open_own(tcp, self.limits.head_time).await
+        self.tls.open_own(tcp, self.limits.head_timeout).await
     }
 
     pub(crate) fn has_had_client(&self) -> bool {

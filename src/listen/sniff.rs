@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use crate::wire::{Stream, starts_request};
+use crate::wire::{HttpVersion, Stream, starts_request};
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 /// How long to wait for more of something that could be HTTP, but with no method that we know.
@@ -12,29 +12,32 @@ const UNFAMILIAR_TIMEOUT: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Protocol {
     Tls,
-    Http1,
-    Http2,
+    Http(HttpVersion),
     Other,
 }
 
 /// Looks ahead until the protocol is known. It consumes nothing, and can be cancelled.
 ///
-/// `head_time` runs from the first byte.
-pub(super) async fn sniff(stream: &mut Stream, head_time: Duration) -> io::Result<Protocol> {
+/// `head_timeout` runs from the first byte.
+pub(super) async fn sniff(stream: &mut Stream, head_timeout: Duration) -> io::Result<Protocol> {
     if stream.ahead().is_empty() {
         stream.look_ahead().await?;
     }
-    tokio::time::timeout(head_time, read_until_identified(stream)).await?
+    tokio::time::timeout(head_timeout, read_until_identified(stream)).await?
 }
 
-/// True if the connection starts with HTTP/2's preface. It serves ports where only HTTP is spoken.
-pub(super) async fn is_http2(stream: &mut Stream) -> io::Result<bool> {
+/// Tells HTTP/2 from HTTP/1 by its preface. This serves ports where only HTTP is spoken.
+pub(super) async fn sniff_http_version(stream: &mut Stream) -> io::Result<HttpVersion> {
     while stream.ahead().len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(stream.ahead()) {
         if stream.look_ahead().await? == 0 {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
     }
-    Ok(stream.ahead().starts_with(HTTP2_PREFACE))
+    if stream.ahead().starts_with(HTTP2_PREFACE) {
+        Ok(HttpVersion::Http2)
+    } else {
+        Ok(HttpVersion::Http1)
+    }
 }
 
 async fn read_until_identified(stream: &mut Stream) -> io::Result<Protocol> {
@@ -70,12 +73,13 @@ pub(crate) fn identify(bytes: &[u8]) -> Option<Protocol> {
         _ => {}
     }
     if bytes.starts_with(HTTP2_PREFACE) {
-        return Some(Protocol::Http2);
+        return Some(Protocol::Http(HttpVersion::Http2));
     }
     if HTTP2_PREFACE.starts_with(bytes) {
         return None;
     }
-    starts_request(bytes).map(|is_http| if is_http { Protocol::Http1 } else { Protocol::Other })
+    starts_request(bytes)
+        .map(|is_http| if is_http { Protocol::Http(HttpVersion::Http1) } else { Protocol::Other })
 }
 
 /// True if `bytes` agree, as far as they go, with the start of TLS or of a usual request.
@@ -93,10 +97,10 @@ mod tests {
     fn no_prefix_is_mistaken_for_another_protocol() {
         for (bytes, protocol) in [
             (&b"\x16\x03\x01\x02\x00"[..], Protocol::Tls),
-            (b"GET /a?b HTTP/1.1\r\n", Protocol::Http1),
-            (b"GET  a?{\"b\"}\xf8  HTTP/1.1 \r\n", Protocol::Http1),
-            (b"\r\nM-SEARCH * HTTP/1.0\n", Protocol::Http1),
-            (b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", Protocol::Http2),
+            (b"GET /a?b HTTP/1.1\r\n", Protocol::Http(HttpVersion::Http1)),
+            (b"GET  a?{\"b\"}\xf8  HTTP/1.1 \r\n", Protocol::Http(HttpVersion::Http1)),
+            (b"\r\nM-SEARCH * HTTP/1.0\n", Protocol::Http(HttpVersion::Http1)),
+            (b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", Protocol::Http(HttpVersion::Http2)),
             (b"OPTIONS rtsp://cam/ RTSP/1.0\r\n", Protocol::Other),
             (b"SSH-2.0-client\r\n", Protocol::Other),
             (b"GET key\r\n", Protocol::Other),

@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use super::client::Client;
 use super::failure::Failure;
 use super::tunnel::Tunnel;
-use crate::access::{Caller, Credentials};
+use crate::access::{Caller, ProxyCredentials};
 use crate::cookie::Host;
 use crate::wire::Stream;
 use crate::wire::socks::{self, Address, Message};
@@ -26,7 +26,7 @@ pub(super) fn is_greeting(bytes: &[u8]) -> bool {
 
 /// Serves a SOCKS5 connection: the negotiation, and then the tunnel that it opens.
 pub(super) async fn serve(client: &Client, mut stream: Stream) {
-    let negotiation = timeout(client.server.limits.head_time, open_tunnel(client, &mut stream));
+    let negotiation = timeout(client.server.limits.head_timeout, open_tunnel(client, &mut stream));
     if let Ok(Ok(Some(tunnel))) = negotiation.await {
         tunnel.run(client, stream).await;
     }
@@ -70,14 +70,15 @@ async fn check_login(client: &Client, stream: &mut Stream) -> io::Result<Option<
     socks::expect_version(stream, socks::LOGIN_VERSION).await?;
     let user = socks::read_field(stream).await?;
     let password = socks::read_field(stream).await?;
-    let credentials = if user.is_empty() { None } else { Some(Credentials { user, password }) };
+    let credentials =
+        if user.is_empty() { None } else { Some(ProxyCredentials { user, password }) };
     let caller = admit(client, credentials).await;
     let reply = if caller.is_some() { socks::SUCCEEDED } else { socks::FAILED };
     socks::send(stream, &[socks::LOGIN_VERSION, reply]).await?;
     Ok(caller)
 }
 
-async fn admit(client: &Client, credentials: Option<Credentials>) -> Option<Caller> {
+async fn admit(client: &Client, credentials: Option<ProxyCredentials>) -> Option<Caller> {
     match client.admission().admit_with(client.address, credentials.map(Ok)).await {
         Ok(caller) => Some(caller),
         Err(error) => {

@@ -16,7 +16,7 @@ const BAD_HOST: Failure = Failure::BadRequest(
 
 /// A host and perhaps a port, as a request names them.
 #[derive(Clone)]
-pub(super) struct Named {
+pub(super) struct HostAndPort {
     pub host: Host,
     pub port: Option<u16>,
     /// The host and port in the client's spelling, for a Host header.
@@ -27,7 +27,7 @@ pub(super) struct Named {
 /// decides, and a Host that disagrees is replaced (RFC 9112 §3.2.2).
 pub(super) fn of_url(
     url: &Uri,
-    named: Option<Named>,
+    named: Option<HostAndPort>,
     headers: &HeaderMap,
 ) -> Result<Target, Failure> {
     let (scheme, default_port) = match url.scheme_str() {
@@ -39,13 +39,13 @@ pub(super) fn of_url(
             ));
         }
     };
-    let Named { host, port, text } = named.ok_or(BAD_HOST)?;
+    let HostAndPort { host, port, text } = named.ok_or(BAD_HOST)?;
     let port = port.unwrap_or(default_port);
     // A Host header that names the same origin in another spelling is sent on as it is.
     let mut authority = text;
     if let Some(header) = host_header(headers)?
         && *header != authority
-        && let Ok(in_header) = Named::parse(header.as_bytes())
+        && let Ok(in_header) = HostAndPort::parse(header.as_bytes())
         && in_header.host == host
         && in_header.port.unwrap_or(default_port) == port
     {
@@ -55,7 +55,7 @@ pub(super) fn of_url(
     Ok(Target { host, origin, authority })
 }
 
-impl Named {
+impl HostAndPort {
     /// Parses a URL's authority or the value of a Host header.
     pub(super) fn parse(text: &[u8]) -> Result<Self, Failure> {
         let authority = Authority::try_from(text).map_err(|_| BAD_HOST)?;

@@ -14,7 +14,7 @@ use super::failure::Failure;
 use super::handshake::{self, Handshake};
 use super::http::{Body, ClientStream, Handler, serve_http};
 use super::sniff::{Protocol, sniff};
-use super::target::Named;
+use super::target::HostAndPort;
 use crate::access::{AccessError, Caller};
 use crate::agent::{FetchError, Target};
 use crate::cookie::{Host, Timestamp};
@@ -22,7 +22,7 @@ use crate::observe::{Event, RequestEvent, Topic};
 use crate::rules::Address;
 use crate::tls::Hello;
 use crate::upstream::{Origin, Scheme, Upload};
-use crate::wire::Stream;
+use crate::wire::{HttpVersion, Stream};
 
 /// How long a client may be silent before we dial the origin to see whether it speaks first. Most
 /// clients speak sooner, and their requests can then use a pooled connection.
@@ -51,7 +51,8 @@ pub(super) async fn open(
     head: Box<request::Parts>,
     upload: Upload,
 ) -> Result<Response<Body>, Failure> {
-    let Some(Named { host, port: Some(port), .. }) = client.last_route.named_in_url(&head.uri)?
+    let Some(HostAndPort { host, port: Some(port), .. }) =
+        client.last_route.named_in_url(&head.uri)?
     else {
         return Err(Failure::BadRequest("CONNECT names no port. Send CONNECT HOST:PORT"));
     };
@@ -88,8 +89,8 @@ impl Tunnel {
         let policy = client.agent.policy.get();
         let rule = policy.sites.rule_for(any_scheme_address(&host, port));
         let mut origin = Origin::new(Scheme::Http, host.shared(), port);
-        origin.limits = rule.limits;
-        origin.connect_to.clone_from(&rule.connect_to);
+        origin.limits = rule.route.limits;
+        origin.connect_to.clone_from(&rule.route.connect_to);
         origin.may_loop_back = client.address.is_loopback();
         Self { caller, host, origin }
     }
@@ -116,7 +117,7 @@ impl Tunnel {
             let Detected { protocol, upstream } = detected;
             let is_inside_tls = self.origin.scheme == Scheme::Https;
             match protocol {
-                Protocol::Http1 | Protocol::Http2 => return self.serve(client, stream, protocol),
+                Protocol::Http(version) => return self.serve(client, stream, version),
                 Protocol::Tls if !is_inside_tls => {}
                 Protocol::Tls | Protocol::Other => {
                     return self.relay(client, stream, upstream).await;
@@ -130,13 +131,13 @@ impl Tunnel {
                 self.should_intercept(client, &name, hello).then_some(name)
             });
             match handshake.await {
-                Handshake::Done { stream: decrypted, name, protocol } => {
+                Handshake::Done { stream: decrypted, name, version } => {
                     self.switch_to_https(name);
                     let Ok(jar) = self.caller.clone().jar() else { return };
                     let rule = policy.sites.rule_for(https_address(&self.host, port));
-                    rule.apply(&mut self.origin, &jar);
-                    match protocol {
-                        Some(protocol) => return self.serve(client, decrypted, protocol),
+                    self.origin.follow(&rule.route, || rule.jars.includes(&jar));
+                    match version {
+                        Some(version) => return self.serve(client, decrypted, version),
                         None => stream = decrypted,
                     }
                 }
@@ -174,11 +175,11 @@ impl Tunnel {
         let first_to_speak = async {
             tokio::select! {
                 biased;
-                protocol = sniff(stream, limits.head_time) => protocol.ok(),
+                protocol = sniff(stream, limits.head_timeout) => protocol.ok(),
                 protocol = self.wait_for_origin(client, &mut upstream) => protocol,
             }
         };
-        let Ok(Some(protocol)) = timeout(limits.idle_time, first_to_speak).await else {
+        let Ok(Some(protocol)) = timeout(limits.idle_timeout, first_to_speak).await else {
             return None;
         };
         Some(Detected { protocol, upstream })
@@ -244,9 +245,8 @@ impl Tunnel {
     }
 
     /// Starts an HTTP server on `stream`, with this tunnel as the handler of its requests.
-    fn serve(self, client: &Client, stream: Stream, protocol: Protocol) {
-        debug_assert!(matches!(protocol, Protocol::Http1 | Protocol::Http2));
-        serve_http(client.tunnelled(), self, stream, protocol == Protocol::Http2);
+    fn serve(self, client: &Client, stream: Stream, version: HttpVersion) {
+        serve_http(client.tunnelled(), self, stream, version);
     }
 
     /// Copies bytes both ways between the client and the origin, dialling it if `upstream` is `None`.
@@ -277,7 +277,7 @@ impl Tunnel {
         if !client.admission().still_admits(client.address, &self.caller) {
             return Err(AccessError::Revoked.into());
         }
-        let jar = self.caller.clone().choosing(&head.headers)?.jar()?;
+        let jar = self.caller.clone().with_chosen_jar(&head.headers)?.jar()?;
         exchange(client, jar, self.target(client, &head)?, head, upload).await
     }
 

@@ -54,7 +54,7 @@ impl Events {
     /// Moves this process's ids to a range of their own, for a process that hands its events to a
     /// server. They then differ from the ids of the server and of other such processes, and still fit
     /// a JavaScript number.
-    pub(crate) fn number_apart(&self) {
+    pub(crate) fn use_own_id_range(&self) {
         self.last_id.store(u64::from(std::process::id()) * 1_000_000_000, SeqCst);
     }
 

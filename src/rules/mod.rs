@@ -18,7 +18,7 @@ pub(crate) use pattern::{Address, JarPatterns, SitePattern};
 pub(crate) use policy::{ClientCookies, Policy};
 pub(crate) use query::{Condition, CssSelector, LoginPage, Query, Source, json_keys};
 pub(crate) use recipes::{RECIPES, recipe};
-pub(crate) use site::{CookieUse, SiteRule, SiteTls, Sites};
+pub(crate) use site::{CookieUse, SiteRule, Sites};
 pub(crate) use step::{JsonTemplate, Payload, Step};
 pub(crate) use template::{Escape, Expression, Part, Template};
 pub(crate) use token::{Placement, Token, TokenSource};

@@ -3,8 +3,8 @@
 use super::pattern::Address;
 use super::site::{CookieUse, Sites};
 use crate::cookie::{Access, Host, Reason, Rules, Timestamp};
-use crate::store::Idle;
-use crate::upstream::Resolver;
+use crate::store::IdleLimits;
+use crate::upstream::HostMap;
 
 #[derive(Clone)]
 pub(crate) struct Policy {
@@ -12,10 +12,10 @@ pub(crate) struct Policy {
     pub client_cookies: ClientCookies,
     /// Whether Set-Cookie goes on to the client, after it has been stored.
     pub pass_set_cookie: bool,
-    pub idle: Idle,
+    pub idle: IdleLimits,
     pub sites: Sites,
-    /// Knows whether `localhost` is loopback, and so secure.
-    pub resolver: Resolver,
+    /// The `--resolve` rules, which decide whether `localhost` is loopback, and so secure.
+    pub host_map: HostMap,
 }
 
 /// What becomes of the pairs in a client's own Cookie header.
@@ -30,16 +30,16 @@ pub(crate) enum ClientCookies {
 }
 
 impl Policy {
-    /// The user's own access to `domain`, for an import or an edit.
+    /// Returns the user's own access to `domain`, for an import or an edit.
     pub(crate) fn direct_access<'a>(&self, domain: &'a Host, now: Timestamp) -> Access<'a> {
-        self.sites
-            .rule_for(Address::of_host(domain))
-            .cookies
-            .narrow(Access::new(domain, "/", true, now))
+        let rule = self.sites.rule_for(Address::of_host(domain));
+        let is_secure = true;
+        rule.cookies.narrow(Access::new(domain, "/", is_secure, now))
     }
 }
 
 impl CookieUse {
+    /// Limits `access` to what this setting allows.
     pub(crate) fn narrow(self, access: Access) -> Access {
         match self {
             Self::On => access,

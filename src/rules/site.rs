@@ -7,20 +7,19 @@ use super::pattern::{Address, JarPatterns, SitePattern};
 use super::token::Token;
 use crate::cookie::Host;
 use crate::store::JarName;
-use crate::tls::Connector;
-use crate::upstream::{ConnectTo, ConnectionLimits, Origin, Scheme};
+use crate::upstream::{ConnectTo, Origin, SiteRoute};
 
 #[derive(Clone, Default)]
 pub(crate) struct Sites {
     rules: Vec<Arc<SiteRule>>,
-    /// For a host that no rule matches.
+    /// The rule for a host that no other matches.
     usual: Arc<SiteRule>,
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct SiteRule {
     pub patterns: Vec<SitePattern>,
-    /// Its patterns, as people read them. Empty for the usual rule.
+    /// The patterns, as people read them. This is empty for the usual rule.
     pub name: Arc<str>,
     pub cookies: CookieUse,
     /// Whether every request counts as same-site.
@@ -28,9 +27,7 @@ pub(crate) struct SiteRule {
     pub expires_from_date: bool,
     /// Whether tunnels are relayed, not intercepted.
     pub untouched: bool,
-    pub connect_to: Option<Arc<ConnectTo>>,
-    pub tls: SiteTls,
-    pub limits: ConnectionLimits,
+    pub route: SiteRoute,
     /// Who may use the client certificate and the login.
     pub jars: JarPatterns,
     /// A token for every jar, and every origin that the rule matches.
@@ -46,14 +43,6 @@ pub(crate) struct SiteRule {
     pub max_replay: usize,
 }
 
-#[derive(Clone, Default)]
-pub(crate) struct SiteTls {
-    pub anonymous: Option<Connector>,
-    /// With the client certificate.
-    pub identified: Option<Connector>,
-    pub insecure: bool,
-}
-
 /// The user controls of rfc6265bis-22 §7.3.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum CookieUse {
@@ -65,17 +54,15 @@ pub(crate) enum CookieUse {
 
 impl Sites {
     pub(crate) fn have_logout(&self) -> bool {
-        self.rules()
-            .iter()
-            .filter_map(|site| site.login.as_ref())
-            .any(|rule| !rule.logout.is_empty())
+        let mut logins = self.rules.iter().filter_map(|site| site.login.as_ref());
+        logins.any(|login| !login.logout.is_empty())
     }
 
     pub(crate) fn new(rules: Vec<SiteRule>) -> Self {
         Self { rules: rules.into_iter().map(Arc::new).collect(), usual: Arc::default() }
     }
 
-    /// The first match wins.
+    /// Returns the first rule that matches, or else the usual rule.
     pub(crate) fn rule_for(&self, address: Address) -> &Arc<SiteRule> {
         self.rules.iter().find(|rule| rule.matches(address)).unwrap_or(&self.usual)
     }
@@ -84,14 +71,19 @@ impl Sites {
         &self.rules
     }
 
-    /// A server that some of `host`'s traffic goes to, for a caller that knows no port.
+    /// Returns a server that some of `host`'s traffic goes to, for a caller that knows no port.
     pub(crate) fn connect_to_on_any_port(&self, host: &Host) -> Option<Arc<ConnectTo>> {
-        let names_host = |pattern: &SitePattern| pattern.host.matches(host.as_str());
-        let mut rules = self.rules.iter().filter(|rule| rule.patterns.iter().any(names_host));
-        rules.find_map(|rule| rule.connect_to.clone())
+        for rule in &self.rules {
+            if let Some(server) = &rule.route.connect_to
+                && rule.patterns.iter().any(|pattern| pattern.host.matches(host.as_str()))
+            {
+                return Some(server.clone());
+            }
+        }
+        None
     }
 
-    /// Every account of every login rule.
+    /// Returns every account of every login rule.
     pub(crate) fn accounts(&self) -> Vec<(&SiteRule, &LoginRule, &Account)> {
         let mut accounts = Vec::new();
         for site in &self.rules {
@@ -124,7 +116,7 @@ impl SiteRule {
         self.patterns.iter().any(|pattern| pattern.matches(address))
     }
 
-    /// The login rule, if `jar` has an account under it.
+    /// Returns the login rule and the account, if `jar` has an account under it.
     pub(crate) fn account_for(&self, jar: &JarName) -> Option<(&LoginRule, &Account)> {
         let login = self.login.as_deref()?;
         Some((login, login.account_for(jar)?))
@@ -142,27 +134,13 @@ impl SiteRule {
         home.host_str() == Some(&origin.host) && !is_named
     }
 
+    /// Whether requests may get more from us than their cookies.
     pub(crate) fn has_tokens(&self) -> bool {
         self.login.is_some() || self.csrf.is_some() || self.adds_origin
     }
 
+    /// Whether a request may have to be sent again, after a login or a redirect.
     pub(crate) fn may_repeat(&self) -> bool {
         self.login.is_some() || self.max_redirects.is_some()
-    }
-
-    /// Sets how `jar` connects to the origin.
-    pub(crate) fn apply(&self, origin: &mut Origin, jar: &JarName) {
-        origin.limits = self.limits;
-        origin.connect_to.clone_from(&self.connect_to);
-        let has_tls = match &self.connect_to {
-            Some(server) => server.has_tls,
-            None => origin.scheme == Scheme::Https,
-        };
-        if has_tls {
-            let identified = self.tls.identified.as_ref().filter(|_| self.jars.includes(jar));
-            origin.tls = identified.or(self.tls.anonymous.as_ref()).cloned();
-            // It will prove nothing, so its cookies go only where its name leads.
-            origin.address.take_if(|_| self.tls.insecure);
-        }
     }
 }

@@ -81,7 +81,7 @@ impl Token {
     }
 
     /// True if the requests that get this token must go one at a time.
-    pub(crate) fn takes_turns(&self) -> bool {
+    pub(crate) fn needs_serial_requests(&self) -> bool {
         self.is_single_use || self.before.is_some()
     }
 

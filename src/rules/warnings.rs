@@ -44,7 +44,7 @@ fn covers(rule: &SiteRule, pattern: &SitePattern) -> bool {
 }
 
 fn connect_to_fault(rule: &SiteRule) -> Option<String> {
-    let server = rule.connect_to.as_ref()?;
+    let server = rule.route.connect_to.as_ref()?;
     if server.has_tls || is_loopback_name(&server.host) {
         return None;
     }

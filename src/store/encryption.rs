@@ -33,7 +33,7 @@ impl Store {
         if let Backend::Sqlite(store) = &self.backend {
             store.scrub().await?;
         }
-        self.amend(NOTE, |note: &mut EncryptionNote| note.complete = true).await
+        self.update_note(NOTE, |note: &mut EncryptionNote| note.complete = true).await
     }
 
     /// Saves every cookie again, which seals its value.
@@ -66,7 +66,7 @@ impl Store {
             self.try_key_on_jars_if_note_is_lost().await?;
         }
         let note = self
-            .amend(NOTE, |note: &mut EncryptionNote| {
+            .update_note(NOTE, |note: &mut EncryptionNote| {
                 if note.proof.is_none() {
                     note.proof.clone_from(&our_proof);
                 }

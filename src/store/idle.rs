@@ -12,14 +12,14 @@ pub(super) const MAX_SLACK: Duration = Duration::from_mins(1);
 
 /// How long a jar may lie unused. `None` is no limit.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Idle {
+pub(crate) struct IdleLimits {
     /// The time after which the jar loses its session cookies.
     pub session: Option<Duration>,
     /// The time after which the jar is deleted.
     pub jar: Option<Duration>,
 }
 
-impl Idle {
+impl IdleLimits {
     /// Accepts a request's use of `jar`, and returns true, if that needs no write to the store.
     /// If it returns false, the caller must [`resume`](Self::resume) the jar in an edit.
     pub(crate) fn try_use(self, jar: &Jar, now: Timestamp) -> bool {

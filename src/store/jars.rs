@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use super::backend::{Edit, Listing, Swap};
 use super::budget::{CacheBudget, DEFAULT_CACHE_SIZE, SaveBudget};
 use super::error::StoreError;
-use super::idle::Idle;
+use super::idle::IdleLimits;
 use super::memory::Memory;
 use super::name::JarName;
 use super::redis::{Redis, RedisUrl};
@@ -24,7 +24,7 @@ const NEVER_CHECKED: u64 = u64::MAX;
 
 /// Where jars are kept.
 #[derive(Clone)]
-pub(crate) enum Place {
+pub(crate) enum StoreLocation {
     Memory,
     /// A SQLite file in this state directory, which must exist.
     Sqlite(PathBuf),
@@ -49,7 +49,11 @@ pub(super) enum Backend {
 impl Store {
     /// Opens a store with the default cache size. For SQLite this blocks. Redis is reached when it
     /// is first needed, and again after a failure.
-    pub(crate) fn open(place: Place, sealer: Sealer, idle: Idle) -> Result<Self, StoreError> {
+    pub(crate) fn open(
+        place: StoreLocation,
+        sealer: Sealer,
+        idle: IdleLimits,
+    ) -> Result<Self, StoreError> {
         Self::open_with_cache(place, sealer, idle, DEFAULT_CACHE_SIZE)
     }
 
@@ -64,19 +68,21 @@ impl Store {
 
     /// Opens a store whose copies of jars in memory take `cache_size` bytes at most.
     pub(crate) fn open_with_cache(
-        place: Place,
+        place: StoreLocation,
         sealer: Sealer,
-        idle: Idle,
+        idle: IdleLimits,
         cache_size: usize,
     ) -> Result<Self, StoreError> {
         let budget = CacheBudget::new(cache_size);
         let sealer = Arc::new(sealer);
         let backend = match place {
-            Place::Memory => Backend::Memory(Memory::default()),
-            Place::Sqlite(state_dir) => {
+            StoreLocation::Memory => Backend::Memory(Memory::default()),
+            StoreLocation::Sqlite(state_dir) => {
                 Backend::Sqlite(Sqlite::open(&state_dir, sealer.clone(), budget)?)
             }
-            Place::Redis(url) => Backend::Redis(Redis::start(*url, sealer.clone(), idle, budget)),
+            StoreLocation::Redis(url) => {
+                Backend::Redis(Redis::start(*url, sealer.clone(), idle, budget))
+            }
         };
         Ok(Self { backend, sealer, key_checked_at: NEVER_CHECKED.into() })
     }
@@ -90,7 +96,7 @@ impl Store {
     }
 
     /// Tells the store a server's idle limits. A server calls this at start-up, and when they change.
-    pub(crate) fn serve_with(&self, idle: Idle) {
+    pub(crate) fn serve_with(&self, idle: IdleLimits) {
         if let Backend::Redis(store) = &self.backend {
             store.serve_with(idle);
         }
@@ -101,7 +107,7 @@ impl Store {
     }
 
     /// True if jarkeeper processes on other machines may use this store.
-    pub(crate) fn has_replicas(&self) -> bool {
+    pub(crate) fn is_shared_between_machines(&self) -> bool {
         matches!(self.backend, Backend::Redis(_))
     }
 
@@ -157,7 +163,7 @@ impl Store {
     /// Changes a note, as one step among all processes. A missing note starts as the default.
     ///
     /// `change` runs again if another process changes the note first.
-    pub(crate) async fn amend<N, T>(
+    pub(crate) async fn update_note<N, T>(
         &self,
         key: &str,
         change: impl Fn(&mut N) -> T,

@@ -18,11 +18,11 @@ const MAX_VALUES: usize = 8;
 enum LastingNote {
     /// The newest value comes first.
     #[serde(rename = "1")]
-    First { values: Vec<LastingValue> },
+    First { values: Vec<StoredLastingValue> },
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct LastingValue {
+struct StoredLastingValue {
     name: String,
     /// The value itself, or if it is sealed its Base64.
     text: String,
@@ -63,9 +63,9 @@ impl Store {
         name: &str,
         text: &str,
     ) -> Result<(), StoreError> {
-        let mut new = LastingValue { name: name.into(), text: text.into(), is_sealed: false };
+        let mut new = StoredLastingValue { name: name.into(), text: text.into(), is_sealed: false };
         self.seal_if_plain(key, &mut new)?;
-        self.amend(key, |LastingNote::First { values }: &mut LastingNote| {
+        self.update_note(key, |LastingNote::First { values }: &mut LastingNote| {
             values.retain(|value| value.name != name);
             values.insert(0, new.clone());
             values.truncate(MAX_VALUES);
@@ -84,7 +84,7 @@ impl Store {
     }
 
     /// Seals the note's plain values if the store has a key, and returns all its values.
-    async fn seal_lasting_values(&self, key: &str) -> Result<Vec<LastingValue>, StoreError> {
+    async fn seal_lasting_values(&self, key: &str) -> Result<Vec<StoredLastingValue>, StoreError> {
         let seal = |LastingNote::First { values }: &mut LastingNote| {
             let before = values.clone();
             for value in values.iter_mut() {
@@ -92,7 +92,7 @@ impl Store {
             }
             Ok::<_, StoreError>((before, values.clone()))
         };
-        let (before, after) = self.amend(key, seal).await??;
+        let (before, after) = self.update_note(key, seal).await??;
         // SQLite's files may still hold the plain text.
         if before != after
             && let Backend::Sqlite(store) = &self.backend
@@ -103,7 +103,7 @@ impl Store {
     }
 
     /// Seals a value of the note `key`, unless it is sealed already or the store has no key.
-    fn seal_if_plain(&self, key: &str, value: &mut LastingValue) -> Result<(), StoreError> {
+    fn seal_if_plain(&self, key: &str, value: &mut StoredLastingValue) -> Result<(), StoreError> {
         if value.is_sealed || !self.sealer.has_key() {
             return Ok(());
         }

@@ -24,8 +24,8 @@ pub(crate) use self::redis::RedisUrl;
 pub(crate) use backend::{Edit, Listing};
 pub(crate) use budget::DEFAULT_CACHE_SIZE;
 pub(crate) use error::StoreError;
-pub(crate) use idle::Idle;
-pub(crate) use jars::{Place, Store};
+pub(crate) use idle::IdleLimits;
+pub(crate) use jars::{Store, StoreLocation};
 pub(crate) use name::{InvalidName, JarName};
 pub(crate) use seal::Sealer;
 pub(crate) use session::{

@@ -4,11 +4,11 @@ use std::time::{Duration, SystemTime};
 
 use super::backend::Listing;
 use super::error::StoreError;
-use super::idle::{Idle, MAX_SLACK};
+use super::idle::{IdleLimits, MAX_SLACK};
 use super::jars::Store;
 use crate::cookie::{Jar, Timestamp};
 
-impl Idle {
+impl IdleLimits {
     /// Deletes idle jars at regular times, for as long as it is polled. Without this, a jar that
     /// nobody comes back for would stay. `current` returns the limits, which a reload may change.
     pub(crate) async fn reap(current: impl Fn() -> Self, store: &Store) {

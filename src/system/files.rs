@@ -8,7 +8,7 @@ use tempfile::NamedTempFile;
 
 /// Resolves a `path` that a settings file in `folder` names. A relative path starts from `folder`,
 /// and `~` is the home folder.
-pub(crate) fn beside(folder: &Path, path: &Path) -> PathBuf {
+pub(crate) fn resolve_from(folder: &Path, path: &Path) -> PathBuf {
     match (path.strip_prefix("~"), dirs::home_dir()) {
         (Ok(rest), Some(home)) => home.join(rest),
         _ => folder.join(path),
@@ -35,7 +35,10 @@ pub(crate) fn private() -> OpenOptions {
 /// Writes a secret unless the file exists. Of several processes that race, one wins.
 pub(crate) fn create_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
     match write_synced_temp(path, contents)?.persist_noclobber(path) {
-        Ok(_) => Ok(()),
+        Ok(_) => {
+            sync_folder_of(path);
+            Ok(())
+        }
         Err(failure) if failure.error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
         Err(failure) => Err(failure.into()),
     }
@@ -44,6 +47,7 @@ pub(crate) fn create_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
 /// Writes, or replaces, a file for the owner alone.
 pub(crate) fn replace_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
     write_synced_temp(path, contents)?.persist(path)?;
+    sync_folder_of(path);
     Ok(())
 }
 
@@ -67,13 +71,20 @@ pub(crate) fn publish(path: &Path, contents: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
+/// Who may read a file.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Readers {
+    Owner,
+    Anyone,
+}
+
 /// Writes, or replaces, a file without waiting for the disk. This is for a file that is made anew
-/// for each use, and so need not outlive a crash. If `is_public`, anyone may read the file.
-pub(crate) fn replace_scratch(path: &Path, contents: &[u8], is_public: bool) -> io::Result<()> {
+/// for each use, and so need not outlive a crash.
+pub(crate) fn replace_scratch(path: &Path, contents: &[u8], readers: Readers) -> io::Result<()> {
     let mut file = NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")))?;
     file.write_all(contents)?;
     #[cfg(unix)]
-    if is_public {
+    if readers == Readers::Anyone {
         file.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o644))?;
     }
     file.persist(path)?;
@@ -86,6 +97,19 @@ pub(crate) fn private_temp_dir() -> io::Result<tempfile::TempDir> {
     #[cfg(unix)]
     builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
     builder.prefix("jarkeeper-").tempdir()
+}
+
+/// Brings a file's new name to the disk, so that a power cut cannot lose a key that is in use.
+///
+/// Some systems cannot sync a folder, and the file is there all the same, so a failure is ignored.
+fn sync_folder_of(path: &Path) {
+    let folder = match path.parent() {
+        Some(folder) if !folder.as_os_str().is_empty() => folder,
+        _ => Path::new("."),
+    };
+    if let Err(error) = File::open(folder).and_then(|folder| folder.sync_all()) {
+        tracing::debug!(folder = %folder.display(), %error, "cannot sync a folder");
+    }
 }
 
 /// Writes `contents` to disk in a private temporary file beside `path`, ready to be renamed to

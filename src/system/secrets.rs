@@ -48,12 +48,12 @@ pub(crate) fn variables() -> Vec<String> {
 }
 
 /// One part of an expanded template: either plain text or a secret.
-pub(crate) struct Piece {
+pub(crate) struct TemplatePiece {
     pub text: String,
     pub is_secret: bool,
 }
 
-impl Piece {
+impl TemplatePiece {
     fn plain(text: &str) -> Self {
         Self { text: text.into(), is_secret: false }
     }
@@ -79,7 +79,7 @@ pub(crate) async fn expand_off_runtime(
 pub(crate) async fn expand_in_pieces(
     template: &str,
     folder: &Path,
-) -> Result<Vec<Piece>, SecretError> {
+) -> Result<Vec<TemplatePiece>, SecretError> {
     if !template.contains("file:") {
         return pieces_of(template, folder);
     }
@@ -89,23 +89,23 @@ pub(crate) async fn expand_in_pieces(
     pieces.map_err(|error| SecretError::Unreadable(folder.into(), error.into()))?
 }
 
-fn pieces_of(template: &str, folder: &Path) -> Result<Vec<Piece>, SecretError> {
+fn pieces_of(template: &str, folder: &Path) -> Result<Vec<TemplatePiece>, SecretError> {
     let mut pieces = Vec::new();
     let mut rest = template;
     while let Some((before, after)) = rest.split_once("${") {
         // `$${` stands for a plain `${`.
         if let Some(before) = before.strip_suffix('$') {
-            pieces.extend([Piece::plain(before), Piece::plain("${")]);
+            pieces.extend([TemplatePiece::plain(before), TemplatePiece::plain("${")]);
             rest = after;
             continue;
         }
         let (name, after) = after.split_once('}').ok_or(SecretError::Unclosed)?;
         let secret = look_up(name.trim(), folder)?;
-        pieces.push(Piece::plain(before));
-        pieces.push(Piece { text: secret, is_secret: true });
+        pieces.push(TemplatePiece::plain(before));
+        pieces.push(TemplatePiece { text: secret, is_secret: true });
         rest = after;
     }
-    pieces.push(Piece::plain(rest));
+    pieces.push(TemplatePiece::plain(rest));
     Ok(pieces)
 }
 
@@ -119,7 +119,7 @@ pub(crate) fn as_plain_text(text: &str) -> String {
 /// An empty secret is an error: it is surely a mistake, and trying it could lock an account.
 fn look_up(name: &str, folder: &Path) -> Result<String, SecretError> {
     match name.strip_prefix("file:") {
-        Some(path) => read_file(super::files::beside(folder, Path::new(path.trim()))),
+        Some(path) => read_file(super::files::resolve_from(folder, Path::new(path.trim()))),
         None => read_variable(name),
     }
 }

@@ -26,8 +26,8 @@ struct Workers {
     /// The most threads that may serve clients. It is zero on one core, where the thread of [`run`]
     /// does the work.
     limit: usize,
-    /// The thread of [`aside`], once that has been needed.
-    aside: Option<RuntimeThread>,
+    /// The thread of [`background`], once that has been needed.
+    background: Option<RuntimeThread>,
 }
 
 struct RuntimeThread {
@@ -42,11 +42,11 @@ pub(crate) fn run<T>(work: impl Future<Output = T>) -> io::Result<T> {
     let runtime = new_runtime()?;
     let cores = thread::available_parallelism().map_or(1, NonZeroUsize::get);
     let limit = if cores > 1 { cores } else { 0 };
-    *WORKERS.lock() = Some(Workers { started: Vec::new(), limit, aside: None });
+    *WORKERS.lock() = Some(Workers { started: Vec::new(), limit, background: None });
     let result = runtime.block_on(work);
     let workers = WORKERS.lock().take();
-    if let Some(Workers { started, aside, .. }) = workers {
-        for worker in started.into_iter().chain(aside) {
+    if let Some(Workers { started, background, .. }) = workers {
+        for worker in started.into_iter().chain(background) {
             worker.stop();
         }
     }
@@ -73,16 +73,16 @@ pub(crate) fn least_busy() -> Handle {
 }
 
 /// Returns a runtime that serves no client, for work that may compute for long, such as an import.
-pub(crate) fn aside() -> Handle {
+pub(crate) fn background() -> Handle {
     let mut workers = WORKERS.lock();
-    let Some(Workers { aside, .. }) = &mut *workers else { return Handle::current() };
-    if aside.is_none() {
+    let Some(Workers { background, .. }) = &mut *workers else { return Handle::current() };
+    if background.is_none() {
         match RuntimeThread::start() {
-            Ok(worker) => *aside = Some(worker),
+            Ok(worker) => *background = Some(worker),
             Err(error) => tracing::debug!(%error, "cannot start a thread; using the current one"),
         }
     }
-    match aside {
+    match background {
         Some(worker) => worker.runtime.clone(),
         None => Handle::current(),
     }

@@ -24,8 +24,8 @@ use super::error::TlsError;
 use super::old;
 use super::pem_file::{PemFile, pem_block, to_pem};
 use super::trust::Trust;
-use super::verifier::{Belief, Verifier};
-use crate::wire::{Stream, Transport};
+use super::verifier::{CertificatePolicy, Verifier};
+use crate::wire::{HttpVersion, Stream, Transport};
 
 /// The protocols to offer an origin in the handshake.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,13 +73,16 @@ impl Connector {
     /// key.
     pub(crate) fn new(
         trust: &Trust,
-        belief: Belief,
+        certificate_policy: CertificatePolicy,
         identity: Option<[&Path; 2]>,
     ) -> Result<Self, TlsError> {
         let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(Verifier::new(belief, trust.verifier())));
+            .with_custom_certificate_verifier(Arc::new(Verifier::new(
+                certificate_policy,
+                trust.verifier(),
+            )));
         let config = match identity {
             Some(files) => builder.with_client_cert_resolver(Arc::new(read_identity(files)?)),
             None => builder.with_no_client_auth(),
@@ -96,11 +99,15 @@ impl Connector {
     /// [`new`](Self::new).
     pub(crate) fn old(
         trust: &Trust,
-        belief: Belief,
+        certificate_policy: CertificatePolicy,
         identity: Option<[&Path; 2]>,
     ) -> Result<Self, TlsError> {
-        let connector =
-            old::Connector::new(trust.certificates(), &trust.old_roots, belief, identity)?;
+        let connector = old::Connector::new(
+            trust.certificates(),
+            &trust.old_roots,
+            certificate_policy,
+            identity,
+        )?;
         Ok(Self(Arc::new(TlsLibrary::OpenSsl(connector))))
     }
 
@@ -115,7 +122,7 @@ impl Connector {
         host: &str,
         alpn: Alpn,
         stream: Stream,
-    ) -> io::Result<(Stream, bool)> {
+    ) -> io::Result<(Stream, HttpVersion)> {
         let host = host.trim_matches(['[', ']', '.']);
         let config = match &*self.0 {
             TlsLibrary::Rustls(configs) => configs[alpn as usize].clone(),
@@ -129,8 +136,8 @@ impl Connector {
             MaybeHttpsStream::Https(tls) => {
                 let tls = tls.into_inner();
                 let (_, session) = tls.get_ref();
-                let is_http2 = session.alpn_protocol() == Some(b"h2");
-                Ok((Stream::new(OriginTls(tls)), is_http2))
+                let version = HttpVersion::of_alpn(session.alpn_protocol().unwrap_or_default());
+                Ok((Stream::new(OriginTls(tls)), version))
             }
             MaybeHttpsStream::Http(_) => Err(io::Error::other("no handshake took place")),
         }

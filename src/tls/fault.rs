@@ -6,7 +6,7 @@ use rustls::{AlertDescription, CertificateError};
 
 /// A failure of TLS to an origin that we can explain to the user.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Fault {
+pub(crate) enum TlsFault {
     #[error("untrusted certificate {}", .0.fingerprint)]
     Untrusted(Untrusted),
     /// The origin did not prove that it has the certificate's key.
@@ -29,13 +29,13 @@ pub(crate) enum Fault {
 /// A certificate that we do not accept.
 #[derive(Clone, Debug)]
 pub(crate) struct Untrusted {
-    pub problem: Problem,
+    pub problem: CertificateProblem,
     pub fingerprint: String,
 }
 
 /// Why we do not accept a certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Problem {
+pub(crate) enum CertificateProblem {
     NotPinned,
     UnknownIssuer,
     WrongName,
@@ -46,7 +46,7 @@ pub(crate) enum Problem {
     Other,
 }
 
-impl Fault {
+impl TlsFault {
     /// Finds the fault behind an error of a TLS connection, if there is one that we know.
     pub(crate) fn of(error: &io::Error) -> Option<Self> {
         let cause = error.get_ref()?;
@@ -85,7 +85,7 @@ impl Fault {
     }
 }
 
-impl From<&CertificateError> for Problem {
+impl From<&CertificateError> for CertificateProblem {
     fn from(error: &CertificateError) -> Self {
         use CertificateError as E;
         match error {

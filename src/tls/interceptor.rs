@@ -20,7 +20,7 @@ use super::error::TlsError;
 use super::hello::{HTTP_PROTOCOLS, Hello};
 use super::leaf::{self, KeyKind, Leaf, LeafIssuer, LeafShape};
 use super::old;
-use crate::wire::Stream;
+use crate::wire::{HttpVersion, Stream};
 
 const CACHED_LEAVES: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const RECORD_HEADER_LENGTH: usize = 5;
@@ -77,13 +77,13 @@ impl Interceptor {
 
     /// Finishes the handshake that `hello` began, in the name of `host`, given as it stands in a URL.
     ///
-    /// Returns the decrypted connection and, if ALPN chose a protocol, whether that is HTTP/2.
+    /// Returns the decrypted connection and, if ALPN chose one, its version of HTTP.
     pub(crate) async fn accept(
         &self,
         host: &str,
         hello: Hello,
         mut stream: Stream,
-    ) -> io::Result<(Stream, Option<bool>)> {
+    ) -> io::Result<(Stream, Option<HttpVersion>)> {
         let name = bare_host(host);
         let now = OffsetDateTime::now_utc();
         let accepted = match (hello.parsed, &self.old) {
@@ -107,8 +107,8 @@ impl Interceptor {
         stream.skip(hello.length);
         let tls = StartHandshake::from_parts(accepted, stream).into_stream(config).await?;
         let (_, session) = tls.get_ref();
-        let is_http2 = session.alpn_protocol().map(|protocol| protocol == b"h2");
-        Ok((Stream::new(tls), is_http2))
+        let version = session.alpn_protocol().map(HttpVersion::of_alpn);
+        Ok((Stream::new(tls), version))
     }
 
     /// Does the handshake with OpenSSL, which reads the hello again from `stream`.
@@ -118,12 +118,12 @@ impl Interceptor {
         name: &str,
         now: OffsetDateTime,
         stream: Stream,
-    ) -> io::Result<(Stream, Option<bool>)> {
+    ) -> io::Result<(Stream, Option<HttpVersion>)> {
         tracing::debug!(host = name, "rustls refuses the client's hello, so OpenSSL takes over");
         let rsa = self.leaf_for(name, KeyKind::Rsa, now).await.map_err(io::Error::other)?;
         let ecdsa = self.leaf_for(name, KeyKind::Ecdsa, now).await.map_err(io::Error::other)?;
         let (tls, protocol) = old.accept(&[&rsa.leaf, &ecdsa.leaf], stream).await?;
-        Ok((tls, protocol.map(|protocol| protocol == b"h2")))
+        Ok((tls, protocol.map(|protocol| HttpVersion::of_alpn(&protocol))))
     }
 
     /// Does a handshake as ourselves, for HTTP/1.1. If the user gave no `identity`, our CA issues a

@@ -21,7 +21,7 @@ pub(crate) use authority::{Authority, CaShape};
 pub(crate) use connector::{Alpn, Connector, read_identity, read_identity_as_pem};
 pub(crate) use crypto::{fingerprint, secret};
 pub(crate) use error::TlsError;
-pub(crate) use fault::{Fault, Problem, Untrusted};
+pub(crate) use fault::{CertificateProblem, TlsFault, Untrusted};
 pub(crate) use hello::Hello;
 pub(crate) use interceptor::Interceptor;
 pub(crate) use leaf::{KeyKind, LeafShape};
@@ -33,4 +33,4 @@ pub(crate) use state::{
     published_certificates,
 };
 pub(crate) use trust::{Trust, bundle, certificates_in};
-pub(crate) use verifier::Belief;
+pub(crate) use verifier::CertificatePolicy;

@@ -9,8 +9,8 @@ use rustls::pki_types::CertificateDer;
 
 use super::error::TlsError;
 use super::leaf::Leaf;
-use super::verifier::Belief;
-use crate::wire::Stream;
+use super::verifier::CertificatePolicy;
+use crate::wire::{HttpVersion, Stream};
 
 #[derive(Debug)]
 pub(super) enum Connector {}
@@ -24,7 +24,7 @@ impl Connector {
     pub(super) fn new(
         _: &[CertificateDer],
         _: &Roots,
-        _: Belief,
+        _: CertificatePolicy,
         _: Option<[&Path; 2]>,
     ) -> Result<Self, TlsError> {
         Err(needs_feature("`old_tls`"))
@@ -35,7 +35,7 @@ impl Connector {
         _: &str,
         _: &[&[u8]],
         _: Stream,
-    ) -> io::Result<(Stream, bool)> {
+    ) -> io::Result<(Stream, HttpVersion)> {
         match *self {}
     }
 }

@@ -27,11 +27,11 @@ use tokio_openssl::SslStream;
 
 use super::crypto::fingerprint;
 use super::error::TlsError;
-use super::fault::{Fault, Problem, Untrusted};
+use super::fault::{CertificateProblem, TlsFault, Untrusted};
 use super::leaf::Leaf;
 use super::pem_file::PemFile;
-use super::verifier::Belief;
-use crate::wire::{Stream, Transport};
+use super::verifier::CertificatePolicy;
+use crate::wire::{HttpVersion, Stream, Transport};
 
 /// Every suite that encrypts and has the server prove its certificate, the strongest first.
 const CIPHERS: &str = "ALL:!aNULL:!eNULL:!PSK:!SRP:+3DES:+RC4:@SECLEVEL=0";
@@ -56,7 +56,7 @@ const MAX_RECORD: usize = 16384;
 #[derive(Debug)]
 pub(super) struct Connector {
     context: SslContext,
-    belief: Belief,
+    certificate_policy: CertificatePolicy,
     /// The hosts whose Diffie-Hellman group OpenSSL has refused. They are offered no DHE suite again.
     weak_hosts: Mutex<VecDeque<String>>,
 }
@@ -78,12 +78,12 @@ struct OldTls {
 }
 
 impl Connector {
-    /// Makes a connector that trusts `roots`, if `belief` goes by roots. `parsed` caches OpenSSL's
+    /// Makes a connector that trusts `roots`, if `certificate_policy` goes by roots. `parsed` caches OpenSSL's
     /// form of them. `identity` is the files of a client certificate and its key.
     pub(super) fn new(
         roots: &[CertificateDer],
         parsed: &Roots,
-        belief: Belief,
+        certificate_policy: CertificatePolicy,
         identity: Option<[&Path; 2]>,
     ) -> Result<Self, TlsError> {
         let mut context = base_context(SslMethod::tls_client())?;
@@ -92,7 +92,7 @@ impl Connector {
                 | SslOptions::from_bits_retain(codes::SSL_OP_LEGACY_SERVER_CONNECT),
         );
         offer_post_handshake_auth(&mut context);
-        if belief == Belief::Roots {
+        if certificate_policy == CertificatePolicy::Roots {
             for root in parsed.get_or_parse(roots) {
                 context.cert_store_mut().add_cert(root.clone())?;
             }
@@ -102,7 +102,7 @@ impl Connector {
         if let Some(files) = identity {
             set_client_certificate(&mut context, files)?;
         }
-        Ok(Self { context: context.build(), belief, weak_hosts: Mutex::default() })
+        Ok(Self { context: context.build(), certificate_policy, weak_hosts: Mutex::default() })
     }
 
     /// Does the handshake with `host`. Returns the connection, and true if ALPN chose HTTP/2.
@@ -111,15 +111,17 @@ impl Connector {
         host: &str,
         protocols: &[&[u8]],
         stream: Stream,
-    ) -> io::Result<(Stream, bool)> {
+    ) -> io::Result<(Stream, HttpVersion)> {
         let mut ssl = self.session_for(host, protocols)?;
         // The callback can only say yes or no, so it leaves its reason here. OpenSSL calls it again
         // at each renegotiation.
         let refusal = Arc::new(OnceLock::new());
         let callback_refusal = refusal.clone();
-        let belief = self.belief.clone();
+        let certificate_policy = self.certificate_policy.clone();
         ssl.set_verify_callback(SslVerifyMode::PEER, move |is_valid, chain| {
-            let Err(untrusted) = check_certificate(&belief, is_valid, chain) else { return true };
+            let Err(untrusted) = check_certificate(&certificate_policy, is_valid, chain) else {
+                return true;
+            };
             callback_refusal.set(untrusted).ok();
             false
         });
@@ -127,16 +129,16 @@ impl Connector {
         let mut tls = SslStream::new(ssl, stream)?;
         if let Err(error) = Pin::new(&mut tls).connect().await {
             if let Some(untrusted) = refusal.get() {
-                return Err(io::Error::other(Fault::Untrusted(untrusted.clone())));
+                return Err(io::Error::other(TlsFault::Untrusted(untrusted.clone())));
             }
             if ["dh key too small", "bad dh value"].contains(&reason_for(&error).as_str()) {
                 self.remember_weak_host(host);
-                return Err(io::Error::other(Fault::WeakGroup));
+                return Err(io::Error::other(TlsFault::WeakGroup));
             }
             return Err(explain(&error));
         }
-        let is_http2 = tls.ssl().selected_alpn_protocol() == Some(b"h2");
-        Ok((Stream::new(OldTls { tls, record_size: MAX_RECORD }), is_http2))
+        let version = HttpVersion::of_alpn(tls.ssl().selected_alpn_protocol().unwrap_or_default());
+        Ok((Stream::new(OldTls { tls, record_size: MAX_RECORD }), version))
     }
 
     /// Sets up one connection: its cipher suites, the name that the origin must prove, and ALPN.
@@ -277,27 +279,29 @@ fn offer_post_handshake_auth(context: &mut SslContextBuilder) {
 /// Decides whether to accept one certificate of the origin's chain. `is_valid` is OpenSSL's own
 /// verdict on that certificate, by the roots.
 fn check_certificate(
-    belief: &Belief,
+    certificate_policy: &CertificatePolicy,
     is_valid: bool,
     state: &X509StoreContextRef,
 ) -> Result<(), Untrusted> {
     let leaf = state.chain().and_then(|chain| chain.get(0)?.to_der().ok());
     let fingerprint = leaf.map(|der| fingerprint(&der)).unwrap_or_default();
-    let problem = match belief {
-        Belief::Pinned(pins) if !pins.contains(&fingerprint) => Problem::NotPinned,
-        Belief::Roots if !is_valid => match state.error().as_raw() {
-            codes::X509_V_ERR_CERT_HAS_EXPIRED => Problem::Expired,
-            codes::X509_V_ERR_CERT_NOT_YET_VALID => Problem::NotYetValid,
+    let problem = match certificate_policy {
+        CertificatePolicy::Pinned(pins) if !pins.contains(&fingerprint) => {
+            CertificateProblem::NotPinned
+        }
+        CertificatePolicy::Roots if !is_valid => match state.error().as_raw() {
+            codes::X509_V_ERR_CERT_HAS_EXPIRED => CertificateProblem::Expired,
+            codes::X509_V_ERR_CERT_NOT_YET_VALID => CertificateProblem::NotYetValid,
             codes::X509_V_ERR_HOSTNAME_MISMATCH | codes::X509_V_ERR_IP_ADDRESS_MISMATCH => {
-                Problem::WrongName
+                CertificateProblem::WrongName
             }
             codes::X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT
             | codes::X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT_LOCALLY
             | codes::X509_V_ERR_UNABLE_TO_VERIFY_LEAF_SIGNATURE
             | codes::X509_V_ERR_CERT_SIGNATURE_FAILURE
             | codes::X509_V_ERR_DEPTH_ZERO_SELF_SIGNED_CERT
-            | codes::X509_V_ERR_SELF_SIGNED_CERT_IN_CHAIN => Problem::UnknownIssuer,
-            _ => Problem::Other,
+            | codes::X509_V_ERR_SELF_SIGNED_CERT_IN_CHAIN => CertificateProblem::UnknownIssuer,
+            _ => CertificateProblem::Other,
         },
         _ => return Ok(()),
     };
@@ -316,14 +320,14 @@ fn reason_for(error: &ssl::Error) -> String {
     reason.map_or_else(|| error.to_string(), Into::into)
 }
 
-/// Converts an error on a connection to an origin, as a [`Fault`] where one fits.
+/// Converts an error on a connection to an origin, as a [`TlsFault`] where one fits.
 fn explain(error: &ssl::Error) -> io::Error {
-    if let Some(fault) = alert_in(error).and_then(Fault::of_alert) {
+    if let Some(fault) = alert_in(error).and_then(TlsFault::of_alert) {
         return io::Error::other(fault);
     }
     let reason = reason_for(error);
     if reason == "bad signature" {
-        return io::Error::other(Fault::Unproven);
+        return io::Error::other(TlsFault::Unproven);
     }
     io::Error::other(reason)
 }

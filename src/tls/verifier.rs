@@ -11,11 +11,11 @@ use x509_parser::public_key::PublicKey;
 use x509_parser::x509::SubjectPublicKeyInfo;
 
 use super::crypto::{fingerprint, provider};
-use super::fault::{Fault, Problem, Untrusted};
+use super::fault::{CertificateProblem, TlsFault, Untrusted};
 
 /// Which certificates of an origin we accept.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Belief {
+pub(crate) enum CertificatePolicy {
     /// A certificate for the origin's name that a trusted root vouches for.
     Roots,
     /// The certificates with these fingerprints, whatever their names, dates and version.
@@ -24,17 +24,20 @@ pub(crate) enum Belief {
     Anything,
 }
 
-/// Applies a [`Belief`] for rustls.
+/// Applies a [`CertificatePolicy`] for rustls.
 #[derive(Debug)]
 pub(super) struct Verifier {
-    belief: Belief,
+    certificate_policy: CertificatePolicy,
     roots: Arc<WebPkiServerVerifier>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
 impl Verifier {
-    pub(super) fn new(belief: Belief, roots: Arc<WebPkiServerVerifier>) -> Self {
-        Self { belief, roots, algorithms: provider().signature_verification_algorithms }
+    pub(super) fn new(
+        certificate_policy: CertificatePolicy,
+        roots: Arc<WebPkiServerVerifier>,
+    ) -> Self {
+        Self { certificate_policy, roots, algorithms: provider().signature_verification_algorithms }
     }
 
     /// True if `signed` is a signature of `message` by `key`. In TLS 1.2 one scheme may stand for
@@ -65,17 +68,21 @@ impl ServerCertVerifier for Verifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let problem = match &self.belief {
-            Belief::Roots => {
+        let problem = match &self.certificate_policy {
+            CertificatePolicy::Roots => {
                 match self.roots.verify_server_cert(leaf, intermediates, name, ocsp, now) {
-                    Err(Error::InvalidCertificate(problem)) => Problem::from(&problem),
+                    Err(Error::InvalidCertificate(problem)) => CertificateProblem::from(&problem),
                     verdict => return verdict,
                 }
             }
-            Belief::Pinned(pins) if !pins.contains(&fingerprint(leaf)) => Problem::NotPinned,
-            Belief::Pinned(_) | Belief::Anything => return Ok(ServerCertVerified::assertion()),
+            CertificatePolicy::Pinned(pins) if !pins.contains(&fingerprint(leaf)) => {
+                CertificateProblem::NotPinned
+            }
+            CertificatePolicy::Pinned(_) | CertificatePolicy::Anything => {
+                return Ok(ServerCertVerified::assertion());
+            }
         };
-        Err(refusal(Fault::Untrusted(Untrusted { problem, fingerprint: fingerprint(leaf) })))
+        Err(refusal(TlsFault::Untrusted(Untrusted { problem, fingerprint: fingerprint(leaf) })))
     }
 
     fn verify_tls12_signature(
@@ -84,10 +91,10 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let verdict = match self.belief {
-            Belief::Roots => self.roots.verify_tls12_signature(message, leaf, signed),
-            Belief::Anything => Ok(HandshakeSignatureValid::assertion()),
-            Belief::Pinned(_) => {
+        let verdict = match self.certificate_policy {
+            CertificatePolicy::Roots => self.roots.verify_tls12_signature(message, leaf, signed),
+            CertificatePolicy::Anything => Ok(HandshakeSignatureValid::assertion()),
+            CertificatePolicy::Pinned(_) => {
                 let key = public_key(leaf)?.subject_public_key.data;
                 if self.is_tls12_signature(&key, message, signed) {
                     Ok(HandshakeSignatureValid::assertion())
@@ -105,10 +112,10 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let verdict = match self.belief {
-            Belief::Roots => self.roots.verify_tls13_signature(message, leaf, signed),
-            Belief::Anything => Ok(HandshakeSignatureValid::assertion()),
-            Belief::Pinned(_) => {
+        let verdict = match self.certificate_policy {
+            CertificatePolicy::Roots => self.roots.verify_tls13_signature(message, leaf, signed),
+            CertificatePolicy::Anything => Ok(HandshakeSignatureValid::assertion()),
+            CertificatePolicy::Pinned(_) => {
                 let key = public_key(leaf)?.raw.into();
                 let verdict =
                     verify_tls13_signature_with_raw_key(message, &key, signed, &self.algorithms);
@@ -123,8 +130,8 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// Wraps `fault` in an error of rustls, from which [`Fault::of`] takes it out again.
-fn refusal(fault: Fault) -> Error {
+/// Wraps `fault` in an error of rustls, from which [`TlsFault::of`] takes it out again.
+fn refusal(fault: TlsFault) -> Error {
     CertificateError::Other(OtherError(Arc::new(fault))).into()
 }
 
@@ -135,7 +142,7 @@ fn blame_small_key(leaf: &CertificateDer, error: Error) -> Error {
         && let Ok(PublicKey::RSA(rsa)) = key.parsed()
         && rsa.key_size() < 2048
     {
-        return refusal(Fault::SmallKey);
+        return refusal(TlsFault::SmallKey);
     }
     error
 }

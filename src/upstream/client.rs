@@ -10,21 +10,21 @@ use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, UPGRADE, WWW_AUT
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode, request};
 use tokio::time::{Instant, sleep};
 
-use super::dial::{Dialer, Settings};
-use super::download::{Download, Source};
+use super::dial::{Dialer, Dialled, Settings};
+use super::download::{BodySource, Download};
 use super::error::UpstreamError;
 use super::head::LeftoverHead;
 use super::http1::{self, Http1, OnClose, Unanswered};
 use super::http2::{self, Http2, Reservation};
 use super::origin::{Origin, Scheme};
 use super::pool::{
-    Checkout, Connection, Dial, History, Lease, Needs, Owner, Pool, PrivatePool, ResponseEnd,
-    Reuse, Server,
+    Checkout, Connection, ConnectionHistory, Dial, Lease, Needs, Owner, Pool, PrivatePool,
+    ResponseEnd, Reuse, Server,
 };
 use super::retry::{FailedAttempt, NextAttempt, Retry};
 use super::upload::Upload;
 use crate::tls::{Alpn, Connector};
-use crate::wire::{LazyTimer, Stream};
+use crate::wire::{HttpVersion, LazyTimer, Stream};
 
 /// How much of an idempotent request's body is kept for a retry.
 const MAX_REPLAY: usize = 64 << 10;
@@ -68,7 +68,7 @@ impl Upstream {
         // A site rule or an upstream proxy may send the request to another server than its origin.
         let detour = match origin.connect_to {
             Some(_) => origin.as_connected(is_grpc(&head.headers)),
-            None => self.dialer.forwarded(origin, &mut head)?,
+            None => self.dialer.prepare_for_parent(origin, &mut head)?,
         };
         let origin = detour.as_ref().unwrap_or(origin);
         let server = self.pool.server_for(downstream.private_pool, origin);
@@ -97,7 +97,7 @@ impl Upstream {
         let (response, mut lease) = loop {
             let mut lease = match private.take() {
                 Some(connection) => {
-                    Lease::new(Connection::Http1(connection), History::Used, &server)
+                    Lease::new(Connection::Http1(connection), ConnectionHistory::Used, &server)
                 }
                 None => self.lease(&server, origin, needs).await?,
             };
@@ -142,7 +142,7 @@ impl Upstream {
         let Checkout::Dial(mut dial) = self.checkout(&server, origin, needs).await? else {
             return Err(UpstreamError::NotSent);
         };
-        Ok(self.dial(&server, &mut dial, Instant::now(), origin, Alpn::Nothing).await?.0)
+        Ok(self.dial(&server, &mut dial, Instant::now(), origin, Alpn::Nothing).await?.stream)
     }
 
     /// Refuses, without connecting, an origin that is this proxy or is known to be denied.
@@ -174,9 +174,11 @@ impl Upstream {
     ) -> Result<Box<Lease>, UpstreamError> {
         let (connection, history) = match self.checkout(server, origin, needs).await? {
             Checkout::Http1 { connection, idle_for } => {
-                (Connection::Http1(connection), History::Idle(idle_for))
+                (Connection::Http1(connection), ConnectionHistory::Idle(idle_for))
             }
-            Checkout::Http2(reservation) => (Connection::Http2(reservation), History::Used),
+            Checkout::Http2(reservation) => {
+                (Connection::Http2(reservation), ConnectionHistory::Used)
+            }
             // Boxed, so that the usual request does not carry the room that a handshake needs.
             Checkout::Dial(dial) => Box::pin(self.connect(server, dial, origin, needs)).await?,
         };
@@ -189,32 +191,36 @@ impl Upstream {
         mut dial: Dial,
         origin: &Origin,
         needs: Needs,
-    ) -> Result<(Connection, History), UpstreamError> {
+    ) -> Result<(Connection, ConnectionHistory), UpstreamError> {
         self.pool.make_room();
         let dialled = Instant::now();
         let alpn = if dial.offers_http2 { Alpn::Http2OrHttp1 } else { Alpn::Http1 };
-        let (stream, is_http2) = self.dial(server, &mut dial, dialled, origin, alpn).await?;
+        let Dialled { stream, version } =
+            self.dial(server, &mut dial, dialled, origin, alpn).await?;
         let dial_time = dialled.elapsed();
-        if is_http2 {
-            let handshake =
-                self.dialer.in_time(Http2::handshake(stream, origin.clone(), dial_time));
+        if version == HttpVersion::Http2 {
+            let handshake = self.dialer.with_connect_timeout(Http2::handshake(
+                stream,
+                origin.clone(),
+                dial_time,
+            ));
             let connection = server.await_accept(dialled, handshake).await?;
             server.note_accept(dialled);
             let reservation = connection.reserve(needs.alone);
             dial.finish_with_http2(&connection);
-            return Ok((Connection::Http2(reservation), History::New));
+            return Ok((Connection::Http2(reservation), ConnectionHistory::New));
         }
         dial.finish_with_http1();
         let connection = Http1::handshake(stream, origin.clone(), dial_time).await?;
         // The kernel completes a TCP handshake for a server that is busy elsewhere, but not TLS.
         if origin.scheme != Scheme::Https {
-            return Ok((Connection::Http1(connection), History::Unanswered(dialled)));
+            return Ok((Connection::Http1(connection), ConnectionHistory::Unanswered(dialled)));
         }
         server.note_accept(dialled);
-        Ok((Connection::Http1(connection), History::New))
+        Ok((Connection::Http1(connection), ConnectionHistory::New))
     }
 
-    /// Opens the connection. Returns it, and whether it speaks HTTP/2.
+    /// Opens the connection. A device that refuses it while we hold another gets a second try.
     async fn dial(
         &self,
         server: &Server,
@@ -222,7 +228,7 @@ impl Upstream {
         dialled: Instant,
         origin: &Origin,
         alpn: Alpn,
-    ) -> Result<(Stream, bool), UpstreamError> {
+    ) -> Result<Dialled, UpstreamError> {
         let permit = dial.permit.take();
         let result = server.await_accept(dialled, self.dialer.dial(origin, alpn, &permit)).await;
         if !matches!(result, Err(UpstreamError::Refused)) {
@@ -245,22 +251,22 @@ impl Upstream {
         head: Box<request::Parts>,
         upload: &Upload,
         may_repeat: bool,
-    ) -> Result<Response<Source>, Box<Unanswered>> {
+    ) -> Result<Response<BodySource>, Box<Unanswered>> {
         let is_reused = lease.is_reused();
         let max_wait = self.response_timeout;
         let Lease { connection, history, server, .. } = lease;
         match (connection, *history) {
-            (Connection::Http1(connection), History::Unanswered(dialled)) => {
+            (Connection::Http1(connection), ConnectionHistory::Unanswered(dialled)) => {
                 let response = connection.send(head, upload, OnClose::Fail, max_wait);
                 let response = Box::pin(server.await_accept(dialled, response)).await?;
                 server.note_accept(dialled);
-                Ok(response.map(Source::Http1))
+                Ok(response.map(BodySource::Http1))
             }
             (Connection::Http1(connection), history) => {
                 let on_close =
                     if is_reused && !may_repeat { OnClose::Investigate } else { OnClose::Fail };
                 let result = connection.send(head, upload, on_close, max_wait).await;
-                if let History::Idle(pause) = history {
+                if let ConnectionHistory::Idle(pause) = history {
                     match result.as_ref().map_err(|unanswered| &unanswered.error) {
                         Ok(_) => server.note_reuse(pause),
                         // These say nothing of how long the server holds a connection open.
@@ -268,7 +274,7 @@ impl Upstream {
                         Err(_) => server.note_failed_reuse(pause),
                     }
                 }
-                Ok(result?.map(Source::Http1))
+                Ok(result?.map(BodySource::Http1))
             }
             (Connection::Http2(reservation), _) => {
                 let send = self.send_http2(reservation, &head, upload, is_reused && may_repeat);
@@ -286,7 +292,7 @@ impl Upstream {
         head: &request::Parts,
         upload: &Upload,
         may_repeat: bool,
-    ) -> Result<Response<Source>, UpstreamError> {
+    ) -> Result<Response<BodySource>, UpstreamError> {
         let result = {
             let response = pin!(reservation.send(head, upload, may_repeat));
             let timer = &mut LazyTimer::default();
@@ -298,7 +304,7 @@ impl Upstream {
         let response = result?;
         let remaining =
             if head.method == Method::HEAD { Some(0) } else { content_length(response.headers()) };
-        Ok(response.map(|stream| Source::Http2 { stream, remaining }))
+        Ok(response.map(|stream| BodySource::Http2 { stream, remaining }))
     }
 }
 
@@ -319,7 +325,7 @@ async fn prepare_retry(
         "the origin {error}"
     );
     let error = match (error, lease.history) {
-        (UpstreamError::Reset, History::Idle(_)) => UpstreamError::Stale,
+        (UpstreamError::Reset, ConnectionHistory::Idle(_)) => UpstreamError::Stale,
         (error, _) => error,
     };
     let server = lease.server.clone();

@@ -14,10 +14,10 @@ use super::destinations::Destinations;
 use super::error::UpstreamError;
 use super::origin::{Origin, Scheme};
 use super::parent::Parent;
-use super::resolve::{Resolver, is_loopback_name, literal};
+use super::resolve::{HostMap, is_loopback_name, literal, resolve};
 use super::socket::{Permit, Socket};
 use crate::tls::{Alpn, Connector};
-use crate::wire::Stream;
+use crate::wire::{HttpVersion, Stream};
 
 /// How long one address has before the next is tried beside it (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -32,7 +32,7 @@ pub(crate) struct Settings {
     /// The upstream proxy, if there is one.
     pub parent: Option<Parent>,
     pub destinations: Destinations,
-    pub resolver: Resolver,
+    pub host_map: HostMap,
     /// True if the client is a captured program. After a refusal it would try the name's next
     /// address, but it is never refused, so we try that address for it.
     pub is_for_capture: bool,
@@ -49,9 +49,9 @@ pub(super) struct Dialer {
 }
 
 /// A connection that is ready for its first request.
-struct Dialled {
-    stream: Stream,
-    is_http2: bool,
+pub(super) struct Dialled {
+    pub stream: Stream,
+    pub version: HttpVersion,
 }
 
 impl Dialer {
@@ -59,26 +59,22 @@ impl Dialer {
         Self { settings, own_addresses }
     }
 
-    /// Opens a connection to `origin`. Returns the connection, and true if it speaks HTTP/2.
+    /// Opens a connection to `origin`.
     pub(super) async fn dial(
         &self,
         origin: &Origin,
         alpn: Alpn,
         permit: &Option<Permit>,
-    ) -> Result<(Stream, bool), UpstreamError> {
+    ) -> Result<Dialled, UpstreamError> {
         let deadline = Instant::now() + self.settings.connect_timeout;
-        let Dialled { stream, is_http2 } = match self
-            .dial_once(origin, alpn, permit, deadline)
-            .await
-        {
+        match self.dial_once(origin, alpn, permit, deadline).await {
             // The connector has noted the weak group, and now offers the origin only other suites.
             Err(UpstreamError::WeakGroup) => {
                 tracing::debug!(%origin, "weak Diffie-Hellman group; dialling again without it");
-                self.dial_once(origin, alpn, permit, deadline).await?
+                self.dial_once(origin, alpn, permit, deadline).await
             }
-            result => result?,
-        };
-        Ok((stream, is_http2))
+            result => result,
+        }
     }
 
     async fn dial_once(
@@ -100,7 +96,7 @@ impl Dialer {
             let opened = self.open(addresses, &parent.origin, Alpn::Http1, permit).await;
             let stream = opened.map_err(|error| parent.blame(error))?.stream;
             if origin.scheme == Scheme::Forwarded {
-                return Ok(Dialled { stream, is_http2: false });
+                return Ok(Dialled { stream, version: HttpVersion::Http1 });
             }
             let tunnel = parent.tunnel(stream, origin).await?;
             self.negotiate(tunnel, origin, alpn).await
@@ -123,7 +119,7 @@ impl Dialer {
 
     /// If the upstream proxy is to forward the request, rewrites `head` for that proxy and returns
     /// the origin to dial. As in browsers, all but plain HTTP goes through that proxy in a tunnel.
-    pub(super) fn forwarded(
+    pub(super) fn prepare_for_parent(
         &self,
         origin: &Origin,
         head: &mut request::Parts,
@@ -160,11 +156,12 @@ impl Dialer {
     ) -> Result<Dialled, UpstreamError> {
         if origin.scheme != Scheme::Https {
             let is_http2 = origin.scheme == Scheme::H2c && alpn == Alpn::Http2OrHttp1;
-            return Ok(Dialled { stream, is_http2 });
+            let version = if is_http2 { HttpVersion::Http2 } else { HttpVersion::Http1 };
+            return Ok(Dialled { stream, version });
         }
         let connector = origin.tls.as_ref().unwrap_or(&self.settings.tls);
         match connector.connect(&origin.host, alpn, stream).await {
-            Ok((stream, is_http2)) => Ok(Dialled { stream, is_http2 }),
+            Ok((stream, version)) => Ok(Dialled { stream, version }),
             Err(error) => Err(UpstreamError::from_handshake(error, connector)),
         }
     }
@@ -177,7 +174,7 @@ impl Dialer {
             return self.screen_literal(origin);
         }
         // A DNS query is worth its time only if the origin could be this proxy.
-        let needs_dns = self.settings.resolver.known(&origin.host).is_none();
+        let needs_dns = self.settings.host_map.known(&origin.host).is_none();
         let has_our_port = self.own_addresses.iter().any(|own| own.port() == origin.port);
         if needs_dns && !has_our_port {
             return Ok(());
@@ -213,7 +210,7 @@ impl Dialer {
     async fn resolve(&self, origin: &Origin) -> Result<Vec<SocketAddr>, UpstreamError> {
         // A `--resolve` rule for the name overrides the address that the client's tunnel was for.
         let tunnel_address = match &origin.address {
-            Some(address) if !self.settings.resolver.has_rule_for(&origin.host) => Some(address),
+            Some(address) if !self.settings.host_map.has_rule_for(&origin.host) => Some(address),
             _ => None,
         };
         let host = tunnel_address.unwrap_or(&origin.host);
@@ -249,7 +246,7 @@ impl Dialer {
         port: u16,
     ) -> Result<Vec<SocketAddr>, UpstreamError> {
         let limit = self.settings.connect_timeout;
-        match timeout(limit, self.settings.resolver.resolve(host, port)).await {
+        match timeout(limit, resolve(&self.settings.host_map, host, port)).await {
             Ok(result) => result.map_err(UpstreamError::Dns),
             Err(_elapsed) => Err(UpstreamError::DnsTimeout(limit)),
         }
@@ -259,7 +256,7 @@ impl Dialer {
     pub(super) async fn look_up(&self, origin: &Origin) -> io::Result<Vec<IpAddr>> {
         const ANY_PORT: u16 = 1;
         let uses_parent = self.parent_for(origin).is_some();
-        let mut addresses = match self.settings.resolver.resolve(&origin.host, ANY_PORT).await {
+        let mut addresses = match resolve(&self.settings.host_map, &origin.host, ANY_PORT).await {
             Ok(addresses) => addresses,
             // Perhaps only the upstream proxy or a site rule knows the name. Any address will do,
             // because the program gives the name again in Host or SNI.
@@ -304,7 +301,7 @@ impl Dialer {
     }
 
     /// Runs a step of connecting, and fails if it takes longer than the connect timeout.
-    pub(super) async fn in_time<T>(
+    pub(super) async fn with_connect_timeout<T>(
         &self,
         work: impl Future<Output = Result<T, UpstreamError>>,
     ) -> Result<T, UpstreamError> {

@@ -40,11 +40,11 @@ pub(crate) struct Download {
     /// What has been read ahead, and is still to be passed on.
     ahead: VecDeque<Piece>,
     /// `None` once all of the body is in `ahead`.
-    source: Option<Source>,
+    source: Option<BodySource>,
     lease: Option<Box<Lease>>,
 }
 
-pub(super) enum Source {
+pub(super) enum BodySource {
     Http1(Incoming),
     Http2 {
         stream: RecvStream,
@@ -54,7 +54,7 @@ pub(super) enum Source {
 }
 
 impl Download {
-    pub(super) fn new(source: Source, lease: Box<Lease>) -> Self {
+    pub(super) fn new(source: BodySource, lease: Box<Lease>) -> Self {
         Self { ahead: VecDeque::new(), source: Some(source), lease: Some(lease) }
     }
 
@@ -167,8 +167,8 @@ impl Download {
     /// Whether the origin has sent all of the body.
     fn has_arrived(&self) -> bool {
         match &self.source {
-            Some(Source::Http1(body)) => body.is_end_stream(),
-            Some(Source::Http2 { stream, .. }) => stream.is_end_stream(),
+            Some(BodySource::Http1(body)) => body.is_end_stream(),
+            Some(BodySource::Http2 { stream, .. }) => stream.is_end_stream(),
             None => true,
         }
     }
@@ -178,7 +178,7 @@ fn data_of(piece: &Piece) -> Option<&Bytes> {
     piece.as_ref().ok()?.data_ref()
 }
 
-impl Source {
+impl BodySource {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
         match self {
             Self::Http1(body) => Pin::new(body).poll_frame(cx).map_err(Into::into),
@@ -238,8 +238,8 @@ impl Body for Download {
             return SizeHint::default();
         }
         let unread = match &self.source {
-            Some(Source::Http1(body)) => body.size_hint().exact(),
-            Some(Source::Http2 { stream, remaining }) if !stream.is_end_stream() => *remaining,
+            Some(BodySource::Http1(body)) => body.size_hint().exact(),
+            Some(BodySource::Http2 { stream, remaining }) if !stream.is_end_stream() => *remaining,
             _ => Some(0),
         };
         match unread {
@@ -253,7 +253,7 @@ impl Drop for Download {
     fn drop(&mut self) {
         let Some(lease) = self.lease.take() else { return };
         let has_announced_length =
-            matches!(self.source, Some(Source::Http2 { remaining: Some(0), .. }));
+            matches!(self.source, Some(BodySource::Http2 { remaining: Some(0), .. }));
         if has_announced_length || self.has_arrived() {
             lease.release(ResponseEnd::Complete);
         } else {

@@ -9,7 +9,7 @@ use humantime::format_duration;
 
 use super::destinations::Denial;
 use super::socket::is_reset;
-use crate::tls::{Connector, Fault, Problem, Untrusted};
+use crate::tls::{CertificateProblem, Connector, TlsFault, Untrusted};
 use crate::wire::{MAX_HEAD_BYTES, MAX_HEADERS};
 
 #[derive(Debug, thiserror::Error)]
@@ -147,13 +147,13 @@ impl UpstreamError {
 
     /// Returns the known TLS fault behind `error`, if any, whether in the handshake or after it.
     pub(super) fn from_tls(error: &io::Error) -> Option<Self> {
-        Some(match Fault::of(error)? {
-            Fault::Untrusted(untrusted) => Self::Certificate(Box::new(untrusted)),
-            Fault::Unproven => Self::Unproven,
-            Fault::SmallKey => Self::SmallKey,
-            Fault::WeakGroup => Self::WeakGroup,
-            Fault::Renegotiation => Self::Renegotiation,
-            Fault::ClientCertificate => Self::ClientCertificate,
+        Some(match TlsFault::of(error)? {
+            TlsFault::Untrusted(untrusted) => Self::Certificate(Box::new(untrusted)),
+            TlsFault::Unproven => Self::Unproven,
+            TlsFault::SmallKey => Self::SmallKey,
+            TlsFault::WeakGroup => Self::WeakGroup,
+            TlsFault::Renegotiation => Self::Renegotiation,
+            TlsFault::ClientCertificate => Self::ClientCertificate,
         })
     }
 }
@@ -207,22 +207,24 @@ impl From<&h2::Error> for UpstreamError {
 
 fn certificate_problem(Untrusted { problem, fingerprint }: &Untrusted) -> String {
     let (fault, fix) = match problem {
-        Problem::NotPinned => {
+        CertificateProblem::NotPinned => {
             return format!(
                 "has another certificate ({fingerprint}) than its [[site]] rule names. If you expect \
                  that, change the rule's fingerprint"
             );
         }
-        Problem::UnknownIssuer => {
+        CertificateProblem::UnknownIssuer => {
             ("from an unknown authority", "Give that authority's certificate with --upstream-ca")
         }
-        Problem::WrongName => ("for another name", "Use a name that the certificate lists"),
-        Problem::Expired => ("that has expired", "Renew it, check the proxy's clock"),
-        Problem::NotYetValid => ("that is not valid yet", "Check the clocks"),
-        Problem::Weak => {
+        CertificateProblem::WrongName => {
+            ("for another name", "Use a name that the certificate lists")
+        }
+        CertificateProblem::Expired => ("that has expired", "Renew it, check the proxy's clock"),
+        CertificateProblem::NotYetValid => ("that is not valid yet", "Check the clocks"),
+        CertificateProblem::Weak => {
             ("with an old signature or key", "Set `old_tls = true` in a [[site]] rule")
         }
-        Problem::Other => (
+        CertificateProblem::Other => (
             "that cannot be verified",
             "Give it an X.509 version 3 server certificate that is not itself a CA",
         ),

@@ -81,7 +81,7 @@ pub(super) struct Unanswered {
 struct OriginStream {
     stream: Stream,
     signals: Arc<Signals>,
-    repairer: Repairer<wire::Response>,
+    repairer: Repairer<wire::ResponseRepairs>,
     /// Nothing is read until this is true, since some devices respond before they are asked.
     has_written: bool,
     /// What is still to be written of a head with raw bytes.
@@ -368,7 +368,7 @@ impl AsyncWrite for OriginStream {
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         if this.signals.begins_request.swap(false, Relaxed) {
-            this.repairer.repairs = wire::Response::expected();
+            this.repairer.repairs = wire::ResponseRepairs::expected();
             if !this.has_written {
                 // hyper's read has been left pending with no waker, so it must be polled again.
                 this.has_written = true;

@@ -47,25 +47,17 @@ pub(crate) struct ResolveRule {
     pub address: IpAddr,
 }
 
+/// The addresses that are known without DNS. This is plain data, and does no I/O.
 #[derive(Clone, Debug)]
-pub(crate) struct Resolver {
+pub(crate) struct HostMap {
     /// The `--resolve` rules, with the most specific first.
     rules: Vec<ResolveRule>,
 }
 
-impl Resolver {
+impl HostMap {
     pub(crate) fn new(mut rules: Vec<ResolveRule>) -> Self {
         rules.sort_by_key(|rule| std::cmp::Reverse(rule.pattern.specificity()));
         Self { rules }
-    }
-
-    pub(super) async fn resolve(&self, host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
-        match self.known(host) {
-            Some(known) => {
-                Ok(known.into_iter().map(|address| SocketAddr::new(address, port)).collect())
-            }
-            None => Ok(tokio::net::lookup_host((host, port)).await?.collect()),
-        }
     }
 
     /// Returns the addresses of `host` if they are known without DNS.
@@ -103,6 +95,20 @@ impl Resolver {
     }
 }
 
+/// Returns the addresses of `host`, from `host_map` if that knows them and otherwise from DNS.
+pub(super) async fn resolve(
+    host_map: &HostMap,
+    host: &str,
+    port: u16,
+) -> io::Result<Vec<SocketAddr>> {
+    match host_map.known(host) {
+        Some(known) => {
+            Ok(known.into_iter().map(|address| SocketAddr::new(address, port)).collect())
+        }
+        None => Ok(tokio::net::lookup_host((host, port)).await?.collect()),
+    }
+}
+
 /// True if `host` is `localhost`, a name below it, or a loopback address.
 pub(crate) fn is_loopback_name(host: &str) -> bool {
     is_localhost(host) || is_loopback_literal(host)
@@ -126,10 +132,10 @@ fn is_localhost(host: &str) -> bool {
 mod tests {
     use super::*;
 
-    fn resolver() -> Resolver {
+    fn host_map() -> HostMap {
         let rule =
             |pattern, address: &str| ResolveRule { pattern, address: address.parse().unwrap() };
-        Resolver::new(vec![
+        HostMap::new(vec![
             rule(HostPattern::Any, "127.0.0.9"),
             rule(HostPattern::Below(".shop.test".into()), "127.0.0.2"),
             rule(HostPattern::Exact("www.shop.test".into()), "127.0.0.3"),
@@ -146,18 +152,18 @@ mod tests {
             ("192.0.2.7", "127.0.0.9:80"),
             ("[::1]", "[::1]:80"),
         ] {
-            assert_eq!(resolver().resolve(host, 80).await.unwrap(), [address.parse().unwrap()]);
+            assert_eq!(resolve(&host_map(), host, 80).await.unwrap(), [address.parse().unwrap()]);
         }
     }
 
     #[test]
     fn loopback_is_a_matter_of_both_name_and_address() {
         for host in ["localhost", "app.localhost", "localhost.", "127.8.0.1", "[::1]"] {
-            assert!(resolver().is_loopback(host), "{host}");
+            assert!(host_map().is_loopback(host), "{host}");
         }
         for host in ["away.localhost", "www.shop.test", "notlocalhost", "localhost.test", "0.0.0.0"]
         {
-            assert!(!resolver().is_loopback(host), "{host}");
+            assert!(!host_map().is_loopback(host), "{host}");
         }
     }
 }

@@ -32,9 +32,9 @@ const DISCARD_TIME: Duration = Duration::from_mins(5);
 
 /// The client's body, shared by the attempts to send it. `None` if it is empty.
 #[derive(Clone, Default)]
-pub(crate) struct Upload(Option<Arc<Mutex<Source>>>);
+pub(crate) struct Upload(Option<Arc<Mutex<UploadState>>>);
 
-struct Source {
+struct UploadState {
     /// The part that is still to come from the client. It is `None` once the body has ended.
     body: Option<Incoming>,
     length: Option<u64>,
@@ -69,7 +69,7 @@ impl Upload {
     }
 
     fn of(body: Option<Incoming>, length: Option<u64>, read: Vec<u8>) -> Self {
-        Self(Some(Arc::new(Mutex::new(Source {
+        Self(Some(Arc::new(Mutex::new(UploadState {
             body,
             length,
             max_replay: read.len(),
@@ -225,7 +225,7 @@ impl Upload {
     }
 
     /// Returns `None` if the body is empty.
-    fn lock(&self) -> Option<MutexGuard<'_, Source>> {
+    fn lock(&self) -> Option<MutexGuard<'_, UploadState>> {
         self.0.as_ref().map(|source| source.lock())
     }
 }
@@ -235,7 +235,7 @@ pub(super) fn expects_continue(headers: &HeaderMap) -> bool {
     headers.get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
 }
 
-impl Source {
+impl UploadState {
     /// Reads until the body has ended, or is larger than `limit`. Returns it in the first case.
     fn poll_whole(&mut self, limit: usize, cx: &mut Context<'_>) -> Poll<Option<Vec<u8>>> {
         loop {
@@ -292,7 +292,7 @@ impl Source {
 
 /// Many clients write all of a body before they read. If we closed on them, they would see a reset
 /// in place of the response.
-impl Drop for Source {
+impl Drop for UploadState {
     fn drop(&mut self) {
         let Some(body) = self.body.take() else { return };
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };

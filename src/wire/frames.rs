@@ -30,7 +30,7 @@ use std::task::{Context, Poll};
 use httlib_huffman::DecoderSpeed;
 use tokio::io::{AsyncRead, ReadBuf};
 
-use super::repair::{Repairer, Repairs, Step};
+use super::repair::{RepairStep, Repairer, Repairs};
 use super::stream::{Stream, forward_writes};
 use super::target;
 
@@ -125,9 +125,10 @@ impl Default for Frames {
 }
 
 impl Repairs for Frames {
-    fn step(&mut self, input: &[u8], is_last: bool) -> Step {
+    fn step(&mut self, input: &[u8], is_last: bool) -> RepairStep {
         if self.bytes_to_next_frame == 0 {
-            let if_incomplete = if is_last { Step::Pass(input.len()) } else { Step::Wait };
+            let if_incomplete =
+                if is_last { RepairStep::Pass(input.len()) } else { RepairStep::Wait };
             let Some(&[high, middle, low, kind, flags, ..]) = input.get(..FRAME_HEAD_LENGTH) else {
                 return if_incomplete;
             };
@@ -139,14 +140,14 @@ impl Repairs for Frames {
             if kind == HEADERS && payload_length <= MAX_PAYLOAD_LENGTH {
                 let Some(frame) = input.get(..frame_length) else { return if_incomplete };
                 if let Some(repaired) = self.repair_headers(frame, flags) {
-                    return Step::Replace(frame_length, repaired);
+                    return RepairStep::Replace(frame_length, repaired);
                 }
             }
             self.bytes_to_next_frame = frame_length;
         }
         let count = self.bytes_to_next_frame.min(input.len());
         self.bytes_to_next_frame -= count;
-        Step::Pass(count)
+        RepairStep::Pass(count)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Where an HTTP/1 body ends (RFC 9112 §6 and §7.1), and the repair of its chunks.
 
-use super::repair::Step;
+use super::repair::RepairStep;
 
 /// A chunk's size line or a trailer that is longer is left for hyper to refuse.
 const MAX_LINE: usize = 32 << 10;
@@ -29,23 +29,23 @@ pub(super) enum Field {
 impl Framing {
     pub(super) const ENDED: Self = Self::Length(0);
 
-    pub(super) fn step(&mut self, input: &[u8], is_last: bool) -> Step {
+    pub(super) fn step(&mut self, input: &[u8], is_last: bool) -> RepairStep {
         match *self {
-            Self::Opaque | Self::ENDED => Step::Pass(input.len()),
+            Self::Opaque | Self::ENDED => RepairStep::Pass(input.len()),
             Self::Length(left) => {
                 let count = left.min(input.len() as u64);
                 *self = Self::Length(left - count);
-                Step::Pass(count as usize)
+                RepairStep::Pass(count as usize)
             }
             Self::ChunkData(left) => {
                 let count = left.min(input.len() as u64);
                 *self = if count == left { Self::ChunkEnd } else { Self::ChunkData(left - count) };
-                Step::Pass(count as usize)
+                RepairStep::Pass(count as usize)
             }
             Self::ChunkSize | Self::ChunkEnd | Self::Trailer => {
                 let step = match first_line(input, MAX_LINE) {
                     Some(line) => self.read_line(line),
-                    None if input.len() < MAX_LINE && !is_last => Some(Step::Wait),
+                    None if input.len() < MAX_LINE && !is_last => Some(RepairStep::Wait),
                     None => None,
                 };
                 if let Some(step) = step {
@@ -53,16 +53,18 @@ impl Framing {
                 }
                 // The framing is lost, so the rest is left for hyper to refuse.
                 *self = Self::Opaque;
-                Step::Pass(input.len())
+                RepairStep::Pass(input.len())
             }
         }
     }
 
     /// Follows one line of the chunked coding. Returns `None` if the line is past repair.
-    fn read_line(&mut self, line: &[u8]) -> Option<Step> {
+    fn read_line(&mut self, line: &[u8]) -> Option<RepairStep> {
         let mut text = text_of(line);
         match self {
-            Self::ChunkSize if text.is_empty() => return Some(Step::Replace(line.len(), vec![])),
+            Self::ChunkSize if text.is_empty() => {
+                return Some(RepairStep::Replace(line.len(), vec![]));
+            }
             Self::ChunkSize => {
                 let start = text.trim_ascii_start();
                 let (digits, rest) = split_where(start, |byte| !byte.is_ascii_hexdigit());
@@ -83,8 +85,8 @@ impl Framing {
             _ => return None,
         }
         Some(match line.strip_suffix(b"\r\n") {
-            Some(clean) if clean == text => Step::Pass(line.len()),
-            _ => Step::Replace(line.len(), [text, b"\r\n"].concat()),
+            Some(clean) if clean == text => RepairStep::Pass(line.len()),
+            _ => RepairStep::Replace(line.len(), [text, b"\r\n"].concat()),
         })
     }
 }

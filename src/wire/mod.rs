@@ -15,6 +15,7 @@ pub(crate) mod target;
 #[cfg(test)]
 mod tests;
 mod timer;
+mod version;
 
 #[cfg(any(fuzzing, test))]
 pub(crate) use frames::Frames;
@@ -25,7 +26,8 @@ pub(crate) use headers::{
 pub(crate) use repair::Repairer;
 #[cfg(any(fuzzing, test))]
 pub(crate) use repair::{Repairs, repair_in_pieces};
-pub(crate) use request::{Requests, starts_request};
-pub(crate) use response::Response;
+pub(crate) use request::{RequestRepairs, starts_request};
+pub(crate) use response::ResponseRepairs;
 pub(crate) use stream::{Stream, Transport, forward_writes, tune};
 pub(crate) use timer::LazyTimer;
+pub(crate) use version::HttpVersion;

@@ -12,7 +12,7 @@ use super::stream::Stream;
 
 /// What to do with the first bytes of the input. A count is never zero.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Step {
+pub(crate) enum RepairStep {
     /// This many bytes pass as they are.
     Pass(usize),
     /// These bytes pass but for the range, which is a line that says nothing. It is no repair.
@@ -25,7 +25,7 @@ pub(crate) enum Step {
 
 pub(crate) trait Repairs {
     /// `input` is not empty. With `is_last` nothing follows it, so there is no waiting.
-    fn step(&mut self, input: &[u8], is_last: bool) -> Step;
+    fn step(&mut self, input: &[u8], is_last: bool) -> RepairStep;
 }
 
 /// Reads a stream through `R`. Bytes that still await their step stay ahead in the stream.
@@ -89,14 +89,14 @@ impl<R: Repairs> Repairer<R> {
         self.is_waiting = false;
         while clean < input.len() {
             match self.repairs.step(&input[clean..], false) {
-                Step::Pass(count) => clean += count,
-                Step::PassExcept(count, omitted) => {
+                RepairStep::Pass(count) => clean += count,
+                RepairStep::PassExcept(count, omitted) => {
                     let new_length = input.len() - omitted.len();
                     input.copy_within(clean + omitted.end.., clean + omitted.start);
                     input = &mut input[..new_length];
                     clean += count - omitted.len();
                 }
-                Step::Replace(count, bytes) => {
+                RepairStep::Replace(count, bytes) => {
                     self.has_repaired = true;
                     self.mended.extend_from_slice(&bytes);
                     let rest = &input[clean + count..];
@@ -104,7 +104,7 @@ impl<R: Repairs> Repairer<R> {
                     stream.unread(&rest[taken..]);
                     break;
                 }
-                Step::Wait => {
+                RepairStep::Wait => {
                     self.is_waiting = true;
                     stream.unread(&input[clean..]);
                     break;
@@ -119,21 +119,21 @@ impl<R: Repairs> Repairer<R> {
         let mut rest = input;
         while !rest.is_empty() {
             let count = match self.repairs.step(rest, is_last) {
-                Step::Pass(count) => {
+                RepairStep::Pass(count) => {
                     self.mended.extend_from_slice(&rest[..count]);
                     count
                 }
-                Step::PassExcept(count, omitted) => {
+                RepairStep::PassExcept(count, omitted) => {
                     self.mended.extend_from_slice(&rest[..omitted.start]);
                     self.mended.extend_from_slice(&rest[omitted.end..count]);
                     count
                 }
-                Step::Replace(count, bytes) => {
+                RepairStep::Replace(count, bytes) => {
                     self.has_repaired = true;
                     self.mended.extend_from_slice(&bytes);
                     count
                 }
-                Step::Wait => break,
+                RepairStep::Wait => break,
             };
             rest = &rest[count..];
         }

@@ -3,7 +3,7 @@
 use super::framing::{
     Field, Framing, first_line, is_keep_alive_line, length, split_where, text_of,
 };
-use super::repair::{Repairs, Step};
+use super::repair::{RepairStep, Repairs};
 use super::target;
 
 /// A line that is longer holds a URL that hyper refuses, or is a header that says nothing of framing.
@@ -11,7 +11,7 @@ const MAX_LINE: usize = 66 << 10;
 
 /// The requests of one connection. At any doubt of their framing, the rest passes untouched.
 #[derive(Default)]
-pub(crate) enum Requests {
+pub(crate) enum RequestRepairs {
     #[default]
     Line,
     Header(Head),
@@ -33,8 +33,8 @@ struct RequestLine<'a> {
     version: &'a [u8],
 }
 
-impl Repairs for Requests {
-    fn step(&mut self, input: &[u8], is_last: bool) -> Step {
+impl Repairs for RequestRepairs {
+    fn step(&mut self, input: &[u8], is_last: bool) -> RepairStep {
         let step = match self {
             Self::Line | Self::Body(Framing::ENDED) => self.request_line(input),
             Self::Header(head) => {
@@ -46,23 +46,23 @@ impl Repairs for Requests {
                 if rest.is_some() {
                     *self = Self::Header(*head);
                 }
-                Some(Step::Pass(rest.unwrap_or(input).len()))
+                Some(RepairStep::Pass(rest.unwrap_or(input).len()))
             }
             Self::Body(framing) => match framing.step(input, is_last) {
                 // A request's chunks are not repaired, since that could smuggle a request.
-                Step::Replace(..) => None,
+                RepairStep::Replace(..) => None,
                 step => Some(step),
             },
         };
         match step {
-            Some(Step::Wait) if is_last => self.give_up(input),
+            Some(RepairStep::Wait) if is_last => self.give_up(input),
             Some(step) => step,
             None => self.give_up(input),
         }
     }
 }
 
-impl Requests {
+impl RequestRepairs {
     pub(crate) fn is_in_body(&self) -> bool {
         match self {
             Self::Body(Framing::ENDED | Framing::Opaque) => false,
@@ -72,18 +72,18 @@ impl Requests {
     }
 
     /// Lets `input` and all that follows it pass untouched.
-    fn give_up(&mut self, input: &[u8]) -> Step {
+    fn give_up(&mut self, input: &[u8]) -> RepairStep {
         *self = Self::Body(Framing::Opaque);
-        Step::Pass(input.len())
+        RepairStep::Pass(input.len())
     }
 
     /// Repairs a request line. Returns `None` if `input` does not start with one.
-    fn request_line(&mut self, input: &[u8]) -> Option<Step> {
+    fn request_line(&mut self, input: &[u8]) -> Option<RepairStep> {
         let Some(line) = first_line(input, MAX_LINE) else {
-            return (input.len() < MAX_LINE && could_start(input)).then_some(Step::Wait);
+            return (input.len() < MAX_LINE && could_start(input)).then_some(RepairStep::Wait);
         };
         if matches!(line, b"\n" | b"\r\n") {
-            return Some(Step::Pass(line.len()));
+            return Some(RepairStep::Pass(line.len()));
         }
         let RequestLine { method, target, version } = RequestLine::parse(line)?;
         *self = Self::Header(Head { is_http_1_1: version == b"HTTP/1.1", framing: Framing::ENDED });
@@ -93,24 +93,24 @@ impl Requests {
             && line.get(method.len() + 1 + target.len()) == Some(&b' ')
             && text_of(line).len() == method.len() + target.len() + version.len() + 2;
         if has_two_spaces && slash.is_empty() && escaped.is_none() {
-            return Some(Step::Pass(line.len()));
+            return Some(RepairStep::Pass(line.len()));
         }
         let target = escaped.as_deref().unwrap_or(target);
         let mended = [method, b" ", slash, target, b" ", version, b"\r\n"].concat();
-        Some(Step::Replace(line.len(), mended))
+        Some(RepairStep::Replace(line.len(), mended))
     }
 
     /// Follows one line of a head. Returns `None` if the framing is in doubt.
-    fn header(&mut self, input: &[u8], head: Head) -> Option<Step> {
+    fn header(&mut self, input: &[u8], head: Head) -> Option<RepairStep> {
         let Some(line) = first_line(input, MAX_LINE) else {
             if input.len() < MAX_LINE {
-                return Some(Step::Wait);
+                return Some(RepairStep::Wait);
             }
             *self = Self::LongHeader(head);
-            return Field::of(&input[..MAX_LINE]).is_none().then_some(Step::Pass(MAX_LINE));
+            return Field::of(&input[..MAX_LINE]).is_none().then_some(RepairStep::Pass(MAX_LINE));
         };
         if head.is_http_1_1 && is_keep_alive_line(line) {
-            return Some(Step::PassExcept(line.len(), 0..line.len()));
+            return Some(RepairStep::PassExcept(line.len(), 0..line.len()));
         }
         match Field::of(line) {
             None if matches!(line, b"\n" | b"\r\n") => *self = Self::Body(head.framing),
@@ -123,7 +123,7 @@ impl Requests {
             }
             _ => {}
         }
-        Some(Step::Pass(line.len()))
+        Some(RepairStep::Pass(line.len()))
     }
 }
 

@@ -6,14 +6,14 @@ use super::framing::{
     Field, Framing, first_line, is_keep_alive_line, length, split_where, text_of,
 };
 use super::headers::MAX_HEAD_BYTES;
-use super::repair::{Repairs, Step};
+use super::repair::{RepairStep, Repairs};
 
 /// The transfer codings that change a body. Any other name is a device's way to say "none".
 const CODINGS: [&str; 7] = ["chunked", "gzip", "x-gzip", "deflate", "compress", "br", "zstd"];
 
 /// The response to one request. By default none is expected, and bytes pass as they are.
 #[derive(Default)]
-pub(crate) struct Response {
+pub(crate) struct ResponseRepairs {
     /// This is set until the final head has ended.
     head: Option<Head>,
     body: Framing,
@@ -52,7 +52,7 @@ struct StatusLine<'a> {
     reason: &'a [u8],
 }
 
-impl Response {
+impl ResponseRepairs {
     pub(crate) fn expected() -> Self {
         Self { head: Some(Head::default()), ..Self::default() }
     }
@@ -63,7 +63,7 @@ impl Response {
     }
 
     /// Passes or repairs a whole `head`. It has its blank line, unless the connection ended first.
-    fn end_head(&mut self, head: &[u8], found: &Head) -> Step {
+    fn end_head(&mut self, head: &[u8], found: &Head) -> RepairStep {
         self.status = found.status.unwrap_or_default();
         let mended = if found.is_sloppy { mend(head) } else { None };
         let is_chunked = mended.as_ref().map_or(found.is_chunked, |mended| mended.is_chunked);
@@ -76,15 +76,15 @@ impl Response {
             _ => {}
         }
         match (mended, found.keep_alive_line.clone()) {
-            (Some(mended), _) => Step::Replace(head.len(), mended.bytes),
-            (None, Some(line)) => Step::PassExcept(head.len(), line),
-            (None, None) => Step::Pass(head.len()),
+            (Some(mended), _) => RepairStep::Replace(head.len(), mended.bytes),
+            (None, Some(line)) => RepairStep::PassExcept(head.len(), line),
+            (None, None) => RepairStep::Pass(head.len()),
         }
     }
 }
 
-impl Repairs for Response {
-    fn step(&mut self, input: &[u8], is_last: bool) -> Step {
+impl Repairs for ResponseRepairs {
+    fn step(&mut self, input: &[u8], is_last: bool) -> RepairStep {
         let Some(mut head) = self.head.take() else { return self.body.step(input, is_last) };
         let within = &input[..input.len().min(MAX_HEAD_BYTES as usize)];
         while let Some((line, text)) = line_and_text(&within[head.scanned..]) {
@@ -92,24 +92,24 @@ impl Repairs for Response {
             match head.scan(line, text) {
                 Scanned::Ended => return self.end_head(&input[..head.scanned], &head),
                 Scanned::Unfinished => {}
-                Scanned::NotHttp => return Step::Pass(input.len()),
+                Scanned::NotHttp => return RepairStep::Pass(input.len()),
             }
         }
         let is_too_large = within.len() == MAX_HEAD_BYTES as usize;
         let is_not_http = head.status.is_none() && !could_start(&within[head.scanned..]);
         if is_too_large || is_not_http {
-            return Step::Pass(input.len());
+            return RepairStep::Pass(input.len());
         }
         if !is_last {
             self.head = Some(head);
-            return Step::Wait;
+            return RepairStep::Wait;
         }
         // A last line with no end may be half a cookie, so it goes.
         let whole = if head.status.is_some() { &input[..head.scanned] } else { input };
         head.is_sloppy = true;
         match self.end_head(whole, &head) {
-            Step::Replace(_, bytes) => Step::Replace(input.len(), bytes),
-            _ => Step::Pass(input.len()),
+            RepairStep::Replace(_, bytes) => RepairStep::Replace(input.len(), bytes),
+            _ => RepairStep::Pass(input.len()),
         }
     }
 }

@@ -1,4 +1,4 @@
-use super::{Requests, Response, repair_in_pieces, take_headers, target};
+use super::{RequestRepairs, ResponseRepairs, repair_in_pieces, take_headers, target};
 
 /// Each character of the texts is one byte.
 fn bytes(text: &str) -> Vec<u8> {
@@ -27,7 +27,8 @@ fn sloppy_responses_become_clean_ones() {
             &format!("{ok}Content-Length: 2, 3\r\n\r\nok"),
         ),
     ] {
-        let (output, was_repaired) = repair_in_pieces(Response::expected(), &bytes(sloppy), 1000);
+        let (output, was_repaired) =
+            repair_in_pieces(ResponseRepairs::expected(), &bytes(sloppy), 1000);
         assert_eq!((str::from_utf8(&output).unwrap(), was_repaired), (expected, true));
         crate::fuzzing::repair(&bytes(sloppy));
     }
@@ -43,7 +44,10 @@ fn clean_responses_and_hopeless_ones_pass_untouched() {
         "SSH-2.0\n\n",
         "HTTP/1.1 2000 OK\n\n",
     ] {
-        assert_eq!(repair_in_pieces(Response::expected(), &bytes(text), 5), (bytes(text), false));
+        assert_eq!(
+            repair_in_pieces(ResponseRepairs::expected(), &bytes(text), 5),
+            (bytes(text), false)
+        );
     }
 }
 
@@ -56,13 +60,13 @@ fn keep_alive_is_left_out_only_of_a_head_that_implies_it() {
             let start = format!("PUT / HTTP/{version}\r\nA: 1\r\n");
             let requests = format!("{start}{line}{rest}").repeat(2);
             let expected = format!("{start}{expected_line}{rest}").repeat(2);
-            let output = repair_in_pieces(Requests::default(), &bytes(&requests), size);
+            let output = repair_in_pieces(RequestRepairs::default(), &bytes(&requests), size);
             assert_eq!(output, (bytes(&expected), false), "{version} by {size}");
 
             let start = format!("HTTP/{version} 200 OK\r\nA: 1\r\n");
             let response = format!("{start}{line}{rest}");
             let expected = format!("{start}{expected_line}{rest}");
-            let output = repair_in_pieces(Response::expected(), &bytes(&response), size);
+            let output = repair_in_pieces(ResponseRepairs::expected(), &bytes(&response), size);
             assert_eq!(output, (bytes(&expected), false), "{version} by {size}");
         }
     }
@@ -113,7 +117,7 @@ fn only_request_lines_are_repaired() {
         ("PUT / HTTP/1.1\r\nContent-Length: +0\r\n\r\n".into(), false),
     ] {
         let input = bytes(&format!("{before}{sloppy}"));
-        let (output, _) = repair_in_pieces(Requests::default(), &input, 4000);
+        let (output, _) = repair_in_pieces(RequestRepairs::default(), &input, 4000);
         let (start, rest) = output.split_at(before.chars().count());
         assert_eq!(start, bytes(&before));
         if is_followed {

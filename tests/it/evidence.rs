@@ -37,6 +37,24 @@ fn a_renewal_takes_six_requests_and_a_restart_forgets_nothing_of_the_site() {
 }
 
 #[test]
+fn a_check_asks_for_html_on_each_of_its_redirects() {
+    let portal = Portal::with(|visit| {
+        let next = match visit.route {
+            "GET /home" => "/home/1",
+            "GET /home/1" => "/home/2",
+            "GET /home/2" if visit.request.header("accept").starts_with("text/html") => {
+                return None;
+            }
+            "GET /home/2" => return Some("406 Only HTML".into()),
+            _ => return None,
+        };
+        Some(format!("302 Found\nLocation: {next}"))
+    });
+    let proxy = portal.proxy("on_failure = 'error'");
+    assert_eq!(portal.get(&proxy, "a", "a").status(), 200, "{}", proxy.log());
+}
+
+#[test]
 fn a_form_that_only_a_session_is_shown_never_gets_the_password() {
     let portal = Portal::with(|visit| {
         let page = "200 OK\n\n<button onclick=bye()>Wyloguj</button><form method=post action=/usun>\

@@ -5,12 +5,12 @@ use axum::extract::{Path, State};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::cookies::id_of;
-use super::explain::{Question, header_value};
+use super::explain::{ExplainRequest, header_value};
 use crate::admin::error::ApiError;
 use crate::admin::input::parse_same_site;
 use crate::admin::state::Admin;
 use crate::cookie::{
-    Cookie, Jar, Pair, Precedence, SameSite, Timestamp, is_cut, remark_on_cut_expiry,
+    Cookie, Jar, Pair, Precedence, SameSite, Timestamp, exceeds_max_lifetime, remark_on_cut_expiry,
     starts_with_ignore_case,
 };
 use crate::formats;
@@ -69,7 +69,7 @@ pub(in crate::admin) async fn set(
         let advice = "that is a Cookie header, and not a Set-Cookie line. Give it to `jarkeeper import --url URL -`, or to the page's Import";
         return Err(ApiError::BadInput(advice.into()));
     }
-    let question = Question { url, ..Question::default() };
+    let question = ExplainRequest { url, ..ExplainRequest::default() };
     let (context, _) = question.cookie_context(&admin.policy.get())?;
     let list = admin
         .change(&jar.parse()?, move |jar, _, now| {
@@ -112,7 +112,7 @@ fn edit_cookie(
     let receipt = jar.adopt(&cookie, Precedence::Offered, &access, &policy.rules);
     let verdicts = VerdictView::all(cookie.name(), cookie.domain(), &receipt);
     let mut remarks = Vec::new();
-    if is_cut(cookie.expires, now, &policy.rules) {
+    if exceeds_max_lifetime(cookie.expires, now, &policy.rules) {
         remarks.push(remark_on_cut_expiry(&policy.rules));
     }
     Some(VerdictList { verdicts, remarks })

@@ -22,7 +22,7 @@ pub(crate) const SET_COOKIE: &str = "set-cookie:";
 #[derive(Default, Serialize, Deserialize, clap::Args)]
 #[serde(deny_unknown_fields)]
 #[command(about = None, long_about = None)]
-pub(crate) struct Question {
+pub(crate) struct ExplainRequest {
     /// The request's URL
     pub url: String,
     /// The request's method [default: GET]
@@ -48,7 +48,7 @@ pub(crate) struct Explanation {
 pub(in crate::admin) async fn explain(
     State(admin): State<Admin>,
     Path(jar): Path<String>,
-    Json(question): Json<Question>,
+    Json(question): Json<ExplainRequest>,
 ) -> Result<Json<Explanation>, ApiError> {
     let (context, headers) = question.cookie_context(&admin.policy.get())?;
     let (mut jar, now) = admin.view(&jar.parse()?).await?;
@@ -62,7 +62,7 @@ pub(in crate::admin) async fn explain(
     Ok(Json(Explanation { context: context.view(), cookies, set_cookies }))
 }
 
-impl Question {
+impl ExplainRequest {
     /// Returns the context that the proxy would give this request, and the request's headers.
     pub(in crate::admin) fn cookie_context(
         &self,

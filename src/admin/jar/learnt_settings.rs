@@ -36,7 +36,7 @@ pub(super) fn settings_text(
     if *jar != JarName::default() {
         text += &format!("jars = {}\n", quoted(jar.as_str()));
     }
-    if site.tls.anonymous.is_some() || site.tls.identified.is_some() {
+    if site.route.tls.is_special() {
         text += "# Copy this host's TLS keys, such as `fingerprint`, from your other settings.\n";
     }
     text += "\n[site.login]\n";

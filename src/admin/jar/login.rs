@@ -13,14 +13,14 @@ use super::learnt_settings::settings_text;
 use crate::admin::error::ApiError;
 use crate::admin::state::Live;
 use crate::agent::{Agent, LoginError, PersonsLogin, Proof, Target, Teacher, Trace, TraceLine};
-use crate::formats::{self, FileError, Hints};
+use crate::formats::{self, FileError, ImportHints};
 use crate::rules::{
     Account, Address, JarPatterns, LoginRule, Policy, SitePattern, SiteRule, Sites,
 };
 use crate::store::JarName;
 use crate::system::secrets;
 
-/// The largest body of a `LoginOrder`, which may hold a HAR file.
+/// The largest body of a `LoginRequest`, which may hold a HAR file.
 pub(in crate::admin) const MAX_ORDER: usize = formats::MAX_BYTES as usize + (1 << 20);
 
 /// A request to log in now. It names a `url` or a `rule`.
@@ -28,7 +28,7 @@ pub(in crate::admin) const MAX_ORDER: usize = formats::MAX_BYTES as usize + (1 <
 /// With a `password`, the URL is a login page for which the settings have no rule.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct LoginOrder {
+pub(crate) struct LoginRequest {
     pub url: Option<String>,
     pub rule: Option<String>,
     pub user: Option<String>,
@@ -84,7 +84,7 @@ enum NewRule {
 pub(in crate::admin) async fn log_in(
     State(live): State<Arc<Live>>,
     Path(jar): Path<String>,
-    Json(order): Json<LoginOrder>,
+    Json(order): Json<LoginRequest>,
 ) -> Result<Json<LoginReport>, ApiError> {
     let jar: JarName = jar.parse()?;
     let agent = live.server.agent.clone();
@@ -94,7 +94,7 @@ pub(in crate::admin) async fn log_in(
     Ok(Json(report))
 }
 
-impl LoginOrder {
+impl LoginRequest {
     async fn carry_out(mut self, agent: &Agent, jar: &JarName) -> Result<LoginReport, ApiError> {
         let policy = agent.policy.get();
         let (kind, teacher) = match self.recording.take() {
@@ -278,7 +278,7 @@ fn read_recorded_login(
     policy: &Policy,
 ) -> Result<PersonsLogin, ApiError> {
     let recording = formats::read_recording(har.get()).map_err(unusable_recording)?;
-    let file = formats::read(har.get().into(), &Hints::default(), &policy.rules)
+    let file = formats::read(har.get().into(), &ImportHints::default(), &policy.rules)
         .map_err(unusable_recording)?;
     let cookies = file.entries.into_iter().filter_map(|entry| entry.cookie.ok()).collect();
     Ok(PersonsLogin { recording, cookies, may_prove })

@@ -15,8 +15,10 @@ use url::Url;
 use crate::admin::error::ApiError;
 use crate::admin::input;
 use crate::admin::state::Admin;
-use crate::cookie::{Cookie, Host, Jar, Outcome, Precedence, Reason, Rules, Timestamp, is_cut};
-use crate::formats::{self, CookieFile, Entry, Export, FileError, Flaw, Hints};
+use crate::cookie::{
+    Cookie, Host, Jar, Outcome, Precedence, Reason, Rules, Timestamp, exceeds_max_lifetime,
+};
+use crate::formats::{self, CookieFile, Export, FileEntry, FileError, Flaw, ImportHints};
 use crate::rules::Policy;
 use crate::store::{JarName, count_tokens, is_session_entry};
 use crate::system::text::count;
@@ -89,7 +91,7 @@ pub(in crate::admin) async fn import(
     Query(query): Query<ImportQuery>,
     body: Body,
 ) -> Result<Json<Imported>, ApiError> {
-    let hints = Hints {
+    let hints = ImportHints {
         url: query.url.as_deref().map(parse_url).transpose()?,
         domain: query.domain.as_deref().map(input::parse_domain).transpose()?,
     };
@@ -142,7 +144,7 @@ impl Admin {
         &self,
         jar: &JarName,
         bytes: Vec<u8>,
-        hints: Hints,
+        hints: ImportHints,
         mode: Mode,
     ) -> Result<Imported, ApiError> {
         let policy = self.policy.get();
@@ -177,7 +179,7 @@ struct Prepared {
 
 /// Reads a file, and drops the cookies that its later ones would evict. The real import then holds
 /// the store's lock for no more than a jar's worth of cookies.
-fn prepare(bytes: Vec<u8>, hints: &Hints, policy: &Policy) -> Result<Prepared, FileError> {
+fn prepare(bytes: Vec<u8>, hints: &ImportHints, policy: &Policy) -> Result<Prepared, FileError> {
     let mut file = formats::read(bytes, hints, &policy.rules)?;
     let mut jar = Jar::new();
     let dry_run = import_into(&mut jar, &file, Mode::Merge, policy, SystemTime::now().into());
@@ -188,7 +190,7 @@ fn prepare(bytes: Vec<u8>, hints: &Hints, policy: &Policy) -> Result<Prepared, F
         // Skipped entries stay in the file, so that the real import reports them.
         let skipped: HashSet<_> =
             dry_run.skipped.iter().map(|skipped| (skipped.line, skipped.name.as_deref())).collect();
-        file.entries.retain(|Entry { line, cookie }| {
+        file.entries.retain(|FileEntry { line, cookie }| {
             let Ok(cookie) = cookie else { return true };
             // The jar has normalised each cookie's name and path, so we must too.
             let path = if cookie.path().starts_with(b"/") { cookie.path() } else { b"/" };
@@ -252,7 +254,8 @@ fn import_into(
         }
     }
     report.imported = imported.len();
-    report.shortened = imported.iter().filter(|cookie| is_cut(cookie.expires, now, &rules)).count();
+    report.shortened =
+        imported.iter().filter(|cookie| exceeds_max_lifetime(cookie.expires, now, &rules)).count();
     remove_replaced(file, &imported, jar);
     if report.imported > 0 {
         report.evicted += jar.trim_to(limit);
@@ -269,7 +272,7 @@ fn has_better_cookie(jar: &Jar, offered: &Cookie, file: &CookieFile) -> bool {
     if file.format == "har" {
         namesakes.any(|own| own.updated >= offered.updated && own.reaches(offered.domain()))
     } else {
-        namesakes.any(|own| file.speaks_for(own))
+        namesakes.any(|own| file.supersedes(own))
     }
 }
 
@@ -284,7 +287,7 @@ fn remove_replaced(file: &CookieFile, imported: &[&Cookie], jar: &mut Jar) {
     jar.retain(|cookie| {
         let is_replaced = imported_names.contains(cookie.name())
             && !imported_keys.contains(&CookieKey::of(cookie))
-            && file.speaks_for(cookie);
+            && file.supersedes(cookie);
         !is_replaced
     });
 }

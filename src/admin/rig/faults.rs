@@ -24,7 +24,7 @@ const MAX_DELAY: Duration = Duration::from_hours(1);
 #[derive(Default, PartialEq, Serialize, Deserialize, clap::Args)]
 #[serde(default, deny_unknown_fields)]
 #[command(about = None, long_about = None)]
-pub(crate) struct FaultOrder {
+pub(crate) struct FaultSpec {
     #[arg(skip)]
     #[serde(rename = "jar")]
     pub only_jar: Option<String>,
@@ -49,7 +49,7 @@ pub(crate) struct FaultOrder {
     /// Wait this long first, such as 500ms or 30s
     #[arg(long, value_name = "TIME")]
     pub delay: Option<String>,
-    /// Meet this many requests [default: all, until it is cleared]
+    /// Apply the fault to this many requests [default: all, until it is cleared]
     #[arg(long, value_name = "N")]
     pub times: Option<NonZeroU64>,
 }
@@ -61,7 +61,7 @@ pub(crate) struct FaultView {
     /// The text that marks the fault in Proxy-Status and in the history.
     pub mark: String,
     #[serde(flatten)]
-    pub order: FaultOrder,
+    pub order: FaultSpec,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -79,7 +79,7 @@ pub(in crate::admin) struct Selection {
 
 pub(in crate::admin) async fn add(
     State(live): State<Arc<Live>>,
-    Json(order): Json<FaultOrder>,
+    Json(order): Json<FaultSpec>,
 ) -> Result<Json<FaultView>, ApiError> {
     let agent = &live.server.agent;
     let Some(fault) = agent.faults.add(order.to_fault()?) else {
@@ -120,7 +120,7 @@ impl Selection {
     }
 }
 
-impl FaultOrder {
+impl FaultSpec {
     fn to_fault(&self) -> Result<Fault, ApiError> {
         let delay = self.parse_delay()?;
         let effect = self.parse_effect()?;
@@ -192,13 +192,13 @@ impl FaultOrder {
 impl FaultView {
     fn of(fault: &Fault) -> Self {
         let FaultScope { jar, host, method, path } = &fault.scope;
-        let mut order = FaultOrder {
+        let mut order = FaultSpec {
             only_jar: jar.as_ref().map(|jar| jar.as_str().into()),
             host: host.as_ref().map(ToString::to_string),
             path: path.clone(),
             method: method.as_ref().map(ToString::to_string),
             times: fault.times_left,
-            ..FaultOrder::default()
+            ..FaultSpec::default()
         };
         if !fault.delay.is_zero() {
             order.delay = Some(humantime::format_duration(fault.delay).to_string());

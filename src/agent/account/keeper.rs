@@ -280,7 +280,7 @@ impl<'a> GateKeeper<'a> {
                 GateNote::Current(gate) => Some(event(gate, self.context())),
                 GateNote::Missing => None,
             };
-            match self.store.amend(&self.identity.key, apply).await? {
+            match self.store.update_note(&self.identity.key, apply).await? {
                 Some(output) => return Ok(output),
                 None => self.create_note().await?,
             }
@@ -290,14 +290,14 @@ impl<'a> GateKeeper<'a> {
     /// Starts the account's note from the one that version 0.2.0 left, if there is one.
     async fn create_note(&self) -> Result<(), StoreError> {
         let legacy =
-            self.store.amend(&self.legacy_key, |note: &mut LegacyNote| note.clone()).await?;
+            self.store.update_note(&self.legacy_key, |note: &mut LegacyNote| note.clone()).await?;
         let gate = legacy.into_gate(self.identity.secret);
         let create = |note: &mut GateNote| {
             if *note == GateNote::Missing {
                 *note = GateNote::Current(gate.clone().into());
             }
         };
-        self.store.amend(&self.identity.key, create).await
+        self.store.update_note(&self.identity.key, create).await
     }
 
     fn lasting_key(&self) -> String {

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use url::Url;
 
-use super::credentials::Carriage;
+use super::credentials::PasswordPlace;
 use super::fields::{FieldPlace, RequestField, cookies_sent, cookies_set, json_path, strings_in};
 use super::login::RecordedLogin;
 use super::opaque::{is_opaque, names_csrf_token, names_token};
@@ -224,8 +224,8 @@ fn is_credential_header(login: &RecordedLogin, index: usize, field: &RequestFiel
     matches!(field.place, FieldPlace::Header(_))
         && (credentials.is_user(&field.value)
             || credentials.password_in(field, &login.fields[index]).is_some())
-        && login.carriage(index) == Some(Carriage::InHeader)
-        && login.start.is_some_and(|start| login.carriage(start) == Some(Carriage::InHeader))
+        && login.carriage(index) == Some(PasswordPlace::InHeader)
+        && login.start.is_some_and(|start| login.carriage(start) == Some(PasswordPlace::InHeader))
 }
 
 /// True if at least half of the session's calls that could have had this field did have it.

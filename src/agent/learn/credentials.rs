@@ -24,7 +24,7 @@ const NOT_IN_COMPONENT: &AsciiSet =
 
 /// The name and the password that were typed during a recording, by a person or by us.
 #[derive(Clone, Default)]
-pub(crate) struct Credentials {
+pub(crate) struct TypedCredentials {
     pub user: Option<String>,
     pub password: Option<String>,
     /// True if the account has the key of its one-time codes.
@@ -35,7 +35,7 @@ pub(crate) struct Credentials {
 
 /// How a request carries the password.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Carriage {
+pub(crate) enum PasswordPlace {
     /// The password is in a header, which a page may send with every call.
     InHeader,
     /// The password is in the URL or the body.
@@ -51,7 +51,7 @@ pub(super) struct Spelling {
     is_distinct: bool,
 }
 
-impl Credentials {
+impl TypedCredentials {
     /// Takes note of a URL, or a part of one, that cannot have come from what was typed.
     pub(crate) fn note_public_address(&mut self, address: &str) {
         if let Some(password) = &self.password {
@@ -60,13 +60,13 @@ impl Credentials {
     }
 
     /// Returns how `request` carries the password, if it does. A field counts before a header.
-    pub(crate) fn carriage_in(&self, request: &RecordedRequest) -> Option<Carriage> {
+    pub(crate) fn carriage_in(&self, request: &RecordedRequest) -> Option<PasswordPlace> {
         let fields = fields_of(request);
         let mut carriage = None;
         for field in fields.iter().filter(|field| self.password_in(field, &fields).is_some()) {
             match field.place {
-                FieldPlace::Header(_) => carriage = Some(Carriage::InHeader),
-                _ => return Some(Carriage::InField),
+                FieldPlace::Header(_) => carriage = Some(PasswordPlace::InHeader),
+                _ => return Some(PasswordPlace::InField),
             }
         }
         carriage

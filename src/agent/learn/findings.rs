@@ -7,7 +7,7 @@ use super::carriers::{
     Carrier, CarrierContent, TokenInUse, find_carriers, has_earned_token, session_cookie,
 };
 use super::checks::{Candidate, Contrast, candidates, guest_requests};
-use super::credentials::Credentials;
+use super::credentials::TypedCredentials;
 use super::fields::{FieldPlace, cookies_sent};
 use super::guard::PasswordGuard;
 use super::login::{RecordedLogin, Recorder, Untraced};
@@ -60,7 +60,7 @@ impl Findings {
     }
 
     /// Adds the guessed CSRF token to both recipes. Call this once a session has fetched the token.
-    pub(crate) fn keep_page_token(&mut self) {
+    pub(crate) fn adopt_page_token(&mut self) {
         let Some(token) = self.page_token.take() else { return };
         if let Ok(recipe) = &mut self.with_steps {
             add_page_token(recipe, token.clone());
@@ -80,7 +80,7 @@ pub(crate) fn learn(
     recording: &[Recorded],
     recorder: Recorder,
     page: &Url,
-    credentials: &Credentials,
+    credentials: &TypedCredentials,
 ) -> Findings {
     let credentials = &with_public_addresses(credentials, recording, page);
     let login = RecordedLogin::find(recording, credentials, recorder);
@@ -129,10 +129,10 @@ pub(crate) fn learn(
 /// A file does not say when the password was typed. But the password cannot have gone into the URL
 /// of the first page, of the pages that the first redirects to, or of a script.
 fn with_public_addresses(
-    credentials: &Credentials,
+    credentials: &TypedCredentials,
     recording: &[Recorded],
     page: &Url,
-) -> Credentials {
+) -> TypedCredentials {
     let mut credentials = credentials.clone();
     credentials.note_public_address(page.as_str());
     let mut next = Some(page.clone());

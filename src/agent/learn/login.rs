@@ -2,7 +2,7 @@
 
 use http::header::{CONTENT_TYPE, COOKIE, SET_COOKIE};
 
-use super::credentials::{Carriage, Credentials, is_code};
+use super::credentials::{PasswordPlace, TypedCredentials, is_code};
 use super::fields::{FieldPlace, RequestField, fields_of};
 use super::opaque::{is_opaque, names_token};
 use crate::agent::page::{is_about_login, is_about_password};
@@ -11,7 +11,7 @@ use crate::formats::{Recorded, Resource, header_text};
 /// A recording, with the place of its login.
 pub(super) struct RecordedLogin<'a> {
     pub recording: &'a [Recorded],
-    pub credentials: &'a Credentials,
+    pub credentials: &'a TypedCredentials,
     /// The fields of each request.
     pub fields: Vec<Vec<RequestField>>,
     /// The index of the request that sent the password, in whatever form. All earlier requests had
@@ -55,7 +55,7 @@ impl<'a> RecordedLogin<'a> {
     /// Takes each request of `recording` apart, and finds the one that logged in.
     pub(super) fn find(
         recording: &'a [Recorded],
-        credentials: &'a Credentials,
+        credentials: &'a TypedCredentials,
         recorder: Recorder,
     ) -> Self {
         let fields = recording.iter().map(|recorded| fields_of(&recorded.request)).collect();
@@ -103,7 +103,7 @@ impl<'a> RecordedLogin<'a> {
             let is_needed = if index < start {
                 self.sends_user(index) && is_new_path
             } else {
-                let has_password = self.carriage(index) == Some(Carriage::InField);
+                let has_password = self.carriage(index) == Some(PasswordPlace::InField);
                 index > start && (self.has_code(index) || (has_password && is_new_path))
             };
             if is_needed && self.chain_head(index) == index {
@@ -114,7 +114,7 @@ impl<'a> RecordedLogin<'a> {
     }
 
     /// Returns how the request at `index` carries the password, if it does.
-    pub(super) fn carriage(&self, index: usize) -> Option<Carriage> {
+    pub(super) fn carriage(&self, index: usize) -> Option<PasswordPlace> {
         self.credentials.carriage_in(&self.recording[index].request)
     }
 

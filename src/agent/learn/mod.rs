@@ -29,8 +29,8 @@ mod tracer;
 
 pub(super) use carriers::TokenInUse;
 pub(super) use checks::{Candidate, Contrast, Probed, contrast, contrast_with_guest};
-pub(super) use credentials::Carriage;
-pub(crate) use credentials::Credentials;
+pub(super) use credentials::PasswordPlace;
+pub(crate) use credentials::TypedCredentials;
 pub(super) use findings::{Findings, learn};
 pub(crate) use login::{Recorder, Untraced};
 pub(crate) use recipe::{Recipe, quoted};
@@ -40,11 +40,11 @@ pub(crate) use recipe::{Recipe, quoted};
 pub(crate) fn learn_from_any_har(text: &str) {
     let Ok(recording) = crate::formats::read_recording(text) else { return };
     let Ok(page) = "http://a.test/".parse() else { return };
-    let credentials = Credentials {
+    let credentials = TypedCredentials {
         user: Some("alice".into()),
         password: Some("correct-horse-42".into()),
         has_totp: true,
-        ..Credentials::default()
+        ..TypedCredentials::default()
     };
     let findings = learn(&recording, Recorder::File, &page, &credentials);
     if let Ok(recipe) = findings.with_steps {

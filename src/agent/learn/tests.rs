@@ -14,12 +14,12 @@ const TOKEN: &str = "6f1c2e0b9a7d4c58";
 const OTHER_TOKEN: &str = "0a9b8c7d6e5f4a3b";
 const NOW: i64 = 1_798_171_200_000;
 
-fn credentials(user: &str, password: &str) -> Credentials {
-    Credentials {
+fn credentials(user: &str, password: &str) -> TypedCredentials {
+    TypedCredentials {
         user: Some(user.into()),
         password: Some(password.into()),
         has_totp: true,
-        ..Credentials::default()
+        ..TypedCredentials::default()
     }
 }
 
@@ -57,7 +57,7 @@ fn parse_message(text: &str) -> Message {
     Message { first_line, headers, body: body.to_owned().into() }
 }
 
-fn findings_as(credentials: &Credentials, exchanges: &[(&str, &str)]) -> Findings {
+fn findings_as(credentials: &TypedCredentials, exchanges: &[(&str, &str)]) -> Findings {
     let recording: Vec<_> =
         exchanges.iter().map(|(request, response)| exchange(request, response)).collect();
     learn(&recording, Recorder::OurBrowser, &"http://a.test/".parse().unwrap(), credentials)
@@ -65,7 +65,7 @@ fn findings_as(credentials: &Credentials, exchanges: &[(&str, &str)]) -> Finding
 
 /// Returns the text of the learnt recipe, or else why there is none. Asserts that a recipe is valid
 /// and holds no secret.
-fn learnt_as(credentials: &Credentials, exchanges: &[(&str, &str)]) -> String {
+fn learnt_as(credentials: &TypedCredentials, exchanges: &[(&str, &str)]) -> String {
     let text = match findings_as(credentials, exchanges).with_steps {
         Ok(recipe) => recipe.to_toml(),
         Err(untraced) => return untraced.to_string(),
@@ -488,7 +488,7 @@ fn writes_get_their_token_though_the_page_made_none() {
             ("POST /in\nX-Csrf-Token: TOKEN\n\n[\"PASSWORD\"]", "200"),
         ],
     );
-    findings.keep_page_token();
+    findings.adopt_page_token();
     let text = findings.with_steps.unwrap().to_toml();
     assert_has(&text, r#"token.page_token = { url = "/", from = { html = "#);
     assert!(crate::config::build_any_recipe(&text), "{text}");

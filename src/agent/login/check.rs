@@ -96,7 +96,7 @@ struct CheckVisit {
 
 /// Whether a jar has anything that an origin could recognise.
 #[derive(Clone, Copy, PartialEq)]
-enum JarContents {
+enum CookiesInJar {
     /// The jar has no cookie at all, and no token or challenge for the rule.
     Empty,
     NotEmpty,
@@ -145,7 +145,7 @@ impl Baseline {
     /// Reads what is known of the rule's site. It sends no request.
     pub(super) async fn load(store: &Store, rule: &LoginRule) -> Result<Self, StoreError> {
         let key = key_of(rule);
-        let stored = store.amend(&key, |note: &mut serde_json::Value| note.clone()).await?;
+        let stored = store.update_note(&key, |note: &mut serde_json::Value| note.clone()).await?;
         let note: SiteNote = serde_json::from_value(stored).unwrap_or_default();
         Ok(Self { key, saved: note.clone(), note, at_refused_url: None, is_fresh: false })
     }
@@ -166,7 +166,9 @@ impl Baseline {
     pub(super) async fn save(&mut self, store: &Store) -> Result<(), StoreError> {
         if self.note != self.saved {
             let new = serde_json::to_value(&self.note).unwrap_or_default();
-            store.amend(&self.key, |note: &mut serde_json::Value| note.clone_from(&new)).await?;
+            store
+                .update_note(&self.key, |note: &mut serde_json::Value| note.clone_from(&new))
+                .await?;
             self.saved = self.note.clone();
         }
         Ok(())
@@ -262,8 +264,8 @@ impl Baseline {
             Err(LoginError::Outage(_, Some(wait))) => {
                 // A site may throttle one user, and the others must still be able to log in.
                 let throttled = match contents {
-                    JarContents::Empty => Throttled::AllJars,
-                    JarContents::NotEmpty => Throttled::OneJar(jar),
+                    CookiesInJar::Empty => Throttled::AllJars,
+                    CookiesInJar::NotEmpty => Throttled::OneJar(jar),
                 };
                 self.note.note_retry_after(throttled, MAX_RETRY_AFTER.min(*wait), now());
             }
@@ -347,10 +349,10 @@ impl Baseline {
         &mut self,
         navigator: &mut Navigator<'_>,
         stakes: Stakes,
-        contents: JarContents,
+        contents: CookiesInJar,
     ) -> Result<(Standing, CheckVisit), LoginError> {
         // A jar with nothing in it is a stranger, so one visit serves for both.
-        if self.knowledge().stranger().is_none() && contents == JarContents::Empty {
+        if self.knowledge().stranger().is_none() && contents == CookiesInJar::Empty {
             let first_redirect = self.refresh(navigator).await?;
             self.complete(navigator).await?;
             if let Some(view) = self.knowledge().stranger().cloned() {
@@ -532,14 +534,14 @@ fn is_stateless_redirect(response: &Signature) -> bool {
 }
 
 /// Reads whether the navigator's jar would look like a stranger to the origin.
-async fn jar_contents(navigator: &Navigator<'_>) -> Result<JarContents, StoreError> {
+async fn jar_contents(navigator: &Navigator<'_>) -> Result<CookiesInJar, StoreError> {
     let jar = navigator.fetcher.jar;
     let inspect = |cookies: &Jar| {
         let record = SessionRecord::read(cookies, &navigator.rule().session_key, now());
         let is_empty = count_cookies(cookies.iter()) == 0
             && record.tokens.is_empty()
             && record.challenge.is_none();
-        if is_empty { JarContents::Empty } else { JarContents::NotEmpty }
+        if is_empty { CookiesInJar::Empty } else { CookiesInJar::NotEmpty }
     };
     jar.store.read(jar.name, inspect).await
 }

@@ -10,7 +10,7 @@ use url::Position;
 
 use super::attempts::{PastAttempt, PastAttempts};
 use super::check::{Baseline, SessionCheck};
-use super::chromium::lesson::{Lessons, Taught, Written};
+use super::chromium::lesson::{ConfiguredRule, Lessons, Taught};
 use super::chromium::login::{BrowserLogin, Teacher};
 use super::error::LoginError;
 use super::evidence::{Knowledge, RefusalEvidence, Sign, Suspicion, digest, weigh};
@@ -26,7 +26,7 @@ use crate::agent::fetch::{Cause, Credentials, Fetched, Fetcher};
 use crate::agent::lane::{Lane, PendingWrite};
 use crate::agent::reading::ResponseKind;
 use crate::agent::request::{OutboundRequest, Requester};
-use crate::agent::values::Scope;
+use crate::agent::values::TemplateScope;
 use crate::cookie::Timestamp;
 use crate::observe::{LoginReason, LoginSubject, Severity};
 use crate::rules::{Account, LoginRule, SiteRule, Token};
@@ -51,7 +51,7 @@ pub(in crate::agent) struct LoginContext<'a> {
     pub lessons: &'a Lessons,
     pub attempts: &'a PastAttempts,
     /// The rule as the settings have it, without what a browser has taught us.
-    pub written: Written<'a>,
+    pub written: ConfiguredRule<'a>,
 }
 
 /// A response whose cookies have been stored.
@@ -151,7 +151,7 @@ impl<'a> LoginContext<'a> {
         let mut outgoing = request.clone();
         // The turn lasts until the response's tokens are stored, at the end of this function.
         let mut _token_turn = None;
-        if rule.tokens.iter().any(Token::takes_turns) {
+        if rule.tokens.iter().any(Token::needs_serial_requests) {
             let take_turn = async {
                 let trace = Trace::default();
                 let navigator = self.navigator(&trace, fetcher.requester.private_pool, None);
@@ -316,7 +316,7 @@ impl<'a> LoginContext<'a> {
             fault: None,
             ..self.fetcher.requester
         };
-        let mut values = Scope::new(self.rule, self.account.unwrap_or(Account::none()));
+        let mut values = TemplateScope::new(self.rule, self.account.unwrap_or(Account::none()));
         if let Some(url) = self.request.url() {
             values.set("refused", url[..Position::AfterPath].into());
         }

@@ -64,12 +64,12 @@ pub(in crate::agent) struct Delivered {
     /// True if the jar has had a new session since the client's request was first sent.
     pub was_renewed: bool,
     /// The reason that the client is to be given, if the response is a refusal.
-    pub refusal: Option<Refusal>,
+    pub refusal: Option<RefusalNote>,
 }
 
 /// A refusal that is passed on to the client.
 #[derive(Clone, Copy)]
-pub(in crate::agent) struct Refusal {
+pub(in crate::agent) struct RefusalNote {
     status: StatusCode,
     reason: LoginReason,
 }
@@ -188,7 +188,7 @@ impl<'a> Driver<'a> {
     /// Reads the response ahead, so that the check can have its connection. Some devices take only one.
     async fn free_connection(&mut self) {
         let is_refusal = self.evidence() >= RefusalEvidence::Refusal;
-        let has_few_connections = self.context.site.limits.max_open.is_some();
+        let has_few_connections = self.context.site.route.limits.max_open.is_some();
         let Ok(response) = &mut self.response else { return };
         let may_be_stream = !response.headers().contains_key(CONTENT_LENGTH);
         // The client must get a good page or a stream as it comes, so those are not read to their
@@ -480,7 +480,7 @@ impl<'a> Driver<'a> {
                 return Err(FetchError::NotLoggedIn(self.context.request.origin.clone(), reason));
             }
             ClientDelivery::Failure(_) | ClientDelivery::Refusal(_) => {
-                Some(Refusal { status, reason })
+                Some(RefusalNote { status, reason })
             }
             ClientDelivery::Plain | ClientDelivery::Cleared(_) => None,
         };
@@ -594,7 +594,7 @@ impl<'a> Driver<'a> {
     }
 }
 
-impl Refusal {
+impl RefusalNote {
     /// Adds the reason to `response` as a Proxy-Status field (RFC 9209).
     pub(in crate::agent) fn mark(self, response: &mut Response<Download>) {
         let Self { status, reason } = self;

@@ -23,8 +23,8 @@ pub(crate) use limit::{Limit, MAX_PAGE_BYTES};
 pub(crate) use outline::{CodeForm, Demand, Onward, Outline, Prompt};
 pub(crate) use response::{RequestedBy, ResponseView, find_cookie, find_header};
 pub(crate) use words::{
-    is_about_hold, is_about_login, is_about_logout, is_about_password, is_about_user,
-    is_logout_segment, mentions, steady_words,
+    Numbers, is_about_hold, is_about_login, is_about_logout, is_about_password, is_about_user,
+    is_logout_segment, mentions, stable_words,
 };
 
 /// Reads `html` as the page at `url`, for tests and the fuzzer.

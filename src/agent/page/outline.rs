@@ -11,7 +11,7 @@ use url::{Position, Url};
 use super::document::{Document, Markup, Scripting, form_number, label_text};
 use super::form::{Form, Forms, forms_in, is_hidden, is_inside_hidden};
 use super::limit::Limit;
-use super::words::{is_about_login, is_about_logout, steady_words};
+use super::words::{Numbers, is_about_login, is_about_logout, stable_words};
 use crate::wire::Refresh;
 
 /// The longest delay of a refresh that counts as a redirect. A longer one is a page's timer.
@@ -200,7 +200,7 @@ impl Outline {
     /// Returns the outline of a body that is not HTML, which has nothing but words.
     pub(super) fn of_text(body: &[u8]) -> Self {
         let text = String::from_utf8_lossy(body);
-        Self { words: first_words(steady_words(&text, false)), ..Self::default() }
+        Self { words: first_words(stable_words(&text, Numbers::Skip)), ..Self::default() }
     }
 
     /// Returns how the page asks for a login, if it does.
@@ -508,19 +508,19 @@ fn is_titled_login(document: &Document) -> bool {
 fn words_in_alerts(document: &Document) -> BTreeSet<String> {
     let calls = scripts_in(document).flat_map(|script| script.split("alert(").skip(1));
     let messages = calls.filter_map(|call| call.split(')').next());
-    first_words(messages.flat_map(|message| steady_words(message, false)))
+    first_words(messages.flat_map(|message| stable_words(message, Numbers::Skip)))
 }
 
 /// Returns the words of the page's text, outside its scripts and styles.
 fn words_in(document: &Document) -> BTreeSet<String> {
     // On a login's own page a number is a clock. On another it may be the count of votes.
-    let with_numbers = !is_titled_login(document);
+    let numbers = if is_titled_login(document) { Numbers::Skip } else { Numbers::Keep };
     let shown_texts = document.html.tree.root().descendants().filter_map(|node| {
         let parent = ElementRef::wrap(node.parent()?)?;
         let is_code = ["script", "style", "noscript"].contains(&parent.value().name());
         if is_code { None } else { node.value().as_text() }
     });
-    first_words(shown_texts.flat_map(|text| steady_words(text, with_numbers)))
+    first_words(shown_texts.flat_map(|text| stable_words(text, numbers)))
 }
 
 /// Collects the first `MAX_WORDS` different words.

@@ -187,14 +187,21 @@ fn lowercase_words(text: &str) -> Vec<String> {
     words
 }
 
+/// What becomes of a word of digits alone.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Numbers {
+    Keep,
+    Skip,
+}
+
 /// Returns the words of `text` in lower case. A word with a digit is left out, since it may change
-/// from one request to the next. With `with_numbers`, a word of digits alone is kept.
-pub(crate) fn steady_words(text: &str, with_numbers: bool) -> impl Iterator<Item = String> {
+/// from one request to the next.
+pub(crate) fn stable_words(text: &str, numbers: Numbers) -> impl Iterator<Item = String> {
     text.split(|c: char| !c.is_alphanumeric())
         .filter(move |word| {
             let digits = word.bytes().filter(u8::is_ascii_digit).count();
             let is_number = digits == word.len();
-            !word.is_empty() && (digits == 0 || (with_numbers && is_number))
+            !word.is_empty() && (digits == 0 || (numbers == Numbers::Keep && is_number))
         })
         .map(str::to_lowercase)
 }

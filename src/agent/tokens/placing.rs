@@ -10,7 +10,7 @@ use super::authorization::NonceUse;
 use super::challenge::Challenge;
 use super::outgoing::{Outgoing, Replacement};
 use crate::agent::page::{find_cookie, find_header};
-use crate::agent::values::{Scope, ValueError};
+use crate::agent::values::{TemplateScope, ValueError};
 use crate::cookie::pairs_in;
 use crate::rules::{Account, Escape, LoginRule, SiteRule, Token, TokenSource};
 use crate::store::{JarName, SessionRecord};
@@ -107,7 +107,7 @@ impl TokenUpdates {
 
 impl<'a> Tokens<'a> {
     /// True if the request is known to get no token. Most requests can then skip all other work.
-    pub(crate) fn is_none(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.origin.is_none()
     }
 
@@ -219,7 +219,7 @@ impl<'a> Tokens<'a> {
             return None;
         }
 
-        let mut scope = Scope::new(rule, account);
+        let mut scope = TemplateScope::new(rule, account);
         for (name, value) in &self.session.tokens {
             scope.set(name, value.clone());
         }
@@ -281,7 +281,7 @@ impl<'a> Tokens<'a> {
         nonce_use: Option<NonceUse>,
     ) -> TokenUpdates {
         let mut updates = TokenUpdates::default();
-        if self.is_none() {
+        if self.is_empty() {
             return updates;
         }
         for token in self.all() {
@@ -309,7 +309,7 @@ impl<'a> Tokens<'a> {
 
     /// Returns the site's CSRF token, and then the login rule's tokens for the request's origin.
     fn all(&self) -> impl Iterator<Item = &Token> {
-        let csrf_token = if self.is_none() { None } else { self.site.csrf.as_ref() };
+        let csrf_token = if self.is_empty() { None } else { self.site.csrf.as_ref() };
         let login_tokens = self.login.iter().flat_map(|(rule, _)| &rule.tokens);
         csrf_token.into_iter().chain(login_tokens.filter(|token| self.goes_to_origin_of(token)))
     }

@@ -10,5 +10,5 @@ mod totp;
 
 pub(crate) use engine::{compile, is_function};
 pub(crate) use error::ValueError;
-pub(super) use scope::Scope;
+pub(super) use scope::TemplateScope;
 pub(crate) use scope::check_secrets;

@@ -15,7 +15,7 @@ use crate::system::secrets::{expand, expand_in_pieces, expand_off_runtime};
 
 /// The named values that templates can read during one login, one check or one signed request.
 #[derive(Clone)]
-pub(crate) struct Scope<'a> {
+pub(crate) struct TemplateScope<'a> {
     pub rule: &'a LoginRule,
     pub account: &'a Account,
     /// When the account last tried to log in, and so may have used a one-time code.
@@ -31,7 +31,7 @@ pub(crate) struct Scope<'a> {
     secrets: Vec<String>,
 }
 
-impl<'a> Scope<'a> {
+impl<'a> TemplateScope<'a> {
     pub(crate) fn new(rule: &'a LoginRule, account: &'a Account) -> Self {
         Self {
             rule,

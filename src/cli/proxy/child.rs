@@ -6,7 +6,7 @@ use std::process::{ExitCode, ExitStatus};
 
 use tokio::process::Command;
 
-use crate::cli::output::Outcome;
+use crate::cli::output::CommandResult;
 use crate::listen::Variables;
 use crate::system::process::{cannot_run, raise_file_limit};
 
@@ -46,7 +46,10 @@ impl Ending {
 }
 
 /// Runs `command` with the proxy's variables, and passes our signals on to it until it ends.
-pub(super) async fn supervise(command: &[OsString], variables: &Variables) -> Outcome<Ending> {
+pub(super) async fn supervise(
+    command: &[OsString],
+    variables: &Variables,
+) -> CommandResult<Ending> {
     let (program, arguments) = command.split_first().ok_or("there is no command to run")?;
     let mut signals = signals::catch()?;
     let mut command = Command::new(program);

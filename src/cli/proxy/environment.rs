@@ -8,7 +8,7 @@ use http::Method;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::admin::{Api, Call, Peer, ServerInfo};
-use crate::cli::output::{Outcome, Output, note};
+use crate::cli::output::{CommandResult, Output, note};
 use crate::cli::startup::{self, reachable};
 use crate::config::Config;
 use crate::listen::{Route, Variables};
@@ -37,7 +37,11 @@ enum Shell {
     Powershell,
 }
 
-pub(in crate::cli) async fn env(config: &Config, out: Output, arguments: Arguments) -> Outcome {
+pub(in crate::cli) async fn env(
+    config: &Config,
+    out: Output,
+    arguments: Arguments,
+) -> CommandResult {
     let jar = config.jar().unwrap_or_default();
     if jar.as_str().contains(['/', ':']) {
         return Err(format!(
@@ -69,7 +73,7 @@ pub(in crate::cli) async fn env(config: &Config, out: Output, arguments: Argumen
 }
 
 /// Returns the address of the running server, or else the one that a server would listen on.
-async fn proxy_address(config: &Config, state_dir: &Path) -> Outcome<SocketAddr> {
+async fn proxy_address(config: &Config, state_dir: &Path) -> CommandResult<SocketAddr> {
     let Some(peer) = Peer::server(state_dir).await else {
         note("No server is running. Start one with `jarkeeper serve`.");
         return Ok(config.address());

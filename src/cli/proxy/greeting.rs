@@ -8,7 +8,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::net::TcpListener;
 
 use crate::admin::{Live, Token};
-use crate::cli::output::{self, Outcome};
+use crate::cli::output::{self, CommandResult};
 use crate::cli::startup::reachable;
 use crate::config::{Config, LogFormat};
 use crate::listen::Purpose;
@@ -25,7 +25,7 @@ pub(super) fn greet(
     listeners: &[(TcpListener, Purpose)],
     page: Option<(SocketAddr, &Token)>,
     token_file: Option<&Path>,
-) -> Outcome<()> {
+) -> CommandResult<()> {
     let ca = config.state_dir()?.join(tls::CERTIFICATE_FILE);
     let version = env!("CARGO_PKG_VERSION");
     let admin = page.map(|(address, _)| tracing::field::display(address));

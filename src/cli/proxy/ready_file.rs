@@ -7,7 +7,7 @@ use serde::Serialize;
 use tokio::net::TcpListener;
 
 use crate::cli::input::about;
-use crate::cli::output::Outcome;
+use crate::cli::output::CommandResult;
 use crate::listen::Purpose;
 use crate::system::files;
 use crate::tls;
@@ -43,7 +43,7 @@ impl ReadyFile {
         admin: Option<SocketAddr>,
         metrics: Option<SocketAddr>,
         token_file: Option<&Path>,
-    ) -> Outcome<Self> {
+    ) -> CommandResult<Self> {
         let token_file = match token_file {
             Some(file) if admin.is_some() => Some(std::path::absolute(file)?),
             _ => None,

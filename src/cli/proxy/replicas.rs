@@ -37,7 +37,7 @@ pub(super) struct Registration<'a> {
 impl<'a> Registration<'a> {
     /// Returns `None` for a store that replicas cannot share.
     pub(super) fn new(store: &'a Store, ca: &[u8], token: Option<&str>) -> Option<Self> {
-        if !store.has_replicas() {
+        if !store.is_shared_between_machines() {
             return None;
         }
         let token = token.map(|token| format!("{:.13}", tls::fingerprint(token.as_bytes())));
@@ -66,7 +66,7 @@ impl<'a> Registration<'a> {
     }
 
     pub(super) async fn unregister(&self) {
-        let removal = self.store.amend(NOTE, |registry: &mut Registry| {
+        let removal = self.store.update_note(NOTE, |registry: &mut Registry| {
             registry.remove(&self.name);
         });
         // An entry that cannot be removed expires by itself.
@@ -78,7 +78,7 @@ impl<'a> Registration<'a> {
         let now = Timestamp::from(SystemTime::now());
         let own = Replica { until: (now + REFRESH_INTERVAL * 3).unix_millis(), ..self.own.clone() };
         self.store
-            .amend(NOTE, |registry: &mut Registry| {
+            .update_note(NOTE, |registry: &mut Registry| {
                 registry.retain(|_, replica| replica.until > now.unix_millis());
                 registry.insert(self.name.clone(), own.clone());
                 registry.clone()

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::child::{self, Ending};
 use crate::admin::{self, Peer, Role};
-use crate::cli::output::{Outcome, note};
+use crate::cli::output::{CommandResult, note};
 use crate::cli::startup::{self, Started};
 use crate::cli::variables;
 use crate::config::Config;
@@ -39,7 +39,7 @@ pub(in crate::cli) struct Arguments {
 }
 
 /// Starts a proxy on a private port, runs the program behind it, and returns how the program ended.
-pub(in crate::cli) async fn run(config: &Config, arguments: &Arguments) -> Outcome<Ending> {
+pub(in crate::cli) async fn run(config: &Config, arguments: &Arguments) -> CommandResult<Ending> {
     let mut settings = config.proxy_trusting(&own_roots())?;
     settings.agent.upstream.is_for_capture = arguments.capture;
     let ca = config.ca()?;
@@ -93,13 +93,13 @@ async fn share_events(
     started: &Started,
     state_dir: PathBuf,
     stop: oneshot::Receiver<()>,
-) -> Outcome<JoinHandle<()>> {
+) -> CommandResult<JoinHandle<()>> {
     let stopped = async {
         stop.await.ok();
     };
     if Peer::server(&state_dir).await.is_some() {
         let events = &started.live.server.agent.observers.events;
-        events.number_apart();
+        events.use_own_id_range();
         let watcher = events.watch();
         return Ok(tokio::spawn(async move { admin::relay(&state_dir, watcher, stopped).await }));
     }

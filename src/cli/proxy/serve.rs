@@ -16,12 +16,12 @@ use super::{greeting, signals};
 use crate::access::{Admission, JarBy};
 use crate::admin::{self, Live, Role, Token};
 use crate::cli::input::about;
-use crate::cli::output::Outcome;
+use crate::cli::output::CommandResult;
 use crate::cli::startup::{self, Started};
 use crate::cli::variables;
 use crate::config::{Config, ConfigError, Options};
 use crate::listen::{self, ProxySettings, Purpose, Server};
-use crate::store::Idle;
+use crate::store::IdleLimits;
 use crate::system::process::raise_file_limit;
 use crate::system::{files, ownership};
 use crate::tls::{self, Authority};
@@ -30,7 +30,7 @@ use crate::tls::{self, Authority};
 const BACKLOG: u32 = 4096;
 
 /// Runs the proxy until a signal stops it.
-pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
+pub(in crate::cli) async fn serve(config: &Config) -> CommandResult {
     // Every setting is checked before anything is written, and the CA exists before a port opens.
     let proxy_addresses = config.listeners()?;
     let settings = config.proxy()?;
@@ -96,7 +96,7 @@ pub(in crate::cli) async fn serve(config: &Config) -> Outcome {
     };
     // The background work never ends by itself. It is dropped once the proxy has drained.
     let background = async {
-        let reap_idle_jars = Idle::reap(|| live.server.agent.policy.get().idle, &store);
+        let reap_idle_jars = IdleLimits::reap(|| live.server.agent.policy.get().idle, &store);
         tokio::join!(control, serve_admin, serve_metrics, stay_registered, reap_idle_jars)
     };
     tokio::select! {
@@ -121,7 +121,7 @@ struct Sockets {
 }
 
 impl Sockets {
-    fn bind(config: &Config, proxy_addresses: Vec<(SocketAddr, Purpose)>) -> Outcome<Self> {
+    fn bind(config: &Config, proxy_addresses: Vec<(SocketAddr, Purpose)>) -> CommandResult<Self> {
         let mut proxy = Vec::new();
         for (address, purpose) in proxy_addresses {
             proxy.push((bind(address, flag_of(&purpose))?, purpose));
@@ -139,7 +139,7 @@ impl Sockets {
 }
 
 /// Fails unless we can write to the state directory, and to each folder that the CA is published in.
-fn check_folders_are_writable(config: &Config, state_dir: &Path) -> Outcome<()> {
+fn check_folders_are_writable(config: &Config, state_dir: &Path) -> CommandResult<()> {
     let mut folders = vec![state_dir];
     folders.extend(config.publish_ca().and_then(Path::parent));
     folders.extend(config.publish_bundle().and_then(Path::parent));
@@ -150,7 +150,7 @@ fn check_folders_are_writable(config: &Config, state_dir: &Path) -> Outcome<()> 
 }
 
 /// Writes the files that `--publish-ca` and `--publish-bundle` name.
-fn publish_ca(config: &Config, authority: &Authority) -> Outcome<()> {
+fn publish_ca(config: &Config, authority: &Authority) -> CommandResult<()> {
     if let Some(path) = config.publish_ca() {
         files::publish(path, authority.pem().as_bytes()).map_err(|error| about(path, error))?;
     }
@@ -169,7 +169,7 @@ fn announce(
     state_dir: &Path,
     token: Option<&Token>,
     token_file: Option<&Path>,
-) -> Outcome<Option<ReadyFile>> {
+) -> CommandResult<Option<ReadyFile>> {
     let admin = sockets.admin.as_ref().map(TcpListener::local_addr).transpose()?;
     let metrics = sockets.metrics.as_ref().map(TcpListener::local_addr).transpose()?;
     greeting::greet(config, live, &sockets.proxy, admin.zip(token), token_file)?;
@@ -223,7 +223,7 @@ fn flag_of(purpose: &Purpose) -> &'static str {
 }
 
 /// Listens on `address`. `flag` is the setting that chose the address, for the error message.
-fn bind(address: SocketAddr, flag: &str) -> Outcome<TcpListener> {
+fn bind(address: SocketAddr, flag: &str) -> CommandResult<TcpListener> {
     listen_on(address).map_err(|error| {
         format!("cannot listen on {address}: {error}. Choose another {flag}").into()
     })

@@ -2,15 +2,15 @@
 
 use http::Method;
 
-use crate::admin::{Call, FaultList, FaultOrder, FaultView, Removed};
+use crate::admin::{Call, FaultList, FaultSpec, FaultView, Removed};
 use crate::cli::connect::required_server;
-use crate::cli::output::{Outcome, Output, count, note, table};
+use crate::cli::output::{CommandResult, Output, count, note, table};
 use crate::config::Config;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Arguments {
     #[command(flatten)]
-    order: FaultOrder,
+    order: FaultSpec,
     /// List the faults. This is the default
     #[arg(long, conflicts_with = "FaultOrder")]
     list: bool,
@@ -20,7 +20,11 @@ pub(in crate::cli) struct Arguments {
     clear: Option<Option<u64>>,
 }
 
-pub(in crate::cli) async fn fault(config: &Config, out: Output, arguments: Arguments) -> Outcome {
+pub(in crate::cli) async fn fault(
+    config: &Config,
+    out: Output,
+    arguments: Arguments,
+) -> CommandResult {
     let mut server = required_server(config).await?;
     let jar = config.jar().map(|jar| jar.as_str().to_owned());
     if let Some(id) = arguments.clear {
@@ -32,7 +36,7 @@ pub(in crate::cli) async fn fault(config: &Config, out: Output, arguments: Argum
         });
     }
     // With no fault described, the command lists the faults, whether or not --list is given.
-    if arguments.order == FaultOrder::default() {
+    if arguments.order == FaultSpec::default() {
         let call = Call::new(Method::GET, "faults").query([("jar", jar)])?;
         let FaultList { faults } = server.ask(call).await?;
         if faults.is_empty() {
@@ -40,7 +44,7 @@ pub(in crate::cli) async fn fault(config: &Config, out: Output, arguments: Argum
         }
         return out.show(&faults[..], describe);
     }
-    let order = FaultOrder { only_jar: jar, ..arguments.order };
+    let order = FaultSpec { only_jar: jar, ..arguments.order };
     let added: FaultView = server.ask(Call::new(Method::POST, "faults").json(order)?).await?;
     out.show(&added, |added| describe(std::slice::from_ref(added)))
 }

@@ -8,7 +8,7 @@ use http::Method;
 use crate::admin::{Call, HistoryPage, HistoryQuery};
 use crate::cli::connect::required_server;
 use crate::cli::events::{Detail, describe_login, describe_request};
-use crate::cli::output::{Outcome, Output, note, write_private};
+use crate::cli::output::{CommandResult, Output, note, write_private};
 use crate::config::Config;
 
 #[derive(clap::Args)]
@@ -30,7 +30,11 @@ pub(in crate::cli) struct Arguments {
     verbose: bool,
 }
 
-pub(in crate::cli) async fn history(config: &Config, out: Output, arguments: Arguments) -> Outcome {
+pub(in crate::cli) async fn history(
+    config: &Config,
+    out: Output,
+    arguments: Arguments,
+) -> CommandResult {
     let Arguments { since, until, har, show_values, verbose } = arguments;
     let mut server = required_server(config).await?;
     let jar = config.jar().map(|jar| jar.as_str().into());

@@ -9,8 +9,8 @@ use serde_json::json;
 use crate::admin::{Advanced, Call, Restored, WasReset};
 use crate::cli::connect::{running_server, with_api, with_api_for_logout};
 use crate::cli::input::{about, read_input};
-use crate::cli::jars::Scope;
-use crate::cli::output::{Outcome, Output, count, note, table, write_private};
+use crate::cli::jars::JarChoice;
+use crate::cli::output::{CommandResult, Output, count, note, table, write_private};
 use crate::config::Config;
 
 #[derive(clap::Subcommand)]
@@ -38,7 +38,7 @@ pub(in crate::cli) async fn reset(
     config: &Config,
     out: Output,
     arguments: ResetArguments,
-) -> Outcome {
+) -> CommandResult {
     refuse_one_jar(config, "reset", "clear")?;
     if !arguments.yes {
         return Err("this forgets every jar and every login in it. To go on, add --yes".into());
@@ -54,7 +54,11 @@ pub(in crate::cli) async fn reset(
     })
 }
 
-pub(in crate::cli) async fn snapshot(config: &Config, out: Output, action: Snapshot) -> Outcome {
+pub(in crate::cli) async fn snapshot(
+    config: &Config,
+    out: Output,
+    action: Snapshot,
+) -> CommandResult {
     refuse_one_jar(config, "snapshot", "export and import")?;
     match action {
         Snapshot::Save { file } => save(config, out, &file).await,
@@ -62,7 +66,7 @@ pub(in crate::cli) async fn snapshot(config: &Config, out: Output, action: Snaps
     }
 }
 
-async fn save(config: &Config, out: Output, file: &Path) -> Outcome {
+async fn save(config: &Config, out: Output, file: &Path) -> CommandResult {
     let call = Call::new(Method::GET, "snapshot");
     let bytes = with_api(config, async |api| api.download(call).await).await?;
     write_private(file, &bytes)?;
@@ -76,7 +80,7 @@ async fn save(config: &Config, out: Output, file: &Path) -> Outcome {
     })
 }
 
-async fn restore(config: &Config, out: Output, file: &Path) -> Outcome {
+async fn restore(config: &Config, out: Output, file: &Path) -> CommandResult {
     let call = Call::new(Method::PUT, "snapshot").bytes(read_input(file)?);
     let response: Restored =
         with_api(config, async |api| api.ask(call).await.map_err(|error| about(file, error)))
@@ -92,7 +96,7 @@ async fn restore(config: &Config, out: Output, file: &Path) -> Outcome {
 }
 
 /// Fails if a flag or a variable names a jar. Whoever names one does not expect `command` to touch all.
-fn refuse_one_jar(config: &Config, command: &str, instead: &str) -> Outcome<()> {
+fn refuse_one_jar(config: &Config, command: &str, instead: &str) -> CommandResult<()> {
     if config.given_jar().is_some() {
         return Err(format!("{command} covers all jars. For one, use {instead}").into());
     }
@@ -103,8 +107,8 @@ pub(in crate::cli) async fn advance_clock(
     config: &Config,
     out: Output,
     time: &str,
-    scope: Scope,
-) -> Outcome {
+    scope: JarChoice,
+) -> CommandResult {
     scope.check(config)?;
     let jar = config.jar().unwrap_or_default();
     let call = if scope.all_jars {

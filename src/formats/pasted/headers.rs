@@ -11,7 +11,7 @@ use crate::cookie::{
     Access, Cookie, Host, Rules, Scope, Timestamp, pairs_in, split_pair, starts_with_ignore_case,
 };
 use crate::formats::file::{
-    CookieFile, Entry, FileError, Flaw, Hints, MAX_ENTRIES, numbered_lines,
+    CookieFile, FileEntry, FileError, Flaw, ImportHints, MAX_ENTRIES, numbered_lines,
 };
 use crate::formats::player::Player;
 
@@ -49,8 +49,10 @@ impl PastedHeader {
     pub(super) fn add_to(&self, file: &mut CookieFile) {
         for (name, value) in pairs_in(&self.value).map(split_pair).take(file.room()) {
             file.note_sent(&self.url, name);
-            file.entries
-                .push(Entry { line: self.line, cookie: cookie_sent_to(&self.url, name, value) });
+            file.entries.push(FileEntry {
+                line: self.line,
+                cookie: cookie_sent_to(&self.url, name, value),
+            });
         }
     }
 }
@@ -88,7 +90,7 @@ fn is_all_bare(bytes: &[u8]) -> bool {
 
 pub(in crate::formats) fn read(
     bytes: &[u8],
-    hints: &Hints,
+    hints: &ImportHints,
     rules: &Rules,
 ) -> Result<CookieFile, FileError> {
     let mut reader = HeaderReader {

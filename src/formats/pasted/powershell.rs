@@ -7,7 +7,7 @@ use url::Url;
 use super::headers::{PastedHeader, cookie_sent_to};
 use crate::cookie::{Cookie, Scope, starts_with_ignore_case};
 use crate::formats::fields;
-use crate::formats::file::{CookieFile, Entry, FileError, Flaw, MAX_ENTRIES, numbered_lines};
+use crate::formats::file::{CookieFile, FileEntry, FileError, Flaw, MAX_ENTRIES, numbered_lines};
 
 const NEW_COOKIE: &str = "System.Net.Cookie(";
 const COMMANDS: [&str; 3] = ["$session", "Invoke-WebRequest", "Invoke-RestMethod"];
@@ -63,7 +63,7 @@ fn add_cookies(file: &mut CookieFile, cookies: Vec<NewCookie>, url: Option<&Arc<
         if let (Ok(cookie), Some(url)) = (&cookie, url) {
             file.note_sent(url, cookie.name());
         }
-        file.entries.push(Entry { line, cookie });
+        file.entries.push(FileEntry { line, cookie });
     }
 }
 

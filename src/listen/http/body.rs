@@ -32,7 +32,7 @@ enum Source {
 struct Relayed {
     download: Download,
     length: Length,
-    stall_time: Duration,
+    stall_timeout: Duration,
     observers: Arc<Observers>,
     /// This timer runs while the origin is silent.
     stall: Option<Pin<Box<Sleep>>>,
@@ -48,14 +48,14 @@ impl Body {
     pub(crate) fn origin(
         download: Download,
         length: Length,
-        stall_time: Duration,
+        stall_timeout: Duration,
         observers: Arc<Observers>,
     ) -> Self {
         Self {
             source: Source::Origin(Box::new(Relayed {
                 download,
                 length,
-                stall_time,
+                stall_timeout,
                 observers,
                 stall: None,
                 failure: None,
@@ -78,7 +78,7 @@ impl Relayed {
         }
         let Poll::Ready(frame) = hyper::body::Body::poll_frame(Pin::new(&mut self.download), cx)
         else {
-            let limit = self.stall_time;
+            let limit = self.stall_timeout;
             let stall = self.stall.get_or_insert_with(|| Box::pin(sleep(limit)));
             ready!(stall.as_mut().poll(cx));
             return self.cut("it was silent for longer than --stall-timeout".into());

@@ -22,7 +22,7 @@ use tokio::time::{Instant, Sleep, sleep};
 use super::activity::{Activity, Phase};
 use crate::access::Limits;
 use crate::listen::failure::Failure;
-use crate::wire::{LazyTimer, Repairer, Requests, Stream};
+use crate::wire::{LazyTimer, Repairer, RequestRepairs, Stream};
 
 /// How long a response body may be silent once the client has closed its half.
 const LINGER: Duration = Duration::from_secs(3);
@@ -46,7 +46,7 @@ struct Waiting {
 
 pub(crate) struct ClientStream {
     stream: Stream,
-    repairer: Repairer<Requests>,
+    repairer: Repairer<RequestRepairs>,
     activity: Arc<Activity>,
     /// What is still to be written of our own response to an unparsable request.
     explanation: Option<Bytes>,
@@ -94,9 +94,9 @@ impl ClientStream {
             return waiting.deadline;
         }
         let limit = match what {
-            Wait::Request => self.limits.idle_time,
-            Wait::RestOfHead => self.limits.head_time,
-            Wait::Read => self.limits.stall_time,
+            Wait::Request => self.limits.idle_timeout,
+            Wait::RestOfHead => self.limits.head_timeout,
+            Wait::Read => self.limits.stall_timeout,
         };
         let deadline = Instant::now() + limit;
         self.waiting = Some(Waiting { what, deadline });
@@ -226,7 +226,7 @@ impl AsyncWrite for ClientStream {
             // hyper's refusal is swallowed, and `poll_flush` writes ours in its place.
             if self.explanation.is_none() {
                 let response = slices.first().map_or(&[][..], |slice| slice);
-                self.explanation = Some(failure_behind(response).on_the_wire());
+                self.explanation = Some(failure_behind(response).to_http1_bytes());
             }
             return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
         }
@@ -249,7 +249,7 @@ impl AsyncWrite for ClientStream {
         let is_in_head = this.is_in_head();
         if is_in_head && this.is_overdue(Wait::RestOfHead, cx) {
             // There is one try. A client this slow gets no more time for the reason.
-            let _ = Pin::new(&mut this.stream).poll_write(cx, &Failure::SlowHead.on_the_wire());
+            let _ = Pin::new(&mut this.stream).poll_write(cx, &Failure::SlowHead.to_http1_bytes());
             return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
         }
         let explained = this.poll_explanation(cx);

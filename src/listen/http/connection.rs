@@ -27,7 +27,8 @@ use crate::listen::client::Client;
 use crate::listen::failure::Failure;
 use crate::upstream::{Upload, UpstreamError};
 use crate::wire::{
-    HEADER_TABLE_SIZE, Http2Stream, MAX_HEAD_BYTES, MAX_HEADERS, PREFACE_LENGTH, Stream,
+    HEADER_TABLE_SIZE, Http2Stream, HttpVersion, MAX_HEAD_BYTES, MAX_HEADERS, PREFACE_LENGTH,
+    Stream,
 };
 
 /// How long an HTTP/2 client may take to answer a ping.
@@ -67,7 +68,12 @@ struct Connection {
 }
 
 /// Serves the connection on a task of its own.
-pub(crate) fn serve_http(client: Client, handler: impl Handler, stream: Stream, http2: bool) {
+pub(crate) fn serve_http(
+    client: Client,
+    handler: impl Handler,
+    stream: Stream,
+    version: HttpVersion,
+) {
     let tasks = client.server.tasks.clone();
     let connection = Arc::new(Connection {
         handler: Box::new(handler),
@@ -79,11 +85,10 @@ pub(crate) fn serve_http(client: Client, handler: impl Handler, stream: Stream, 
         hangs_up: false.into(),
         client,
     });
-    if http2 {
-        tasks.spawn(connection.serve_http2(stream));
-    } else {
-        tasks.spawn(connection.serve_http1(stream));
-    }
+    match version {
+        HttpVersion::Http1 => tasks.spawn(connection.serve_http1(stream)),
+        HttpVersion::Http2 => tasks.spawn(connection.serve_http2(stream)),
+    };
 }
 
 impl Connection {
@@ -108,11 +113,11 @@ impl Connection {
 
     async fn serve_http2(self: Arc<Self>, mut stream: Stream) {
         // None of hyper's timers runs until it has the preface.
-        let preface = tokio::time::timeout(self.limits.head_time, await_preface(&mut stream));
+        let preface = tokio::time::timeout(self.limits.head_timeout, await_preface(&mut stream));
         if self.stopping.run_until_cancelled(preface).await != Some(Ok(())) {
             return;
         }
-        let idle_time = self.limits.idle_time;
+        let idle_timeout = self.limits.idle_timeout;
         let this = self.clone();
         let service = service_fn(move |request| this.clone().start(request));
         let connection = http2::Builder::new(TokioExecutor::new())
@@ -125,10 +130,10 @@ impl Connection {
             .max_pending_accept_reset_streams(MAX_RESETS)
             .max_local_error_reset_streams(MAX_RESETS)
             .timer(TokioTimer::new())
-            .keep_alive_interval(idle_time)
+            .keep_alive_interval(idle_timeout)
             .keep_alive_timeout(PING_TIMEOUT)
             .serve_connection(TokioIo::new(Http2Stream::new(stream)), service);
-        let idle = self.activity.idle_for(idle_time);
+        let idle = self.activity.idle_for(idle_timeout);
         self.drive(connection, idle, |connection| connection.graceful_shutdown()).await;
     }
 
@@ -179,7 +184,7 @@ impl Connection {
         head: Box<request::Parts>,
         upload: Upload,
         exchange: Exchange,
-    ) -> Outcome {
+    ) -> RequestEnd {
         let start = Instant::now();
         // A body that is dropped gets read and thrown away, which would ask the client for it. So
         // one that the client is holding back stays with us until there is a response.
@@ -204,7 +209,7 @@ impl Connection {
                 if is_told_by_hanging_up(&failure, &exchange) {
                     self.hangs_up.store(true, Relaxed);
                     self.stopping.cancel();
-                    return Outcome::HangUp;
+                    return RequestEnd::HangUp;
                 }
                 failure.response().map(Body::own)
             }
@@ -215,7 +220,7 @@ impl Connection {
         }
         self.client.note_response();
         observers.stats.count_response(response.status(), start.elapsed());
-        Outcome::Respond(response.map(|body| body.during(exchange)))
+        RequestEnd::Respond(response.map(|body| body.during(exchange)))
     }
 }
 
@@ -239,7 +244,7 @@ fn is_told_by_hanging_up(failure: &Failure, exchange: &Exchange) -> bool {
 }
 
 /// How a request ends for its client.
-enum Outcome {
+enum RequestEnd {
     Respond(Response<Body>),
     /// The connection is being closed, with no response.
     HangUp,
@@ -251,7 +256,7 @@ enum Outcome {
 /// origin may be about to rotate a cookie.
 struct ResponseFuture {
     /// `None` once the work is done.
-    work: Option<BoxFuture<'static, Outcome>>,
+    work: Option<BoxFuture<'static, RequestEnd>>,
     tasks: Arc<TaskTracker>,
     presence: Option<ClientPresence>,
 }
@@ -264,9 +269,9 @@ impl Future for ResponseFuture {
         let outcome = ready!(work.as_mut().poll(cx));
         self.work = None;
         match outcome {
-            Outcome::Respond(response) => Poll::Ready(Ok(response)),
+            RequestEnd::Respond(response) => Poll::Ready(Ok(response)),
             // hyper is told nothing. `Connection::drive` is about to drop the whole connection.
-            Outcome::HangUp => Poll::Pending,
+            RequestEnd::HangUp => Poll::Pending,
         }
     }
 }

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use tokio::process::Command;
 
 use super::java;
-use crate::system::files;
+use crate::system::files::{self, Readers};
 use crate::tls;
 
 pub(super) const BUNDLE_FILE: &str = "ca-bundle.pem";
@@ -82,11 +82,15 @@ impl Variables {
     ) -> io::Result<Self> {
         let bundle = folder.join(BUNDLE_FILE);
         let roots = tls::bundle(&[ca, &own_roots()].concat());
-        files::replace_scratch(&bundle, tls::to_pem(&roots).as_bytes(), true)?;
+        files::replace_scratch(&bundle, tls::to_pem(&roots).as_bytes(), Readers::Anyone)?;
         let java_store = folder.join(JAVA_FILE);
         let java_roots: Vec<_> =
             java::roots().into_iter().filter(|root| !roots.contains(root)).collect();
-        files::replace_scratch(&java_store, &java::store_of(&[roots, java_roots].concat()), true)?;
+        files::replace_scratch(
+            &java_store,
+            &java::store_of(&[roots, java_roots].concat()),
+            Readers::Anyone,
+        )?;
 
         let mut variables = Self(Vec::new());
         variables.set(&TRUST, &bundle);
@@ -154,7 +158,7 @@ fn write_wgetrc(folder: &Path, bundle: &Path) -> io::Result<OsString> {
     settings.extend(b"\nca_certificate = ");
     settings.extend(bundle.as_os_str().as_encoded_bytes());
     settings.push(b'\n');
-    files::replace_scratch(&wgetrc, &settings, false)?;
+    files::replace_scratch(&wgetrc, &settings, Readers::Owner)?;
     Ok(wgetrc.into())
 }
 
@@ -163,7 +167,7 @@ fn write_php_ini(folder: &Path, bundle: &Path) -> io::Result<OsString> {
     let quoted =
         bundle.to_string_lossy().replace('\\', r"\\").replace('"', "\\\"").replace('$', r"\$");
     let settings = format!("curl.cainfo = \"{quoted}\"\nopenssl.cafile = \"{quoted}\"\n");
-    files::replace_scratch(&folder.join("php.ini"), settings.as_bytes(), true)?;
+    files::replace_scratch(&folder.join("php.ini"), settings.as_bytes(), Readers::Anyone)?;
     // If the variable is not set, the list starts with an empty name, which means PHP's usual folder.
     let users_list = std::env::var_os(PHP_FOLDERS).unwrap_or_default();
     let mut folders: Vec<_> =

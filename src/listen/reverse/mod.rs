@@ -94,7 +94,7 @@ impl Reverse {
         }
         rewriter.rewrite_request(&mut head.headers);
 
-        let jar = caller.choosing(&head.headers)?.jar()?;
+        let jar = caller.with_chosen_jar(&head.headers)?.jar()?;
         let mut target = Target::at(&self.url).ok_or(Failure::Malformed)?;
         // The settings name this origin, so it may be on loopback.
         target.origin.may_loop_back = true;

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cookie::{Cookie, Jar, Pair, SameSite, Scope, Site, Timestamp};
 use crate::store::error::StoreError;
-use crate::store::idle::Idle;
+use crate::store::idle::IdleLimits;
 use crate::store::name::JarName;
 use crate::store::seal::Sealer;
 
@@ -145,7 +145,7 @@ impl JarVersion {
 }
 
 impl IdleMark {
-    pub(super) fn of(limits: Idle) -> Self {
+    pub(super) fn of(limits: IdleLimits) -> Self {
         match limits.jar {
             Some(limit) => Self(limit.as_millis().to_string()),
             None => Self::default(),

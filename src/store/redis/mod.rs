@@ -30,7 +30,7 @@ use tokio::time::Instant;
 use super::backend::Edit;
 use super::budget::{CacheBudget, Weight};
 use super::error::StoreError;
-use super::idle::Idle;
+use super::idle::IdleLimits;
 use super::job::{Job, PendingEdit, ResultSender};
 use super::name::JarName;
 use super::seal::Sealer;
@@ -66,7 +66,7 @@ pub(super) struct Redis {
 /// The idle limits from which this process works out the lifetimes of keys.
 #[derive(Clone, Copy)]
 struct IdleSetting {
-    limits: Idle,
+    limits: IdleLimits,
     /// True for a server, which resets the lifetime of a key that was set under other limits.
     is_server: bool,
 }
@@ -96,7 +96,7 @@ impl Redis {
     pub(super) fn start(
         url: RedisUrl,
         sealer: Arc<Sealer>,
-        idle: Idle,
+        idle: IdleLimits,
         budget: CacheBudget,
     ) -> Arc<Self> {
         let replicated_link = if url.replicas > 0 { Some(Link::start(url.clone())) } else { None };
@@ -147,7 +147,7 @@ impl Redis {
     }
 
     /// Sets a server's idle limits. From now on, a read brings its key's lifetime into line.
-    pub(super) fn serve_with(&self, limits: Idle) {
+    pub(super) fn serve_with(&self, limits: IdleLimits) {
         *self.idle.lock() = IdleSetting { limits, is_server: true };
     }
 

@@ -79,8 +79,8 @@ fn a_jar_name_is_short_text_of_one_or_two_parts() {
     assert!("a/b/c".parse::<JarName>().is_err());
 }
 
-fn open(place: &Place, sealer: Sealer) -> Result<Store, StoreError> {
-    Store::open(place.clone(), sealer, Idle::default())
+fn open(place: &StoreLocation, sealer: Sealer) -> Result<Store, StoreError> {
+    Store::open(place.clone(), sealer, IdleLimits::default())
 }
 
 /// Returns a sealer whose key is made of `letter` alone.

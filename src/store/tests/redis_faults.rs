@@ -10,7 +10,7 @@ fn least_acl() -> &'static str {
 }
 
 fn store_at(url: &str, sealer: Sealer) -> Store {
-    open(&Place::Redis(Box::new(RedisUrl::parse(url).unwrap())), sealer).unwrap()
+    open(&StoreLocation::Redis(Box::new(RedisUrl::parse(url).unwrap())), sealer).unwrap()
 }
 
 fn replica_of(master: &Redis) -> Redis {

@@ -11,7 +11,7 @@ macro_rules! released_file {
 }
 
 /// Checks the jar in `place` against `exported`, which is that release's own export of it.
-async fn assert_jar_is_intact(place: Place, exported: &[u8]) {
+async fn assert_jar_is_intact(place: StoreLocation, exported: &[u8]) {
     let store = Arc::new(open(&place, key('k')).unwrap());
     store.prepare().await.unwrap();
     let (file, _) =
@@ -28,7 +28,8 @@ async fn assert_jar_is_intact(place: Place, exported: &[u8]) {
 async fn sqlite_format_1() {
     let dir = tempfile::tempdir().unwrap();
     std::fs::write(dir.path().join("jars.sqlite"), released_file!("sqlite-1.db")).unwrap();
-    assert_jar_is_intact(Place::Sqlite(dir.path().into()), released_file!("sqlite-1.json")).await;
+    assert_jar_is_intact(StoreLocation::Sqlite(dir.path().into()), released_file!("sqlite-1.json"))
+        .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -38,7 +39,7 @@ async fn redis_format_1() {
         server.cli(command);
     }
     assert_jar_is_intact(
-        Place::Redis(Box::new(RedisUrl::parse(&server.url()).unwrap())),
+        StoreLocation::Redis(Box::new(RedisUrl::parse(&server.url()).unwrap())),
         released_file!("redis-1.json"),
     )
     .await;

@@ -6,7 +6,7 @@ use tempfile::{TempDir, tempdir};
 use super::*;
 
 fn try_sqlite(dir: &TempDir) -> Result<Store, StoreError> {
-    open(&Place::Sqlite(dir.path().into()), Sealer::default())
+    open(&StoreLocation::Sqlite(dir.path().into()), Sealer::default())
 }
 
 fn sqlite(dir: &TempDir) -> Store {
@@ -93,7 +93,7 @@ async fn no_file_keeps_a_value_from_before_the_key() {
     let store = sqlite(&dir);
     set(&store, "a", "n=plain-secret").await;
     store.close().await;
-    let store = Arc::new(open(&Place::Sqlite(dir.path().into()), key('k')).unwrap());
+    let store = Arc::new(open(&StoreLocation::Sqlite(dir.path().into()), key('k')).unwrap());
     store.prepare().await.unwrap();
     set(&store, "a", "m=new-secret").await;
     for file in dir.path().read_dir().unwrap().map(|entry| entry.unwrap().path()) {
@@ -106,15 +106,16 @@ async fn no_file_keeps_a_value_from_before_the_key() {
 
     // A value that was moved to another host is no use there.
     outsider(&dir).execute_batch("UPDATE cookie SET domain = 'evil.test'").unwrap();
-    let store = open(&Place::Sqlite(dir.path().into()), key('k')).unwrap();
+    let store = open(&StoreLocation::Sqlite(dir.path().into()), key('k')).unwrap();
     assert!(matches!(store.read(&"a".parse().unwrap(), Jar::len).await, Err(StoreError::WrongKey)));
 }
 
 #[tokio::test]
 async fn jars_that_leave_a_crowded_cache_come_back_whole() {
     let dir = tempdir().unwrap();
-    let place = Place::Sqlite(dir.path().into());
-    let store = Store::open_with_cache(place, Sealer::default(), Idle::default(), 300_000).unwrap();
+    let place = StoreLocation::Sqlite(dir.path().into());
+    let store =
+        Store::open_with_cache(place, Sealer::default(), IdleLimits::default(), 300_000).unwrap();
     let names: Vec<_> = (0..1000).map(|number| number.to_string()).collect();
     join_all(names.iter().map(|name| set(&store, name, format!("n={name}")))).await;
     // Only a jar that is read from the file again can show this.
@@ -129,7 +130,7 @@ async fn jars_that_leave_a_crowded_cache_come_back_whole() {
 #[tokio::test]
 async fn a_jar_that_cannot_be_decrypted_fails_alone() {
     let dir = tempdir().unwrap();
-    let start = || open(&Place::Sqlite(dir.path().into()), key('k')).unwrap();
+    let start = || open(&StoreLocation::Sqlite(dir.path().into()), key('k')).unwrap();
     set(&start(), "bad", "n=1").await;
     outsider(&dir).execute_batch("UPDATE cookie SET value = zeroblob(40)").unwrap();
     let store = start();

@@ -7,14 +7,16 @@ use super::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn memory() {
-    run(|_| Place::Memory).await;
+    run(|_| StoreLocation::Memory).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn sqlite() {
     let dir = tempfile::tempdir().unwrap();
     run(|name| {
-        Place::Sqlite(tempfile::Builder::new().prefix(name).tempdir_in(&dir).unwrap().keep())
+        StoreLocation::Sqlite(
+            tempfile::Builder::new().prefix(name).tempdir_in(&dir).unwrap().keep(),
+        )
     })
     .await;
 }
@@ -32,13 +34,13 @@ async fn redis_cluster() {
     assert!(nodes.iter().all(|node| node.cli("keys *jar:*").contains("jar")));
 }
 
-fn in_redis(server: &Redis, database: &str, prefix: &str) -> Place {
+fn in_redis(server: &Redis, database: &str, prefix: &str) -> StoreLocation {
     let url = format!("{}{database}?prefix={prefix}", server.url());
-    Place::Redis(Box::new(RedisUrl::parse(&url).unwrap()))
+    StoreLocation::Redis(Box::new(RedisUrl::parse(&url).unwrap()))
 }
 
 /// Runs the whole suite. `fresh` returns the place of an empty store for each name.
-async fn run(fresh: impl Fn(&str) -> Place) {
+async fn run(fresh: impl Fn(&str) -> StoreLocation) {
     let pair = |name| open_twice(&fresh(name));
     jars_are_separate_and_keep_their_order(&pair("order")[0]).await;
     a_jar_is_listed_while_it_holds_a_cookie(&pair("list")[0]).await;
@@ -47,7 +49,7 @@ async fn run(fresh: impl Fn(&str) -> Place) {
     idleness_counts_from_the_last_use_by_either(&pair("idle")).await;
     limits_hold_across_processes(&pair("limits")).await;
     notes_lose_no_change(&pair("notes")).await;
-    if !matches!(fresh("probe"), Place::Memory) {
+    if !matches!(fresh("probe"), StoreLocation::Memory) {
         every_field_outlasts_a_restart(&fresh("plain"), Sealer::default).await;
         every_field_outlasts_a_restart(&fresh("sealed"), || key('k')).await;
         a_wrong_key_destroys_nothing(&fresh("keys")).await;
@@ -55,10 +57,10 @@ async fn run(fresh: impl Fn(&str) -> Place) {
 }
 
 /// Opens `place` as two processes would. Memory cannot be shared, so there both are one store.
-fn open_twice(place: &Place) -> [Arc<Store>; 2] {
+fn open_twice(place: &StoreLocation) -> [Arc<Store>; 2] {
     let first = Arc::new(open(place, Sealer::default()).unwrap());
     let second = match place {
-        Place::Memory => first.clone(),
+        StoreLocation::Memory => first.clone(),
         _ => Arc::new(open(place, Sealer::default()).unwrap()),
     };
     [first, second]
@@ -138,7 +140,8 @@ async fn each_sees_the_others_last_write(stores: &[Arc<Store>; 2]) {
 }
 
 async fn idleness_counts_from_the_last_use_by_either(stores: &[Arc<Store>; 2]) {
-    let idle = Idle { session: Some(Duration::from_hours(2)), jar: Some(Duration::from_hours(10)) };
+    let idle =
+        IdleLimits { session: Some(Duration::from_hours(2)), jar: Some(Duration::from_hours(10)) };
     let name = "a".parse().unwrap();
     let start = Timestamp::from(SystemTime::now());
     set(&stores[0], "a", "session=1").await;
@@ -159,7 +162,7 @@ async fn idleness_counts_from_the_last_use_by_either(stores: &[Arc<Store>; 2]) {
     assert!(names_after(&stores[1], None, 1).await.is_empty());
 }
 
-async fn every_field_outlasts_a_restart(place: &Place, sealer: fn() -> Sealer) {
+async fn every_field_outlasts_a_restart(place: &StoreLocation, sealer: fn() -> Sealer) {
     let store = open(place, sealer()).unwrap();
     set(&store, "a", b"\xff=\xfe\t1; Path=/\xe9; Max-Age=60; SameSite=Strict; HttpOnly").await;
     set(&store, "a", "nameless; Domain=shop.test; Secure; Partitioned; SameSite=None").await;
@@ -193,15 +196,15 @@ async fn notes_lose_no_change(stores: &[Arc<Store>; 2]) {
     let mut tasks = JoinSet::new();
     for store in stores.iter().cycle().take(20) {
         let store = store.clone();
-        tasks.spawn(
-            async move { store.amend("count", |count: &mut u32| *count += 1).await.unwrap() },
-        );
+        tasks.spawn(async move {
+            store.update_note("count", |count: &mut u32| *count += 1).await.unwrap()
+        });
     }
     tasks.join_all().await;
-    assert_eq!(stores[0].amend("count", |count: &mut u32| *count).await.unwrap(), 20);
+    assert_eq!(stores[0].update_note("count", |count: &mut u32| *count).await.unwrap(), 20);
 }
 
-async fn a_wrong_key_destroys_nothing(place: &Place) {
+async fn a_wrong_key_destroys_nothing(place: &StoreLocation) {
     set(&open(place, Sealer::default()).unwrap(), "a", "before=1").await;
     let right = Arc::new(open(place, key('k')).unwrap());
     right.prepare().await.unwrap();

@@ -14,7 +14,7 @@ use crate::upstream::upload::Upload;
 
 pub(in crate::upstream) struct Lease {
     pub connection: Connection,
-    pub history: History,
+    pub history: ConnectionHistory,
     pub server: Arc<Server>,
     /// This is set if the connection must not go back to the server's pool.
     pub owner: Option<Owner>,
@@ -43,7 +43,7 @@ pub(in crate::upstream) enum Connection {
 
 /// What a connection has been through before this request.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::upstream) enum History {
+pub(in crate::upstream) enum ConnectionHistory {
     /// It was dialled at this time, and nothing shows yet that the server has accepted it.
     Unanswered(Instant),
     New,
@@ -56,7 +56,7 @@ pub(in crate::upstream) enum History {
 impl Lease {
     pub(in crate::upstream) fn new(
         connection: Connection,
-        history: History,
+        history: ConnectionHistory,
         server: &Arc<Server>,
     ) -> Box<Self> {
         Box::new(Self {
@@ -76,7 +76,7 @@ impl Lease {
     }
 
     pub(in crate::upstream) fn is_reused(&self) -> bool {
-        matches!(self.history, History::Idle(_) | History::Used)
+        matches!(self.history, ConnectionHistory::Idle(_) | ConnectionHistory::Used)
     }
 
     /// Waits until the connection could take another request, or has closed.

@@ -15,7 +15,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-pub(super) use lease::{Connection, History, Lease, Owner, ResponseEnd};
+pub(super) use lease::{Connection, ConnectionHistory, Lease, Owner, ResponseEnd};
 pub(super) use needs::{Needs, Reuse};
 use private::LastServer;
 pub(crate) use private::PrivatePool;

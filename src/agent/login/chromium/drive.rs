@@ -12,13 +12,13 @@ use url::Url;
 use super::moves::{LoginInputs, Move, ScreenEnd, ScreenFields, TypingProgress, next_move};
 use super::pages::{Interaction, Pages};
 use super::traffic::{NetworkActivity, Relay, Traffic};
-use crate::agent::learn::Credentials;
+use crate::agent::learn::TypedCredentials;
 use crate::agent::login::error::LoginError;
 use crate::agent::login::outcome::SecretFate;
 use crate::agent::login::steps::Navigator;
 use crate::agent::page::{Buttons, Element, Screen};
 use crate::agent::request::shown;
-use crate::agent::values::Scope;
+use crate::agent::values::TemplateScope;
 use crate::system::browser::Browser;
 
 const FLAGS: [&str; 14] = [
@@ -62,8 +62,8 @@ pub(super) struct BrowserResult {
 struct BrowserDriver<'p, 'a> {
     pages: Pages<'p>,
     navigator: &'p Navigator<'a>,
-    values: Scope<'a>,
-    credentials: &'p Credentials,
+    values: TemplateScope<'a>,
+    credentials: &'p TypedCredentials,
     traffic: &'p Mutex<Traffic>,
     progress: TypingProgress,
 }
@@ -74,7 +74,7 @@ pub(super) async fn drive(
     navigator: &Navigator<'_>,
     program: &Path,
     page: &Url,
-    credentials: &Credentials,
+    credentials: &TypedCredentials,
     traffic: &Mutex<Traffic>,
 ) -> Result<BrowserResult, LoginError> {
     let mut flags = Vec::from(FLAGS.map(String::from));

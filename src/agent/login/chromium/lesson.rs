@@ -45,7 +45,7 @@ pub(crate) struct Lesson {
 
 /// A site rule as the settings have it, and the policy that it is part of.
 #[derive(Clone, Copy)]
-pub(in crate::agent) struct Written<'a> {
+pub(in crate::agent) struct ConfiguredRule<'a> {
     pub policy: &'a Arc<Policy>,
     pub site: &'a SiteRule,
 }
@@ -83,13 +83,14 @@ impl Lesson {
         store: &Store,
         rule: &LoginRule,
     ) -> Result<Option<Self>, StoreError> {
-        let note = store.amend(&key_of(rule), |note: &mut serde_json::Value| note.clone()).await?;
+        let note =
+            store.update_note(&key_of(rule), |note: &mut serde_json::Value| note.clone()).await?;
         Ok(serde_json::from_value::<Self>(note).ok().filter(|lesson| lesson.format == FORMAT))
     }
 
     pub(super) async fn save(&self, store: &Store, rule: &LoginRule) -> Result<(), StoreError> {
         let new = serde_json::to_value(self).unwrap_or_default();
-        store.amend(&key_of(rule), |note: &mut serde_json::Value| note.clone_from(&new)).await
+        store.update_note(&key_of(rule), |note: &mut serde_json::Value| note.clone_from(&new)).await
     }
 
     pub(super) fn has_working_steps(&self) -> bool {
@@ -112,7 +113,7 @@ impl Lessons {
     pub(in crate::agent) async fn known(
         &self,
         store: &Store,
-        written: Written<'_>,
+        written: ConfiguredRule<'_>,
     ) -> Result<Option<Taught>, StoreError> {
         if let Some(cached) = self.cache.lock().get(&written.site.name)
             && Arc::ptr_eq(&cached.written, written.policy)
@@ -126,7 +127,7 @@ impl Lessons {
     pub(in crate::agent) async fn latest(
         &self,
         store: &Store,
-        written: Written<'_>,
+        written: ConfiguredRule<'_>,
     ) -> Result<Option<Taught>, StoreError> {
         let Some(rule) = written.site.login.as_deref() else { return Ok(None) };
         let lesson = Lesson::load(store, rule).await?;
@@ -142,12 +143,16 @@ impl Lessons {
     }
 
     /// Returns the rule with `recipe` added. Nothing is stored or cached.
-    pub(super) fn teach(&self, written: Written, recipe: &Recipe) -> Result<Taught, LoginError> {
+    pub(super) fn teach(
+        &self,
+        written: ConfiguredRule,
+        recipe: &Recipe,
+    ) -> Result<Taught, LoginError> {
         let add_recipe = self.settings.add_recipe;
         let mut site =
             add_recipe(written.site, &recipe.to_toml()).map_err(LoginError::BadRecipe)?;
         // The page's calls may go to another host. An exception to TLS is for the rule's own hosts alone.
-        if site.tls.anonymous.is_none() && site.tls.identified.is_none() {
+        if !site.route.tls.is_special() {
             site.patterns.extend(recipe.other_origins().iter().map(SitePattern::around));
         }
         let site = Arc::new(site);

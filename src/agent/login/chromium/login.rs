@@ -9,12 +9,12 @@ use tokio::time::timeout_at;
 use url::Url;
 
 use super::drive::{BrowserResult, drive};
-use super::lesson::{Lesson, Lessons, Written};
+use super::lesson::{ConfiguredRule, Lesson, Lessons};
 use super::traffic::Traffic;
 use super::trial::{FoundCheck, RecipeTrial};
 use crate::agent::account::LoginOutcome;
 use crate::agent::attempt::Availability;
-use crate::agent::learn::{Credentials, Findings, Recipe, Recorder, Untraced, learn};
+use crate::agent::learn::{Findings, Recipe, Recorder, TypedCredentials, Untraced, learn};
 use crate::agent::login::check::Baseline;
 use crate::agent::login::error::LoginError;
 use crate::agent::login::evidence::digest;
@@ -23,7 +23,7 @@ use crate::agent::login::perform::{self, LoginEnd, LoginPlan};
 use crate::agent::login::steps::{MadeSession, Navigator, ReachedBy};
 use crate::agent::request::shown;
 use crate::cookie::Cookie;
-use crate::formats::{self, Hints, Recorded};
+use crate::formats::{self, ImportHints, Recorded};
 use crate::rules::{LoginRule, Policy};
 
 /// A proof ends this long before the login's time does, so that the browser's session can still be used.
@@ -83,7 +83,7 @@ pub(in crate::agent::login) struct BrowserLogin<'l, 'a> {
     baseline: &'l mut Baseline,
     plan: LoginPlan<'a>,
     lessons: &'a Lessons,
-    written: Written<'a>,
+    written: ConfiguredRule<'a>,
     /// True once a browser or a proof has sent the password.
     has_sent_password: bool,
 }
@@ -94,7 +94,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         baseline: &'l mut Baseline,
         plan: LoginPlan<'a>,
         lessons: &'a Lessons,
-        written: Written<'a>,
+        written: ConfiguredRule<'a>,
     ) -> Self {
         Self { navigator, baseline, plan, lessons, written, has_sent_password: false }
     }
@@ -158,7 +158,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         &mut self,
         result: BrowserResult,
         mut traffic: Traffic,
-        credentials: Credentials,
+        credentials: TypedCredentials,
     ) -> Result<LoginEnd, LoginError> {
         self.has_sent_password = true;
         let cookies = self.cookies_in(result.cookies.to_string());
@@ -352,7 +352,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
             trial.fetch_tokens().await
         };
         match timeout_at(self.plan.deadline, fetch).await.map_err(|_| self.timeout())? {
-            Ok(()) => findings.keep_page_token(),
+            Ok(()) => findings.adopt_page_token(),
             Err(error) => tracing::debug!(%error, "the login's page gives a session no token"),
         }
         Ok(())
@@ -420,7 +420,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         &self,
         recording: Vec<Recorded>,
         recorder: Recorder,
-        credentials: Credentials,
+        credentials: TypedCredentials,
     ) -> Result<Findings, LoginError> {
         let page = self.page()?.clone();
         let work =
@@ -431,11 +431,11 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
         }
     }
 
-    async fn credentials(&self) -> Result<Credentials, LoginError> {
+    async fn credentials(&self) -> Result<TypedCredentials, LoginError> {
         let mut values = self.navigator.values.clone();
         let account = values.account;
         let mut credentials =
-            Credentials { has_totp: account.totp.is_some(), ..Credentials::default() };
+            TypedCredentials { has_totp: account.totp.is_some(), ..TypedCredentials::default() };
         if account.user.is_some() {
             credentials.user = Some(values.get("user").await?);
         }
@@ -448,7 +448,7 @@ impl<'l, 'a> BrowserLogin<'l, 'a> {
     /// Returns the site's cookies in the browser's JSON.
     fn cookies_in(&self, json: String) -> Vec<Cookie> {
         let rules = &self.navigator.fetcher.policy.rules;
-        let Ok(file) = formats::read(json.into(), &Hints::default(), rules) else {
+        let Ok(file) = formats::read(json.into(), &ImportHints::default(), rules) else {
             return Vec::new();
         };
         let cookies = file.entries.into_iter().filter_map(|entry| entry.cookie.ok());

@@ -8,7 +8,7 @@ use http::StatusCode;
 use url::Url;
 
 use crate::agent::attempt::Availability;
-use crate::agent::learn::{Carriage, Credentials};
+use crate::agent::learn::{PasswordPlace, TypedCredentials};
 use crate::agent::login::outcome::SecretFate;
 use crate::formats::{RecordedRequest, Resource};
 
@@ -19,7 +19,7 @@ const MAX_PATHS: usize = 2;
 #[derive(Default)]
 pub(super) struct PasswordWatch {
     /// The credentials, or `None` until the password has been typed.
-    typed: Option<Credentials>,
+    typed: Option<TypedCredentials>,
     /// The URLs that were requested before the password was typed.
     earlier_urls: Vec<Url>,
     /// The requests since the last typing that had the password, or may have.
@@ -36,7 +36,7 @@ pub(super) enum PasswordContent {
     /// The request is a call or a page, and none has shown the password yet. So it may have it as a
     /// hash.
     PerhapsPassword,
-    Password(Carriage),
+    Password(PasswordPlace),
 }
 
 /// Why a browser's request is not sent.
@@ -67,7 +67,7 @@ impl PasswordContent {
 impl PasswordWatch {
     /// Records that the password or a code is about to be typed. Earlier tries are forgotten, since
     /// a form that asks again, with a field for a code, may have the password again.
-    pub(super) fn note_typed(&mut self, credentials: &Credentials) {
+    pub(super) fn note_typed(&mut self, credentials: &TypedCredentials) {
         let typed = self.typed.get_or_insert_with(|| credentials.clone());
         for url in self.earlier_urls.drain(..) {
             typed.note_public_address(url.as_str());
@@ -80,7 +80,7 @@ impl PasswordWatch {
     }
 
     /// Returns the typed credentials, with what the requests before them have shown.
-    pub(super) fn typed(&self) -> Option<&Credentials> {
+    pub(super) fn typed(&self) -> Option<&TypedCredentials> {
         self.typed.as_ref()
     }
 
@@ -155,10 +155,10 @@ impl PasswordWatch {
             PasswordContent::Nothing => false,
             // Some applications put the password into every call, which is fine until one is
             // refused.
-            PasswordContent::Password(Carriage::InHeader) => {
+            PasswordContent::Password(PasswordPlace::InHeader) => {
                 with_password.any(|sent| sent.was_refused)
             }
-            PasswordContent::Password(Carriage::InField) => {
+            PasswordContent::Password(PasswordPlace::InField) => {
                 with_password.clone().count() >= MAX_PATHS
                     || with_password.any(|sent| sent.was_refused || sent.path == path)
             }
@@ -183,7 +183,7 @@ impl PasswordWatch {
         let is_denied = match status.as_u16() {
             401 | 403 => true,
             // Many APIs take a wrong password for invalid input.
-            400 | 422 => content == PasswordContent::Password(Carriage::InField),
+            400 | 422 => content == PasswordContent::Password(PasswordPlace::InField),
             _ => false,
         };
         let has_seen_password = self.has_seen_password();
@@ -193,7 +193,7 @@ impl PasswordWatch {
         let Some(own) = own else { return };
         own.was_refused = match content {
             // A call that any session would fail says nothing of the password in its header.
-            PasswordContent::Password(Carriage::InHeader) => is_denied,
+            PasswordContent::Password(PasswordPlace::InHeader) => is_denied,
             _ => status.as_u16() >= 400,
         };
         // Another request has shown the password, so this one did not have it.
@@ -235,8 +235,10 @@ mod tests {
 
     fn watch() -> PasswordWatch {
         let mut watch = PasswordWatch::default();
-        watch
-            .note_typed(&Credentials { password: Some(PASSWORD.into()), ..Credentials::default() });
+        watch.note_typed(&TypedCredentials {
+            password: Some(PASSWORD.into()),
+            ..TypedCredentials::default()
+        });
         watch
     }
 
@@ -295,8 +297,10 @@ mod tests {
     fn a_short_or_percent_encoded_password_in_a_header_is_refused_once() {
         for (password, header) in [("hunter22", "alice:hunter22"), ("p@ss word", "p%40ss%20word")] {
             let mut watch = PasswordWatch::default();
-            watch
-                .note_typed(&Credentials { password: Some(password.into()), ..Default::default() });
+            watch.note_typed(&TypedCredentials {
+                password: Some(password.into()),
+                ..Default::default()
+            });
             for (path, expected) in [("/first", Ok(())), ("/second", Err(BlockReason::Repeat))] {
                 let mut call = request(path, "");
                 call.headers.insert("x-auth", header.parse().unwrap());
@@ -309,14 +313,17 @@ mod tests {
     fn a_word_of_an_earlier_url_is_not_the_password_in_a_later_one() {
         let mut watch = PasswordWatch::default();
         assert_eq!(send(&mut watch, &request("/warehouse/", ""), 200), Ok(()));
-        watch.note_typed(&Credentials { password: Some("warehouse".into()), ..Default::default() });
+        watch.note_typed(&TypedCredentials {
+            password: Some("warehouse".into()),
+            ..Default::default()
+        });
         for path in ["/warehouse/a", "/warehouse/b", "/warehouse/c"] {
             assert_eq!(send(&mut watch, &request(path, ""), 200), Ok(()), "{path}");
         }
         let login = request("/warehouse/in", r#"{"password": "warehouse"}"#);
         assert_eq!(
             watch.content_of(&login, Resource::Call),
-            PasswordContent::Password(Carriage::InField)
+            PasswordContent::Password(PasswordPlace::InField)
         );
     }
 

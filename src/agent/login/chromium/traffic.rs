@@ -20,14 +20,14 @@ use url::Url;
 
 use super::password_watch::{BlockReason, PasswordContent, PasswordWatch};
 use crate::agent::attempt::Availability;
-use crate::agent::learn::Carriage;
+use crate::agent::learn::PasswordPlace;
 use crate::agent::login::error::LoginError;
 use crate::agent::login::now;
 use crate::agent::login::outcome::SecretFate;
 use crate::agent::login::steps::{Navigator, ReachedBy, names_other_host};
 use crate::agent::page::{MAX_PAGE_BYTES, decompress};
 use crate::formats::{
-    MAX_RECORDED_REQUESTS, Named, Recorded, RecordedRequest, RecordedResponse, Resource,
+    MAX_RECORDED_REQUESTS, NameValue, Recorded, RecordedRequest, RecordedResponse, Resource,
     header_text,
 };
 use crate::system::browser::{Browser, BrowserEvent, BrowserEvents};
@@ -138,8 +138,10 @@ impl Traffic {
         let is_write = !request.method.is_safe();
         let (is_awaited, limit) = match (resource, content) {
             (Resource::Document | Resource::Script, _) => (true, None),
-            (_, PasswordContent::Password(Carriage::InField)) => (true, None),
-            (_, PasswordContent::Password(Carriage::InHeader)) => (true, Some(LOGIN_CALL_TIME)),
+            (_, PasswordContent::Password(PasswordPlace::InField)) => (true, None),
+            (_, PasswordContent::Password(PasswordPlace::InHeader)) => {
+                (true, Some(LOGIN_CALL_TIME))
+            }
             (_, PasswordContent::PerhapsPassword) if is_write => (true, Some(LOGIN_CALL_TIME)),
             _ => (false, Some(CALL_TIME)),
         };
@@ -201,7 +203,7 @@ impl Relay<'_, '_> {
             "requestId": id,
             "responseCode": response.status.as_u16(),
             "responsePhrase": response.status.canonical_reason().unwrap_or("Unknown"),
-            "responseHeaders": Named::from_headers(&response.headers),
+            "responseHeaders": NameValue::from_headers(&response.headers),
             "body": BASE64_STANDARD.encode(&response.body),
         });
         self.browser.call("Fetch.fulfillRequest", fulfilment).await.ok();

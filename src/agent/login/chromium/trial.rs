@@ -1,6 +1,6 @@
 //! Trying a learnt recipe in jars of its own: whether its steps log in, and which request is its check.
 
-use super::lesson::{Lessons, Taught, Written};
+use super::lesson::{ConfiguredRule, Lessons, Taught};
 use crate::agent::learn::{
     Candidate, Contrast, Findings, Probed, Recipe, contrast, contrast_with_guest,
 };
@@ -15,7 +15,7 @@ use crate::store::Store;
 pub(super) struct RecipeTrial<'t, 'a> {
     navigator: &'t Navigator<'a>,
     lessons: &'t Lessons,
-    written: Written<'t>,
+    written: ConfiguredRule<'t>,
     recipe: &'t Recipe,
     taught: Taught,
     store: Store,
@@ -32,7 +32,7 @@ impl<'t, 'a> RecipeTrial<'t, 'a> {
     pub(super) fn new(
         navigator: &'t Navigator<'a>,
         lessons: &'t Lessons,
-        written: Written<'t>,
+        written: ConfiguredRule<'t>,
         recipe: &'t Recipe,
     ) -> Result<Self, LoginError> {
         let taught = lessons.teach(written, recipe)?;

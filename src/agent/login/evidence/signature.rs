@@ -8,7 +8,7 @@ use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use url::{Position, Url, form_urlencoded};
 
-use crate::agent::page::{Onward, Outline, Prompt, ResponseView, steady_words};
+use crate::agent::page::{Numbers, Onward, Outline, Prompt, ResponseView, stable_words};
 use crate::cookie::{Access, Rules, SetCookie, Timestamp};
 
 /// A run of letters this long is taken for a random value.
@@ -85,7 +85,7 @@ impl Signature {
             destination: leads_to.map(|to| Destination::of(&to, &url, referer.as_ref())),
             prompt: outline.prompt(),
             words: outline.has_all_words().then(|| digests(&outline.words)),
-            target_words: digests(steady_words(&target, true)),
+            target_words: digests(stable_words(&target, Numbers::Keep)),
             ..Self::default()
         };
 
@@ -211,7 +211,7 @@ impl Meaning {
         } else {
             // A time or an id changes between requests, and is no message.
             let words: Vec<_> =
-                steady_words(&value, true).filter(|word| !is_long_number(word)).collect();
+                stable_words(&value, Numbers::Keep).filter(|word| !is_long_number(word)).collect();
             Self::Words(words.join(" "))
         }
     }

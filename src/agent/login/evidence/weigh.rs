@@ -9,7 +9,9 @@ use super::form_id::FormId;
 use super::knowledge::Knowledge;
 use super::signature::{Signature, WayBack, place_of};
 use super::view::{Hop, View};
-use crate::agent::page::{Outline, Prompt, is_about_login, is_about_password, steady_words};
+use crate::agent::page::{
+    Numbers, Outline, Prompt, is_about_login, is_about_password, stable_words,
+};
 
 /// A shorter value of a write could be on the page by chance.
 const MIN_ECHO: usize = 4;
@@ -144,7 +146,7 @@ pub(crate) fn may_show_the_write(
     }
     // With nothing to compare, the page must not repeat any value that the write sent.
     form_urlencoded::parse(body).any(|(_, value)| {
-        let words: Vec<_> = steady_words(&value, false).collect();
+        let words: Vec<_> = stable_words(&value, Numbers::Skip).collect();
         words.concat().len() >= MIN_ECHO && words.iter().all(|word| outline.words.contains(word))
     })
 }

@@ -25,7 +25,7 @@ use crate::agent::reading::ResponseKind;
 use crate::agent::redirect::Redirect;
 use crate::agent::request::{OutboundRequest, Requester, shown};
 use crate::agent::tokens::Challenge;
-use crate::agent::values::Scope;
+use crate::agent::values::TemplateScope;
 use crate::cookie::{Cookie, Host, split_pair};
 use crate::rules::{Escape, LoginRule, Policy, Query, Template};
 use crate::store::{Store, StoreError};
@@ -43,7 +43,7 @@ pub(in crate::agent::login) struct Navigator<'a> {
     pub fetcher: Fetcher<'a>,
     /// The values that the rule's templates can name: the credentials, and what steps have
     /// captured.
-    pub values: Scope<'a>,
+    pub values: TemplateScope<'a>,
     /// The account's lasting values by name, while a login runs.
     pub lasting: Vec<(&'a str, LastingValue<'a>)>,
     pub trace: &'a Trace,
@@ -123,7 +123,7 @@ pub(in crate::agent::login) struct LoadedPage {
 impl<'a> Navigator<'a> {
     pub(in crate::agent::login) fn new(
         fetcher: Fetcher<'a>,
-        values: Scope<'a>,
+        values: TemplateScope<'a>,
         trace: &'a Trace,
         refused: &'a OutboundRequest,
         lane: &'a Lane,
@@ -174,7 +174,7 @@ impl<'a> Navigator<'a> {
     where
         'a: 's,
     {
-        let mut values: Scope<'s> = self.values.clone();
+        let mut values: TemplateScope<'s> = self.values.clone();
         values.rule = rule;
         let fetcher = Fetcher { policy, ..self.fetcher };
         let navigator = Navigator::new(fetcher, values, self.trace, self.refused, self.lane);
@@ -409,8 +409,8 @@ impl<'a> Navigator<'a> {
         let encoded = read_page(download).await;
         let is_encoded_cut = encoded.len() > MAX_PAGE_BYTES;
         let bytes = decompress(&head.headers, encoded, MAX_PAGE_BYTES + 1);
-        let is_cut = is_encoded_cut || bytes.len() > MAX_PAGE_BYTES;
-        let cut_by = is_cut.then_some(Limit::Bytes);
+        let exceeds_max_lifetime = is_encoded_cut || bytes.len() > MAX_PAGE_BYTES;
+        let cut_by = exceeds_max_lifetime.then_some(Limit::Bytes);
 
         let response = Response::from_parts(head, bytes);
         self.trace_response(request, body, &response);

@@ -34,7 +34,7 @@ impl Navigator<'_> {
     ) -> Result<TokenTurn<'l>, StoreError> {
         let rule = self.rule();
         let mut tokens: Vec<&Token> =
-            rule.tokens.iter().filter(|token| token.takes_turns()).collect();
+            rule.tokens.iter().filter(|token| token.needs_serial_requests()).collect();
         tokens.retain(|token| self.fetcher.would_add(token, request));
         if tokens.is_empty() || self.has_token_turn {
             return Ok(TokenTurn { _guard: None });

@@ -9,7 +9,7 @@ use rustix::mount::{MountPropagationFlags, mount_bind, mount_change};
 use super::error::{CaptureError, forbidden};
 use crate::listen::program::java;
 use crate::listen::program::variables::{BUNDLE_FILE, JAVA_FILE};
-use crate::system::files;
+use crate::system::files::{self, Readers};
 
 /// The system's trust store on Debian, Fedora, SUSE, Alpine, Arch and their kin.
 const BUNDLES: [&str; 6] = [
@@ -51,7 +51,7 @@ pub(super) fn override_system_files(folder: &Path) -> Result<(), CaptureError> {
         let other_lines = text.lines().filter(|line| !line.trim_start().starts_with("hosts:"));
         let lines: Vec<_> = other_lines.chain(["hosts: files dns", ""]).collect();
         let source = folder.join("nsswitch.conf");
-        files::replace_scratch(&source, lines.join("\n").as_bytes(), true)?;
+        files::replace_scratch(&source, lines.join("\n").as_bytes(), Readers::Anyone)?;
         mounts.push(Mount { source, target: NSSWITCH.into() });
     }
     if Path::new(NSCD).exists() {
