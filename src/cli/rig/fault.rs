@@ -12,10 +12,10 @@ pub(in crate::cli) struct Arguments {
     #[command(flatten)]
     order: FaultSpec,
     /// List the faults. This is the default
-    #[arg(long, conflicts_with = "FaultOrder")]
+    #[arg(long, conflicts_with = "FaultSpec")]
     list: bool,
     /// Remove the fault with this ID. With no ID, remove all faults, or all those of --jar
-    #[arg(long, value_name = "ID", num_args = 0..=1, conflicts_with_all = ["FaultOrder", "list"])]
+    #[arg(long, value_name = "ID", num_args = 0..=1, conflicts_with_all = ["FaultSpec", "list"])]
     #[expect(clippy::option_option, reason = "clap's way to take a flag with an optional value")]
     clear: Option<Option<u64>>,
 }
