@@ -246,7 +246,7 @@ fn the_login_is_told_from_the_form_beside_it_or_neither_is_chosen() {
         (form("/a", "Dalej") + &form("/b", "Wejdź"), None),
     ] {
         let outline = outline(&page);
-        let chosen = outline.login_form.filter(|_| outline.rival_form.is_none());
+        let chosen = if outline.rival_form.is_none() { outline.login_form } else { None };
         assert_eq!(chosen.as_ref().map(|form| form.action.as_ref().unwrap().path()), expected);
     }
 }
