@@ -242,7 +242,7 @@ fn describe(report: &LoginReport) -> String {
     let conclusion = match (&report.error, report.outcome.as_str()) {
         (Some(error), _) => format!("The login failed: {}.\n", safe(error)),
         (None, "logged-in") => "Logged in.\n".into(),
-        (None, _) => "No step failed, but nothing confirms the login. That takes a `page` or a `check` that needs the login, or a `success`.\n".into(),
+        (None, _) => "No step failed, but nothing confirms the login. Add a `check` that needs the login, or give a step a `success`. With no `app`, a `page` that needs the login will do too.\n".into(),
     };
     text + &conclusion
 }

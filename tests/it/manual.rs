@@ -4,7 +4,7 @@ use std::fs;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 
-use crate::support::Cli;
+use crate::support::{App, Cli, Jarkeeper};
 
 #[expect(dead_code, reason = "the test has a port of its own, and does not call `main`")]
 #[path = "../../examples/demo_device.rs"]
@@ -75,4 +75,26 @@ fn the_guide_to_recipes_logs_in_to_its_thermostat_and_out_again() {
     let run = ["run", "--config", "rule.toml", "--store", "memory", "--", "curl", "-qs", &url];
     let outputs = [(); 3].map(|()| cli.run(&run, b"").1);
     assert_eq!(outputs, ["{\"code\":\"ok\",\"temperature\":21}\n"; 3]);
+}
+
+#[test]
+fn the_guide_to_logins_gets_a_bearer_token_from_its_json_api() {
+    let api = App::start(|route, request| match route {
+        "POST /api/login" if request.body.contains(r#""password":"secret""#) => {
+            "200 OK\nContent-Type: application/json\n\n{\"token\": \"t0123456789\"}".into()
+        }
+        _ if request.header("authorization") == "Bearer t0123456789" => "200 OK\n\nitems".into(),
+        _ => "401 No".into(),
+    });
+    let guide = include_str!("../../docs/guides/logins.md");
+    let (_, section) = guide.split_once("## Log in to a JSON API").unwrap();
+    let (_, after_fence) = section.split_once("```toml\n").unwrap();
+    let (settings, _) = after_fence.split_once("```").unwrap();
+    let settings = settings
+        .replace("https://api.example.com/", &api.url(""))
+        .replace("api.example.com", &api.origin.authority())
+        .replace("${API_PASSWORD}", "secret");
+
+    let proxy = Jarkeeper::with_settings(&settings);
+    assert_eq!(proxy.get(&api.url("api/orders"), &[]).body, "items", "{}", proxy.log());
 }

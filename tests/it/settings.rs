@@ -45,6 +45,12 @@ fn start_up_prints_a_curl_line_and_warns_of_open_jars() {
 }
 
 #[test]
+fn under_a_login_rule_the_curl_line_uses_the_jar_that_is_logged_in() {
+    let proxy = Jarkeeper::with_settings("[[site]]\nhost = '*'\nlogin.url = 'http://a.test/login'");
+    proxy.logged(&format!("curl -x http://{} --cacert", proxy.address));
+}
+
+#[test]
 fn a_suffix_list_replaces_the_built_in_one() {
     let proxy = Jarkeeper::start(&[]);
     let origin = Origin::http(Origin::echo);

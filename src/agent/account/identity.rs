@@ -64,7 +64,8 @@ fn user_of(rule: &LoginRule, account: &Account) -> Vec<String> {
     }
 }
 
-/// Returns the texts that hold the secrets, with their `${secrets}` unexpanded.
+/// Returns the texts that hold the secrets, with their `${secrets}` unexpanded. They are hashed, to
+/// notice when a secret has changed.
 fn secrets_of(rule: &LoginRule, account: &Account) -> Vec<String> {
     if let Some(password) = &account.password {
         let mut secrets = vec![password.clone()];
@@ -73,6 +74,7 @@ fn secrets_of(rule: &LoginRule, account: &Account) -> Vec<String> {
         }
         return secrets;
     }
+    // A rule with no `password` may have its secret in a step, or in any `keep` or `value`.
     let secret_steps = written_steps(rule).iter().filter(|step| step.sends_secret);
     let templates = secret_steps.flat_map(Step::templates);
     let named = rule.values.lasting.values().chain(rule.values.computed.values());

@@ -124,7 +124,8 @@ impl<'a> LoginContext<'a> {
         LoginContext { fetcher: Fetcher { policy, ..self.fetcher }, site, rule, ..self }
     }
 
-    /// Sends the request once, examines the response, and stores its cookies.
+    /// Waits for any running login of the jar. Then sends the request once, examines the response,
+    /// and stores its cookies.
     ///
     /// `write` is the request's entry in the lane, if the request is not idempotent.
     pub(super) async fn send(
@@ -162,6 +163,7 @@ impl<'a> LoginContext<'a> {
         let mut fetched = fetcher.send(outgoing, upload, cause).await?;
 
         let session = fetched.reading.session();
+        // A login that nothing has confirmed yet is proven if the request that caused it now succeeds.
         let could_prove = match session.unproven_request {
             Some(awaited) if awaited == self.request_digest() => session.login(),
             _ => None,

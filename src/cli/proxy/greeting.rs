@@ -12,6 +12,7 @@ use crate::cli::output::{self, CommandResult};
 use crate::cli::startup::reachable;
 use crate::config::{Config, LogFormat};
 use crate::listen::Purpose;
+use crate::store::JarName;
 use crate::system::ownership::is_in_container;
 use crate::system::text::shell_word;
 use crate::tls;
@@ -66,12 +67,12 @@ fn container_hint(live: &Live) -> String {
             live.address
         );
     }
-    let user = if live.server.needs_password() { "USER:PASSWORD" } else { "alice:x" };
+    let user = example_user(live);
     format!(
         "jarkeeper is listening on port {port} of this container. With HOST as the container's name, \
          or as\nlocalhost if you have published that port, try:\n\n  \
          curl -o ca.pem http://HOST:{port}/ca.pem\n  \
-         curl -x http://{user}@HOST:{port} --cacert ca.pem https://example.com/\n\n"
+         curl -x http://{user}HOST:{port} --cacert ca.pem https://example.com/\n\n"
     )
 }
 
@@ -107,14 +108,26 @@ fn other_listeners(listeners: &[(TcpListener, Purpose)]) -> io::Result<String> {
 }
 
 fn curl_hint(live: &Live, ca: &Path) -> String {
-    let user = if live.server.needs_password() { "USER:PASSWORD" } else { "alice:x" };
-    let url = shell_word(&format!("http://{user}@{}", reachable(live.address)));
+    let user = example_user(live);
+    let url = shell_word(&format!("http://{user}{}", reachable(live.address)));
     format!(
         "jarkeeper is listening on {}. Each proxy user has a cookie jar. Try:\n\n  \
          curl -x {url} --cacert {} https://example.com/\n\n",
         live.address,
         shell_word(&ca.to_string_lossy())
     )
+}
+
+/// Returns the credentials for the proxy URL of an example, with their `@`.
+fn example_user(live: &Live) -> &'static str {
+    if live.server.needs_password() {
+        return "USER:PASSWORD@";
+    }
+    // Unless it names other jars, a login rule is for the jar of a client that gives no user name.
+    let policy = live.server.agent.policy.get();
+    let default_jar = JarName::default();
+    let logs_in = policy.sites.rules().iter().any(|rule| rule.account_for(&default_jar).is_some());
+    if logs_in { "" } else { "alice:x@" }
 }
 
 /// Says how to open the web page. Only a terminal is shown the token, since other output may be a log.

@@ -257,10 +257,13 @@ fn root_before(value: &str, request: &Url) -> Option<String> {
         .all(|field| request.query_pairs().any(|own| own == field));
     let path = decoded(path_in(before_query));
     let own_path = decoded(request.path());
-    // The path may be relative to the application's root, or be the title of a wiki's page.
+    // The path may be relative to the application's root, or be the title of a wiki's page, as
+    // `Main` is for `/wiki/Main`.
     let root = own_path.strip_suffix(&path)?;
     let starts_at_segment = root.ends_with('/') || path.starts_with('/');
-    let is_own_path = root.is_empty() || (path.len() > 1 && starts_at_segment);
+    // A lone slash ends many paths, and so says nothing of ours.
+    let is_more_than_slash = path.len() > 1;
+    let is_own_path = root.is_empty() || (is_more_than_slash && starts_at_segment);
     if is_own_path && has_only_our_query { Some(root.into()) } else { None }
 }
 

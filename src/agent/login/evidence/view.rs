@@ -164,7 +164,7 @@ pub(crate) fn is_refusing_status(status: u16) -> bool {
     matches!(status, 401 | 403 | 419 | 440)
 }
 
-/// Returns the piece of a URL that tells it from the site's others, as a link would spell it too.
+/// Returns a short piece of `url` that we can search pages and redirects for, to spot a link to it.
 ///
 /// That is a part named like a login, else the path's last steady segment, else a word in the
 /// query.
