@@ -84,29 +84,32 @@ impl<R: Repairs> Repairer<R> {
 
     /// Leaves the bytes that need no repair at the start of `input`, and returns their count. From
     /// the first repair on, output goes to `mended`. Bytes that have to wait go back to `stream`.
-    fn take_in_place(&mut self, mut input: &mut [u8], stream: &mut Stream) -> usize {
+    fn take_in_place(&mut self, input: &mut [u8], stream: &mut Stream) -> usize {
+        let mut read = 0;
         let mut clean = 0;
         self.is_waiting = false;
-        while clean < input.len() {
-            match self.repairs.step(&input[clean..], false) {
-                RepairStep::Pass(count) => clean += count,
+        while read < input.len() {
+            match self.repairs.step(&input[read..], false) {
+                RepairStep::Pass(count) => {
+                    clean = move_to(input, read..read + count, clean);
+                    read += count;
+                }
                 RepairStep::PassExcept(count, omitted) => {
-                    let new_length = input.len() - omitted.len();
-                    input.copy_within(clean + omitted.end.., clean + omitted.start);
-                    input = &mut input[..new_length];
-                    clean += count - omitted.len();
+                    clean = move_to(input, read..read + omitted.start, clean);
+                    clean = move_to(input, read + omitted.end..read + count, clean);
+                    read += count;
                 }
                 RepairStep::Replace(count, bytes) => {
                     self.has_repaired = true;
                     self.mended.extend_from_slice(&bytes);
-                    let rest = &input[clean + count..];
+                    let rest = &input[read + count..];
                     let taken = self.take(rest, false);
                     stream.unread(&rest[taken..]);
                     break;
                 }
                 RepairStep::Wait => {
                     self.is_waiting = true;
-                    stream.unread(&input[clean..]);
+                    stream.unread(&input[read..]);
                     break;
                 }
             }
@@ -140,6 +143,15 @@ impl<R: Repairs> Repairer<R> {
         self.is_waiting = !rest.is_empty();
         input.len() - rest.len()
     }
+}
+
+/// Moves `range` of `bytes` down to `start`, closing the gap of any omitted line. Returns its new end.
+fn move_to(bytes: &mut [u8], range: Range<usize>, start: usize) -> usize {
+    let end = start + range.len();
+    if range.start != start {
+        bytes.copy_within(range, start);
+    }
+    end
 }
 
 /// Returns what a reader gets when `input` arrives `size` bytes at a time, and whether it was repaired.

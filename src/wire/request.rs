@@ -23,7 +23,9 @@ pub(crate) enum RequestRepairs {
 /// What the lines of a head have shown so far.
 #[derive(Clone, Copy)]
 pub(crate) struct Head {
-    is_http_1_1: bool,
+    /// True under HTTP/1.1, until one such line has been omitted. Any more must reach hyper, which
+    /// counts them against the limits on a head.
+    may_omit_keep_alive: bool,
     framing: Framing,
 }
 
@@ -86,7 +88,10 @@ impl RequestRepairs {
             return Some(RepairStep::Pass(line.len()));
         }
         let RequestLine { method, target, version } = RequestLine::parse(line)?;
-        *self = Self::Header(Head { is_http_1_1: version == b"HTTP/1.1", framing: Framing::ENDED });
+        *self = Self::Header(Head {
+            may_omit_keep_alive: version == b"HTTP/1.1",
+            framing: Framing::ENDED,
+        });
         let slash: &[u8] = if lacks_slash(method, target) { b"/" } else { b"" };
         let escaped = target::escape(target);
         let has_two_spaces = line.get(method.len()) == Some(&b' ')
@@ -109,7 +114,8 @@ impl RequestRepairs {
             *self = Self::LongHeader(head);
             return Field::of(&input[..MAX_LINE]).is_none().then_some(RepairStep::Pass(MAX_LINE));
         };
-        if head.is_http_1_1 && is_keep_alive_line(line) {
+        if head.may_omit_keep_alive && is_keep_alive_line(line) {
+            *self = Self::Header(Head { may_omit_keep_alive: false, ..head });
             return Some(RepairStep::PassExcept(line.len(), 0..line.len()));
         }
         match Field::of(line) {

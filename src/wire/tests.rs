@@ -73,6 +73,14 @@ fn keep_alive_is_left_out_only_of_a_head_that_implies_it() {
 }
 
 #[test]
+fn a_head_cannot_grow_past_its_limits_with_keep_alive_lines() {
+    let head =
+        |count| format!("GET / HTTP/1.1\r\n{}\r\n", "Connection: keep-alive\r\n".repeat(count));
+    let (output, _) = repair_in_pieces(RequestRepairs::default(), &bytes(&head(600)), 1000);
+    assert_eq!(output, bytes(&head(599)));
+}
+
+#[test]
 fn taking_headers_keeps_the_order_of_the_others() {
     let names = ["a", "b", "b", "c", "c", "d"];
     for unwanted in [&["a"][..], &["b"], &["d"], &["a", "c"], &["c", "d"], &[]] {
