@@ -43,6 +43,8 @@ pub(super) struct Http1 {
     pub max_idle: Duration,
     /// True if the last request had a body, which may outlast the response.
     pub had_upload: bool,
+    /// True if the last response was in HTTP/1.0. hyper then sends the next request in that version.
+    is_http_1_0: bool,
     sender: http1::SendRequest<UploadBody>,
     signals: Arc<Signals>,
     driver: AbortHandle,
@@ -126,6 +128,7 @@ impl Http1 {
             origin,
             max_idle: Duration::ZERO,
             had_upload: false,
+            is_http_1_0: false,
             sender,
             signals,
             driver,
@@ -141,12 +144,17 @@ impl Http1 {
         on_close: OnClose,
         max_wait: Duration,
     ) -> Result<Response<Incoming>, Box<Unanswered>> {
+        let has_upload = upload.length() != Some(0);
+        // HTTP/1.0 has no chunks, so hyper would send such a request without its body.
+        let would_lose_body =
+            self.is_http_1_0 && has_upload && !head.headers.contains_key(CONTENT_LENGTH);
         // On another thread, the connection's task may still be finishing the last exchange.
-        if !self.max_idle.is_zero() && !self.is_ready() && !self.ready().await {
+        let is_finishing = !self.max_idle.is_zero() && !self.is_ready();
+        if would_lose_body || (is_finishing && !self.ready().await) {
             let head = LeftoverHead::Intact(head);
             return Err(Box::new(Unanswered { error: UpstreamError::NotSent, head }));
         }
-        self.had_upload = upload.length() != Some(0);
+        self.had_upload = has_upload;
         let is_last = self.origin.limits.no_reuse || asks_to_close(&head);
         self.signals.is_escaped.store(has_raw_target(&head), Relaxed);
         self.signals.awaits_reset.store(on_close == OnClose::Investigate, Relaxed);
@@ -169,6 +177,7 @@ impl Http1 {
             .await;
         match result {
             Ok(response) => {
+                self.is_http_1_0 = response.version() == Version::HTTP_10;
                 if !is_last {
                     self.max_idle = announced_idle_time(response.headers());
                 }

@@ -46,6 +46,26 @@ fn a_stale_connection_is_retried_once_and_only_if_that_is_safe() {
 }
 
 #[test]
+fn a_chunked_body_does_not_go_on_a_connection_that_has_fallen_back_to_http_1_0() {
+    let origin = Origin::http(|wire, _| {
+        loop {
+            let body = wire.message()?.body;
+            let headers = format!("Connection: keep-alive\r\nContent-Length: {}", body.len());
+            wire.send(format!("HTTP/1.0 200 OK\r\n{headers}\r\n\r\n{body}"));
+        }
+    });
+    let proxy = Jarkeeper::start(&[]);
+    let mut wire = proxy.connect();
+    // A connection that has served two requests is trusted with a POST.
+    for _ in 0..2 {
+        wire.request(&format!("GET {} HTTP/1.1", origin.url()), &[]);
+    }
+    wire.send_head(&format!("POST {} HTTP/1.1", origin.url()), &["Transfer-Encoding: chunked"]);
+    wire.send("5\r\norder\r\n0\r\n\r\n");
+    assert_eq!(wire.message().unwrap().body, "order");
+}
+
+#[test]
 fn a_retried_request_has_the_very_head_of_its_first_attempt() {
     let (seen, heads) = channel();
     let origin = Origin::http(move |wire, number| {

@@ -228,6 +228,7 @@ fn a_fault_that_makes_no_sense_is_refused() {
         let words: Vec<_> = ["fault"].into_iter().chain(flags.split(' ')).collect();
         assert!(proxy.cli().fails(&words).contains(cause), "{flags}");
     }
+    proxy.cli().output(&["fault", "--clear", "--status", "500"], b"").assert_status(2);
 }
 
 #[test]

@@ -409,8 +409,8 @@ impl<'a> Navigator<'a> {
         let encoded = read_page(download).await;
         let is_encoded_cut = encoded.len() > MAX_PAGE_BYTES;
         let bytes = decompress(&head.headers, encoded, MAX_PAGE_BYTES + 1);
-        let exceeds_max_lifetime = is_encoded_cut || bytes.len() > MAX_PAGE_BYTES;
-        let cut_by = exceeds_max_lifetime.then_some(Limit::Bytes);
+        let is_cut = is_encoded_cut || bytes.len() > MAX_PAGE_BYTES;
+        let cut_by = is_cut.then_some(Limit::Bytes);
 
         let response = Response::from_parts(head, bytes);
         self.trace_response(request, body, &response);
