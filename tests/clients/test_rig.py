@@ -127,8 +127,8 @@ def test_only_the_gateways_own_clients_reach_its_loopback(rig):
     url, gateway = "http://localhost:9000/healthz", rig.inside("gateway")
     origin = BINARY, "--state-dir", rig.state / "origin", "--listen", "127.0.0.1:9000"
     for flags, answer in [([], "--allow-remote-loopback"), (["--allow-remote-loopback"], "ok")]:
-        names = "--resolve", "localhost=127.0.0.1"
-        with serving(*gateway, *origin) as other, rig.serve(*names, *flags) as server:
+        listen = "--listen", "0.0.0.0:3128", "--resolve", "localhost=127.0.0.1"
+        with serving(*gateway, *origin) as other, rig.serve(*listen, *flags) as server:
             other.address(), server.address()
             # This leaves a connection in the pool, which the device must not get.
             assert run(*gateway, "curl", "-qsS", "-x", "127.0.0.1:3128", url) == "ok\n"

@@ -38,20 +38,19 @@ fn a_renewal_takes_six_requests_and_a_restart_forgets_nothing_of_the_site() {
 
 #[test]
 fn a_check_asks_for_html_on_each_of_its_redirects() {
-    let portal = Portal::with(|visit| {
-        let next = match visit.route {
-            "GET /home" => "/home/1",
-            "GET /home/1" => "/home/2",
-            "GET /home/2" if visit.request.header("accept").starts_with("text/html") => {
-                return None;
-            }
-            "GET /home/2" => return Some("406 Only HTML".into()),
-            _ => return None,
-        };
-        Some(format!("302 Found\nLocation: {next}"))
+    let (seen, accepts) = std::sync::mpsc::channel();
+    let portal = Portal::with(move |visit| match visit.route {
+        "GET /home" => Some("302 Found\nLocation: /home/1".into()),
+        "GET /home/1" => Some("302 Found\nLocation: /home/2".into()),
+        "GET /home/2" => {
+            seen.send(visit.request.header("accept")).unwrap();
+            None
+        }
+        _ => None,
     });
-    let proxy = portal.proxy("on_failure = 'error'");
-    assert_eq!(portal.get(&proxy, "a", "a").status(), 200, "{}", proxy.log());
+    assert_eq!(portal.get(&portal.proxy(""), "a", "a").status(), 200);
+    // The first request for the page is the check, and a later one is the login's own.
+    assert_eq!(accepts.recv().unwrap(), "text/html,*/*;q=0.8");
 }
 
 #[test]
