@@ -47,6 +47,7 @@ async fn main() -> Result {
         ("bare", Load::BARE),
         ("rotating", Load::ROTATING),
         ("tls", Load { wire: Wire::Tls, ..usual }),
+        ("bare-tls", Load { wire: Wire::Tls, ..Load::BARE }),
         ("handshake", Load { wire: Wire::Tls, reconnect: true, ..usual }),
         ("http2", Load { wire: Wire::Http2, ..usual }),
     ] {
@@ -208,7 +209,7 @@ async fn million(rig: &Rig, load: Load) -> Result {
     ];
     compare(rig, "million", load, entrants).await?;
     println!(
-        "\nWith a million jars, the first answer came {} ms after the start.",
+        "\nWith a million jars, the first response came {} ms after the start.",
         ready.as_millis()
     );
     Ok(())
@@ -301,7 +302,7 @@ async fn idle(rig: &Rig) -> Result {
         memory.push(server.resident_mib()?);
     }
     let Spread { low, median: time, high } = Spread::of(times);
-    println!("\nFrom start to the first answer: {time:.0} ms ({low:.0} to {high:.0}).");
+    println!("\nFrom start to the first response: {time:.0} ms ({low:.0} to {high:.0}).");
     let Spread { low, median: memory, high } = Spread::of(memory);
     println!("Memory then: {memory:.1} MiB ({low:.1} to {high:.1}).");
     Ok(())
