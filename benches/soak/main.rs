@@ -144,7 +144,7 @@ async fn jars(rig: &Rig) -> Result<String> {
     require(
         peak < 200.0 && ready.as_secs() < 1,
         format!(
-            "{JARS} jars written and read in {peak:.0} MiB; first answer {} ms after a restart",
+            "{JARS} jars written and read in {peak:.0} MiB; first response {} ms after a restart",
             ready.as_millis()
         ),
     )

@@ -47,7 +47,8 @@ def test_without_the_right_token_the_page_asks(page, keeper, tolerated):
     expect(page.get_by_label("Token")).to_be_focused()
     page.get_by_label("Token").fill("wrong ☃")
     page.keyboard.press("Enter")
-    expect(page.get_by_role("alert")).to_contain_text("does not accept")
+    # The message must outlast the submission.
+    expect(page.locator("#gate:not([aria-busy]) [role=alert]")).to_contain_text("does not accept")
     page.get_by_label("Token").fill(f" {keeper.token} ")
     page.keyboard.press("Enter")
     expect(page.get_by_text("No cookies yet")).to_be_visible()

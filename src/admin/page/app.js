@@ -23,6 +23,7 @@ import { describeHistory, showTraffic, stopTraffic } from "./traffic.js";
 import { describeCa } from "./transfer.js";
 
 const TOKEN_KEY = "jarkeeper-token";
+const TOKEN_REFUSED = "jarkeeper does not accept this token.";
 const POLL_MS = 2000;
 /** Polling takes at most one part in this many of the time, however large the store. */
 const POLL_SHARE = 10;
@@ -181,12 +182,14 @@ for (const button of document.querySelectorAll("[data-close]")) {
   button.addEventListener("click", () => button.closest("dialog")?.close());
 }
 byId("open-keys").addEventListener("click", () => openDialog("keys"));
-onSubmit("gate", () => {
+onSubmit("gate", async () => {
   sessionStorage.setItem(TOKEN_KEY, input("token").value.trim());
-  return start();
+  await start();
+  // A submission that ends without an error clears the form's message.
+  if (state === "locked") throw new Error(TOKEN_REFUSED);
 });
 apiEvents.addEventListener("slow", sayItIsSlow);
-apiEvents.addEventListener("refused", () => lock("jarkeeper does not accept this token."));
+apiEvents.addEventListener("refused", () => lock(TOKEN_REFUSED));
 jarEvents.addEventListener("chosen", writeAddress);
 document.addEventListener("keydown", onKey);
 document.addEventListener("visibilitychange", () => {
