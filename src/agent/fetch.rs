@@ -245,7 +245,7 @@ impl<'a> Fetcher<'a> {
         request: &OutboundRequest,
         mut lines: HeaderMap,
     ) -> Result<(), FetchError> {
-        let reading = Arc::new(JarReading::of_nothing(self.context_of(request)));
+        let reading = Arc::new(JarReading::without_request(self.context_of(request)));
         self.jar.store_cookies(&reading, ResponseKind::Ordinary, &mut lines, None).await
     }
 
@@ -287,9 +287,9 @@ impl<'a> Fetcher<'a> {
         if challenge.signs_body() {
             body = new_body.as_ref().unwrap_or(upload).read_whole(site.max_replay).await;
         }
-        let answer =
+        let authorization =
             ChallengeResponse { challenge: &challenge, nonce_use, body: &body.unwrap_or_default() };
-        if answer.add_to(head, account, &rule.folder).await {
+        if authorization.add_to(head, account, &rule.folder).await {
             added.challenge = Some(stored.into());
             added.nonce_use = Some(nonce_use);
         }
@@ -344,7 +344,7 @@ impl<'a> Fetcher<'a> {
         origin.follow(&site.route, || site.jars.includes(jar.name));
         let downstream = Downstream {
             private_pool: requester.private_pool,
-            name: jar.name.as_str(),
+            jar: jar.name.as_str(),
             is_follow_up: cause == Cause::Client && requester.is_follow_up,
         };
         // This stands if the request fails, and if the login's time runs out while it waits.

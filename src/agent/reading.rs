@@ -68,8 +68,8 @@ impl JarContents {
 }
 
 impl JarReading {
-    /// For cookies that are stored with no request before them, as a login's step may do.
-    pub(super) fn of_nothing(context: CookieContext) -> Self {
+    /// Returns a reading of nothing, for cookies that a login's step sets with no request before them.
+    pub(super) fn without_request(context: CookieContext) -> Self {
         Self { context, cookie_count: 0, cookie_header: None, session: None }
     }
 

@@ -30,6 +30,7 @@ use crate::rules::{Account, LoginRule, Policy, SiteRule};
 use crate::store::{JarName, Listing, Store, StoreError};
 use crate::system::reloadable::Reloadable;
 use crate::upstream::{self, Download, Upload, Upstream};
+use crate::wire::PROXY_STATUS;
 
 /// The key prefixes of the store's notes on gates, lasting values and how sites refuse. What a
 /// browser has taught us is not among them: it holds no state of a test, and is slow to learn again.
@@ -166,7 +167,7 @@ impl Agent {
         };
         tracing::debug!(jar = %requester.jar, %fault, "a request has met a fault");
         if let Ok(mark) = HeaderValue::try_from(format!("jarkeeper; details=\"{fault}\"")) {
-            response.headers_mut().append("proxy-status", mark);
+            response.headers_mut().append(PROXY_STATUS, mark);
         }
         Ok(response)
     }

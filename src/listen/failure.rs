@@ -5,13 +5,14 @@ use std::net::IpAddr;
 
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, PROXY_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderName, HeaderValue, Response, StatusCode};
+use http::{HeaderValue, Response, StatusCode};
 
 use crate::access::AccessError;
 use crate::agent::FetchError;
 use crate::cookie::Host;
 use crate::observe::{Observers, Topic};
 use crate::system::text::Printable;
+use crate::wire::PROXY_STATUS;
 use crate::wire::{MAX_HEAD_BYTES, MAX_HEADERS};
 
 #[derive(Debug, thiserror::Error)]
@@ -101,7 +102,7 @@ impl Failure {
             field += &format!("; details=\"{details}\"");
         }
         if let Ok(value) = HeaderValue::try_from(field) {
-            headers.insert(HeaderName::from_static("proxy-status"), value);
+            headers.insert(PROXY_STATUS, value);
         }
         if status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
             let challenge = r#"Basic realm="jarkeeper", charset="UTF-8""#;

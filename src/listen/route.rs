@@ -21,7 +21,8 @@ pub(super) struct LastRoute {
     authority: Mutex<Option<ParsedAuthority>>,
 }
 
-// Both of these hold copies. A header's own bytes would keep hyper from reusing its read buffer.
+/// A caller, with a copy of the credentials that admitted it. To hold the header's own bytes would
+/// keep hyper from reusing its read buffer.
 struct AdmittedCaller {
     /// The settings that admitted the caller. A reload replaces them, and so ends this entry.
     admission: Arc<Admission>,
@@ -30,6 +31,7 @@ struct AdmittedCaller {
     caller: Caller,
 }
 
+/// A host and port, with a copy of the text that they were parsed from.
 struct ParsedAuthority {
     text: Vec<u8>,
     named: HostAndPort,
@@ -44,6 +46,7 @@ impl LastRoute {
         headers: &HeaderMap,
     ) -> Result<Caller, AccessError> {
         let Ok(credentials) = single(headers, PROXY_AUTHORIZATION) else {
+            // Several such headers are never remembered. `admit` refuses them where it needs one.
             return admission.admit(address, headers).await?.with_chosen_jar(headers);
         };
         let credentials = credentials.map(HeaderValue::as_bytes);

@@ -81,7 +81,7 @@ pub(crate) enum Readers {
 /// Writes, or replaces, a file without waiting for the disk. This is for a file that is made anew
 /// for each use, and so need not outlive a crash.
 pub(crate) fn replace_scratch(path: &Path, contents: &[u8], readers: Readers) -> io::Result<()> {
-    let mut file = NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")))?;
+    let mut file = NamedTempFile::new_in(folder_of(path))?;
     file.write_all(contents)?;
     #[cfg(unix)]
     if readers == Readers::Anyone {
@@ -99,14 +99,19 @@ pub(crate) fn private_temp_dir() -> io::Result<tempfile::TempDir> {
     builder.prefix("jarkeeper-").tempdir()
 }
 
+/// Returns the folder that holds `path`. For a bare file name, that is the current folder.
+fn folder_of(path: &Path) -> &Path {
+    match path.parent() {
+        Some(folder) if !folder.as_os_str().is_empty() => folder,
+        _ => Path::new("."),
+    }
+}
+
 /// Brings a file's new name to the disk, so that a power cut cannot lose a key that is in use.
 ///
 /// Some systems cannot sync a folder, and the file is there all the same, so a failure is ignored.
 fn sync_folder_of(path: &Path) {
-    let folder = match path.parent() {
-        Some(folder) if !folder.as_os_str().is_empty() => folder,
-        _ => Path::new("."),
-    };
+    let folder = folder_of(path);
     if let Err(error) = File::open(folder).and_then(|folder| folder.sync_all()) {
         tracing::debug!(folder = %folder.display(), %error, "cannot sync a folder");
     }
@@ -115,7 +120,7 @@ fn sync_folder_of(path: &Path) {
 /// Writes `contents` to disk in a private temporary file beside `path`, ready to be renamed to
 /// `path`.
 fn write_synced_temp(path: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
-    let mut file = NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")))?;
+    let mut file = NamedTempFile::new_in(folder_of(path))?;
     file.write_all(contents)?;
     file.as_file().sync_all()?;
     Ok(file)

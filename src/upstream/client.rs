@@ -37,7 +37,7 @@ pub(crate) struct Downstream<'a> {
     /// The place for origin connections that have carried NTLM or Negotiate.
     pub private_pool: &'a Arc<PrivatePool>,
     /// The request's jar. One client connection may speak for several.
-    pub name: &'a str,
+    pub jar: &'a str,
     /// Whether the client sent it on a connection that it had used before. Such a client knows
     /// that a server may close one just then, and has its own rule for that.
     pub is_follow_up: bool,
@@ -91,7 +91,7 @@ impl Upstream {
         };
         let mut needs = Needs { http1, alone, reuse };
 
-        let mut private = downstream.private_pool.take(origin, downstream.name).await;
+        let mut private = downstream.private_pool.take(origin, downstream.jar).await;
         let is_private = authenticates || private.is_some();
         let mut earlier_attempts = 0;
         let (response, mut lease) = loop {
@@ -124,7 +124,7 @@ impl Upstream {
         }
         if is_private || names_connection_auth(response.headers(), WWW_AUTHENTICATE) {
             let pool = downstream.private_pool.clone();
-            lease.owner = Some(Owner { pool, jar: downstream.name.into() });
+            lease.owner = Some(Owner { pool, jar: downstream.jar.into() });
         }
         if status.as_u16() >= 300 && upload.length() != Some(0) {
             lease.refused_upload = Some(upload.clone());
@@ -214,7 +214,7 @@ impl Upstream {
         let connection = Http1::handshake(stream, origin.clone(), dial_time).await?;
         // The kernel completes a TCP handshake for a server that is busy elsewhere, but not TLS.
         if origin.scheme != Scheme::Https {
-            return Ok((Connection::Http1(connection), ConnectionHistory::Unanswered(dialled)));
+            return Ok((Connection::Http1(connection), ConnectionHistory::NotYetAccepted(dialled)));
         }
         server.note_accept(dialled);
         Ok((Connection::Http1(connection), ConnectionHistory::New))
@@ -256,7 +256,7 @@ impl Upstream {
         let max_wait = self.response_timeout;
         let Lease { connection, history, server, .. } = lease;
         match (connection, *history) {
-            (Connection::Http1(connection), ConnectionHistory::Unanswered(dialled)) => {
+            (Connection::Http1(connection), ConnectionHistory::NotYetAccepted(dialled)) => {
                 let response = connection.send(head, upload, OnClose::Fail, max_wait);
                 let response = Box::pin(server.await_accept(dialled, response)).await?;
                 server.note_accept(dialled);

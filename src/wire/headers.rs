@@ -4,6 +4,9 @@ use std::ops::Range;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+/// The header in which a proxy says what it did with a request (RFC 9209).
+pub(crate) const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
+
 /// There are several of a header that a message may have once.
 pub(crate) struct Repeated;
 

@@ -21,7 +21,8 @@ mod version;
 pub(crate) use frames::Frames;
 pub(crate) use frames::{HEADER_TABLE_SIZE, Http2Stream, PREFACE_LENGTH};
 pub(crate) use headers::{
-    MAX_HEAD_BYTES, MAX_HEADERS, Refresh, Repeated, remove_header, single, take_headers,
+    MAX_HEAD_BYTES, MAX_HEADERS, PROXY_STATUS, Refresh, Repeated, remove_header, single,
+    take_headers,
 };
 pub(crate) use repair::Repairer;
 #[cfg(any(fuzzing, test))]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::{CONTENT_LENGTH, HeaderName};
+use http::header::CONTENT_LENGTH;
 use http::{HeaderValue, Method, Response, StatusCode};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::Instant;
@@ -35,8 +35,7 @@ use crate::rules::OnFailure;
 use crate::store::{LoginId, SessionRecord, SessionState, StoreError};
 use crate::system::random;
 use crate::upstream::{Download, Upload};
-
-const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
+use crate::wire::PROXY_STATUS;
 
 /// The results that one jar's refused requests under one rule share.
 ///

@@ -36,11 +36,10 @@ pub(crate) fn for_origin(
         return Err(Failure::Malformed);
     }
     let mut upgrade = head.extensions.remove::<OnUpgrade>();
-    if upgrade.is_some() && !hop.may_upgrade() {
-        upgrade = None;
-    }
-    if upgrade.is_some() {
+    if upgrade.is_some() && hop.may_upgrade() {
         hop.pass_upgrade(headers);
+    } else {
+        upgrade = None;
     }
     put_host_first(headers, host);
     if hop.has(TE, "trailers") {
@@ -87,7 +86,7 @@ pub(crate) fn for_client(
     Ok(if needs_chunks { Length::Withheld } else { Length::Announced })
 }
 
-/// Some devices look for Host only on the line after the request line (RFC 9110 §7.2).
+/// Sets the Host header, and makes it the first, where a user agent should send it (RFC 9110 §7.2).
 fn put_host_first(headers: &mut HeaderMap, host: HeaderValue) {
     if let Some((&HOST, value)) = headers.iter_mut().next() {
         *value = host;
@@ -104,7 +103,7 @@ fn put_host_first(headers: &mut HeaderMap, host: HeaderValue) {
 struct HopByHop(Vec<(HeaderName, HeaderValue)>);
 
 impl HopByHop {
-    /// Takes them out of `headers`, together with `ours`, which is a header that is meant for us.
+    /// Takes the hop-by-hop headers out of `headers`, and also `ours`, a header that is meant for us.
     fn take(headers: &mut HeaderMap, ours: Option<HeaderName>) -> Self {
         let hop =
             Self(take_headers(headers, |name| is_hop_by_hop(name) || Some(name) == ours.as_ref()));

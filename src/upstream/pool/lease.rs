@@ -45,7 +45,7 @@ pub(in crate::upstream) enum Connection {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::upstream) enum ConnectionHistory {
     /// It was dialled at this time, and nothing shows yet that the server has accepted it.
-    Unanswered(Instant),
+    NotYetAccepted(Instant),
     New,
     /// It speaks HTTP/1, and has been idle for this long.
     Idle(Duration),
